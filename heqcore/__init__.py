@@ -1,0 +1,53 @@
+"""High-order, energy-stable solvers for gradient flows."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from heqcore.errors import HeqError, HeqWarning, InputError
+
+if TYPE_CHECKING:
+    from heqcore import analysis, plots
+    from heqcore.models import AllenCahn, CahnHilliard, GradientFlow, PhaseFieldCrystal, ThinFilm
+    from heqcore.runs import run, simulate
+    from heqcore.space import Grid
+    from heqcore.sweeps import sweep
+
+__all__ = [
+    "AllenCahn",
+    "CahnHilliard",
+    "GradientFlow",
+    "Grid",
+    "HeqError",
+    "HeqWarning",
+    "InputError",
+    "PhaseFieldCrystal",
+    "ThinFilm",
+    "analysis",
+    "plots",
+    "run",
+    "simulate",
+    "sweep",
+]
+
+# Layers load on first use, so that `heq --help` does not wait for SymPy, numba or dask.
+_LAYERS = {
+    "space": ("Grid",),
+    "models": ("AllenCahn", "CahnHilliard", "GradientFlow", "PhaseFieldCrystal", "ThinFilm"),
+    "runs": ("run", "simulate"),
+    "sweeps": ("sweep",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    for layer, names in _LAYERS.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{layer}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,5 @@
+"""The box, its grid and its spectral transforms."""
+
+from heqcore.space.grid import Grid
+
+__all__ = ["Grid"]

@@ -1,0 +1,112 @@
+"""A uniform grid on a box."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.expressions import number
+
+AXES = ("x", "y", "z")
+BOUNDARIES = ("periodic", "no_flux")
+
+
+@dataclass(frozen=True, init=False)
+class Grid:
+    """A box with one to three axes, in the order x, y, z.
+
+    With h = length/shape, a ``periodic`` axis has the points origin + j h, and a ``no_flux`` axis
+    the cell centres origin + (j + 1/2) h. ``length``, ``origin`` and ``boundary`` take one value for
+    all axes or one for each. ``dealias`` keeps only the lower half of the wavenumbers on each axis,
+    which makes cubic terms free of aliasing.
+    """
+
+    shape: tuple[int, ...]
+    length: tuple[float, ...]
+    origin: tuple[float, ...]
+    boundary: tuple[str, ...]
+    dealias: bool
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        length: float | str | Sequence[float | str],
+        origin: float | str | Sequence[float | str] = 0.0,
+        boundary: str | Sequence[str] = "periodic",
+        dealias: bool = False,
+    ) -> None:
+        sizes = [number(size) for size in _listed(shape)]
+        if not 1 <= len(sizes) <= len(AXES):
+            raise InputError(f"a grid has one to three axes, but shape has {len(sizes)}", "grid.shape")
+        if any(size < 1 or size != int(size) for size in sizes):
+            raise InputError(f"shape must hold positive whole numbers, not {shape}", "grid.shape")
+        lengths = tuple(number(value) for value in _per_axis("length", length, len(sizes)))
+        if min(lengths) <= 0:
+            raise InputError(f"length must be positive, not {length}", "grid.length")
+        origins = tuple(number(value) for value in _per_axis("origin", origin, len(sizes)))
+        boundaries = tuple(_boundary(word) for word in _per_axis("boundary", boundary, len(sizes)))
+        object.__setattr__(self, "shape", tuple(int(size) for size in sizes))
+        object.__setattr__(self, "length", lengths)
+        object.__setattr__(self, "origin", origins)
+        object.__setattr__(self, "boundary", boundaries)
+        object.__setattr__(self, "dealias", bool(dealias))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return AXES[: self.ndim]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(length / size for length, size in zip(self.length, self.shape, strict=True))
+
+    @property
+    def volume(self) -> float:
+        return math.prod(self.length)
+
+    @property
+    def cell_volume(self) -> float:
+        return self.volume / self.size
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The points of each axis, by its name."""
+        return {
+            axis: origin + (np.arange(size) + (0.5 if boundary == "no_flux" else 0.0)) * spacing
+            for axis, size, origin, spacing, boundary in zip(
+                self.axes, self.shape, self.origin, self.spacing, self.boundary, strict=True
+            )
+        }
+
+    def mesh(self) -> dict[str, np.ndarray]:
+        """The coordinates, shaped to broadcast against a field."""
+        points = np.meshgrid(*self.coordinates().values(), indexing="ij", sparse=True)
+        return dict(zip(self.axes, points, strict=True))
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+
+
+def _per_axis(name: str, value: Any, ndim: int) -> list[Any]:
+    if not isinstance(value, list | tuple) and not np.ndim(value):
+        return [value] * ndim
+    if len(value) != ndim:
+        raise InputError(f"{name} has {len(value)} entries, but shape has {ndim}", f"grid.{name}")
+    return list(value)
+
+
+def _boundary(word: Any) -> str:
+    name = str(word).strip().lower().replace("-", "_").replace(" ", "_")
+    if name not in BOUNDARIES:
+        raise InputError(f"unknown boundary {word!r}; use {' or '.join(BOUNDARIES)}", "grid.boundary")
+    return name
