@@ -27,7 +27,7 @@ def fit_power_law(
     if not isinstance(values, xr.DataArray):
         raise InputError("fit_power_law takes one variable, such as result.energy")
     along = along or next((dim for dim in ("snapshot", "time", "dt") if dim in values.dims), None)
-    if along not in values.coords or values[along].ndim == 0:
+    if along is None or along not in values.coords or values[along].ndim == 0:
         raise InputError(f"set along= to the coordinate to fit against, one of {list(values.dims)}")
     if across not in (None, "seed", *values.dims):
         raise InputError(f"there is no dimension {across!r} to average across, only {list(values.dims)}")

@@ -1,0 +1,99 @@
+"""Name the runs of a sweep, and pick among them."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import xarray as xr
+
+from heqcore.analysis.fields import field_names, select_field, space_axes
+from heqcore.errors import InputError
+from heqcore.expressions import nearest, number
+
+
+def swept_keys(result: xr.Dataset) -> list[str]:
+    return [str(dim) for dim in result["status"].dims]
+
+
+def label(value: object) -> str:
+    """A coordinate's value as a person would write it."""
+    item = np.asarray(value).item()
+    return f"{item:.6g}" if isinstance(item, float) else str(item)
+
+
+def each_run(result: xr.Dataset, keys: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
+    """Each combination of ``keys`` at which something was run, with a name such as ``dt = 0.1``."""
+    started = result["status"].compute().isin(["completed", "diverged"])
+    started = started.any([dim for dim in started.dims if dim not in keys]).transpose(*keys)
+    for index in np.argwhere(started.values):
+        part = result.isel(dict(zip(keys, index, strict=True)))
+        yield ", ".join(f"{key} = {label(part[key])}" for key in keys), part
+
+
+def one_run(result: xr.Dataset, purpose: str) -> xr.Dataset:
+    """The result as a single run; ``purpose`` names what needs one, for the message if it is not."""
+    keys = swept_keys(result)
+    if several := [key for key in keys if result.sizes[key] > 1]:
+        example = " ".join(f"--select {key}={label(result[key][0]).replace(' ', '')}" for key in several)
+        raise InputError(f"{purpose} holds one run, but this is a sweep; pick one, as in {example}")
+    run = result.squeeze(keys)
+    if (status := label(run["status"])) not in ("completed", "diverged"):
+        raise InputError(f"that run has no results: its status is {status}")
+    return run
+
+
+def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
+    """A run's fields, or one of them, at only the snapshots and points that it has.
+
+    That leaves out the NaN after a blow-up, and the NaN that pads a run in a sweep.
+    """
+    names = field_names(run) if field is None else [str(select_field(run, field).name)]
+    if not names:
+        raise InputError("the result holds no snapshots of a field")
+    fields = run[names] if "snapshot" in run.dims else run[names].expand_dims("snapshot")
+    present = fields[names[0]].notnull()
+    fields = fields.isel(snapshot=present.any(space_axes(present)).values)
+    if not fields.sizes["snapshot"]:
+        return fields
+    first = fields[names[0]].isel(snapshot=0).notnull().compute()
+    return fields.isel({axis: first.any(set(first.dims) - {axis}).values for axis in first.dims})
+
+
+def select(result: xr.Dataset, choices: Iterable[str]) -> xr.Dataset:
+    """Narrow a result by texts of the form ``key=value``. A repeated key keeps each of its values.
+
+    On x, y and z the nearest point is taken. Any other value must be in the result.
+    """
+    picked: dict[str, list[int]] = {}
+    for choice in choices:
+        name, equals, value = (part.strip() for part in choice.partition("="))
+        if not equals:
+            raise InputError(f"a selection is written KEY=VALUE, as in dt=0.1, not {choice!r}")
+        dims = [str(dim) for dim in result.dims]
+        key = name if name in dims else name.rpartition(".")[2]
+        if key not in dims:
+            raise InputError(f"the result has no dimension {name!r}; {nearest(key, dims)}")
+        picked.setdefault(key, []).append(_position(result[key], value))
+    unique = {key: sorted(set(found)) for key, found in picked.items()}
+    return result.isel(
+        {key: found if len(found) > 1 or key == "time" else found[0] for key, found in unique.items()}
+    )
+
+
+def _position(coordinate: xr.DataArray, text: str) -> int:
+    labels = [label(value) for value in coordinate.values]
+    if coordinate.dtype.kind in "fiu":
+        wanted = number(text)
+        gaps = np.nan_to_num(np.abs(coordinate.values - wanted), nan=np.inf)
+        # The slack admits a value copied from a label, which has six digits.
+        slack = 5e-6 * abs(wanted) if coordinate.dtype.kind == "f" else 0
+        inside = coordinate.min() <= wanted <= coordinate.max()
+        if space_axes(coordinate) and coordinate.size > 1 and not inside:
+            slack = np.diff(coordinate).max()
+        if gaps.min() <= slack or (space_axes(coordinate) and inside):
+            return int(gaps.argmin())
+    else:
+        for plain in (str, lambda word: word.lower().replace(" ", "")):
+            if plain(text) in (spelt := [plain(word) for word in labels]):
+                return spelt.index(plain(text))
+    shown = labels if len(labels) <= 12 else [*labels[:6], "...", *labels[-3:]]
+    raise InputError(f"the result has no {coordinate.name} = {text}; it has {', '.join(shown)}")

@@ -1,0 +1,74 @@
+"""The commands that turn a result into a picture, a movie or another program's file."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Result = Annotated[Path, typer.Argument(metavar="RESULT", help="The .zarr store of a run or a sweep.")]
+Output = Annotated[
+    Path,
+    typer.Option("--output", "-o", metavar="FILE", help="The file to write; its extension sets the format."),
+]
+Choices = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--select",
+        "-s",
+        metavar="KEY=VALUE",
+        help="Keep only this part, as in scheme=icn, snapshot=10 or z=0.5. May be repeated.",
+    ),
+]
+Field = Annotated[str | None, typer.Option(metavar="NAME", help="Show only this field.")]
+
+
+def plot(result: Result, output: Output, select: Choices = None, field: Field = None) -> None:
+    """Draw a run's snapshots and energy, or a sweep's curves, as .png, .pdf or .svg."""
+    from heqcore import plots
+
+    plots.save(plots.overview(_open(result, select), field=field), output)
+    typer.echo(f"Wrote {output}")
+
+
+def movie(
+    result: Result,
+    output: Output,
+    select: Choices = None,
+    field: Field = None,
+    fps: Annotated[int, typer.Option(help="Frames a second.")] = 10,
+) -> None:
+    """Animate a run's snapshots as .gif or .mp4."""
+    from heqcore import plots
+
+    run = _open(result, select)
+    plots.movie(run, output, field=field, fps=fps)
+    if run.sizes.get("snapshot", 1) <= 2:
+        typer.echo("Note: for more frames, run with output.snapshots: {every: INTERVAL}.", err=True)
+    typer.echo(f"Wrote {output}")
+
+
+def export(
+    result: Result,
+    output: Output,
+    select: Choices = None,
+    pfhub: Annotated[bool, typer.Option("--pfhub", help="Write only time,free_energy to the .csv.")] = False,
+) -> None:
+    """Write the time series (.csv), everything (.nc), or snapshots for ParaView (.pvd, .vti, .vtk)."""
+    from heqcore import exports
+
+    exports.export(_open(result, select), output, pfhub=pfhub)
+    typer.echo(f"Wrote {output}")
+
+
+def _open(path: Path, choices: list[str] | None) -> "xr.Dataset":
+    from heqcore.analysis.selection import select
+    from heqcore.runs import open_result
+
+    result = select(open_result(path), choices or [])
+    if diverged := int((result["status"] == "diverged").sum()):
+        runs = "the run" if result["status"].size == 1 else f"{diverged} of the runs"
+        typer.echo(f"Note: {runs} diverged; only what came before is included.", err=True)
+    return result

@@ -1,0 +1,33 @@
+"""Results in the formats of other programs."""
+
+from os import PathLike
+
+import xarray as xr
+
+from heqcore.errors import InputError
+from heqcore.exports.netcdf import write_netcdf
+from heqcore.exports.paraview import write_collection, write_image, write_legacy
+from heqcore.exports.tables import write_pfhub, write_series
+from heqcore.files import file_kind
+
+__all__ = ["export"]
+
+WRITERS = {
+    ".csv": write_series,
+    ".nc": write_netcdf,
+    ".vti": write_image,
+    ".vtk": write_legacy,
+    ".pvd": write_collection,
+}
+
+
+def export(result: xr.Dataset, path: str | PathLike[str], *, pfhub: bool = False) -> None:
+    """Write a run or a sweep, whole or not at all, in the format that the extension names.
+
+    ``.csv`` holds the time series, or with ``pfhub`` only ``time,free_energy``. ``.nc`` holds
+    everything. ``.vti`` and ``.vtk`` hold a run's last snapshot, and ``.pvd`` every snapshot.
+    """
+    kind = file_kind(path, WRITERS)
+    if pfhub and kind != ".csv":
+        raise InputError(f"PFHub's table is a .csv file, not {path}")
+    (write_pfhub if pfhub else WRITERS[kind])(result, path)

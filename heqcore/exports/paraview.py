@@ -1,0 +1,126 @@
+"""Snapshots as VTK files, which ParaView and VisIt open."""
+
+import base64
+import re
+from os import PathLike
+from pathlib import Path
+from urllib.parse import quote
+from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+
+import numpy as np
+import xarray as xr
+
+from heqcore.analysis.selection import each_run, one_run, recorded, swept_keys
+from heqcore.errors import InputError
+from heqcore.files import whole_file
+from heqcore.space.grid import AXES
+
+FRAME_NAME = re.compile(r"run\d+_snapshot\d+\.vti")
+NO_SNAPSHOT = "there is no snapshot to write: no run got as far as its first"
+
+
+def write_image(result: xr.Dataset, path: str | PathLike[str]) -> None:
+    """The last snapshot as XML image data."""
+    state = _last_state(result, "a .vti file (unlike a .pvd file)")
+    with whole_file(path) as partial:
+        _write_xml(_image(state), partial)
+
+
+def write_legacy(result: xr.Dataset, path: str | PathLike[str]) -> None:
+    """The last snapshot as structured points in the older, binary format."""
+    state = _last_state(result, "a .vtk file (unlike a .pvd file)")
+    shape, origin, spacing = _geometry(state)
+    header = (
+        f"# vtk DataFile Version 3.0\nheqcore snapshot at t = {float(state['snapshot'])}\nBINARY\n"
+        f"DATASET STRUCTURED_POINTS\nDIMENSIONS {_spaced(shape)}\nORIGIN {_spaced(origin)}\n"
+        f"SPACING {_spaced(spacing)}\nPOINT_DATA {np.prod(shape)}\n"
+    )
+    with whole_file(path) as partial, partial.open("wb") as file:
+        file.write(header.encode())
+        for name, field in state.data_vars.items():
+            file.write(f"SCALARS {quote(str(name))} double 1\nLOOKUP_TABLE default\n".encode())
+            file.write(_x_fastest(field).astype(">f8").tobytes() + b"\n")
+
+
+def write_collection(result: xr.Dataset, path: str | PathLike[str]) -> None:
+    """Every snapshot, as an index and a folder of images beside it. Each run of a sweep is a block."""
+    folder = Path(path).with_name(Path(path).stem + "_snapshots")
+    if folder.exists() and not (
+        folder.is_dir() and all(FRAME_NAME.fullmatch(f.name) for f in folder.iterdir())
+    ):
+        raise InputError(f"cannot write {path}: its snapshots go in {folder}, which holds something else")
+    index = Element("VTKFile", type="Collection", version="1.0")
+    entries = SubElement(index, "Collection")
+    with whole_file(path) as partial:
+        frames = partial.with_name("frames")
+        frames.mkdir()
+        for part, (name, run) in enumerate(each_run(result, swept_keys(result))):
+            fields = recorded(run)
+            for number, time in enumerate(fields["snapshot"].values):
+                frame = f"run{part}_snapshot{number:04}.vti"
+                _write_xml(_image(fields.isel(snapshot=number)), frames / frame)
+                where = {"timestep": str(time), "part": str(part), "file": f"{folder.name}/{frame}"}
+                SubElement(entries, "DataSet", where | ({"name": name} if name else {}))
+        if not len(entries):
+            raise InputError(NO_SNAPSHOT)
+        _write_xml(index, partial)
+        if folder.exists():
+            # The old index goes first, so that it never points at the new images.
+            Path(path).unlink(missing_ok=True)
+            folder.rename(partial.with_name("old"))
+        frames.rename(folder)
+
+
+def _last_state(result: xr.Dataset, purpose: str) -> xr.Dataset:
+    fields = recorded(one_run(result, purpose))
+    if not fields.sizes["snapshot"]:
+        raise InputError(NO_SNAPSHOT)
+    return fields.isel(snapshot=-1)
+
+
+def _geometry(state: xr.Dataset) -> tuple[list[int], list[float], list[float]]:
+    """Shape, origin and spacing on three axes. An axis that is absent or was cut has one point."""
+    axes = [np.atleast_1d(state.coords.get(axis, 0.0)) for axis in AXES]
+    steps = [np.diff(points) if len(points) > 1 else np.ones(1) for points in axes]
+    if any(np.ptp(step) > 1e-6 * step.mean() for step in steps):
+        raise InputError("a VTK image needs evenly spaced points")
+    return [len(points) for points in axes], [points[0] for points in axes], [step.mean() for step in steps]
+
+
+def _image(state: xr.Dataset) -> Element:
+    shape, origin, spacing = _geometry(state)
+    extent = " ".join(f"0 {size - 1}" for size in shape)
+    root = Element(
+        "VTKFile", type="ImageData", version="1.0", byte_order="LittleEndian", header_type="UInt64"
+    )
+    image = SubElement(
+        root, "ImageData", WholeExtent=extent, Origin=_spaced(origin), Spacing=_spaced(spacing)
+    )
+    _array(SubElement(image, "FieldData"), "TimeValue", np.ravel(state["snapshot"])).set(
+        "NumberOfTuples", "1"
+    )
+    piece = SubElement(image, "Piece", Extent=extent)
+    points = SubElement(piece, "PointData", Scalars=str(next(iter(state.data_vars))))
+    for name, field in state.data_vars.items():
+        _array(points, str(name), _x_fastest(field))
+    return root
+
+
+def _array(parent: Element, name: str, values: np.ndarray) -> Element:
+    data = values.astype("<f8").tobytes()
+    element = SubElement(parent, "DataArray", type="Float64", Name=name, format="binary")
+    element.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
+    return element
+
+
+def _x_fastest(field: xr.DataArray) -> np.ndarray:
+    return field.transpose(*AXES, missing_dims="ignore").values.ravel(order="F")
+
+
+def _spaced(numbers: list[int] | list[float]) -> str:
+    return " ".join(map(str, numbers))
+
+
+def _write_xml(root: Element, path: Path) -> None:
+    indent(root)
+    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

@@ -1,0 +1,88 @@
+"""Families of curves, and guides to compare them with."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+
+from heqcore.analysis import selection
+from heqcore.errors import InputError
+from heqcore.plots.canvas import COLOURS, axis_label, literal
+
+DASHES = ("-", "--", "-.", ":")
+MAX_LEGEND_ENTRIES = 16
+
+
+def curves(
+    ax: Axes, values: xr.DataArray, *, hue: str = "dt", diverged: xr.DataArray | None = None, **options: Any
+) -> None:
+    """Draw a curve for each entry of ``hue`` against the other dimension, with labels and a legend.
+
+    Gaps of NaN are bridged, and an entry with no values is left out. Where ``diverged`` is true, a
+    cross marks the curve's end, and its blow-up does not stretch the vertical range. ``options`` go
+    to ``Axes.plot``.
+    """
+    if values.ndim != 2 or hue not in values.dims:
+        raise InputError(f"curves needs two dimensions, one of them {hue!r}, but this has {values.dims}")
+    values = values.transpose(hue, ...).compute()
+    x = values[values.dims[1]]
+    values = values.sortby(x)
+    flags = np.zeros(len(values), bool) if diverged is None else diverged.sel({hue: values[hue]}).values
+    ends: list[Line2D] = []
+    trusted: list[Line2D] = []
+    for curve, blew_up in zip(values, flags, strict=True):
+        kept = curve[np.isfinite(curve.values)]
+        if not kept.size and not blew_up:
+            continue
+        name = literal(selection.label(curve[hue]))
+        name = name if hue == "scheme" else f"{'Δt' if hue == 'dt' else literal(hue)} = {name}"
+        count = len(ends) + len(trusted)
+        look: dict[str, Any] = {
+            "color": COLOURS[count % len(COLOURS)],
+            "linestyle": DASHES[count // len(COLOURS) % len(DASHES)],
+            "label": f"{name} (diverged)" if blew_up else name,
+        }
+        (line,) = ax.plot(kept[x.name].values, kept.values, **look | normalize_kwargs(options, Line2D))
+        (ends if blew_up else trusted).append(line)
+    if ends:
+        _mark_blow_ups(ax, ends, trusted)
+    ax.set(xlabel="Δt" if x.name == "dt" else axis_label(x), ylabel=axis_label(values))
+    if 0 < len(ends) + len(trusted) <= MAX_LEGEND_ENTRIES:
+        ax.legend()
+
+
+def _mark_blow_ups(ax: Axes, ends: list[Line2D], trusted: list[Line2D]) -> None:
+    ends = [line for line in ends if np.size(line.get_ydata())]
+    if not ends:
+        return
+    # Until a run strays, it is within a few times its starting value.
+    shown = [np.asarray(line.get_ydata()) for line in trusted]
+    for line in ends:
+        y = np.asarray(line.get_ydata())
+        shown.append(y[:1] if trusted else y[np.abs(y) <= 3 * abs(y[0])])
+    scale = ax.yaxis.get_transform()
+    heights = scale.transform(np.concatenate(shown))
+    margin = 0.08 * (np.ptp(heights) or abs(heights[0]) or 1)
+    low, high = ax.set_ylim(*scale.inverted().transform([heights.min() - margin, heights.max() + margin]))
+    for line in ends:
+        x, y = np.asarray(line.get_xydata())[-1]
+        ax.plot(x, np.clip(y, low, high), "x", color=line.get_color(), ms=8, mew=2, clip_on=False, zorder=5)
+
+
+def slope_guide(ax: Axes, slope: float, x: tuple[float, float], y: float, label: str | None = None) -> None:
+    """On log-log axes, draw a labelled line of this slope over ``x``, starting at height ``y``."""
+    ends = np.asarray(x, dtype=float)
+    heights = y * (ends / ends[0]) ** slope
+    ax.plot(ends, heights, color="0.35", linestyle=":", linewidth=1)
+    ax.annotate(
+        f"slope {slope:.3g}" if label is None else label,
+        (np.sqrt(ends.prod()), np.sqrt(heights.prod())),
+        xytext=(3, -3 if slope >= 0 else 3),
+        textcoords="offset points",
+        va="top" if slope >= 0 else "bottom",
+        color="0.35",
+        fontsize=7.5,
+    )

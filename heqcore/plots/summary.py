@@ -1,0 +1,146 @@
+"""Choose a useful picture of a run or a sweep."""
+
+import math
+import textwrap
+from itertools import islice
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from heqcore.analysis import error
+from heqcore.analysis.fields import field_names, select_field, space_axes
+from heqcore.analysis.selection import each_run, label, one_run, recorded, swept_keys
+from heqcore.errors import InputError
+from heqcore.plots.canvas import literal, panels, style
+from heqcore.plots.images import field_panel, place, views
+from heqcore.plots.lines import curves
+
+MAX_COLUMNS = 4
+MAX_PANELS = 20
+MAX_CURVES = 64
+
+
+def overview(result: xr.Dataset, *, field: str | None = None) -> Figure:
+    """For a run, snapshots of its fields above its energy. For a sweep, the energy of each run.
+
+    A sweep over step sizes also gets its errors against the next finer step.
+    """
+    with style():
+        if several := [key for key in swept_keys(result) if result.sizes[key] > 1]:
+            single = [key for key in swept_keys(result) if key not in several]
+            return _sweep(result.squeeze(single), field)
+        return _run(one_run(result, "this picture"), field)
+
+
+def _run(run: xr.Dataset, field: str | None) -> Figure:
+    fields = recorded(run, field) if field or field_names(run) else xr.Dataset()
+    count = fields.sizes.get("snapshot", 0)
+    rows = views(fields) if count else []
+    profiles = len(space_axes(fields)) == 1
+    picks = np.unique(np.linspace(0, count - 1, 8 if profiles else MAX_COLUMNS).round().astype(int))
+    columns = 1 if profiles or not rows else len(picks)
+    figure, axes = panels(len(rows) + 1, columns, size=(max(3.2, 6.4 / columns), 2.5))
+    for row, view in zip(axes, rows, strict=False):
+        states = view.isel(snapshot=picks)
+        if profiles:
+            _profiles(row[0], states)
+            continue
+        for ax, state in zip(row, states.transpose("snapshot", ...), strict=True):
+            field_panel(ax, state)
+
+    whole_row = axes[-1, 0].get_gridspec()[-1, :]
+    for ax in axes[-1]:
+        ax.remove()
+    _energies(figure.add_subplot(whole_row), run)
+    if label(run["status"]) == "diverged":
+        message = "Diverged. " + (label(run["message"]) if "message" in run else "")
+        figure.suptitle(literal(textwrap.fill(message, int(13 * figure.get_figwidth()))), color="firebrick")
+    return figure
+
+
+def _profiles(ax: Axes, states: xr.DataArray) -> None:
+    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, states.sizes["snapshot"]))
+    for state, shade in zip(states.transpose("snapshot", ...), shades, strict=True):
+        field_panel(ax, state, title="").set(color=shade, label=place(state))
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _energies(ax: Axes, run: xr.Dataset) -> None:
+    energy = run["energy"].compute()
+    _scale_time(ax, energy)
+    blew_up = xr.DataArray([label(run["status"]) == "diverged"], coords={"curve": [0]})
+    curves(ax, energy.expand_dims(curve=[0]), hue="curve", diverged=blew_up, label="free energy")
+    modified = run["modified_energy"].dropna("time")
+    ax.plot(modified["time"], modified, "--", color="C1", label="modified energy")
+    ax.set_ylabel("energy")
+    ax.legend()
+
+
+def _scale_time(ax: Axes, energy: xr.DataArray) -> None:
+    """Make time logarithmic if most of the energy is lost in the first twentieth of the run."""
+    series = energy.transpose(..., "time").values.reshape(-1, energy.sizes["time"])
+    longest = series[np.isfinite(series).sum(axis=1).argmax()]
+    times, values = energy["time"].values[np.isfinite(longest)], longest[np.isfinite(longest)]
+    if len(times) > 2 and times[1] <= times[-1] / 100:
+        early = np.interp(times[-1] / 20, times, values)
+        if values[0] - early > 0.6 * (values[0] - values[-1]) > 0:
+            ax.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(times[1])), linscale=0.5)
+            ax.set_xlim(0, 1.2 * float(energy["time"].max()))
+
+
+def _sweep(sweep: xr.Dataset, field: str | None) -> Figure:
+    keys = swept_keys(sweep)
+    hue = next((key for key in ("dt", "tolerance", "seed") if key in keys), keys[-1])
+    others = [key for key in keys if key != hue]
+    parts = list(islice(each_run(sweep, others), MAX_PANELS + 1))
+    if not parts:
+        raise InputError("no run of this sweep has results yet")
+    partial = len(parts) > MAX_PANELS or sweep.sizes[hue] > MAX_CURVES
+    parts = parts[:MAX_PANELS]
+    errors = _refinement_errors(sweep, field, hue, others)
+
+    count = len(parts) + (errors is not None)
+    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), MAX_COLUMNS)
+    figure, grid = panels(math.ceil(count / columns), columns, size=(4, 3) if count > 1 else (6.4, 4))
+    axes = list(grid.flat)
+    for ax, (name, part) in zip(axes, parts, strict=False):
+        part = part[["energy", "status"]].isel({hue: slice(MAX_CURVES)}).compute()
+        _scale_time(ax, part["energy"])
+        curves(ax, part["energy"], hue=hue, diverged=part["status"] == "diverged")
+        ax.set_title(literal(textwrap.fill(name, 50, max_lines=3)))
+    if errors is not None:
+        ax = axes[len(parts)]
+        ax.set(xscale="log", yscale="log", title=f"against the next finer step, {place(errors)}")
+        if others:
+            curves(ax, errors, hue=others[0], marker="o")
+        else:
+            curves(ax, errors.expand_dims(curve=[0]), hue="curve", marker="o", label=errors.attrs["field"])
+    for ax in axes[count:]:
+        ax.remove()
+
+    notes = ["Only the first runs are shown; select others to see them."] if partial else []
+    if failed := int((sweep["status"] == "failed").sum()):
+        notes.append(f"Failed runs are left out ({failed}).")
+    if notes:
+        figure.suptitle("\n".join(notes), color="firebrick")
+    return figure
+
+
+def _refinement_errors(
+    sweep: xr.Dataset, field: str | None, along: str, others: list[str]
+) -> xr.DataArray | None:
+    """The errors at the last snapshot, where one panel can hold them and there are some."""
+    names = field_names(sweep)
+    values = select_field(sweep, field or names[0]) if field or names else None
+    if values is None or along not in ("dt", "tolerance") or len(others) > 1:
+        return None
+    if sweep[along].dtype.kind not in "fiu" or not sweep.sizes.get("snapshot", 1):
+        return None
+    if others and sweep.sizes[others[0]] > MAX_PANELS:
+        return None
+    last = values.isel(snapshot=-1, missing_dims="ignore")
+    errors = error(last, along=along).compute().assign_attrs(field=literal(values.name))
+    return errors.where(errors > 0) if (errors > 0).sum() > 1 else None
