@@ -96,6 +96,7 @@ def _image(state: xr.Dataset) -> Element:
     image = SubElement(
         root, "ImageData", WholeExtent=extent, Origin=_spaced(origin), Spacing=_spaced(spacing)
     )
+    image.set("Direction", "1 0 0 0 1 0 0 0 1")
     _array(SubElement(image, "FieldData"), "TimeValue", np.ravel(state["snapshot"])).set(
         "NumberOfTuples", "1"
     )

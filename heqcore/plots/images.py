@@ -68,7 +68,7 @@ def colour_limits(field: xr.DataArray) -> tuple[float, float]:
     finite = field.where(np.isfinite(field))
     extremes = xr.Dataset({"low": finite.min(), "high": finite.max()}).compute()
     low, high = float(extremes["low"]), float(extremes["high"])
-    if low < 0 < high and max(-low, high) < 4 * min(-low, high):
+    if low < 0 < high and max(-low, high) < 2 * min(-low, high):
         return -max(-low, high), max(-low, high)
     return (low, high) if low < high else (low - 0.5, high + 0.5)
 

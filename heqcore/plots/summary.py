@@ -42,7 +42,7 @@ def _run(run: xr.Dataset, field: str | None) -> Figure:
     profiles = len(space_axes(fields)) == 1
     picks = np.unique(np.linspace(0, count - 1, 8 if profiles else MAX_COLUMNS).round().astype(int))
     columns = 1 if profiles or not rows else len(picks)
-    figure, axes = panels(len(rows) + 1, columns, size=(max(3.2, 6.4 / columns), 2.5))
+    figure, axes = panels(len(rows) + 1, columns, size=(max(3.4, 6.8 / columns), 2.6))
     for row, view in zip(axes, rows, strict=False):
         states = view.isel(snapshot=picks)
         if profiles:

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from heqcore.analysis.selection import select
+from heqcore.errors import InputError
+
+SWEEP = xr.Dataset(
+    coords={
+        "scheme": np.array(["icn", "gauss4"], dtype=object),
+        "dt": [0.1, 1 / 3, 1e-5],
+        "seed": [1_000_000, 1_000_001],
+        "z": [0.5, 1.5, 2.5],
+    }
+)
+
+
+@pytest.mark.parametrize(
+    ("choices", "key", "kept"),
+    [
+        (["scheme=Gauss4"], "scheme", "gauss4"),
+        (["time.dt = 1e-5"], "dt", 1e-5),
+        (["dt=0.333333"], "dt", 1 / 3),
+        (["dt=1/3", "dt=0.1"], "dt", [0.1, 1 / 3]),
+        (["seed=1000001"], "seed", 1_000_001),
+        (["z=1.2"], "z", 1.5),
+        (["z=0"], "z", 0.5),
+    ],
+)
+def test_select(choices, key, kept):
+    assert select(SWEEP, choices)[key].values.tolist() == kept
+
+
+@pytest.mark.parametrize(
+    ("choice", "message"),
+    [
+        ("dt", "KEY=VALUE"),
+        ("schem=icn", "did you mean 'scheme'"),
+        ("dt=0.2", "it has 0.1, 0.333333, 1e-05"),
+        ("scheme=lcn", "it has icn, gauss4"),
+        ("seed=1000002", "no seed"),
+        ("z=9", "no z = 9"),
+    ],
+)
+def test_bad_selection_is_named(choice, message):
+    with pytest.raises(InputError, match=message):
+        select(SWEEP, [choice])
