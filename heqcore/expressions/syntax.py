@@ -75,6 +75,11 @@ def read(text: str) -> Node:
         return _Reader(text).whole()
 
 
+def canonical(text: str) -> str:
+    """``text`` with one spelling of each operator and constant, and one space between them."""
+    return " ".join("pi" if token == "π" else token for token in _Reader(text).tokens[1:-1])
+
+
 class _Reader:
     """Recursive descent, with Python's order of operations and ``^`` for ``**``."""
 

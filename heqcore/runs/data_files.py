@@ -1,0 +1,180 @@
+"""Arrays from .npy, .mat, NetCDF and CSV files and from earlier results. No reader unpickles."""
+
+import csv
+import functools
+import hashlib
+import math
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.expressions import nearest
+from heqcore.runs.store import open_result
+from heqcore.runs.text import decode
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """Where the initial values of ``field`` are kept."""
+
+    field: str
+    path: Path
+    variable: str | None = None
+    snapshot: float | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            kind = "folder" if self.path.is_dir() else "file" if self.path.is_file() else None
+        except OSError as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
+        if kind is None:
+            raise InputError(f"there is no file {self.path}")
+        if kind == "file" and self.path.suffix.lower() not in _READERS:
+            raise InputError(f"cannot read {self.path.name}: its name must end in {', '.join(_READERS)}")
+
+    def read(self, shape: tuple[int, ...]) -> Any:
+        """The array or DataArray in the file. One with more values than ``shape`` may be refused unread."""
+        reader = _labelled if self.path.is_dir() else _READERS[self.path.suffix.lower()]
+        if self.snapshot is not None and reader is not _labelled:
+            raise InputError(f"{self.path.name} has no snapshots to choose from")
+        if self.variable is not None and reader not in (_labelled, _mat):
+            raise InputError(f"{self.path.name} has no variables to choose from")
+        try:
+            return reader(self, shape)
+        except InputError as error:
+            raise InputError(f"{self.path.name}: {error}") from None
+        except Exception as error:  # Each library has its own errors for a damaged file.
+            raise InputError(f"cannot read {self.path}: {str(error) or type(error).__name__}") from None
+
+    def digest(self) -> str:
+        """A hash of the content, which neither the file's place nor its date changes."""
+        status = self.path.stat()
+        if self.path.is_dir():
+            # A recomputed result has other timings but the same field, so only the field counts.
+            return _field_digest(self, status.st_ino, status.st_mtime_ns)
+        try:
+            return _file_digest(self.path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+        except OSError as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
+
+    def choose(self, names: Collection[str], candidates: Collection[str]) -> str:
+        """The variable asked for; or else the one named as the field, or the only candidate."""
+        wanted = self.variable or self.field
+        if wanted in names:
+            return wanted
+        if self.variable is None and len(candidates) == 1:
+            return next(iter(candidates))
+        if not names:
+            raise InputError("it holds no array")
+        raise InputError(f"it has no variable {wanted!r}; set 'variable' ({nearest(wanted, names)})")
+
+
+@functools.lru_cache(maxsize=4096)
+def _file_digest(path: Path, *version: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@functools.lru_cache(maxsize=4096)
+def _field_digest(source: DataFile, *version: int) -> str:
+    return hashlib.sha256(np.ascontiguousarray(source.read(()), dtype=float)).hexdigest()
+
+
+def _check_size(found: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if shape and math.prod(found) > math.prod(shape):
+        raise InputError(f"its shape is {tuple(found)}, but the grid's is {shape}")
+
+
+def _npy(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        return np.lib.format.open_memmap(source.path, mode="r")
+    except ValueError as error:
+        raise InputError(
+            f"it is not a whole .npy file of numbers, and pickles are never read ({error})"
+        ) from None
+
+
+def _mat(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
+    import h5py
+    import scipy.io
+
+    if h5py.is_hdf5(source.path):  # MATLAB 7.3, which keeps the axes in reverse order
+        with h5py.File(source.path, "r") as file:
+            shapes = {name: item.shape[::-1] for name, item in file.items() if isinstance(item, h5py.Dataset)}
+            name = source.choose(shapes, [name for name in shapes if math.prod(shapes[name]) > 1])
+            _check_size(shapes[name], shape)
+            return file[name][()].T
+    shapes = {name: found for name, found, _ in scipy.io.whosmat(source.path)}
+    name = source.choose(shapes, [name for name in shapes if math.prod(shapes[name]) > 1])
+    _check_size(shapes[name], shape)
+    return scipy.io.loadmat(source.path, variable_names=[name])[name]
+
+
+def _labelled(source: DataFile, shape: tuple[int, ...]) -> Any:
+    import xarray as xr
+
+    path = source.path
+    with (
+        open_result(path, verify=True)
+        if path.is_dir()
+        else xr.open_dataset(path, decode_times=False) as dataset
+    ):
+        arrays = {str(name): array for name, array in dataset.data_vars.items()}
+        fields = [name for name, array in arrays.items() if "snapshot" in array.dims]
+        array = arrays[source.choose(arrays, fields or [name for name in arrays if arrays[name].ndim])]
+        if "snapshot" in array.dims and array.sizes["snapshot"]:
+            times = array["snapshot"].values
+            wanted = times[-1] if source.snapshot is None else source.snapshot
+            index = int(np.abs(times - wanted).argmin())
+            if not math.isclose(times[index], wanted, rel_tol=1e-9):
+                raise InputError(f"it has no snapshot at t = {wanted:g}; the nearest is {times[index]:g}")
+            array = array.isel(snapshot=index)
+        elif source.snapshot is not None:
+            raise InputError("it has no snapshots to choose from")
+        _check_size(array.shape, shape)
+        return array.load()
+
+
+def _csv(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
+    """A table of numbers: a row for each x and a column for each y. Text may stand above it."""
+    if source.path.stat().st_size > 100 * math.prod(shape) + 1_000_000:
+        raise InputError(f"it is far too large for a grid of shape {shape}")
+    text = decode(source.path.read_bytes()).replace("−", "-")
+    numbered = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
+    lines = [(n, line) for n, line in numbered if not line.lstrip().startswith(("#", "%"))]
+    last = lines[-1][1].strip() if lines else ""
+    delimiter = next((mark for mark in ";\t|," if mark in last), " ")
+    rows: list[np.ndarray] = []
+    for line_number, line in lines:
+        cells = next(
+            csv.reader([line.strip(" ").rstrip(delimiter)], delimiter=delimiter, skipinitialspace=True)
+        )
+        # Beside another delimiter, a comma can only be a decimal mark, unless it groups thousands.
+        decimal_comma = delimiter != "," and "." not in line
+        try:
+            row = np.array([cell.replace(",", ".") if decimal_comma else cell for cell in cells], dtype=float)
+        except ValueError:
+            bad = [cell for cell in cells if not _NUMBER.fullmatch(cell.strip())]
+            if not rows and (len(bad) == len(cells) or re.match(r"\W*[^\W\d]", line)):
+                continue
+            raise InputError(f"line {line_number}: {(bad or cells)[0][:40]!r} is not a number") from None
+        if rows and len(row) != len(rows[0]):
+            raise InputError(f"line {line_number} has {len(row)} values, but those above have {len(rows[0])}")
+        rows.append(row)
+    if not rows:
+        raise InputError("it holds no numbers")
+    return np.array(rows)
+
+
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_READERS: dict[str, Callable[[DataFile, tuple[int, ...]], Any]] = {
+    ".npy": _npy,
+    ".mat": _mat,
+    **dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), _labelled),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), _csv),
+}

@@ -1,0 +1,58 @@
+"""A progress bar with the time left."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from heqcore.runs.loop import Observer
+from heqcore.schemes import Integrator
+
+Report = Callable[[float], None]
+
+
+@contextmanager
+def progress_bar(t_end: float, show: bool | None = None, label: str = "") -> Iterator[Report | None]:
+    """A function to call with the time reached, or None if no bar is shown.
+
+    By default there is a bar only on a terminal and in a notebook.
+    """
+    if show is None:
+        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not show:
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TextColumn("t = {task.completed:.4g} of {task.total:g}"),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("left:"),
+        progress.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        redirect_stdout=False,
+    )
+    task = bar.add_task(label, total=t_end, start=False)
+
+    def report(time: float) -> None:
+        # Starting at the first report keeps compilation, and what an earlier command did, out of the rate.
+        if not bar.tasks[0].started:
+            bar.reset(task, completed=time)  # type: ignore[arg-type]
+        bar.update(task, completed=time)
+
+    with bar:
+        yield report
+
+
+def reporting(integrator: Integrator, report: Report | None) -> list[Observer]:
+    """The observers that pass the integrator's time to ``report``, ten times a second."""
+    if report is None:
+        return []
+
+    def observer() -> float:
+        report(integrator.t)
+        return 0.1
+
+    return [observer]

@@ -1,0 +1,250 @@
+"""The keys of a run file and the types of their values.
+
+``python -m heqcore.runs.schema`` prints the JSON Schema. What the values mean is checked by the layer
+that uses them.
+"""
+
+import json
+import numbers
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import WithJsonSchema as Published
+
+from heqcore.errors import InputError
+from heqcore.expressions import nearest, number
+
+
+def _whole(value: Any) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        return int(value)
+    if not (result := number(value)).is_integer():
+        raise InputError(f"expected a whole number, not {result}")
+    return int(result)
+
+
+def _listed(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return value
+    return np.atleast_1d(value).tolist() if hasattr(value, "__array__") else [value]
+
+
+def _formula(value: Any) -> str | float:
+    return value if isinstance(value, str) else number(value)
+
+
+_NUMBER = {"type": ["number", "string"]}
+_NUMBERS = {"type": "array", "items": _NUMBER}
+Number = Annotated[float, BeforeValidator(number), Published(_NUMBER)]
+Whole = Annotated[int, BeforeValidator(_whole), Published({"type": ["integer", "string"]})]
+Formula = Annotated[str | float, BeforeValidator(_formula)]
+_PER_AXIS = Published({"anyOf": [_NUMBER, _NUMBERS]})
+
+
+def _key(description: str, default: Any = None, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class Block(BaseModel):
+    """A mapping with known keys. A key with no value counts as left out."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_empty(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        known = _keys(cls)
+        return {key: value for key, value in data.items() if value is not None or key not in known}
+
+
+class FieldBlock(Block):
+    """How one field moves."""
+
+    conserved: bool | None = _key("Whether the field's integral is conserved.")
+    mobility: Formula | None = _key("A number, or an expression of the fields. Default 1.")
+
+
+class ModelBlock(Block):
+    """A built-in model by name, or a free energy of one's own."""
+
+    name: str | None = _key("allen_cahn, cahn_hilliard, phase_field_crystal or thin_film.")
+    epsilon: Number | None = _key("The interface width parameter of a built-in model.")
+    mobility: Formula | None = _key("The mobility of a built-in model. Default 1.")
+    a: Number | None = _key("The crystal's undercooling.")
+    b: Number | None = _key("The crystal's gradient coefficient. Default 0.")
+    c: Number | None = _key("The coefficient of the crystal's ((1 + lap) phi)^2/2. Default 1.")
+    gamma0: Number | None = _key("The quadratic term that a built-in model keeps linear. Default 1.")
+    free_energy: str | None = _key("The free energy density, as an expression.")
+    fields: dict[str, FieldBlock] | None = _key("The fields of the free energy, by name.")
+    parameters: dict[str, Number] | None = _key("Named constants for expressions.")
+    mobility_matrix: list[list[Number]] | None = _key("A constant mobility between the fields.")
+    linear: str | None = _key("The quadratic part of the density, in place of the derived one.")
+    auxiliary: list[str] | None = _key("The auxiliary variables, in place of the derived ones.")
+
+
+class GridBlock(Block):
+    """A box with one to three axes, in the order x, y, z."""
+
+    shape: Annotated[list[Whole], BeforeValidator(_listed), _PER_AXIS] = _key("Points on each axis.", ...)
+    length: Annotated[list[Number], _PER_AXIS] = _key("The box's sides: one for all axes, or one each.", ...)
+    origin: Annotated[list[Number], _PER_AXIS] | None = _key("The box's lower corner. Default 0.")
+    boundary: (
+        Annotated[list[str], Published({"type": ["string", "array"], "items": {"type": "string"}})] | None
+    ) = _key("periodic (the default) or no_flux: one for all axes, or one each.")
+    dealias: bool = _key("Whether to remove aliasing from nonlinear terms.", False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_for_each_axis(cls, data: Any) -> Any:
+        if not isinstance(data, Mapping):
+            return data
+        axes, spread = len(_listed(data.get("shape"))), dict(data)
+        for key in ("length", "origin", "boundary"):
+            if (value := data.get(key)) is not None:
+                spread[key] = [value] * axes if isinstance(value, str | numbers.Real) else _listed(value)
+        return spread
+
+
+class FileBlock(Block):
+    """An initial field in a file."""
+
+    file: Path = _key("A .npy, .mat, NetCDF or CSV file or an earlier result, relative to this file.", ...)
+    variable: str | None = _key("The array to take. Default: the one named as the field, or the only one.")
+    snapshot: Number | None = _key("The time of the snapshot to take from a result. Default: the last.")
+
+
+class TableauBlock(Block):
+    """A Butcher tableau (a, b and optionally c), or collocation nodes."""
+
+    a: list[list[Number]] | None = None
+    b: list[Number] | None = None
+    c: list[Number] | None = None
+    nodes: list[Number] | None = None
+
+
+class EveryBlock(Block):
+    """Evenly spaced times from 0, and the end time."""
+
+    every: Number = _key("The interval.", ..., gt=0)
+
+
+# These keys have several forms. Their readers pass the form that is a mapping to ``parse_block``.
+Scheme = Annotated[Any, Published({"anyOf": [{"type": "string"}, TableauBlock.model_json_schema()]})]
+Times = Annotated[Any, Published({"anyOf": [_NUMBERS, EveryBlock.model_json_schema()]})]
+_SOURCE = {"anyOf": [{"type": ["string", "number", "array"]}, FileBlock.model_json_schema()]}
+
+
+class TimeBlock(Block):
+    """The end time, and how to step."""
+
+    t_end: Number = _key("The end time.", ..., ge=0)
+    scheme: Scheme = _key("A name such as icn, ibdf4, gauss6 or radau5, or a tableau.")
+    dt: Number | None = _key("A fixed step. Without it, steps are adaptive.")
+    tolerance: Number | None = _key("The error allowed in an adaptive step.")
+    max_dt: Number | None = _key("The largest adaptive step.")
+    auxiliary: str | None = _key("field (the default), or sav for a scalar auxiliary variable.")
+    relaxation: bool | None = _key("Whether to pull auxiliary variables back to their definitions.")
+    predictor: Whole | None = _key("The predictor's case: 1, 2 or 3.")
+    predictor_sweeps: Whole | None = _key("The most sweeps of the predictor.")
+    predictor_tolerance: Number | None = _key("The change at which the predictor stops.")
+    solver_tolerance: Number | None = _key("The tolerance of the implicit solves.")
+
+
+class OutputBlock(Block):
+    """What to record."""
+
+    times: Times = _key("When to record the energy and the means. Default: a few hundred times.")
+    snapshots: Times = _key("When to record the fields. Default: the start and the end.")
+
+
+class RunFile(Block):
+    """A heqcore run file. With the key sweep, it is a sweep file."""
+
+    model: ModelBlock
+    grid: GridBlock
+    initial: Annotated[
+        Any, Published({"anyOf": [_SOURCE, {"type": "object", "additionalProperties": _SOURCE}]})
+    ] = _key("For each field, an expression of x, y, z and rand(), a number or a file.", ...)
+    seed: Whole = _key("The seed of rand().", 0, ge=0, lt=2**128)
+    time: TimeBlock
+    output: OutputBlock = _key("What to record.", {}, validate_default=True)
+    sweep: Annotated[Any, Published({"type": ["object", "array"]})] = _key(
+        "Dotted keys, each with the values to sweep over; or a list of such mappings, for their union."
+    )
+
+
+_EXPECTED = {
+    "bool": "true or false",
+    "string": "text",
+    "path": "the path of a file",
+    "list": "a list",
+    "dict": "a mapping of the form {key: value}",
+    "model": "a mapping of the form {key: value}",
+}
+B = typing.TypeVar("B", bound=Block)
+
+
+def parse_block(block: type[B], data: Any, key: str = "") -> B:
+    """``data`` as a ``block``, or an InputError about its first fault. ``key`` is where it stands."""
+    try:
+        return block.model_validate(data)
+    except ValidationError as error:
+        faults = error.errors(include_url=False)
+    # A misspelt key also leaves the right one missing, and is the better thing to report.
+    fault = min(faults, key=lambda fault: fault["type"] != "extra_forbidden")
+    kind, place = fault["type"], fault["loc"]
+    if kind == "extra_forbidden":
+        message = f"unknown key {place[-1]!r}; {_suggestion(block, place)}"
+    elif kind == "missing":
+        message = "this key is required, but missing"
+    elif kind == "value_error":
+        message = str(fault["ctx"]["error"])
+    elif expected := _EXPECTED.get(kind.split("_")[0]):
+        given = fault["input"]
+        shown = repr(given)[:60] if isinstance(given, str | float | None) else f"a {type(given).__name__}"
+        message = f"expected {expected}, not {shown}"
+    else:
+        message = fault["msg"].replace("Input should", "must")
+    raise InputError(message, ".".join(str(part) for part in (key, *place) if part != "") or None)
+
+
+def _keys(block: type[Block]) -> Mapping[str, Any]:
+    return block.model_fields
+
+
+def _inner_block(annotation: Any) -> type[Block] | None:
+    if isinstance(annotation, type) and issubclass(annotation, Block):
+        return annotation
+    return next(filter(None, map(_inner_block, typing.get_args(annotation))), None)
+
+
+def _suggestion(root: type[Block], place: tuple[Any, ...]) -> str:
+    word, block = str(place[-1]), root
+    for part in place[:-1]:
+        if part in _keys(block):
+            block = _inner_block(_keys(block)[part].annotation) or block
+    if word.partition(":")[0] in _keys(block):
+        return "put a space after the colon"
+    if root is RunFile:
+        if word in _keys(root):
+            return "it belongs at the top level, so check its indentation"
+        for name, info in _keys(root).items():
+            if len(word) > 1 and (inner := _inner_block(info.annotation)) and word in _keys(inner):
+                return f"it belongs under {name!r}"
+    return nearest(word, _keys(block))
+
+
+def json_schema() -> str:
+    """The JSON Schema of run and sweep files, for editors."""
+    schema = {"$schema": "https://json-schema.org/draft/2020-12/schema", **RunFile.model_json_schema()}
+    return json.dumps(schema, indent=2)
+
+
+if __name__ == "__main__":
+    print(json_schema())
