@@ -14,7 +14,9 @@ from heqcore.expressions.syntax import Node, quoted, read
 
 MAX_DEGREE = 64
 MAX_TERMS = 20_000
-MAX_SWITCHES = 8
+# SymPy's work grows exponentially with both of these.
+MAX_FUNCTION_DEPTH = 6
+MAX_TESTS = 24
 # An exact fraction longer than this is rounded to a float's digits, since powers multiply its length.
 _MAX_BITS = 2048
 
@@ -30,7 +32,6 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda *values: sympy.Min(*values, evaluate=False),
     "max": lambda *values: sympy.Max(*values, evaluate=False),
 }
-_SWITCHES = ("where", "min", "max")
 
 
 def _decimal(value: float) -> sympy.Expr:
@@ -76,18 +77,16 @@ class Translator:
         self.text = text
         check_names(text, self.names, self.functions)
         tree = read(text)
-        if self.switch_depth(tree) > MAX_SWITCHES:
-            self.fail(f"it is too costly; tests, min and max may nest {MAX_SWITCHES} deep")
+        if _function_depth(tree) > MAX_FUNCTION_DEPTH:
+            self.fail(f"it is too costly; functions may be nested {MAX_FUNCTION_DEPTH} deep")
+        if _count_tests(tree) > MAX_TESTS:
+            self.fail(f"it is too costly; the limit is {MAX_TESTS} comparisons")
         try:
             return self.value(tree)
         except InputError:
             raise
-        except (TypeError, ValueError, ArithmeticError, NotImplementedError) as error:
-            self.fail(f"a part of it is not a real number ({error})")
-
-    def switch_depth(self, node: Node) -> int:
-        own = node.kind == "comparison" or (node.kind == "call" and node.text in _SWITCHES)
-        return own + max(map(self.switch_depth, node.children), default=0)
+        except (TypeError, ValueError, ArithmeticError, AttributeError, RuntimeError):
+            self.fail("a part of it is not a real number")  # SymPy says so in many ways.
 
     def value(self, node: Node) -> sympy.Expr:
         if node.kind == "name":
@@ -159,11 +158,17 @@ class Translator:
             if rest.has(sympy.log) and factor.is_Rational and (abs(factor) > MAX_DEGREE or factor.q > 100):
                 self.fail("it is too costly; write exp(k*log(a)) as a^k")
 
+    def operand(self, node: Node) -> sympy.Expr:
+        value = self.value(node)
+        if value.has(sympy.Piecewise):
+            self.fail("it is too costly to compare the outcome of a test; join tests with 'and' or 'or'")
+        return value
+
     def condition(self, node: Node) -> Any:
         if not _is_test(node):
-            return sympy.Ne(self.value(node), 0)
+            return sympy.Ne(self.operand(node), 0)
         if node.kind == "comparison":
-            pairs = itertools.pairwise(map(self.value, node.children))
+            pairs = itertools.pairwise(map(self.operand, node.children))
             return sympy.And(*(sympy.Rel(a, b, op) for (a, b), op in zip(pairs, node.operators, strict=True)))
         join = {"and": sympy.And, "or": sympy.Or, "not": sympy.Not}[node.text or node.operators[0]]
         return join(*map(self.condition, node.children))
@@ -171,3 +176,14 @@ class Translator:
 
 def _is_test(node: Node) -> bool:
     return node.kind == "comparison" or node.text == "not" or node.operators[:1] in (("and",), ("or",))
+
+
+def _count_tests(tree: Node) -> int:
+    return sum(len(node.children) - 1 for node in tree.walk() if _is_test(node))
+
+
+def _function_depth(node: Node) -> int:
+    if node.constant is not None:
+        return 0
+    plain = node.text == "negate" or (node.text == "^" and node.children[1].constant is not None)
+    return (node.kind == "call" and not plain) + max(map(_function_depth, node.children), default=0)
