@@ -17,13 +17,19 @@ MAX_LEGEND_ENTRIES = 16
 
 
 def curves(
-    ax: Axes, values: xr.DataArray, *, hue: str = "dt", diverged: xr.DataArray | None = None, **options: Any
+    ax: Axes,
+    values: xr.DataArray,
+    *,
+    hue: str = "dt",
+    diverged: xr.DataArray | None = None,
+    limits: tuple[float, float] | None = None,
+    **options: Any,
 ) -> None:
     """Draw a curve for each entry of ``hue`` against the other dimension, with labels and a legend.
 
     Gaps of NaN are bridged, and an entry with no values is left out. Where ``diverged`` is true, a
-    cross marks the curve's end, and its blow-up does not stretch the vertical range. ``options`` go
-    to ``Axes.plot``.
+    cross marks the curve's end, and its blow-up does not stretch the vertical range, which
+    ``limits`` fixes if given. ``options`` go to ``Axes.plot``.
     """
     if values.ndim != 2 or hue not in values.dims:
         raise InputError(f"curves needs two dimensions, one of them {hue!r}, but this has {values.dims}")
@@ -47,17 +53,19 @@ def curves(
         }
         (line,) = ax.plot(kept[x.name].values, kept.values, **look | normalize_kwargs(options, Line2D))
         (ends if blew_up else trusted).append(line)
-    if ends:
-        _mark_blow_ups(ax, ends, trusted)
+    cut_short = [line for line in ends if np.size(line.get_ydata())]
+    if limits or cut_short:
+        low, high = ax.set_ylim(limits or _range_before_blow_ups(ax, cut_short, trusted))
+        for line in cut_short:
+            last_x, last_y = np.asarray(line.get_xydata())[-1]
+            height = np.clip(last_y, low, high)
+            ax.plot(last_x, height, "x", color=line.get_color(), ms=8, mew=2, clip_on=False, zorder=5)
     ax.set(xlabel="Δt" if x.name == "dt" else axis_label(x), ylabel=axis_label(values))
     if 0 < len(ends) + len(trusted) <= MAX_LEGEND_ENTRIES:
         ax.legend()
 
 
-def _mark_blow_ups(ax: Axes, ends: list[Line2D], trusted: list[Line2D]) -> None:
-    ends = [line for line in ends if np.size(line.get_ydata())]
-    if not ends:
-        return
+def _range_before_blow_ups(ax: Axes, ends: list[Line2D], trusted: list[Line2D]) -> tuple[float, float]:
     # Until a run strays, it is within a few times its starting value.
     shown = [np.asarray(line.get_ydata()) for line in trusted]
     for line in ends:
@@ -66,10 +74,8 @@ def _mark_blow_ups(ax: Axes, ends: list[Line2D], trusted: list[Line2D]) -> None:
     scale = ax.yaxis.get_transform()
     heights = scale.transform(np.concatenate(shown))
     margin = 0.08 * (np.ptp(heights) or abs(heights[0]) or 1)
-    low, high = ax.set_ylim(*scale.inverted().transform([heights.min() - margin, heights.max() + margin]))
-    for line in ends:
-        x, y = np.asarray(line.get_xydata())[-1]
-        ax.plot(x, np.clip(y, low, high), "x", color=line.get_color(), ms=8, mew=2, clip_on=False, zorder=5)
+    low, high = scale.inverted().transform([heights.min() - margin, heights.max() + margin])
+    return low, high
 
 
 def slope_guide(ax: Axes, slope: float, x: tuple[float, float], y: float, label: str | None = None) -> None:

@@ -33,6 +33,9 @@ def test_curves_bridge_holes_and_mark_a_blow_up_without_following_it(ax):
     assert [text.get_text() for text in ax.get_legend().texts] == ["Δt = 0.1", "Δt = 0.2 (diverged)"]
     assert 3 < ax.get_ylim()[1] < 4
     assert cross.get_xydata().tolist() == [[2, ax.get_ylim()[1]]]
+    plots.curves(ax, energy, diverged=energy.dt == 0.2, limits=(0, 7))
+    assert ax.get_ylim() == (0, 7)
+    assert ax.lines[-1].get_xydata().tolist() == [[2, 7]]
 
 
 def test_labels_stay_text(ax, tmp_path):
