@@ -49,7 +49,7 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Any]]] = {
     "mod": (2, np.mod),
     "min": (None, lambda *values: functools.reduce(np.minimum, values)),
     "max": (None, lambda *values: functools.reduce(np.maximum, values)),
-    "where": (3, lambda test, chosen, otherwise: np.where(test, chosen, otherwise)[()]),
+    "where": (3, np.where),
 }
 FUNCTION_ALIASES = {
     "ln": "log",

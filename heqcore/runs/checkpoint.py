@@ -4,6 +4,7 @@ import os
 import zipfile
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def read_checkpoint(file: Path) -> Checkpoint | None:
     arrays = _read(file)
     if not arrays.keys() >= set(_OWN):
         return None
-    own = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _OWN}
+    own: dict[str, Any] = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _OWN}
     state = {name.removeprefix(_STATE): array for name, array in arrays.items() if name.startswith(_STATE)}
     return Checkpoint(**own, state=state)
 

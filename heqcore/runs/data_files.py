@@ -82,7 +82,7 @@ def _file_digest(path: Path, *version: int) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def _field_digest(source: DataFile, *version: int) -> str:
-    return hashlib.sha256(np.ascontiguousarray(source.read(()), dtype=float)).hexdigest()
+    return hashlib.sha256(np.ascontiguousarray(source.read(()), dtype=float).data).hexdigest()
 
 
 def _check_size(found: tuple[int, ...], shape: tuple[int, ...]) -> None:

@@ -58,7 +58,7 @@ def _source(name: str, value: Any, parameters: Mapping[str, float], grid: Grid, 
         if np.ndim(values) == 0:
             values = np.full(grid.shape, values)
         return _on_grid(values, grid, f"the function for {name}")
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
         return _on_grid(value, grid, f"the array for {name}")
     return number(value)
 

@@ -37,6 +37,8 @@ class RunSpec:
     """All that decides one run. It holds plain data, so it can travel to a worker."""
 
     model_block: dict[str, Any]
+    field_names: tuple[str, ...]
+    parameters: dict[str, float]
     grid: Grid
     initial: dict[str, Source]
     seed: int
@@ -48,10 +50,6 @@ class RunSpec:
     @property
     def model(self) -> GradientFlow:
         return model_from_spec(self.model_block)
-
-    @property
-    def field_names(self) -> tuple[str, ...]:
-        return self.model.field_names
 
     @property
     def times(self) -> np.ndarray:
@@ -86,7 +84,7 @@ class RunSpec:
             with self.document.locating(f"initial.{name}"):
                 sources.append((name, fingerprint(source)))
         texts = " ".join(text for _, text in sources if isinstance(text, str)).split()
-        used = {name: value for name, value in self.model.parameters.items() if name in texts}
+        used = {name: value for name, value in self.parameters.items() if name in texts}
         return _hash(sources, used, self.seed if "rand" in texts else None, vars(self.grid))
 
     @functools.cached_property
@@ -138,12 +136,12 @@ class RunSpec:
         """The fields at t = 0, stacked in the model's order."""
         with self.document.locating("grid.shape"):
             check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
-        model, generator = self.model, np.random.default_rng(self.seed)
+        generator = np.random.default_rng(self.seed)
         fields = np.empty((len(self.initial), *self.grid.shape))
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
-                values = build_field(name, source, model.parameters, self.grid, generator)
-            fields[model.field_names.index(name)] = values
+                values = build_field(name, source, self.parameters, self.grid, generator)
+            fields[self.field_names.index(name)] = values
         return fields
 
     def integrator(self, threads: int) -> Integrator:
@@ -199,7 +197,18 @@ def resolve(document: Document) -> RunSpec:
         }
     with document.locating("initial"):
         initial = resolve_sources(file.initial, model.field_names, model.parameters, grid, document)
-    return RunSpec(model.to_spec(), grid, initial, file.seed, method, t_end, output, document)
+    return RunSpec(
+        model.to_spec(),
+        model.field_names,
+        model.parameters,
+        grid,
+        initial,
+        file.seed,
+        method,
+        t_end,
+        output,
+        document,
+    )
 
 
 def _letters(name: str) -> str:

@@ -77,20 +77,24 @@ def _split_number(left: Any, right: Any) -> bool:
     )
 
 
+def _line(event: Any) -> int:
+    return event.start_mark.line + 1
+
+
 def _gap(left: Any, right: Any) -> int:
     return right.start_mark.index - left.end_mark.index
 
 
 class _Builder:
     def __init__(self, text: str) -> None:
-        self.events = yaml.parse(text, Loader=_LOADER)
+        self.events: Any = yaml.parse(text, Loader=_LOADER)
         self.lines: dict[str, int] = {}
         self.anchors: dict[str, tuple[Any, int]] = {}
         self.size = 0  # of the data so far, with aliases written out
         self.key = ""
 
     def error(self, message: str, event: Any) -> ReadError:
-        return ReadError(message, event.start_mark.line + 1, self.key)
+        return ReadError(message, _line(event), self.key)
 
     def document(self) -> Any:
         documents = []
@@ -98,7 +102,7 @@ class _Builder:
             if isinstance(event, yaml.NodeEvent) and (data := self.node(event, "", 0)) is not None:
                 documents.append(data)
             if len(documents) > 1:
-                raise ReadError("a second YAML document starts here; keep one", event.start_mark.line + 1)
+                raise ReadError("a second YAML document starts here; keep one", _line(event))
         return documents[0] if documents else None
 
     def node(self, event: Any, key: str, depth: int, in_brackets: bool = False) -> Any:
@@ -135,7 +139,7 @@ class _Builder:
         items: list[Any] = []
         events = []
         while not isinstance(event := next(self.events), yaml.SequenceEndEvent):
-            self.lines[f"{key}.{len(items)}"] = event.start_mark.line + 1
+            self.lines[f"{key}.{len(items)}"] = _line(event)
             items.append(self.node(event, f"{key}.{len(items)}", depth + 1, in_brackets))
             events.append(event)
         self.key = key
@@ -167,7 +171,7 @@ class _Builder:
             self.key = inner = f"{key}.{name}" if key else name
             if name in entries:
                 raise self.error(f"duplicate key; it is already on line {self.lines[inner]}", event)
-            self.lines[inner] = event.start_mark.line + 1
+            self.lines[inner] = _line(event)
             self.size += len(name)
             previous = next(self.events)
             value = self.node(previous, inner, depth + 1, in_brackets)
