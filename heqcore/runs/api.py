@@ -13,11 +13,11 @@ from heqcore.models import GradientFlow
 from heqcore.runs.document import read_document
 from heqcore.runs.durable import run_into
 from heqcore.runs.loop import advance
-from heqcore.runs.machine import available_cores
+from heqcore.runs.machine import available_cores, check_fit
 from heqcore.runs.progress import Report, progress_bar, reporting
 from heqcore.runs.record import Recording
 from heqcore.runs.result import summarise
-from heqcore.runs.spec import RunSpec, check_fit, resolve
+from heqcore.runs.spec import RunSpec, resolve
 from heqcore.runs.store import open_result
 from heqcore.space import Grid
 

@@ -149,18 +149,19 @@ def _csv(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
     lines = [(n, line) for n, line in numbered if not line.lstrip().startswith(("#", "%"))]
     last = lines[-1][1].strip() if lines else ""
     delimiter = next((mark for mark in ";\t|," if mark in last), " ")
+    # Beside another delimiter a comma is a decimal mark, unless decimal points show that it groups digits.
+    decimal_comma = delimiter != "," and not any("." in line for _, line in lines if not _TEXT.match(line))
+    mark = "," if decimal_comma else "."
     rows: list[np.ndarray] = []
     for line_number, line in lines:
         cells = next(
             csv.reader([line.strip(" ").rstrip(delimiter)], delimiter=delimiter, skipinitialspace=True)
         )
-        # Beside another delimiter, a comma can only be a decimal mark, unless it groups thousands.
-        decimal_comma = delimiter != "," and "." not in line
         try:
-            row = np.array([cell.replace(",", ".") if decimal_comma else cell for cell in cells], dtype=float)
+            row = np.array([cell.replace(mark, ".") for cell in cells], dtype=float)
         except ValueError:
-            bad = [cell for cell in cells if not _NUMBER.fullmatch(cell.strip())]
-            if not rows and (len(bad) == len(cells) or re.match(r"\W*[^\W\d]", line)):
+            bad = [cell for cell in cells if not _NUMBER.fullmatch(cell.replace(mark, ".").strip())]
+            if not rows and (len(bad) == len(cells) or _TEXT.match(line)):
                 continue
             raise InputError(f"line {line_number}: {(bad or cells)[0][:40]!r} is not a number") from None
         if rows and len(row) != len(rows[0]):
@@ -171,7 +172,8 @@ def _csv(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
     return np.array(rows)
 
 
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_TEXT = re.compile(r"\W*[^\W\d]")
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _READERS: dict[str, Callable[[DataFile, tuple[int, ...]], Any]] = {
     ".npy": _npy,
     ".mat": _mat,

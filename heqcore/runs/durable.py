@@ -14,7 +14,7 @@ import numpy as np
 
 from heqcore.errors import HeqError, InputError
 from heqcore.runs.checkpoint import CHECKPOINT, read_position
-from heqcore.runs.files import disk_errors, locked
+from heqcore.runs.files import disk_errors, hidden_sibling, locked
 from heqcore.runs.loop import advance
 from heqcore.runs.progress import Report, reporting
 from heqcore.runs.result import summarise
@@ -55,7 +55,7 @@ def run_into(
         integrator = spec.integrator(threads)
         with locked(path, wait):
             if _is_done(stored := examine(path), spec, path, recompute):
-                _remove_leftovers(folder, spec.t_end)
+                _remove_leftovers(path, folder, spec.t_end)
                 return stored
             # Work beside a finished store is newer than it: it is this recomputation, interrupted.
             if recompute and not stored.finished:
@@ -93,8 +93,9 @@ def _is_done(stored: StoreState, spec: RunSpec, path: Path, recompute: bool) -> 
     )
 
 
-def _remove_leftovers(folder: Path, t_end: float) -> None:
+def _remove_leftovers(path: Path, folder: Path, t_end: float) -> None:
     """Clear what a kill just after the end left behind, but not work that has gone further."""
+    shutil.rmtree(hidden_sibling(path, "old"), ignore_errors=True)
     position = read_position(folder / CHECKPOINT)
     if position is None or position[1] <= t_end:
         shutil.rmtree(folder, ignore_errors=True)

@@ -12,6 +12,7 @@ from heqcore.errors import InputError
 from heqcore.expressions import canonical, check_names, evaluate, nearest, number
 from heqcore.runs.data_files import DataFile
 from heqcore.runs.document import Document
+from heqcore.runs.machine import check_fit
 from heqcore.runs.schema import FileBlock, parse_block
 from heqcore.space import Grid
 
@@ -54,6 +55,7 @@ def _source(name: str, value: Any, parameters: Mapping[str, float], grid: Grid, 
         path = block.file.expanduser() if block.file.parts[:1] == ("~",) else block.file
         return DataFile(name, directory / path, block.variable, block.snapshot)
     if callable(value):
+        check_fit(8 * grid.size * (grid.ndim + 2), f"a grid of shape {grid.shape}")
         values = _call(value, grid)
         if np.ndim(values) == 0:
             values = np.full(grid.shape, values)

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import psutil
 
+from heqcore.errors import InputError
+
 
 def available_cores() -> int:
     """The cores that this process may run on, or OMP_NUM_THREADS if that is fewer."""
@@ -28,3 +30,12 @@ def memory_limit() -> int:
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(file.read_text()))
     return min(limits)
+
+
+def check_fit(needed: int, what: str, limit: int | None = None, hint: str = "") -> None:
+    limit = limit or memory_limit()
+    if needed > limit:
+        raise InputError(
+            f"{what} will not fit in memory: the run needs about {needed / 1e9:,.1f} GB, "
+            f"and the limit is {limit / 1e9:,.1f} GB{hint}"
+        )

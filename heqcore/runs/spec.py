@@ -17,7 +17,7 @@ from heqcore.models import BUILT_IN, GradientFlow, model_from_spec
 from heqcore.runs.data_files import DataFile
 from heqcore.runs.document import Document
 from heqcore.runs.initial import Source, build_field, describe, fingerprint, resolve_sources
-from heqcore.runs.machine import memory_limit
+from heqcore.runs.machine import check_fit
 from heqcore.runs.schedule import Request, default_times, requested_times, resolve_request
 from heqcore.runs.schema import ModelBlock, RunFile, TableauBlock, TimeBlock, parse_block
 from heqcore.runs.variables import check_field_names
@@ -150,15 +150,6 @@ class RunSpec:
         fields = self.initial_fields()
         with self.document.locating("initial"):
             return Integrator(self.model, self.grid, self.method, fields, threads=threads)
-
-
-def check_fit(needed: int, what: str, limit: int | None = None, hint: str = "") -> None:
-    limit = limit or memory_limit()
-    if needed > limit:
-        raise InputError(
-            f"{what} will not fit in memory: the run needs about {needed / 1e9:,.1f} GB, "
-            f"and the limit is {limit / 1e9:,.1f} GB{hint}"
-        )
 
 
 def _hash(*parts: Any) -> str:

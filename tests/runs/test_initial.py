@@ -79,6 +79,7 @@ FAULTS = {
     "hole.csv": (lambda path: path.write_text(table(values=with_nan())), "NaN"),
     "ragged.csv": (lambda path: path.write_text(table() + "1,2\n"), "line 13 has 2 values"),
     "word.csv": (lambda path: path.write_text("1,2\n3,four\n"), "line 2: 'four' is not a number"),
+    "grouped.csv": (lambda path: path.write_text("1.5;2\n3;1,250\n"), "line 2: .1,250. is not a number"),
     "sheet.xlsx": (lambda path: path.touch(), "must end in"),
 }
 

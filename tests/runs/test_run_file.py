@@ -53,6 +53,7 @@ SAVED = {
     "UTF-16 unmarked": CLEAN.encode("utf-16-le"),
     "code page": CLEAN.replace("*", "×").encode("cp1252"),
     "Shift JIS comment": CLEAN.replace("Café", "相分離").encode("shift_jis"),
+    "two encodings": b"# \xe9\n" + CLEAN.replace("pi", "π").encode(),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "no-break spaces": CLEAN.replace(" ", "\u00a0"),
