@@ -1,0 +1,8 @@
+"""Python functions of one grid point, compiled into one vectorised pass over memory."""
+
+from heqcore.kernels.kernel import Kernel, compile_seconds, padded, rows
+from heqcore.kernels.loop import Max, Min, Total
+from heqcore.kernels.symbolic import Evaluator
+from heqcore.kernels.trace import maximum
+
+__all__ = ["Evaluator", "Kernel", "Max", "Min", "Total", "compile_seconds", "maximum", "padded", "rows"]

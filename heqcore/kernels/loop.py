@@ -1,0 +1,183 @@
+"""The loop around a traced function: its loads, stores and reductions."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from heqcore.kernels.machine import assemble
+from heqcore.kernels.trace import Trace, Value
+
+
+@dataclass
+class Total:
+    """A compensated sum over the points, for energies, whose differences matter down to round-off."""
+
+    terms: Any
+
+
+@dataclass
+class Max:
+    """The largest value over the points, NaN aside."""
+
+    terms: Any
+
+
+@dataclass
+class Min:
+    """The smallest value over the points, NaN aside."""
+
+    terms: Any
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """The shape of an argument that is the same at all points."""
+
+    shape: tuple[int, ...]
+
+
+# For each kind of reduction: its start, LLVM's name for it, and how the results of two ranges join.
+_REDUCTIONS = {Max: (-math.inf, "fmax", np.maximum), Min: (math.inf, "fmin", np.minimum)}
+_SUM = (0.0, "fadd", np.add)
+
+
+class Loop:
+    """``function`` compiled for arrays of the given leading shapes and item sizes."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        arrays: Sequence[tuple[tuple[int, ...], int] | None],
+        keywords: Mapping[str, Any],
+        width: int,
+    ) -> None:
+        self._trace = trace = Trace(width)
+        self._setup: list[str] = []
+        self._carried: list[str] = []
+        self._finish: list[str] = []
+        self._stores: list[tuple[np.ndarray, tuple[int, ...], Value, str, int]] = []
+        self._words = self._constants = self.result_count = 0
+        self.results: list[tuple[str, slice, tuple[int, ...], np.ufunc]] = []
+
+        positional = [array and self._array(*array) for array in arrays]
+        named = {k: self._uniform(v.shape) if isinstance(v, Uniform) else v for k, v in keywords.items()}
+        for name, reduction in (function(*positional, **named) or {}).items():
+            self._reduce(name, reduction)
+        # Every load precedes every store, so an array may be both read and written.
+        for array, index, loaded, pointer, size in self._stores:
+            if array[index] is not loaded:
+                value, kind = trace.operand(array[index]), trace.type
+                if size == 4:
+                    kind = f"<{width} x float>"
+                    value = trace.emit(f"fptrunc {trace.type} {value} to {kind}").name
+                trace.lines.append(f"store {kind} {value}, ptr {pointer}, align {size}")
+        self.run = assemble(self._source())
+
+    def _set_up(self, instruction: str) -> str:
+        name = f"%s{len(self._setup)}"
+        self._setup.append(f"{name} = {instruction}")
+        return name
+
+    def _next_word(self, kind: str) -> str:
+        address = self._set_up(f"getelementptr i64, ptr %arrays, i64 {self._words}")
+        self._words += 1
+        return self._set_up(f"load {kind}, ptr {address}, align 1")
+
+    def _array(self, shape: tuple[int, ...], size: int) -> np.ndarray:
+        trace, item = self._trace, "double" if size == 8 else "float"
+        start = self._next_word("ptr")
+        strides = [self._next_word("i64") for _ in shape]
+        array = np.empty(shape, dtype=object)
+        for index in np.ndindex(shape):
+            row = start
+            for position, stride in zip(index, strides, strict=True):
+                offset = self._set_up(f"mul i64 {stride}, {position}")
+                row = self._set_up(f"getelementptr i8, ptr {row}, i64 {offset}")
+            pointer = trace.emit(f"getelementptr {item}, ptr {row}, i64 %i").name
+            value = trace.emit(f"load <{trace.width} x {item}>, ptr {pointer}, align {size}")
+            if size == 4:
+                value = trace.emit(f"fpext <{trace.width} x float> {value.name} to {trace.type}")
+            array[index] = value
+            self._stores.append((array, index, value, pointer, size))
+        return array
+
+    def _uniform(self, shape: tuple[int, ...]) -> Any:
+        trace = self._trace
+        array = np.empty(shape, dtype=object)
+        for index in np.ndindex(shape):
+            address = self._set_up(f"getelementptr double, ptr %constants, i64 {self._constants}")
+            self._constants += 1
+            scalar = self._set_up(f"load <1 x double>, ptr {address}, align 1")
+            spread = f"shufflevector <1 x double> {scalar}, <1 x double> poison, <{trace.width} x i32>"
+            array[index] = Value(trace, self._set_up(f"{spread} zeroinitializer"))
+        return array if shape else array[()]
+
+    def _carry(self, start: float, update: Callable[[Value], Any]) -> Value:
+        """A value that each pass hands to the next. Returns what the last pass leaves."""
+        trace, slot = self._trace, len(self._carried)
+        self._carried.append("")
+        after = update(Value(trace, f"%c{slot}"))
+        self._carried[slot] = (
+            f"%c{slot} = phi {trace.type} [{trace.operand(start)}, %entry], [{trace.operand(after)}, %body]"
+        )
+        return after
+
+    def _accumulate(self, kind: type, term: Any, total: Value) -> Value:
+        trace = self._trace
+        if kind in _REDUCTIONS:
+            return trace.select(trace.compare("ogt" if kind is Max else "olt", term, total), term, total)
+        if kind is not Total:
+            return total + term
+        totals = []
+
+        def lost(before: Value) -> Value:  # Kahan's correction
+            corrected = term - before
+            totals.append(total + corrected)
+            return (totals[0] - total) - corrected
+
+        self._carry(0.0, lost)
+        return totals[0]
+
+    def _reduce(self, name: str, reduction: Any) -> None:
+        trace, kind = self._trace, type(reduction)
+        terms = np.asarray(getattr(reduction, "terms", reduction), dtype=object)
+        start, operation, join = _REDUCTIONS.get(kind, _SUM)
+        first = self.result_count
+        intrinsic = f"@llvm.vector.reduce.{operation}.v{trace.width}f64"
+        seed_type, seed = ("double, ", "double 0.0, ") if operation == "fadd" else ("", "")
+        trace.declarations.add(f"declare double {intrinsic}({seed_type}{trace.type})")
+        for term in terms.flat:
+            total = self._carry(start, lambda total, term=term: self._accumulate(kind, term, total))  # type: ignore[misc]
+            slot = self.result_count
+            self.result_count += 1
+            self._finish += [
+                f"%r{slot} = call double {intrinsic}({seed}{trace.type} {total.name})",
+                f"%o{slot} = getelementptr double, ptr %results, i64 {slot}",
+                f"store double %r{slot}, ptr %o{slot}",
+            ]
+        self.results.append((name, slice(first, self.result_count), terms.shape, join))
+
+    def _source(self) -> str:
+        return "\n".join(
+            [
+                *sorted(self._trace.declarations),
+                "define void @loop(ptr %arrays, ptr %constants, ptr %results, i64 %begin, i64 %end) {",
+                "entry:",
+                *self._setup,
+                "br label %body",
+                "body:",
+                "%i = phi i64 [%begin, %entry], [%next, %body]",
+                *self._carried,
+                *self._trace.lines,
+                f"%next = add i64 %i, {self._trace.width}",
+                "%more = icmp slt i64 %next, %end",
+                "br i1 %more, label %body, label %exit",
+                "exit:",
+                *self._finish,
+                "ret void",
+                "}",
+            ]
+        )

@@ -1,0 +1,207 @@
+"""A gradient flow, given by its free energy and the mobility of each field."""
+
+import copy
+import functools
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from heqcore.errors import InputError
+from heqcore.expressions import RESERVED, nearest, number
+from heqcore.models import display
+from heqcore.models.channels import OPERATORS, channels_in, read_density
+from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
+from heqcore.models.mobility import diagonalise, in_basis, read_matrix
+from heqcore.models.polynomials import degree
+from heqcore.models.quadratize import Quadratized, quadratize
+from heqcore.space import AXES, Grid
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """A model on some number of axes, in fields ψ that each have their own mobility; φ = ``basis`` ψ."""
+
+    energy: Quadratized
+    mobilities: tuple[sympy.Expr, ...]
+    basis: np.ndarray | None
+    polynomial: bool
+
+
+class GradientFlow:
+    """The flow that lowers F = ∫ ``free_energy``.
+
+    With μ = δF/δφ, a field follows φ' = −M μ, or φ' = ∇·(M ∇μ) if it is conserved.
+
+    Args:
+        free_energy: The density, an expression of the fields, the parameters, ``x``, ``y``, ``z``,
+            ``grad2(u)``, ``lap(u)``, ``dx(u)``, ``dy(u)`` and ``dz(u)``.
+        fields: For each field's name, ``conserved`` (false by default) and ``mobility`` (1 by
+            default), a number or an expression.
+        parameters: The values of the other names in those expressions.
+        mobility_matrix: A constant symmetric matrix between the fields, in place of their own mobilities.
+        linear: The density ½ φ Lφ of the part that every scheme treats implicitly. Derived if absent.
+        auxiliary: The auxiliary variables q, such that the density is ``linear`` + ½ Σ q² up to
+            quadratic terms. Derived if absent.
+    """
+
+    def __init__(
+        self,
+        free_energy: str,
+        fields: Mapping[str, Mapping[str, Any]],
+        parameters: Mapping[str, float | str] | None = None,
+        *,
+        mobility_matrix: Sequence[Sequence[float | str]] | None = None,
+        linear: str | None = None,
+        auxiliary: Sequence[str] | None = None,
+    ) -> None:
+        if not isinstance(fields, Mapping) or not fields:
+            raise InputError(
+                "fields must map names to settings, as in {'c': {'conserved': True}}", "model.fields"
+            )
+        self.field_names = tuple(fields)
+        self.parameters = {
+            name: read_parameter(name, value, "model.parameters")
+            for name, value in (parameters or {}).items()
+        }
+        _check_names(self.field_names, tuple(self.parameters))
+        settings = {name: _field_settings(name, fields[name]) for name in fields}
+        self.conserved = tuple(field["conserved"] for field in settings.values())
+        self._mobilities = [str(field["mobility"]) for field in settings.values()]
+        self._free_energy = str(free_energy)
+        self._linear = None if linear is None else str(linear)
+        self._auxiliary = (
+            [auxiliary] if isinstance(auxiliary, str) else auxiliary and list(map(str, auxiliary))
+        )
+        self._matrix = None
+        if mobility_matrix is not None:
+            if any(field["mobility"] != 1 for field in settings.values()):
+                raise InputError(
+                    "give mobility_matrix or each field's mobility, not both", "model.mobility_matrix"
+                )
+            self._matrix = read_matrix(mobility_matrix, self.field_names, self.conserved)
+        optional = {
+            "mobility_matrix": None if self._matrix is None else self._matrix.tolist(),
+            "linear": self._linear,
+            "auxiliary": self._auxiliary,
+        }
+        self._spec: dict[str, Any] = {
+            "free_energy": self._free_energy,
+            "parameters": self.parameters,
+            "fields": settings,
+            **{key: value for key, value in optional.items() if value is not None},
+        }
+        self._derivations: dict[tuple[int, str], Derivation] = {}
+        # Mistakes show at once, on two axes unless the model speaks of the third.
+        self._shown_ndim = 3 if re.search(r"\bd?z\b", str(self._spec)) else 2
+        self.derive(self._shown_ndim)
+
+    def to_spec(self) -> dict[str, Any]:
+        """The run file's ``model`` block."""
+        return copy.deepcopy(self._spec)
+
+    def check(self, grid: Grid) -> None:
+        """Raise InputError if the model cannot work on ``grid``."""
+        self.derive(grid.ndim)
+
+    def derive(self, ndim: int, kind: str = "convex") -> Derivation:
+        """The quadratized model on ``ndim`` axes; see ``quadratize`` for ``kind``."""
+        if (ndim, kind) not in self._derivations:
+            self._derivations[ndim, kind] = self._derive(ndim, kind)
+        return self._derivations[ndim, kind]
+
+    def _read(self, text: str, key: str, ndim: int) -> sympy.Expr:
+        return read_density(text, f"model.{key}", self.field_names, self.parameters, ndim)
+
+    def _derive(self, ndim: int, kind: str) -> Derivation:
+        show = functools.partial(display.plain, names=self.field_names, ndim=ndim)
+        density = self._read(self._free_energy, "free_energy", ndim)
+        if not channels_in(density) and not any(name in self._free_energy for name in self.field_names):
+            raise InputError(
+                f"the free energy {self._free_energy!r} depends on no field", "model.free_energy"
+            )
+        check_bounded(density, self.field_names, ndim, show)
+        mobilities = []
+        for name, text in zip(self.field_names, self._mobilities, strict=True):
+            mobility = self._read(text, f"fields.{name}.mobility", ndim)
+            if mobility.is_nonpositive and not mobility.is_zero:
+                key = f"model.fields.{name}.mobility"
+                raise InputError(f"the mobility {text} of {name} is negative, so the energy would rise", key)
+            mobilities.append(mobility)
+        linear = None if self._linear is None else self._read(self._linear, "linear", ndim)
+        auxiliary = [self._read(text, "auxiliary", ndim) for text in self._auxiliary or ()]
+        basis = None
+        if self._matrix is not None:
+            spectral, _ = split_derivatives(density)
+            stiffnesses = [stiffness(of_field(spectral, field), ndim) for field in range(len(mobilities))]
+            basis, values = diagonalise(self._matrix, self.conserved, stiffnesses)
+            mobilities = [sympy.Float(value) for value in values]
+            density, linear = in_basis(density, basis), linear and in_basis(linear, basis)
+            auxiliary = [in_basis(definition, basis) for definition in auxiliary]
+        energy = quadratize(density, mobilities, ndim, kind, linear, auxiliary or None, show)
+        return Derivation(energy, tuple(mobilities), basis, degree(density) < math.inf)
+
+    def _equations(self, latex: bool) -> list[tuple[str, str]]:
+        derivation = self.derive(self._shown_ndim)
+        density = self._read(self._free_energy, "free_energy", self._shown_ndim)
+        return display.equations(
+            display.Printer(self.field_names, self._shown_ndim, latex),
+            density,
+            self.conserved,
+            self._matrix if self._matrix is not None else np.diag(np.array(derivation.mobilities)),
+            derivation.energy,
+            derivation.basis,
+        )
+
+    def __str__(self) -> str:
+        return "\n".join(f"{label:20}{equation}" for label, equation in self._equations(latex=False))
+
+    def _repr_latex_(self) -> str:
+        lines = (rf"&\text{{{label}}} && {equation}" for label, equation in self._equations(latex=True))
+        return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self._spec.items() if key != "name")
+        return f"{type(self).__name__}({arguments})"
+
+
+def read_parameter(name: str, value: Any, block: str) -> float:
+    try:
+        return number(value)
+    except InputError as error:
+        raise InputError(f"{name}: {error}", f"{block}.{name}") from None
+
+
+def _check_names(fields: Sequence[str], parameters: Sequence[str]) -> None:
+    for block, names in (("fields", fields), ("parameters", parameters)):
+        for name in names:
+            key = f"model.{block}.{name}"
+            if not (isinstance(name, str) and name.isidentifier()):
+                raise InputError(f"{name!r} is not a name; use letters, digits and underscores", key)
+            if name in RESERVED or name in AXES or name in OPERATORS:
+                raise InputError(
+                    f"the name {name!r} already has a meaning in expressions; choose another", key
+                )
+            if name in fields and name in parameters:
+                raise InputError(f"{name!r} is both a field and a parameter", key)
+
+
+def _field_settings(name: str, given: Any) -> dict[str, Any]:
+    key, settings = f"model.fields.{name}", {"conserved": False, "mobility": 1.0}
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"the field {name} needs settings such as {{'conserved': True, 'mobility': 1}}", key)
+    for word in given or {}:
+        if word not in settings:
+            raise InputError(
+                f"unknown key {word!r} of the field {name}; {nearest(word, settings)}", f"{key}.{word}"
+            )
+    conserved, mobility = (settings | dict(given or {})).values()
+    if not isinstance(conserved, bool | np.bool_):
+        raise InputError(f"conserved must be true or false, not {conserved!r}", f"{key}.conserved")
+    if not isinstance(mobility, str):
+        mobility = read_parameter("mobility", mobility, key)
+    return {"conserved": bool(conserved), "mobility": mobility}

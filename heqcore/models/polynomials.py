@@ -1,0 +1,63 @@
+"""Densities as sums of monomials with float coefficients."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import sympy
+
+from heqcore.models.channels import Channel, channel_of, channels_in
+
+Monomials = dict[sympy.Expr, float]
+
+
+def monomials(*terms: sympy.Expr) -> Monomials:
+    """The sum of ``terms`` multiplied out, less what cancels to round-off.
+
+    Anything but a sum, a product or a whole power is left as one factor.
+    """
+    shields: dict[sympy.Expr, sympy.Dummy] = {}
+
+    def shielded(part: sympy.Expr) -> sympy.Expr:
+        if part.is_Atom:
+            return part
+        if part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer and part.exp > 0):
+            return part.func(*map(shielded, part.args))
+        return shields.setdefault(part, sympy.Dummy())
+
+    expanded = [sympy.expand(shielded(part)) for term in terms for part in sympy.Add.make_args(term)]
+    originals = {dummy: part for part, dummy in shields.items()}
+    found = defaultdict(list)
+    for term in expanded:
+        for part in sympy.Add.make_args(term):
+            coefficient, monomial = part.xreplace(originals).as_coeff_Mul()
+            found[monomial].append(float(coefficient))
+    return {m: sum(parts) for m, parts in found.items() if abs(sum(parts)) > 1e-13 * sum(map(abs, parts))}
+
+
+def total(terms: Monomials) -> sympy.Expr:
+    return sympy.Add(*(coefficient * monomial for monomial, coefficient in terms.items()))
+
+
+def factors(monomial: sympy.Expr) -> list[Channel] | None:
+    """The channels whose product this is, with repeats, or None if it has any other factor."""
+    found = []
+    for base, power in ({} if monomial == 1 else monomial.as_powers_dict()).items():
+        channel = channel_of(base)
+        if channel is None or not (sympy.sympify(power).is_Integer and power > 0):
+            return None
+        found += [channel] * int(power)
+    return sorted(found)
+
+
+def degree(expression: sympy.Expr, variables: Iterable[sympy.Symbol] | None = None) -> float:
+    """An upper bound on the degree in ``variables`` (the channels by default); infinite if not polynomial."""
+    symbols = {c.symbol for c in channels_in(expression)} if variables is None else set(variables)
+    if not expression.free_symbols & symbols:
+        return 0
+    if expression.is_Symbol:
+        return 1
+    if expression.is_Add or expression.is_Mul:
+        return (max if expression.is_Add else sum)(degree(part, symbols) for part in expression.args)
+    if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
+        return int(expression.exp) * degree(expression.base, symbols)
+    return float("inf")

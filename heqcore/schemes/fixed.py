@@ -1,0 +1,162 @@
+"""Steps of one size."""
+
+import functools
+
+import numpy as np
+
+from heqcore.schemes.driver import Driver
+from heqcore.schemes.formulas import bdf, crank_nicolson
+from heqcore.schemes.method import Method, step_time
+from heqcore.schemes.multistep import Multistep
+from heqcore.schemes.runge_kutta import RungeKutta
+from heqcore.schemes.solver import StepFailure
+from heqcore.schemes.state import Reading, State
+from heqcore.schemes.step import Step
+from heqcore.schemes.system import System
+from heqcore.schemes.tableaux import radau
+
+SOLVER_TOLERANCE = 1e-12
+# A time this close to a step, as a share of Δt, is that step.
+ON_STEP = 1e-9
+# A modified energy this many times its initial scale above its start is a blow-up.
+BLOW_UP = 100.0
+# Relaxation leaves at least this share of a step's dissipation in the modified energy.
+KEPT_DISSIPATION = 0.05
+
+
+class FixedSteps(Driver):
+    """Keeps to the times n Δt. Any other time is reached by a side step, which leaves the history alone."""
+
+    SAVED = ("t", "tally", "system", "history", "engine", "lyapunov")
+
+    def __init__(self, system: System, fields: np.ndarray, method: Method) -> None:
+        self._method, self._dt = method, method.dt or 0.0
+        self._tolerance = method.solver_tolerance or SOLVER_TOLERANCE
+        formula, tableau = method.formula, method.tableau
+        self._steps = formula.steps if formula else 1
+        super().__init__(system, fields, self._steps + 1)
+        self.engine: Multistep | RungeKutta
+        if formula:
+            self.engine = Multistep(system, formula, method.predictor or 1, method, self._tolerance)
+        else:
+            assert tableau
+            self.engine = RungeKutta(system, tableau, self._tolerance)
+        self._relaxes = method.relaxation
+        if self._relaxes is None:
+            rooted = not system.derivation.polynomial or (
+                system.form.radicand is not None and not system.form.scalar
+            )
+            self._relaxes = rooted or str(method.scheme).startswith("radau")
+        self._two_level = formula == bdf(2)
+        reading = self.history.reading
+        self.lyapunov = float(reading.modified_energy)
+        """The energy that the scheme's theorem is about."""
+        self._ceiling = (
+            reading.modified_energy + BLOW_UP * reading.energy_scale if reading.energy_scale else np.inf
+        )
+        self._aside: tuple[float, Reading] | None = None
+
+    @functools.cached_property
+    def _one_step(self) -> Multistep | RungeKutta:
+        """A one-step scheme of at least the same order, for the first steps and for side steps.
+
+        A gap between q and g(Φ) never closes, so even LCN starts with all the predictor's sweeps.
+        """
+        method, formula = self._method, self._method.formula
+        if formula is None or formula.steps > 2:
+            return RungeKutta(self.system, method.tableau or radau(self._steps // 2 + 1), self._tolerance)
+        if formula.steps == 1:
+            return Multistep(self.system, formula, method.predictor or 1, method, self._tolerance)
+        return Multistep(
+            self.system, crank_nicolson(1), 2 if method.predictor == 2 else 3, method, self._tolerance
+        )
+
+    def step(self, t_end: float) -> None:
+        history, dt = self.history, self._dt
+        start, end = step_time(history.count - 1, dt), step_time(history.count, dt)
+        if self.t - start > ON_STEP * dt:
+            self.tally.steps -= 1  # The side step that ended a shorter run is not part of this one.
+        if end - t_end > ON_STEP * dt:
+            if t_end - start > ON_STEP * dt:
+                step = self._side_step(t_end, 0)
+                self.record(
+                    step,
+                    t_end - start,
+                    0.0 if self._two_level else step.reading.modified_energy - self.lyapunov,
+                )
+            self.t = t_end
+            return
+
+        started, out = history.count >= self._steps, history.state(-1)
+        step = self._take(self.engine if started else self._one_step, dt, out, 0)
+        before = self.lyapunov if started else history.reading.modified_energy
+        reading, after = self._relax(step, out, before, self._two_level and started)
+        self.record(step, dt, after - before)
+        self.lyapunov = float(
+            self._two_level_energy(reading.modified_energy) if self._two_level and not started else after
+        )
+        self.push(reading)
+        self.t = t_end if t_end - end <= ON_STEP * dt else end
+
+    def state_at(self, t: float) -> tuple[State, Reading]:
+        history = self.history
+        ahead = (t - step_time(history.count - 1, self._dt)) / self._dt
+        if abs(ahead) <= ON_STEP:
+            return history.state(), history.reading
+        if ahead + 1 <= ON_STEP:
+            return history.state(1), history.previous_reading
+        if self._aside is None or self._aside[0] != t:
+            self._side_step(t, int(ahead < 0))
+        assert self._aside
+        return self.spare, self._aside[1]
+
+    def _side_step(self, t: float, back: int) -> Step:
+        history = self.history
+        step = self._take(self._one_step, t - step_time(history.count - 1 - back, self._dt), self.spare, back)
+        before = (history.previous_reading if back else history.reading).modified_energy
+        self._aside = (t, self._relax(step, self.spare, before, two_level=False)[0])
+        return step
+
+    def _take(self, engine: Multistep | RungeKutta, dt: float, out: State, back: int) -> Step:
+        self._aside = None
+        if engine is not self.engine:
+            engine.forget()
+        try:
+            step = engine.step(self.history, dt, out, back)
+            if step.reading.modified_energy > self._ceiling:
+                raise StepFailure(f"the solution blew up, to an energy of {step.reading.energy:.3g}")
+        except StepFailure as failure:
+            tableau = self._method.tableau
+            stable = tableau.energy_stable if tableau else self._steps <= 2
+            advice = (
+                "" if stable else "This scheme is stable only at small steps; gauss and radau are at any. "
+            )
+            raise self.diverged(
+                failure, f"{advice}Try a smaller dt, or leave dt out for adaptive steps."
+            ) from None
+        finally:
+            self.collect(engine.solver)
+        return step
+
+    def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:
+        """BDF2's energy, the mean of F at Ψⁿ⁺¹ and at 2Ψⁿ⁺¹ − Ψⁿ, as it would be after relaxing by ``share``."""
+        history, system = self.history, self.system
+        self.spare.combine(history.stack, history.weights((2.0, -1.0), -1), system.threads)
+        if share:
+            system.relax(self.spare, history.state(-1), 2 * share)
+        return (modified_energy + system.read(self.spare).modified_energy) / 2
+
+    def _relax(self, step: Step, state: State, before: float, two_level: bool) -> tuple[Reading, float]:
+        """Pull q toward g(Φ) as far as the energy law allows. Returns the reading and the law's energy."""
+        reading = step.reading
+        energy = self._two_level_energy if two_level else lambda modified, share=0.0: modified
+        unrelaxed = energy(reading.modified_energy)
+        if not self._relaxes:
+            return reading, unrelaxed
+        allowed = max(before - KEPT_DISSIPATION * step.dissipation, unrelaxed)
+        relaxed = energy(reading.energy, 1.0)
+        # The energy is convex in the share, so it lies below the chord.
+        share = 1.0 if relaxed <= allowed else (allowed - unrelaxed) / (relaxed - unrelaxed)
+        self.system.relax(state, state, share)
+        reading = self.system.read(state)
+        return reading, energy(reading.modified_energy)

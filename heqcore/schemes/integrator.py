@@ -1,0 +1,121 @@
+"""The solver as a run sees it."""
+
+import warnings
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from heqcore import kernels
+from heqcore.errors import HeqWarning
+from heqcore.models import GradientFlow
+from heqcore.schemes.adaptive import AdaptiveSteps
+from heqcore.schemes.driver import Tally
+from heqcore.schemes.fixed import FixedSteps
+from heqcore.schemes.method import Method
+from heqcore.schemes.state import pack, unpack
+from heqcore.schemes.system import System
+from heqcore.space import Grid
+
+# A gap of this share of an auxiliary variable moves the energy's wells by about as much.
+LARGE_DRIFT = 0.01
+# The share of ‖∇φ‖² in the top fifth of the wavenumbers when a tanh interface has about 0.75 h for its ε.
+COARSE_SHARE = 5e-3
+
+
+class Sample(NamedTuple):
+    """The solution at one time. ``fields`` is overwritten by the next sample."""
+
+    fields: np.ndarray
+    energy: float
+    modified_energy: float
+    means: np.ndarray
+
+
+class Integrator:
+    """Steps ``model`` on ``grid`` from ``fields``, an array with the fields along its first axis."""
+
+    def __init__(
+        self, model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int = 1
+    ) -> None:
+        tableau, kind = method.tableau, "convex"
+        if tableau and not tableau.energy_stable:
+            warnings.warn(
+                "this tableau lacks the energy-stability condition (b ≥ 0, and b_i a_ij + b_j a_ji − b_i b_j "
+                "positive semi-definite), so the energy may rise",
+                HeqWarning,
+                stacklevel=2,
+            )
+        if method.auxiliary == "sav":
+            kind = "scalar"
+        elif tableau and tableau.keeps_quadratic_invariants:
+            kind = "exact"
+        self._system = System(model, grid, kind, threads)
+        with np.errstate(all="ignore"):
+            self._driver = (AdaptiveSteps if method.adaptive else FixedSteps)(self._system, fields, method)
+        self._adaptive = method.adaptive
+        self._fields = np.empty((len(model.field_names), grid.size))
+        self._compiled_before = kernels.compile_seconds()
+
+    @property
+    def t(self) -> float:
+        return self._driver.t
+
+    @property
+    def tally(self) -> Tally:
+        tally, space = self._driver.tally, self._system.space
+        tally.transforms += space.transforms
+        space.transforms = 0
+        return tally
+
+    @property
+    def compile_seconds(self) -> float:
+        """The time spent since construction on compiling kernels, which happens at their first use."""
+        return kernels.compile_seconds() - self._compiled_before
+
+    def step(self, t_end: float) -> None:
+        """Take one step, never past ``t_end``. After DivergedError, the last good state is still in place."""
+        with np.errstate(all="ignore"):
+            self._driver.step(float(t_end))
+
+    def sample(self, t: float) -> Sample:
+        """The solution at a time within the last step. It does not change the steps to come."""
+        with np.errstate(all="ignore"):
+            state, reading = self._driver.state_at(float(t))
+        fields = self._system.model_fields(state, self._fields)
+        means = self._system.in_model_basis(reading.means)
+        return Sample(fields, float(reading.energy), float(reading.modified_energy), means)
+
+    def state(self) -> dict[str, np.ndarray]:
+        """All that ``restore`` needs to go on bit for bit."""
+        _ = self.tally
+        return pack(self._driver)
+
+    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+        self._system.space.transforms = 0
+        unpack(self._driver, state)
+
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the run so far."""
+        system, history, found = self._system, self._driver.history, []
+        drift = self._driver.tally.max_relative_drift
+        if drift > LARGE_DRIFT and not self._adaptive:
+            found.append(
+                f"an auxiliary variable drifted from its definition by {drift:.1%} of its size, so the run "
+                "may be stable and still wrong; use a smaller dt or a gauss scheme"
+            )
+        space, reading = system.space, history.reading
+        squares = sum(space.product_symbol(along, along, keep_nyquist=True) for along in system.gradient)
+        outer = 1 - space.band(0.4 if system.grid.dealias else 0.8)
+        for field, coefficients in enumerate(history.state().coefficients):
+            power = space.weights * squares * coefficients**2
+            share = (power * outer).sum() / (power.sum() or 1.0)
+            if share > COARSE_SHARE and reading.fluctuations[field] > 1e-8 * max(
+                reading.size, system.initial_size
+            ):
+                name = system.model.field_names[field] if system.derivation.basis is None else "the fields"
+                found.append(
+                    f"the grid may be too coarse: {share:.1%} of the squared gradient of {name} lies in the top "
+                    "fifth of its wavenumbers; use more points"
+                )
+        return list(dict.fromkeys(found))

@@ -1,0 +1,113 @@
+"""The multistep engine: predict Ψⁿ⁺¹, freeze N there, and correct by one linear solve."""
+
+from typing import Any
+
+import numpy as np
+
+from heqcore.kernels import Kernel, Max
+from heqcore.models.form import Form, Point
+from heqcore.schemes.formulas import Formula, extrapolation
+from heqcore.schemes.method import Method
+from heqcore.schemes.solver import Solver
+from heqcore.schemes.stages import Problem, Stages
+from heqcore.schemes.state import History, State
+from heqcore.schemes.step import Identity, Step, finish
+from heqcore.schemes.system import System
+
+
+@Kernel
+def _next_iterate(
+    iterate: Any, base: Any, slopes: Any, positions: Any, *, form: Form, offset: Any, a: Any
+) -> dict[str, Any]:
+    point = Point(form, positions, offset)
+    sums = point.scalar_sums(base, slopes, iterate, a)
+    new = base + (a @ point.all_slopes(base, slopes, iterate, a))[0]
+    changes = Max(abs(new - iterate))
+    iterate[...] = new
+    return {"changes": changes, **sums}
+
+
+class Multistep:
+    """Steps of one formula, with the paper's predictor ``case``."""
+
+    SAVED = ("solver",)
+
+    def __init__(self, system: System, formula: Formula, case: int, method: Method, tolerance: float) -> None:
+        self.system, self._formula, self._case, self._method = system, formula, case, method
+        self._tolerance = tolerance
+        self._sweeps = 0 if case == 1 else method.predictor_sweeps
+        self._stages = Stages(system, np.array([[formula.theta]]))
+        self.solver = Solver(self._stages)
+        self._work = system.allocate(3)
+        self._base, self._frozen, guess = self._work[0], self._work[1], self._work[2:]
+        self._slopes = State(guess.coefficients, guess.values[:, : len(system.form.channels)], guess.scalar)
+        if formula.backward:
+            # (Ψⁿ⁺¹, BK), which for BDF2 is F^(n+3/2) − F^(n+1/2) + F̃ⁿ⁺¹ of the paper's Theorem 3.2.
+            self._identity = Identity(
+                0.0, 0.0, formula.theta + np.array([[1.0], [-1.0]]), np.array([0.5, -0.5]), np.ones(1)
+            )
+        else:
+            self._identity = Identity(1.0, 0.0, np.zeros((0, 1)), np.zeros(0), np.ones(1))
+
+    def forget(self) -> None:
+        """Make the next step independent of all earlier ones."""
+        self.solver.contraction = 1.0
+
+    def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:
+        formula = self._formula
+        base = history.weights(formula.base, back)
+        slope = (history.weights(formula.extrapolation, back) - base) / formula.weight
+        guess = slope
+        if not self._sweeps and history.count > formula.steps and not back:
+            # The ring holds one state more than the formula needs, which makes for a better guess.
+            guess = (history.weights(extrapolation(formula.steps + 1)) - base) / formula.weight
+        self._work.combine(
+            history.stack, np.array([base, base + formula.theta * slope, guess]), self.system.threads
+        )
+        for field, conserved in enumerate(self.system.model.conserved):
+            if conserved:  # The weights sum to 1 only to round-off, which must not move the mass.
+                self._work.coefficients[:, field, 0] = (
+                    (mean := history.state(back).coefficients[field, 0]),
+                    mean,
+                    0,
+                )
+
+        reading = history.previous_reading if back else history.reading
+        problem = Problem(self._base, self._slopes, dt, reading, self._frozen)
+        for _ in range(self._sweeps):
+            if not self._sweep(problem) >= self._method.predictor_tolerance:
+                break
+        self.solver.solve(problem, self._tolerance)
+        return finish(self._stages, problem, np.array([formula.weight]), self._identity, out)
+
+    def _sweep(self, problem: Problem) -> float:
+        """Improve the prediction once. Returns the largest change in the predicted Ψⁿ⁺¹.
+
+        Case 2 solves the corrector's own equation. Case 3 takes only L implicitly. As printed it also
+        leaves L explicit in the equation for q, and blows up; here q follows from the new Φ, which
+        has the same fixed point.
+        """
+        system, stages, iterate = self.system, self._stages, self._frozen
+        if self._case == 2:
+            self.solver.solve(problem, self._tolerance)
+        else:
+            # The paper's wells carry their own stabiliser γ₀. Other energies borrow the solver's.
+            shifts = np.maximum(problem.reading.curvatures[1], 0) * (not system.derivation.energy.wells)
+            stages.correct(
+                Problem(problem.base, problem.slopes, problem.dt, problem.reading, shifts=shifts),
+                None,
+                at=iterate,
+            )
+            self.solver.iterations += 1
+            stages.to_values(problem.slopes)
+        sums = _next_iterate(
+            iterate.values,
+            self._base.values,
+            self._slopes.values,
+            system.positions,
+            a=stages.a,
+            **system.pointwise,
+        )
+        if system.form.scalar:
+            iterate.scalar[...] = self._base.scalar + self._formula.theta * stages.scalar_slopes(sums)[1][0]
+        return float(sums["changes"].max()) * self._formula.weight / self._formula.theta

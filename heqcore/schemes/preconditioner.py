@@ -1,0 +1,63 @@
+"""The constant-coefficient part of the stage equations, inverted mode by mode."""
+
+from typing import Any
+
+import numpy as np
+
+from heqcore.kernels import maximum
+from heqcore.models.channels import Channel
+from heqcore.space import IDENTITY
+
+
+def stiffness(
+    channels: tuple[Channel, ...],
+    linear: Any,
+    conductance: Any,
+    gains: Any,
+    shifts: Any,
+    rates: Any,
+    least: Any,
+) -> list[Any]:
+    """For each field z = Δt |G| (L + σ), where σ stands in for the curvature of the pointwise energy.
+
+    ``rates`` is Δt times the mobility. z stays above ``least``, away from the poles of (I + z a)⁻¹.
+    """
+    shifted, gain = list(linear), iter(gains)
+    for (field, derivative), shift in zip(channels, shifts, strict=True):
+        shifted[field] = shifted[field] + (shift if derivative == IDENTITY else shift * next(gain))
+    return [
+        maximum(rate * g * symbol, least) for rate, g, symbol in zip(rates, conductance, shifted, strict=True)
+    ]
+
+
+def real_schur(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
+    """a = Q T Qᵀ with T block upper triangular: T, Q and the sizes of the blocks.
+
+    Unlike eigenvectors, Q is orthogonal for every tableau, however high its order.
+    """
+    if len(a) == 1:
+        return a, np.ones((1, 1)), (1,)
+    import scipy.linalg
+
+    triangle, rotation = scipy.linalg.schur(a, output="real")
+    starts = [row for row in range(len(a)) if row == 0 or triangle[row, row - 1] == 0]
+    return triangle, rotation, tuple(int(size) for size in np.diff([*starts, len(a)]))
+
+
+def solve_shifted(right: Any, z: Any, triangle: Any, rotation: Any, blocks: tuple[int, ...]) -> Any:
+    """(I + z a)⁻¹ ``right`` at one mode, by back substitution."""
+    x = rotation.T @ right
+    end = len(x)
+    for size in reversed(blocks):
+        i, j = end - size, end - 1
+        known = [x[row] - z * sum(triangle[row, end:] * x[end:]) for row in range(i, end)]
+        first, last = 1 + z * triangle[i, i], 1 + z * triangle[j, j]
+        if size == 1:
+            x[i] = known[0] / first
+        else:
+            upper, lower = z * triangle[i, j], z * triangle[j, i]
+            scale = 1 / (first * last - upper * lower)
+            x[i] = scale * (last * known[0] - upper * known[1])
+            x[j] = scale * (first * known[1] - lower * known[0])
+        end = i
+    return rotation @ x

@@ -1,0 +1,64 @@
+"""The Runge-Kutta engine: the paper's Scheme 3.3, and with it Gauss, Radau IIA and any collocation."""
+
+import numpy as np
+
+from heqcore.schemes.solver import Solver
+from heqcore.schemes.stages import Problem, Stages
+from heqcore.schemes.state import History, State
+from heqcore.schemes.step import Identity, Step, finish
+from heqcore.schemes.system import System
+from heqcore.schemes.tableaux import Tableau, interpolation
+
+# Extrapolating a higher degree over a whole step amplifies more noise than it removes error.
+GUESS_DEGREE = 3
+
+
+class RungeKutta:
+    """Steps of one tableau, each guessed from the slopes of the step before."""
+
+    SAVED = ("last_slopes", "last_dt", "solver")
+
+    def __init__(self, system: System, tableau: Tableau, tolerance: float) -> None:
+        self.system, self.tableau, self._tolerance = system, tableau, tolerance
+        self.stages = Stages(system, tableau.a)
+        self.solver = Solver(self.stages)
+        self.slopes = system.allocate(tableau.stages, slopes=True)
+        self.last_slopes = system.allocate(tableau.stages, slopes=True)
+        self.last_dt = 0.0
+        self._degree = min(len(np.unique(tableau.nodes.round(6))) - 1, GUESS_DEGREE)
+        self._guess = (0.0, np.zeros_like(tableau.a))
+        # ½ Σ m_ij (K_i, B K_j) is a sum over m's eigenvectors d of λ (F(Ψⁿ + d)/2 + F(Ψⁿ − d)/2 − Fⁿ).
+        values, vectors = tableau.damping
+        self._identity = Identity(
+            1.0, -values.sum(), np.vstack([vectors, -vectors]), np.tile(values / 2, 2), tableau.b
+        )
+
+    def forget(self) -> None:
+        """Make the next step independent of all earlier ones."""
+        self.last_dt, self.solver.contraction = 0.0, 1.0
+
+    def pose(self, history: History, dt: float, back: int = 0) -> Problem:
+        """The stage equations from ``history.state(back)``, with a first guess."""
+        if self.last_dt:
+            ratio, nodes = dt / self.last_dt, self.tableau.nodes
+            if ratio != self._guess[0]:
+                self._guess = (ratio, ratio * interpolation(nodes, 1 + ratio * nodes, self._degree))
+            self.slopes.combine(self.last_slopes, self._guess[1], self.system.threads)
+        else:
+            self.slopes.clear()
+        return Problem(
+            history.state(back), self.slopes, dt, history.previous_reading if back else history.reading
+        )
+
+    def finish(self, problem: Problem, out: State, reset: bool = False) -> Step:
+        return finish(self.stages, problem, self.tableau.b, self._identity, out, reset)
+
+    def accept(self, dt: float) -> None:
+        self.slopes, self.last_slopes, self.last_dt = self.last_slopes, self.slopes, dt
+
+    def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:
+        problem = self.pose(history, dt, back)
+        self.solver.solve(problem, self._tolerance)
+        step = self.finish(problem, out)
+        self.accept(dt)
+        return step

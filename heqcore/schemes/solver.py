@@ -1,0 +1,93 @@
+"""Solving the stage equations to a tolerance."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from heqcore.schemes.anderson import Anderson
+from heqcore.schemes.newton import solve_by_newton
+from heqcore.schemes.stages import Problem, Stages
+
+# The error allowed in each field, from the size of its slopes.
+Target = Callable[[np.ndarray], np.ndarray | float]
+
+ROUND_OFF = 1e-15
+
+
+class StepFailure(Exception):
+    """A step could not be taken; the message says why."""
+
+
+class Solver:
+    """Anderson-accelerated iteration on the preconditioned residual, with slower and surer fallbacks."""
+
+    SAVED = ("contraction",)
+
+    def __init__(self, stages: Stages) -> None:
+        self.stages = stages
+        self._mixer = Anderson(stages.potentials.shape, stages.system.threads)
+        self.contraction = 1.0
+        """By how much a first iteration has lately cut the error; it lets an easy solve stop after one."""
+        self.iterations = 0
+        """Since they were last collected."""
+
+    def scale(self, problem: Problem, slopes: np.ndarray) -> float:
+        """The size of the numbers in the equations. A field that decays is followed for ten decades."""
+        return max(problem.reading.size, slopes.max(), 1e-10 * self.stages.system.initial_size, 1e-25)
+
+    def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
+        """Whether the slopes converge in ``limit`` iterations, never taking over ``patience`` to halve the error.
+
+        On success their coefficients are the solution, and their values are stale.
+        """
+        self._mixer.restart()
+        previous, record, record_at = math.inf, math.inf, 0
+        for iteration in range(limit):
+            if iteration:
+                self.stages.to_values(problem.slopes)
+            corrections, slopes = self.stages.correct(problem, self._mixer.slot)
+            self.iterations += 1
+            size = float(corrections.max())
+            if not size < min(1e3 * record, 1e30):
+                return False
+            self._mixer.update(problem.slopes.coefficients)
+
+            if iteration == 0:  # An old figure is trusted less at each step, until it is measured again.
+                ratio = self.contraction = min(1.0, 1.5 * self.contraction)
+            else:
+                ratio = size / previous
+                self.contraction = min(1.0, max(ratio, 1e-6)) if iteration == 1 else self.contraction
+            floor = ROUND_OFF * self.scale(problem, slopes)
+            remaining = corrections * min(max(ratio, 1e-6) / max(1 - ratio, 1e-6), 2.0)
+            if np.all(remaining <= np.maximum(target(slopes), floor)):
+                return True
+            if size < record / 2:
+                record, record_at = size, iteration
+            if iteration - record_at >= 3 and size < 1e3 * floor:
+                return True  # Round-off, amplified by a large step, is all that is left.
+            if iteration - record_at >= patience:
+                return False
+            previous = size
+        return False
+
+    def solve(self, problem: Problem, tolerance: float) -> None:
+        """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
+
+        def target(slopes: np.ndarray) -> float:
+            # Small steps are many, so each may only add an error in proportion to its change.
+            return tolerance * min(self.scale(problem, slopes), 100 * slopes.max())
+
+        if not self.iterate(problem, target, limit=400, patience=12):
+            # A guess from far away may have led astray, and the largest curvature is the safe shift.
+            problem.slopes.clear()
+            problem.shifts = np.maximum(problem.curvatures[2], problem.curvatures[1])
+            self.contraction = 1.0
+            if not self.iterate(problem, target, limit=1000, patience=30):
+                outside = self.stages.find_problem(problem)
+                scale = self.scale(problem, np.zeros(1))
+                converged, evaluations = solve_by_newton(self.stages, problem, tolerance * scale, scale)
+                self.iterations += evaluations
+                if not converged:
+                    raise StepFailure(outside or "the equations of a step could not be solved")
+        self.stages.to_values(problem.slopes)

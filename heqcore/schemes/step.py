@@ -1,0 +1,93 @@
+"""The end of any step: the new state from the solved slopes, and the check of its energy identity."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heqcore.schemes import measure
+from heqcore.schemes.solver import StepFailure
+from heqcore.schemes.stages import Problem, Stages
+from heqcore.schemes.state import Reading, State
+
+
+@dataclass(frozen=True)
+class Identity:
+    """ends × (Fⁿ⁺¹ − Fⁿ) + start × Fⁿ + Σ_j weights_j F(base + probes_j · K) = Δt Σ_i quadrature_i (μ_i, Gμ_i).
+
+    F, the modified energy, is quadratic, so its values at a few probes give any term (Y, BK) or (K, BK).
+    """
+
+    ends: float
+    start: float
+    probes: np.ndarray
+    weights: np.ndarray
+    quadrature: np.ndarray
+
+
+@dataclass
+class Step:
+    reading: Reading
+    dissipation: float
+    defect: float
+    """By how much the scheme's energy identity fails."""
+    changes: np.ndarray
+    """The root-mean-square change of each field."""
+
+
+def finish(
+    stages: Stages, problem: Problem, b: np.ndarray, identity: Identity, out: State, reset: bool = False
+) -> Step:
+    """Write base + b K to ``out``; with ``reset``, its auxiliary variables are then set as defined.
+
+    The two sides of the identity agree only as well as the stage equations are solved: the left is
+    measured on states, and the right is the dissipation that the slopes or fluxes imply.
+    """
+    system, base, slopes = stages.system, problem.base, problem.slopes
+    frozen = None if problem.frozen is None else problem.frozen.values
+    sums = measure.advance_values(
+        *(out.values, base.values, slopes.values, frozen, system.positions),
+        **{"a": stages.a, "b": b, "probes": identity.probes, "reset": reset},
+        **system.pointwise,
+    )
+    spectral = measure.advance_coefficients(
+        *(out.coefficients, base.coefficients, slopes.coefficients),
+        *(system.linear, system.resistance, system.weights),
+        b=b,
+        probes=identity.probes,
+        threads=system.threads,
+    )
+    scalar_slopes = stages.scalar_slopes(sums)[1] if system.form.scalar else 0 * b
+    out.scalar[...] = base.scalar + b @ scalar_slopes
+    reading = system.reading(out, spectral, sums)
+    if not np.isfinite(reading.energy + reading.modified_energy) or reading.mobilities[0].min(initial=0) < 0:
+        outside = system.find_problem(out.values) if reading.size < 1e30 else None
+        if outside or not np.isfinite(reading.energy + reading.modified_energy):
+            raise StepFailure(outside or "the solution blew up")
+    if reset and system.form.scalar:
+        out.scalar[...] = reading.auxiliary_size
+
+    mean_slopes = slopes.coefficients[..., 0]
+    if system.varying:
+        dissipations = problem.dt * stages.dissipations
+    else:
+        friction = spectral["friction"] + mean_slopes**2 * system.resistance[:, 0]
+        dissipations = (
+            friction
+            @ np.divide(1, system.mobilities, where=system.mobilities > 0, out=np.zeros(system.fields))
+            / problem.dt
+        )
+    dissipation = system.grid.volume * float(identity.quadrature @ dissipations)
+    probed = system.modified_energy(
+        base.coefficients[:, 0] + identity.probes @ mean_slopes,
+        spectral["probes"],
+        sums["probes"],
+        base.scalar + identity.probes @ scalar_slopes,
+    )
+    before = problem.reading.modified_energy
+    left = (
+        identity.ends * (reading.modified_energy - before)
+        + identity.start * before
+        + identity.weights @ probed
+    )
+    changes = np.sqrt(spectral["changes"] + (b @ mean_slopes) ** 2)
+    return Step(reading, dissipation, abs(float(left) + dissipation), changes)

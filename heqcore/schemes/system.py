@@ -1,0 +1,232 @@
+"""A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.kernels import rows
+from heqcore.models import GradientFlow, display
+from heqcore.models.channels import Channel
+from heqcore.models.linear import pair_of
+from heqcore.schemes import measure
+from heqcore.schemes.state import Reading, State
+from heqcore.space import IDENTITY, Grid
+from heqcore.space.spectral import Spectral
+
+
+class System:
+    """The symbols of L and G, and the passages between fields, states and readings.
+
+    G is −``mobilities`` × ``conductance`` for a constant mobility. ``offset`` is the constant A under
+    a square root, per unit volume.
+    """
+
+    SAVED = ("offset", "margin", "mobilities", "initial_size")
+
+    def __init__(self, model: GradientFlow, grid: Grid, kind: str, threads: int) -> None:
+        self.model, self.grid = model, grid
+        self.derivation = derivation = model.derive(grid.ndim, kind)
+        self.form = form = derivation.energy.form
+        self.space = space = Spectral(grid, threads)
+        self.threads = space.threads
+        self.fields = len(model.field_names)
+        self.offset = self.margin = self.initial_size = 0.0
+
+        self.linear = rows((self.fields,), space.size)
+        for terms, by_parts in ((derivation.energy.spectral, True), (derivation.energy.stabiliser, False)):
+            for monomial, value in terms.items():
+                left, right = pair_of(monomial)
+                self.linear[left.field] += (
+                    2 * value * space.product_symbol(left.derivative, right.derivative, by_parts)
+                )
+
+        self.kept = space.band(0.5) if grid.dealias else space.flat(1.0)
+        self.gradient = [IDENTITY.along(axis) for axis in range(grid.ndim)]
+        squares = sum(space.product_symbol(along, along, keep_nyquist=True) for along in self.gradient)
+        self.conductance, self.resistance = rows((2, self.fields), space.size)
+        self.conductance[...] = [self.kept * (squares if conserved else 1) for conserved in model.conserved]
+        np.divide(1, self.conductance, out=self.resistance, where=self.conductance > 0)
+        self.varying = [
+            field for field, mobility in enumerate(derivation.mobilities) if not mobility.is_number
+        ]
+        self.mobilities = np.array([float(m) if m.is_number else 0.0 for m in derivation.mobilities])
+
+        derivatives = [channel.derivative for channel in form.channels if channel.derivative != IDENTITY]
+        self.gains = rows((len(derivatives),), space.size)
+        """The squared symbol of each channel that is a derivative."""
+        for gain, derivative in zip(self.gains, derivatives, strict=True):
+            gain[...] = space.product_symbol(derivative, derivative)
+        self.weights = rows((), space.size)
+        """Parseval's weights without the mean, which would drown a small fluctuation in round-off."""
+        self.weights[1:] = space.weights[1:]
+        self.positions = rows((len(form.axes),), grid.size)
+        for position, axis in zip(self.positions, form.axes, strict=True):
+            position.reshape(grid.shape)[...] = grid.mesh()[grid.axes[axis]]
+
+    @property
+    def pointwise(self) -> dict[str, Any]:
+        """The keywords of every kernel that evaluates the form."""
+        return {"form": self.form, "offset": self.offset, "threads": self.threads}
+
+    def allocate(self, *depth: int, slopes: bool = False) -> State:
+        count = len(self.form.channels if slopes else self.form.variables)
+        # Anderson mixing takes a stack of coefficients as one flat row; padded rows leave no gaps in it.
+        return State(
+            rows((*depth, self.fields), self.space.size),
+            rows((*depth, count), self.grid.size),
+            np.zeros(depth),
+        )
+
+    def to_values(self, coefficients: np.ndarray, values: np.ndarray) -> None:
+        for row, (field, derivative) in zip(values, self.form.channels, strict=False):
+            self.space.inverse(coefficients[field], row, derivative)
+
+    def start(self, fields: np.ndarray, state: State) -> Reading:
+        """Fill ``state`` from the initial fields, and choose the constants that depend on them."""
+        basis, form = self.derivation.basis, self.form
+        fields = np.asarray(fields, dtype=float).reshape(self.fields, self.grid.size)
+        fields = fields if basis is None else np.linalg.solve(basis, fields)
+        for field, coefficients in zip(fields, state.coefficients, strict=True):
+            self.space.forward(field.copy(), coefficients)
+        state.coefficients *= self.kept
+        self.to_values(state.coefficients, state.values)
+        for row, channel in zip(state.values, form.channels, strict=False):
+            if channel.derivative == IDENTITY and not self.grid.dealias:
+                row[...] = fields[channel.field]
+        problem = self.find_problem(state.values, with_gradient=True)
+        if problem:
+            raise InputError(f"the initial state cannot be used: {problem}", "initial")
+
+        reading = self.read(state)
+        self.initial_size = reading.size
+        self.mobilities[self.varying] = reading.mobilities[1]
+        if form.radicand is not None:
+            radicand = self._evaluate(state.values, form.radicand)
+            # The room that the density is expected to need, if the fields move by about 1.
+            self.margin = 4 * max(float(np.ptp(radicand)), np.abs(reading.curvatures[1]).max()) or 1.0
+            self.offset = self.margin - reading.least_radicand
+        return self.define_auxiliaries(state)
+
+    def define_auxiliaries(self, state: State) -> Reading:
+        """Set the auxiliary variables to their definitions, and read the state."""
+        state.values[len(self.form.channels) :] = 0
+        state.scalar[...] = 0
+        self.relax(state, state, 1.0)
+        return self.read(state)
+
+    def relax(self, out: State, state: State, share: float) -> None:
+        """Add ``share`` of each auxiliary variable's gap from its definition in ``state`` to ``out``."""
+        if self.form.scalar:
+            mean = measure.measure_values(state.values, self.positions, **self.pointwise)["remainder"]
+            out.scalar += share * (self.root(mean / self.grid.size) - state.scalar)
+        elif self.form.definitions:
+            auxiliaries = out.values[len(self.form.channels) :]
+            measure.relax_values(auxiliaries, state.values, self.positions, share=share, **self.pointwise)
+
+    def root(self, mean: Any) -> Any:
+        """The scalar auxiliary variable for this mean of the remainder."""
+        return np.sqrt(2 * (mean + self.offset))
+
+    def make_room(self, stack: State, reading: Reading) -> None:
+        """Raise A before a radicand nears 0. Each q² rises with it, so the modified energy stays."""
+        room = reading.least_radicand + self.offset
+        if self.form.radicand is not None and room < self.margin / 2:
+            self.margin *= 2
+            rise = self.margin - room
+            self.offset += rise
+            roots = stack.scalar if self.form.scalar else stack.values[:, -1]
+            roots[...] = np.copysign(np.sqrt(roots**2 + 2 * rise), roots)
+
+    def read(self, state: State) -> Reading:
+        spectral = measure.measure_coefficients(
+            state.coefficients, self.linear, self.weights, threads=self.threads
+        )
+        return self.reading(
+            state, spectral, measure.measure_values(state.values, self.positions, **self.pointwise)
+        )
+
+    def modified_energy(self, means: np.ndarray, quadratic: Any, density: Any, scalar: Any) -> Any:
+        """From the fields' means, the sums over the other modes and over the points, and the scalar."""
+        scalar_part = scalar**2 / 2 - self.offset if self.form.scalar else 0
+        mean_part = means**2 @ self.linear[:, 0]
+        return self.grid.volume * ((quadratic + mean_part) / 2 + density / self.grid.size + scalar_part)
+
+    def reading(self, state: State, spectral: dict[str, Any], sums: dict[str, Any]) -> Reading:
+        means, points = state.coefficients[:, 0].copy(), self.grid.size
+        quadratic = (spectral["quadratic"] + means**2 @ self.linear[:, 0]) / 2
+        remainder = sums["remainder"] / points
+        drifts, sizes, radicands = sums["drift"], sums["auxiliary_size"], sums["least_radicand"]
+        if self.form.scalar:
+            radicands = np.array([remainder])
+            sizes = self.root(radicands)
+            drifts = np.abs(state.scalar - sizes)
+
+        def spread(name: str) -> np.ndarray:
+            parts = np.array(
+                [sums[f"least_{name}"], sums[f"summed_{name}"] / points, sums[f"largest_{name}"]]
+            )
+            return np.where(np.isfinite(parts), parts, 0.0)
+
+        return Reading(
+            energy=self.grid.volume * (quadratic + remainder),
+            modified_energy=self.modified_energy(means, spectral["quadratic"], sums["density"], state.scalar),
+            energy_scale=self.grid.volume * (abs(quadratic) + sums["scale"] / points + state.scalar**2),
+            drift=drifts.max(initial=0),
+            auxiliary_size=sizes.max(initial=0),
+            least_radicand=radicands.min(initial=math.inf),
+            means=means,
+            fluctuations=np.sqrt(spectral["fluctuations"]),
+            curvatures=spread("curvatures"),
+            frozen_curvatures=spread("frozen_curvatures"),
+            mobilities=spread("mobilities"),
+        )
+
+    def model_fields(self, state: State, out: np.ndarray) -> np.ndarray:
+        """The model's own fields in the shape of the grid. ``out`` has a flat row for each."""
+        for field, row in enumerate(out):
+            if Channel(field) in self.form.channels:
+                row[...] = state.values[self.form.channels.index(Channel(field))]
+            else:
+                self.space.inverse(state.coefficients[field], row)
+        return self.in_model_basis(out).reshape(self.fields, *self.grid.shape)
+
+    def in_model_basis(self, fields: np.ndarray) -> np.ndarray:
+        return fields if self.derivation.basis is None else self.derivation.basis @ fields
+
+    def _evaluate(self, values: np.ndarray, expression: Any) -> np.ndarray:
+        out, channels = rows((1,), self.grid.size), values[: len(self.form.channels)]
+        measure.evaluate_values(out, channels, self.positions, form=self.form, expressions=(expression,))
+        return out[0]
+
+    def find_problem(self, values: np.ndarray, with_gradient: bool = False) -> str | None:
+        """Where and how these values leave the domain of the free energy or of a mobility, if they do."""
+        form, names = self.form, self.model.field_names
+        energy = form.remainder
+        checks = [(energy, -math.inf, "the free energy is outside its domain")]
+        if with_gradient:
+            slopes = sum(abs(energy.diff(channel.symbol)) for channel in form.channels)
+            checks.append((slopes, -math.inf, "the chemical potential is outside its domain"))
+        for field, mobility in zip(self.varying, form.mobilities, strict=True):
+            text = display.plain(mobility, names, self.grid.ndim)
+            checks.append(
+                (mobility, -1e-12 * self.mobilities[field], f"the mobility {text} is negative or undefined")
+            )
+        for expression, least, problem in checks:
+            result = self._evaluate(values, expression)
+            wrong = np.flatnonzero(~(np.isfinite(result) & (result >= least)))
+            if wrong.size:
+                return f"{problem} {self.place(int(wrong[0]), values)}"
+        return None
+
+    def place(self, index: int, values: np.ndarray) -> str:
+        """A point's coordinates, and the channels there."""
+        at = zip(self.grid.coordinates().items(), np.unravel_index(index, self.grid.shape), strict=True)
+        text = "at " + ", ".join(f"{axis} = {points[j]:.6g}" for (axis, points), j in at)
+        if self.derivation.basis is not None:
+            return text
+        names = (display.plain(c.symbol, self.model.field_names, self.grid.ndim) for c in self.form.channels)
+        return f"{text}, where " + ", ".join(
+            f"{name} = {row[index]:.6g}" for name, row in zip(names, values, strict=False)
+        )

@@ -1,0 +1,35 @@
+"""Constant-coefficient derivatives."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+
+class Derivative(NamedTuple):
+    """∂x^i ∂y^j ∂z^k Δ^p, with ``orders`` (i, j, k) and p ``laplacians``. The default is the identity."""
+
+    orders: tuple[int, ...] = (0, 0, 0)
+    laplacians: int = 0
+
+    @property
+    def order(self) -> int:
+        return sum(self.orders) + 2 * self.laplacians
+
+    @property
+    def odd_axes(self) -> tuple[int, ...]:
+        return tuple(axis for axis, order in enumerate(self.orders) if order % 2)
+
+    def along(self, axis: int) -> "Derivative":
+        return self._replace(orders=tuple(order + (axis == at) for at, order in enumerate(self.orders)))
+
+    def laplacian(self) -> "Derivative":
+        return self._replace(laplacians=self.laplacians + 1)
+
+    def even_symbol(self, squares: Sequence[Any]) -> Any:
+        """The symbol less one factor i k for each odd axis, from the squared wavenumbers of each axis."""
+        symbol = (-sum(squares)) ** self.laplacians
+        for square, order in zip(squares, self.orders, strict=False):
+            symbol = symbol * (-square) ** (order // 2)
+        return symbol
+
+
+IDENTITY = Derivative()

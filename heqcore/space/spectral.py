@@ -1,0 +1,144 @@
+"""Fields as sums of Fourier modes on periodic axes and of cosines on no-flux axes."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from heqcore.kernels import padded, rows
+from heqcore.space import fft
+from heqcore.space.derivative import IDENTITY, Derivative
+from heqcore.space.grid import Grid
+
+# Below this many points, waking a second thread costs more than it saves.
+THREADED_POINTS = 200_000
+
+
+class Spectral:
+    """The transforms and symbols of a grid.
+
+    Values are flat rows of ``grid.size`` floats. Coefficients are flat rows of ``size`` floats, real
+    and imaginary parts side by side and zero-padded, so that a real symbol acts by a plain product.
+    As in the paper, a first derivative drops the Nyquist mode and a second derivative keeps it.
+    """
+
+    def __init__(self, grid: Grid, threads: int = 1) -> None:
+        self.grid = grid
+        self.threads = threads if grid.size >= THREADED_POINTS else 1
+        self.transforms = 0
+        self._periodic = [axis for axis, kind in enumerate(grid.boundary) if kind == "periodic"]
+        self._walled = [axis for axis in range(grid.ndim) if axis not in self._periodic]
+        self._dtype = complex if self._periodic else float
+
+        wavenumbers, first, counts, reach = zip(*map(self._axis, range(grid.ndim)), strict=True)
+        self._first = first
+        self._squares = [k**2 for k in wavenumbers]
+        self._shape = np.broadcast_shapes(*(k.shape for k in wavenumbers))
+        self._floats = math.prod(self._shape) * (2 if self._periodic else 1)
+        self.size = padded(self._floats)
+        self._scratch = self._view(rows((), self.size))
+        self._term = rows((), self.size)
+        self._plans: dict[Derivative, Any] = {}
+        self._reach = reach
+        self.weights = self.flat(math.prod(counts))
+        """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
+
+    def _axis(self, axis: int) -> list[np.ndarray]:
+        """Wavenumbers, those of a first derivative, modes per coefficient, and share of the top wavenumber."""
+        points, length = self.grid.shape[axis], self.grid.length[axis]
+        if axis in self._walled:
+            modes = np.arange(points) / 2
+            counts = np.where(modes == 0, 1.0, 2.0)
+        elif axis == self._periodic[-1]:
+            modes = np.arange(points // 2 + 1.0)
+            counts = np.where((modes == 0) | (2 * modes == points), 1.0, 2.0)
+        else:
+            modes = (np.arange(points) + points // 2) % points - float(points // 2)
+            counts = np.ones(points)
+        reach = 2 * np.abs(modes) / points
+        wavenumbers = 2 * np.pi / length * modes
+        shape = [-1 if other == axis else 1 for other in range(self.grid.ndim)]
+        return [part.reshape(shape) for part in (wavenumbers, wavenumbers * (reach < 1), counts, reach)]
+
+    def _view(self, row: np.ndarray) -> np.ndarray:
+        return row[: self._floats].view(self._dtype).reshape(self._shape)
+
+    def flat(self, symbol: Any) -> np.ndarray:
+        """A real function of the wavenumbers as a row of coefficients."""
+        row = rows((), self.size)
+        self._view(row)[...] = symbol * (1 + 1j) if self._periodic else symbol
+        return row
+
+    def band(self, share: float) -> np.ndarray:
+        """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
+        return self.flat(math.prod(reach < share for reach in self._reach))
+
+    def product_symbol(self, left: Derivative, right: Derivative, keep_nyquist: bool = False) -> np.ndarray:
+        """The symbol of the form (left u, right u), for two derivatives that are odd on the same axes.
+
+        With ``keep_nyquist``, the form is taken after integrating by parts, as in (u, −Δu) for ‖∇u‖².
+        """
+        odd = (self._squares[axis] if keep_nyquist else self._first[axis] ** 2 for axis in left.odd_axes)
+        return self.flat(left.even_symbol(self._squares) * right.even_symbol(self._squares) * math.prod(odd))
+
+    def inverse(self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY) -> None:
+        """Write the values of ``derivative`` of a field to ``out``."""
+        self.transforms += 1
+        source, values = self._view(coefficients), out.reshape(self.grid.shape)
+        factor, _, cosines, sines, kinds = self._plan(derivative)
+        if derivative != IDENTITY:
+            if cosines != sines:
+                self._scratch.fill(0)
+            np.multiply(source[cosines], factor, out=self._scratch[sines])
+            source = self._scratch
+        if self._periodic:
+            fft.fourier_inverse(source, values, self._scratch, self._periodic, self.threads)
+            source = values
+        for name, axes in kinds:
+            fft.real_transform(name, False, source, values, axes, self.threads)
+            source = values
+
+    def forward(
+        self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
+    ) -> None:
+        """The adjoint of ``inverse``, written or added to ``out``. May overwrite ``values``."""
+        self.transforms += 1
+        source = values.reshape(self.grid.shape)
+        _, factor, cosines, sines, kinds = self._plan(derivative)
+        direct = derivative == IDENTITY and not add
+        target = self._view(out) if direct else self._scratch
+        for name, axes in kinds:
+            result = source if self._periodic else target
+            fft.real_transform(name, True, source, result, axes, self.threads)
+            source = result
+        if self._periodic:
+            fft.fourier_forward(source, target, self._periodic, self.threads)
+        if direct:
+            return
+        term = self._term if add else out
+        if cosines != sines:
+            term.fill(0)
+        np.multiply(target[sines], factor, out=self._view(term)[cosines])
+        if add:
+            out += term
+
+    def _plan(self, derivative: Derivative) -> Any:
+        """The derivative's factor and its adjoint's, where its modes come from and go, and its real transforms.
+
+        An odd derivative turns cosine m into sine m, which the sine transform holds at index m − 1.
+        """
+        if derivative not in self._plans:
+            odd = [axis for axis in derivative.odd_axes if axis in self._walled]
+            even = [axis for axis in self._walled if axis not in odd]
+            cosines = tuple(slice(1, None) if axis in odd else slice(None) for axis in range(self.grid.ndim))
+            sines = tuple(slice(None, -1) if axis in odd else slice(None) for axis in range(self.grid.ndim))
+            factor = None
+            if derivative != IDENTITY:
+                firsts = ((-1 if axis in odd else 1j) * self._first[axis] for axis in derivative.odd_axes)
+                symbol = functools.reduce(np.multiply, firsts, derivative.even_symbol(self._squares))
+                factor = np.broadcast_to(symbol, self._shape)[cosines].astype(self._dtype)
+            adjoint = factor if factor is None or not factor.imag.any() else factor.conj()
+            kinds = [(name, axes) for name, axes in (("dct", even), ("dst", odd)) if axes]
+            self._plans[derivative] = (factor, adjoint, cosines, sines, kinds)
+        return self._plans[derivative]
