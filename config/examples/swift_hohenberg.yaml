@@ -9,7 +9,7 @@ model:
     u: {conserved: false}
 grid: {shape: [128, 128], length: [24*pi, 24*pi]}  # twelve wavelengths across
 initial:
-  u: 0.1*(2*rand() - 1)
+  u: 0.01*(2*rand() - 1)
 seed: 0
 time: {t_end: 150}
 output:

@@ -17,7 +17,10 @@ def swept_keys(result: xr.Dataset) -> list[str]:
 def label(value: object) -> str:
     """A coordinate's value as a person would write it."""
     item = np.asarray(value).item()
-    return f"{item:.6g}" if isinstance(item, float) else str(item)
+    if not isinstance(item, float):
+        return str(item)
+    # NaN labels the runs of a union that lack the key, such as adaptive ones along dt.
+    return "none" if np.isnan(item) else f"{item:.6g}"
 
 
 def each_run(result: xr.Dataset, keys: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
@@ -81,7 +84,7 @@ def select(result: xr.Dataset, choices: Iterable[str]) -> xr.Dataset:
 
 def _position(coordinate: xr.DataArray, text: str) -> int:
     labels = [label(value) for value in coordinate.values]
-    if coordinate.dtype.kind in "fiu":
+    if coordinate.dtype.kind in "fiu" and text != "none":
         wanted = number(text)
         gaps = np.nan_to_num(np.abs(coordinate.values - wanted), nan=np.inf)
         # The slack admits a value copied from a label, which has six digits.

@@ -21,6 +21,7 @@ SETTINGS: dict[Any, Any] = {
     "axes.titlesize": 9,
     "axes.formatter.limits": (-3, 5),
     "axes.formatter.use_mathtext": True,
+    "figure.constrained_layout.wspace": 0.05,
     "figure.titlesize": 10,
     "font.size": 9,
     "legend.fontsize": 7.5,

@@ -10,6 +10,7 @@ SWEEP = xr.Dataset(
         "scheme": np.array(["icn", "gauss4"], dtype=object),
         "dt": [0.1, 1 / 3, 1e-5],
         "seed": [1_000_000, 1_000_001],
+        "tolerance": [1e-3, np.nan],
         "z": [0.5, 1.5, 2.5],
     }
 )
@@ -23,12 +24,13 @@ SWEEP = xr.Dataset(
         (["dt=0.333333"], "dt", 1 / 3),
         (["dt=1/3", "dt=0.1"], "dt", [0.1, 1 / 3]),
         (["seed=1000001"], "seed", 1_000_001),
+        (["tolerance=none"], "tolerance", np.nan),
         (["z=1.2"], "z", 1.5),
         (["z=0"], "z", 0.5),
     ],
 )
 def test_select(choices, key, kept):
-    assert select(SWEEP, choices)[key].values.tolist() == kept
+    np.testing.assert_equal(select(SWEEP, choices)[key].values.tolist(), kept)
 
 
 @pytest.mark.parametrize(
