@@ -1,0 +1,161 @@
+"""The commands that compute: ``heq run`` and ``heq sweep``."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from heqcore.cli.messages import list_runs, plural, size
+from heqcore.errors import InputError
+
+if TYPE_CHECKING:
+    from heqcore.sweeps import Sweeps
+
+FAILED, DIVERGED, INTERRUPTED = 1, 3, 130
+
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in time.dt=0.01. May be repeated."),
+]
+Recompute = Annotated[bool, typer.Option("--recompute", help="Start afresh, whatever is already done.")]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Only show what would be computed, and its memory and disk.")
+]
+Checkpoints = Annotated[
+    float | None,
+    typer.Option(min=0, metavar="S", help="Wall time between checkpoints. Default: from 2 s up to 5 min."),
+]
+Progress = Annotated[
+    bool | None, typer.Option("--progress/--no-progress", help="Show a bar. Default: on a terminal.")
+]
+
+
+def run(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The run file, in YAML or JSON.")],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="OUT.zarr", help="The result. Default: FILE with .zarr."),
+    ] = None,
+    settings: Settings = None,
+    threads: Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")] = None,
+    recompute: Recompute = False,
+    dry_run: DryRun = False,
+    checkpoint_seconds: Checkpoints = None,
+    progress: Progress = None,
+) -> None:
+    """Run one simulation. The same command resumes an interrupted one."""
+    from heqcore import runs
+
+    spec = runs.resolve(runs.read_document(file).override(runs.parse_settings(settings or [])))
+    output = output or file.with_suffix(".zarr")
+    if dry_run:
+        spec.check_memory()
+        spec.check_initial()
+        stored = runs.inspect_store(output)
+        same = stored.finished and (stored.trajectory, stored.extent) == (spec.trajectory, spec.extent)
+        if same and not recompute:
+            typer.echo(f"Nothing to compute: {output} holds this run.")
+            return
+        typer.echo(f"Would compute 1 run, to t = {spec.t_end:g}.")
+        typer.echo(f"Memory: about {size(spec.memory_bytes())}. Disk: about {size(spec.disk_bytes())}.")
+        if stored.state != "missing" and not same:
+            typer.echo(f"{output} is in use; see: heq status {output}")
+        return
+    with _resumable(), runs.progress_bar(spec.t_end, progress) as report:
+        state = runs.run_into(
+            spec,
+            output,
+            threads=threads or runs.available_cores(),
+            progress=report,
+            recompute=recompute,
+            checkpoint_seconds=checkpoint_seconds,
+        )
+    for warning in state.warnings:
+        typer.echo(f"Warning: {warning}", err=True)
+    if state.state == "diverged":
+        typer.echo(f"The run diverged: {state.message}\n{output} holds what came before.", err=True)
+        raise typer.Exit(DIVERGED)
+    typer.echo(f"Wrote {output}" if state.computed else f"Nothing to compute: {output} holds this run.")
+
+
+def sweep(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="FILE...", help="The sweep file; with --store, several.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="OUT.zarr",
+            help="The result. Default: FILE with .zarr, or with --store, none: the runs are only computed.",
+        ),
+    ] = None,
+    store: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder of runs, which sweeps may share. Default: OUT.runs."),
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Local workers. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use a running dask scheduler.")
+    ] = None,
+    cluster: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Use the batch queue that this file describes.")
+    ] = None,
+    settings: Settings = None,
+    recompute: Recompute = False,
+    dry_run: DryRun = False,
+    checkpoint_seconds: Checkpoints = None,
+    progress: Progress = None,
+) -> None:
+    """Run a sweep on dask, computing only the runs that are missing."""
+    if len(files) > 1 and (output or not store):
+        raise InputError("several sweep files need --store and no -o; collect each with its own command")
+    from heqcore.runs import parse_settings
+    from heqcore.sweeps import Sweeps, choose_pool
+
+    if not store and not output:
+        output = files[0].parent / f"{files[0].stem}.zarr"
+    with _resumable():
+        pool = choose_pool(workers=workers, scheduler=scheduler, cluster=cluster)
+        sweeps = Sweeps(files, output, store, pool, parse_settings(settings or []), recompute)
+        if dry_run:
+            _show_missing(sweeps)
+            return
+        typer.echo(f"{plural(len(sweeps.runs), 'run')}, {len(sweeps.missing):,} to compute")
+        sweeps.finish(progress, checkpoint_seconds)
+    counts = Counter(state.state for state in sweeps.states.values())
+    list_runs(sweeps.remarks(), err=True)
+    typer.echo(", ".join(f"{count:,} {state}" for state, count in sorted(counts.items())))
+    typer.echo(f"Wrote {output}" if output else f"The runs are in {store}")
+    if counts["failed"]:
+        raise typer.Exit(FAILED)
+
+
+def _show_missing(sweeps: "Sweeps") -> None:
+    missing = sweeps.missing
+    typer.echo(f"Would compute {len(missing):,} of {plural(len(sweeps.runs), 'run')}.")
+    list_runs(
+        f"{run.label}: memory {size(run.spec.memory_bytes())}, disk {size(run.spec.disk_bytes())}"
+        for run in missing
+    )
+    memory = max((run.spec.memory_bytes() for run in missing), default=0)
+    typer.echo(f"Memory: about {size(memory)} for the largest run; a worker computes one at a time.")
+    disk = f"Disk: about {size(sum(run.spec.disk_bytes() for run in missing))} in {sweeps.store.folder}"
+    typer.echo(
+        f"{disk}, and {size(sweeps.output_bytes())} in {sweeps.output}." if sweeps.output else f"{disk}."
+    )
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        typer.echo("Interrupted. The same command resumes.", err=True)
+        raise typer.Exit(INTERRUPTED) from None

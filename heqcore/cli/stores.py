@@ -1,0 +1,50 @@
+"""The commands that look after stores: ``heq status`` and ``heq clean``."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from heqcore.cli.messages import list_runs, plural, size
+
+# The last two are rare, so they are counted only when there are any.
+_STATES = ("done", "running", "diverged", "failed", "missing", "interrupted", "damaged")
+
+
+def status(
+    path: Annotated[
+        Path, typer.Argument(metavar="PATH", help="A result, finished or not, a run store, or a sweep file.")
+    ],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="OUT.zarr", help="With a file: as for heq sweep.")
+    ] = None,
+    store: Annotated[Path | None, typer.Option(metavar="DIR", help="With a file: as for heq sweep.")] = None,
+    everything: Annotated[bool, typer.Option("--all", help="List every run, the done ones too.")] = False,
+) -> None:
+    """Show which runs are done, running, diverged, failed or missing."""
+    from heqcore.sweeps import survey
+
+    runs = survey(path, output, store)
+    counts = Counter("done" if state.state == "completed" else state.state for _, state in runs)
+    shown = [state for index, state in enumerate(_STATES) if index < 5 or counts[state]]
+    typer.echo(f"{plural(len(runs), 'run')}: " + ", ".join(f"{counts[state]} {state}" for state in shown))
+    lines = []
+    for label, state in sorted(runs, key=lambda run: run[1].state == "missing"):
+        if everything or state.state != "completed" or len(runs) == 1:
+            reached = f" at t = {state.t:g} of {state.t_end:g}" if state.t and state.t_end else ""
+            lines.append(f"{label}: {state.state}{reached}" + (f": {state.message}" if state.message else ""))
+    list_runs(lines, everything=everything)
+
+
+def clean(
+    path: Annotated[Path, typer.Argument(metavar="PATH", help="A run store, or a sweep's result.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would be removed.")] = False,
+) -> None:
+    """Remove from a run store the runs that no sweep uses any more."""
+    from heqcore.sweeps import remove_unused
+
+    sizes = remove_unused(path, dry_run)
+    list_runs(sizes)
+    verb = "Would remove" if dry_run else "Removed"
+    typer.echo(f"{verb} {plural(len(sizes), 'unused run')}, {size(sum(sizes.values()))}.")

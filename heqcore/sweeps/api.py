@@ -1,0 +1,231 @@
+"""``sweep``, and the steps of it that the command line and the workflow take one by one."""
+
+import atexit
+import contextlib
+import os
+import shutil
+import signal
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from heqcore.errors import HeqError, HeqWarning, InputError
+from heqcore.runs import StoppedError, StoreState, open_result
+from heqcore.sweeps.batch import BatchPool
+from heqcore.sweeps.collect import check_output, collect
+from heqcore.sweeps.dispatch import dispatch
+from heqcore.sweeps.plan import Run, Source, make_plan
+from heqcore.sweeps.pools import ExistingPool, LocalPool, Pool
+from heqcore.sweeps.store import RunStore
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+PathLike = str | os.PathLike[str]
+# A larger result, or a larger variable of one, stays on disk until it is used.
+_LOADED_BYTES = 200_000_000
+
+
+def sweep(
+    spec: Source,
+    client: "Client | None" = None,
+    *,
+    output: PathLike | None = None,
+    store: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    recompute: bool = False,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """Run a sweep file, given by its path or as a mapping, and return one Dataset of all its runs.
+
+    The runs go to local ``workers`` (by default one for each core), or to a dask ``client``, the
+    ``scheduler`` at an address, or the batch queue that a ``cluster`` file describes.
+
+    With ``output`` or ``store``, the runs are kept as with ``heq sweep``, and only those that are missing
+    are computed; with neither, nothing is left on disk. A run that fails gets the status ``failed``
+    and a warning, and the rest go on.
+    """
+    pool = choose_pool(client, workers, scheduler, cluster)
+    with contextlib.ExitStack() as cleanup:
+        if output is None:
+            # Other machines are far likelier to see the current folder than the temporary one.
+            scratch = Path(
+                tempfile.mkdtemp(prefix=".heq-", dir=None if pool.local else Path.cwd())
+            ).absolute()
+            cleanup.callback(shutil.rmtree, scratch, ignore_errors=True)
+            path, store = scratch / "sweep.zarr", store or scratch / "runs"
+        else:
+            path = Path(output).expanduser()
+        sweeps = Sweeps([spec], None if output is None else path, store, pool, overrides, recompute)
+        sweeps.finish(progress)
+        if output is None:
+            collect(sweeps.plans[0], sweeps.store, sweeps.states, path)
+        result = open_result(path)
+        loaded = output is None and result.nbytes < _LOADED_BYTES
+        fields = sweeps.plans[0].field_names
+        for name, variable in result.variables.items():
+            if loaded or (name not in fields and variable.nbytes < _LOADED_BYTES):
+                variable.load(scheduler="synchronous")
+        if not loaded:
+            atexit.register(cleanup.pop_all().close)
+    if failures := sweeps.failures():
+        warnings.warn(failures, HeqWarning, stacklevel=2)
+    return result
+
+
+def compute(
+    specs: Sequence[Source],
+    store: PathLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+) -> None:
+    """Compute the missing runs of several sweeps on one pool, and collect none. Raise if any fails."""
+    sweeps = Sweeps(specs, None, store, choose_pool(None, workers, scheduler, cluster))
+    sweeps.finish()
+    if failures := sweeps.failures():
+        raise HeqError(failures)
+
+
+def run_keys(spec: Source) -> list[str]:
+    """The names of a sweep's runs. They change whenever its results would."""
+    return list(make_plan(spec).runs)
+
+
+def choose_pool(
+    client: "Client | None" = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+) -> Pool:
+    choices = {"client": client, "workers": workers, "scheduler": scheduler, "cluster": cluster}
+    if len(given := [name for name, choice in choices.items() if choice is not None]) > 1:
+        raise InputError(f"{' and '.join(given)} each say where to compute; give only one of them")
+    if cluster is not None:
+        return BatchPool(cluster)
+    if client is not None and not hasattr(client, "submit"):
+        raise InputError(f"client must be a dask Client, not a {type(client).__name__}")
+    if (target := client or scheduler) is not None:
+        return ExistingPool(target)
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise InputError(f"workers must be a positive whole number, not {workers!r}")
+    return LocalPool(workers)
+
+
+class Sweeps:
+    """Sweeps that share a run store and a pool. Making this checks all the input and writes nothing.
+
+    ``runs`` and ``states`` go by key, and ``missing`` has the longest run first.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[Source],
+        output: Path | None,
+        store: PathLike | None,
+        pool: Pool,
+        overrides: Mapping[str, Any] | None = None,
+        recompute: bool = False,
+    ) -> None:
+        self.output, self.pool, self.recompute = output, pool, recompute
+        self.plans = [make_plan(source, overrides) for source in sources]
+        self.store = _choose_store(output, store)
+        self.runs: dict[str, Run] = {}
+        for plan in self.plans:
+            prefix = f"{plan.document.path}: " if len(self.plans) > 1 else ""
+            self.runs |= {key: replace(run, label=prefix + run.label) for key, run in plan.runs.items()}
+        self.states = {
+            key: StoreState("missing") if recompute else self.store.state(key) for key in self.runs
+        }
+        self.missing = [run for key, run in self.runs.items() if not self.states[key].finished]
+        for run in self.missing:
+            run.spec.check_memory(pool.memory_limit())
+        for run in {run.spec.initial_key: run for run in self.missing}.values():
+            run.spec.check_initial()
+        self.missing.sort(key=lambda run: -run.spec.cost())
+
+    def finish(self, progress: bool | None = None, checkpoint_seconds: float | None = None) -> None:
+        """Compute the missing runs, and then write the output if there is one."""
+        with _stopping_on_sigterm():
+            self.store.create()
+            for plan in self.plans:
+                self.store.register(plan, self.output, pending=self.output is not None)
+            if self.recompute:
+                for key in self.store.entries().keys() & self.runs.keys():
+                    self.store.remove(key)
+            if self.missing:
+                # Continuing a run of the same sweep would make results depend on which finishes first.
+                relatives = {} if self.recompute else self.store.relatives(apart_from=self.runs)
+                options = {
+                    "threads": self.pool.threads(len(self.runs)),
+                    "checkpoint_seconds": checkpoint_seconds,
+                }
+                self.states |= dispatch(self.missing, self.store, self.pool, options, relatives, progress)
+            if self.output:
+                collect(self.plans[0], self.store, self.states, self.output)
+                self.store.register(self.plans[0], self.output, pending=False)
+
+    def output_bytes(self) -> int:
+        """About the size of the output, if the runs have their times and points in common."""
+        specs = [run.spec for run in self.plans[0].cells.values()]
+        return sum(len(spec.snapshots) * spec.state_bytes() + 32 * len(spec.times) + 200 for spec in specs)
+
+    def remarks(self) -> list[str]:
+        """A line for each failure, then each divergence, then each warning about a run computed now."""
+        states = [(self.runs[key].label, state) for key, state in self.states.items()]
+        return [
+            *(f"{label}: failed: {state.message}" for label, state in states if state.state == "failed"),
+            *(f"{label}: diverged: {state.message}" for label, state in states if state.state == "diverged"),
+            *(f"{label}: {text}" for label, state in states if state.computed for text in state.warnings),
+        ]
+
+    def failures(self) -> str:
+        count = sum(state.state == "failed" for state in self.states.values())
+        return (
+            f"{count:,} of {len(self.runs):,} runs failed; the first is {self.remarks()[0]}" if count else ""
+        )
+
+
+def _choose_store(output: Path | None, folder: PathLike | None) -> RunStore:
+    if folder is not None:
+        store = RunStore.at(folder)
+    elif output is not None:
+        store = RunStore.beside(output)
+    else:
+        raise InputError("a sweep needs an output or a run store")
+    if output is not None:
+        check_output(output)
+        if store.folder.is_relative_to(output.resolve()):
+            raise InputError(f"the run store {store.folder} must lie outside the output, which is replaced")
+    for path in (store.folder, *store.folder.parents, *(output.parents if output else ())):
+        if path.is_file():
+            raise InputError(f"{path} is a file, where a folder is needed; choose another path")
+    return store
+
+
+@contextlib.contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """Unwind on SIGTERM, so that workers write checkpoints and jobs are cancelled."""
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def stop(number: int, frame: object) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        raise StoppedError("stopped by SIGTERM; the same command resumes")
+
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

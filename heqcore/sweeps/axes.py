@@ -1,0 +1,37 @@
+"""One axis of time or space for runs that each have their own."""
+
+from typing import Any
+
+import numpy as np
+
+_ROUND_OFF = 1e-13
+
+
+class SharedAxis:
+    """The sorted union of the runs' points. Points that differ only by round-off are one."""
+
+    def __init__(self) -> None:
+        self._distinct: dict[bytes, np.ndarray] = {}
+        self._starts = self.points = np.empty(0)
+        self.attrs: dict[str, Any] = {}
+
+    def add(self, points: np.ndarray, attrs: dict[str, Any]) -> None:
+        """Take in a run's points. Only the attributes that all runs agree on are kept."""
+        agreed = {key: value for key, value in self.attrs.items() if attrs.get(key) == value}
+        self.attrs = agreed if self._distinct else attrs
+        self._distinct.setdefault(points.tobytes(), points)
+
+    def merge(self, spatial: bool) -> None:
+        """Fix the points. A time's round-off is relative to itself, and a position's to the box."""
+        points = np.unique(np.concatenate(list(self._distinct.values())))
+        scale = np.abs(points).max() if spatial else np.abs(points)
+        apart = np.diff(points, prepend=-np.inf) > _ROUND_OFF * scale
+        groups = np.cumsum(apart) - 1
+        self._starts, self.points = points[apart], points[apart]
+        for point, group in zip(points[~apart].tolist(), groups[~apart], strict=True):
+            # Of 0.3 and 0.30000000000000004, keep the one that a user would select by.
+            self.points[group] = min(float(self.points[group]), point, key=lambda value: len(repr(value)))
+
+    def places(self, points: np.ndarray) -> np.ndarray:
+        """The index of each of a run's points."""
+        return np.searchsorted(self._starts, points, side="right") - 1

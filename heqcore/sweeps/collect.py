@@ -1,0 +1,170 @@
+"""The runs of a sweep gathered into one zarr store, a piece at a time."""
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.runs import (
+    FORMAT_VERSION,
+    StoredRun,
+    StoreState,
+    atomic_directory,
+    disk_errors,
+    locked,
+    long_names,
+    package_versions,
+)
+from heqcore.runs.variables import SERIES, TALLIES, check_format
+from heqcore.runs.zarr_layout import METADATA, metadata_files
+from heqcore.space import AXES
+from heqcore.sweeps.axes import SharedAxis
+from heqcore.sweeps.chunks import ChunkedArray
+from heqcore.sweeps.dimensions import coordinate
+from heqcore.sweeps.plan import EXTRA_VARIABLES, Plan, Run
+from heqcore.sweeps.store import RunStore, read_json
+
+# An empty file that shows a result to be ours even when its metadata is damaged.
+_MARK = "run_key/heqcore-sweep"
+_FILLS = {"b": False, "i": 0, "f": math.nan, "O": ""}
+
+
+def is_sweep(path: Path) -> bool:
+    """Whether we wrote ``path``. A copy that the user saved with xarray is the user's."""
+    attrs = read_json(path / METADATA).get("attributes")
+    check_format(attrs.get("format_version") if isinstance(attrs, dict) else None, path)
+    return (path / _MARK).is_file()
+
+
+def check_output(path: Path) -> None:
+    """Refuse a path that holds anything but an earlier result of a sweep."""
+    if path.exists() and not is_sweep(path) and not (path.is_dir() and not any(path.iterdir())):
+        raise InputError(
+            f"{path} exists and is not the result of a sweep, so it is left as it is; choose another path"
+        )
+
+
+def collect(plan: Plan, store: RunStore, states: Mapping[str, StoreState], output: Path) -> None:
+    """Replace ``output`` with the sweep's result, whole or not at all."""
+    with locked(output, wait=True), disk_errors(output):
+        check_output(output)
+        # Listing a folder makes a network file system forget that the new runs were absent.
+        store.entries()
+        with atomic_directory(output) as folder:
+            _Result(plan, store, states, folder).write()
+            (folder / _MARK).touch()
+
+
+class _Result:
+    def __init__(self, plan: Plan, store: RunStore, states: Mapping[str, StoreState], folder: Path) -> None:
+        self.plan, self.store, self.states, self.folder = plan, store, states, folder
+        self.labels = long_names(plan.field_names) | EXTRA_VARIABLES
+        self.axes = self._shared_axes()
+        self.space = [axis for axis in AXES if axis in self.axes]
+        self.arrays: dict[str, ChunkedArray] = {}
+
+    def _open(self, run: Run) -> StoredRun | None:
+        return StoredRun(self.store.path(run.key)) if self.states[run.key].finished else None
+
+    def _shared_axes(self) -> dict[str, SharedAxis]:
+        axes: dict[str, SharedAxis] = defaultdict(SharedAxis)
+        for run in self.plan.runs.values():
+            stored, grid = self._open(run), run.spec.grid
+            axes["time"].add(stored.read("time") if stored else run.spec.times, {})
+            axes["snapshot"].add(stored.read("snapshot") if stored else run.spec.snapshots, {})
+            for index, (axis, points) in enumerate(grid.coordinates().items()):
+                axes[axis].add(points, {"boundary": grid.boundary[index], "length": grid.length[index]})
+        for name, shared in axes.items():
+            shared.merge(spatial=name in AXES)
+        return dict(axes)
+
+    def write(self) -> None:
+        self._declare_variables()
+        for index, run in sorted(self.plan.cells.items()):
+            self._copy(index, run)
+        for dimension in self.plan.dimensions:
+            attrs = {"long_name": dimension.name, "key": dimension.key}
+            self._coordinate(dimension.name, coordinate(dimension.labels), attrs)
+        for name, axis in self.axes.items():
+            self._coordinate(name, axis.points, {"long_name": self.labels[name], **axis.attrs})
+        for array in self.arrays.values():
+            array.flush()
+        nodes = {name: array.metadata for name, array in self.arrays.items()}
+        for name, data in metadata_files(nodes, self._attributes()):
+            (self.folder / name).write_bytes(data)
+
+    def _declare_variables(self) -> None:
+        fields = self.plan.field_names
+        swept = {dimension.name: len(dimension.labels) for dimension in self.plan.dimensions}
+        # Counts stay whole numbers unless some cell needs a NaN.
+        full = len(self.plan.cells) == math.prod(self.plan.shape)
+        whole = full and all(self.states[key].finished for key in self.plan.runs)
+
+        def declare(name: str, fill: Any, *dims: str) -> None:
+            sizes = swept | {dim: len(self.axes[dim].points) for dim in dims}
+            leading = len(swept) + ("snapshot" in dims)
+            attrs = {"long_name": self.labels[name]}
+            self.arrays[name] = ChunkedArray(self.folder / name, sizes, leading, fill, attrs)
+
+        for name in fields:
+            declare(name, math.nan, "snapshot", *self.space)
+        for name in (*SERIES, *(f"mean_{field}" for field in fields)):
+            declare(name, math.nan, "time")
+        declare("status", "not_run")
+        for name in ("message", *EXTRA_VARIABLES):
+            declare(name, "")
+        for name, (kind, _) in TALLIES.items():
+            declare(name, 0 if kind is int and whole else math.nan)
+        declare("wall_seconds", math.nan)
+
+    def _copy(self, index: tuple[int, ...], run: Run) -> None:
+        state = self.states[run.key]
+        texts = {"status": state.state, "message": state.message, "warnings": "\n".join(state.warnings)}
+        for name, text in (texts | {"run_key": run.key}).items():
+            self.arrays[name].put(index, text)
+        if (stored := self._open(run)) is None:
+            return
+        places = {
+            name: axis.places(stored.read(name)) if name in stored.variables else np.arange(len(axis.points))
+            for name, axis in self.axes.items()
+        }
+        for name, variable in stored.variables.items():
+            if name in run.spec.field_names:
+                # A run with fewer axes than the others is constant along those that it lacks.
+                spread = (..., *[None] * (len(self.space) - run.spec.grid.ndim))
+                points = tuple(places[axis] for axis in self.space)
+                for frame, at in enumerate(places["snapshot"]):
+                    self.arrays[name].put((*index, at), stored.snapshot(name, frame)[spread], points)
+            elif name in self.arrays and name not in texts and 0 not in variable.shape:
+                self.arrays[name].put(index, stored.read(name), tuple(places[dim] for dim in variable.dims))
+
+    def _coordinate(self, name: str, values: np.ndarray, attrs: dict[str, Any]) -> None:
+        array = ChunkedArray(self.folder / name, {name: len(values)}, 0, _FILLS[values.dtype.kind], attrs)
+        if len(values):
+            array.put((), values, (np.arange(len(values)),))
+        self.arrays[name] = array
+
+    def _attributes(self) -> dict[str, Any]:
+        first = next(iter(self.plan.cells.values()))
+        stored = next(filter(None, map(self._open, self.plan.runs.values())), None)
+        run_file = {**first.spec.run_file(), "sweep": self.plan.document.data["sweep"]}
+        return {
+            "format_version": FORMAT_VERSION,
+            "kind": "sweep",
+            "run_file": json.dumps(run_file, default=_plain),
+            "versions": stored.attrs["versions"] if stored else json.dumps(package_versions()),
+        }
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold of a value that was swept from Python."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, range) or (hasattr(value, "__array__") and np.ndim(value) < 2):
+        return np.asarray(value).tolist()
+    return str(value) if isinstance(value, Path) else f"<{type(value).__name__}>"

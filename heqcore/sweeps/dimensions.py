@@ -1,0 +1,93 @@
+"""The dimension that a swept key becomes: its name and its labels."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+Label = bool | int | float | str | None
+
+
+def dimension_names(keys: Sequence[str], taken: Collection[str]) -> list[str]:
+    """The last part of each key, with as many parts before it as it takes to be distinct."""
+    parts = [[re.sub(r"\W", "_", part) for part in f"swept.{key}".split(".")] for key in keys]
+    used = [1] * len(keys)
+    # A variable is a folder in the store, and some file systems ignore case.
+    reserved = {name.lower() for name in taken}
+    while True:
+        names = ["_".join(words[-count:]) for words, count in zip(parts, used, strict=True)]
+        counts = Counter(name.lower() for name in names)
+        unfit = [
+            index
+            for index, name in enumerate(names)
+            if counts[name.lower()] > 1 or name.lower() in reserved or not name.isidentifier()
+        ]
+        if not unfit:
+            return names
+        for index in unfit:
+            if used[index] >= len(parts[index]):
+                parts[index].append(str(index))
+            used[index] += 1
+
+
+def label(key: str, written: Mapping[str, Any], resolved: Mapping[str, Any]) -> Label:
+    """A run's value of ``key`` as the resolved run file has it, so that Gauss4 and gauss4 are one label."""
+    given, value = _look_up(written, key), _look_up(resolved, key)
+    if value is None:
+        value = given
+    if key == "initial" and len(value) == 1:
+        (value,) = value.values()
+    if isinstance(value, Mapping) and "file" in value and key.startswith("initial"):
+        # The path as written stays the same when the folder is moved.
+        while isinstance(given, Mapping) and "file" not in given and len(given) == 1:
+            (given,) = given.values()
+        return str(given["file"]) if isinstance(given, Mapping) and len(given) == 1 else _text(given)
+    if key.startswith("grid.") and isinstance(value, list):
+        if key == "grid.shape" and len(value) > 1:
+            return "x".join(map(str, value))
+        if len(set(value)) == 1:
+            value = value[0]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return value if isinstance(value, Label) else _text(value)
+
+
+def _look_up(data: Any, key: str) -> Any:
+    for part in key.split("."):
+        if isinstance(data, Mapping):
+            data = data.get(part)
+        elif isinstance(data, list | tuple) and part.isdecimal() and int(part) < len(data):
+            data = data[int(part)]
+        else:
+            return None
+    return data
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return "none"
+    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
+
+
+def in_order(labels: Sequence[Label], sort: bool) -> list[Label]:
+    """The distinct labels as first met. With ``sort``, numbers go on in the direction that they start in."""
+    distinct = list(dict.fromkeys(labels))
+    numbers = [value for value in distinct if isinstance(value, int | float)]
+    if not sort or len(numbers) < 2 or any(isinstance(value, str) for value in distinct):
+        return distinct
+    return [*sorted(numbers, reverse=numbers[1] < numbers[0]), *([None] if None in distinct else [])]
+
+
+def coordinate(labels: Sequence[Label]) -> np.ndarray:
+    """Numbers if all are numbers, with NaN for a run that has no such key; otherwise text."""
+    kinds = {type(value) for value in labels}
+    if kinds == {bool}:
+        return np.array(labels, bool)
+    if all(type(value) is int and abs(value) < 2**63 for value in labels):
+        return np.array(labels, np.int64)
+    if all(value is None or (type(value) in (int, float) and float(value) == value) for value in labels):  # type: ignore[arg-type]
+        return np.array(labels, float)
+    return np.array([_text(value) for value in labels], object)

@@ -1,0 +1,161 @@
+"""Handing runs to workers, longest first, until each has an outcome."""
+
+import contextlib
+import heapq
+import queue
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+
+from heqcore.errors import HeqError
+from heqcore.runs import StoreState
+from heqcore.sweeps.plan import Run
+from heqcore.sweeps.pools import Pool
+from heqcore.sweeps.progress import Meter, sweep_bar
+from heqcore.sweeps.store import RunStore
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_TEND_SECONDS = 0.1
+_RETRY_SECONDS = 0.5
+# dask gives up on a task after four of its workers have died.
+_FRUITLESS_ROUNDS = 2
+
+
+def dispatch(
+    runs: Sequence[Run],
+    store: RunStore,
+    pool: Pool,
+    options: Mapping[str, Any],
+    relatives: Mapping[str, list[Path]],
+    progress: bool | None,
+) -> dict[str, StoreState]:
+    """Compute ``runs``, starting them in their order. ``options`` go to ``run_into``.
+
+    Each run ends as completed, diverged or failed.
+    """
+    meter = Meter({run.key: run.spec.cost() for run in runs})
+    with sweep_bar(meter, progress) as show, pool.open([run.spec for run in runs], store) as client:
+        return _Dispatcher(runs, store, client, options, relatives, meter).finish(pool, show)
+
+
+class _Dispatcher:
+    """Submits only as many runs as there are workers, so that the order holds and memory stays flat."""
+
+    def __init__(
+        self,
+        runs: Sequence[Run],
+        store: RunStore,
+        client: "Client",
+        options: Mapping[str, Any],
+        relatives: Mapping[str, list[Path]],
+        meter: Meter,
+    ) -> None:
+        self.runs, self.store, self.client = runs, store, client
+        self.options, self.relatives, self.meter = options, relatives, meter
+        self.identity, self.topic = store.identity(), f"heq-{uuid.uuid4().hex}"
+        # Runs go by their rank. These two are heaps, the second by when to try again.
+        self.waiting = list(range(len(runs)))
+        self.resting: list[tuple[float, int]] = []
+        self.submitted: dict[Future, int] = {}
+        # From dask's threads come finished futures, and reports of a key and a fraction.
+        self.news: queue.SimpleQueue[Future | tuple[str, float]] = queue.SimpleQueue()
+        self.losses: dict[str, tuple[float, int]] = {}
+        self.states: dict[str, StoreState] = {}
+
+    def finish(self, pool: Pool, show: Callable[[], None]) -> dict[str, StoreState]:
+        self.client.subscribe_topic(self.topic, lambda event: self.news.put(tuple(event[1])))
+        room, next_tending = 0, 0.0
+        try:
+            while unfinished := len(self.runs) - len(self.states):
+                if monotonic() > next_tending:
+                    room, next_tending = self._tend(pool, unfinished), monotonic() + _TEND_SECONDS
+                    show()
+                while self.resting and self.resting[0][0] < monotonic():
+                    heapq.heappush(self.waiting, heapq.heappop(self.resting)[1])
+                while self.waiting and len(self.submitted) < room:
+                    self._submit(heapq.heappop(self.waiting))
+                with contextlib.suppress(queue.Empty):
+                    self._take(self.news.get(timeout=_TEND_SECONDS))
+        finally:
+            for future in self.submitted:
+                future.release()
+            if self.client.status == "running":
+                self.client.unsubscribe_topic(self.topic)
+        return self.states
+
+    def _tend(self, pool: Pool, unfinished: int) -> int:
+        from distributed.comm import CommClosedError
+
+        with contextlib.suppress(CommClosedError):
+            if self.client.status == "running":
+                return pool.tend(unfinished)
+        raise HeqError("the connection to the dask scheduler is lost; the same command resumes")
+
+    def _submit(self, rank: int) -> None:
+        from heqcore.sweeps.task import Site, carry_out
+
+        run = self.runs[rank]
+        # A file that lists many values has as many line numbers, which need not travel with each run.
+        spec = replace(run.spec, document=replace(run.spec.document, lines={}))
+        site = Site(self.store, self.identity, tuple(spec.input_files))
+        earlier = self.relatives.get(run.spec.family, [])
+        future = self.client.submit(
+            carry_out,
+            *(spec, run.key, site, self.options, earlier, self.topic),
+            key=f"heq-{uuid.uuid4().hex}",
+            priority=-rank,
+        )
+        self.submitted[future] = rank
+        future.add_done_callback(self.news.put)
+
+    def _take(self, news: "Future | tuple[str, float]") -> None:
+        if isinstance(news, tuple):
+            self.meter.note(*news)
+            return
+        rank = self.submitted.pop(news)
+        key = self.runs[rank].key
+        state = self._outcome(news, key)
+        news.release()
+        if state.state == "failed":
+            self.store.note_failure(key, state.message)
+        elif not state.finished:  # Another command has the run, or its worker was told to end.
+            heapq.heappush(self.resting, (monotonic() + _RETRY_SECONDS, rank))
+            return
+        self.states[key] = state
+        self.meter.finish(key)
+
+    def _outcome(self, future: "Future", key: str) -> StoreState:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker
+
+        try:
+            outcome = future.result(timeout=5)
+        except KilledWorker:
+            return self._after_losses(key)
+        except (CancelledError, TimeoutError):  # The worker went away with the answer.
+            return StoreState("interrupted")
+        except Exception as error:
+            raise HeqError(f"the workers cannot run heqcore: {type(error).__name__}: {error}") from error
+        if isinstance(outcome, HeqError):
+            raise outcome
+        return outcome
+
+    def _after_losses(self, key: str) -> StoreState:
+        """Try again for as long as the checkpoints move on: an expired walltime is not the run's fault."""
+        state = self.store.state(key)
+        reached, rounds = self.losses.get(key, (0.0, 0))
+        rounds = 0 if state.t > reached else rounds + 1
+        self.losses[key] = state.t, rounds
+        if rounds < _FRUITLESS_ROUNDS or state.finished:
+            return state if state.finished else StoreState("interrupted")
+        return StoreState(
+            "failed",
+            message=f"its worker died again and again with no progress beyond t = {state.t:g}; "
+            "it may need more memory, or a longer walltime",
+        )

@@ -1,0 +1,212 @@
+"""Where runs are computed: on local workers, or on a dask cluster that is already there."""
+
+import contextlib
+import itertools
+import logging
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from heqcore.errors import HeqError, InputError
+from heqcore.runs import RunSpec, StoppedError, available_cores
+from heqcore.runs.machine import memory_limit
+from heqcore.sweeps.store import RunStore
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+LOOPBACK = "127.0.0.1"
+# Workers inherit these from Snakemake or a batch system, and N workers would start N threads each.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# No web pages, and none of the sampling that takes the GIL from a run a hundred times a second.
+QUIET_DASK: dict[str, Any] = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+MOST_FALSE_STARTS = 3
+# Ctrl-C reaches the whole process group; it is the command that then ends its workers.
+_START_WORKER = (
+    "import logging, signal; signal.signal(signal.SIGINT, signal.SIG_IGN); logging.disable(); "
+    "from heqcore.sweeps.worker import main; main()"
+)
+
+
+class Pool:
+    """A source of dask workers. It starts nothing until it is opened."""
+
+    local = False
+
+    def memory_limit(self) -> int:
+        """The bytes that one run may take."""
+        return sys.maxsize
+
+    def threads(self, total: int) -> int:
+        """The threads of each run, in a sweep of ``total`` runs."""
+        return 1
+
+    def open(self, specs: Sequence[RunSpec], store: RunStore) -> contextlib.AbstractContextManager["Client"]:
+        """A client whose workers will compute ``specs``."""
+        raise NotImplementedError
+
+    def tend(self, unfinished: int) -> int:
+        """Replace lost workers and let go of spare ones. Return how many runs to have submitted."""
+        raise NotImplementedError
+
+
+@contextlib.contextmanager
+def own_scheduler(**options: Any) -> Iterator["Client"]:
+    """A scheduler in this process with no workers, and a client of it."""
+    import dask
+    from distributed import Client, Scheduler, SpecCluster
+
+    options = {"port": 0, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0", **options}
+    scheduler = {"cls": Scheduler, "options": options}
+    with (
+        dask.config.set(QUIET_DASK),
+        SpecCluster(scheduler=scheduler, silence_logs=logging.CRITICAL) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+class LocalPool(Pool):
+    """Workers on this machine.
+
+    They are plain subprocesses: dask's own would import the user's script again, which needs a
+    ``__main__`` guard, and would outlive a command that is killed.
+    """
+
+    local = True
+
+    def __init__(self, workers: int | None) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self.cores = min(workers, cores) if workers else available_cores()
+        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._names = (f"local-{number}" for number in itertools.count())
+        self._connected: set[str] = set()
+        self._false_starts = 0
+
+    def memory_limit(self) -> int:
+        return memory_limit()
+
+    def threads(self, total: int) -> int:
+        # Not by the runs that are missing: a resumed run needs the same threads to give the same bits.
+        return max(self.cores // total, 1)
+
+    @contextlib.contextmanager
+    def open(self, specs: Sequence[RunSpec], store: RunStore) -> Iterator["Client"]:
+        largest = sorted((spec.memory_bytes() for spec in specs), reverse=True)[: self.cores]
+        self._most = max(sum(total <= memory_limit() for total in itertools.accumulate(largest)), 1)
+        try:
+            # They import their libraries while this process starts the scheduler.
+            for _ in range(self._most):
+                self._start()
+            with own_scheduler(host=LOOPBACK) as self._client:
+                for process in self._processes.values():
+                    self._introduce(process)
+                try:
+                    yield self._client
+                finally:
+                    self._stop(20 if isinstance(sys.exception(), StoppedError) else 2.5)
+        finally:
+            self._stop(0)
+
+    def _start(self) -> "subprocess.Popen[bytes]":
+        name = next(self._names)
+        paths = os.pathsep.join(os.fspath(path) for path in sys.path if path)
+        self._processes[name] = subprocess.Popen(
+            [sys.executable, "-P", "-c", _START_WORKER, "-", "--name", name],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            bufsize=0,
+            env={**os.environ, **ONE_THREAD, "PYTHONPATH": paths},
+        )
+        return self._processes[name]
+
+    def _introduce(self, process: "subprocess.Popen[bytes]") -> None:
+        assert process.stdin
+        with contextlib.suppress(BrokenPipeError):
+            process.stdin.write(f"{self._client.cluster.scheduler_address}\n".encode())
+
+    def tend(self, unfinished: int) -> int:
+        present = workers_by_launch(self._client)
+        self._connected.update(present)
+        for name, process in list(self._processes.items()):
+            if process.poll() is not None:
+                self._processes.pop(name).communicate()
+                broken = name not in self._connected and process.returncode > 0
+                self._false_starts = self._false_starts + 1 if broken else 0
+        if self._false_starts >= MOST_FALSE_STARTS:
+            raise HeqError("local workers fail as they start; their messages are above")
+        while len(self._processes) < min(self._most, unfinished):
+            self._introduce(self._start())
+        return len(present.keys() & self._processes.keys())
+
+    def _stop(self, patience: float) -> None:
+        """Give the workers ``patience`` seconds to write their checkpoints."""
+        for process in self._processes.values():
+            process.terminate()
+        deadline = time.monotonic() + patience
+        while self._processes:
+            _, process = self._processes.popitem()
+            try:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(max(deadline - time.monotonic(), 0))
+            finally:
+                process.kill()
+                process.communicate()
+
+
+def workers_by_launch(client: "Client") -> dict[str, list[bool]]:
+    """For each process or job that has workers at our own scheduler, whether each of them is busy."""
+
+    async def look() -> dict[str, list[bool]]:
+        launches: dict[str, list[bool]] = {}
+        for worker in client.cluster.scheduler.workers.values():
+            launches.setdefault(str(worker.name).partition("/")[0], []).append(bool(worker.processing))
+        return launches
+
+    return client.sync(look)
+
+
+class ExistingPool(Pool):
+    """The workers of a client, or of the scheduler at an address. They are left running."""
+
+    def __init__(self, target: "Client | str") -> None:
+        self._target = target
+
+    @contextlib.contextmanager
+    def open(self, specs: Sequence[RunSpec], store: RunStore) -> Iterator["Client"]:
+        from heqcore.sweeps.task import SHARING_RULE, Site
+
+        files = {file for spec in specs for file in spec.input_files}
+        with self._connect() as self._client:
+            try:
+                faults = self._client.run(Site(store, store.identity(), tuple(files)).fault)
+            except ImportError as error:
+                raise InputError(f"a worker cannot import heqcore ({error}). {SHARING_RULE}") from None
+            if fault := next(filter(None, faults.values()), None):
+                raise InputError(fault)
+            yield self._client
+
+    def _connect(self) -> contextlib.AbstractContextManager["Client"]:
+        from distributed import Client
+
+        if not isinstance(self._target, str):
+            return contextlib.nullcontext(self._target)
+        try:
+            return Client(self._target, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            kind = HeqError if isinstance(error, OSError) else InputError
+            raise kind(f"cannot reach a dask scheduler at {self._target}: {error}") from None
+
+    def tend(self, unfinished: int) -> int:
+        # A cluster that adapts grows only when it sees a backlog.
+        return 2 * sum(self._client.nthreads().values()) + 2

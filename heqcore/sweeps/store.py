@@ -1,0 +1,178 @@
+"""The run store: a folder with a store for each run, named by its key, which sweeps may share.
+
+KEY.zarr     a finished run
+KEY.failed   why the last attempt at a run failed
+sweeps/      for each sweep that uses the folder, a list of its runs
+logs/        the output of batch jobs
+"""
+
+import hashlib
+import json
+import os
+import re
+import uuid
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from heqcore.errors import InputError
+from heqcore.runs import FORMAT_VERSION, StoreState, disk_errors, inspect_store, locked, remove_store
+from heqcore.runs.files import hidden_sibling, remove_directory
+from heqcore.runs.variables import check_format
+from heqcore.sweeps.plan import Plan
+
+MARKER = "heqcore-runs.json"
+KEY = re.compile(r"[0-9a-f]{20}-[0-9a-f]{12}")
+_ENTRY = re.compile(rf"\.?({KEY.pattern})\.(?:zarr|failed|zarr\.(?:partial|new|old))")
+
+
+def read_json(file: Path) -> dict[str, Any]:
+    """The mapping in one of our small files; empty if the file is absent or damaged."""
+    try:
+        data = json.loads(file.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    if not isinstance(data, dict):
+        return {}
+    check_format(data.get("format_version"), file)
+    return data
+
+
+def _write_json(file: Path, data: dict[str, Any]) -> None:
+    data = {"format_version": FORMAT_VERSION, **data}
+    if read_json(file) == data:
+        return
+    # Commands that share the store write these files with no lock, so each needs its own temporary.
+    new = file.with_name(f".{uuid.uuid4().hex}.tmp")
+    with disk_errors(file):
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            new.write_text(json.dumps(data))
+            new.replace(file)
+        finally:
+            new.unlink(missing_ok=True)
+
+
+@dataclass(frozen=True)
+class RunStore:
+    folder: Path
+
+    @classmethod
+    def at(cls, folder: str | os.PathLike[str]) -> "RunStore":
+        return cls(Path(os.path.realpath(Path(folder).expanduser())))
+
+    @classmethod
+    def beside(cls, output: Path) -> "RunStore":
+        """The default store of an output: OUT.runs for OUT.zarr."""
+        output = Path(os.path.realpath(output))
+        return cls.at(output.parent / f"{output.name.removesuffix('.zarr')}.runs")
+
+    @classmethod
+    def last_used_by(cls, output: Path) -> "RunStore | None":
+        pointer = hidden_sibling(output, "sweep")
+        folder = read_json(pointer).get("store")
+        return cls.at(pointer.parent / folder) if isinstance(folder, str) else None
+
+    def exists(self) -> bool:
+        return (self.folder / MARKER).is_file()
+
+    def identity(self) -> str | None:
+        """A random name, by which a worker knows that it sees this folder and not one at the same path."""
+        return read_json(self.folder / MARKER).get("identity")
+
+    def create(self) -> None:
+        if not self.identity():
+            with locked(self.folder / MARKER, wait=True):
+                _write_json(self.folder / MARKER, {"identity": self.identity() or uuid.uuid4().hex})
+
+    def path(self, key: str) -> Path:
+        return self.folder / f"{key}.zarr"
+
+    def state(self, key: str) -> StoreState:
+        """As ``inspect_store``, with ``failed`` as one more state."""
+        state = inspect_store(self.path(key))
+        if state.state == "foreign":  # Nothing but a run gets such a name.
+            return StoreState("damaged", message="its metadata is missing")
+        if state.state in ("missing", "interrupted") and (failure := read_json(self._failure(key))):
+            return StoreState("failed", message=str(failure.get("message")))
+        return state
+
+    def _failure(self, key: str) -> Path:
+        return self.folder / f"{key}.failed"
+
+    def note_failure(self, key: str, message: str) -> None:
+        _write_json(self._failure(key), {"message": message})
+
+    def prepare(self, key: str) -> None:
+        """Clear the way for another attempt at a run."""
+        path = self.path(key)
+        with disk_errors(path):
+            self._failure(key).unlink(missing_ok=True)
+            if path.exists() and inspect_store(path, verify=False).state == "foreign":
+                with locked(path):
+                    remove_directory(path) if path.is_dir() else path.unlink(missing_ok=True)
+
+    def remove(self, key: str) -> None:
+        self.prepare(key)
+        remove_store(self.path(key))
+
+    def entries(self) -> dict[str, list[Path]]:
+        """The files and folders of each run that is here, finished or not, by key."""
+        entries = defaultdict(list)
+        for path in sorted(self.folder.glob("*")):
+            if match := _ENTRY.fullmatch(path.name):
+                entries[match[1]].append(path)
+        return dict(entries)
+
+    def relatives(self, apart_from: Collection[str]) -> dict[str, list[Path]]:
+        """By family, the runs here that a longer one might continue."""
+        families = defaultdict(list)
+        for key in self.entries().keys() - set(apart_from):
+            families[key.partition("-")[0]].append(self.path(key))
+        return {family: sorted(paths) for family, paths in families.items()}
+
+    def register(self, plan: Plan, output: Path | None, pending: bool) -> None:
+        """Note which runs a sweep uses, in place of those that it used before.
+
+        ``pending`` says that the output is still to be written, so that its absence means nothing.
+        """
+        file = plan.document.path
+        if user := output or file:
+            record = {
+                "users": [self._relative(path) for path in (output, file) if path],
+                "pending": pending,
+                "runs": {key: run.label for key, run in plan.runs.items()},
+            }
+            _write_json(self._record(user), record)
+        if output:
+            pointer = hidden_sibling(output, "sweep")
+            _write_json(pointer, {"store": os.path.relpath(self.folder, pointer.parent)})
+
+    def _relative(self, path: Path) -> str:
+        """Paths are kept relative, so that a project's folder can be moved."""
+        return os.path.relpath(os.path.realpath(path), self.folder)
+
+    def _record(self, user: Path) -> Path:
+        name = hashlib.sha256(os.fsencode(self._relative(user))).hexdigest()[:20]
+        return self.folder / "sweeps" / f"{name}.json"
+
+    def runs_of(self, output: Path) -> dict[str, str]:
+        """The label of each run that the sweep into ``output`` uses, by key."""
+        return _runs_in(read_json(self._record(output)))
+
+    def sweeps(self) -> Iterator[tuple[list[Path], dict[str, str]]]:
+        """For each sweep that is unfinished or whose output or file is still there, those paths and its runs."""
+        for file in sorted((self.folder / "sweeps").glob("*.json")):
+            record = read_json(file)
+            if not isinstance(record.get("users"), list) or not _runs_in(record):
+                raise InputError(f"{file} is damaged; run its sweep again, or delete it")
+            users = [self.folder / str(user) for user in record["users"]]
+            if record.get("pending") or any(user.exists() for user in users):
+                yield users, _runs_in(record)
+
+
+def _runs_in(record: dict[str, Any]) -> dict[str, str]:
+    runs = record.get("runs")
+    return {key: str(runs[key]) for key in runs if KEY.fullmatch(key)} if isinstance(runs, dict) else {}

@@ -1,0 +1,82 @@
+"""One run, as a dask worker carries it out."""
+
+import threading
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from distributed import get_worker
+from distributed.core import Status
+
+from heqcore.errors import HeqError, InputError
+from heqcore.runs import BusyError, RunSpec, StoppedError, StoreState, run_into
+from heqcore.sweeps.store import RunStore
+
+# Our own workers set LEAVING when they are told to end, and then wait for COMPUTING to be clear.
+LEAVING = threading.Event()
+COMPUTING: set[str] = set()
+
+SHARING_RULE = (
+    "The run store, the input files and the Python environment must be on a file system that every worker "
+    "shares, at the same paths."
+)
+
+
+@dataclass(frozen=True)
+class Site:
+    """What a worker must see as the command sees it."""
+
+    store: RunStore
+    identity: str | None
+    files: tuple[Path, ...]
+
+    def fault(self) -> str:
+        if self.store.identity() != self.identity:
+            return f"a worker cannot see the run store {self.store.folder}. {SHARING_RULE}"
+        for file in self.files:
+            if not file.exists():
+                return f"a worker cannot see the input file {file}. {SHARING_RULE}"
+        return ""
+
+
+def carry_out(
+    spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], earlier: list[Path], topic: str
+) -> StoreState | HeqError:
+    """Compute a run. An error that would stop any run is returned, so that dask does not log it."""
+    worker, stop = get_worker(), threading.Event()
+    task, reported = worker.get_current_task(), time.monotonic()
+
+    def watch(t: float) -> None:
+        nonlocal reported
+        # dask cannot interrupt a task, so this one looks whether anybody still wants it.
+        wanted = getattr(worker.state.tasks.get(task), "state", None) not in (None, "cancelled")
+        if LEAVING.is_set() or not wanted or worker.status in (Status.closing, Status.closed):
+            stop.set()
+        elif time.monotonic() > reported + 1:
+            reported = time.monotonic()
+            worker.log_event(topic, (key, t / spec.t_end if spec.t_end else 1.0))
+
+    if fault := site.fault():
+        return InputError(fault)
+    if spec.key != key:
+        return InputError("a worker has another version of heqcore; install the same one everywhere")
+    COMPUTING.add(key)
+    try:
+        if LEAVING.is_set():
+            return StoreState("interrupted")
+        site.store.prepare(key)
+        return run_into(spec, site.store.path(key), progress=watch, stop=stop, earlier=earlier, **options)
+    except BusyError:
+        return StoreState("running")
+    except StoppedError:
+        return StoreState("interrupted")
+    except InputError as error:
+        return StoreState("failed", message=str(error))
+    except Exception as error:
+        if isinstance(error, HeqError) and isinstance(error.__cause__, OSError):
+            return HeqError(str(error))
+        return StoreState("failed", message=f"{type(error).__name__}: {error}")
+    finally:
+        COMPUTING.discard(key)
