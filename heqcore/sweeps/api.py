@@ -71,7 +71,7 @@ def sweep(
         result = open_result(path)
         loaded = output is None and result.nbytes < _LOADED_BYTES
         fields = sweeps.plans[0].field_names
-        for name, variable in result.variables.items():
+        for name, variable in result.data_vars.variables.items():
             if loaded or (name not in fields and variable.nbytes < _LOADED_BYTES):
                 variable.load(scheduler="synchronous")
         if not loaded:

@@ -1,6 +1,7 @@
 """The dimension that a swept key becomes: its name and its labels."""
 
 import json
+import os
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
@@ -36,12 +37,12 @@ def dimension_names(keys: Sequence[str], taken: Collection[str]) -> list[str]:
 def label(key: str, written: Mapping[str, Any], resolved: Mapping[str, Any]) -> Label:
     """A run's value of ``key`` as the resolved run file has it, so that Gauss4 and gauss4 are one label."""
     given, value = _look_up(written, key), _look_up(resolved, key)
-    if value is None:
-        value = given
+    # A path as written, unlike a resolved one, stays the same when the folder is moved.
+    if value is None or key.endswith(".file"):
+        value = os.fspath(given) if isinstance(given, os.PathLike) else given
     if key == "initial" and len(value) == 1:
         (value,) = value.values()
     if isinstance(value, Mapping) and "file" in value and key.startswith("initial"):
-        # The path as written stays the same when the folder is moved.
         while isinstance(given, Mapping) and "file" not in given and len(given) == 1:
             (given,) = given.values()
         return str(given["file"]) if isinstance(given, Mapping) and len(given) == 1 else _text(given)

@@ -163,7 +163,7 @@ class RunStore:
         return _runs_in(read_json(self._record(output)))
 
     def sweeps(self) -> Iterator[tuple[list[Path], dict[str, str]]]:
-        """For each sweep that is unfinished or whose output or file is still there, those paths and its runs."""
+        """The output and file, and the runs, of each sweep that is unfinished or has either one left."""
         for file in sorted((self.folder / "sweeps").glob("*.json")):
             record = read_json(file)
             if not isinstance(record.get("users"), list) or not _runs_in(record):

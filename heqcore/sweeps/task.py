@@ -56,7 +56,7 @@ def carry_out(
             stop.set()
         elif time.monotonic() > reported + 1:
             reported = time.monotonic()
-            worker.log_event(topic, (key, t / spec.t_end if spec.t_end else 1.0))
+            worker.log_event(topic, [key, float(t / spec.t_end) if spec.t_end else 1.0])
 
     if fault := site.fault():
         return InputError(fault)
