@@ -3,13 +3,13 @@
 from heqcore.runs.api import run, simulate
 from heqcore.runs.document import Document, parse_settings, read_document
 from heqcore.runs.durable import StoppedError, run_into
-from heqcore.runs.files import BusyError, atomic_directory, disk_errors, is_locked, locked, write_atomically
+from heqcore.runs.files import BusyError, atomic_directory, disk_errors, locked
 from heqcore.runs.machine import available_cores
 from heqcore.runs.progress import progress_bar
 from heqcore.runs.spec import RunSpec, resolve
-from heqcore.runs.store import StoreState, inspect_store, open_result, remove_store, unfinished_stores
+from heqcore.runs.store import StoreState, inspect_store, open_result, remove_store
 from heqcore.runs.variables import FORMAT_VERSION, long_names, package_versions
-from heqcore.runs.zarr_layout import StoredRun, Variable
+from heqcore.runs.zarr_layout import StoredRun
 
 __all__ = [
     "FORMAT_VERSION",
@@ -19,12 +19,10 @@ __all__ = [
     "StoppedError",
     "StoreState",
     "StoredRun",
-    "Variable",
     "atomic_directory",
     "available_cores",
     "disk_errors",
     "inspect_store",
-    "is_locked",
     "locked",
     "long_names",
     "open_result",
@@ -37,6 +35,4 @@ __all__ = [
     "run",
     "run_into",
     "simulate",
-    "unfinished_stores",
-    "write_atomically",
 ]

@@ -115,8 +115,3 @@ def atomic_file(path: Path) -> Iterator[Path]:
         new.replace(path)
     finally:
         new.unlink(missing_ok=True)
-
-
-def write_atomically(path: Path, data: bytes) -> None:
-    with atomic_file(path) as new:
-        new.write_bytes(data)

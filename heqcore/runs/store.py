@@ -119,11 +119,6 @@ def inspect_store(path: str | os.PathLike[str], verify: bool = True) -> StoreSta
     return StoreState("running" if running else "interrupted", *max(positions, default=(0.0, None)))
 
 
-def unfinished_stores(folder: Path) -> list[Path]:
-    """The paths in ``folder`` where a run has begun and not finished."""
-    return sorted(work.with_name(work.stem[1:]) for work in Path(folder).glob(".*.partial"))
-
-
 def remove_store(path: Path) -> None:
     """Remove a run and any unfinished work on it."""
     with locked(path), disk_errors(path):

@@ -66,10 +66,6 @@ class Variable:
     dtype: np.dtype
     attrs: dict[str, Any]
 
-    @property
-    def long_name(self) -> str:
-        return self.attrs["long_name"]
-
 
 class StoredRun:
     """Reads the store of a finished run, which ``inspect_store`` has found whole."""

@@ -23,8 +23,8 @@ from heqcore.runs import (
     open_result,
     remove_store,
     run_into,
-    unfinished_stores,
 )
+from heqcore.runs.store import work_folder
 
 METHODS = {
     "one-step": {"time.scheme": "gauss4"},
@@ -60,7 +60,7 @@ def test_plain_xarray_opens_a_store(make_spec, out, assert_same, consolidated, o
     assert set(lean.variables) == set(stored.variables)
     for name, variable in stored.variables.items():
         assert lean.read(name).tolist() == variable.values.tolist()
-    assert unfinished_stores(out.parent) == []
+    assert not work_folder(out).exists()
 
 
 @pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")
@@ -89,7 +89,7 @@ def test_a_stopped_run_resumes_bit_for_bit(make_spec, out, interrupt, steps, ass
     interrupt(spec, out, at=3)
     state = inspect_store(out)
     assert not out.exists() and state.state == "interrupted" and 0 < state.t < state.t_end
-    assert unfinished_stores(out.parent) == [out]
+    assert work_folder(out).exists()
     with pytest.raises(heq.InputError, match="not finished"):
         open_result(out)
     run_into(spec, out)
@@ -290,7 +290,7 @@ def test_snapshots_reach_the_disk_as_they_are_made(make_spec, out, steps):
 def test_removal(make_spec, out, interrupt):
     run_into(make_spec(), out)
     interrupt(make_spec({"time.t_end": 1}), out, at=2)
-    assert not run_into(make_spec(), out).computed and unfinished_stores(out.parent) == [out]
+    assert not run_into(make_spec(), out).computed and work_folder(out).exists()
     remove_store(out)
     assert inspect_store(out).state == "missing"
 
