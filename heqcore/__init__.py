@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from heqcore.errors import HeqError, HeqWarning, InputError
 
 if TYPE_CHECKING:
-    from heqcore import analysis, plots
+    from heqcore import analysis, exports, plots
     from heqcore.models import AllenCahn, CahnHilliard, GradientFlow, PhaseFieldCrystal, ThinFilm
     from heqcore.runs import run, simulate
     from heqcore.space import Grid
@@ -23,6 +23,7 @@ __all__ = [
     "PhaseFieldCrystal",
     "ThinFilm",
     "analysis",
+    "exports",
     "plots",
     "run",
     "simulate",

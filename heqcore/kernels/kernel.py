@@ -1,13 +1,13 @@
 """Calling a kernel: specialising it to its arguments and sharing its points among threads."""
 
-import ctypes
 import functools
 import itertools
 import math
 import struct
 import threading
 import time
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -17,6 +17,8 @@ from heqcore.kernels.loop import Loop, Uniform
 from heqcore.kernels.machine import WIDTH
 
 _compiling = threading.local()
+_pack_float = struct.Struct("d").pack
+_SCALAR = Uniform(())
 
 
 def compile_seconds() -> float:
@@ -51,42 +53,25 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._function = function
         self._loop = functools.lru_cache(maxsize=64)(self._compile)
+        self._calls: dict[tuple[Any, ...], _Call] = {}
 
     def __call__(self, *arrays: np.ndarray | None, threads: int = 1, **keywords: Any) -> dict[str, Any]:
-        shapes: list[tuple[tuple[int, ...], int] | None] = []
-        words: list[int] = []
-        lengths = set()
-        for array in arrays:
-            shapes.append(None if array is None else (array.shape[:-1], array.itemsize))
-            if array is not None:
-                words += (array.ctypes.data, *array.strides[:-1])
-                if array.size:
-                    lengths.add(
-                        array.shape[-1] if array.strides[-1] == array.itemsize or array.shape[-1] == 1 else 0
-                    )
-        if len(lengths) != 1 or 0 in lengths:
-            raise ValueError("the arrays of a kernel must share one contiguous last axis")
-        constants = b""
+        constants = []
         for name, value in keywords.items():
-            if isinstance(value, float | np.ndarray):
-                value = np.asarray(value, dtype=float)
-                constants += value.tobytes()
+            if isinstance(value, np.ndarray):
+                constants.append(value.astype(float, copy=False).tobytes())
                 keywords[name] = Uniform(value.shape)
-        signature = (tuple(shapes), tuple(keywords.items()))
-        table = struct.pack(f"{len(words)}q", *words)
-
-        def run(loop: Loop, begin: int, end: int) -> np.ndarray:
-            results = (ctypes.c_double * loop.result_count)()
-            loop.run(table, constants, results, begin, end)
-            return np.frombuffer(results)
-
-        first, *others = [(self._loop(*signature, w), b, e) for w, b, e in _ranges(lengths.pop(), threads)]
-        pending = [_pool(threads).submit(run, *other) for other in others] if threads > 1 else []
-        parts = [run(*first), *([job.result() for job in pending] or itertools.starmap(run, others))]
-        return {
-            name: functools.reduce(join, [part[span] for part in parts]).reshape(shape)[()]
-            for name, span, shape, join in first[0].results
-        }
+            elif isinstance(value, float):
+                constants.append(_pack_float(value))
+                keywords[name] = _SCALAR
+        # A solver passes the same array objects again and again, so their addresses are looked up once.
+        key = (threads, *map(id, arrays), *keywords.items())
+        call = self._calls.get(key)
+        if call is None:
+            shapes = tuple(None if array is None else (array.shape[:-1], array.itemsize) for array in arrays)
+            loop = functools.partial(self._loop, shapes, tuple(keywords.items()))
+            call = self._calls[key] = _Call(loop, arrays, threads, lambda _: self._calls.pop(key, None))
+        return call.run(b"".join(constants))
 
     def _compile(self, shapes: tuple[Any, ...], keywords: tuple[Any, ...], width: int) -> Loop:
         start = time.perf_counter()
@@ -95,12 +80,44 @@ class Kernel:
         return loop
 
 
-@functools.lru_cache(maxsize=256)
-def _ranges(length: int, threads: int) -> list[tuple[int, int, int]]:
-    """Vector width, begin and end of each thread's share, and of the points left over."""
-    cuts = [length // WIDTH * share // threads * WIDTH for share in range(threads + 1)]
-    ranges = [(WIDTH, begin, end) for begin, end in itertools.pairwise(cuts)] + [(1, cuts[-1], length)]
-    return [(width, begin, end) for width, begin, end in ranges if begin < end]
+class _Call:
+    """A kernel's compiled loops, tied to the addresses of some arrays until one of them is freed."""
+
+    def __init__(
+        self,
+        loop: Callable[[int], Loop],
+        arguments: Sequence[np.ndarray | None],
+        threads: int,
+        forget: Callable[[Any], Any],
+    ) -> None:
+        arrays = [array for array in arguments if array is not None]
+        length = arrays[0].shape[-1]
+        for array in arrays:
+            if array.shape[-1] != length or (array.size and length > 1 and array.strides[-1] != array.itemsize):
+                raise ValueError("the arrays of a kernel must share one contiguous last axis")
+        self._watchers = [weakref.ref(array, forget) for array in arrays]
+        words = [word for array in arrays for word in (array.ctypes.data, *array.strides[:-1])]
+        self._table = struct.pack(f"{len(words)}q", *words)
+        # Each thread takes whole vectors, and a last range takes the points left over one by one.
+        cuts = [length // WIDTH * share // threads * WIDTH for share in range(threads + 1)]
+        ranges = [(WIDTH, begin, end) for begin, end in itertools.pairwise(cuts)] + [(1, cuts[-1], length)]
+        self._ranges = [(loop(width), begin, end) for width, begin, end in ranges if begin < end]
+        self._map = _pool(threads).map if threads > 1 else map
+
+    def run(self, constants: bytes) -> dict[str, Any]:
+        def sweep(part: tuple[Loop, int, int]) -> np.ndarray:
+            loop, begin, end = part
+            results = loop.new_results()
+            loop.run(self._table, constants, results, begin, end)
+            return np.frombuffer(results)
+
+        first, *others = self._ranges
+        pending = self._map(sweep, others)
+        parts = [sweep(first), *pending]
+        return {
+            name: functools.reduce(join, [part[slots] for part in parts]) if others else parts[0][slots]
+            for name, slots, join in first[0].results
+        }
 
 
 @functools.cache

@@ -1,9 +1,10 @@
 """The loop around a traced function: its loads, stores and reductions."""
 
+import ctypes
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,8 +33,7 @@ class Min:
     terms: Any
 
 
-@dataclass(frozen=True)
-class Uniform:
+class Uniform(NamedTuple):
     """The shape of an argument that is the same at all points."""
 
     shape: tuple[int, ...]
@@ -59,8 +59,8 @@ class Loop:
         self._carried: list[str] = []
         self._finish: list[str] = []
         self._stores: list[tuple[np.ndarray, tuple[int, ...], Value, str, int]] = []
-        self._words = self._constants = self.result_count = 0
-        self.results: list[tuple[str, slice, tuple[int, ...], np.ufunc]] = []
+        self._words = self._constants = self._result_count = 0
+        self.results: list[tuple[str, np.ndarray, np.ufunc]] = []
 
         positional = [array and self._array(*array) for array in arrays]
         named = {k: self._uniform(v.shape) if isinstance(v, Uniform) else v for k, v in keywords.items()}
@@ -75,6 +75,7 @@ class Loop:
                     value = trace.emit(f"fptrunc {trace.type} {value} to {kind}").name
                 trace.lines.append(f"store {kind} {value}, ptr {pointer}, align {size}")
         self.run = assemble(self._source())
+        self.new_results = ctypes.c_double * self._result_count
 
     def _set_up(self, instruction: str) -> str:
         name = f"%s{len(self._setup)}"
@@ -145,20 +146,20 @@ class Loop:
         trace, kind = self._trace, type(reduction)
         terms = np.asarray(getattr(reduction, "terms", reduction), dtype=object)
         start, operation, join = _REDUCTIONS.get(kind, _SUM)
-        first = self.result_count
+        first = self._result_count
         intrinsic = f"@llvm.vector.reduce.{operation}.v{trace.width}f64"
         seed_type, seed = ("double, ", "double 0.0, ") if operation == "fadd" else ("", "")
         trace.declarations.add(f"declare double {intrinsic}({seed_type}{trace.type})")
         for term in terms.flat:
             total = self._carry(start, lambda total, term=term: self._accumulate(kind, term, total))  # type: ignore[misc]
-            slot = self.result_count
-            self.result_count += 1
+            slot = self._result_count
+            self._result_count += 1
             self._finish += [
                 f"%r{slot} = call double {intrinsic}({seed}{trace.type} {total.name})",
                 f"%o{slot} = getelementptr double, ptr %results, i64 {slot}",
                 f"store double %r{slot}, ptr %o{slot}",
             ]
-        self.results.append((name, slice(first, self.result_count), terms.shape, join))
+        self.results.append((name, np.arange(first, self._result_count).reshape(terms.shape), join))
 
     def _source(self) -> str:
         return "\n".join(

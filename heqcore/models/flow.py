@@ -14,7 +14,7 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.expressions import RESERVED, nearest, number
 from heqcore.models import display
-from heqcore.models.channels import OPERATORS, channels_in, read_density
+from heqcore.models.channels import OPERATORS, Channel, channels_in, read_density
 from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
 from heqcore.models.mobility import diagonalise, in_basis, read_matrix
 from heqcore.models.polynomials import degree
@@ -95,7 +95,7 @@ class GradientFlow:
             "fields": settings,
             **{key: value for key, value in optional.items() if value is not None},
         }
-        self._derivations: dict[tuple[int, str], Derivation] = {}
+        self._derivations: dict[tuple[Any, ...], Derivation] = {}
         # Mistakes show at once, on two axes unless the model speaks of the third.
         self._shown_ndim = 3 if re.search(r"\bd?z\b", str(self._spec)) else 2
         self.derive(self._shown_ndim)
@@ -108,16 +108,19 @@ class GradientFlow:
         """Raise InputError if the model cannot work on ``grid``."""
         self.derive(grid.ndim)
 
-    def derive(self, ndim: int, kind: str = "convex") -> Derivation:
-        """The quadratized model on ``ndim`` axes; see ``quadratize`` for ``kind``."""
-        if (ndim, kind) not in self._derivations:
-            self._derivations[ndim, kind] = self._derive(ndim, kind)
-        return self._derivations[ndim, kind]
+    def derive(
+        self, ndim: int, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
+    ) -> Derivation:
+        """The quadratized model on ``ndim`` axes; see ``quadratize`` for the other arguments."""
+        key = (ndim, kind, *(curvatures or {}).items())
+        if key not in self._derivations:
+            self._derivations[key] = self._derive(ndim, kind, curvatures or {})
+        return self._derivations[key]
 
     def _read(self, text: str, key: str, ndim: int) -> sympy.Expr:
         return read_density(text, f"model.{key}", self.field_names, self.parameters, ndim)
 
-    def _derive(self, ndim: int, kind: str) -> Derivation:
+    def _derive(self, ndim: int, kind: str, curvatures: Mapping[Channel, float]) -> Derivation:
         show = functools.partial(display.plain, names=self.field_names, ndim=ndim)
         density = self._read(self._free_energy, "free_energy", ndim)
         if not channels_in(density) and not any(name in self._free_energy for name in self.field_names):
@@ -142,7 +145,7 @@ class GradientFlow:
             mobilities = [sympy.Float(value) for value in values]
             density, linear = in_basis(density, basis), linear and in_basis(linear, basis)
             auxiliary = [in_basis(definition, basis) for definition in auxiliary]
-        energy = quadratize(density, mobilities, ndim, kind, linear, auxiliary or None, show)
+        energy = quadratize(density, mobilities, ndim, kind, linear, auxiliary or None, show, curvatures)
         return Derivation(energy, tuple(mobilities), basis, degree(density) < math.inf)
 
     def _equations(self, latex: bool) -> list[tuple[str, str]]:

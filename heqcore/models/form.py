@@ -32,6 +32,9 @@ class Form:
     scalar: bool
     mobilities: tuple[sympy.Expr, ...]
 
+    def __hash__(self) -> int:
+        return hash(self.remainder)  # Taken at every kernel call; SymPy keeps this one.
+
     @functools.cached_property
     def axes(self) -> tuple[int, ...]:
         """The axes whose coordinate appears."""

@@ -1,7 +1,7 @@
 """Energy quadratization: from a density to a linear operator and a pointwise form."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -37,10 +37,12 @@ def quadratize(
     linear: sympy.Expr | None,
     auxiliary: Sequence[sympy.Expr] | None,
     show: Callable[[sympy.Expr], str],
+    curvatures: Mapping[Channel, float],
 ) -> Quadratized:
     """``kind`` is ``convex`` (fit for every scheme), ``exact`` (for Gauss) or ``scalar`` (SAV).
 
     ``linear`` and ``auxiliary`` are an expert's choices of ½ Φ·LΦ and of the q in ½ Σ q².
+    ``curvatures`` play the part of γ₀ for the channels whose terms are not the paper's wells.
     """
     spectral, pointwise = split_derivatives(density)
     stabiliser = {} if linear is None else monomials(linear, -total(spectral))
@@ -78,6 +80,10 @@ def quadratize(
         else:
             rest += group
         wells &= bool(square) or degree(group) <= 1
+
+    if linear is None:
+        borrowed = sum(curvatures.get(channel, 0) / 2 * channel.symbol**2 for channel in channels_in(rest))
+        rest, stabiliser = rest - borrowed, monomials(total(stabiliser), borrowed)
 
     remainder, radicand = pointwise - total(stabiliser), None
     if kind == "scalar":

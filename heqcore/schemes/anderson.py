@@ -1,11 +1,15 @@
 """Anderson mixing for the fixed-point iteration x ← x + f(x)."""
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from heqcore.kernels import Kernel, rows
 from heqcore.schemes.costs import MIXING_DEPTH
+
+_SLOTS = MIXING_DEPTH + 1
 
 
 @Kernel
@@ -34,42 +38,53 @@ class Anderson:
     """
 
     def __init__(self, shape: tuple[int, ...], threads: int) -> None:
-        self._shape, self._threads = shape, threads
-        size = int(np.prod(shape))
-        self._corrections = rows((MIXING_DEPTH + 1,), size, np.float32)
-        self._moves = rows((MIXING_DEPTH,), size, np.float32)
-        self._gram = np.zeros((MIXING_DEPTH + 1, MIXING_DEPTH + 1))
+        self._threads = threads
+        corrections = rows((_SLOTS,), math.prod(shape), np.float32)
+        moves = rows((MIXING_DEPTH,), math.prod(shape), np.float32)
+        # Kernels are quickest to call on views that last.
+        self._corrections, self._moves = list(corrections), list(moves)
+        self._shaped = [row.reshape(shape) for row in corrections]
+        self._filled = [(corrections[: depth + 1], moves[:depth]) for depth in range(_SLOTS)]
+        self._gram = np.zeros((_SLOTS, _SLOTS))
+        self._x = np.zeros(0)
         self._count = 0
 
-    def restart(self) -> None:
-        self._count = 0
+    def start(self, x: np.ndarray) -> None:
+        """Begin to iterate on ``x``, in place."""
+        self._x, self._count = x.reshape(-1), 0
 
     @property
     def slot(self) -> np.ndarray:
         """Where the next correction goes."""
-        return self._corrections[self._count % (MIXING_DEPTH + 1)].reshape(self._shape)
+        return self._shaped[self._count % _SLOTS]
 
-    def update(self, x: np.ndarray) -> None:
-        """Move ``x`` by the correction in ``slot``, mixed with the earlier ones."""
-        count, slots = self._count, MIXING_DEPTH + 1
-        depth, newest = min(count, MIXING_DEPTH), self._corrections[count % slots]
-        products = _products(newest, self._corrections[: depth + 1], threads=self._threads)["products"]
-        self._gram[count % slots, : depth + 1] = self._gram[: depth + 1, count % slots] = products
+    def update(self) -> None:
+        """Move x by the correction in ``slot``, mixed with the earlier ones."""
+        count, slot = self._count, self._count % _SLOTS
+        depth, newest = min(count, MIXING_DEPTH), self._corrections[slot]
+        corrections, moves = self._filled[depth]
+        products = _products(newest, corrections, threads=self._threads)["products"]
+        products[slot] = products[slot] * (1 + 1e-10) + 1e-80  # Keeps the matrix regular.
+        gram = self._gram[: depth + 1, : depth + 1]
+        gram[slot] = gram[:, slot] = products
 
-        weights, iterations = np.zeros(depth), np.arange(count - depth, count + 1)
-        if depth and products[count % slots] > 0:
-            gram = self._gram[np.ix_(iterations % slots, iterations % slots)]
-            scales = 1 / np.sqrt(gram.diagonal())
-            shares = scales * np.linalg.solve(
-                gram * np.outer(scales, scales) + 1e-10 * np.eye(depth + 1), scales
-            )
-            weights[iterations[:-1] % MIXING_DEPTH] = -np.cumsum(shares[:-1]) / shares.sum()
+        shares = np.linalg.solve(gram, np.ones(depth + 1))
+        weights = _move_weights(count) @ shares / shares.sum()
         last = (count - 1) % MIXING_DEPTH
         _mix(
-            *(x.reshape(-1), newest, self._moves[:depth]),
-            *(self._moves[last] if depth else None, self._moves[count % MIXING_DEPTH]),
+            *(self._x, newest, moves, self._moves[last] if depth else None, self._moves[count % MIXING_DEPTH]),
             weights=weights,
             last_weight=weights[last] if depth else 0.0,
             threads=self._threads,
         )
         self._count += 1
+
+
+@functools.cache
+def _move_weights(count: int) -> np.ndarray:
+    """The matrix from the iterates' shares, which sum to 1, to the weights of the moves, both in ring order."""
+    depth = min(count, MIXING_DEPTH)
+    iterations = np.arange(count - depth, count + 1)
+    matrix = np.zeros((depth, depth + 1))
+    matrix[np.ix_(iterations[:-1] % MIXING_DEPTH, iterations % _SLOTS)] = -np.tri(depth, depth + 1)
+    return matrix

@@ -18,8 +18,8 @@ from heqcore.schemes.tableaux import radau
 SOLVER_TOLERANCE = 1e-12
 # A time this close to a step, as a share of Δt, is that step.
 ON_STEP = 1e-9
-# A modified energy this many times its initial scale above its start is a blow-up.
-BLOW_UP = 100.0
+# Under a scheme with no energy law, an energy this many times its initial scale above its start is a blow-up.
+BLOW_UP = 4.0
 # Relaxation leaves at least this share of a step's dissipation in the modified energy.
 KEPT_DISSIPATION = 0.05
 
@@ -51,9 +51,8 @@ class FixedSteps(Driver):
         reading = self.history.reading
         self.lyapunov = float(reading.modified_energy)
         """The energy that the scheme's theorem is about."""
-        self._ceiling = (
-            reading.modified_energy + BLOW_UP * reading.energy_scale if reading.energy_scale else np.inf
-        )
+        self._initial = reading
+        self._stable = tableau.energy_stable if tableau else self._steps <= 2
         self._aside: tuple[float, Reading] | None = None
 
     @functools.cached_property
@@ -121,22 +120,24 @@ class FixedSteps(Driver):
         self._aside = None
         if engine is not self.engine:
             engine.forget()
+        # Once an unstable scheme has gained energy, its equations are not worth a long search.
+        engine.solver.persistent = self._stable or self._excess(self.history.reading) < 0.01
         try:
             step = engine.step(self.history, dt, out, back)
-            if step.reading.modified_energy > self._ceiling:
+            if not self._stable and self._excess(step.reading) > BLOW_UP:
                 raise StepFailure(f"the solution blew up, to an energy of {step.reading.energy:.3g}")
         except StepFailure as failure:
-            tableau = self._method.tableau
-            stable = tableau.energy_stable if tableau else self._steps <= 2
-            advice = (
-                "" if stable else "This scheme is stable only at small steps; gauss and radau are at any. "
-            )
+            advice = "" if self._stable else "Unlike gauss and radau, this scheme is stable only at small steps. "
             raise self.diverged(
                 failure, f"{advice}Try a smaller dt, or leave dt out for adaptive steps."
             ) from None
         finally:
             self.collect(engine.solver)
         return step
+
+    def _excess(self, reading: Reading) -> float:
+        """How far the energy is above its start, in units of its scale then."""
+        return (max(reading.energy, reading.modified_energy) - self._initial.energy) / self._initial.energy_scale
 
     def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:
         """BDF2's energy, the mean of F at Ψⁿ⁺¹ and at 2Ψⁿ⁺¹ − Ψⁿ, as it would be after relaxing by ``share``."""

@@ -1,13 +1,11 @@
 """The solver as a run sees it."""
 
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from heqcore import kernels
-from heqcore.errors import HeqWarning
 from heqcore.models import GradientFlow
 from heqcore.schemes.adaptive import AdaptiveSteps
 from heqcore.schemes.driver import Tally
@@ -38,22 +36,10 @@ class Integrator:
     def __init__(
         self, model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int = 1
     ) -> None:
-        tableau, kind = method.tableau, "convex"
-        if tableau and not tableau.energy_stable:
-            warnings.warn(
-                "this tableau lacks the energy-stability condition (b ≥ 0, and b_i a_ij + b_j a_ji − b_i b_j "
-                "positive semi-definite), so the energy may rise",
-                HeqWarning,
-                stacklevel=2,
-            )
-        if method.auxiliary == "sav":
-            kind = "scalar"
-        elif tableau and tableau.keeps_quadratic_invariants:
-            kind = "exact"
-        self._system = System(model, grid, kind, threads)
         with np.errstate(all="ignore"):
+            self._system = _discretise(model, grid, method, fields, threads)
             self._driver = (AdaptiveSteps if method.adaptive else FixedSteps)(self._system, fields, method)
-        self._adaptive = method.adaptive
+        self._method = method
         self._fields = np.empty((len(model.field_names), grid.size))
         self._compiled_before = kernels.compile_seconds()
 
@@ -98,8 +84,13 @@ class Integrator:
     def warnings(self) -> list[str]:
         """Reasons to doubt the run so far."""
         system, history, found = self._system, self._driver.history, []
+        if self._method.tableau and not self._method.tableau.energy_stable:
+            found.append(
+                "this tableau lacks the energy-stability condition (b ≥ 0, and b_i a_ij + b_j a_ji − b_i b_j "
+                "positive semi-definite), so the energy may rise"
+            )
         drift = self._driver.tally.max_relative_drift
-        if drift > LARGE_DRIFT and not self._adaptive:
+        if drift > LARGE_DRIFT and not self._method.adaptive:
             found.append(
                 f"an auxiliary variable drifted from its definition by {drift:.1%} of its size, so the run "
                 "may be stable and still wrong; use a smaller dt or a gauss scheme"
@@ -119,3 +110,18 @@ class Integrator:
                     "fifth of its wavenumbers; use more points"
                 )
         return list(dict.fromkeys(found))
+
+
+def _discretise(model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int) -> System:
+    """The model on the grid, quadratized as suits the scheme."""
+    kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else "convex"
+    kind = "scalar" if method.auxiliary == "sav" else kind
+    system = System(model, grid, model.derive(grid.ndim, kind), threads)
+    if method.tableau or system.derivation.energy.wells:
+        return system
+    # A linear scheme is explicit in a root's curvature, and needs at least as much in L to take large
+    # steps. A well is about twice as curved as the hump beside it. Powers of two let runs share kernels.
+    least, _, largest = system.start(fields, system.allocate()).curvatures
+    curvatures = 2.0 ** np.ceil(np.log2(np.maximum(largest, -2 * least)))
+    derivation = model.derive(grid.ndim, kind, dict(zip(system.form.channels, curvatures.tolist(), strict=True)))
+    return System(model, grid, derivation, threads)

@@ -22,9 +22,10 @@ def _next_iterate(
     point = Point(form, positions, offset)
     sums = point.scalar_sums(base, slopes, iterate, a)
     new = base + (a @ point.all_slopes(base, slopes, iterate, a))[0]
-    changes = Max(abs(new - iterate))
+    changes = abs(new - iterate)
     iterate[...] = new
-    return {"changes": changes, **sums}
+    # A maximum passes over NaN, and a sum does not.
+    return {"changes": Max(changes), "total": changes.sum(), "extents": Max(abs(base)), **sums}
 
 
 class Multistep:
@@ -54,41 +55,52 @@ class Multistep:
         self.solver.contraction = 1.0
 
     def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:
+        problem = self._pose(history, dt, back)
+        if not self._predict(problem, self._case):
+            # Case 3 is partly explicit, and runs away on rough data at large steps. Case 2 cannot.
+            problem = self._pose(history, dt, back)
+            self._predict(problem, 2)
+        self.solver.solve(problem, self._tolerance)
+        return finish(self._stages, problem, np.array([self._formula.weight]), self._identity, out)
+
+    def _pose(self, history: History, dt: float, back: int) -> Problem:
+        """The corrector's equation, frozen at the extrapolated state."""
         formula = self._formula
         base = history.weights(formula.base, back)
-        slope = (history.weights(formula.extrapolation, back) - base) / formula.weight
-        guess = slope
+        guess = slope = (history.weights(formula.extrapolation, back) - base) / formula.weight
         if not self._sweeps and history.count > formula.steps and not back:
             # The ring holds one state more than the formula needs, which makes for a better guess.
             guess = (history.weights(extrapolation(formula.steps + 1)) - base) / formula.weight
-        self._work.combine(
-            history.stack, np.array([base, base + formula.theta * slope, guess]), self.system.threads
-        )
-        for field, conserved in enumerate(self.system.model.conserved):
-            if conserved:  # The weights sum to 1 only to round-off, which must not move the mass.
-                self._work.coefficients[:, field, 0] = (
-                    (mean := history.state(back).coefficients[field, 0]),
-                    mean,
-                    0,
-                )
-
+        weights = np.array([base, base + formula.theta * slope, guess])
+        self._work.combine(history.stack, weights, self.system.threads)
+        # The weights sum to 1 only to round-off, which must not move the mass.
+        conserved = np.flatnonzero(self.system.model.conserved)
+        self._base.coefficients[conserved, 0] = history.state(back).coefficients[conserved, 0]
+        self._slopes.coefficients[0, conserved, 0] = 0
         reading = history.previous_reading if back else history.reading
-        problem = Problem(self._base, self._slopes, dt, reading, self._frozen)
-        for _ in range(self._sweeps):
-            if not self._sweep(problem) >= self._method.predictor_tolerance:
-                break
-        self.solver.solve(problem, self._tolerance)
-        return finish(self._stages, problem, np.array([formula.weight]), self._identity, out)
+        return Problem(self._base, self._slopes, dt, reading, self._frozen)
 
-    def _sweep(self, problem: Problem) -> float:
-        """Improve the prediction once. Returns the largest change in the predicted Ψⁿ⁺¹.
+    def _predict(self, problem: Problem, case: int) -> bool:
+        """Sweep until the prediction settles, at most N times. Returns False if it runs away."""
+        first = 0.0
+        for _ in range(self._sweeps):
+            change, extent = self._sweep(problem, case)
+            first = first or change
+            if case == 3 and not change <= min(2 * extent, 4 * first + 1e-6 * extent):
+                return False
+            if change * self._formula.weight / self._formula.theta < self._method.predictor_tolerance:
+                break
+        return True
+
+    def _sweep(self, problem: Problem, case: int) -> tuple[float, float]:
+        """Improve the frozen state once. Returns its largest change, and the base's largest value.
 
         Case 2 solves the corrector's own equation. Case 3 takes only L implicitly. As printed it also
         leaves L explicit in the equation for q, and blows up; here q follows from the new Φ, which
         has the same fixed point.
         """
         system, stages, iterate = self.system, self._stages, self._frozen
-        if self._case == 2:
+        if case == 2:
             self.solver.solve(problem, self._tolerance)
         else:
             # The paper's wells carry their own stabiliser γ₀. Other energies borrow the solver's.
@@ -110,4 +122,4 @@ class Multistep:
         )
         if system.form.scalar:
             iterate.scalar[...] = self._base.scalar + self._formula.theta * stages.scalar_slopes(sums)[1][0]
-        return float(sums["changes"].max()) * self._formula.weight / self._formula.theta
+        return float(sums["changes"].max() + 0 * sums["total"]), float(sums["extents"].max())

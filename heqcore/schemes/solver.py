@@ -29,6 +29,8 @@ class Solver:
         self._mixer = Anderson(stages.potentials.shape, stages.system.threads)
         self.contraction = 1.0
         """By how much a first iteration has lately cut the error; it lets an easy solve stop after one."""
+        self.persistent = True
+        """Whether to try the fallbacks."""
         self.iterations = 0
         """Since they were last collected."""
 
@@ -41,7 +43,7 @@ class Solver:
 
         On success their coefficients are the solution, and their values are stale.
         """
-        self._mixer.restart()
+        self._mixer.start(problem.slopes.coefficients)
         previous, record, record_at = math.inf, math.inf, 0
         for iteration in range(limit):
             if iteration:
@@ -51,7 +53,7 @@ class Solver:
             size = float(corrections.max())
             if not size < min(1e3 * record, 1e30):
                 return False
-            self._mixer.update(problem.slopes.coefficients)
+            self._mixer.update()
 
             if iteration == 0:  # An old figure is trusted less at each step, until it is measured again.
                 ratio = self.contraction = min(1.0, 1.5 * self.contraction)
@@ -79,6 +81,8 @@ class Solver:
             return tolerance * min(self.scale(problem, slopes), 100 * slopes.max())
 
         if not self.iterate(problem, target, limit=400, patience=12):
+            if not self.persistent:
+                raise StepFailure("the solution blew up")
             # A guess from far away may have led astray, and the largest curvature is the safe shift.
             problem.slopes.clear()
             problem.shifts = np.maximum(problem.curvatures[2], problem.curvatures[1])

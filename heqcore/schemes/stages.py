@@ -124,7 +124,8 @@ class Stages:
     def preconditioner(self, problem: Problem) -> dict[str, Any]:
         """The keywords of ``stiffness``."""
         mobilities = self.system.mobilities.copy()
-        mobilities[self.system.varying] = problem.reading.mobilities[1:].mean(axis=0)
+        if self._flux:
+            mobilities[self.system.varying] = problem.reading.mobilities[1:].mean(axis=0)
         return {
             "channels": self.system.form.channels,
             "rates": problem.dt * mobilities,

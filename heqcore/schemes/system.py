@@ -9,6 +9,7 @@ from heqcore.errors import InputError
 from heqcore.kernels import rows
 from heqcore.models import GradientFlow, display
 from heqcore.models.channels import Channel
+from heqcore.models.flow import Derivation
 from heqcore.models.linear import pair_of
 from heqcore.schemes import measure
 from heqcore.schemes.state import Reading, State
@@ -25,9 +26,9 @@ class System:
 
     SAVED = ("offset", "margin", "mobilities", "initial_size")
 
-    def __init__(self, model: GradientFlow, grid: Grid, kind: str, threads: int) -> None:
+    def __init__(self, model: GradientFlow, grid: Grid, derivation: Derivation, threads: int) -> None:
         self.model, self.grid = model, grid
-        self.derivation = derivation = model.derive(grid.ndim, kind)
+        self.derivation = derivation
         self.form = form = derivation.energy.form
         self.space = space = Spectral(grid, threads)
         self.threads = space.threads
