@@ -10,7 +10,7 @@ from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
-from heqcore.errors import HeqError
+from heqcore.errors import HeqError, InputError
 from heqcore.runs import StoreState
 from heqcore.sweeps.plan import Run
 from heqcore.sweeps.pools import Pool
@@ -62,13 +62,14 @@ class _Dispatcher:
         self.waiting = list(range(len(runs)))
         self.resting: list[tuple[float, int]] = []
         self.submitted: dict[Future, int] = {}
-        # From dask's threads come finished futures, and reports of a key and a fraction.
-        self.news: queue.SimpleQueue[Future | tuple[str, float]] = queue.SimpleQueue()
+        # From dask's threads come finished futures, and the events of `carry_out`.
+        self.news: queue.SimpleQueue[Future | dict[str, Any]] = queue.SimpleQueue()
+        self.reported: dict[str, StoreState] = {}
         self.losses: dict[str, tuple[float, int]] = {}
         self.states: dict[str, StoreState] = {}
 
     def finish(self, pool: Pool, show: Callable[[], None]) -> dict[str, StoreState]:
-        self.client.subscribe_topic(self.topic, lambda event: self.news.put(tuple(event[1])))
+        self.client.subscribe_topic(self.topic, lambda event: self.news.put(event[1]))
         room, next_tending = 0, 0.0
         try:
             while unfinished := len(self.runs) - len(self.states):
@@ -103,24 +104,31 @@ class _Dispatcher:
         # A file that lists many values has as many line numbers, which need not travel with each run.
         spec = replace(run.spec, document=replace(run.spec.document, lines={}))
         site = Site(self.store, self.identity, tuple(spec.input_files))
-        earlier = self.relatives.get(run.spec.family, [])
+        options = {**self.options, "earlier": self.relatives.get(run.spec.family, [])}
         future = self.client.submit(
             carry_out,
-            *(spec, run.key, site, self.options, earlier, self.topic),
+            *(spec, run.key, site, options, self.topic),
             key=f"heq-{uuid.uuid4().hex}",
             priority=-rank,
         )
         self.submitted[future] = rank
         future.add_done_callback(self.news.put)
 
-    def _take(self, news: "Future | tuple[str, float]") -> None:
-        if isinstance(news, tuple):
-            self.meter.note(*news)
-            return
-        rank = self.submitted.pop(news)
+    def _take(self, news: "Future | dict[str, Any]") -> None:
+        if not isinstance(news, dict):
+            self._settle(news)
+        elif "fraction" in news:
+            self.meter.note(news["key"], news["fraction"])
+        elif "state" in news:
+            self.reported[news["key"]] = StoreState(**news["state"])
+        else:
+            raise InputError(news["fault"]) if "fault" in news else HeqError(news["disk"])
+
+    def _settle(self, future: "Future") -> None:
+        rank = self.submitted.pop(future)
         key = self.runs[rank].key
-        state = self._outcome(news, key)
-        news.release()
+        state = self._outcome(future, key)
+        future.release()
         if state.state == "failed":
             self.store.note_failure(key, state.message)
         elif not state.finished:  # Another command has the run, or its worker was told to end.
@@ -130,21 +138,14 @@ class _Dispatcher:
         self.meter.finish(key)
 
     def _outcome(self, future: "Future", key: str) -> StoreState:
-        from concurrent.futures import CancelledError
-
         from distributed import KilledWorker
 
-        try:
-            outcome = future.result(timeout=5)
-        except KilledWorker:
+        if future.status != "error":
+            # With no report, another attempt does no harm: it finds what this one has done.
+            return self.reported.pop(key, StoreState("interrupted"))
+        if isinstance(error := future.exception(), KilledWorker):
             return self._after_losses(key)
-        except (CancelledError, TimeoutError):  # The worker went away with the answer.
-            return StoreState("interrupted")
-        except Exception as error:
-            raise HeqError(f"the workers cannot run heqcore: {type(error).__name__}: {error}") from error
-        if isinstance(outcome, HeqError):
-            raise outcome
-        return outcome
+        raise HeqError(f"the workers cannot run heqcore: {type(error).__name__}: {error}") from error
 
     def _after_losses(self, key: str) -> StoreState:
         """Try again for as long as the checkpoints move on: an expired walltime is not the run's fault."""

@@ -2,8 +2,8 @@
 
 import threading
 import time
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from heqcore.errors import HeqError, InputError
 from heqcore.runs import BusyError, RunSpec, StoppedError, StoreState, run_into
 from heqcore.sweeps.store import RunStore
 
-# Our own workers set LEAVING when they are told to end, and then wait for COMPUTING to be clear.
+# Our own workers set LEAVING when they are told to end, and then wait for COMPUTING to be empty.
 LEAVING = threading.Event()
 COMPUTING: set[str] = set()
 
@@ -41,12 +41,17 @@ class Site:
         return ""
 
 
-def carry_out(
-    spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], earlier: list[Path], topic: str
-) -> StoreState | HeqError:
-    """Compute a run. An error that would stop any run is returned, so that dask does not log it."""
+def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], topic: str) -> None:
+    """Compute a run with ``options`` for ``run_into``, and report on it in events under ``topic``.
+
+    An event has the run's ``key``, and its ``fraction`` done, its final ``state``, or why the whole sweep
+    must stop: a ``fault`` of the set-up or a ``disk`` error. A return value would be lost with the worker.
+    """
     worker, stop = get_worker(), threading.Event()
     task, reported = worker.get_current_task(), time.monotonic()
+
+    def report(**news: Any) -> None:
+        worker.log_event(topic, {"key": key, **news})
 
     def watch(t: float) -> None:
         nonlocal reported
@@ -56,18 +61,30 @@ def carry_out(
             stop.set()
         elif time.monotonic() > reported + 1:
             reported = time.monotonic()
-            worker.log_event(topic, [key, float(t / spec.t_end) if spec.t_end else 1.0])
+            report(fraction=float(t / spec.t_end) if spec.t_end else 1.0)
 
     if fault := site.fault():
-        return InputError(fault)
+        return report(fault=fault)
     if spec.key != key:
-        return InputError("a worker has another version of heqcore; install the same one everywhere")
+        return report(fault="a worker has another version of heqcore; install the same one everywhere")
     COMPUTING.add(key)
     try:
-        if LEAVING.is_set():
-            return StoreState("interrupted")
-        site.store.prepare(key)
-        return run_into(spec, site.store.path(key), progress=watch, stop=stop, earlier=earlier, **options)
+        state = _attempt(spec, site.store, watch, {**options, "stop": stop})
+        report(state=asdict(state) | {"t": float(state.t)})
+    except HeqError as error:
+        report(disk=str(error))
+    finally:
+        COMPUTING.discard(key)
+
+
+def _attempt(
+    spec: RunSpec, store: RunStore, watch: Callable[[float], None], options: Mapping[str, Any]
+) -> StoreState:
+    if LEAVING.is_set():
+        return StoreState("interrupted")
+    try:
+        store.prepare(spec.key)
+        return run_into(spec, store.path(spec.key), progress=watch, **options)
     except BusyError:
         return StoreState("running")
     except StoppedError:
@@ -76,7 +93,5 @@ def carry_out(
         return StoreState("failed", message=str(error))
     except Exception as error:
         if isinstance(error, HeqError) and isinstance(error.__cause__, OSError):
-            return HeqError(str(error))
+            raise
         return StoreState("failed", message=f"{type(error).__name__}: {error}")
-    finally:
-        COMPUTING.discard(key)

@@ -1,0 +1,98 @@
+"""Sweeps and the workflow on a real Slurm, in namespaces where loopback is the only interface."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+UNSHARE = ["unshare", "--net", "--uts", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
+PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"])
+CLUSTER = "system: slurm\njobs: {jobs}\ncores: {cores}\nmemory: 1GB\nwalltime: 00:10:00\n"
+
+
+@pytest.fixture(scope="module")
+def namespace(tmp_path_factory):
+    """The process whose namespaces hold Slurm. Everything in them ends with it."""
+    for program in ("slurmctld", "slurmd", "sbatch", "munged", "ip", "unshare", "nsenter"):
+        if not shutil.which(program, path=PATH):
+            pytest.skip(f"Slurm is absent: there is no {program}; .ci/install-slurm installs it")
+    if os.geteuid() != 0:
+        pytest.skip("Slurm cannot start without root")
+    if (trial := subprocess.run([*UNSHARE, "true"], capture_output=True, text=True)).returncode:
+        pytest.skip(f"Slurm cannot have namespaces of its own: {trial.stderr.strip()}")
+    folder = tmp_path_factory.mktemp("slurm")
+    with psutil.Popen(
+        [*UNSHARE, "sh", Path(__file__).with_name("start-slurm"), folder],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env={**os.environ, "PATH": PATH},
+    ) as holder:
+        assert holder.stdout.readline() == b"ready\n", f"Slurm did not start; its logs are in {folder}"
+        yield holder.children()[0].pid
+
+
+@pytest.fixture
+def inside(namespace, tmp_path):
+    """What to put before a command so that it runs beside Slurm."""
+    enter = ["nsenter", f"--target={namespace}", "--net", "--uts", "--mount", "--pid"]
+    return [*enter, "env", f"--chdir={tmp_path}", f"PATH={PATH}"]
+
+
+def call(*command):
+    done = subprocess.run(command, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_a_sweep_finishes_though_a_job_is_cancelled_mid_run(
+    inside, file, start, until, reached, heq_sweep, assert_same_bits, tmp_path
+):
+    sweep = file({"seed": [1, 2]}, time={"scheme": "icn", "dt": 0.001, "t_end": 8})
+    (tmp_path / "slurm.yaml").write_text(CLUSTER.format(jobs=1, cores=2))
+    store = tmp_path / "it's a $(touch oops) store"
+    # No checkpoint falls due, so any that there is must be the answer to Slurm's SIGTERM.
+    options = ["--store", store, "--cluster", "slurm.yaml", "--checkpoint-seconds", 1000]
+    command = start("sweep", sweep, "-o", "out.zarr", *options, prefix=inside)
+
+    until(lambda: len(list(store.glob(".*.partial/*/field0-at-0.0"))) == 2)
+    (job,) = call(*inside, "squeue", "--noheader", "--format=%i").split()
+    call(*inside, "scancel", job)
+    until(lambda: len(times := reached(store)) == 2 and all(0 < t < 8 for t in times), seconds=60)
+
+    assert command.wait(400) == 0, (tmp_path / "log").read_text()
+    assert len(list((store / "logs").iterdir())) == 2
+    until(lambda: not call(*inside, "squeue", "--noheader"))
+    assert not list(tmp_path.rglob("oops")) and not list(tmp_path.glob("slurm-*"))
+    assert heq_sweep(sweep, "-o", "undisturbed.zarr").status == 0
+    assert_same_bits("out.zarr", "undisturbed.zarr")
+
+
+def test_the_slurm_profile_builds_a_figure(inside, heq, tmp_path):
+    assert heq("init", "paper").status == 0
+    figure = "results/tiny/figures/ac_disk.png"
+    call(
+        *inside,
+        *("snakemake", "--profile", "workflow/profiles/slurm", figure, "--config", "preset=tiny"),
+        *("--slurm-status-command", "squeue", "--slurm-no-account"),
+        *("--slurm-init-seconds-before-status-checks", "1", "--seconds-between-status-checks", "1"),
+    )
+    assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")
+    assert "COMPLETED" in call(*inside, "squeue", "--noheader", "--states=all", "--format=%T")
+
+
+@pytest.mark.slow
+def test_a_run_outlasts_its_walltime(inside, file, start, until, reached, tmp_path):
+    sweep = file({"seed": [1]}, time={"scheme": "icn", "dt": 0.001, "t_end": 10**6})
+    (tmp_path / "slurm.yaml").write_text(CLUSTER.format(jobs=1, cores=1).replace("00:10:00", "00:01:00"))
+    options = ["--cluster", "slurm.yaml", "--checkpoint-seconds", 1000]
+    command = start("sweep", sweep, "-o", "out.zarr", *options, prefix=inside)
+    first = until(lambda: max(reached(tmp_path / "out.runs"), default=0), seconds=300, pause=0.5)
+    until(lambda: max(reached(tmp_path / "out.runs")) > 1.3 * first, seconds=300, pause=0.5)
+    assert "TIMEOUT" in call(*inside, "squeue", "--noheader", "--states=all", "--format=%T")
+    command.children()[0].terminate()
+    assert command.wait(60) == 1
+    until(lambda: not call(*inside, "squeue", "--noheader"))
