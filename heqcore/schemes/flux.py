@@ -8,35 +8,31 @@ from heqcore.space import IDENTITY
 
 
 class VaryingMobility:
-    """G = ∇·M∇ or −M, as Dᵀ M D with one D on both sides, so that it stays symmetric and dissipative."""
+    """G = M̄ Δ + ∇·(M − M̄)∇, or −M̄ − (M − M̄), with M̄ the initial mean mobility.
+
+    The same derivative stands on both sides of M, so G is symmetric and dissipative. First derivatives
+    drop the Nyquist mode, which under ∇·M∇ alone would keep its noise for ever; here it relaxes at M̄.
+    """
 
     def __init__(self, system: System) -> None:
         self._system = system
-        space = system.space
-        self._flux, self._force = rows((2,), system.grid.size)
-        self._potential = rows((), space.size)
-        # First derivatives drop the Nyquist mode, which would keep its noise for ever. It relaxes at the
-        # initial mean mobility instead, as it does where the mobility is constant.
-        self._nyquist = sum(
-            space.product_symbol(along, along, keep_nyquist=True) - space.product_symbol(along, along)
-            for along in system.gradient
-        )
+        self._flux = rows((), system.grid.size)
+        self._potential = rows((), system.space.size)
 
     def apply(self, potentials: np.ndarray, mobilities: np.ndarray) -> float:
-        """Replace each field's μ by −Gμ, in coefficients. Returns the mean of −μ·Gμ."""
+        """Replace each field's μ by −Gμ, in coefficients, using up ``mobilities``. Returns the mean of −μ·Gμ."""
         system, space, potential = self._system, self._system.space, self._potential
         varying = dict(zip(system.varying, mobilities, strict=True))
         dissipation = 0.0
         for field, out in enumerate(potentials):
             np.multiply(out, system.kept, out=potential)
-            conserved = system.model.conserved[field]
-            symbol = self._nyquist * conserved if field in varying else system.conductance[field]
-            np.multiply(potential, symbol, out=out)
+            np.multiply(potential, system.conductance[field], out=out)
             out *= system.mobilities[field]
             if field in varying:
-                for derivative in system.gradient if conserved else [IDENTITY]:
-                    space.inverse(potential, self._force, derivative)
-                    np.multiply(self._force, varying[field], out=self._flux)
+                varying[field] -= system.mobilities[field]
+                for derivative in system.gradient if system.model.conserved[field] else [IDENTITY]:
+                    space.inverse(potential, self._flux, derivative)
+                    self._flux *= varying[field]
                     space.forward(self._flux, out, derivative, add=True)
                 out *= system.kept
             dissipation += float(np.einsum("k,k,k", space.weights, potential, out))

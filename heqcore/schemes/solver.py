@@ -43,6 +43,7 @@ class Solver:
 
         On success their coefficients are the solution, and their values are stale.
         """
+        self.stages.system.space.make_real(problem.slopes.coefficients)
         self._mixer.start(problem.slopes.coefficients)
         previous, record, record_at = math.inf, math.inf, 0
         for iteration in range(limit):

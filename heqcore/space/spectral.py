@@ -70,6 +70,23 @@ class Spectral:
         self._view(row)[...] = symbol * (1 + 1j) if self._periodic else symbol
         return row
 
+    @functools.cached_property
+    def _mirrors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The floats of each mode whose conjugate is stored too, those of the conjugate, and their signs."""
+        own = mirror = np.arange(math.prod(self._shape)).reshape(self._shape)
+        for axis in self._periodic[:-1]:
+            mirror = np.roll(np.flip(mirror, axis), 1, axis)
+        last = self._periodic[-1]
+        planes = [0, -1] if self.grid.shape[last] % 2 == 0 else [0]
+        own, mirror = (2 * modes.take(planes, last).reshape(-1, 1) + [0, 1] for modes in (own, mirror))
+        return own.ravel(), mirror.ravel(), np.tile([1.0, -1.0], len(own))
+
+    def make_real(self, coefficients: np.ndarray) -> None:
+        """Remove the part that stands for no real field. Round-off seeds it, and transforms do not see it."""
+        if self._periodic:
+            own, mirror, signs = self._mirrors
+            coefficients[..., own] = (coefficients[..., own] + signs * coefficients[..., mirror]) / 2
+
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
         return self.flat(math.prod(reach < share for reach in self._reach))
