@@ -69,7 +69,7 @@ def main(arguments: list[str] | None = None) -> None:
             show_others(message, category, *place, **more)
 
     with warnings.catch_warnings():
-        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.showwarning = show
         try:
             app(arguments, prog_name="heq")
         except (HeqError, OSError, MemoryError) as error:

@@ -48,7 +48,8 @@ class ChunkedArray:
             self.flush()
             self.position, self.buffer = position, np.full(self.chunk, self.fill, self.dtype)
         inside = tuple(at % size for at, size in zip(index, self.chunk, strict=False))
-        self.buffer[*inside, *np.ix_(*places)] = values
+        where: tuple[Any, ...] = (*inside, *np.ix_(*places))
+        self.buffer[where] = values
 
     def flush(self) -> None:
         if self.position is None:

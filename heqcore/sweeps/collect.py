@@ -138,7 +138,7 @@ class _Result:
                 # A run with fewer axes than the others is constant along those that it lacks.
                 spread = (..., *[None] * (len(self.space) - run.spec.grid.ndim))
                 points = tuple(places[axis] for axis in self.space)
-                for frame, at in enumerate(places["snapshot"]):
+                for frame, at in enumerate(places["snapshot"].tolist()):
                     self.arrays[name].put((*index, at), stored.snapshot(name, frame)[spread], points)
             elif name in self.arrays and name not in texts and 0 not in variable.shape:
                 self.arrays[name].put(index, stored.read(name), tuple(places[dim] for dim in variable.dims))

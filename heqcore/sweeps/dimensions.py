@@ -89,6 +89,6 @@ def coordinate(labels: Sequence[Label]) -> np.ndarray:
         return np.array(labels, bool)
     if all(type(value) is int and abs(value) < 2**63 for value in labels):
         return np.array(labels, np.int64)
-    if all(value is None or (type(value) in (int, float) and float(value) == value) for value in labels):  # type: ignore[arg-type]
+    if all(value is None or (type(value) in (int, float) and float(value) == value) for value in labels):
         return np.array(labels, float)
     return np.array([_text(value) for value in labels], object)

@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from heqcore.errors import InputError
 from heqcore.runs import Document
 
@@ -42,7 +44,7 @@ def _product(member: Any, place: str) -> Product:
         if isinstance(values, Mapping):
             raise InputError("expected a list of values; write a nested key with dots, as in time.dt", where)
         if getattr(values, "ndim", 0) > 0:
-            values = list(getattr(values, "values", values))
+            values = list(np.asarray(values))
         if not isinstance(values, list | tuple | range):
             raise InputError("expected a list of values; put even a single one in [brackets]", where)
         if not values:
