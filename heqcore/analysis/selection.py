@@ -1,5 +1,6 @@
 """Name the runs of a sweep, and pick among them."""
 
+import shlex
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -29,16 +30,27 @@ def each_run(result: xr.Dataset, keys: list[str]) -> Iterator[tuple[str, xr.Data
     started = started.any([dim for dim in started.dims if dim not in keys]).transpose(*keys)
     for index in np.argwhere(started.values):
         part = result.isel(dict(zip(keys, index, strict=True)))
-        yield ", ".join(f"{key} = {label(part[key])}" for key in keys), part
+        yield ", ".join(f"{key} = {label(part[key])}" for key in keys if label(part[key]) != "none"), part
+
+
+def narrowed(result: xr.Dataset) -> xr.Dataset:
+    """Drop the values of swept keys at which nothing was run, and then the keys with one value left.
+
+    Selecting from a union leaves such values: the steps of the other schemes, for example.
+    """
+    asked = result["status"].compute() != "not_run"
+    if asked.any():
+        result = result.isel({key: asked.any(set(asked.dims) - {key}).values for key in asked.dims})
+    return result.squeeze([key for key in asked.dims if result.sizes[key] == 1])
 
 
 def one_run(result: xr.Dataset, purpose: str) -> xr.Dataset:
     """The result as a single run; ``purpose`` names what needs one, for the message if it is not."""
-    keys = swept_keys(result)
-    if several := [key for key in keys if result.sizes[key] > 1]:
-        example = " ".join(f"--select {key}={label(result[key][0]).replace(' ', '')}" for key in several)
+    run = narrowed(result)
+    if keys := swept_keys(run):
+        first = next((part for _, part in each_run(run, keys)), run.isel(dict.fromkeys(keys, 0)))
+        example = " ".join(f"--select {shlex.quote(f'{key}={label(first[key])}')}" for key in keys)
         raise InputError(f"{purpose} holds one run, but this is a sweep; pick one, as in {example}")
-    run = result.squeeze(keys)
     if (status := label(run["status"])) not in ("completed", "diverged"):
         raise InputError(f"that run has no results: its status is {status}")
     return run

@@ -70,10 +70,12 @@ def _shells(layout: Layout) -> tuple[float, int]:
             continue
         length = np.ptp(points) * len(points) / (len(points) - 1)
         # A union of grids is uneven, so only the stated length is exact there.
-        if stated and not np.allclose(np.diff(points), length / len(points)):
+        if stated and stated > np.ptp(points) and not np.allclose(np.diff(points), length / len(points)):
             length = stated
         walled = all(boundary[axis] == "no_flux" for boundary in layout.boundaries)
         lowest.append((1 if walled else 2) * np.pi / length)
-        highest.append(np.pi * len(points) / length)
+        # Over a few points at a time, the union is at least as dense as the finest grid in it.
+        span = min(8, len(points) - 1)
+        highest.append(np.pi * span / (points[span:] - points[:-span]).min())
     width = min(lowest, default=1.0)
     return width, round(float(np.linalg.norm(highest)) / width)

@@ -16,7 +16,7 @@ from heqcore.files import whole_file
 from heqcore.space.grid import AXES
 
 FRAME_NAME = re.compile(r"run\d+_snapshot\d+\.vti")
-NO_SNAPSHOT = "there is no snapshot to write: no run got as far as its first"
+NO_SNAPSHOT = "there is no snapshot to write: none was asked for, or no run got as far as its first"
 
 
 def write_image(result: xr.Dataset, path: str | PathLike[str]) -> None:

@@ -1,6 +1,7 @@
 """Time series as CSV."""
 
 import csv
+import math
 from collections.abc import Iterable, Iterator
 from os import PathLike
 
@@ -65,7 +66,9 @@ def _write(path: str | PathLike[str], header: list[str], rows: Iterable[Iterable
 
 
 def _cell(value: object) -> object:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula; leave NaN blank."""
+    if isinstance(value, float) and math.isnan(value):
+        return ""
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"
     return value

@@ -43,8 +43,7 @@ def curves(
         kept = curve[np.isfinite(curve.values)]
         if not kept.size and not blew_up:
             continue
-        name = literal(selection.label(curve[hue]))
-        name = name if hue == "scheme" else f"{'Δt' if hue == 'dt' else literal(hue)} = {name}"
+        name = _curve_name(hue, selection.label(curve[hue]))
         count = len(ends) + len(trusted)
         look: dict[str, Any] = {
             "color": COLOURS[count % len(COLOURS)],
@@ -63,6 +62,12 @@ def curves(
     ax.set(xlabel="Δt" if x.name == "dt" else axis_label(x), ylabel=axis_label(values))
     if 0 < len(ends) + len(trusted) <= MAX_LEGEND_ENTRIES:
         ax.legend()
+
+
+def _curve_name(hue: str, value: str) -> str:
+    if hue == "dt":
+        return "adaptive steps" if value == "none" else f"Δt = {value}"
+    return literal(value if hue == "scheme" else f"{hue} = {value}")
 
 
 def _range_before_blow_ups(ax: Axes, ends: list[Line2D], trusted: list[Line2D]) -> tuple[float, float]:

@@ -29,7 +29,7 @@ def movie(result: xr.Dataset, path: str | PathLike[str], *, field: str | None = 
         raise InputError(f"fps must be between 1 and 100, not {fps}")
     fields = recorded(one_run(result, "a movie"), field)
     if not fields.sizes["snapshot"]:
-        raise InputError("the run ended before its first snapshot, so there is nothing to show")
+        raise InputError("the run has no snapshots: it asked for none, or ended before the first")
     shown = views(fields)
     limits = {name: colour_limits(values) for name, values in fields.data_vars.items()}
     columns = min(len(shown), MAX_COLUMNS)

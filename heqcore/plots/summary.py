@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from heqcore.analysis import error
 from heqcore.analysis.fields import field_names, select_field, space_axes
-from heqcore.analysis.selection import each_run, label, one_run, recorded, swept_keys
+from heqcore.analysis.selection import each_run, label, narrowed, one_run, recorded, swept_keys
 from heqcore.errors import InputError
 from heqcore.plots.canvas import literal, panels, style
 from heqcore.plots.images import field_panel, place, views
@@ -28,10 +28,10 @@ def overview(result: xr.Dataset, *, field: str | None = None) -> Figure:
 
     A sweep over step sizes also gets its errors against the next finer step.
     """
+    result = narrowed(result)
     with style():
-        if several := [key for key in swept_keys(result) if result.sizes[key] > 1]:
-            single = [key for key in swept_keys(result) if key not in several]
-            return _sweep(result.squeeze(single), field)
+        if swept_keys(result):
+            return _sweep(result, field)
         return _run(one_run(result, "this picture"), field)
 
 
@@ -56,7 +56,7 @@ def _run(run: xr.Dataset, field: str | None) -> Figure:
         ax.remove()
     _energies(figure.add_subplot(whole_row), run)
     if label(run["status"]) == "diverged":
-        message = "Diverged. " + (label(run["message"]) if "message" in run else "")
+        message = label(run.get("message", "diverged"))
         figure.suptitle(literal(textwrap.fill(message, int(13 * figure.get_figwidth()))), color="firebrick")
     return figure
 

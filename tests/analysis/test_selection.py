@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from heqcore.analysis.selection import select
+from heqcore.analysis.selection import one_run, select
 from heqcore.errors import InputError
 
 SWEEP = xr.Dataset(
@@ -47,3 +47,11 @@ def test_select(choices, key, kept):
 def test_bad_selection_is_named(choice, message):
     with pytest.raises(InputError, match=message):
         select(SWEEP, [choice])
+
+
+def test_one_run_of_a_union_needs_only_the_keys_that_tell_it_apart():
+    status = [["not_run", "completed", "diverged"], ["completed", "not_run", "not_run"]]
+    union = SWEEP.assign(status=(("scheme", "dt"), status))
+    assert one_run(union.sel(scheme="gauss4"), "a movie").dt == 0.1
+    with pytest.raises(InputError, match=r"--select scheme=icn --select dt=0\.333333"):
+        one_run(union, "a movie")

@@ -57,6 +57,12 @@ def test_lazy_sweep_over_grids_with_a_missing_run(make_field, stack):
     assert peak[0] == pytest.approx(float(peak[2])) and peak[0] > 0.1 and np.isnan(peak[1])
 
 
+def test_sweep_over_lengths_reaches_the_smallest_box(make_field, stack):
+    fields = {side: make_field(lambda x, side=side: cos(14 * pi * x / side), 16, side) for side in (1, 10)}
+    peaks = analysis.structure_factor(stack("length", fields)).idxmax("k")
+    np.testing.assert_allclose(peaks, [14 * pi, 1.4 * pi], atol=0.35)
+
+
 def test_sweep_over_boundaries(make_field, stack):
     fields = {
         "periodic": make_field(lambda x: np.sin(2 * x), 16, 2 * pi),
