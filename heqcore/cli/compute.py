@@ -141,10 +141,9 @@ def _show_missing(sweeps: "Sweeps") -> None:
     missing = sweeps.missing
     typer.echo(f"Would compute {len(missing):,} of {plural(len(sweeps.runs), 'run')}.")
     list_runs(
-        f"{run.label}: memory {size(run.spec.memory_bytes())}, disk {size(run.spec.disk_bytes())}"
-        for run in missing
+        f"{run.label}: memory {size(run.memory_bytes)}, disk {size(run.spec.disk_bytes())}" for run in missing
     )
-    memory = max((run.spec.memory_bytes() for run in missing), default=0)
+    memory = max((run.memory_bytes for run in missing), default=0)
     typer.echo(f"Memory: about {size(memory)} for the largest run; a worker computes one at a time.")
     disk = f"Disk: about {size(sum(run.spec.disk_bytes() for run in missing))} in {sweeps.store.folder}"
     typer.echo(

@@ -147,11 +147,11 @@ class Sweeps:
             key: StoreState("missing") if recompute else self.store.state(key) for key in self.runs
         }
         self.missing = [run for key, run in self.runs.items() if not self.states[key].finished]
-        for run in self.missing:
-            run.spec.check_memory(pool.memory_limit())
+        if self.missing:
+            max(self.missing, key=lambda run: run.memory_bytes).spec.check_memory(pool.memory_limit())
         for run in {run.spec.initial_key: run for run in self.missing}.values():
             run.spec.check_initial()
-        self.missing.sort(key=lambda run: -run.spec.cost())
+        self.missing.sort(key=lambda run: -run.cost)
 
     def finish(self, progress: bool | None = None, checkpoint_seconds: float | None = None) -> None:
         """Compute the missing runs, and then write the output if there is one."""

@@ -19,8 +19,9 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from heqcore.errors import HeqError
-from heqcore.runs import RunSpec, disk_errors
+from heqcore.runs import disk_errors
 from heqcore.sweeps.cluster_file import read_cluster_file
+from heqcore.sweeps.plan import Run
 from heqcore.sweeps.pools import MOST_FALSE_STARTS, ONE_THREAD, Pool, own_scheduler, workers_by_launch
 from heqcore.sweeps.store import RunStore
 
@@ -56,7 +57,7 @@ class BatchPool(Pool):
         return self.file.job_options["cores"] // self._processes
 
     @contextlib.contextmanager
-    def open(self, specs: Sequence[RunSpec], store: RunStore) -> Iterator["Client"]:
+    def open(self, runs: Sequence[Run], store: RunStore) -> Iterator["Client"]:
         self._logs = store.folder / "logs"
         with disk_errors(self._logs):
             self._logs.mkdir(exist_ok=True)

@@ -38,8 +38,8 @@ def dispatch(
 
     Each run ends as completed, diverged or failed.
     """
-    meter = Meter({run.key: run.spec.cost() for run in runs})
-    with sweep_bar(meter, progress) as show, pool.open([run.spec for run in runs], store) as client:
+    meter = Meter({run.key: run.cost for run in runs})
+    with sweep_bar(meter, progress) as show, pool.open(runs, store) as client:
         return _Dispatcher(runs, store, client, options, relatives, meter).finish(pool, show)
 
 

@@ -22,6 +22,8 @@ class Run:
     key: str
     label: str
     spec: RunSpec
+    cost: float
+    memory_bytes: int
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,12 @@ def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Pla
     for key in overrides or {}:
         if all(any(f"{key}.".startswith(f"{swept}.") for swept in product) for product in products):
             raise document.error("the sweep sets this key, so setting it here would do nothing", key)
-    specs, rows = [], []
+    specs, rows, estimates = [], [], []
     for combination in combinations(document, products):
-        specs.append(resolve(combination))
-        resolved = specs[-1].run_file()
+        specs.append(spec := resolve(combination))
+        # Now, while the model is still in its cache; later it would be derived again.
+        estimates.append((spec.cost(), spec.memory_bytes()))
+        resolved = spec.run_file()
         rows.append([label(key, combination.data, resolved) for key in keys])
     fields = {name for spec in specs for name in spec.field_names}
     names = dimension_names(keys, [*long_names(sorted(fields)), *EXTRA_VARIABLES])
@@ -79,9 +83,9 @@ def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Pla
             "sweep",
         )
     positions = [{value: index for index, value in enumerate(dimension.labels)} for dimension in dimensions]
-    for spec, row in zip(specs, rows, strict=True):
+    for spec, row, estimate in zip(specs, rows, estimates, strict=True):
         words = [f"{name}={value}" for name, value in zip(names, row, strict=True) if value is not None]
-        run = Run(spec.key, ", ".join(words) or "the run", spec)
+        run = Run(spec.key, ", ".join(words) or "the run", spec, *estimate)
         index = tuple(position[value] for position, value in zip(positions, row, strict=True))
         if plan.cells.setdefault(index, run).key != run.key:
             raise document.error(f"two different runs have the same labels, {run.label}", "sweep")

@@ -11,8 +11,9 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from heqcore.errors import HeqError, InputError
-from heqcore.runs import RunSpec, StoppedError, available_cores
+from heqcore.runs import StoppedError, available_cores
 from heqcore.runs.machine import memory_limit
+from heqcore.sweeps.plan import Run
 from heqcore.sweeps.store import RunStore
 
 if TYPE_CHECKING:
@@ -51,8 +52,8 @@ class Pool:
         """The threads of each run, in a sweep of ``total`` runs."""
         return 1
 
-    def open(self, specs: Sequence[RunSpec], store: RunStore) -> contextlib.AbstractContextManager["Client"]:
-        """A client whose workers will compute ``specs``."""
+    def open(self, runs: Sequence[Run], store: RunStore) -> contextlib.AbstractContextManager["Client"]:
+        """A client whose workers will compute ``runs``."""
         raise NotImplementedError
 
     def tend(self, unfinished: int) -> int:
@@ -101,8 +102,8 @@ class LocalPool(Pool):
         return max(self.cores // total, 1)
 
     @contextlib.contextmanager
-    def open(self, specs: Sequence[RunSpec], store: RunStore) -> Iterator["Client"]:
-        largest = sorted((spec.memory_bytes() for spec in specs), reverse=True)[: self.cores]
+    def open(self, runs: Sequence[Run], store: RunStore) -> Iterator["Client"]:
+        largest = sorted((run.memory_bytes for run in runs), reverse=True)[: self.cores]
         self._most = max(sum(total <= memory_limit() for total in itertools.accumulate(largest)), 1)
         try:
             # They import their libraries while this process starts the scheduler.
@@ -183,10 +184,10 @@ class ExistingPool(Pool):
         self._target = target
 
     @contextlib.contextmanager
-    def open(self, specs: Sequence[RunSpec], store: RunStore) -> Iterator["Client"]:
+    def open(self, runs: Sequence[Run], store: RunStore) -> Iterator["Client"]:
         from heqcore.sweeps.task import SHARING_RULE, Site
 
-        files = {file for spec in specs for file in spec.input_files}
+        files = {file for run in runs for file in run.spec.input_files}
         with self._connect() as self._client:
             try:
                 faults = self._client.run(Site(store, store.identity(), tuple(files)).fault)

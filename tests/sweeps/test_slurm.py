@@ -1,5 +1,6 @@
 """Sweeps and the workflow on a real Slurm, in namespaces where loopback is the only interface."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -49,19 +50,30 @@ def call(*command):
 
 
 def test_a_sweep_finishes_though_a_job_is_cancelled_mid_run(
-    inside, file, start, until, reached, heq_sweep, assert_same_bits, tmp_path
+    namespace, inside, file, start, until, reached, heq_sweep, assert_same_bits, tmp_path
 ):
-    sweep = file({"seed": [1, 2]}, time={"scheme": "icn", "dt": 0.001, "t_end": 8})
+    sweep = file({"seed": [1, 2]}, time={"scheme": "icn", "dt": 0.001, "t_end": 2})
     (tmp_path / "slurm.yaml").write_text(CLUSTER.format(jobs=1, cores=2))
     store = tmp_path / "it's a $(touch oops) store"
     # No checkpoint falls due, so any that there is must be the answer to Slurm's SIGTERM.
     options = ["--store", store, "--cluster", "slurm.yaml", "--checkpoint-seconds", 1000]
     command = start("sweep", sweep, "-o", "out.zarr", *options, prefix=inside)
 
-    until(lambda: len(list(store.glob(".*.partial/*/field0-at-0.0"))) == 2)
+    def hold_the_workers_mid_run():
+        """However fast the runs are, they then wait for scancel, which wakes a job before it ends it."""
+        held = []
+        for process in psutil.Process(namespace).children(recursive=True):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                locks = [Path(file.path) for file in process.open_files() if file.path.endswith(".zarr.lock")]
+                if any(list(lock.with_suffix(".partial").glob("*/field0-at-0.0")) for lock in locks):
+                    process.suspend()
+                    held.append(process)
+        return len(held) == 2
+
+    until(hold_the_workers_mid_run)
     (job,) = call(*inside, "squeue", "--noheader", "--format=%i").split()
     call(*inside, "scancel", job)
-    until(lambda: len(times := reached(store)) == 2 and all(0 < t < 8 for t in times), seconds=60)
+    until(lambda: len(times := reached(store)) == 2 and all(0 < t < 2 for t in times), seconds=60)
 
     assert command.wait(400) == 0, (tmp_path / "log").read_text()
     assert len(list((store / "logs").iterdir())) == 2
