@@ -7,10 +7,11 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from heqcore.errors import HeqError, InputError
+from heqcore.errors import HeqError, HeqWarning, InputError
 from heqcore.runs import StoppedError, available_cores
 from heqcore.runs.machine import memory_limit
 from heqcore.sweeps.plan import Run
@@ -195,6 +196,10 @@ class ExistingPool(Pool):
                 raise InputError(f"a worker cannot import heqcore ({error}). {SHARING_RULE}") from None
             if fault := next(filter(None, faults.values()), None):
                 raise InputError(fault)
+            if not faults and isinstance(self._target, str):
+                warnings.warn(
+                    f"{self._target} has no workers yet; waiting for some", HeqWarning, stacklevel=1
+                )
             yield self._client
 
     def _connect(self) -> contextlib.AbstractContextManager["Client"]:

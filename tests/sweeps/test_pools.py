@@ -116,3 +116,24 @@ def test_a_long_run_reports_how_far_it_is(spec, client, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         heqcore.sweep(spec({"seed": [1]}, time=ENDLESS), client, output="out.zarr")
     assert 0 < fractions[0] < 1
+
+
+@pytest.mark.slow
+def test_a_run_that_always_kills_its_worker_fails_alone(file, heq, monkeypatch):
+    crash = (
+        "import os; from heqcore.sweeps import task; original = task.run_into; "
+        "task.run_into = lambda spec, *a, **k: os._exit(9) if spec.seed == 1 else original(spec, *a, **k); "
+    )
+    monkeypatch.setattr(pools, "_START_WORKER", crash + pools._START_WORKER)
+    outcome = heq("sweep", file({"seed": [1, 2, 3]}), "--workers", 2)
+    assert outcome.status == 1 and "2 completed, 1 failed" in outcome.out
+    assert "seed=1: failed: its worker died" in outcome.err
+
+
+@pytest.mark.slow
+def test_two_commands_on_one_output_both_finish(file, start, heq_sweep, assert_same_bits):
+    sweep = file({"seed": list(range(6))}, time={"scheme": "icn", "dt": 0.001, "t_end": 0.5})
+    commands = [start("sweep", sweep, "-o", "out.zarr", "--workers", 1) for _ in range(2)]
+    assert [command.wait(400) for command in commands] == [0, 0]
+    heq_sweep(sweep, "-o", "alone.zarr")
+    assert_same_bits("out.zarr", "alone.zarr")
