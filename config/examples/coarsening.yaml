@@ -1,6 +1,6 @@
 # An ensemble over seeds that measures Cahn-Hilliard's coarsening exponent, 1/3 in theory
 #
-#   heq sweep coarsening.yaml -o coarsening.zarr    # about two minutes on one core
+#   heq sweep coarsening.yaml -o coarsening.zarr    # a minute or two on one core
 #
 # Then, in Python:
 #

@@ -80,7 +80,7 @@ def apply(
         dask="parallelized",
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": {} if along is None else dict(along.sizes)},
-        keep_attrs=False,
+        keep_attrs=True,  # for the labels of the coordinates
     )
 
 

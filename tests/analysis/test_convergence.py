@@ -51,6 +51,13 @@ def test_orders_over_holes_and_uneven_ratios(sweep, reference, lazy):
     np.testing.assert_allclose(order.sel(scheme="fourth"), [np.nan, np.nan, 4, 4, 4 * last], rtol=1e-7)
 
 
+@pytest.mark.parametrize("reference", [exact, None])
+def test_coordinates_keep_their_labels(sweep, reference):
+    sweep.snapshot.attrs["long_name"] = "time"
+    order = analysis.observed_order(analysis.error(sweep, reference))
+    assert (order.long_name, order.snapshot.long_name) == ("observed order", "time")
+
+
 def test_next_finer_step_passes_over_a_hole(sweep):
     errors = analysis.error(sweep, norm="max").sel(scheme="fourth", dt=0.4, snapshot=1)
     assert errors.compared_with == 0.1
