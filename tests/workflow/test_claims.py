@@ -104,6 +104,12 @@ def test_a_claim_follows_the_data(verdict, statement, runs, expected):
     assert verdict(statement, runs()) == expected
 
 
+@pytest.mark.parametrize(("gaps", "holds"), [((0.3, 0.5), True), ((0.5, 0.3), False), ((1.5, 3), False)])
+def test_a_larger_step_must_beat_the_rival_and_be_fairly_accurate(script, gaps, holds):
+    data = sweep(run("icn", 0.2, energy_gap=gaps[0]), run("lcn", 0.1, energy_gap=gaps[1]))
+    assert script("claims.energies").beats_at_larger_step(data, "icn", "lcn")[1] == holds
+
+
 def test_the_exact_area_starts_from_the_radius_and_not_from_the_grid_count(script):
     data = sweep()
     area = script("measure").exact_area(data.assign(mean_phi=data.mean_phi - 0.002))

@@ -33,7 +33,9 @@ validate(config, "../schemas/config.schema.yaml")
 PRESET = config["preset"]
 PRESETS = sorted(path.parent.name for path in CONFIG.glob(f"*/{FIGURES[0]}.yaml"))
 if PRESET not in PRESETS:
-    raise WorkflowError(f"there is no preset {PRESET!r} in {CONFIG}; use {', '.join(PRESETS)}")
+    raise WorkflowError(
+        f"there is no preset {PRESET!r} in {CONFIG}; use {', '.join(PRESETS)}"
+    )
 if config.get("scheduler") and config.get("cluster"):
     raise WorkflowError("scheduler and cluster each say where to compute; set only one")
 

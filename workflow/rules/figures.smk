@@ -3,12 +3,16 @@ rule figure:
     input:
         data=rules.sweep.output,
         script=SCRIPTS / "draw.py",
-        modules=[SCRIPTS / "figures/{figure}.py", SCRIPTS / "figures/layouts.py", SCRIPTS / "measure.py"],
+        modules=[
+            SCRIPTS / "figures/{figure}.py",
+            SCRIPTS / "figures/layouts.py",
+            SCRIPTS / "measure.py",
+        ],
     output:
         pdf="results/{preset}/figures/{figure}.pdf",
         png=report(
             "results/{preset}/figures/{figure}.png",
-            caption="../report/{figure}.rst",
+            caption="../report/figure.rst",
             category="Figures",
             labels={"figure": "{figure}"},
         ),
@@ -31,7 +35,11 @@ rule claims:
         script=SCRIPTS / "summarize.py",
         modules=[*sorted(SCRIPTS.glob("claims/*.py")), SCRIPTS / "measure.py"],
     output:
-        page=report("results/{preset}/claims.md", caption="../report/claims.rst", category="Claims"),
+        page=report(
+            "results/{preset}/claims.md",
+            caption="../report/claims.rst",
+            category="Claims",
+        ),
         claims="results/{preset}/tables/claims.csv",
         run_times="results/{preset}/tables/run_times.csv",
     log:

@@ -41,7 +41,9 @@ rule sweep:
         store=store,
         runs=lambda wildcards: run_keys(wildcards.preset, wildcards.figure),
         revision_file=revision_file,
-        revision=lambda wildcards: revision(revision_file(wildcards), wildcards.preset, wildcards.figure),
+        revision=lambda wildcards: revision(
+            revision_file(wildcards), wildcards.preset, wildcards.figure
+        ),
     shell:
         "{params.python:q} -m heqcore sweep {input:q} -o {output:q} --store {params.store:q}"
         " {resources.where:q} > {log:q} && echo {params.revision} > {params.revision_file:q}"

@@ -98,10 +98,10 @@ def exact_area(data: xr.Dataset) -> xr.DataArray:
 
 
 def rate_ratio(run: xr.Dataset) -> float:
-    """The area's fitted slope over the exact one, after the first fifth, in which the interface forms."""
+    """The area's slope over the exact one, fitted to the second half, when the interface has formed."""
     if run.status != "completed":
         return math.inf
-    area = on_steps(disk_area(run)).sel(time=slice(float(run["time"][-1]) / 5, None)).dropna("time")
+    area = on_steps(disk_area(run)).sel(time=slice(float(run["time"][-1]) / 2, None)).dropna("time")
     if area.size < 2:
         raise LookupError("too few outputs fall on steps to fit a slope")
     return float(np.polyfit(area["time"], area, 1)[0] / exact_rate(run))

@@ -63,7 +63,7 @@ def page(preset: str, claims: Table, run_times: Table) -> str:
         + ("" if preset == "paper" else REDUCED.format(preset=preset))
         + f"{INTRODUCTION}\nOf {len(verdicts)} claims, {verdicts.count('yes')} hold, "
         f"{verdicts.count('no')} do not, and {verdicts.count('not measured')} were not measured.\n\n"
-        f"{markdown(claims)}\n## Run times\n\nSeconds spent stepping, on one core a run.\n\n{markdown(run_times)}"
+        f"{markdown(claims)}\n## Run times\n\nSeconds spent stepping.\n\n{markdown(run_times)}"
     )
 
 

@@ -34,7 +34,7 @@ ERROR_GAIN = 3
 
 
 def _errors(data: xr.Dataset, scheme: str) -> xr.DataArray:
-    """A scheme's errors from the largest step to the smallest: infinite if diverged, without the reference."""
+    """A scheme's errors, largest step first: infinite if diverged, and without the reference."""
     runs = data.sel(scheme=scheme, dt=steps(data, scheme))
     errors = measure.field_errors(runs, measure.reference(data))
     return errors.where(runs.status == "completed", np.inf).dropna("dt")
@@ -85,8 +85,8 @@ def _claims() -> list[Claim]:
     claims = [
         claim(
             f"{scheme} reaches order {order}" + (" (not the paper's scheme)" if scheme == "ibdf6" else ""),
-            f"The last order between errors above {measure.ROUND_OFF:g} is within {ORDER_SLACK:.0%} of {order}, "
-            "and no smaller step diverges",
+            f"The last order between errors above {measure.ROUND_OFF:g} is within {ORDER_SLACK:.0%} "
+            f"of {order}, and no smaller step diverges",
             partial(reaches_order, scheme=scheme),
         )
         for scheme, order in ORDERS.items()

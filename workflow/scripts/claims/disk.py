@@ -43,7 +43,7 @@ CLAIMS = [
         Claim(
             "ac_volume",
             f"{scheme} gives the slope −2π at Δt = {dt}",
-            f"The slope fitted to the last four fifths of the run is within {ACCURATE:.0%}",
+            f"The slope fitted to the second half of the run is within {ACCURATE:.0%}",
             partial(right_rate, scheme=scheme, dt=dt),
         )
         for scheme, dt in NAMED_STEPS.items()

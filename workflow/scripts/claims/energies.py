@@ -69,17 +69,30 @@ def erratic_when_large(data: xr.Dataset, scheme: str) -> Finding:
     return measured, error > ERRATIC and rise <= RISE * abs(float(run.energy[0]))
 
 
-def takes_larger_steps(data: xr.Dataset, scheme: str, rival: str, factor: float) -> Finding:
+def takes_larger_steps(data: xr.Dataset, scheme: str, rival: str) -> Finding:
     ours, theirs = _accurate_step(data, scheme), _accurate_step(data, rival)
     if theirs:
-        measured, holds = f"{rival} up to {step_text(theirs)}", ours >= factor * theirs
+        measured, holds = f"{rival} up to {step_text(theirs)}", ours >= MUCH_LARGER * theirs
     else:
         # All that is known then is that the rival needs less than its smallest step.
         smallest = steps(data, rival)[-1]
-        if 0 < ours < factor * smallest:
+        if 0 < ours < MUCH_LARGER * smallest:
             raise LookupError(f"{rival} is accurate at no step tried, and none is small enough to decide")
         measured, holds = f"{rival} not even at {step_text(smallest)}", ours > 0
     return f"{scheme} is accurate {'up to' if ours else 'at'} {step_text(ours)}, {measured}", holds
+
+
+def beats_at_larger_step(data: xr.Dataset, scheme: str, rival: str) -> Finding:
+    best, fine = min((_error(data, rival, dt), dt) for dt in steps(data, rival))
+    larger = {dt: _error(data, scheme, dt) for dt in steps(data, scheme) if dt >= 2 * fine}
+    if not larger:
+        raise LookupError(f"no run of {scheme} at Δt ≥ {2 * fine:g}")
+    better = [dt for dt, error in larger.items() if error <= min(best, ERRATIC)]
+    dt = max(better) if better else min(larger)
+    measured = (
+        f"{scheme} {percent(larger[dt])} at {step_text(dt)}, {rival} {percent(best)} at {step_text(fine)}"
+    )
+    return measured, bool(better)
 
 
 def dissipates(data: xr.Dataset) -> Finding:
@@ -132,7 +145,7 @@ def _mixture() -> list[Claim]:
             claim(
                 f"gauss{order} allows much larger steps than bdf{order}",
                 f"An {IS_ACCURATE} up to a step at least {MUCH_LARGER} times as large",
-                partial(takes_larger_steps, scheme=f"gauss{order}", rival=f"bdf{order}", factor=MUCH_LARGER),
+                partial(takes_larger_steps, scheme=f"gauss{order}", rival=f"bdf{order}"),
             ),
         ]
     return claims
@@ -162,8 +175,9 @@ def _thin_film() -> list[Claim]:
         *(
             claim(
                 f"{scheme} allows larger steps than {rival}",
-                f"From each initial state, an {IS_ACCURATE} up to a step at least twice as large",
-                partial(from_each_state, partial(takes_larger_steps, scheme=scheme, rival=rival, factor=2)),
+                f"From each initial state, an energy error under {ERRATIC:.0%} and under {rival}'s best, "
+                "at a step at least twice as large",
+                partial(from_each_state, partial(beats_at_larger_step, scheme=scheme, rival=rival)),
             )
             for scheme in ("icn", "gauss4")
             for rival in ("lcn", "bdf6")

@@ -13,7 +13,7 @@ Finding = tuple[str, bool]
 
 @dataclass(frozen=True)
 class Claim:
-    """A statement about one figure's dataset. ``check`` raises LookupError if a run that it needs is absent."""
+    """A statement about one figure's dataset. ``check`` raises LookupError if it lacks a run."""
 
     figure: str
     statement: str
@@ -67,7 +67,9 @@ def step_text(dt: float) -> str:
 def percent(share: float) -> str:
     if not math.isfinite(share):
         return "diverged"
-    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.3g}%"
+    if share >= 10:
+        return "over 1000%"
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.0f}%"
 
 
 def similar_cost(data: xr.Dataset, plain: str, improved: str) -> Finding:

@@ -14,7 +14,7 @@ def draw(data: xr.Dataset) -> Figure:
     start, rate = float(measure.exact_area(data)[0]), measure.exact_rate(data)
     for ax, t in zip(axes, data.snapshot.values, strict=True):
         radius = math.sqrt(max(start + rate * t, 0) / math.pi)
-        circle = Circle((0, 0), radius, fill=False, color="gold", linestyle="--", linewidth=1.2)
+        circle = Circle((0, 0), radius, fill=False, color="limegreen", linestyle="--", linewidth=1.2)
         ax.add_artist(circle)
     axes[-1].legend([circle], ["exact, $R = \\sqrt{R_0^2 - 2t}$"], loc="upper right")
     return figure

@@ -3,7 +3,7 @@
 import measure
 import numpy as np
 import xarray as xr
-from figures.layouts import lettered, scheme_name
+from figures.layouts import legend_below, lettered, scheme_name
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -16,7 +16,7 @@ PANELS = {
     "BDF2": (["lbdf2", "ibdf2"], {2: "ibdf2"}),
     "High-order BDF": (["bdf4", "bdf6", "ibdf6"], {4: "bdf4", 6: "ibdf6"}),
 }
-# The field is of size one, so a larger error says only that the run blew up.
+# The field is of size one, so a larger error says only that the run blew up. Crosses are drawn here.
 BLOWN_UP = 1.0
 
 
@@ -24,9 +24,10 @@ def draw(data: xr.Dataset) -> Figure:
     errors = measure.field_errors(data, measure.reference(data)).sortby("dt")
     blown = (data.status == "diverged") | (errors > BLOWN_UP)
     errors = errors.where((errors > 0) & ~blown)
-    figure, axes = plots.panels(2, 2, size=(3.7, 3.1))
+    figure, axes = plots.panels(2, 2, size=(3.7, 3.5))
     for (ax, letter), (title, (schemes, guides)) in zip(lettered(axes), PANELS.items(), strict=True):
-        ax.set(xscale="log", yscale="log", title=f"{letter} {title}")
+        ax.set(yscale="log", title=f"{letter} {title}")
+        ax.set_xscale("log", base=2)
         for index, scheme in enumerate(schemes):
             if scheme in errors.scheme:
                 _errors(ax, errors.sel(scheme=[scheme]), blown.sel(scheme=scheme), index)
@@ -38,9 +39,9 @@ def draw(data: xr.Dataset) -> Figure:
             ax.axhspan(low, measure.ROUND_OFF, color="0.93", zorder=0, label="round-off")
             ax.set_ylim(low, high)
         ax.set(xlabel="time step $\\Delta t$", ylabel=f"$L^2$ error at $t = {float(data.snapshot[-1]):g}$")
-        ax.tick_params(which="minor", labelbottom=False, labelleft=False)
+        ax.tick_params(which="minor", labelleft=False)
         if ax.lines:
-            ax.legend()
+            legend_below(ax)
     return figure
 
 
@@ -51,9 +52,8 @@ def _errors(ax: Axes, errors: xr.DataArray, blown: xr.DataArray, index: int) -> 
     plots.curves(ax, errors, hue="scheme", marker="os^"[index], color=colour, label=name)
     if blown.any():
         steps = blown.dt.values[blown.values]
-        top = ax.get_xaxis_transform()
-        ax.plot(steps, np.full(steps.size, 0.96), "x", color=colour, mew=2, ms=7, transform=top)
-        ax.lines[-1].set_label(f"{scheme_name(scheme)} blew up")
+        label = f"{scheme_name(scheme)} blew up"
+        ax.plot(steps, np.full(steps.size, BLOWN_UP), "x", color=colour, mew=2, ms=7, label=label)
 
 
 def _guide(ax: Axes, errors: xr.DataArray, order: int) -> None:

@@ -27,6 +27,18 @@ def lettered(axes: np.ndarray) -> Iterator[tuple[Axes, str]]:
     return ((ax, f"({letter})") for ax, letter in zip(axes.flat, ascii_lowercase, strict=False))
 
 
+def legend_below(ax: Axes) -> None:
+    """There it hides no curve, wherever an unstable run goes."""
+    place = {"loc": "upper center", "bbox_to_anchor": (0.45, -0.2)}
+    ax.legend(**place, ncols=2, fontsize=7, columnspacing=0.8, handlelength=1.6)
+
+
+def range_around(values: xr.DataArray, share: float) -> tuple[float, float]:
+    """The range of ``values``, widened by this share of itself on each side."""
+    low, high = float(values.min()), float(values.max())
+    return low - share * (high - low), high + share * (high - low)
+
+
 def histories(
     ax: Axes,
     data: xr.Dataset,
@@ -35,15 +47,9 @@ def histories(
     *,
     exact: xr.DataArray,
     exact_name: str,
-    headroom: float = 0.15,
+    limits: tuple[float, float],
 ) -> None:
-    """Draw ``values`` for each step of a scheme over the exact curve, which sets the vertical range.
-
-    IBDF6 is drawn dashed beside BDF6. ``headroom`` is the room above and below the exact curve, as a
-    share of its range.
-    """
-    margin = headroom * float(exact.max() - exact.min())
-    limits = (float(exact.min()) - margin, float(exact.max()) + margin)
+    """Draw ``values`` for each step of a scheme over the exact curve. IBDF6 is drawn dashed beside BDF6."""
     ax.plot(exact["time"], exact, color="0.8", linewidth=4, solid_capstyle="butt", label=exact_name)
     for name in (scheme, "ibdf6") if scheme == "bdf6" else (scheme,):
         for dt in measure.steps(data, name):
@@ -59,30 +65,25 @@ def histories(
                 label=f"{label} (diverged)" if diverged.item() else label,
                 color=f"C{len(ax.get_legend_handles_labels()[0]) - 1}",
                 linestyle="-" if name == scheme else "--",
-                marker="o" if curve.count() <= 21 else "",
+                marker="o" if float(exact["time"][-1]) <= 20 * dt else "",
                 markersize=2.5,
             )
     ax.set(xlabel="time $t$", xlim=(0, float(exact["time"][-1])), ylim=limits)
-    # Below the panel, a legend hides no curve wherever an unstable run goes.
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.45, -0.2),
-        ncols=2,
-        fontsize=7,
-        columnspacing=0.8,
-        handlelength=1.6,
-    )
+    legend_below(ax)
 
 
-def energy_histories(ax: Axes, data: xr.Dataset, scheme: str) -> None:
+def energy_histories(ax: Axes, data: xr.Dataset, scheme: str, framed_from: int = 0) -> None:
+    """``framed_from`` is the first output that the vertical range must hold."""
     exact = measure.reference(data)
-    name = f"{scheme_name(exact.scheme.item())}, {step_name(exact.dt.item())}"
-    histories(ax, data, data.energy, scheme, exact=exact.energy, exact_name=name)
+    name = f"ref. {scheme_name(exact.scheme.item())}, {step_name(exact.dt.item())}"
+    limits = range_around(exact.energy[framed_from:], 0.2)
+    histories(ax, data, data.energy, scheme, exact=exact.energy, exact_name=name, limits=limits)
     ax.set_ylabel("free energy $F$")
 
 
-def panel_title(letter: str, scheme: str) -> str:
-    return f"{letter} {scheme_name(scheme)}" + (", and IBDF6 (not in the paper)" if scheme == "bdf6" else "")
+def set_title(ax: Axes, letter: str, scheme: str) -> None:
+    extra = ", and IBDF6 (not in the paper)" if scheme == "bdf6" else ""
+    ax.set_title(f"{letter} {scheme_name(scheme)}{extra}", pad=9)  # clear of the crosses on the top edge
 
 
 def snapshots(

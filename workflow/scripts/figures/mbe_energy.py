@@ -2,7 +2,7 @@
 
 import measure
 import xarray as xr
-from figures.layouts import energy_histories, lettered, panel_title
+from figures.layouts import energy_histories, lettered, set_title
 from matplotlib.figure import Figure
 
 from heqcore import plots
@@ -16,11 +16,11 @@ def draw(data: xr.Dataset) -> Figure:
     panels = lettered(axes)
     for state, runs in states.items():
         formula = state.replace("*", " ").replace(" x", "x").replace(" y", "y")
+        note = f"$\\phi_0$ = {formula}\n$F(0)$ = {float(runs.energy.isel(time=0).max()):.2f}"
         for scheme in SCHEMES:
             ax, letter = next(panels)
-            energy_histories(ax, runs, scheme)
-            ax.set_title(panel_title(letter, scheme))
-            ax.text(
-                0.97, 0.97, f"$\\phi_0$ = {formula}", transform=ax.transAxes, ha="right", va="top", size=7
-            )
+            # Half of the energy is gone by the first output; the schemes differ in what follows.
+            energy_histories(ax, runs, scheme, framed_from=1)
+            set_title(ax, letter, scheme)
+            ax.text(0.98, 0.98, note, transform=ax.transAxes, ha="right", va="top", size=7)
     return figure

@@ -1,0 +1,147 @@
+"""The whole workflow at the tiny preset, as a user runs it: by full path, with no environment active."""
+
+import csv
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from filelock import FileLock
+
+from heqcore.cli.init import init
+
+FIGURES = ["ch_convergence", "ch_energy", "ch_coarsening", "ac_volume", "ac_disk", "pfc_growth", "mbe_energy"]
+RESULTS = Path("results/tiny")
+
+
+def snakemake(folder, *arguments, config=("preset=tiny",), status=0):
+    command = [Path(sys.executable).with_name("snakemake"), *arguments, "--cores", "2", "--config", *config]
+    environment = {name: value for name, value in os.environ.items() if name != "VIRTUAL_ENV"}
+    done = subprocess.run(
+        command,
+        cwd=folder,
+        env=environment | {"PATH": os.defpath},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    assert done.returncode == status, done.stdout
+    return done.stdout
+
+
+def jobs(output):
+    """The rule and figure of each job that Snakemake lists."""
+    return sorted(re.findall(r"rule (\w+):\n(?:    .*\n)*?    wildcards: .*?(?:figure=(\w+))?\n", output))
+
+
+def run_stamps(folder):
+    return {
+        run.name: (run / "zarr.json").stat().st_mtime_ns for run in (folder / RESULTS).glob("runs/*.zarr")
+    }
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+@pytest.fixture(scope="session")
+def built(tmp_path_factory):
+    """A folder in which the workflow has run, made once even if the tests run in several processes."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    folder = base / "the paper"
+    with FileLock(base / "workflow.lock"):
+        if not (folder / RESULTS / "claims.md").exists():
+            init("paper", folder)
+            snakemake(folder)
+    return folder
+
+
+@pytest.fixture
+def study(built, tmp_path):
+    return shutil.copytree(built, tmp_path / "study")
+
+
+def test_one_command_draws_every_figure_and_judges_the_claims(built):
+    for figure in FIGURES:
+        assert (built / RESULTS / f"figures/{figure}.pdf").read_bytes().startswith(b"%PDF")
+        assert (built / RESULTS / f"figures/{figure}.png").read_bytes().startswith(b"\x89PNG")
+    with (built / RESULTS / "tables/claims.csv").open(encoding="utf-8") as file:
+        claims = list(csv.DictReader(file))
+    assert {claim["Figure"] for claim in claims} == set(FIGURES)
+    assert {claim["Holds"] for claim in claims} == {"yes", "no", "not measured"}
+    page = (built / RESULTS / "claims.md").read_text(encoding="utf-8")
+    assert all(claim["Measured"] in page for claim in claims)
+    assert "reduced size" in page
+
+
+def test_a_reduced_figure_says_so(built, script):
+    data = script("measure").load(built / RESULTS / "data/ac_disk.zarr")
+    assert "reduced size" in script("draw").compose("ac_disk", "quick", data).get_suptitle()
+
+
+def test_a_second_run_does_nothing(study):
+    assert "Nothing to be done" in snakemake(study)
+
+
+def test_only_what_a_change_affects_is_made_again(study):
+    before = run_stamps(study)
+    edit(study / "config/tiny/ac_disk.yaml", "[0.1]", "[0.1, 0.05]")
+    deleted = f"{xr.open_zarr(study / RESULTS / 'data/pfc_growth.zarr').run_key.values.item()}.zarr"
+    shutil.rmtree(study / RESULTS / "runs" / deleted)
+
+    assert jobs(snakemake(study, "ac_disk", "pfc_growth")) == [
+        ("figure", "ac_disk"),
+        ("figure", "pfc_growth"),
+        ("sweep", "ac_disk"),
+        ("sweep", "pfc_growth"),
+    ]
+    after = run_stamps(study)
+    assert len(after) == len(before) + 1
+    assert [name for name in before if after[name] != before[name]] == [deleted]
+    assert sorted(xr.open_zarr(study / RESULTS / "data/ac_disk.zarr").dt.values) == [0.05, 0.1]
+    assert jobs(snakemake(study, "--dry-run")) == [("claims", "")]
+
+
+def test_editing_a_plot_or_deleting_a_figure_computes_no_run(study):
+    edit(study / "workflow/scripts/figures/pfc_growth.py", "columns=3", "columns=2")
+    (study / RESULTS / "figures/ac_disk.pdf").unlink()
+    assert jobs(snakemake(study, "--dry-run")) == [("figure", "ac_disk"), ("figure", "pfc_growth")]
+
+
+def test_one_figure_at_the_papers_size_needs_only_its_own_sweep(tmp_path):
+    init("paper", tmp_path)
+    output = snakemake(
+        tmp_path, "results/paper/figures/ch_energy.png", "--dry-run", config=["cluster=q.yaml"]
+    )
+    assert jobs(output) == [("figure", "ch_energy"), ("sweep", "ch_energy")]
+    assert "--cluster=q.yaml" in output
+    assert not (tmp_path / "results/paper").exists()
+
+
+def test_the_report_holds_the_figures_the_claims_and_the_run_times(study):
+    snakemake(study, "--report", "report.html")
+    page = (study / "report.html").read_text(encoding="utf-8")
+    for number, figure in enumerate(FIGURES, 1):
+        assert f"{figure}.png" in page
+        assert f"Figure {number}. " in page
+    assert "<td>gauss4 reaches order 4</td>" in page
+    assert "Seconds, longest run</th>" in page
+    assert "System Message" not in page
+
+
+def test_a_misspelt_preset_is_named(tmp_path):
+    init("paper", tmp_path)
+    assert "no preset 'quik'" in snakemake(tmp_path, config=["preset=quik"], status=1)
+
+
+def test_the_workflow_passes_lint_and_snakefmt(tmp_path):
+    init("paper", tmp_path)
+    assert "good condition" in snakemake(tmp_path, "--lint")
+    snakefmt = Path(sys.executable).with_name("snakefmt")
+    subprocess.run([snakefmt, "--check", "Snakefile", "workflow"], cwd=tmp_path, check=True)
