@@ -36,7 +36,7 @@ def problem(points: int, steps: int) -> dict:
     return {
         "model": {"name": "allen_cahn", "epsilon": 0.1},
         "grid": {"shape": [points, points], "length": "2*pi"},
-        "initial": {"phi": "0.1*(2*rand() - 1)"},
+        "initial": {"phi": "0.1*sin(x)*cos(y) + 1e-6*rand()"},
         "time": {"scheme": "icn", "dt": 0.001, "t_end": steps / 1000},
     }
 

@@ -76,7 +76,7 @@ def run(
     for warning in state.warnings:
         typer.echo(f"Warning: {warning}", err=True)
     if state.state == "diverged":
-        typer.echo(f"The run diverged: {state.message}\n{output} holds what came before.", err=True)
+        typer.echo(f"The run {state.message}\n{output} holds what came before.", err=True)
         raise typer.Exit(DIVERGED)
     typer.echo(f"Wrote {output}" if state.computed else f"Nothing to compute: {output} holds this run.")
 

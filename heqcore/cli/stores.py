@@ -33,7 +33,8 @@ def status(
     for label, state in sorted(runs, key=lambda run: run[1].state == "missing"):
         if everything or state.state != "completed" or len(runs) == 1:
             reached = f" at t = {state.t:g} of {state.t_end:g}" if state.t and state.t_end else ""
-            lines.append(f"{label}: {state.state}{reached}" + (f": {state.message}" if state.message else ""))
+            text = f"{state.state}{reached}" + (f": {state.message}" if state.message else "")
+            lines.append(f"{label}: {state.message if state.state == 'diverged' else text}")
     list_runs(lines, everything=everything)
 
 

@@ -180,13 +180,15 @@ class Sweeps:
         return sum(len(spec.snapshots) * spec.state_bytes() + 32 * len(spec.times) + 200 for spec in specs)
 
     def remarks(self) -> list[str]:
-        """A line for each failure, then each divergence, then each warning about a run computed now."""
+        """A line for each failure, then each divergence, then one for all the runs with warnings."""
         states = [(self.runs[key].label, state) for key, state in self.states.items()]
-        return [
-            *(f"{label}: failed: {state.message}" for label, state in states if state.state == "failed"),
-            *(f"{label}: diverged: {state.message}" for label, state in states if state.state == "diverged"),
-            *(f"{label}: {text}" for label, state in states if state.computed for text in state.warnings),
-        ]
+        lines = [f"{label}: failed: {state.message}" for label, state in states if state.state == "failed"]
+        lines += [f"{label}: {state.message}" for label, state in states if state.state == "diverged"]
+        if warned := [f"{label}: {state.warnings[0]}" for label, state in states if state.warnings]:
+            lines.append(
+                f"Runs with warnings: {len(warned):,} (see the variable 'warnings'), first {warned[0]}"
+            )
+        return lines
 
     def failures(self) -> str:
         count = sum(state.state == "failed" for state in self.states.values())
