@@ -108,3 +108,25 @@ def test_a_run_outlasts_its_walltime(inside, file, start, until, reached, tmp_pa
     command.children()[0].terminate()
     assert command.wait(60) == 1
     until(lambda: not call(*inside, "squeue", "--noheader"))
+
+
+@pytest.mark.slow
+def test_jobs_follow_the_work_and_one_cancelled_in_the_queue_is_replaced(
+    inside, file, start, until, tmp_path
+):
+    sweep = file({"time.t_end": [0.01, 10**6]}, time={"scheme": "icn", "dt": 0.001})
+    held = "job_extra_directives: [--hold]\n"
+    (tmp_path / "slurm.yaml").write_text(CLUSTER.format(jobs=5, cores=1) + held)
+    command = start("sweep", sweep, "-o", "out.zarr", "--cluster", "slurm.yaml", prefix=inside)
+
+    def jobs(count, without=None):
+        queued = call(*inside, "squeue", "--noheader", "--format=%i").split()
+        return len(queued) == count and without not in queued and queued
+
+    cancelled, _ = until(lambda: jobs(2), pause=0.2)
+    call(*inside, "scancel", cancelled)
+    call(*inside, "scontrol", "release", ",".join(until(lambda: jobs(2, cancelled), pause=0.2)))
+    until(lambda: list(tmp_path.glob("out.runs/[0-9a-f]*.zarr")) and jobs(1), pause=0.2)
+    command.children()[0].terminate()
+    assert command.wait(60) == 1
+    until(lambda: not call(*inside, "squeue", "--noheader"))
