@@ -60,10 +60,10 @@ def curves(
             height = np.clip(last_y, low, high)
             ax.plot(last_x, height, "x", color=line.get_color(), ms=8, mew=2, clip_on=False, zorder=5)
     ax.set(xlabel="Δt" if x.name == "dt" else axis_label(x), ylabel=axis_label(values))
-    if ax.get_xscale() == "log" and ax.get_xlim()[1] < 10 * ax.get_xlim()[0]:
-        # Within one decade matplotlib labels every minor tick, in a form so long that they collide.
+    if ax.get_xscale() == "log" and ax.get_xlim()[1] < 100 * ax.get_xlim()[0]:
+        # Over a short range matplotlib labels the minor ticks, in a form so long that they collide.
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(lambda tick, _: f"{tick:g}" if f"{tick:e}"[0] in "2357" else "")
+        ax.xaxis.set_minor_formatter(lambda tick, _: f"{tick:g}" if f"{tick:e}"[0] in "25" else "")
     if 0 < len(ends) + len(trusted) <= MAX_LEGEND_ENTRIES:
         ax.legend()
 

@@ -118,6 +118,7 @@ def _sweep(sweep: xr.Dataset, field: str | None) -> Figure:
             curves(ax, errors, hue=others[0], marker="o")
         else:
             curves(ax, errors.expand_dims(curve=[0]), hue="curve", marker="o", label=errors.attrs["field"])
+        _add_slopes(ax)
     for ax in axes[count:]:
         ax.remove()
 
@@ -127,6 +128,16 @@ def _sweep(sweep: xr.Dataset, field: str | None) -> Figure:
     if notes:
         figure.suptitle("\n".join(notes), color="firebrick")
     return figure
+
+
+def _add_slopes(ax: Axes) -> None:
+    """Put in the legend each log-log curve's slope between its two finest steps."""
+    for line in ax.lines:
+        points = np.log(np.asarray(line.get_xydata()))
+        if len(points) > 1:
+            run, rise = points[1] - points[0]
+            line.set_label(f"{line.get_label()}, slope {rise / run:.1f}")
+    ax.legend()
 
 
 def _refinement_errors(

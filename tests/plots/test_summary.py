@@ -59,5 +59,6 @@ def test_sweep_has_a_panel_for_each_scheme_and_one_of_errors(make_run):
     np.testing.assert_array_equal(gauss.lines[0].get_ydata(), sweep.energy[1, 0].dropna("time"))
     slopes = [np.polyfit(*np.log(line.get_xydata().T), 1)[0] for line in errors.lines]
     assert slopes == pytest.approx([2, 4], abs=0.3)
+    assert errors.get_legend().texts[0].get_text() == "icn, slope 2.0"
     with pytest.raises(InputError, match="no run of this sweep"):
         plots.overview(sweep.assign(status=sweep.status.where(False, "not_run")))
