@@ -93,7 +93,9 @@ class _Call:
         arrays = [array for array in arguments if array is not None]
         length = arrays[0].shape[-1]
         for array in arrays:
-            if array.shape[-1] != length or (array.size and length > 1 and array.strides[-1] != array.itemsize):
+            if array.shape[-1] != length or (
+                array.size and length > 1 and array.strides[-1] != array.itemsize
+            ):
                 raise ValueError("the arrays of a kernel must share one contiguous last axis")
         self._watchers = [weakref.ref(array, forget) for array in arrays]
         words = [word for array in arrays for word in (array.ctypes.data, *array.strides[:-1])]

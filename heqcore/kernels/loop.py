@@ -75,7 +75,7 @@ class Loop:
                     value = trace.emit(f"fptrunc {trace.type} {value} to {kind}").name
                 trace.lines.append(f"store {kind} {value}, ptr {pointer}, align {size}")
         self.run = assemble(self._source())
-        self.new_results = ctypes.c_double * self._result_count
+        self.new_results: Callable[[], Any] = ctypes.c_double * self._result_count
 
     def _set_up(self, instruction: str) -> str:
         name = f"%s{len(self._setup)}"

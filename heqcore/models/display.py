@@ -56,14 +56,19 @@ class Printer:
 
     def variation(self, density: sympy.Expr, field: int) -> str:
         """δ/δφ of the density's integral: each channel's derivative, moved back by parts."""
+        factors = {c.derivative: partial(density, c.symbol) for c in channels_in(density) if c.field == field}
+        # The divergence of a constant times the gradient reads better as a Laplacian.
+        gradient = [Channel(field, Derivative().along(axis)) for axis in range(self.ndim)]
+        ratios = {factors.get(channel.derivative, 0) / channel.symbol for channel in gradient}
+        if len(ratios) == 1 and (ratio := ratios.pop()).is_number:
+            factors = {derivative: factor for derivative, factor in factors.items() if derivative.order != 1}
+            laplacian = Channel(field, Derivative().laplacian()).symbol
+            factors = {Derivative(): factors.pop(Derivative(), 0) - ratio * laplacian, **factors}
         terms = []
-        for channel in channels_in(density):
-            if channel.field == field:
-                text = self(partial(density, channel.symbol))
-                if self.latex and channel.derivative.order:
-                    text = rf"\left[{text}\right]"
-                sign = "-" if channel.derivative.order % 2 else "+"
-                terms.append(f"{sign} {self.applied(channel.derivative, text)}")
+        for derivative, factor in factors.items():
+            text = rf"\left[{self(factor)}\right]" if self.latex and derivative.order else self(factor)
+            if factor != 0:
+                terms.append(f"{'-' if derivative.order % 2 else '+'} {self.applied(derivative, text)}")
         return " ".join(terms).removeprefix("+ ") or "0"
 
 

@@ -24,7 +24,9 @@ def monomials(*terms: sympy.Expr) -> Monomials:
             return part.func(*map(shielded, part.args))
         return shields.setdefault(part, sympy.Dummy())
 
-    expanded = [sympy.expand(shielded(part)) for term in terms for part in sympy.Add.make_args(sympy.Add(term))]
+    expanded = [
+        sympy.expand(shielded(part)) for term in terms for part in sympy.Add.make_args(sympy.Add(term))
+    ]
     originals = {dummy: part for part, dummy in shields.items()}
     found = defaultdict(list)
     for term in expanded:

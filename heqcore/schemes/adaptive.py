@@ -1,13 +1,13 @@
 """Error-controlled steps of a collocation scheme."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
 
 from heqcore.kernels import Kernel
 from heqcore.models.channels import Channel
+from heqcore.schemes.control import Controller
 from heqcore.schemes.driver import Driver
 from heqcore.schemes.method import Method
 from heqcore.schemes.preconditioner import stiffness
@@ -17,9 +17,13 @@ from heqcore.schemes.stages import Problem, Stages
 from heqcore.schemes.state import Reading, State
 from heqcore.schemes.step import Step
 from heqcore.schemes.system import System
-from heqcore.schemes.tableaux import integration, interpolation
+from heqcore.schemes.tableaux import fitting, integration, legendre_values
 
-P = dict(kappa=0.03, limit=30, patience=6, safety=0.8, grow=4.0, rel=0.02, log=0)
+# The stage equations are solved to this share of the tolerance. The estimate is of the polynomial
+# between steps, and the steps' ends are far more accurate, so the solver's error is what adds up.
+SOLVER_SHARE = 0.02
+# A rise of the energy below this share of its terms is round-off.
+ENERGY_ROUND_OFF = 4e-15
 
 
 @Kernel
@@ -39,10 +43,18 @@ def _error(
     shifts: Any,
     least: Any,
 ) -> dict[str, Any]:
-    """The polynomial's defect at the start of the step, turned into an error and filtered in stiff modes."""
+    """The polynomial's defect at the start of the step, turned into an error and filtered in stiff modes.
+
+    The same filter on the slopes tells by how much the preconditioner shrinks motion of their kind.
+    """
     z = np.array(stiffness(channels, linear, conductance, gains, shifts, rates, least))
-    errors = gain * (at_start @ slopes - rate_factor * rate) / (1 + gain * abs(z))
-    return {"squares": weights[()] * errors * errors}
+    damping = 1 / (1 + gain * abs(z))
+    errors = gain * damping * (at_start @ slopes - rate_factor * rate)
+    return {
+        "errors": weights[()] * errors * errors,
+        "motion": (slopes[-1] ** 2).sum(),
+        "damped_motion": ((damping * slopes[-1]) ** 2).sum(),
+    }
 
 
 @Kernel
@@ -56,73 +68,61 @@ class AdaptiveSteps(Driver):
     Each step starts with the auxiliary variables as defined, and is refused if it raises the energy.
     """
 
-    SAVED = ("t", "tally", "system", "history", "engine", "dt", "last_error", "peaks", "changes")
+    SAVED = ("t", "tally", "system", "history", "engine", "controller", "peaks", "understatement")
 
     def __init__(self, system: System, fields: np.ndarray, method: Method) -> None:
         super().__init__(system, fields, 2)
         assert method.tableau and method.tolerance
-        self._tolerance, self._max_dt = method.tolerance, method.max_dt or math.inf
-        self._solver_tolerance = method.solver_tolerance or P["kappa"] * method.tolerance
+        self._tolerance = method.tolerance
+        self._solver_tolerance = method.solver_tolerance or SOLVER_SHARE * method.tolerance
         self.engine = RungeKutta(system, method.tableau, self._solver_tolerance)
         self._nodes = nodes = method.tableau.nodes
-        self._at_start = interpolation(nodes, np.zeros(1))[0]
+        self.controller = Controller(len(nodes) + 1, method.max_dt or math.inf)
+        self._at_start = legendre_values(np.zeros(1), len(nodes) - 1)[0] @ fitting(nodes, len(nodes) - 1)
         # The defect vanishes at the nodes; its largest integral, for a defect of 1 at the start.
         self._gain = float(np.abs(integration(np.append(0.0, nodes), np.append(nodes, 1.0))[:, 0]).max())
         self._rate_stage = Stages(system, np.zeros((1, 1)))
         self._rate = system.allocate(1, slopes=True)
-        self.dt = self.last_error = 0.0
-        self.changes = np.zeros(system.fields)
         self.peaks = self.history.reading.fluctuations.copy()
+        self.understatement = 0.0
+        """For each unit of Δt, the factor by which a correction understates the error in slow motion.
+
+        An interface slides at almost no cost, where the preconditioner assumes the wells' curvature.
+        """
 
     def step(self, t_end: float) -> None:
-        history, engine = self.history, self.engine
+        history, engine, controller = self.history, self.engine, self.controller
         rate, rate_dt = self._present_rate()
-        if not self.dt:
-            self.dt = self._first_dt(rate, t_end)
-        rejected = False
+        controller.dt = controller.dt or self._first_dt(rate, t_end)
         while True:
-            left = t_end - self.t
-            dt = min(self.dt, self._max_dt)
-            dt = left / math.ceil(left / dt - 0.05) if 0.05 * dt < left < 3 * dt else min(dt, left)
-            dt = min(dt, self._max_dt)
+            dt = controller.propose(t_end - self.t)
             problem = engine.pose(history, dt)
+            error, cause = None, "the error stays above the tolerance"
             try:
-                step, error = self._attempt(problem, rate, rate_dt)
-                factor = P["safety"] * max(error, 1e-10) ** (-1 / (len(self._nodes) + 1))
-                cause: object = "the error stays above the tolerance"
+                estimate = self._solve(problem, rate, rate_dt)
+                if estimate <= 1:
+                    step = self._finish(problem)
+                    break
+                error = estimate
             except StepFailure as failure:
-                step, error, factor, cause = None, math.inf, 0.4, failure
-            if P["log"]:
-                print(
-                    f"t={self.t:.4g} dt={dt:.4g} err={error:.3g} its={engine.solver.iterations}",
-                    "" if step else cause,
-                )
-            self.collect(engine.solver)
-            if step:
-                break
+                cause = str(failure)
+            finally:
+                self.collect(engine.solver)
             self.tally.rejections += 1
-            self.dt, rejected = dt * max(factor, 0.1), True
-            if self.dt < 1e-13 * self.t or self.dt < 1e-30 * t_end:
+            controller.reject(dt, error)
+            if controller.dt < max(1e-13 * self.t, 1e-30 * t_end):
                 cause = engine.stages.find_problem(problem) or cause
                 raise self.diverged(
-                    f"even at a step of {dt:.3g}, {cause}", "Check the model, or refine the grid."
+                    f"{cause}, even with Δt = {dt:.3g}", "Check the model, or refine the grid."
                 )
 
-        if self.last_error and engine.last_dt:
-            # Gustafsson's prediction: an error constant that has just grown will grow again.
-            trend = (
-                dt / engine.last_dt * (self.last_error / max(error, 1e-10)) ** (1 / (len(self._nodes) + 1))
-            )
-            factor *= min(1.0, trend)
-        self.dt = dt * max(0.2, min(factor, 1.0 if rejected else P["grow"]))
-        self.last_error = max(error, 1e-2)
-        self.changes = step.changes
+        controller.accept(dt, estimate, engine.solver.effort)
         self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
         self.record(step, dt, step.reading.modified_energy - history.reading.modified_energy)
         step.reading.modified_energy = step.reading.energy
         engine.accept(dt)
         self.push(step.reading)
-        self.t = t_end if dt >= left else self.t + dt
+        self.t = t_end if dt >= t_end - self.t else self.t + dt
 
     def _present_rate(self) -> tuple[np.ndarray, float]:
         """The fields' rate of change now, as coefficients of its product with the time returned."""
@@ -151,46 +151,40 @@ class AdaptiveSteps(Driver):
         ).max()
         return min(t_end, self._tolerance ** (1 / (len(self._nodes) + 1)) / pace) if pace else t_end
 
-    def _attempt(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> tuple[Step | None, float]:
-        """The step, or None if its error, in units of the tolerance, is above 1."""
+    def _solve(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> float:
+        """Solve the stage equations, and return the step's error in units of the tolerance."""
         engine, system = self.engine, self.system
-        sizes = self.changes
+        scales = self.peaks
+        caution = max(1.0, self.understatement * problem.dt)
 
         def target(slopes: np.ndarray) -> np.ndarray:
-            nonlocal sizes
-            sizes = slopes
+            nonlocal scales
+            scales = self._scales(slopes)
             # Near rest the error must also stay below the motion, or it would raise the energy.
-            return np.minimum(self._solver_tolerance * self._scales(slopes), P["rel"] * slopes.max())
+            return np.minimum(self._solver_tolerance * scales, SOLVER_SHARE * slopes.max()) / caution
 
-        if not engine.solver.iterate(problem, target, limit=P["limit"], patience=P["patience"]):
+        if not engine.solver.iterate(problem, target, limit=30, patience=6):
             raise StepFailure("the equations of a step could not be solved")
-        squares = _error(
-            *(
-                problem.slopes.coefficients,
-                rate,
-                system.linear,
-                system.conductance,
-                system.gains,
-                system.space.weights,
-            ),
+        sums = _error(
+            *(problem.slopes.coefficients, rate, system.linear, system.conductance, system.gains),
+            system.space.weights,
             at_start=self._at_start,
             rate_factor=problem.dt / rate_dt,
             gain=self._gain,
             threads=system.threads,
             **engine.stages.preconditioner(problem),
-        )["squares"]
-        error = float((np.sqrt(squares) / self._scales(sizes)).max() / self._tolerance)
-        if error > 1:
-            return None, error
-        engine.stages.to_values(problem.slopes)
-        step = engine.finish(problem, self.history.state(-1), reset=True)
-        before = problem.reading
-        if (
-            max(step.reading.energy, step.reading.modified_energy) - before.energy
-            > 4e-15 * before.energy_scale
-        ):
+        )
+        if sums["damped_motion"]:
+            self.understatement = (math.sqrt(sums["motion"] / sums["damped_motion"]) - 1) / problem.dt
+        return float((np.sqrt(sums["errors"]) / scales).max() / self._tolerance)
+
+    def _finish(self, problem: Problem) -> Step:
+        self.engine.stages.to_values(problem.slopes)
+        step = self.engine.finish(problem, self.history.state(-1), reset=True)
+        rise = max(step.reading.energy, step.reading.modified_energy) - problem.reading.energy
+        if rise > ENERGY_ROUND_OFF * max(problem.reading.energy_scale, step.reading.energy_scale):
             raise StepFailure("the energy rises")
-        return step, error
+        return step
 
     def state_at(self, t: float) -> tuple[State, Reading]:
         history, engine = self.history, self.engine

@@ -72,7 +72,13 @@ class Anderson:
         weights = _move_weights(count) @ shares / shares.sum()
         last = (count - 1) % MIXING_DEPTH
         _mix(
-            *(self._x, newest, moves, self._moves[last] if depth else None, self._moves[count % MIXING_DEPTH]),
+            *(
+                self._x,
+                newest,
+                moves,
+                self._moves[last] if depth else None,
+                self._moves[count % MIXING_DEPTH],
+            ),
             weights=weights,
             last_weight=weights[last] if depth else 0.0,
             threads=self._threads,

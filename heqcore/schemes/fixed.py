@@ -127,7 +127,9 @@ class FixedSteps(Driver):
             if not self._stable and self._excess(step.reading) > BLOW_UP:
                 raise StepFailure(f"the solution blew up, to an energy of {step.reading.energy:.3g}")
         except StepFailure as failure:
-            advice = "" if self._stable else "Unlike gauss and radau, this scheme is stable only at small steps. "
+            advice = (
+                "" if self._stable else "Unlike gauss and radau, this scheme is stable only at small steps. "
+            )
             raise self.diverged(
                 failure, f"{advice}Try a smaller dt, or leave dt out for adaptive steps."
             ) from None
@@ -137,7 +139,9 @@ class FixedSteps(Driver):
 
     def _excess(self, reading: Reading) -> float:
         """How far the energy is above its start, in units of its scale then."""
-        return (max(reading.energy, reading.modified_energy) - self._initial.energy) / self._initial.energy_scale
+        return (
+            max(reading.energy, reading.modified_energy) - self._initial.energy
+        ) / self._initial.energy_scale
 
     def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:
         """BDF2's energy, the mean of F at Ψⁿ⁺¹ and at 2Ψⁿ⁺¹ − Ψⁿ, as it would be after relaxing by ``share``."""

@@ -123,5 +123,7 @@ def _discretise(model: GradientFlow, grid: Grid, method: Method, fields: np.ndar
     # steps. A well is about twice as curved as the hump beside it. Powers of two let runs share kernels.
     least, _, largest = system.start(fields, system.allocate()).curvatures
     curvatures = 2.0 ** np.ceil(np.log2(np.maximum(largest, -2 * least)))
-    derivation = model.derive(grid.ndim, kind, dict(zip(system.form.channels, curvatures.tolist(), strict=True)))
+    derivation = model.derive(
+        grid.ndim, kind, dict(zip(system.form.channels, curvatures.tolist(), strict=True))
+    )
     return System(model, grid, derivation, threads)

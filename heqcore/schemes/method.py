@@ -142,7 +142,7 @@ def _number(key: str, value: Any) -> float:
 
 
 def _default_scheme(tolerance: float | None) -> str:
-    return "radau5"
+    return "radau7" if tolerance and tolerance < 3e-5 else "radau5"
 
 
 def _read_scheme(scheme: Any) -> str | dict[str, Any]:

@@ -86,7 +86,7 @@ class Multistep:
         for _ in range(self._sweeps):
             change, extent = self._sweep(problem, case)
             first = first or change
-            if case == 3 and not change <= min(2 * extent, 4 * first + 1e-6 * extent):
+            if case == 3 and not change <= min(10 * extent, 2 * first + 1e-6 * extent):
                 return False
             if change * self._formula.weight / self._formula.theta < self._method.predictor_tolerance:
                 break

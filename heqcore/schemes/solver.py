@@ -31,6 +31,8 @@ class Solver:
         """By how much a first iteration has lately cut the error; it lets an easy solve stop after one."""
         self.persistent = True
         """Whether to try the fallbacks."""
+        self.effort = 0
+        """The iterations of the last attempt."""
         self.iterations = 0
         """Since they were last collected."""
 
@@ -51,6 +53,7 @@ class Solver:
                 self.stages.to_values(problem.slopes)
             corrections, slopes = self.stages.correct(problem, self._mixer.slot)
             self.iterations += 1
+            self.effort = iteration + 1
             size = float(corrections.max())
             if not size < min(1e3 * record, 1e30):
                 return False

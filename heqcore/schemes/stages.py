@@ -105,7 +105,9 @@ class Stages:
         self.potentials = rows((len(a), system.fields), system.space.size)
         self._mobilities = rows((len(a), len(system.varying)), system.grid.size)
         self._flux = VaryingMobility(system) if system.varying else None
-        self._schur = dict(zip(("triangle", "rotation", "blocks"), real_schur(a), strict=True))
+        self._schur: dict[str, Any] = dict(
+            zip(("triangle", "rotation", "blocks"), real_schur(a), strict=True)
+        )
         self._least = -0.5 / max(np.abs(np.linalg.eigvals(a)).max(), 0.1)
         self._to_mean_square = system.space.weights.max() / len(a)
         self.dissipations = np.zeros(len(a))
@@ -156,7 +158,7 @@ class Stages:
             scales = (base.scalar + a @ changes) / roots
 
         arrays = (self.potentials, problem.base.coefficients, system.linear)
-        common = {"a": self.a, "scales": scales, "threads": system.threads}
+        common: dict[str, Any] = {"a": self.a, "scales": scales, "threads": system.threads}
         if self._flux:
             _add_linear_part(self.potentials, slopes.coefficients, *arrays[1:], **common)
             self.dissipations[:] = list(map(self._flux.apply, self.potentials, self._mobilities))

@@ -46,7 +46,10 @@ def finish(
     frozen = None if problem.frozen is None else problem.frozen.values
     sums = measure.advance_values(
         *(out.values, base.values, slopes.values, frozen, system.positions),
-        **{"a": stages.a, "b": b, "probes": identity.probes, "reset": reset},
+        a=stages.a,
+        b=b,
+        probes=identity.probes,
+        reset=reset,
         **system.pointwise,
     )
     spectral = measure.advance_coefficients(

@@ -45,19 +45,21 @@ class Tableau:
         return bool(np.abs(self.damping[0]).max(initial=0) <= 1e-10)
 
 
-def interpolation(nodes: np.ndarray, points: np.ndarray, degree: int | None = None) -> np.ndarray:
-    """The matrix from values at ``nodes`` to the fitted polynomial's values at ``points``."""
-    degree = len(nodes) - 1 if degree is None else degree
-    return legendre.legvander(2 * points - 1, degree) @ np.linalg.pinv(
-        legendre.legvander(2 * nodes - 1, degree)
-    )
+def legendre_values(points: np.ndarray, degree: int) -> np.ndarray:
+    """The Legendre polynomials of [0, 1], one in each column, at ``points``."""
+    return legendre.legvander(2 * points - 1, degree)
+
+
+def fitting(nodes: np.ndarray, degree: int) -> np.ndarray:
+    """The matrix from values at ``nodes`` to the Legendre coefficients of the nearest polynomial."""
+    return np.linalg.pinv(legendre_values(nodes, degree))
 
 
 def integration(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The matrix from values at ``nodes`` to their polynomial's integrals from 0 to ``points``."""
     count = len(nodes)
-    integrals = legendre.legvander(2 * points - 1, count) @ legendre.legint(np.eye(count), lbnd=-1, scl=0.5)
-    return np.linalg.solve(legendre.legvander(2 * nodes - 1, count - 1).T, integrals.T).T
+    integrals = legendre_values(points, count) @ legendre.legint(np.eye(count), lbnd=-1, scl=0.5)
+    return np.linalg.solve(legendre_values(nodes, count - 1).T, integrals.T).T
 
 
 def collocation(nodes: Sequence[float] | np.ndarray) -> Tableau:

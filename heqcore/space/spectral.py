@@ -47,6 +47,7 @@ class Spectral:
     def _axis(self, axis: int) -> list[np.ndarray]:
         """Wavenumbers, those of a first derivative, modes per coefficient, and share of the top wavenumber."""
         points, length = self.grid.shape[axis], self.grid.length[axis]
+        modes: np.ndarray
         if axis in self._walled:
             modes = np.arange(points) / 2
             counts = np.where(modes == 0, 1.0, 2.0)
@@ -73,7 +74,8 @@ class Spectral:
     @functools.cached_property
     def _mirrors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The floats of each mode whose conjugate is stored too, those of the conjugate, and their signs."""
-        own = mirror = np.arange(math.prod(self._shape)).reshape(self._shape)
+        own: np.ndarray = np.arange(math.prod(self._shape)).reshape(self._shape)
+        mirror = own
         for axis in self._periodic[:-1]:
             mirror = np.roll(np.flip(mirror, axis), 1, axis)
         last = self._periodic[-1]
@@ -136,7 +138,7 @@ class Spectral:
         term = self._term if add else out
         if cosines != sines:
             term.fill(0)
-        np.multiply(target[sines], factor, out=self._view(term)[cosines])
+        np.multiply(target[sines], 1 if factor is None else factor, out=self._view(term)[cosines])
         if add:
             out += term
 

@@ -1,0 +1,75 @@
+import math
+
+import numpy as np
+import pytest
+import sympy
+
+from heqcore.expressions import evaluate, parse
+from heqcore.kernels import Evaluator, Kernel, Max, Min, Total, rows
+
+
+@Kernel
+def mix(out, x, *, matrix, power):
+    out[...] = (matrix @ x) ** power
+    return {"sums": x, "largest": Max(x[0]), "least": Min(x[1])}
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("length", [1, 7, 8, 1003])
+def test_every_point_is_visited_once(length, threads):
+    generator = np.random.default_rng(length)
+    x, matrix = generator.normal(size=(2, length)), generator.normal(size=(3, 2))
+    memory = np.full((3, length + 9), 7.0)
+    results = mix(memory[:, :length], x, matrix=matrix, power=3, threads=threads)
+    np.testing.assert_allclose(memory[:, :length], (matrix @ x) ** 3, rtol=1e-11)
+    assert (memory[:, length:] == 7).all()
+    np.testing.assert_allclose(results["sums"], x.sum(axis=1), rtol=1e-12)
+    assert (results["largest"], results["least"]) == (x[0].max(), x[1].min())
+
+
+def test_an_array_may_be_read_and_written():
+    x = np.arange(40.0).reshape(2, 20)
+    expected = x[::-1].copy()
+    mix(x, x, matrix=np.array([[0, 1], [1, 0]]), power=1)
+    np.testing.assert_array_equal(x, expected)
+
+
+def test_a_new_array_at_an_old_identity_is_looked_up_again():
+    for length in range(10, 40):
+        assert (
+            mix(np.empty((2, length)), np.ones((2, length)), matrix=np.eye(2), power=1)["sums"][0] == length
+        )
+
+
+def test_arrays_that_do_not_line_up_are_refused():
+    for x in (np.ones((2, 9)), np.ones((2, 16))[:, ::2]):
+        with pytest.raises(ValueError, match="contiguous last axis"):
+            mix(np.ones((2, 8)), x, matrix=np.eye(2), power=1)
+
+
+def test_a_total_keeps_the_last_digits():
+    x = rows((), 1_000_000)
+    x[...] = 0.1
+    assert Kernel(lambda x: {"total": Total(x)})(x)["total"] == pytest.approx(math.fsum(x), rel=1e-15)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "exp(u) + log(u) + sin(u)*cos(u) - tan(u) + tanh(u)/cosh(u) + sinh(u)",
+        "asin(u) + acos(u)*atan(u) + asinh(u) + atanh(u) + acosh(1 + u) + atan2(u, 1 - 2*u) + erf(u)",
+        "u^-3 + u^2.5 + u^0.3 + 2^u + u^u + 1/sqrt(u)",
+        "abs(u - 0.5) + sign(u - 0.5) + floor(5*u) + ceil(3*u) + mod(u, 0.3)",
+        "where(u < 0.3 or not u <= 0.7, u, log(u - 0.29)) + (0.2 < u < 0.6) + max(u, 0.4, u^2) + min(u, 0.6)",
+    ],
+)
+def test_compiled_expressions_match_numpy(text):
+    symbol = sympy.Symbol("u", real=True)
+
+    @Kernel
+    def apply(out, u):
+        out[...] = Evaluator({symbol: u[()]})(parse(text, {"u": symbol}))
+
+    u, out = np.random.default_rng(0).uniform(0.05, 0.95, 64), np.empty(64)
+    apply(out, u)
+    np.testing.assert_allclose(out, evaluate(text, {"u": u}), rtol=1e-12)

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from independent import Box, simulate
+
+import heqcore as heq
+
+GRID = heq.Grid(24, 12)
+TIMES = [0.01, 3.3, 17.0, 40.0]
+STARTS = {
+    "noise": 1e-3 * np.random.default_rng(0).uniform(-1, 1, 24),
+    "jump": np.where(np.abs(GRID.mesh()["x"] - 6) < 1.2, 1.0, -1.0),
+}
+
+
+@pytest.mark.parametrize("scheme", [None, "radau3", "gauss6"])
+@pytest.mark.parametrize("start", STARTS)
+def test_the_error_follows_the_tolerance_between_steps_too(start, scheme):
+    def density(box, u):
+        return box.grad2(u) / 8 + (u**2 - 1) ** 2 / 4
+
+    exact = [Box(GRID).flow(density, lambda box, u, mu: -mu, [STARTS[start]], t)[0] for t in TIMES]
+    errors = []
+    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
+        result = simulate(
+            heq.AllenCahn(0.5),
+            GRID,
+            STARTS[start],
+            t_end=40,
+            snapshots=TIMES,
+            scheme=scheme,
+            tolerance=tolerance,
+        )
+        errors.append(np.sqrt(((result.phi - np.array(exact)) ** 2).mean("x")).max())
+        assert errors[-1] < 10 * tolerance
+        assert result.max_energy_rise < 1e-13
+    assert errors[-1] < errors[0] / 100
+
+
+def test_a_uniform_field_follows_its_ordinary_equation():
+    result = heq.simulate(heq.AllenCahn(1), heq.Grid((4, 4), 1), "0.001", t_end=12, tolerance=1e-7)
+    np.testing.assert_allclose(result.mean_phi, (1 + (1e6 - 1) * np.exp(-2 * result.time)) ** -0.5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("initial", ["0", "1", "1 + 0.1*sin(pi*x/6)"])
+@pytest.mark.parametrize("scheme", ["radau5", "gauss4"])
+def test_rest_is_crossed_in_few_steps(initial, scheme):
+    result = heq.simulate(heq.AllenCahn(0.5), GRID, initial, t_end=1e9, scheme=scheme)
+    assert result.status == "completed"
+    assert result.steps < 150
+    assert result.energy[-1] == pytest.approx(3 * (initial == "0"), abs=1e-12)
+
+
+def test_slow_interfaces_meet_at_the_time_that_asymptotics_gives():
+    """Kinks a distance d apart each move at 12√2 exp(−√2 d), which the preconditioner hardly sees."""
+    distance = 10.0
+    lifetime = np.exp(np.sqrt(2) * distance) / 48
+    initial = f"tanh(({distance / 2} - abs(x - 24))/sqrt(2))"
+    result = heq.simulate(
+        heq.AllenCahn(1),
+        heq.Grid(160, 48),
+        initial,
+        t_end=1.02 * lifetime,
+        snapshots=[0.98 * lifetime, 1.02 * lifetime],
+    )
+    assert np.sign(result.phi.max("x")).values.tolist() == [1, -1]
+
+
+def test_a_step_that_leaves_the_domain_is_retried():
+    model = heq.GradientFlow(
+        "c*log(c) + (1 - c)*log(1 - c) + 6*c*(1 - c) + grad2(c)", {"c": {"conserved": True}}
+    )
+    result = simulate(
+        model, heq.Grid(64, 8), "0.5 + 0.05*cos(pi*x/4)", t_end=30, tolerance=0.1, snapshots=[0, 30]
+    )
+    assert result.status == "completed"
+    assert result.rejections > 0
+    assert 0 < result.c.min() < 0.01
+    assert np.ptp(result.c.mean("x").values) < 1e-15
+
+
+def test_max_dt_bounds_the_steps():
+    result = heq.simulate(heq.AllenCahn(0.5), GRID, "1", t_end=10, max_dt=0.25)
+    assert result.step_size.max() <= 0.25
