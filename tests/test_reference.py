@@ -115,9 +115,8 @@ def check(name, result):
     ours = (result.mean_phi + 1) / 2 * 256**2 if quantity == "volume" else result[quantity]
     for t, value in values.items():
         own = float(ours.sel(time=t))
-        print(
-            f"| `{name}` | {quantity} | {t:g} | {own:.10g} | {value} | {abs(own / value - 1):.0e} | {tolerance:g} |"
-        )
+        gap = abs(own / value - 1)
+        print(f"| `{name}` | {quantity} | {t:g} | {own:.10g} | {value} | {gap:.0e} | {tolerance:g} |")
     np.testing.assert_allclose(ours.sel(time=list(values)), list(values.values()), rtol=tolerance)
 
 

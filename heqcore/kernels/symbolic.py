@@ -11,11 +11,9 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.kernels.trace import Trace, Value
 
-_C_NAMES = {"Abs": "fabs", "ceiling": "ceil"} | {
-    name: name
-    for name in ("exp", "log", "floor", "erf", "erfc", "atan2")
-    + tuple(f"{arc}{base}{h}" for arc in ("", "a") for base in ("sin", "cos", "tan") for h in ("", "h"))
-}
+_TRIGONOMETRIC = [arc + base + h for arc in ("", "a") for base in ("sin", "cos", "tan") for h in ("", "h")]
+_C_NAMES = {name: name for name in ("exp", "log", "floor", "erf", "atan2", *_TRIGONOMETRIC)}
+_C_NAMES |= {"Abs": "fabs", "ceiling": "ceil"}
 _PREDICATES = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "une"}
 
 

@@ -65,7 +65,7 @@ def quadratize(
         left = total(monomials(pointwise, -total(stabiliser), *(-(g**2) / 2 for g in auxiliary)))
         if degree(left) > 2:
             raise InputError(
-                f"the free energy less the linear part and half the squares of auxiliary leaves {show(left)}, "
+                f"the free energy less linear and half the squares of auxiliary leaves {show(left)}, "
                 "which is not quadratic",
                 "model.auxiliary",
             )

@@ -88,7 +88,7 @@ class Anderson:
 
 @functools.cache
 def _move_weights(count: int) -> np.ndarray:
-    """The matrix from the iterates' shares, which sum to 1, to the weights of the moves, both in ring order."""
+    """The matrix from the iterates' shares, which sum to 1, to the moves' weights, in ring order."""
     depth = min(count, MIXING_DEPTH)
     iterations = np.arange(count - depth, count + 1)
     matrix = np.zeros((depth, depth + 1))

@@ -78,4 +78,4 @@ class Driver:
         solver.iterations = 0
 
     def diverged(self, cause: object, hint: str) -> DivergedError:
-        return DivergedError(f"in the step after t = {self.t:.10g}, {cause}. {hint}")
+        return DivergedError(f"diverged in the step after t = {self.t:.10g}: {cause}. {hint}")

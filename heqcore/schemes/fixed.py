@@ -144,7 +144,7 @@ class FixedSteps(Driver):
         ) / self._initial.energy_scale
 
     def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:
-        """BDF2's energy, the mean of F at Ψⁿ⁺¹ and at 2Ψⁿ⁺¹ − Ψⁿ, as it would be after relaxing by ``share``."""
+        """BDF2's energy, the mean of F at Ψⁿ⁺¹ and at 2Ψⁿ⁺¹ − Ψⁿ, if Ψⁿ⁺¹ were relaxed by ``share``."""
         history, system = self.history, self.system
         self.spare.combine(history.stack, history.weights((2.0, -1.0), -1), system.threads)
         if share:

@@ -20,7 +20,7 @@ class VaryingMobility:
         self._potential = rows((), system.space.size)
 
     def apply(self, potentials: np.ndarray, mobilities: np.ndarray) -> float:
-        """Replace each field's μ by −Gμ, in coefficients, using up ``mobilities``. Returns the mean of −μ·Gμ."""
+        """Replace each field's μ by −Gμ, using up ``mobilities``. Returns the mean of −μ·Gμ."""
         system, space, potential = self._system, self._system.space, self._potential
         varying = dict(zip(system.varying, mobilities, strict=True))
         dissipation = 0.0

@@ -106,8 +106,8 @@ class Integrator:
             ):
                 name = system.model.field_names[field] if system.derivation.basis is None else "the fields"
                 found.append(
-                    f"the grid may be too coarse: {share:.1%} of the squared gradient of {name} lies in the top "
-                    "fifth of its wavenumbers; use more points"
+                    f"the grid may be too coarse: {share:.1%} of the squared gradient of {name} lies in "
+                    "the top fifth of its wavenumbers; use more points"
                 )
         return list(dict.fromkeys(found))
 

@@ -41,7 +41,7 @@ class Solver:
         return max(problem.reading.size, slopes.max(), 1e-10 * self.stages.system.initial_size, 1e-25)
 
     def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
-        """Whether the slopes converge in ``limit`` iterations, never taking over ``patience`` to halve the error.
+        """Whether the slopes converge in ``limit`` iterations, halving the error in every ``patience``.
 
         On success their coefficients are the solution, and their values are stale.
         """

@@ -97,7 +97,7 @@ class History:
 
 
 def pack(owner: Any, prefix: str = "") -> dict[str, np.ndarray]:
-    """The attributes that ``owner`` and its parts list in ``SAVED``. The names are part of the checkpoint format."""
+    """What ``owner`` and its parts list in ``SAVED``. The names are part of the checkpoint format."""
     arrays: dict[str, np.ndarray] = {}
     for name in owner.SAVED:
         value = getattr(owner, name)

@@ -12,7 +12,7 @@ from heqcore.schemes.state import Reading, State
 
 @dataclass(frozen=True)
 class Identity:
-    """ends × (Fⁿ⁺¹ − Fⁿ) + start × Fⁿ + Σ_j weights_j F(base + probes_j · K) = Δt Σ_i quadrature_i (μ_i, Gμ_i).
+    """ends (Fⁿ⁺¹ − Fⁿ) + start Fⁿ + Σ_j weights_j F(base + probes_j · K) = Δt Σ_i quadrature_i (μ_i, Gμ_i).
 
     F, the modified energy, is quadratic, so its values at a few probes give any term (Y, BK) or (K, BK).
     """

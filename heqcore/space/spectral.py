@@ -45,7 +45,7 @@ class Spectral:
         """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
 
     def _axis(self, axis: int) -> list[np.ndarray]:
-        """Wavenumbers, those of a first derivative, modes per coefficient, and share of the top wavenumber."""
+        """Wavenumbers, those of a first derivative, modes per coefficient, and share of the largest."""
         points, length = self.grid.shape[axis], self.grid.length[axis]
         modes: np.ndarray
         if axis in self._walled:
@@ -143,7 +143,7 @@ class Spectral:
             out += term
 
     def _plan(self, derivative: Derivative) -> Any:
-        """The derivative's factor and its adjoint's, where its modes come from and go, and its real transforms.
+        """The derivative's factor and its adjoint's, its modes' places, and its real transforms.
 
         An odd derivative turns cosine m into sine m, which the sine transform holds at index m − 1.
         """

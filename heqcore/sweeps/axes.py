@@ -13,6 +13,7 @@ class SharedAxis:
     def __init__(self) -> None:
         self._distinct: dict[bytes, np.ndarray] = {}
         self._starts = self.points = np.empty(0)
+        self._kept = np.empty(0, bool)
         self.attrs: dict[str, Any] = {}
 
     def add(self, points: np.ndarray, attrs: dict[str, Any]) -> None:
@@ -31,7 +32,23 @@ class SharedAxis:
         for point, group in zip(points[~apart].tolist(), groups[~apart], strict=True):
             # Of 0.3 and 0.30000000000000004, keep the one that a user would select by.
             self.points[group] = min(float(self.points[group]), point, key=lambda value: len(repr(value)))
+        self._kept = np.ones(len(self.points), bool)
+
+    def keep_common(self) -> None:
+        """After ``merge``, drop the points that some run passes over, apart from each run's last."""
+        runs = [self._among_all(points) for points in self._distinct.values()]
+        for places in runs:
+            self._kept[np.setdiff1d(np.arange(places[-1]), places)] = False
+        self._kept[[places[-1] for places in runs]] = True
+        self.points = self.points[self._kept]
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Whether each of a run's points is on the axis."""
+        return self._kept[self._among_all(points)]
 
     def places(self, points: np.ndarray) -> np.ndarray:
-        """The index of each of a run's points."""
+        """The index of each of a run's points that the axis holds."""
+        return (np.cumsum(self._kept) - 1)[self._among_all(points)[self.holds(points)]]
+
+    def _among_all(self, points: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._starts, points, side="right") - 1

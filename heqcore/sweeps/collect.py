@@ -81,6 +81,10 @@ class _Result:
                 axes[axis].add(points, {"boundary": grid.boundary[index], "length": grid.length[index]})
         for name, shared in axes.items():
             shared.merge(spatial=name in AXES)
+        # Default times lie on each run's own steps. Their union would leave a coarse run's values apart
+        # from each other, with NaN between, and a plot would show no line for it.
+        if not any("times" in run.spec.output for run in self.plan.runs.values()):
+            axes["time"].keep_common()
         return dict(axes)
 
     def write(self) -> None:
@@ -133,6 +137,7 @@ class _Result:
             name: axis.places(stored.read(name)) if name in stored.variables else np.arange(len(axis.points))
             for name, axis in self.axes.items()
         }
+        held = self.axes["time"].holds(stored.read("time"))
         for name, variable in stored.variables.items():
             if name in run.spec.field_names:
                 # A run with fewer axes than the others is constant along those that it lacks.
@@ -141,7 +146,8 @@ class _Result:
                 for frame, at in enumerate(places["snapshot"].tolist()):
                     self.arrays[name].put((*index, at), stored.snapshot(name, frame)[spread], points)
             elif name in self.arrays and name not in texts and 0 not in variable.shape:
-                self.arrays[name].put(index, stored.read(name), tuple(places[dim] for dim in variable.dims))
+                values = stored.read(name)[held] if "time" in variable.dims else stored.read(name)
+                self.arrays[name].put(index, values, tuple(places[dim] for dim in variable.dims))
 
     def _coordinate(self, name: str, values: np.ndarray, attrs: dict[str, Any]) -> None:
         array = ChunkedArray(self.folder / name, {name: len(values)}, 0, _FILLS[values.dtype.kind], attrs)

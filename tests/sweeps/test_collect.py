@@ -1,5 +1,6 @@
 """Each cell of a sweep's result must be the run that ``heq.run`` gives alone."""
 
+import functools
 import json
 import tracemalloc
 import warnings
@@ -29,6 +30,7 @@ def assert_holds(cell, run):
 @pytest.mark.parametrize("chunk_items", [2**18, 200, 4, 1])
 def test_a_product_in_chunks_of_any_size(spec, client, monkeypatch, chunk_items):
     monkeypatch.setattr(chunks, "_CHUNK_ITEMS", chunk_items)
+    spec = functools.partial(spec, output={"times": {"every": 0.1}})
     result = heq.sweep(spec({"time.dt": [0.1, 0.04], "seed": [3, 1, 2]}), client)
     assert result.phi.dims == ("dt", "seed", "snapshot", "x", "y")
     assert result.steps.dtype == result.seed.dtype == np.int64
@@ -39,6 +41,7 @@ def test_a_product_in_chunks_of_any_size(spec, client, monkeypatch, chunk_items)
 
 
 def test_a_union_opens_in_plain_xarray_with_no_warning(spec, client):
+    spec = functools.partial(spec, output={"times": {"every": 0.1}})
     union = [
         {"time.scheme": ["icn"], "time.dt": [0.1, 0.2], "time.relaxation": [False]},
         {"time.scheme": ["radau5"], "time.dt": [None], "time.relaxation": [True]},
@@ -95,3 +98,11 @@ def test_collection_holds_a_small_part_of_the_result_in_memory(spec, client):
     finally:
         tracemalloc.stop()
     assert peak < result.phi.nbytes / 8
+
+
+def test_default_times_are_those_that_the_runs_share(spec, client):
+    result = heq.sweep(spec({"time.dt": [0.1, 0.04], "time.t_end": [0.4, 0.6]}), client)
+    assert result.time.values.tolist() == [0, 0.2, 0.4, 0.6]
+    for dt in (0.1, 0.04):
+        run = alone(spec, time__dt=dt, time__t_end=0.6)
+        np.testing.assert_array_equal(result.energy.sel(dt=dt, t_end=0.6), run.energy.sel(time=result.time))

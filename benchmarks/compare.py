@@ -1,0 +1,156 @@
+"""Error against wall time for heqcore, exponax and py-pde, on the same cores and grid.
+
+    ./dev --group peers python benchmarks/compare.py [--cores 1] [PROBLEM ...]
+
+Each solver climbs a ladder of its own setting, and its time at a target error is read off between
+the two runs around it. The first call also computes the references, which takes some minutes.
+"""
+
+import argparse
+import itertools
+import json
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from peers import Run, run_exponax, run_heqcore, run_py_pde
+from problems import PROBLEMS
+from reference import reference
+
+from heqcore import plots
+
+FOLDER = Path(__file__).parents[1] / "results" / "benchmarks"
+TARGETS = (1e-3, 1e-6)
+TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
+# Too few for an error of 1e-3.
+FIRST_STEPS = {"pfhub_1a": 2000, "coarsening": 4000, "disk": 1000, "crystal": 50}
+
+
+class Point(NamedTuple):
+    solver: str
+    setting: float
+    error: float
+    seconds: float
+    compile_seconds: float
+
+
+def seconds_at(points: list[Point], target: float, order: int = 0) -> float:
+    """From the cheapest run beyond which all meet the target. With an ``order``, a near miss counts too."""
+    if not points[-1].error <= target:
+        return points[-1].seconds * (points[-1].error / target) ** (1 / order) if order else math.inf
+    for worse, better in reversed(list(itertools.pairwise(points))):
+        if math.isnan(worse.error):
+            return better.seconds
+        if worse.error > target:
+            share = math.log(worse.error / target) / math.log(worse.error / better.error)
+            return worse.seconds * (better.seconds / worse.seconds) ** share
+    return points[0].seconds
+
+
+def exponax_ladder(measure: Callable[[int, int], Point], steps: int) -> tuple[list[Point], list[float]]:
+    """Its runs, and its best time for each target over the orders 2, 3 and 4."""
+    fourth = [measure(steps, 4)]
+    while not (error := fourth[-1].error) < 2 * TARGETS[1]:
+        factor = (
+            min(4.0, 1.05 * (error / TARGETS[1]) ** (1 / 4))
+            if error < TARGETS[0]
+            else 1.2
+            if math.isnan(error)
+            else 1.4
+        )
+        fourth.append(measure(round(fourth[-1].setting * factor), 4))
+    points, best = list(fourth), [seconds_at(fourth, target, 4) for target in TARGETS]
+    # A lower order can only win at the loose target, and only if it meets it for the same work.
+    for order in (2, 3):
+        lower = [measure(round(best[0] / fourth[-1].seconds * fourth[-1].setting * 4 / order), order)]
+        while lower[0].error < TARGETS[0]:
+            lower.insert(0, measure(round(lower[0].setting / 1.3), order))
+        points += lower
+        best[0] = min(best[0], seconds_at(lower, TARGETS[0]))
+    return points, best
+
+
+def compare(name: str, cores: int) -> dict:
+    problem, exact = PROBLEMS[name], reference(name, FOLDER)
+
+    def point(solver: str, setting: float, attempt: Callable[[], Run]) -> Point:
+        runs = [attempt()]
+        while len(runs) < 2 and runs[0].seconds < 3:  # Short runs are noisy; the best of two counts.
+            runs.append(attempt())
+        error = float(np.sqrt(np.mean((runs[0].u - exact) ** 2)))
+        found = Point(solver, setting, error, min(run.seconds for run in runs), runs[0].compile_seconds)
+        print(
+            f"{name:11}{solver:10}{setting:<8g}error {error:8.1e}"
+            f"{found.seconds:8.2f} s, compiling {found.compile_seconds:.2f} s",
+            flush=True,
+        )
+        return found
+
+    ours = [point("heqcore", tol, lambda tol=tol: run_heqcore(problem, tol, cores)) for tol in TOLERANCES]
+    theirs, best = exponax_ladder(
+        lambda steps, order: point(f"ETDRK{order}", steps, lambda: run_exponax(problem, steps, order)),
+        FIRST_STEPS[name],
+    )
+    cases = [
+        ("exponax", target, seconds, seconds_at(ours, target))
+        for target, seconds in zip(TARGETS, best, strict=True)
+    ]
+    if name == "pfhub_1a":
+        theirs.append(explicit := point("py-pde", 0, lambda: run_py_pde(problem)))
+        cases.append(("py-pde", explicit.error, explicit.seconds, seconds_at(ours, explicit.error)))
+    return {"points": ours + theirs, "cases": cases}
+
+
+def draw(results: dict[str, dict], path: Path) -> None:
+    styles = {"heqcore": "C0o-", "ETDRK4": "C1s-", "ETDRK3": "C2^-", "ETDRK2": "C3v-", "py-pde": "kD"}
+    with plots.style():
+        figure, axes = plots.panels(math.ceil(len(results) / 2), min(2, len(results)), size=(4.2, 3.2))
+        for ax, (name, result) in zip(axes.flat, results.items(), strict=False):
+            for solver, style in styles.items():
+                if runs := [
+                    (p.seconds, p.error) for p in result["points"] if p.solver == solver and p.error < 10
+                ]:
+                    label = f"exponax {solver}" if solver.startswith("ETD") else solver
+                    ax.loglog(*np.transpose(runs), style, markersize=4, label=label)
+            for target in TARGETS:
+                ax.axhline(target, color="0.6", linewidth=0.7, linestyle=":")
+            ax.set(title=PROBLEMS[name].title, xlabel="wall time (s)", ylabel="RMS error of the final field")
+            ax.legend()
+        plots.save(figure, path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument(
+        "problems", nargs="*", default=list(PROBLEMS), metavar="PROBLEM", help=", ".join(PROBLEMS)
+    )
+    parser.add_argument("--cores", type=int, default=1)
+    options = parser.parse_args()
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.cores])
+
+    results = {name: compare(name, options.cores) for name in options.problems}
+    (FOLDER / "compare.json").write_text(json.dumps(results))
+    draw(results, FOLDER / "compare.png")
+    print("\n| Problem | Peer | RMS error | Peer (s) | heqcore (s) | Ratio |\n|---|---|---|---|---|---|")
+    ratios = []
+    for name, result in results.items():
+        for peer, error, theirs, ours in result["cases"]:
+            print(
+                f"| {PROBLEMS[name].title} | {peer} | {error:.0e} "
+                f"| {theirs:.3g} | {ours:.3g} | {theirs / ours:.1f} |"
+            )
+            ratios += [theirs / ours] * (peer == "exponax")
+    print(
+        f"\nGeometric mean against exponax: {np.exp(np.mean(np.log(ratios))):.1f}; least: {min(ratios):.1f}"
+    )
+    print(f"Figure: {FOLDER / 'compare.png'}")
+
+
+if __name__ == "__main__":
+    main()
