@@ -1,7 +1,6 @@
 """The keys of a run file and the types of their values.
 
-``python -m heqcore.runs.schema`` prints the JSON Schema. What the values mean is checked by the layer
-that uses them.
+What the values mean is checked by the layer that uses them.
 """
 
 import json
@@ -244,7 +243,3 @@ def json_schema() -> str:
     """The JSON Schema of run and sweep files, for editors."""
     schema = {"$schema": "https://json-schema.org/draft/2020-12/schema", **RunFile.model_json_schema()}
     return json.dumps(schema, indent=2)
-
-
-if __name__ == "__main__":
-    print(json_schema())

@@ -51,7 +51,7 @@ class FixedSteps(Driver):
         reading = self.history.reading
         self.lyapunov = float(reading.modified_energy)
         """The energy that the scheme's theorem is about."""
-        self._initial = reading
+        self._initial_energy, self._initial_scale = reading.energy, reading.energy_scale
         self._stable = tableau.energy_stable if tableau else self._steps <= 2
         self._aside: tuple[float, Reading] | None = None
 
@@ -140,8 +140,7 @@ class FixedSteps(Driver):
     def _excess(self, reading: Reading) -> float:
         """How far the energy is above its start, in units of its scale then."""
         return (
-            max(reading.energy, reading.modified_energy) - self._initial.energy
-        ) / self._initial.energy_scale
+            max(reading.energy, reading.modified_energy) - self._initial_energy) / (self._initial_scale or np.inf)
 
     def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:
         """BDF2's energy, the mean of F at Ψⁿ⁺¹ and at 2Ψⁿ⁺¹ − Ψⁿ, if Ψⁿ⁺¹ were relaxed by ``share``."""

@@ -174,7 +174,7 @@ def test_the_key_follows_all_that_changes_the_result(make_spec):
 
 def test_the_published_schema_is_current_and_checks_run_files():
     published = (Path(__file__).parents[2] / "docs/run-file.schema.json").read_text()
-    assert json.loads(published) == json.loads(json_schema()), "run: python -m heqcore.runs.schema"
+    assert json.loads(published) == json.loads(json_schema()), "run: heq schema > docs/run-file.schema.json"
     jsonschema.validate(yaml.safe_load(CLEAN), json.loads(published))
     with pytest.raises(jsonschema.ValidationError, match="epsilom"):
         jsonschema.validate(yaml.safe_load(CLEAN.replace("epsilon", "epsilom")), json.loads(published))
