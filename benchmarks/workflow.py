@@ -33,7 +33,8 @@ class Usage:
 
 
 def role_of(process: psutil.Process) -> str:
-    return "worker" if "--multiprocessing-fork" in process.cmdline() else "other process"
+    """Only a sweep's workers are started with a name."""
+    return "worker" if "--name" in process.cmdline() else "other process"
 
 
 def peak_memory(process: psutil.Process) -> int:

@@ -9,7 +9,8 @@ sweep:
     initial.phi: &starts
       - 0.1*(sin(2*x)*sin(2*y) + sin(5*x)*sin(5*y))  # as the paper prints it
       - 0.1*(sin(3*x)*sin(2*y) + sin(5*x)*sin(5*y))  # as the benchmark is usually run
-  - {time.scheme: [lcn, icn], time.dt: [0.025, 0.01], initial.phi: *starts}
+  - {time.scheme: [lcn], time.dt: [0.025, 0.01], initial.phi: *starts}
+  - {time.scheme: [icn], time.dt: [0.05, 0.025], initial.phi: *starts}
   - {time.scheme: [bdf6], time.dt: [0.01], initial.phi: *starts}
   - {time.scheme: [ibdf6], time.dt: [0.025], initial.phi: *starts}
   - {time.scheme: [gauss4], time.dt: [0.05, 0.025], initial.phi: *starts}
