@@ -132,15 +132,15 @@ class AdaptiveSteps(Driver):
         self._rate_stage.correct(Problem(self.history.state(), self._rate, 1.0, self.history.reading), None)
         return self._rate.coefficients[0], 1.0
 
-    def _scales(self, changes: np.ndarray) -> np.ndarray:
-        """What each field's error is measured against.
+    def _scales(self) -> list[float]:
+        """What each field's error is measured against, unless the step changes the field by more.
 
-        The fluctuation, so that growth from small noise is followed; for a uniform field, its change.
-        A fluctuation that dies away is followed for five decades.
+        The fluctuation, so that growth from small noise is followed. One that dies away is followed
+        for five decades.
         """
         reading = self.history.reading
         floor = np.maximum(1e-5 * self.peaks, 1e-14 * reading.size / self._tolerance + 1e-25)
-        return np.maximum(np.maximum(reading.fluctuations, changes), floor)
+        return np.maximum(reading.fluctuations, floor).tolist()
 
     def _first_dt(self, rate: np.ndarray, t_end: float) -> float:
         reading = self.history.reading
@@ -154,14 +154,14 @@ class AdaptiveSteps(Driver):
     def _solve(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> float:
         """Solve the stage equations, and return the step's error in units of the tolerance."""
         engine, system = self.engine, self.system
-        scales = self.peaks
+        scales = least_scales = self._scales()
         caution = max(1.0, self.understatement * problem.dt)
 
-        def target(slopes: np.ndarray) -> np.ndarray:
+        def target(slopes: list[float]) -> list[float]:
             nonlocal scales
-            scales = self._scales(slopes)
+            scales = list(map(max, least_scales, slopes))
             # Near rest the error must also stay below the motion, or it would raise the energy.
-            return np.minimum(self._solver_tolerance * scales, SOLVER_SHARE * slopes.max()) / caution
+            return [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) / caution for s in scales]
 
         if not engine.solver.iterate(problem, target, limit=30, patience=6):
             raise StepFailure("the equations of a step could not be solved")

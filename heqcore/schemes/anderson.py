@@ -5,11 +5,13 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from heqcore.kernels import Kernel, rows
 from heqcore.schemes.costs import MIXING_DEPTH
 
 _SLOTS = MIXING_DEPTH + 1
+_ONES = np.ones(_SLOTS)
 
 
 @Kernel
@@ -45,13 +47,14 @@ class Anderson:
         self._corrections, self._moves = list(corrections), list(moves)
         self._shaped = [row.reshape(shape) for row in corrections]
         self._filled = [(corrections[: depth + 1], moves[:depth]) for depth in range(_SLOTS)]
+        self._flat: dict[int, np.ndarray] = {}
         self._gram = np.zeros((_SLOTS, _SLOTS))
         self._x = np.zeros(0)
         self._count = 0
 
     def start(self, x: np.ndarray) -> None:
         """Begin to iterate on ``x``, in place."""
-        self._x, self._count = x.reshape(-1), 0
+        self._x, self._count = self._flat.setdefault(x.ctypes.data, x.reshape(-1)), 0
 
     @property
     def slot(self) -> np.ndarray:
@@ -68,21 +71,16 @@ class Anderson:
         gram = self._gram[: depth + 1, : depth + 1]
         gram[slot] = gram[:, slot] = products
 
-        shares = np.linalg.solve(gram, np.ones(depth + 1))
-        weights = _move_weights(count) @ shares / shares.sum()
-        last = (count - 1) % MIXING_DEPTH
-        _mix(
-            *(
-                self._x,
-                newest,
-                moves,
-                self._moves[last] if depth else None,
-                self._moves[count % MIXING_DEPTH],
-            ),
-            weights=weights,
-            last_weight=weights[last] if depth else 0.0,
-            threads=self._threads,
-        )
+        weights, last_move, last_weight = products[:0], None, 0.0
+        if depth:
+            shares = dgesv(gram, _ONES[: depth + 1])[2]
+            weights = _move_weights(count).dot(shares) / sum(shares.tolist())
+            last_move, last_weight = (
+                self._moves[(count - 1) % MIXING_DEPTH],
+                weights[(count - 1) % MIXING_DEPTH],
+            )
+        arrays = (self._x, newest, moves, last_move, self._moves[count % MIXING_DEPTH])
+        _mix(*arrays, weights=weights, last_weight=last_weight, threads=self._threads)
         self._count += 1
 
 

@@ -139,8 +139,9 @@ class FixedSteps(Driver):
 
     def _excess(self, reading: Reading) -> float:
         """How far the energy is above its start, in units of its scale then."""
-        return (
-            max(reading.energy, reading.modified_energy) - self._initial_energy) / (self._initial_scale or np.inf)
+        return (max(reading.energy, reading.modified_energy) - self._initial_energy) / (
+            self._initial_scale or np.inf
+        )
 
     def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:
         """BDF2's energy, the mean of F at Ψⁿ⁺¹ and at 2Ψⁿ⁺¹ − Ψⁿ, if Ψⁿ⁺¹ were relaxed by ``share``."""

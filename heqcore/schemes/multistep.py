@@ -74,9 +74,10 @@ class Multistep:
         weights = np.array([base, base + formula.theta * slope, guess])
         self._work.combine(history.stack, weights, self.system.threads)
         # The weights sum to 1 only to round-off, which must not move the mass.
-        conserved = np.flatnonzero(self.system.model.conserved)
-        self._base.coefficients[conserved, 0] = history.state(back).coefficients[conserved, 0]
-        self._slopes.coefficients[0, conserved, 0] = 0
+        for field, conserved in enumerate(self.system.model.conserved):
+            if conserved:
+                self._base.coefficients[field, 0] = history.state(back).coefficients[field, 0]
+                self._slopes.coefficients[0, field, 0] = 0
         reading = history.previous_reading if back else history.reading
         return Problem(self._base, self._slopes, dt, reading, self._frozen)
 
@@ -104,7 +105,10 @@ class Multistep:
             self.solver.solve(problem, self._tolerance)
         else:
             # The paper's wells carry their own stabiliser γ₀. Other energies borrow the solver's.
-            shifts = np.maximum(problem.reading.curvatures[1], 0) * (not system.derivation.energy.wells)
+            curvatures = problem.reading.curvatures[1]
+            shifts = (
+                np.zeros(len(curvatures)) if system.derivation.energy.wells else np.maximum(curvatures, 0)
+            )
             stages.correct(
                 Problem(problem.base, problem.slopes, problem.dt, problem.reading, shifts=shifts),
                 None,
@@ -122,4 +126,4 @@ class Multistep:
         )
         if system.form.scalar:
             iterate.scalar[...] = self._base.scalar + self._formula.theta * stages.scalar_slopes(sums)[1][0]
-        return float(sums["changes"].max() + 0 * sums["total"]), float(sums["extents"].max())
+        return max(sums["changes"].tolist()) + 0 * sums["total"], max(sums["extents"].tolist())

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from heqcore.kernels import maximum
 from heqcore.models.channels import Channel
@@ -35,10 +36,6 @@ def real_schur(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
 
     Unlike eigenvectors, Q is orthogonal for every tableau, however high its order.
     """
-    if len(a) == 1:
-        return a, np.ones((1, 1)), (1,)
-    import scipy.linalg
-
     triangle, rotation = scipy.linalg.schur(a, output="real")
     starts = [row for row in range(len(a)) if row == 0 or triangle[row, row - 1] == 0]
     return triangle, rotation, tuple(int(size) for size in np.diff([*starts, len(a)]))

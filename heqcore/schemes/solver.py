@@ -9,8 +9,9 @@ from heqcore.schemes.anderson import Anderson
 from heqcore.schemes.newton import solve_by_newton
 from heqcore.schemes.stages import Problem, Stages
 
-# The error allowed in each field, from the size of its slopes.
-Target = Callable[[np.ndarray], np.ndarray | float]
+# The error allowed in each field, from the size of each one's slopes. These are lists because, between
+# passes that empty the caches, a call into NumPy costs more than its arithmetic saves.
+Target = Callable[[list[float]], list[float]]
 
 ROUND_OFF = 1e-15
 
@@ -36,9 +37,9 @@ class Solver:
         self.iterations = 0
         """Since they were last collected."""
 
-    def scale(self, problem: Problem, slopes: np.ndarray) -> float:
-        """The size of the numbers in the equations. A field that decays is followed for ten decades."""
-        return max(problem.reading.size, slopes.max(), 1e-10 * self.stages.system.initial_size, 1e-25)
+    def scale(self, problem: Problem) -> float:
+        """The size of the state. A field that decays is followed for ten decades."""
+        return max(problem.reading.size, 1e-10 * self.stages.system.initial_size, 1e-25)
 
     def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
         """Whether the slopes converge in ``limit`` iterations, halving the error in every ``patience``.
@@ -47,14 +48,14 @@ class Solver:
         """
         self.stages.system.space.make_real(problem.slopes.coefficients)
         self._mixer.start(problem.slopes.coefficients)
-        previous, record, record_at = math.inf, math.inf, 0
+        scale, previous, record, record_at = self.scale(problem), math.inf, math.inf, 0
         for iteration in range(limit):
             if iteration:
                 self.stages.to_values(problem.slopes)
             corrections, slopes = self.stages.correct(problem, self._mixer.slot)
             self.iterations += 1
             self.effort = iteration + 1
-            size = float(corrections.max())
+            size = math.hypot(*corrections)
             if not size < min(1e3 * record, 1e30):
                 return False
             self._mixer.update()
@@ -62,11 +63,14 @@ class Solver:
             if iteration == 0:  # An old figure is trusted less at each step, until it is measured again.
                 ratio = self.contraction = min(1.0, 1.5 * self.contraction)
             else:
-                ratio = size / previous
-                self.contraction = min(1.0, max(ratio, 1e-6)) if iteration == 1 else self.contraction
-            floor = ROUND_OFF * self.scale(problem, slopes)
-            remaining = corrections * min(max(ratio, 1e-6) / max(1 - ratio, 1e-6), 2.0)
-            if np.all(remaining <= np.maximum(target(slopes), floor)):
+                ratio = max(size / previous, 1e-3)
+                self.contraction = min(1.0, ratio) if iteration == 1 else self.contraction
+            floor = ROUND_OFF * max(scale, *slopes)
+            share_left = min(ratio / max(1 - ratio, 1e-6), 2.0)
+            if all(
+                share_left * c <= max(most, floor)
+                for c, most in zip(corrections, target(slopes), strict=True)
+            ):
                 return True
             if size < record / 2:
                 record, record_at = size, iteration
@@ -80,9 +84,11 @@ class Solver:
     def solve(self, problem: Problem, tolerance: float) -> None:
         """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
 
-        def target(slopes: np.ndarray) -> float:
+        scale = self.scale(problem)
+
+        def target(slopes: list[float]) -> list[float]:
             # Small steps are many, so each may only add an error in proportion to its change.
-            return tolerance * min(self.scale(problem, slopes), 100 * slopes.max())
+            return [tolerance * min(max(scale, *slopes), 100 * max(slopes))] * len(slopes)
 
         if not self.iterate(problem, target, limit=400, patience=12):
             if not self.persistent:
@@ -93,7 +99,6 @@ class Solver:
             self.contraction = 1.0
             if not self.iterate(problem, target, limit=1000, patience=30):
                 outside = self.stages.find_problem(problem)
-                scale = self.scale(problem, np.zeros(1))
                 converged, evaluations = solve_by_newton(self.stages, problem, tolerance * scale, scale)
                 self.iterations += evaluations
                 if not converged:

@@ -103,19 +103,22 @@ class Stages:
     def __init__(self, system: System, a: np.ndarray) -> None:
         self.system, self.a = system, a
         self.potentials = rows((len(a), system.fields), system.space.size)
+        self._potential_rows = [list(stage) for stage in self.potentials]
         self._mobilities = rows((len(a), len(system.varying)), system.grid.size)
         self._flux = VaryingMobility(system) if system.varying else None
         self._schur: dict[str, Any] = dict(
             zip(("triangle", "rotation", "blocks"), real_schur(a), strict=True)
         )
         self._least = -0.5 / max(np.abs(np.linalg.eigvals(a)).max(), 0.1)
-        self._to_mean_square = system.space.weights.max() / len(a)
+        self._to_mean_square = float(system.space.weights.max()) / len(a)
         self.dissipations = np.zeros(len(a))
         """Where a mobility varies, the mean of −μ·Gμ at each stage, as last evaluated."""
 
     def to_values(self, slopes: State) -> None:
-        for coefficients, values in zip(slopes.coefficients, slopes.values, strict=True):
-            self.system.to_values(coefficients, values)
+        inverse, channels = self.system.space.inverse, self.system.form.channels
+        for coefficients, values in slopes.rows:
+            for row, (field, derivative) in zip(values, channels, strict=True):
+                inverse(coefficients[field], row, derivative)
 
     def scalar_slopes(self, sums: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The scalar auxiliary variable's definition and slope at each stage."""
@@ -135,7 +138,7 @@ class Stages:
             "least": self._least,
         }
 
-    def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> np.ndarray:
+    def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
         """Write the next correction to ``out``, or add it to the slopes. This uses up the slopes' values.
 
         With ``at``, the pointwise terms are taken there instead of at the stages. Returns, for each
@@ -147,7 +150,7 @@ class Stages:
         sums = _potentials(
             slopes.values, self._mobilities, base.values, frozen, system.positions, a=a, **system.pointwise
         )
-        for values, potentials in zip(slopes.values, self.potentials, strict=True):
+        for (_, values), potentials in zip(slopes.rows, self._potential_rows, strict=True):
             last = -1
             for row, (field, derivative) in zip(values, system.form.channels, strict=True):
                 system.space.forward(row, potentials[field], derivative, add=field == last)
@@ -169,7 +172,7 @@ class Stages:
             **self.preconditioner(problem),
             **self._schur,
         )
-        return np.sqrt(self._to_mean_square * np.array([sums["corrections"], sums["slopes"]]))
+        return [[(self._to_mean_square * total) ** 0.5 for total in part.tolist()] for part in sums.values()]
 
     def find_problem(self, problem: Problem) -> str | None:
         """How the present stage values leave the model's domain, if they do."""

@@ -1,5 +1,7 @@
 """The state Ψ, held in both spaces, and what is measured on it."""
 
+import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +26,11 @@ class State:
 
     def __getitem__(self, index: int | slice) -> "State":
         return State(self.coefficients[index], self.values[index], self.scalar[index, ...])
+
+    @functools.cached_property
+    def rows(self) -> list[tuple[list[np.ndarray], list[np.ndarray]]]:
+        """For each member of a stack, its rows of coefficients and of values."""
+        return [(list(c), list(v)) for c, v in zip(self.coefficients, self.values, strict=True)]
 
     def clear(self) -> None:
         for part in (self.coefficients, self.values, self.scalar):
@@ -66,7 +73,7 @@ class Reading:
 
     @property
     def size(self) -> float:
-        return float(np.hypot(self.means, self.fluctuations).max())
+        return max(map(math.hypot, self.means.tolist(), self.fluctuations.tolist()))
 
 
 class History:

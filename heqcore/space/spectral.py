@@ -63,7 +63,7 @@ class Spectral:
         return [part.reshape(shape) for part in (wavenumbers, wavenumbers * (reach < 1), counts, reach)]
 
     def _view(self, row: np.ndarray) -> np.ndarray:
-        return row[: self._floats].view(self._dtype).reshape(self._shape)
+        return np.ndarray(self._shape, self._dtype, row)
 
     def flat(self, symbol: Any) -> np.ndarray:
         """A real function of the wavenumbers as a row of coefficients."""
@@ -87,7 +87,8 @@ class Spectral:
         """Remove the part that stands for no real field. Round-off seeds it, and transforms do not see it."""
         if self._periodic:
             own, mirror, signs = self._mirrors
-            coefficients[..., own] = (coefficients[..., own] + signs * coefficients[..., mirror]) / 2
+            for row in coefficients.reshape(-1, self.size):
+                row[own] = (row[own] + signs * row[mirror]) / 2
 
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
