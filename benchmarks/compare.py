@@ -11,6 +11,7 @@ import itertools
 import json
 import math
 import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from heqcore import plots
 
 FOLDER = Path(__file__).parents[1] / "results" / "benchmarks"
 TARGETS = (1e-3, 1e-6)
-TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7)
+TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5, 1e-6)
 # Too few for an error of 1e-3.
 FIRST_STEPS = {"pfhub_1a": 2000, "coarsening": 4000, "disk": 1000, "crystal": 50}
 
@@ -134,6 +135,8 @@ def main() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.cores])
 
+    cache = tempfile.TemporaryDirectory()  # So that compiling is timed from cold, as the peers' is.
+    os.environ["HEQCORE_CACHE"] = cache.name
     results = {name: compare(name, options.cores) for name in options.problems}
     (FOLDER / "compare.json").write_text(json.dumps(results))
     draw(results, FOLDER / "compare.png")

@@ -4,8 +4,10 @@ python benchmarks/solver.py [step] [share] [scaling] [memory] [own] [ready]
 """
 
 import contextlib
+import os
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -118,10 +120,9 @@ def scaling() -> None:
         print(f"Two threads at {large}: {seconds[large] / iteration(large, 2):.2f} times one")
 
 
-def in_a_new_process(code: str) -> str:
-    return subprocess.run(
-        [sys.executable, "-W", "ignore", "-c", code], capture_output=True, text=True, check=True
-    ).stdout.strip()
+def in_a_new_process(code: str, **variables: str) -> str:
+    command = [sys.executable, "-W", "ignore", "-c", code]
+    return subprocess.check_output(command, text=True, env=os.environ | variables).strip()
 
 
 def memory() -> None:
@@ -152,14 +153,16 @@ def own() -> None:
 
 def ready() -> None:
     for example in ("flory_huggins", "pfhub_2b"):
-        seconds = in_a_new_process(
+        code = (
             "import time; began = time.perf_counter()\n"
             "from heqcore.runs import read_document, resolve\n"
-            f"spec = resolve(read_document({str(EXAMPLES / example)!r} + '.yaml'))\n"
+            f"spec = resolve(read_document({str(EXAMPLES / f'{example}.yaml')!r}))\n"
             "spec.integrator(1).step(spec.t_end)\n"
             "print(f'{time.perf_counter() - began:.2f}')"
         )
-        print(f"From a new process to the end of the first step, {example}: {seconds} s")
+        with tempfile.TemporaryDirectory() as cache:
+            new, again = (in_a_new_process(code, HEQCORE_CACHE=cache) for _ in range(2))
+        print(f"Imports, derivation and first step of {example}: {new} s new, {again} s from the cache")
 
 
 if __name__ == "__main__":

@@ -3,11 +3,12 @@
     python benchmarks/workflow.py quick
     python benchmarks/workflow.py paper --folder /scratch/paper
 
-The workflow is written into a new folder, so no earlier result is used, and it is kept there. Kernels are
-compiled in each worker, so that is always included. The machine should be otherwise idle.
+The workflow is written into a new folder, so no earlier result is used, and it is kept there. It has
+its own empty cache of kernels, so compiling is included. The machine should be otherwise idle.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -73,7 +74,8 @@ def main() -> None:
     usages: dict[psutil.Process, Usage] = {}
     start = before = time.monotonic()
     busy = used = 0.0
-    workflow = psutil.Popen([sys.executable, "-m", "snakemake", *options], cwd=folder)
+    variables = os.environ | {"HEQCORE_CACHE": str(Path(folder, ".kernels").absolute())}
+    workflow = psutil.Popen([sys.executable, "-m", "snakemake", *options], cwd=folder, env=variables)
     while workflow.poll() is None:
         time.sleep(SAMPLE_SECONDS)
         with suppress(psutil.NoSuchProcess):

@@ -87,7 +87,7 @@ class Box:
 
 
 def smooth_field(grid, seed=0, amplitude=1.0):
-    """A random field of the lowest few modes, with the given largest value."""
+    """A random field of the lowest few modes, scaled to the given largest value if there is one."""
     generator = np.random.default_rng(seed)
     field = 0
     for _ in range(4):
@@ -96,4 +96,4 @@ def smooth_field(grid, seed=0, amplitude=1.0):
             angle = generator.integers(0, 3) * np.pi * x / length
             term = term * np.cos(angle if boundary == "no_flux" else 2 * angle + generator.uniform(0, 6))
         field = field + term
-    return amplitude * field / np.abs(field).max()
+    return amplitude * field / np.abs(field).max() if amplitude else field

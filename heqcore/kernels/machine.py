@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import llvmlite.binding as llvm
 
+from heqcore.kernels.cache import cached
+
 llvm.initialize_native_target()
 llvm.initialize_native_asmprinter()
 
@@ -22,13 +24,19 @@ _LOCK = threading.Lock()
 def assemble(source: str) -> Callable[..., None]:
     """The function ``@loop(ptr arrays, ptr constants, ptr results, i64 begin, i64 end)`` of ``source``."""
     with _LOCK:
-        machine = llvm.Target.from_default_triple().create_target_machine(
-            cpu=llvm.get_host_cpu_name(), features=_FEATURES, opt=2, jit=True
-        )
-        module = llvm.parse_assembly(source)
-        module.verify()
-        engine = llvm.create_mcjit_compiler(module, machine)
+        triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
+        machine = llvm.Target.from_triple(triple).create_target_machine(cpu, _FEATURES, opt=2, jit=True)
+
+        def build() -> bytes:
+            module = llvm.parse_assembly(source)
+            module.triple, module.data_layout = triple, str(machine.target_data)
+            module.verify()
+            return machine.emit_object(module)
+
+        code = cached(f"{llvm.llvm_version_info} {triple} {cpu} {_FEATURES}\n{source}", build)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         function = _SIGNATURE(engine.get_function_address("loop"))
-    vars(function)["engine"] = engine  # The engine owns the machine code.
+    vars(function)["owners"] = engine, code  # Of the memory that the function runs in.
     return function

@@ -8,7 +8,7 @@ from heqcore.kernels import Kernel, Max
 from heqcore.models.form import Form, Point
 from heqcore.schemes.formulas import Formula, extrapolation
 from heqcore.schemes.method import Method
-from heqcore.schemes.solver import Solver
+from heqcore.schemes.solver import Solver, StepFailure
 from heqcore.schemes.stages import Problem, Stages
 from heqcore.schemes.state import History, State
 from heqcore.schemes.step import Identity, Step, finish
@@ -55,19 +55,28 @@ class Multistep:
         self.solver.contraction = 1.0
 
     def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:
-        problem = self._pose(history, dt, back)
-        if not self._predict(problem, self._case):
-            # Case 3 is partly explicit, and runs away on rough data at large steps. Case 2 cannot.
-            problem = self._pose(history, dt, back)
-            self._predict(problem, 2)
-        self.solver.solve(problem, self._tolerance)
-        return finish(self._stages, problem, np.array([self._formula.weight]), self._identity, out)
+        formula, sweeps = self._formula, self._sweeps
+        problem = self._pose(history, dt, back, formula.extrapolation)
+        try:
+            if not self._predict(problem, self._case, sweeps):
+                # Case 3 is partly explicit, and runs away on rough data at large steps. Case 2 cannot.
+                problem = self._pose(history, dt, back, formula.extrapolation)
+                self._predict(problem, 2, sweeps)
+            self.solver.solve(problem, self._tolerance)
+        except StepFailure:
+            if not self.system.find_problem(self._frozen.values):
+                raise
+            # So far only the prediction has left the energy's domain, so predict again from Ψⁿ.
+            problem = self._pose(history, dt, back, (1.0,))
+            self._predict(problem, 2, self._method.predictor_sweeps)
+            self.solver.solve(problem, self._tolerance)
+        return finish(self._stages, problem, np.array([formula.weight]), self._identity, out)
 
-    def _pose(self, history: History, dt: float, back: int) -> Problem:
-        """The corrector's equation, frozen at the extrapolated state."""
+    def _pose(self, history: History, dt: float, back: int, prediction: tuple[float, ...]) -> Problem:
+        """The corrector's equation, frozen where Ψⁿ⁺¹ is this combination of the earlier states."""
         formula = self._formula
         base = history.weights(formula.base, back)
-        guess = slope = (history.weights(formula.extrapolation, back) - base) / formula.weight
+        guess = slope = (history.weights(prediction, back) - base) / formula.weight
         if not self._sweeps and history.count > formula.steps and not back:
             # The ring holds one state more than the formula needs, which makes for a better guess.
             guess = (history.weights(extrapolation(formula.steps + 1)) - base) / formula.weight
@@ -81,10 +90,10 @@ class Multistep:
         reading = history.previous_reading if back else history.reading
         return Problem(self._base, self._slopes, dt, reading, self._frozen)
 
-    def _predict(self, problem: Problem, case: int) -> bool:
-        """Sweep until the prediction settles, at most N times. Returns False if it runs away."""
+    def _predict(self, problem: Problem, case: int, sweeps: int) -> bool:
+        """Sweep until the prediction settles, at most ``sweeps`` times. Returns False if it runs away."""
         first = 0.0
-        for _ in range(self._sweeps):
+        for _ in range(sweeps):
             change, extent = self._sweep(problem, case)
             first = first or change
             if case == 3 and not change <= min(10 * extent, 2 * first + 1e-6 * extent):

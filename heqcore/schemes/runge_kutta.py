@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from heqcore.kernels import Kernel
-from heqcore.schemes.solver import Solver
 from heqcore.schemes.stages import Problem, Stages
 from heqcore.schemes.state import History, State
 from heqcore.schemes.step import Identity, Step, finish
 from heqcore.schemes.system import System
 from heqcore.schemes.tableaux import Tableau, fitting, legendre_values
+from heqcore.schemes.two_grid import TwoGridSolver
 
 # Extrapolating a higher degree over a whole step amplifies more noise than it removes error.
 MAX_GUESS_DEGREE = 4
@@ -33,7 +33,7 @@ class RungeKutta:
     def __init__(self, system: System, tableau: Tableau, tolerance: float) -> None:
         self.system, self.tableau, self._tolerance = system, tableau, tolerance
         self.stages = Stages(system, tableau.a)
-        self.solver = Solver(self.stages)
+        self.solver = TwoGridSolver(self.stages)
         self.slopes = system.allocate(tableau.stages, slopes=True)
         self.last_slopes = system.allocate(tableau.stages, slopes=True)
         self.last_dt = 0.0
@@ -50,7 +50,7 @@ class RungeKutta:
 
     def forget(self) -> None:
         """Make the next step independent of all earlier ones."""
-        self.last_dt, self.solver.contraction = 0.0, 1.0
+        self.last_dt, self.solver.contraction, self.solver.effort = 0.0, 1.0, 0
 
     def pose(self, history: History, dt: float, back: int = 0) -> Problem:
         """The stage equations from ``history.state(back)``, with a first guess."""

@@ -23,7 +23,7 @@ class StepFailure(Exception):
 class Solver:
     """Anderson-accelerated iteration on the preconditioned residual, with slower and surer fallbacks."""
 
-    SAVED = ("contraction",)
+    SAVED: tuple[str, ...] = ("contraction",)
 
     def __init__(self, stages: Stages) -> None:
         self.stages = stages
@@ -85,6 +85,8 @@ class Solver:
         """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
 
         scale = self.scale(problem)
+        if self.stages.system.varying:  # The dissipation is then known only at the last iterate but one.
+            tolerance /= 100
 
         def target(slopes: list[float]) -> list[float]:
             # Small steps are many, so each may only add an error in proportion to its change.

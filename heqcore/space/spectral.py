@@ -90,6 +90,22 @@ class Spectral:
             for row in coefficients.reshape(-1, self.size):
                 row[own] = (row[own] + signs * row[mirror]) / 2
 
+    def shared_modes(self, finer: "Spectral") -> tuple[np.ndarray, np.ndarray]:
+        """The floats here, and in a ``finer`` space on the same box, of the modes below this Nyquist mode."""
+        own, theirs = [], []
+        for axis, reach in enumerate(self._reach):
+            same = self.grid.shape[axis] == finer.grid.shape[axis]
+            own.append(indices := np.flatnonzero(same | (reach.ravel() < 1)))
+            negative = self._first[axis].ravel()[indices] < 0
+            theirs.append(indices + negative * (finer._shape[axis] - self._shape[axis]))
+        parts = 2 if self._periodic else 1
+        modes = (
+            np.ravel_multi_index(np.ix_(*own), self._shape),
+            np.ravel_multi_index(np.ix_(*theirs), finer._shape),
+        )
+        here, there = ((parts * np.expand_dims(flat, -1) + np.arange(parts)).ravel() for flat in modes)
+        return here, there
+
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
         return self.flat(math.prod(reach < share for reach in self._reach))

@@ -1,0 +1,101 @@
+"""A first guess from a coarser grid, for solutions that leave the upper half of their wavenumbers empty."""
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from heqcore.schemes import measure
+from heqcore.schemes.solver import Solver, Target
+from heqcore.schemes.stages import Problem, Stages
+from heqcore.schemes.system import System
+
+# On a smaller grid, or in an easier solve, a coarse solve costs more than it saves.
+LEAST_POINTS = 128 * 128
+LEAST_EFFORT = 4
+# The upper modes may hold this many times the error that the solve is allowed.
+TAIL = 10.0
+
+
+class _Level:
+    """The same equations on a grid with half the points along each long axis."""
+
+    def __init__(self, fine: Stages) -> None:
+        system = fine.system
+        shape = tuple(points if points < 16 else 2 * -(-points // 4) for points in system.grid.shape)
+        grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
+        self.system = System(system.model, grid, system.derivation, system.threads)
+        self.solver = TwoGridSolver(Stages(self.system, fine.a))
+        self.base = self.system.allocate()
+        self.slopes = self.system.allocate(len(fine.a), slopes=True)
+        self.own, self.fine = self.system.space.shared_modes(system.space)
+
+
+class TwoGridSolver(Solver):
+    """Does most of its iterations on the coarse grid, where it can.
+
+    The result is tested on the full grid like any other, so the coarse grid affects only the cost.
+    """
+
+    SAVED = ("contraction", "effort")
+
+    @functools.cached_property
+    def _level(self) -> _Level:
+        return _Level(self.stages)
+
+    @functools.cached_property
+    def _upper_weights(self) -> np.ndarray:
+        space = self.stages.system.space
+        return space.weights * (1 - space.band(0.5))
+
+    def _worthwhile(self, problem: Problem, target: Target) -> bool:
+        system, reading = self.stages.system, problem.reading
+        # The coarse grid takes the auxiliary variables as defined, so they must not have drifted.
+        drifted = abs(reading.modified_energy - reading.energy) > 1e-13 * reading.energy_scale
+        if (
+            self.effort < LEAST_EFFORT
+            or system.grid.size < LEAST_POINTS
+            or drifted
+            or problem.shifts is not None
+        ):
+            return False
+        sums = measure.measure_coefficients(
+            problem.base.coefficients, system.linear, self._upper_weights, threads=system.threads
+        )
+        return bool(
+            np.all(np.sqrt(sums["fluctuations"]) <= TAIL * np.array(target(reading.fluctuations.tolist())))
+        )
+
+    def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
+        if not self._worthwhile(problem, target):
+            return super().iterate(problem, target, limit, patience)
+        system, level = self.stages.system, self._level
+        coarse, solver = level.system, level.solver
+        for name in System.SAVED:
+            setattr(coarse, name, getattr(system, name))
+        level.slopes.clear()
+        for own, fine in ((level.base, problem.base), (level.slopes, problem.slopes)):
+            own.coefficients[..., level.own] = fine.coefficients.take(level.fine, axis=-1)
+        coarse.to_values(level.base.coefficients, level.base.values)
+        coarse.define_auxiliaries(level.base)
+        solver.stages.to_values(level.slopes)
+
+        solver.contraction, solver.effort, solver.iterations = 1.0, self.effort, 0
+        posed = Problem(level.base, level.slopes, problem.dt, problem.reading)
+        converged = solver.iterate(
+            posed, lambda slopes: [most / 2 for most in target(slopes)], limit, patience
+        )
+        # Costs are counted in units of the full grid.
+        share = coarse.grid.size / system.grid.size
+        system.space.transforms += round(share * coarse.space.transforms)
+        self.iterations += round(share * solver.iterations)
+        coarse.space.transforms = 0
+        if not converged:
+            return False
+
+        problem.slopes.coefficients[..., level.fine] = level.slopes.coefficients.take(level.own, axis=-1)
+        self.stages.to_values(problem.slopes)
+        self.contraction = 1 / 3  # The guess has passed its test once; a correction as small confirms it.
+        converged = super().iterate(problem, target, limit, patience)
+        self.effort += solver.effort * 2 // 3
+        return converged
