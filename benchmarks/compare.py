@@ -79,7 +79,7 @@ def compare(name: str, cores: int) -> dict:
 
     def point(solver: str, setting: float, attempt: Callable[[], Run]) -> Point:
         runs = [attempt()]
-        while len(runs) < 2 and runs[0].seconds < 3:  # Short runs are noisy; the best of two counts.
+        while len(runs) < 2 and runs[0].seconds < 6:  # Short runs are noisy; the best of two counts.
             runs.append(attempt())
         error = float(np.sqrt(np.mean((runs[0].u - exact) ** 2)))
         found = Point(solver, setting, error, min(run.seconds for run in runs), runs[0].compile_seconds)

@@ -20,8 +20,9 @@ from pathlib import Path
 import psutil
 
 SAMPLE_SECONDS = 1.0
-# The cores count as all busy during a sample if the workflow used this share of them.
-BUSY = 0.9
+# The cores count as all busy during a sample if, together, they idled for less than this share of it. The
+# processes' own CPU time cannot tell, since it also falls when a virtual machine's host takes a core away.
+IDLE = 0.1
 
 
 @dataclass
@@ -56,6 +57,11 @@ def sample(root: psutil.Process, usages: dict[psutil.Process, Usage]) -> None:
             usage.peak_bytes = max(usage.peak_bytes, peak_memory(process))
 
 
+def idle_seconds() -> float:
+    times = psutil.cpu_times()
+    return times.idle + getattr(times, "iowait", 0.0)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("preset")
@@ -73,17 +79,19 @@ def main() -> None:
     options = ["--cores", str(arguments.cores), "--keep-going", "--config", f"preset={arguments.preset}"]
     usages: dict[psutil.Process, Usage] = {}
     start = before = time.monotonic()
-    busy = used = 0.0
+    busy, idle_before = 0.0, idle_seconds()
     variables = os.environ | {"HEQCORE_CACHE": str(Path(folder, ".kernels").absolute())}
     workflow = psutil.Popen([sys.executable, "-m", "snakemake", *options], cwd=folder, env=variables)
     while workflow.poll() is None:
         time.sleep(SAMPLE_SECONDS)
         with suppress(psutil.NoSuchProcess):
             sample(workflow, usages)
-        now, total = time.monotonic(), sum(usage.cpu_seconds for usage in usages.values())
-        if total - used >= BUSY * arguments.cores * (now - before):
+        now, idle = time.monotonic(), idle_seconds()
+        spare_cores = (psutil.cpu_count() or 1) - arguments.cores
+        if (idle - idle_before) / (now - before) - spare_cores < IDLE * arguments.cores:
             busy += now - before
-        before, used = now, total
+        before, idle_before = now, idle
+    used = sum(usage.cpu_seconds for usage in usages.values())
     wall = before - start
 
     print(f"\n{arguments.preset} preset on {arguments.cores} cores, in {results}")

@@ -70,7 +70,9 @@ class Driver:
         history = self.history
         history.push(reading)
         if history.count % MATCH_EVERY == 0:
-            self.system.to_values(history.state().coefficients, history.state().values)
+            # All that a formula reads: to match only the newest feeds a mode that grows under BDF4 to 6.
+            for state in map(history.state, range(min(history.depth - 1, history.count))):
+                self.system.to_values(state.coefficients, state.values)
         self.system.make_room(history.stack, reading)
 
     def collect(self, solver: Solver) -> None:

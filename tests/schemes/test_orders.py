@@ -85,3 +85,7 @@ def test_only_a_tableau_without_the_condition_earns_its_warning():
         heq.AllenCahn(1), heq.Grid(32, 20), "sin(pi*x/10)", t_end=0.02, dt=0.01, scheme=midpoint
     )
     assert "condition" not in result.attrs["warnings"]
+
+
+def test_round_off_does_not_grow_over_thousands_of_multistep_steps():
+    assert error(4096, scheme="bdf6") < 1e-11

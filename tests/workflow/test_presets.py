@@ -15,7 +15,7 @@ EXPERIMENTS = {
     "ch_coarsening": (256, 380, [("gauss6", 0.01)]),
     "ac_volume": (
         256,
-        100,
+        500,
         [("lcn", 0.0125), ("icn", 0.5), ("bdf4", 0.025), ("bdf6", 0.025), ("gauss4", 5), ("gauss6", 5)],
     ),
     "ac_disk": (256, 3000, [("icn", 0.1)]),

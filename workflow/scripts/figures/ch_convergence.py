@@ -39,6 +39,7 @@ def draw(data: xr.Dataset) -> Figure:
             ax.axhspan(low, measure.ROUND_OFF, color="0.93", zorder=0, label="round-off")
             ax.set_ylim(low, high)
         ax.set(xlabel="time step $\\Delta t$", ylabel=f"$L^2$ error at $t = {float(data.snapshot[-1]):g}$")
+        ax.xaxis.set_major_formatter(lambda dt, _: f"1/{1 / dt:g}" if dt < 1 else f"{dt:g}")
         ax.tick_params(which="minor", labelleft=False)
         if ax.lines:
             legend_below(ax)
