@@ -27,7 +27,7 @@ FOLDER = Path(__file__).parents[1] / "results" / "benchmarks"
 TARGETS = (1e-3, 1e-6)
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5, 1e-6)
 # Too few for an error of 1e-3.
-FIRST_STEPS = {"pfhub_1a": 2000, "coarsening": 4000, "disk": 1000, "crystal": 50}
+FIRST_STEPS = {"pfhub_1a": 3200, "coarsening": 8000, "disk": 1000, "crystal": 50}
 
 
 class Point(NamedTuple):
@@ -55,13 +55,8 @@ def exponax_ladder(measure: Callable[[int, int], Point], steps: int) -> tuple[li
     """Its runs, and its best time for each target over the orders 2, 3 and 4."""
     fourth = [measure(steps, 4)]
     while not (error := fourth[-1].error) < 2 * TARGETS[1]:
-        factor = (
-            min(4.0, 1.05 * (error / TARGETS[1]) ** (1 / 4))
-            if error < TARGETS[0]
-            else 1.2
-            if math.isnan(error)
-            else 1.4
-        )
+        # On these stiff problems its error falls with about the third power of the step.
+        factor = min(6.0, (error / TARGETS[1]) ** (1 / 3)) if error < TARGETS[0] else 1.4
         fourth.append(measure(round(fourth[-1].setting * factor), 4))
     points, best = list(fourth), [seconds_at(fourth, target, 4) for target in TARGETS]
     # A lower order can only win at the loose target, and only if it meets it for the same work.
@@ -79,7 +74,7 @@ def compare(name: str, cores: int) -> dict:
 
     def point(solver: str, setting: float, attempt: Callable[[], Run]) -> Point:
         runs = [attempt()]
-        while len(runs) < 2 and runs[0].seconds < 6:  # Short runs are noisy; the best of two counts.
+        while len(runs) < 2 and runs[0].seconds < 4:  # Short runs are noisy; the best of two counts.
             runs.append(attempt())
         error = float(np.sqrt(np.mean((runs[0].u - exact) ** 2)))
         found = Point(solver, setting, error, min(run.seconds for run in runs), runs[0].compile_seconds)

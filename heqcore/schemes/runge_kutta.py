@@ -10,7 +10,7 @@ from heqcore.schemes.state import History, State
 from heqcore.schemes.step import Identity, Step, finish
 from heqcore.schemes.system import System
 from heqcore.schemes.tableaux import Tableau, fitting, legendre_values
-from heqcore.schemes.two_grid import TwoGridSolver
+from heqcore.schemes.two_grid import TAIL, TwoGridSolver
 
 # Extrapolating a higher degree over a whole step amplifies more noise than it removes error.
 MAX_GUESS_DEGREE = 4
@@ -51,6 +51,7 @@ class RungeKutta:
     def forget(self) -> None:
         """Make the next step independent of all earlier ones."""
         self.last_dt, self.solver.contraction, self.solver.effort = 0.0, 1.0, 0
+        self.solver.allowed_tail = TAIL
 
     def pose(self, history: History, dt: float, back: int = 0) -> Problem:
         """The stage equations from ``history.state(back)``, with a first guess."""

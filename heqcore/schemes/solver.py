@@ -34,6 +34,8 @@ class Solver:
         """Whether to try the fallbacks."""
         self.effort = 0
         """The iterations of the last attempt."""
+        self.slope_sizes = np.zeros(stages.system.fields)
+        """Of each field, in the last attempt."""
         self.iterations = 0
         """Since they were last collected."""
 
@@ -59,6 +61,7 @@ class Solver:
             if not size < min(1e3 * record, 1e30):
                 return False
             self._mixer.update()
+            self.slope_sizes[:] = slopes
 
             if iteration == 0:  # An old figure is trusted less at each step, until it is measured again.
                 ratio = self.contraction = min(1.0, 1.5 * self.contraction)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from heqcore.schemes.system import System
 # On a smaller grid, or in an easier solve, a coarse solve costs more than it saves.
 LEAST_POINTS = 128 * 128
 LEAST_EFFORT = 4
-# The upper modes may hold this many times the error that the solve is allowed.
+# The upper modes may hold at most this many times the error that the solve is allowed.
 TAIL = 10.0
 
 
@@ -37,7 +38,8 @@ class TwoGridSolver(Solver):
     The result is tested on the full grid like any other, so the coarse grid affects only the cost.
     """
 
-    SAVED = ("contraction", "effort")
+    SAVED = ("contraction", "effort", "slope_sizes", "allowed_tail")
+    allowed_tail = TAIL
 
     @functools.cached_property
     def _level(self) -> _Level:
@@ -48,7 +50,8 @@ class TwoGridSolver(Solver):
         space = self.stages.system.space
         return space.weights * (1 - space.band(0.5))
 
-    def _worthwhile(self, problem: Problem, target: Target) -> bool:
+    def _tail(self, problem: Problem, target: Target) -> float:
+        """The upper modes in units of the allowed error; infinite if the coarse grid is of no use anyway."""
         system, reading = self.stages.system, problem.reading
         # The coarse grid takes the auxiliary variables as defined, so they must not have drifted.
         drifted = abs(reading.modified_energy - reading.energy) > 1e-13 * reading.energy_scale
@@ -58,16 +61,16 @@ class TwoGridSolver(Solver):
             or drifted
             or problem.shifts is not None
         ):
-            return False
+            return math.inf
         sums = measure.measure_coefficients(
             problem.base.coefficients, system.linear, self._upper_weights, threads=system.threads
         )
-        return bool(
-            np.all(np.sqrt(sums["fluctuations"]) <= TAIL * np.array(target(reading.fluctuations.tolist())))
-        )
+        return float((np.sqrt(sums["fluctuations"]) / target(self.slope_sizes.tolist())).max())
 
     def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
-        if not self._worthwhile(problem, target):
+        self.allowed_tail = min(TAIL, 1.05 * self.allowed_tail)
+        tail = self._tail(problem, target)
+        if not tail <= self.allowed_tail:
             return super().iterate(problem, target, limit, patience)
         system, level = self.stages.system, self._level
         coarse, solver = level.system, level.solver
@@ -81,6 +84,7 @@ class TwoGridSolver(Solver):
         solver.stages.to_values(level.slopes)
 
         solver.contraction, solver.effort, solver.iterations = 1.0, self.effort, 0
+        solver.slope_sizes[:], solver.allowed_tail = self.slope_sizes, 1.0
         posed = Problem(level.base, level.slopes, problem.dt, problem.reading)
         converged = solver.iterate(
             posed, lambda slopes: [most / 2 for most in target(slopes)], limit, patience
@@ -97,5 +101,7 @@ class TwoGridSolver(Solver):
         self.stages.to_values(problem.slopes)
         self.contraction = 1 / 3  # The guess has passed its test once; a correction as small confirms it.
         converged = super().iterate(problem, target, limit, patience)
+        if self.effort > 2:  # The coarse grid missed too much, so ask for a smaller tail.
+            self.allowed_tail = tail / 4
         self.effort += solver.effort * 2 // 3
         return converged
