@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 from peers import Run, run_exponax, run_heqcore, run_py_pde
 from problems import PROBLEMS
 from reference import reference
@@ -114,7 +115,10 @@ def draw(results: dict[str, dict], path: Path) -> None:
             for target in TARGETS:
                 ax.axhline(target, color="0.6", linewidth=0.7, linestyle=":")
             ax.set(title=PROBLEMS[name].title, xlabel="wall time (s)", ylabel="RMS error of the final field")
-            ax.legend()
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.tick_params(which="minor", labelbottom=False)
+        figure.legend(*axes.flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
         plots.save(figure, path)
 
 
