@@ -30,7 +30,7 @@ __all__ = [
     "sweep",
 ]
 
-# Layers load on first use, so that `heq --help` does not wait for SymPy, numba or dask.
+# Layers load on first use, so that `heq --help` does not wait for SymPy, LLVM or dask.
 _LAYERS = {
     "space": ("Grid",),
     "models": ("AllenCahn", "CahnHilliard", "GradientFlow", "PhaseFieldCrystal", "ThinFilm"),

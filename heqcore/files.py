@@ -1,6 +1,7 @@
-"""Write an output file whole or not at all."""
+"""Write a file whole or not at all, and say why if it cannot be written."""
 
-import tempfile
+import errno
+import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -18,18 +19,33 @@ def file_kind(path: str | PathLike[str], kinds: Collection[str]) -> str:
 
 
 @contextmanager
-def whole_file(path: str | PathLike[str]) -> Iterator[Path]:
-    """Give a name in a scratch folder to write to, and move that file to ``path`` on success."""
-    target = Path(path).absolute()
+def disk_errors(path: str | PathLike[str]) -> Iterator[None]:
+    """Turn a failure of the file system into a message about ``path``."""
     try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise HeqError(
+                f"cannot write {path}: the disk is full or over a quota ({error.strerror}). "
+                "Free some space and run the same command again; it resumes from what was saved."
+            ) from error
+        raise HeqError(f"cannot write {path}: {error}") from error
+
+
+@contextmanager
+def whole_file(path: str | PathLike[str]) -> Iterator[Path]:
+    """Give a new name to write to, and move that file to ``path`` on success. It needs no lock."""
+    target = Path(path).absolute()
+    with disk_errors(path):
         if target.is_dir():
             raise InputError(f"cannot write {path}: it is a folder")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".heq-", dir=target.parent) as scratch:
-            partial = Path(scratch, "partial" + target.suffix.lower())
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+        except (FileExistsError, NotADirectoryError):
+            raise InputError(f"cannot write {path}: a file stands where its folder should be") from None
+        partial = target.with_name(f".heq-{uuid.uuid4().hex}{target.suffix.lower()}")
+        try:
             yield partial
             partial.replace(target)
-    except (FileExistsError, NotADirectoryError) as problem:
-        raise InputError(f"cannot write {path}: a file stands where its folder should be") from problem
-    except OSError as problem:
-        raise HeqError(f"cannot write {path}: {problem.strerror or problem}") from problem
+        finally:
+            partial.unlink(missing_ok=True)

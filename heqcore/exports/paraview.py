@@ -4,6 +4,7 @@ import base64
 import re
 from os import PathLike
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from urllib.parse import quote
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
@@ -51,8 +52,8 @@ def write_collection(result: xr.Dataset, path: str | PathLike[str]) -> None:
         raise InputError(f"cannot write {path}: its snapshots go in {folder}, which holds something else")
     index = Element("VTKFile", type="Collection", version="1.0")
     entries = SubElement(index, "Collection")
-    with whole_file(path) as partial:
-        frames = partial.with_name("frames")
+    with whole_file(path) as partial, TemporaryDirectory(prefix=".heq-", dir=partial.parent) as scratch:
+        frames = Path(scratch, "frames")
         frames.mkdir()
         for part, (name, run) in enumerate(each_run(result, swept_keys(result))):
             fields = recorded(run)
@@ -67,7 +68,7 @@ def write_collection(result: xr.Dataset, path: str | PathLike[str]) -> None:
         if folder.exists():
             # The old index goes first, so that it never points at the new images.
             Path(path).unlink(missing_ok=True)
-            folder.rename(partial.with_name("old"))
+            folder.rename(frames.with_name("old"))
         frames.rename(folder)
 
 

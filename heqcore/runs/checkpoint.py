@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.runs.files import atomic_file
+from heqcore.files import whole_file
 from heqcore.runs.variables import FORMAT_VERSION, check_format
 
 CHECKPOINT = "checkpoint.npz"
@@ -36,7 +36,7 @@ class Checkpoint:
     def save(self, file: Path) -> None:
         arrays = {name: getattr(self, name) for name in _OWN}
         arrays |= {_STATE + name: array for name, array in self.state.items()}
-        with atomic_file(file) as new, new.open("wb") as stream:
+        with whole_file(file) as new, new.open("wb") as stream:
             np.savez(stream, format_version=FORMAT_VERSION, **arrays)
             if file.exists():  # A power cut must not leave half of this one in place of a good one.
                 stream.flush()

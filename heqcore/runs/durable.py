@@ -13,8 +13,9 @@ from time import perf_counter
 import numpy as np
 
 from heqcore.errors import HeqError, InputError
+from heqcore.files import disk_errors
 from heqcore.runs.checkpoint import CHECKPOINT, read_position
-from heqcore.runs.files import disk_errors, hidden_sibling, locked
+from heqcore.runs.files import hidden_sibling, locked
 from heqcore.runs.loop import advance
 from heqcore.runs.progress import Report, reporting
 from heqcore.runs.result import summarise
@@ -40,11 +41,13 @@ def run_into(
     wait: bool = False,
     earlier: Iterable[Path] = (),
     checkpoint_seconds: float | None = None,
+    packed: bool = False,
 ) -> StoreState:
     """Make ``path`` the store of ``spec``, doing only the work that has not been done.
 
     A run with a lower end time is continued, whether it is at ``path`` or among the ``earlier``
-    stores. Setting ``stop`` ends the call with a checkpoint and a StoppedError.
+    stores. Setting ``stop`` ends the call with a checkpoint and a StoppedError. A ``packed`` store
+    is for ``PackedRun`` to read, and is not zarr.
     """
     path = Path(path)
     folder = work_folder(path) / spec.trajectory
@@ -60,7 +63,7 @@ def run_into(
             # Work beside a finished store is newer than it: it is this recomputation, interrupted.
             if recompute and not stored.finished:
                 shutil.rmtree(folder, ignore_errors=True)
-            workspace = Workspace(spec, folder)
+            workspace = Workspace(spec, folder, packed)
             if not workspace.resume(integrator) and not recompute:
                 _continue_longest(workspace, [path, *earlier], integrator)
             guard = _Guard(workspace, integrator, stop, checkpoint_seconds)

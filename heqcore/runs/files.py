@@ -1,15 +1,18 @@
-"""Locks, and writes that leave a whole file or folder or none."""
+"""The files of stores: locks, small JSON files, and folders that appear whole or not at all."""
 
-import errno
+import json
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import filelock
 
 from heqcore.errors import HeqError
+from heqcore.files import disk_errors
+from heqcore.runs.variables import check_format
 
 # Long enough to outlast another command that only looks at the lock.
 _PATIENCE_SECONDS = 0.5
@@ -25,18 +28,16 @@ def hidden_sibling(path: Path, ending: str) -> Path:
     return path.parent / f".{path.name}.{ending}"
 
 
-@contextmanager
-def disk_errors(path: Path) -> Iterator[None]:
-    """Turn a failure of the file system into a message about ``path``."""
+def read_json(file: Path) -> dict[str, Any]:
+    """The mapping in a file; empty if the file is absent or damaged."""
     try:
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise HeqError(
-                f"cannot write {path}: the disk is full or over a quota ({error.strerror}). "
-                "Free some space and run the same command again; it resumes from what was saved."
-            ) from error
-        raise HeqError(f"cannot write {path}: {error}") from error
+        data = json.loads(file.read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    if not isinstance(data, dict):
+        return {}
+    check_format(data.get("format_version"), file)
+    return data
 
 
 @contextmanager
@@ -104,14 +105,3 @@ def share(source: Path, target: Path) -> None:
         os.link(source, target)
     except OSError:
         shutil.copyfile(source, target)
-
-
-@contextmanager
-def atomic_file(path: Path) -> Iterator[Path]:
-    """A temporary name that replaces ``path`` if the block succeeds. Hold the lock."""
-    new = hidden_sibling(path, "new")
-    try:
-        yield new
-        new.replace(path)
-    finally:
-        new.unlink(missing_ok=True)

@@ -126,7 +126,10 @@ def _in_axis_order(labelled: Any, grid: Grid, what: str) -> np.ndarray:
                 labelled = labelled.isel({names[axis]: slice(None, None, -1)})
         return labelled.transpose(*(names[axis] for axis in grid.axes)).values
     if labelled.ndim > grid.ndim:
-        raise InputError(f"{what} has dimensions {dict(labelled.sizes)}, but the grid has shape {grid.shape}")
+        hint = "; for a result's last state, use .isel(snapshot=-1)" if "snapshot" in names else ""
+        raise InputError(
+            f"{what} has dimensions {dict(labelled.sizes)}, but the grid has shape {grid.shape}{hint}"
+        )
     return labelled.values
 
 

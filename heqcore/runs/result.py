@@ -9,6 +9,7 @@ import numpy as np
 from heqcore.runs.record import Recording
 from heqcore.runs.spec import RunSpec
 from heqcore.runs.variables import FORMAT_VERSION, SERIES, TALLIES, long_names, package_versions
+from heqcore.runs.zarr_layout import GROUP, array_metadata, chunk_name, encode, metadata_files
 from heqcore.schemes import Integrator
 
 if TYPE_CHECKING:
@@ -33,6 +34,20 @@ class Result:
         pairs = zip(self.field_names, frames, strict=True)
         fields = {name: (self.field_dims, values, {"long_name": name}) for name, values in pairs}
         return xr.Dataset({**fields, **self.variables}, attrs=self.attrs)
+
+    def zarr_files(self, group: str) -> dict[str, bytes]:
+        """Every file of a store but its snapshots. ``group`` is a folder for other things."""
+        shape = tuple(len(self.variables[dim][1]) for dim in self.field_dims)
+        nodes = {
+            name: array_metadata(self.field_dims, shape, np.dtype(float), {"long_name": name})
+            for name in self.field_names
+        }
+        chunks = {}
+        for name, (dims, values, attrs) in self.variables.items():
+            nodes[name] = array_metadata(dims, values.shape, values.dtype, attrs)
+            if values.size:
+                chunks[chunk_name(name, len(dims))] = encode(values)
+        return chunks | dict(metadata_files(nodes | {group: GROUP}, self.attrs))
 
 
 def summarise(spec: RunSpec, integrator: Integrator, recording: Recording, divergence: str) -> Result:

@@ -117,7 +117,7 @@ class RunSpec:
     def disk_bytes(self) -> int:
         """About the size of the store: snapshots, series, a checkpoint of several states, small files."""
         series = 16 * len(self.times) * (4 + len(self.initial))
-        return (len(self.snapshots) + 8) * self.state_bytes() + series + 300_000
+        return (len(self.snapshots) + 8) * self.state_bytes() + series + 40_000
 
     def cost(self) -> float:
         """A rough cost, to compare with other runs'."""

@@ -9,8 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from heqcore.errors import InputError
+from heqcore.files import disk_errors
 from heqcore.runs.checkpoint import CHECKPOINT, read_position
-from heqcore.runs.files import disk_errors, hidden_sibling, is_locked, locked, remove_directory
+from heqcore.runs.files import hidden_sibling, is_locked, locked, read_json, remove_directory
 from heqcore.runs.variables import check_format
 from heqcore.runs.zarr_layout import METADATA
 
@@ -60,14 +61,6 @@ def seal(manifest: dict[str, Any]) -> bytes:
     return json.dumps({**manifest, "checksum": zlib.crc32(json.dumps(manifest).encode())}).encode()
 
 
-def _read_json(file: Path) -> dict[str, Any]:
-    try:
-        data = json.loads(file.read_bytes())
-    except (OSError, ValueError, RecursionError):
-        return {}
-    return data if isinstance(data, dict) else {}
-
-
 def _inside(data: Any, *keys: str) -> Any:
     for key in keys:
         data = data.get(key) if isinstance(data, dict) else None
@@ -89,9 +82,8 @@ def examine(path: Path, verify: bool = True) -> StoreState:
     """The state of the store at ``path`` itself, whatever work is going on beside it."""
     if not path.exists():
         return StoreState("missing")
-    root, manifest = _read_json(path / METADATA), _read_json(path / MANIFEST)
-    for version in (_inside(root, "attributes", "format_version"), manifest.get("format_version")):
-        check_format(version, path)
+    root, manifest = read_json(path / METADATA), read_json(path / MANIFEST)
+    check_format(_inside(root, "attributes", "format_version"), path)
     # Either mark shows that the store is ours. A copy that the user saved with xarray has neither.
     if not (path / MANIFEST).exists() and not _inside(root, "consolidated_metadata", "metadata", RESTART):
         return StoreState("missing" if path.is_dir() and not any(path.iterdir()) else "foreign")
@@ -141,7 +133,7 @@ def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Datas
         if (state := inspect_store(path).state) == "missing":
             raise InputError(f"there is no result at {path}")
         raise InputError(f"{path} is not finished: it is {state}. The command that began it finishes it.")
-    root = _read_json(path / METADATA)
+    root = read_json(path / METADATA)
     if _inside(root, "attributes", "format_version") is None:
         raise InputError(f"{path} is not a heqcore result")
     try:

@@ -8,19 +8,21 @@ import numpy as np
 
 from heqcore.runs.checkpoint import CHECKPOINT, Checkpoint, read_checkpoint
 from heqcore.runs.files import atomic_directory, share
+from heqcore.runs.packed import packed_files
 from heqcore.runs.record import Recording
 from heqcore.runs.result import Result
 from heqcore.runs.schedule import last_whole_step
 from heqcore.runs.spec import RunSpec
 from heqcore.runs.store import MANIFEST, RESTART, StoreState, checksum, seal
 from heqcore.runs.variables import FORMAT_VERSION
-from heqcore.runs.zarr_layout import GROUP, array_metadata, chunk_name, encode, metadata_files
+from heqcore.runs.zarr_layout import chunk_name
 from heqcore.schemes import Integrator
 
 
 class Workspace:
-    def __init__(self, spec: RunSpec, folder: Path) -> None:
+    def __init__(self, spec: RunSpec, folder: Path, packed: bool) -> None:
         self.spec = spec
+        self.packed = packed
         self.names = spec.field_names
         self.folder = folder
         self.recording = Recording(spec.times, spec.snapshots, len(self.names), self.keep)
@@ -102,21 +104,10 @@ class Workspace:
     def publish(self, path: Path, result: Result, state: StoreState) -> None:
         """Make the store. This folder stays whole until it is in place, so a kill here loses nothing."""
         spec, recording = self.spec, self.recording
-        shape = (len(recording.snapshots), *spec.grid.shape)
-        nodes = {
-            name: array_metadata(result.field_dims, shape, np.dtype(float), {"long_name": name})
-            for name in self.names
-        }
-        contents = {}
-        for name, (dims, values, attrs) in result.variables.items():
-            nodes[name] = array_metadata(dims, values.shape, values.dtype, attrs)
-            if values.size:
-                contents[chunk_name(name, len(dims))] = encode(values)
-        nodes[RESTART] = GROUP
-        contents.update(metadata_files(nodes, result.attrs))
+        contents = packed_files(result) if self.packed else result.zarr_files(RESTART)
         files = {name: (len(data), zlib.crc32(data)) for name, data in contents.items()}
         with atomic_directory(path) as store:
-            for name in nodes:
+            for name in {RESTART, *self.names, *(Path(name).parent.name for name in contents)} - {""}:
                 (store / name).mkdir()
             for name, data in contents.items():
                 (store / name).write_bytes(data)

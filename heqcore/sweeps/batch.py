@@ -19,7 +19,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from heqcore.errors import HeqError
-from heqcore.runs import disk_errors
+from heqcore.files import disk_errors
 from heqcore.sweeps.cluster_file import read_cluster_file
 from heqcore.sweeps.plan import Run
 from heqcore.sweeps.pools import MOST_FALSE_STARTS, ONE_THREAD, Pool, own_scheduler, workers_by_launch

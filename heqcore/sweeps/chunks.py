@@ -1,13 +1,12 @@
 """One array of a sweep's result, written as zarr chunks with only one of them in memory."""
 
 import math
-import struct
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from heqcore.runs.zarr_layout import array_metadata
+from heqcore.runs.zarr_layout import array_metadata, encode
 
 # Small runs share a chunk of about 2 MB, since a reader pays for each file.
 _CHUNK_ITEMS = 2**18
@@ -55,12 +54,5 @@ class ChunkedArray:
         if self.position is None:
             return
         position = (*self.position, *[0] * (len(self.chunk) - len(self.position)))
-        (self.folder / ".".join(map(str, ("c", *position)))).write_bytes(_encode(self.buffer))
+        (self.folder / ".".join(map(str, ("c", *position)))).write_bytes(encode(self.buffer))
         self.position, self.buffer = None, np.empty(0)
-
-
-def _encode(values: np.ndarray) -> bytes:
-    if values.dtype.kind != "O":
-        return values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
-    texts = [text.encode(errors="replace") for text in values.flat]
-    return struct.pack("<I", len(texts)) + b"".join(struct.pack("<I", len(text)) + text for text in texts)

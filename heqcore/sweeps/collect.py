@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from heqcore.errors import InputError
+from heqcore.files import disk_errors
 from heqcore.runs import (
     FORMAT_VERSION,
-    StoredRun,
+    PackedRun,
     StoreState,
     atomic_directory,
-    disk_errors,
     locked,
     long_names,
     package_versions,
 )
+from heqcore.runs.files import read_json
 from heqcore.runs.variables import SERIES, TALLIES, check_format
 from heqcore.runs.zarr_layout import METADATA, metadata_files
 from heqcore.space import AXES
@@ -27,7 +28,7 @@ from heqcore.sweeps.axes import SharedAxis
 from heqcore.sweeps.chunks import ChunkedArray
 from heqcore.sweeps.dimensions import coordinate
 from heqcore.sweeps.plan import EXTRA_VARIABLES, Plan, Run
-from heqcore.sweeps.store import RunStore, read_json
+from heqcore.sweeps.store import RunStore
 
 # An empty file that shows a result to be ours even when its metadata is damaged.
 _MARK = "run_key/heqcore-sweep"
@@ -68,15 +69,15 @@ class _Result:
         self.space = [axis for axis in AXES if axis in self.axes]
         self.arrays: dict[str, ChunkedArray] = {}
 
-    def _open(self, run: Run) -> StoredRun | None:
-        return StoredRun(self.store.path(run.key)) if self.states[run.key].finished else None
+    def _open(self, run: Run) -> PackedRun | None:
+        return PackedRun(self.store.path(run.key)) if self.states[run.key].finished else None
 
     def _shared_axes(self) -> dict[str, SharedAxis]:
         axes: dict[str, SharedAxis] = defaultdict(SharedAxis)
         for run in self.plan.runs.values():
             stored, grid = self._open(run), run.spec.grid
-            axes["time"].add(stored.read("time") if stored else run.spec.times, {})
-            axes["snapshot"].add(stored.read("snapshot") if stored else run.spec.snapshots, {})
+            axes["time"].add(stored.values["time"] if stored else run.spec.times, {})
+            axes["snapshot"].add(stored.values["snapshot"] if stored else run.spec.snapshots, {})
             for index, (axis, points) in enumerate(grid.coordinates().items()):
                 axes[axis].add(points, {"boundary": grid.boundary[index], "length": grid.length[index]})
         for name, shared in axes.items():
@@ -134,20 +135,22 @@ class _Result:
         if (stored := self._open(run)) is None:
             return
         places = {
-            name: axis.places(stored.read(name)) if name in stored.variables else np.arange(len(axis.points))
+            name: axis.places(stored.values[name]) if name in stored.values else np.arange(len(axis.points))
             for name, axis in self.axes.items()
         }
-        held = self.axes["time"].holds(stored.read("time"))
-        for name, variable in stored.variables.items():
-            if name in run.spec.field_names:
-                # A run with fewer axes than the others is constant along those that it lacks.
-                spread = (..., *[None] * (len(self.space) - run.spec.grid.ndim))
-                points = tuple(places[axis] for axis in self.space)
-                for frame, at in enumerate(places["snapshot"].tolist()):
-                    self.arrays[name].put((*index, at), stored.snapshot(name, frame)[spread], points)
-            elif name in self.arrays and name not in texts and 0 not in variable.shape:
-                values = stored.read(name)[held] if "time" in variable.dims else stored.read(name)
-                self.arrays[name].put(index, values, tuple(places[dim] for dim in variable.dims))
+        # A run with fewer axes than the others is constant along those that it lacks.
+        spread = (..., *[None] * (len(self.space) - run.spec.grid.ndim))
+        points = tuple(places[axis] for axis in self.space)
+        for name in run.spec.field_names:
+            for frame, at in enumerate(places["snapshot"].tolist()):
+                self.arrays[name].put((*index, at), stored.snapshot(name, frame)[spread], points)
+        held = self.axes["time"].holds(stored.values["time"])
+        for name, values in stored.values.items():
+            if name in self.arrays and name not in texts and values.size:
+                dims = stored.dims[name]
+                self.arrays[name].put(
+                    index, values[held] if dims else values, tuple(places[dim] for dim in dims)
+                )
 
     def _coordinate(self, name: str, values: np.ndarray, attrs: dict[str, Any]) -> None:
         array = ChunkedArray(self.folder / name, {name: len(values)}, 0, _FILLS[values.dtype.kind], attrs)

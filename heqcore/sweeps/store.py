@@ -1,6 +1,6 @@
 """The run store: a folder with a store for each run, named by its key, which sweeps may share.
 
-KEY.zarr     a finished run
+KEY.run      a finished run, packed
 KEY.failed   why the last attempt at a run failed
 sweeps/      for each sweep that uses the folder, a list of its runs
 logs/        the output of batch jobs
@@ -18,41 +18,21 @@ from pathlib import Path
 from typing import Any
 
 from heqcore.errors import InputError
-from heqcore.runs import FORMAT_VERSION, StoreState, disk_errors, inspect_store, locked, remove_store
-from heqcore.runs.files import hidden_sibling, remove_directory
-from heqcore.runs.variables import check_format
+from heqcore.files import disk_errors, whole_file
+from heqcore.runs import FORMAT_VERSION, StoreState, inspect_store, locked, remove_store
+from heqcore.runs.files import hidden_sibling, read_json, remove_directory
 from heqcore.sweeps.plan import Plan
 
 MARKER = "heqcore-runs.json"
 KEY = re.compile(r"[0-9a-f]{20}-[0-9a-f]{12}")
-_ENTRY = re.compile(rf"\.?({KEY.pattern})\.(?:zarr|failed|zarr\.(?:partial|new|old))")
-
-
-def read_json(file: Path) -> dict[str, Any]:
-    """The mapping in one of our small files; empty if the file is absent or damaged."""
-    try:
-        data = json.loads(file.read_bytes())
-    except (OSError, ValueError, RecursionError):
-        return {}
-    if not isinstance(data, dict):
-        return {}
-    check_format(data.get("format_version"), file)
-    return data
+_ENTRY = re.compile(rf"\.?({KEY.pattern})\.(?:run|failed|run\.(?:partial|new|old))")
 
 
 def _write_json(file: Path, data: dict[str, Any]) -> None:
     data = {"format_version": FORMAT_VERSION, **data}
-    if read_json(file) == data:
-        return
-    # Commands that share the store write these files with no lock, so each needs its own temporary.
-    new = file.with_name(f".{uuid.uuid4().hex}.tmp")
-    with disk_errors(file):
-        try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            new.write_text(json.dumps(data))
-            new.replace(file)
-        finally:
-            new.unlink(missing_ok=True)
+    if read_json(file) != data:
+        with whole_file(file) as partial:
+            partial.write_text(json.dumps(data))
 
 
 @dataclass(frozen=True)
@@ -88,7 +68,7 @@ class RunStore:
                 _write_json(self.folder / MARKER, {"identity": self.identity() or uuid.uuid4().hex})
 
     def path(self, key: str) -> Path:
-        return self.folder / f"{key}.zarr"
+        return self.folder / f"{key}.run"
 
     def state(self, key: str) -> StoreState:
         """As ``inspect_store``, with ``failed`` as one more state."""

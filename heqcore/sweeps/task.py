@@ -84,7 +84,7 @@ def _attempt(
         return StoreState("interrupted")
     try:
         store.prepare(spec.key)
-        return run_into(spec, store.path(spec.key), progress=watch, **options)
+        return run_into(spec, store.path(spec.key), progress=watch, packed=True, **options)
     except BusyError:
         return StoreState("running")
     except StoppedError:

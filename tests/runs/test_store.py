@@ -16,8 +16,8 @@ import xarray as xr
 import heqcore as heq
 from heqcore.runs import (
     BusyError,
+    PackedRun,
     StoppedError,
-    StoredRun,
     inspect_store,
     locked,
     open_result,
@@ -56,10 +56,6 @@ def test_plain_xarray_opens_a_store(make_spec, out, assert_same, consolidated, o
     with warnings.catch_warnings(action="error"):
         stored = xr.open_zarr(out, consolidated=consolidated).load()
     assert_same(stored, in_memory(spec))
-    lean = StoredRun(out)
-    assert set(lean.variables) == set(stored.variables)
-    for name, variable in stored.variables.items():
-        assert lean.read(name).tolist() == variable.values.tolist()
     assert not work_folder(out).exists()
 
 
@@ -69,8 +65,19 @@ def test_a_diverged_run_is_a_finished_store(make_spec, out, assert_same):
     state = run_into(spec, out)
     assert state.state == "diverged" and state.message and state.t < 500
     assert_same(open_result(out), in_memory(spec))
-    assert np.isnan(StoredRun(out).snapshot("phi", -1)).all()
     assert not run_into(spec, out).computed
+
+
+@pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")
+@pytest.mark.parametrize("changes", [{}, {"time": {"scheme": {"a": [[0]], "b": [1]}, "dt": 2, "t_end": 500}}])
+def test_a_packed_run_holds_the_same_in_few_files(make_spec, out, changes):
+    spec = make_spec(changes)
+    run_into(spec, out, packed=True)
+    assert len(list(out.rglob("*"))) <= 7
+    packed, expected = PackedRun(out), in_memory(spec)
+    np.testing.assert_array_equal([packed.snapshot("phi", index) for index in (0, 1)], expected.phi)
+    for name in set(expected.variables) - {"phi", "wall_seconds"}:
+        np.testing.assert_array_equal(packed.values[name], expected[name])
 
 
 def test_a_finished_store_is_left_alone_unless_recomputed(make_spec, out, steps):
@@ -149,15 +156,14 @@ for moment in range(1, 10_000, int(sys.argv[2])):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.parametrize("stride", [53, pytest.param(1, marks=pytest.mark.slow)])
-def test_a_kill_between_any_two_writes_loses_nothing(make_spec, tmp_path, stride):
+def test_a_kill_between_any_two_writes_loses_nothing(make_spec, tmp_path, assert_same, stride):
     first, second = (make_spec({"time.t_end": t_end}) for t_end in (0.03, 0.05))
     run_files = json.dumps([first.run_file(), second.run_file()])
     subprocess.run([sys.executable, "-c", KILLER, run_files, str(stride)], cwd=tmp_path, check=True)
     stores, expected = list(tmp_path.glob("[0-9]*.zarr")), in_memory(second)
     assert len(stores) > 200 / stride
     for store in stores:
-        for name in set(expected.variables) - {"wall_seconds"}:
-            assert StoredRun(store).read(name).tolist() == expected[name].values.tolist()
+        assert_same(open_result(store), expected)
 
 
 @pytest.mark.parametrize("first_end", [0.2, 0.205])

@@ -30,7 +30,7 @@ def computed(monkeypatch):
 
 
 def stored(folder="out.runs"):
-    return sorted(Path(folder).glob("[0-9a-f]*.zarr"))
+    return sorted(Path(folder).glob("[0-9a-f]*.run"))
 
 
 def test_only_missing_runs_are_computed(file, heq_sweep, computed):

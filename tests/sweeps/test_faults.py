@@ -19,8 +19,8 @@ SWEEP = [
 ]
 # What is on disk only while a checkpoint, a run's store or the output is being written.
 WRITES = {
-    "checkpoint": "out.runs/.*.partial/*/.checkpoint.npz.new",
-    "run": "out.runs/.*.zarr.new",
+    "checkpoint": "out.runs/.*.partial/*/.heq-*.npz",
+    "run": "out.runs/.*.run.new",
     "output": ".out.zarr.new",
 }
 

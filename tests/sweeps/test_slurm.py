@@ -64,7 +64,7 @@ def test_a_sweep_finishes_though_a_job_is_cancelled_mid_run(
         held = []
         for process in psutil.Process(namespace).children(recursive=True):
             with contextlib.suppress(psutil.NoSuchProcess):
-                locks = [Path(file.path) for file in process.open_files() if file.path.endswith(".zarr.lock")]
+                locks = [Path(file.path) for file in process.open_files() if file.path.endswith(".run.lock")]
                 if any(list(lock.with_suffix(".partial").glob("*/field0-at-0.0")) for lock in locks):
                     process.suspend()
                     held.append(process)
@@ -126,7 +126,7 @@ def test_jobs_follow_the_work_and_one_cancelled_in_the_queue_is_replaced(
     cancelled, _ = until(lambda: jobs(2), pause=0.2)
     call(*inside, "scancel", cancelled)
     call(*inside, "scontrol", "release", ",".join(until(lambda: jobs(2, cancelled), pause=0.2)))
-    until(lambda: list(tmp_path.glob("out.runs/[0-9a-f]*.zarr")) and jobs(1), pause=0.2)
+    until(lambda: list(tmp_path.glob("out.runs/[0-9a-f]*.run")) and jobs(1), pause=0.2)
     command.children()[0].terminate()
     assert command.wait(60) == 1
     until(lambda: not call(*inside, "squeue", "--noheader"))

@@ -40,7 +40,7 @@ def jobs(output):
 
 def run_stamps(folder):
     return {
-        run.name: (run / "zarr.json").stat().st_mtime_ns for run in (folder / RESULTS).glob("runs/*.zarr")
+        run.name: (run / "result.json").stat().st_mtime_ns for run in (folder / RESULTS).glob("runs/*.run")
     }
 
 
