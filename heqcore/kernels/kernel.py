@@ -110,7 +110,7 @@ class _Call:
         def sweep(part: tuple[Loop, int, int]) -> np.ndarray:
             loop, begin, end = part
             results = loop.new_results()
-            loop.run(self._table, constants, results, begin, end)
+            loop.run(self._table, constants + loop.literals, results, begin, end)
             return np.frombuffer(results)
 
         first, *others = self._ranges

@@ -74,6 +74,12 @@ class Loop:
                     kind = f"<{width} x float>"
                     value = trace.emit(f"fptrunc {trace.type} {value} to {kind}").name
                 trace.lines.append(f"store {kind} {value}, ptr {pointer}, align {size}")
+        for value in trace.literals.values():
+            self._setup.append(
+                f"{value.name} = bitcast {trace.type} {self._uniform(()).name} to {trace.type}"
+            )
+        self.literals = np.array(list(trace.literals), float).tobytes()
+        """They follow the uniform arguments among the constants."""
         self.run = assemble(self._source())
         self.new_results: Callable[[], Any] = ctypes.c_double * self._result_count
 

@@ -1,6 +1,7 @@
 """LLVM text to a function that this processor runs without the GIL."""
 
 import ctypes
+import functools
 import threading
 from collections.abc import Callable
 
@@ -21,6 +22,7 @@ _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * 2, ctypes.c_void_p, *[c
 _LOCK = threading.Lock()
 
 
+@functools.lru_cache(maxsize=256)
 def assemble(source: str) -> Callable[..., None]:
     """The function ``@loop(ptr arrays, ptr constants, ptr results, i64 begin, i64 end)`` of ``source``."""
     with _LOCK:

@@ -34,7 +34,7 @@ class Evaluator:
         if expression in (sympy.true, sympy.false):
             return trace.compare("oeq", 0.0, 0.0 if expression else 1.0)
         if getattr(expression, "is_number", False):
-            return float(expression) if expression.is_extended_real else math.nan
+            return trace.literal(float(expression)) if expression.is_extended_real else math.nan
         if name == "Piecewise":
             result: Any = math.nan
             for branch, test in reversed(expression.args):

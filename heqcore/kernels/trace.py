@@ -4,6 +4,7 @@ The vectors are explicit because a loop over the stages of several fields touche
 for a compiler's own vectoriser to prove that they do not overlap.
 """
 
+import math
 import struct
 from typing import Any
 
@@ -21,7 +22,17 @@ class Trace:
         self.mask = f"<{width} x i1>"
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self.literals: dict[float, Value] = {}
         self._names: dict[str, str] = {}
+
+    def literal(self, number: float) -> Any:
+        """A model's number. It is passed in and not compiled in, so a sweep over it shares one kernel.
+
+        Whole numbers and halves stay as they are, since arithmetic on them simplifies.
+        """
+        if not math.isfinite(number) or (2 * number).is_integer():
+            return number
+        return self.literals.setdefault(number, Value(self, f"%l{len(self.literals)}"))
 
     def emit(self, instruction: str) -> "Value":
         if instruction not in self._names:

@@ -1,8 +1,6 @@
 """The paper's four models. ``gamma0`` is its γ₀, which moves a quadratic term from q into L."""
 
-import functools
 import inspect
-import json
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -84,13 +82,8 @@ BUILT_IN: dict[str, type[GradientFlow]] = {
 
 
 def model_from_spec(spec: Mapping[str, Any]) -> GradientFlow:
-    """The model of a run file's ``model`` block. Equal blocks share one derivation."""
-    return _from_json(json.dumps(spec, default=dict))
-
-
-@functools.lru_cache(maxsize=256)
-def _from_json(text: str) -> GradientFlow:
-    arguments = json.loads(text)
+    """The model of a run file's ``model`` block."""
+    arguments = dict(spec)
     name = arguments.pop("name", None)
     if name is not None and name not in BUILT_IN:
         raise InputError(f"unknown model {name!r}; {nearest(name, BUILT_IN)}", "model.name")

@@ -89,13 +89,13 @@ class GradientFlow:
             "linear": self._linear,
             "auxiliary": self._auxiliary,
         }
-        self._spec: dict[str, Any] = {
+        self._definition: dict[str, Any] = {
             "free_energy": self._free_energy,
             "parameters": self.parameters,
             "fields": settings,
             **{key: value for key, value in optional.items() if value is not None},
         }
-        self._derivations: dict[tuple[Any, ...], Derivation] = {}
+        self._spec = self._definition
         # Mistakes show at once, on two axes unless the model speaks of the third.
         self._shown_ndim = 3 if re.search(r"\bd?z\b", str(self._spec)) else 2
         self.derive(self._shown_ndim)
@@ -112,10 +112,13 @@ class GradientFlow:
         self, ndim: int, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
     ) -> Derivation:
         """The quadratized model on ``ndim`` axes; see ``quadratize`` for the other arguments."""
-        key = (ndim, kind, *(curvatures or {}).items())
-        if key not in self._derivations:
-            self._derivations[key] = self._derive(ndim, kind, curvatures or {})
-        return self._derivations[key]
+        return _derived(self, ndim, kind, tuple((curvatures or {}).items()))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GradientFlow) and str(self._definition) == str(other._definition)
+
+    def __hash__(self) -> int:
+        return hash(str(self._definition))
 
     def _read(self, text: str, key: str, ndim: int) -> sympy.Expr:
         return read_density(text, f"model.{key}", self.field_names, self.parameters, ndim)
@@ -170,6 +173,12 @@ class GradientFlow:
     def __repr__(self) -> str:
         arguments = ", ".join(f"{key}={value!r}" for key, value in self._spec.items() if key != "name")
         return f"{type(self).__name__}({arguments})"
+
+
+@functools.lru_cache(maxsize=256)
+def _derived(model: GradientFlow, ndim: int, kind: str, curvatures: tuple[Any, ...]) -> Derivation:
+    """Equal models share their derivations."""
+    return model._derive(ndim, kind, dict(curvatures))
 
 
 def read_parameter(name: str, value: Any, block: str) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import sympy
 
 from heqcore.errors import InputError
-from heqcore.models.channels import Channel, channels_in
+from heqcore.models.channels import MAX_ORDER, Channel, channels_in
 from heqcore.models.polynomials import Monomials, degree, factors, monomials, total
 
 
@@ -51,19 +51,19 @@ def split_derivatives(density: sympy.Expr) -> tuple[Monomials, sympy.Expr]:
 
 def _symbols(terms: Monomials, ndim: int) -> list[np.ndarray]:
     """One field's symbol as a polynomial in |k|², lowest power first, along a fan of directions."""
+    pairs = [([channel.derivative for channel in pair_of(m)], value) for m, value in terms.items()]
     polynomials = []
     for weights in itertools.product(range(9), repeat=ndim):
         if sum(weights) == 8:
             squares = [weight / 8 for weight in weights]
-            polynomial = np.zeros(1 + max(map(_order, terms), default=0) // 2)
-            for monomial, value in terms.items():
-                left, right = (channel.derivative for channel in pair_of(monomial))
+            polynomial = [0.0] * (1 + MAX_ORDER)
+            for (left, right), value in pairs:
                 odd = math.prod(squares[axis] for axis in left.odd_axes)
-                polynomial[_order(monomial) // 2] += (
+                polynomial[(left.order + right.order) // 2] += (
                     value * odd * left.even_symbol(squares) * right.even_symbol(squares)
                 )
-            polynomials.append(np.trim_zeros(polynomial, "b"))
-    return [polynomial for polynomial in polynomials if polynomial.size]
+            polynomials.append(tuple(polynomial))
+    return [np.trim_zeros(np.array(polynomial), "b") for polynomial in set(polynomials) if any(polynomial)]
 
 
 def lowest_value(terms: Monomials, ndim: int) -> float:

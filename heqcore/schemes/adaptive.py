@@ -17,7 +17,7 @@ from heqcore.schemes.stages import Problem, Stages
 from heqcore.schemes.state import Reading, State
 from heqcore.schemes.step import Step
 from heqcore.schemes.system import System
-from heqcore.schemes.tableaux import fitting, integration, legendre_values
+from heqcore.schemes.tableaux import antiderivative, fitting, integration, legendre_values
 
 # The stage equations are solved to this share of the tolerance. The estimate is of the polynomial
 # between steps, and the steps' ends are far more accurate, so the solver's error is what adds up.
@@ -81,6 +81,7 @@ class AdaptiveSteps(Driver):
         self._at_start = legendre_values(np.zeros(1), len(nodes) - 1)[0] @ fitting(nodes, len(nodes) - 1)
         # The defect vanishes at the nodes; its largest integral, for a defect of 1 at the start.
         self._gain = float(np.abs(integration(np.append(0.0, nodes), np.append(nodes, 1.0))[:, 0]).max())
+        self._antiderivative = antiderivative(nodes)
         self._rate_stage = Stages(system, np.zeros((1, 1)))
         self._rate = system.allocate(1, slopes=True)
         self.peaks = self.history.reading.fluctuations.copy()
@@ -190,7 +191,8 @@ class AdaptiveSteps(Driver):
         history, engine = self.history, self.engine
         if t >= self.t:
             return history.state(), history.reading
-        weights = integration(self._nodes, np.array([1 + (t - self.t) / engine.last_dt]))[0]
+        share = np.array([1 + (t - self.t) / engine.last_dt])
+        weights = legendre_values(share, len(self._nodes))[0] @ self._antiderivative
         _interpolate(
             *(self.spare.coefficients, history.state(1).coefficients, engine.last_slopes.coefficients),
             weights=weights,

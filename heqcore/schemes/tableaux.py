@@ -55,11 +55,15 @@ def fitting(nodes: np.ndarray, degree: int) -> np.ndarray:
     return np.linalg.pinv(legendre_values(nodes, degree))
 
 
+def antiderivative(nodes: np.ndarray) -> np.ndarray:
+    """The matrix from values at ``nodes`` to the Legendre coefficients of their polynomial's integral."""
+    integrals = legendre.legint(np.eye(len(nodes)), lbnd=-1, scl=0.5)
+    return np.linalg.solve(legendre_values(nodes, len(nodes) - 1).T, integrals.T).T
+
+
 def integration(nodes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The matrix from values at ``nodes`` to their polynomial's integrals from 0 to ``points``."""
-    count = len(nodes)
-    integrals = legendre_values(points, count) @ legendre.legint(np.eye(count), lbnd=-1, scl=0.5)
-    return np.linalg.solve(legendre_values(nodes, count - 1).T, integrals.T).T
+    return legendre_values(points, len(nodes)) @ antiderivative(nodes)
 
 
 def collocation(nodes: Sequence[float] | np.ndarray) -> Tableau:

@@ -1,6 +1,9 @@
 import subprocess
 import sys
 
+import numpy as np
+
+import heqcore as heq
 from heqcore.kernels.cache import cached
 
 PROGRAM = """
@@ -32,3 +35,14 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("HEQCORE_CACHE", str(tmp_path / "file"))
     assert cached("a", lambda: b"code") == b"code"
+
+
+def test_values_of_a_parameter_share_their_kernels(tmp_path, monkeypatch):
+    monkeypatch.setenv("HEQCORE_CACHE", str(tmp_path))
+    counts = []
+    for rate in (0.31, 0.37, 0.43):
+        model = heq.GradientFlow("k*cosh(u)", {"u": {}}, {"k": rate})
+        result = heq.simulate(model, heq.Grid(8, 1), 1, t_end=1, tolerance=1e-8)
+        np.testing.assert_allclose(np.tanh(result.u[-1] / 2), np.tanh(1 / 2) * np.exp(-rate), rtol=1e-7)
+        counts.append(len(list(tmp_path.iterdir())))
+    assert 0 < counts[0] == counts[-1]
