@@ -117,7 +117,7 @@ class AdaptiveSteps(Driver):
                     f"{cause}, even with Δt = {dt:.3g}", "Check the model, or refine the grid."
                 )
 
-        controller.accept(dt, estimate, engine.solver.effort)
+        controller.accept(dt, estimate, engine.solver.effort / history.reading.hardness)
         self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
         self.record(step, dt, step.reading.modified_energy - history.reading.modified_energy)
         step.reading.modified_energy = step.reading.energy
@@ -156,7 +156,7 @@ class AdaptiveSteps(Driver):
         """Solve the stage equations, and return the step's error in units of the tolerance."""
         engine, system = self.engine, self.system
         scales = least_scales = self._scales()
-        caution = max(1.0, self.understatement * problem.dt)
+        caution = max(1.0, self.understatement * problem.dt, math.sqrt(problem.reading.hardness))
 
         def target(slopes: list[float]) -> list[float]:
             nonlocal scales

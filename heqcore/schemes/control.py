@@ -36,7 +36,7 @@ class Controller:
         self.dt = dt * max(factor, 0.1)
         self._rejections += 1
 
-    def accept(self, dt: float, error: float, iterations: int) -> None:
+    def accept(self, dt: float, error: float, iterations: float) -> None:
         error = max(error, 1e-10)
         factor = SAFETY * error ** (-1 / self._power)
         if self.last_dt:  # Gustafsson's prediction: an error constant that has just grown will grow again.

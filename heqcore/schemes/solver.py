@@ -46,8 +46,11 @@ class Solver:
     def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
         """Whether the slopes converge in ``limit`` iterations, halving the error in every ``patience``.
 
-        On success their coefficients are the solution, and their values are stale.
+        Both grow with the problem's hardness. On success the slopes' coefficients are the solution, and
+        their values are stale.
         """
+        hardness = problem.reading.hardness
+        limit, patience = round(hardness * limit), round(hardness * patience)
         self.stages.system.space.make_real(problem.slopes.coefficients)
         self._mixer.start(problem.slopes.coefficients)
         scale, previous, record, record_at = self.scale(problem), math.inf, math.inf, 0

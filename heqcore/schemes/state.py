@@ -9,6 +9,9 @@ import numpy as np
 
 from heqcore.kernels import Kernel
 
+# Where a mobility vanishes; more patience than this gains nothing.
+MAX_HARDNESS = 16
+
 
 @dataclass
 class State:
@@ -74,6 +77,20 @@ class Reading:
     @property
     def size(self) -> float:
         return max(map(math.hypot, self.means.tolist(), self.fluctuations.tolist()))
+
+    @property
+    def hardness(self) -> float:
+        """By about what factor a varying mobility slows the stage solver, however short the step.
+
+        The preconditioner has one mobility for all points, so their ratio is its condition number.
+        """
+        least, _, largest = self.mobilities.tolist()
+        ratios = (
+            high / max(low, high / MAX_HARDNESS**2)
+            for low, high in zip(least, largest, strict=True)
+            if high > 0
+        )
+        return math.sqrt(max(ratios, default=1.0))
 
 
 class History:

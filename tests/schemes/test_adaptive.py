@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from independent import Box, simulate
+from scipy.integrate import solve_ivp
 
 import heqcore as heq
 
@@ -81,3 +82,21 @@ def test_a_step_that_leaves_the_domain_is_retried():
 def test_max_dt_bounds_the_steps():
     result = heq.simulate(heq.AllenCahn(0.5), GRID, "1", t_end=10, max_dt=0.25)
     assert result.step_size.max() <= 0.25
+
+
+def test_a_mobility_that_spans_decades_keeps_long_steps():
+    """A film dewets into drops, whose mobility is a hundred times that of the layer between them."""
+    grid = heq.Grid(64, 8)
+    box, initial = Box(grid), 1 + 0.1 * np.cos(np.pi * grid.mesh()["x"] / 4)
+    model = heq.GradientFlow("grad2(h)/2 - 0.5/h^2 + 0.1/h^3", {"h": {"conserved": True, "mobility": "h^3"}})
+
+    def rate(t, h):
+        potential = -box.lap(h) + h**-3 - 0.3 * h**-4
+        return box.d((h**3 - mean) * box.d(potential, 0), 0) + mean * box.lap(potential)
+
+    mean = np.mean(initial**3)
+    exact = solve_ivp(rate, (0, 30), initial, "LSODA", rtol=1e-9, atol=1e-11).y[:, -1]
+    result = simulate(model, grid, initial, t_end=30)
+    assert (exact.max() / exact.min()) ** 3 > 100
+    assert np.std(result.h[-1] - exact) < 1e-4 * np.std(exact)
+    assert result.steps < 150
