@@ -23,6 +23,8 @@ import xarray as xr
 import heqcore as heq
 
 MOST_OVERHEAD_MS, MOST_DRIVER_MB, LEAST_SPEED_UP = 100, 1000, 1.8
+# Removed only at the end, since deleting one sweep would slow the disk for the next.
+SCRATCH = tempfile.TemporaryDirectory()
 
 
 @dataclass
@@ -41,22 +43,22 @@ def problem(points: int, steps: int) -> dict:
     }
 
 
-def measure(run_file: dict, runs: int, workers: int) -> Measurement:
-    with tempfile.TemporaryDirectory() as name:
-        file, output = Path(name, "sweep.json"), Path(name, "out.zarr")
-        file.write_text(json.dumps({**run_file, "sweep": {"seed": list(range(runs))}}))
-        command = [sys.executable, "-m", "heqcore", "sweep", file, "-o", output, "--workers", str(workers)]
-        began, peak = time.perf_counter(), 0
-        driver = psutil.Popen([*command, "--no-progress"], stdout=subprocess.DEVNULL)
-        while driver.poll() is None:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                peak = max(peak, driver.memory_info().rss)
-            time.sleep(0.05)
-        seconds = time.perf_counter() - began
-        result = xr.open_zarr(output)
-        if driver.returncode or int((result.status == "completed").sum()) != runs:
-            sys.exit("the sweep did not complete")
-        return Measurement(seconds, float(result.wall_seconds.sum()), peak / 1e6)
+def measure(run_file: dict, sweep: dict, workers: int) -> Measurement:
+    folder = Path(tempfile.mkdtemp(dir=SCRATCH.name))
+    file, output = folder / "sweep.json", folder / "out.zarr"
+    file.write_text(json.dumps({**run_file, "sweep": sweep}))
+    command = [sys.executable, "-m", "heqcore", "sweep", file, "-o", output, "--workers", str(workers)]
+    began, peak = time.perf_counter(), 0
+    driver = psutil.Popen([*command, "--no-progress"], stdout=subprocess.DEVNULL)
+    while driver.poll() is None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            peak = max(peak, driver.memory_info().rss)
+        time.sleep(0.2)
+    seconds = time.perf_counter() - began
+    result = xr.open_zarr(output)
+    if driver.returncode or not (result.status == "completed").all():
+        sys.exit("the sweep did not complete")
+    return Measurement(seconds, float(result.wall_seconds.sum()), peak / 1e6)
 
 
 def row(what: str, value: str, target: str = "", met: bool | None = None) -> None:
@@ -73,7 +75,7 @@ def main() -> None:
     print("| Measure | Value | Target | Met |\n|---|---|---|---|")
     first = None
     for size in options.sizes:
-        tiny = measure(problem(8, 2), size, workers=1)
+        tiny = measure(problem(8, 2), {"seed": list(range(size))}, workers=1)
         overhead = 1000 * (tiny.seconds - tiny.solver_seconds) / size
         limit = min(first or MOST_OVERHEAD_MS, MOST_OVERHEAD_MS)
         first = first or overhead
@@ -86,9 +88,15 @@ def main() -> None:
             memory < MOST_DRIVER_MB,
         )
 
+    for size in options.sizes[:1]:
+        models = measure(problem(8, 2), {"model.epsilon": [0.1 + n / 10_000 for n in range(size)]}, workers=1)
+        overhead = 1000 * (models.seconds - models.solver_seconds) / size
+        limit = MOST_OVERHEAD_MS
+        row(f"Overhead a run, {size:,} values of ε", f"{overhead:.1f} ms", f"≤ {limit} ms", overhead <= limit)
+
     trial = float(heq.run(problem(128, 500), threads=1, progress=False).wall_seconds)
     run_file = problem(128, max(round(500 * options.seconds / trial), 1))
-    one, two = (measure(run_file, options.runs, workers) for workers in (1, 2))
+    one, two = (measure(run_file, {"seed": list(range(options.runs))}, workers) for workers in (1, 2))
     for label, measured in (("One worker", one), ("Two workers", two)):
         each = measured.solver_seconds / options.runs
         row(f"{label}, {options.runs} runs of {each:.1f} s", f"{measured.seconds:.1f} s")
