@@ -129,7 +129,9 @@ def check(name, result):
         ("ac_disk", {"tolerance": 1e-6}),
         slow("ac_disk", {"scheme": "gauss6", "dt": 0.25}),
         slow("pfc_growth", {"tolerance": 1e-7}),
-        slow("pfc_growth", {"scheme": "gauss6", "dt": 0.125}),
+        slow("pfc_growth", {"scheme": "radau5", "dt": 0.125}),
+        # Gauss does not damp the stiff modes of the seed's edge; at Δt = 0.125 they hold 1e-7 of the energy.
+        slow("pfc_growth", {"scheme": "gauss6", "dt": 0.0625}),
         ("mbe_as_printed", {"tolerance": 1e-8}),
         ("mbe_sin3x", {"tolerance": 1e-7}),
         slow("mbe_as_printed", {"scheme": "gauss6", "dt": 0.001}),
