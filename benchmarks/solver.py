@@ -11,6 +11,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -53,17 +54,20 @@ def coarsen(
     )
 
 
-def fastest(attempts: int, run: Callable[[], Any]) -> Any:
-    return min((run() for _ in range(attempts)), key=lambda result: float(result.wall_seconds))
+def spread(attempt: Callable[[], float], attempts: int = 7) -> str:
+    """The median and the range. An attempt times both sides of its ratio, as a machine's speed wanders."""
+    ratios = [attempt() for _ in range(attempts)]
+    return f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
 def step() -> None:
-    result = fastest(3, lambda: coarsen((256, 256), 2, **FIXED))
-    pair, steps = bare_pair((256, 256)), int(result.steps)
-    print(
-        f"A gauss6 step of coarsening: {float(result.wall_seconds) / steps / pair:.1f} bare pairs "
-        f"of {1e3 * pair:.3f} ms; it makes {int(result.transforms) / 2 / steps:.1f}"
-    )
+    def in_pairs() -> float:
+        before, result = bare_pair((256, 256)), coarsen((256, 256), 2, **FIXED)
+        return float(result.wall_seconds / result.steps) / np.mean([before, bare_pair((256, 256))])
+
+    result = coarsen((256, 256), 2, **FIXED)
+    made = float(result.transforms / 2 / result.steps)
+    print(f"A gauss6 step of coarsening makes {made:.1f} pairs, and in bare pairs costs {spread(in_pairs)}")
 
 
 @contextlib.contextmanager
@@ -88,36 +92,37 @@ def timing_transforms() -> Iterator[list[float]]:
 
 
 def share() -> None:
+    def attempt(points: int, t_end: float, method: dict[str, Any]) -> float:
+        with timing_transforms() as durations:
+            result = coarsen((points, points), t_end, times=[], **method)
+        return sum(durations) / float(result.wall_seconds)
+
     for points in (256, 512):
         for label, t_end, method in (
-            ("gauss6", 2, FIXED),
             ("adaptive", 10, {}),
+            ("gauss6", 2, FIXED),
             ("icn", 2, {"scheme": "icn", "dt": 0.01}),
         ):
-            with timing_transforms() as durations:
-                result = coarsen((points, points), t_end, times=[], **method)
-            print(
-                f"Transforms' share of the time, {label} at {points}²: "
-                f"{sum(durations) / float(result.wall_seconds):.0%}"
-            )
+            shares = spread(partial(attempt, points, t_end, method), 3)
+            print(f"Transforms' share of the time, {label} at {points}²: {shares}")
 
 
 def scaling() -> None:
-    def iteration(shape: tuple[int, ...], threads: int) -> float:
-        steps = 10 if np.prod(shape) > 1e6 else 20
-        result = fastest(
-            2, lambda: coarsen(shape, 0.01 * steps, threads=threads, amplitude=0.5, times=[], **FIXED)
-        )
+    def iteration(shape: tuple[int, ...], threads: int = 1) -> float:
+        t_end = 0.1 if np.prod(shape) > 1e6 else 0.2
+        result = coarsen(shape, t_end, threads=threads, amplitude=0.5, times=[], **FIXED)
         return float(result.wall_seconds / result.iterations)
 
+    def growth(small: tuple[int, ...], large: tuple[int, ...]) -> float:
+        return (iteration(large) / bare_pair(large)) / (iteration(small) / bare_pair(small))
+
+    def gain(shape: tuple[int, ...]) -> float:
+        return iteration(shape) / iteration(shape, 2)
+
     for small, large in (((256,) * 2, (1024,) * 2), ((64,) * 3, (128,) * 3)):
-        seconds = {shape: iteration(shape, 1) for shape in (small, large)}
-        pairs = {shape: seconds[shape] / bare_pair(shape) for shape in (small, large)}
-        print(
-            f"An iteration of three stages: {pairs[small]:.2f} bare pairs at {small}, "
-            f"{pairs[large]:.2f} at {large}; a ratio of {pairs[large] / pairs[small]:.2f}"
-        )
-        print(f"Two threads at {large}: {seconds[large] / iteration(large, 2):.2f} times one")
+        ratio = spread(partial(growth, small, large), 3)
+        print(f"An iteration's growth over a bare pair's, from {small} to {large}: {ratio}")
+        print(f"Two threads against one at {large}: {spread(partial(gain, large))}")
 
 
 def in_a_new_process(code: str, **variables: str) -> str:
@@ -140,15 +145,13 @@ def own() -> None:
     written = heq.GradientFlow(
         "0.05^2/2*grad2(phi) + (phi^2 - 1)^2/4", {"phi": {"conserved": True, "mobility": 0.1}}
     )
-    runs = [
-        [coarsen((256, 256), 2, model, **FIXED) for model in (written, COARSENING.model)] for _ in range(3)
-    ]
-    ours, built_in = np.min([[float(run.wall_seconds) for run in pair] for pair in runs], axis=0)
-    gap = float(np.abs(runs[0][0].phi - runs[0][1].phi).max())
-    print(
-        f"Cahn-Hilliard as a free energy: {ours / built_in:.3f} times the built-in's time; "
-        f"the fields differ by {gap:.0e}"
-    )
+
+    def both() -> list[Any]:
+        return [coarsen((256, 256), 2, model, **FIXED) for model in (written, COARSENING.model)]
+
+    ratio = spread(lambda: np.divide(*(float(run.wall_seconds) for run in both())))
+    gap = np.abs(np.subtract(*(run.phi.values for run in both()))).max()
+    print(f"Cahn-Hilliard as a free energy, in the built-in's time: {ratio}; the fields differ by {gap:.0e}")
 
 
 def ready() -> None:
@@ -161,8 +164,9 @@ def ready() -> None:
             "print(f'{time.perf_counter() - began:.2f}')"
         )
         with tempfile.TemporaryDirectory() as cache:
-            new, again = (in_a_new_process(code, HEQCORE_CACHE=cache) for _ in range(2))
-        print(f"Imports, derivation and first step of {example}: {new} s new, {again} s from the cache")
+            new = in_a_new_process(code, HEQCORE_CACHE=cache)
+            again = spread(lambda code=code, cache=cache: float(in_a_new_process(code, HEQCORE_CACHE=cache)))
+        print(f"Seconds for the imports, derivation and first step of {example}: {new} new, {again} cached")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Python functions of one grid point, compiled into one vectorised pass over memory."""
 
-from heqcore.kernels.kernel import Kernel, compile_seconds, padded, rows
+from heqcore.kernels.kernel import Kernel, compile_seconds
 from heqcore.kernels.loop import Max, Min, Total
+from heqcore.kernels.memory import padded, rows
 from heqcore.kernels.symbolic import Evaluator
 from heqcore.kernels.trace import maximum
 

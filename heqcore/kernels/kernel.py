@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import math
 import struct
 import threading
 import time
@@ -24,19 +23,6 @@ _SCALAR = Uniform(())
 def compile_seconds() -> float:
     """The time that this thread has spent compiling kernels."""
     return getattr(_compiling, "seconds", 0.0)
-
-
-def padded(length: int) -> int:
-    """The next row length that is an odd number of cache lines, so that rows fall in different cache sets."""
-    return 8 * (-(-length // 8) | 1)
-
-
-def rows(shape: tuple[int, ...], length: int, dtype: type = np.float64) -> np.ndarray:
-    """Zeros of shape ``(*shape, length)``, aligned and padded for kernels."""
-    size = math.prod(shape) * padded(length)
-    memory: np.ndarray = np.zeros(size + 16, dtype)
-    skip = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[skip : skip + size].reshape(*shape, padded(length))[..., :length]
 
 
 class Kernel:
@@ -107,19 +93,22 @@ class _Call:
         self._map = _pool(threads).map if threads > 1 else map
 
     def run(self, constants: bytes) -> dict[str, Any]:
-        def sweep(part: tuple[Loop, int, int]) -> np.ndarray:
-            loop, begin, end = part
-            results = loop.new_results()
-            loop.run(self._table, constants + loop.literals, results, begin, end)
-            return np.frombuffer(results)
-
         first, *others = self._ranges
-        pending = self._map(sweep, others)
-        parts = [sweep(first), *pending]
+        if not others:
+            results = self._sweep(constants, first)
+            return {name: results[slots] for name, slots, _ in first[0].results}
+        pending = self._map(functools.partial(self._sweep, constants), others)
+        parts = [self._sweep(constants, first), *pending]
         return {
-            name: functools.reduce(join, [part[slots] for part in parts]) if others else parts[0][slots]
+            name: functools.reduce(join, [part[slots] for part in parts])
             for name, slots, join in first[0].results
         }
+
+    def _sweep(self, constants: bytes, part: tuple[Loop, int, int]) -> np.ndarray:
+        loop, begin, end = part
+        results = loop.new_results()
+        loop.run(self._table, constants + loop.literals, results, begin, end)
+        return np.frombuffer(results)
 
 
 @functools.cache

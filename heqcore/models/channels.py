@@ -42,7 +42,28 @@ def channels_in(*expressions: sympy.Expr) -> list[Channel]:
 
 
 def partial(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-    """The partial derivative away from any kinks."""
+    """The partial derivative away from any kinks.
+
+    Sums, products and powers are taken here: SymPy asks of each part whether it is zero, which for
+    a model of several fields takes longer than all else before its first step.
+    """
+    parts = expression.args
+    if not expression.has(symbol):
+        return sympy.S.Zero
+    if expression.is_Add:
+        return sympy.Add(*(partial(term, symbol) for term in parts))
+    if expression.is_Mul:
+        return sympy.Add(
+            *(
+                sympy.Mul(*parts[:index], partial(factor, symbol), *parts[index + 1 :])
+                for index, factor in enumerate(parts)
+                if factor.has(symbol)
+            )
+        )
+    if expression.is_Pow and expression.exp.is_Number:
+        return sympy.Mul(
+            expression.exp, expression.base ** (expression.exp - 1), partial(expression.base, symbol)
+        )
     derivative = expression.diff(symbol)
     return derivative.xreplace(dict.fromkeys(derivative.atoms(sympy.DiracDelta), sympy.S.Zero))
 

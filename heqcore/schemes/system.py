@@ -8,7 +8,7 @@ import numpy as np
 from heqcore.errors import InputError
 from heqcore.kernels import rows
 from heqcore.models import GradientFlow, display
-from heqcore.models.channels import Channel
+from heqcore.models.channels import Channel, partial
 from heqcore.models.flow import Derivation
 from heqcore.models.linear import pair_of
 from heqcore.schemes import measure
@@ -207,8 +207,8 @@ class System:
         energy = form.remainder
         checks = [(energy, -math.inf, "the free energy is outside its domain")]
         if with_gradient:
-            slopes = sum(abs(energy.diff(channel.symbol)) for channel in form.channels)
-            checks.append((slopes, -math.inf, "the chemical potential is outside its domain"))
+            problem = "the chemical potential is outside its domain"
+            checks += [(partial(energy, channel.symbol), -math.inf, problem) for channel in form.channels]
         for field, mobility in zip(self.varying, form.mobilities, strict=True):
             text = display.plain(mobility, names, self.grid.ndim)
             checks.append(

@@ -1,0 +1,41 @@
+"""Arrays laid out for kernels."""
+
+import math
+import threading
+
+import numpy as np
+
+_CACHE_LINE = 64
+_HUGE_PAGE = 2**21
+_BLOCK = 2**25
+_unused = threading.local()
+
+
+def padded(length: int) -> int:
+    """The next row length that is an odd number of cache lines, so that rows fall in different cache sets."""
+    return 8 * (-(-length // 8) | 1)
+
+
+def rows(shape: tuple[int, ...], length: int, dtype: type = np.float64) -> np.ndarray:
+    """Zeros of shape ``(*shape, length)``, aligned and padded for kernels."""
+    size = math.prod(shape) * padded(length) * np.dtype(dtype).itemsize
+    memory = _from_block(size) if 2**17 <= size < 2 * _HUGE_PAGE else _aligned(size, _CACHE_LINE)
+    return memory.view(dtype).reshape(*shape, padded(length))[..., :length]
+
+
+def _aligned(size: int, boundary: int) -> np.ndarray:
+    memory = np.zeros(size + boundary, np.uint8)
+    return memory[-memory.ctypes.data % boundary :][:size]
+
+
+def _from_block(size: int) -> np.ndarray:
+    """A piece of a larger array, which is freed with its last piece.
+
+    NumPy asks for huge pages only from 4 MB up. Without them, a step at 256² touches more pages than
+    the processor keeps addresses of, and takes a tenth longer.
+    """
+    block = getattr(_unused, "block", None)
+    if block is None or len(block) < size:
+        block = _aligned(_BLOCK, _HUGE_PAGE)
+    _unused.block = block[size + -size % _CACHE_LINE :]
+    return block[:size]
