@@ -74,9 +74,9 @@ class Loop:
                     kind = f"<{width} x float>"
                     value = trace.emit(f"fptrunc {trace.type} {value} to {kind}").name
                 trace.lines.append(f"store {kind} {value}, ptr {pointer}, align {size}")
-        for value in trace.literals.values():
+        for literal in trace.literals.values():
             self._setup.append(
-                f"{value.name} = bitcast {trace.type} {self._uniform(()).name} to {trace.type}"
+                f"{literal.name} = bitcast {trace.type} {self._uniform(()).name} to {trace.type}"
             )
         self.literals = np.array(list(trace.literals), float).tobytes()
         """They follow the uniform arguments among the constants."""
