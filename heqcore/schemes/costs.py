@@ -27,6 +27,8 @@ def memory_bytes(model: "GradientFlow", grid: Grid, method: Method) -> int:
     elif not method.adaptive:
         stages *= 2
     per_stage = 2 * (fields + channels) + fields * (1.5 + MIXING_DEPTH) + len(form.mobilities)
+    if method.tableau and not method.adaptive:
+        per_stage += 2 * fields  # The misses of the guess.
     arrays = states * (fields + len(form.variables)) + stages * per_stage + 5 * fields + 2 * channels + 4
     return math.ceil(8 * grid.size * arrays)
 

@@ -40,7 +40,7 @@ class FixedSteps(Driver):
             self.engine = Multistep(system, formula, method.predictor or 1, method, self._tolerance)
         else:
             assert tableau
-            self.engine = RungeKutta(system, tableau, self._tolerance)
+            self.engine = RungeKutta(system, tableau, self._tolerance, even=True)
         self._relaxes = method.relaxation
         if self._relaxes is None:
             rooted = not system.derivation.polynomial or (

@@ -1,47 +1,29 @@
 """The Runge-Kutta engine: the paper's Scheme 3.3, and with it Gauss, Radau IIA and any collocation."""
 
-from typing import Any
-
 import numpy as np
 
-from heqcore.kernels import Kernel
+from heqcore.schemes.guess import Guesser
 from heqcore.schemes.stages import Problem, Stages
 from heqcore.schemes.state import History, State
 from heqcore.schemes.step import Identity, Step, finish
 from heqcore.schemes.system import System
-from heqcore.schemes.tableaux import Tableau, fitting, legendre_values
+from heqcore.schemes.tableaux import Tableau
 from heqcore.schemes.two_grid import TAIL, TwoGridSolver
-
-# Extrapolating a higher degree over a whole step amplifies more noise than it removes error.
-MAX_GUESS_DEGREE = 4
-
-
-@Kernel
-def _misses(slopes: Any, last_slopes: Any, *, guesses: Any) -> dict[str, Any]:
-    return {"misses": [((slopes - guess @ last_slopes) ** 2).sum() for guess in guesses]}
 
 
 class RungeKutta:
-    """Steps of one tableau, each guessed by extrapolating the slopes of the step before.
+    """Steps of one tableau. ``even`` says that they are all of one size."""
 
-    The polynomial's ``degree`` is the one that would have guessed the last step best. It is low where
-    stiff modes ring, or where the motion is so steady that the slopes differ by the solver's noise.
-    """
+    SAVED = ("last_slopes", "last_dt", "guesser", "solver")
 
-    SAVED = ("last_slopes", "last_dt", "degree", "solver")
-
-    def __init__(self, system: System, tableau: Tableau, tolerance: float) -> None:
+    def __init__(self, system: System, tableau: Tableau, tolerance: float, even: bool = False) -> None:
         self.system, self.tableau, self._tolerance = system, tableau, tolerance
         self.stages = Stages(system, tableau.a)
         self.solver = TwoGridSolver(self.stages)
         self.slopes = system.allocate(tableau.stages, slopes=True)
         self.last_slopes = system.allocate(tableau.stages, slopes=True)
         self.last_dt = 0.0
-        self.degree = min(len(np.unique(tableau.nodes.round(6))) - 1, MAX_GUESS_DEGREE)
-        self._fits = np.zeros((self.degree + 1, self.degree + 1, tableau.stages))
-        for degree, fit in enumerate(self._fits):
-            fit[: degree + 1] = fitting(tableau.nodes, degree)
-        self._ratio, self._guesses = 0.0, self._fits
+        self.guesser = Guesser(self.stages, tableau.nodes, even)
         # ½ Σ m_ij (K_i, B K_j) is a sum over m's eigenvectors d of λ (F(Ψⁿ + d)/2 + F(Ψⁿ − d)/2 − Fⁿ).
         values, vectors = tableau.damping
         self._identity = Identity(
@@ -56,11 +38,7 @@ class RungeKutta:
     def pose(self, history: History, dt: float, back: int = 0) -> Problem:
         """The stage equations from ``history.state(back)``, with a first guess."""
         if self.last_dt:
-            if self._ratio != dt / self.last_dt:
-                self._ratio = ratio = dt / self.last_dt
-                values = legendre_values(1 + ratio * self.tableau.nodes, len(self._fits) - 1)
-                self._guesses = ratio * values @ self._fits
-            self.slopes.combine(self.last_slopes, self._guesses[self.degree], self.system.threads)
+            self.guesser.guess(self.slopes, self.last_slopes, dt / self.last_dt)
         else:
             self.slopes.clear()
         return Problem(
@@ -71,11 +49,8 @@ class RungeKutta:
         return finish(self.stages, problem, self.tableau.b, self._identity, out, reset)
 
     def accept(self, dt: float) -> None:
-        if self.last_dt and self.solver.effort > 1:
-            slopes = (self.slopes.coefficients, self.last_slopes.coefficients)
-            self.degree = int(
-                _misses(*slopes, guesses=self._guesses, threads=self.system.threads)["misses"].argmin()
-            )
+        if self.last_dt:
+            self.guesser.learn(self.slopes, self.last_slopes, self.solver.effort)
         self.slopes, self.last_slopes, self.last_dt = self.last_slopes, self.slopes, dt
 
     def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:
