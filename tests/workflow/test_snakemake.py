@@ -92,7 +92,7 @@ def test_a_second_run_does_nothing(study):
 def test_only_what_a_change_affects_is_made_again(study):
     before = run_stamps(study)
     edit(study / "config/tiny/ac_disk.yaml", "[0.1]", "[0.1, 0.05]")
-    deleted = f"{xr.open_zarr(study / RESULTS / 'data/pfc_growth.zarr').run_key.values.item()}.zarr"
+    deleted = f"{xr.open_zarr(study / RESULTS / 'data/pfc_growth.zarr').run_key.values.item()}.run"
     shutil.rmtree(study / RESULTS / "runs" / deleted)
 
     assert jobs(snakemake(study, "ac_disk", "pfc_growth")) == [
