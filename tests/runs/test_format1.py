@@ -32,9 +32,13 @@ def test_the_store_opens_and_counts_as_finished(folder, steps):
     assert steps.count == 0
 
 
-def test_the_checkpoint_resumes(folder, steps):
-    assert_is_the_solution(heq.run(folder / "run.yaml", folder / "interrupted.zarr"), 0.2)
-    assert steps.count == 12
+@pytest.mark.parametrize(
+    ("name", "store"), [("run", "interrupted"), ("gauss", "gauss"), ("adaptive", "adaptive")]
+)
+def test_the_checkpoint_resumes(folder, steps, name, store):
+    result = heq.run(folder / f"{name}.yaml", folder / f"{store}.zarr")
+    assert_is_the_solution(result, 0.2)
+    assert steps.count == result.steps - 8
 
 
 def test_the_store_continues(folder, steps):
