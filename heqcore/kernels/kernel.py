@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import struct
 import threading
 import time
@@ -17,7 +18,7 @@ from heqcore.kernels.machine import WIDTH
 
 _compiling = threading.local()
 _pack_float = struct.Struct("d").pack
-_SCALAR = Uniform(())
+_uniform = functools.cache(Uniform)
 
 
 def compile_seconds() -> float:
@@ -39,25 +40,38 @@ class Kernel:
         functools.update_wrapper(self, function)
         self._function = function
         self._loop = functools.lru_cache(maxsize=64)(self._compile)
-        self._calls: dict[tuple[Any, ...], _Call] = {}
+        self._calls: dict[tuple[Any, ...], tuple[Call, list[Any]]] = {}
 
     def __call__(self, *arrays: np.ndarray | None, threads: int = 1, **keywords: Any) -> dict[str, Any]:
-        constants = []
-        for name, value in keywords.items():
-            if isinstance(value, np.ndarray):
-                constants.append(value.astype(float, copy=False).tobytes())
-                keywords[name] = Uniform(value.shape)
-            elif isinstance(value, float):
-                constants.append(_pack_float(value))
-                keywords[name] = _SCALAR
+        constants = _take_uniforms(keywords)
         # A solver passes the same array objects again and again, so their addresses are looked up once.
         key = (threads, *map(id, arrays), *keywords.items())
-        call = self._calls.get(key)
-        if call is None:
-            shapes = tuple(None if array is None else (array.shape[:-1], array.itemsize) for array in arrays)
-            loop = functools.partial(self._loop, shapes, tuple(keywords.items()))
-            call = self._calls[key] = _Call(loop, arrays, threads, lambda _: self._calls.pop(key, None))
-        return call.run(b"".join(constants))
+        if (known := self._calls.get(key)) is None:
+            watchers = [
+                weakref.ref(array, lambda _: self._calls.pop(key, None))
+                for array in arrays
+                if array is not None
+            ]
+            known = self._calls[key] = self._prepare(arrays, threads, keywords), watchers
+        call = known[0]
+        call.buffers = constants
+        call.run()
+        return {name: part.copy() if part.ndim else part[()] for name, part in call.results.items()}
+
+    def bind(self, *arrays: np.ndarray | None, threads: int = 1, **keywords: Any) -> "Call":
+        """The same call, ready to run again and again at almost no cost in Python."""
+        for name, value in keywords.items():
+            if isinstance(value, np.ndarray) and not (value.dtype == float and value.flags.c_contiguous):
+                raise ValueError(f"{name} must be a contiguous array of floats to be read at each run")
+        constants = _take_uniforms(keywords)
+        call = self._prepare(arrays, threads, keywords)
+        call.buffers, call.arrays = constants, arrays
+        return call
+
+    def _prepare(self, arrays: Sequence[np.ndarray | None], threads: int, keywords: dict[str, Any]) -> "Call":
+        shapes = tuple(None if array is None else (array.shape[:-1], array.itemsize) for array in arrays)
+        loop = functools.partial(self._loop, shapes, tuple(keywords.items()))
+        return Call(loop, [array for array in arrays if array is not None], threads)
 
     def _compile(self, shapes: tuple[Any, ...], keywords: tuple[Any, ...], width: int) -> Loop:
         start = time.perf_counter()
@@ -66,49 +80,66 @@ class Kernel:
         return loop
 
 
-class _Call:
-    """A kernel's compiled loops, tied to the addresses of some arrays until one of them is freed."""
+def _take_uniforms(keywords: dict[str, Any]) -> list[Any]:
+    """The buffers of the keywords that are passed in at each run. Their shapes take their place."""
+    buffers: list[Any] = []
+    for name, value in keywords.items():
+        if isinstance(value, np.ndarray):
+            buffers.append(np.asarray(value, float, "C").data)
+            keywords[name] = _uniform(value.shape)
+        elif isinstance(value, float):
+            buffers.append(_pack_float(value))
+            keywords[name] = _uniform(())
+    return buffers
 
-    def __init__(
-        self,
-        loop: Callable[[int], Loop],
-        arguments: Sequence[np.ndarray | None],
-        threads: int,
-        forget: Callable[[Any], Any],
-    ) -> None:
-        arrays = [array for array in arguments if array is not None]
+
+class Call:
+    """A kernel's compiled loops, tied to the addresses of some arrays.
+
+    Each run reads the keywords' ``buffers`` anew, and overwrites the ``results`` in place.
+    """
+
+    buffers: list[Any]
+    arrays: Sequence[np.ndarray | None] = ()
+    """Kept so that their memory stays."""
+
+    def __init__(self, loop: Callable[[int], Loop], arrays: Sequence[np.ndarray], threads: int) -> None:
         length = arrays[0].shape[-1]
         for array in arrays:
             if array.shape[-1] != length or (
                 array.size and length > 1 and array.strides[-1] != array.itemsize
             ):
                 raise ValueError("the arrays of a kernel must share one contiguous last axis")
-        self._watchers = [weakref.ref(array, forget) for array in arrays]
         words = [word for array in arrays for word in (array.ctypes.data, *array.strides[:-1])]
-        self._table = struct.pack(f"{len(words)}q", *words)
         # Each thread takes whole vectors, and a last range takes the points left over one by one.
         cuts = [length // WIDTH * share // threads * WIDTH for share in range(threads + 1)]
         ranges = [(WIDTH, begin, end) for begin, end in itertools.pairwise(cuts)] + [(1, cuts[-1], length)]
-        self._ranges = [(loop(width), begin, end) for width, begin, end in ranges if begin < end]
+        parts = [(loop(width), begin, end) for width, begin, end in ranges if begin < end]
+        first = parts[0][0]
+        self._sums = np.zeros((len(parts), len(first.joins)))
+        self._first, *self._others = (
+            functools.partial(part.run, struct.pack(f"{3 + len(words)}q", sums.ctypes.data, *span, *words))
+            for (part, *span), sums in zip(parts, self._sums, strict=True)
+        )
+        self._literals = first.literals
         self._map = _pool(threads).map if threads > 1 else map
+        self._joins = [(join, np.array([j is join for j in first.joins])) for join in set(first.joins)]
+        self.results: dict[str, np.ndarray] = {}
+        rest = self._sums[0]
+        for name, shape in first.shapes.items():
+            self.results[name], rest = rest[: math.prod(shape)].reshape(shape), rest[math.prod(shape) :]
 
-    def run(self, constants: bytes) -> dict[str, Any]:
-        first, *others = self._ranges
-        if not others:
-            results = self._sweep(constants, first)
-            return {name: results[slots] for name, slots, _ in first[0].results}
-        pending = self._map(functools.partial(self._sweep, constants), others)
-        parts = [self._sweep(constants, first), *pending]
-        return {
-            name: functools.reduce(join, [part[slots] for part in parts])
-            for name, slots, join in first[0].results
-        }
-
-    def _sweep(self, constants: bytes, part: tuple[Loop, int, int]) -> np.ndarray:
-        loop, begin, end = part
-        results = loop.new_results()
-        loop.run(self._table, constants + loop.literals, results, begin, end)
-        return np.frombuffer(results)
+    def run(self) -> None:
+        constants = b"".join(self.buffers) + self._literals
+        if not self._others:
+            self._first(constants)
+            return
+        pending = self._map(lambda part: part(constants), self._others)
+        self._first(constants)
+        total, *others = self._sums
+        for _, sums in zip(pending, others, strict=True):
+            for join, chosen in self._joins:
+                join(total, sums, out=total, where=chosen)
 
 
 @functools.cache

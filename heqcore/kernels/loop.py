@@ -1,6 +1,5 @@
 """The loop around a traced function: its loads, stores and reductions."""
 
-import ctypes
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -45,7 +44,11 @@ _SUM = (0.0, "fadd", np.add)
 
 
 class Loop:
-    """``function`` compiled for arrays of the given leading shapes and item sizes."""
+    """``function`` compiled for arrays of the given leading shapes and item sizes.
+
+    ``run`` takes a table of words, and the constants. The table has the address for the results and
+    the range of points, then each array's address and leading strides.
+    """
 
     def __init__(
         self,
@@ -59,9 +62,13 @@ class Loop:
         self._carried: list[str] = []
         self._finish: list[str] = []
         self._stores: list[tuple[np.ndarray, tuple[int, ...], Value, str, int]] = []
-        self._words = self._constants = self._result_count = 0
-        self.results: list[tuple[str, np.ndarray, np.ufunc]] = []
+        self._words = self._constants = 0
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        """Of the results, which are written one after another."""
+        self.joins: list[np.ufunc] = []
+        """For each number among them, how those of two ranges combine."""
 
+        self._results, self._begin, self._end = map(self._next_word, ("ptr", "i64", "i64"))
         positional = [array and self._array(*array) for array in arrays]
         named = {k: self._uniform(v.shape) if isinstance(v, Uniform) else v for k, v in keywords.items()}
         for name, reduction in (function(*positional, **named) or {}).items():
@@ -81,7 +88,6 @@ class Loop:
         self.literals = np.array(list(trace.literals), float).tobytes()
         """They follow the uniform arguments among the constants."""
         self.run = assemble(self._source())
-        self.new_results: Callable[[], Any] = ctypes.c_double * self._result_count
 
     def _set_up(self, instruction: str) -> str:
         name = f"%s{len(self._setup)}"
@@ -89,7 +95,7 @@ class Loop:
         return name
 
     def _next_word(self, kind: str) -> str:
-        address = self._set_up(f"getelementptr i64, ptr %arrays, i64 {self._words}")
+        address = self._set_up(f"getelementptr i64, ptr %table, i64 {self._words}")
         self._words += 1
         return self._set_up(f"load {kind}, ptr {address}, align 1")
 
@@ -152,35 +158,34 @@ class Loop:
         trace, kind = self._trace, type(reduction)
         terms = np.asarray(getattr(reduction, "terms", reduction), dtype=object)
         start, operation, join = _REDUCTIONS.get(kind, _SUM)
-        first = self._result_count
+        self.shapes[name] = terms.shape
         intrinsic = f"@llvm.vector.reduce.{operation}.v{trace.width}f64"
         seed_type, seed = ("double, ", "double 0.0, ") if operation == "fadd" else ("", "")
         trace.declarations.add(f"declare double {intrinsic}({seed_type}{trace.type})")
         for term in terms.flat:
             total = self._carry(start, lambda total, term=term: self._accumulate(kind, term, total))  # type: ignore[misc]
-            slot = self._result_count
-            self._result_count += 1
+            slot = len(self.joins)
+            self.joins.append(join)
             self._finish += [
                 f"%r{slot} = call double {intrinsic}({seed}{trace.type} {total.name})",
-                f"%o{slot} = getelementptr double, ptr %results, i64 {slot}",
+                f"%o{slot} = getelementptr double, ptr {self._results}, i64 {slot}",
                 f"store double %r{slot}, ptr %o{slot}",
             ]
-        self.results.append((name, np.arange(first, self._result_count).reshape(terms.shape), join))
 
     def _source(self) -> str:
         return "\n".join(
             [
                 *sorted(self._trace.declarations),
-                "define void @loop(ptr %arrays, ptr %constants, ptr %results, i64 %begin, i64 %end) {",
+                "define void @loop(ptr %table, ptr %constants) {",
                 "entry:",
                 *self._setup,
                 "br label %body",
                 "body:",
-                "%i = phi i64 [%begin, %entry], [%next, %body]",
+                f"%i = phi i64 [{self._begin}, %entry], [%next, %body]",
                 *self._carried,
                 *self._trace.lines,
                 f"%next = add i64 %i, {self._trace.width}",
-                "%more = icmp slt i64 %next, %end",
+                f"%more = icmp slt i64 %next, {self._end}",
                 "br i1 %more, label %body, label %exit",
                 "exit:",
                 *self._finish,

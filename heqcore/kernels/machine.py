@@ -18,13 +18,13 @@ except RuntimeError:  # Some platforms cannot list them; the processor's name th
     _FEATURES = ""
 
 WIDTH = 8 if "+avx512f" in _FEATURES else 4
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * 2, ctypes.c_void_p, *[ctypes.c_int64] * 2)
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_char_p] * 2)
 _LOCK = threading.Lock()
 
 
 @functools.lru_cache(maxsize=256)
 def assemble(source: str) -> Callable[..., None]:
-    """The function ``@loop(ptr arrays, ptr constants, ptr results, i64 begin, i64 end)`` of ``source``."""
+    """The function ``@loop(ptr table, ptr constants)`` of ``source``."""
     with _LOCK:
         triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
         machine = llvm.Target.from_triple(triple).create_target_machine(cpu, _FEATURES, opt=2, jit=True)

@@ -5,13 +5,14 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
 
 from heqcore.kernels import Kernel, rows
 from heqcore.schemes.costs import MIXING_DEPTH
+from heqcore.space.spectral import Operation, perform
 
 _SLOTS = MIXING_DEPTH + 1
-_ONES = np.ones(_SLOTS)
+# From the first full history on, the two rings return to the same places after this many iterations.
+_PERIOD = math.lcm(_SLOTS, MIXING_DEPTH)
 
 
 @Kernel
@@ -20,13 +21,33 @@ def _products(newest: Any, corrections: Any) -> dict[str, Any]:
 
 
 @Kernel
-def _mix(
-    x: Any, newest: Any, moves: Any, last: Any, following: Any, *, weights: Any, last_weight: Any
-) -> None:
-    """``moves`` are differences of successive x + f. The ``last`` still lacks this f, and is one of them."""
+def _weigh(weights: Any, gram: Any, *, products: Any, newest: Any, to_weights: Any) -> None:
+    """Put the products in the row and column where ``newest`` is 1, and solve for the iterates' shares.
+
+    A kernel of one point, because a call into LAPACK from empty caches takes as long as a pass.
+    """
+    older = 1 - newest
+    gram[...] = (
+        np.outer(older, older) * gram + np.outer(newest, products) + np.outer(older * products, newest)
+    )
+    # The matrix is positive definite once its diagonal is raised, so elimination needs no pivoting.
+    system = np.column_stack([gram + np.diag(1e-10 * gram.diagonal() + 1e-80), np.ones(len(gram))])
+    for row in range(len(gram)):
+        pivot = system[row] * (1 / system[row, row])
+        system = system - np.outer(system[:, row], pivot)
+        system[row] = pivot
+    weights[...] = to_weights @ system[:, -1] / system[:, -1].sum()
+
+
+@Kernel
+def _mix(x: Any, newest: Any, moves: Any, last: Any, following: Any, *, weights: Any) -> None:
+    """``moves`` are differences of successive x + f. The ``last`` still lacks this f, and is one of them.
+
+    The ``weights`` are those of the moves, and then that of the last again.
+    """
     extra = 0.0
     if last is not None:
-        extra = weights @ moves + last_weight * newest[()]
+        extra = weights[:-1] @ moves + weights[-1] * newest[()]
         last[...] = last + newest
     following[...] = extra
     x[...] = x + newest + extra
@@ -41,20 +62,18 @@ class Anderson:
 
     def __init__(self, shape: tuple[int, ...], threads: int) -> None:
         self._threads = threads
-        corrections = rows((_SLOTS,), math.prod(shape), np.float32)
-        moves = rows((MIXING_DEPTH,), math.prod(shape), np.float32)
-        # Kernels are quickest to call on views that last.
-        self._corrections, self._moves = list(corrections), list(moves)
-        self._shaped = [row.reshape(shape) for row in corrections]
-        self._filled = [(corrections[: depth + 1], moves[:depth]) for depth in range(_SLOTS)]
-        self._flat: dict[int, np.ndarray] = {}
-        self._gram = np.zeros((_SLOTS, _SLOTS))
-        self._x = np.zeros(0)
+        self._corrections = rows((_SLOTS,), math.prod(shape), np.float32)
+        self._moves = rows((MIXING_DEPTH,), math.prod(shape), np.float32)
+        self._shaped = [row.reshape(shape) for row in self._corrections]
+        self._gram = np.zeros((_SLOTS, _SLOTS, 1))
+        # For each x, by its identity, the updates bound so far.
+        self._known: dict[int, tuple[np.ndarray, list[list[Operation]]]] = {}
         self._count = 0
 
     def start(self, x: np.ndarray) -> None:
         """Begin to iterate on ``x``, in place."""
-        self._x, self._count = self._flat.setdefault(x.ctypes.data, x.reshape(-1)), 0
+        self._x, self._updates = self._known.setdefault(id(x), (x, []))
+        self._count = 0
 
     @property
     def slot(self) -> np.ndarray:
@@ -63,32 +82,39 @@ class Anderson:
 
     def update(self) -> None:
         """Move x by the correction in ``slot``, mixed with the earlier ones."""
-        count, slot = self._count, self._count % _SLOTS
-        depth, newest = min(count, MIXING_DEPTH), self._corrections[slot]
-        corrections, moves = self._filled[depth]
-        products = _products(newest, corrections, threads=self._threads)["products"]
-        products[slot] = products[slot] * (1 + 1e-10) + 1e-80  # Keeps the matrix regular.
-        gram = self._gram[: depth + 1, : depth + 1]
-        gram[slot] = gram[:, slot] = products
-
-        weights, last_move, last_weight = products[:0], None, 0.0
-        if depth:
-            shares = dgesv(gram, _ONES[: depth + 1])[2]
-            weights = _move_weights(count).dot(shares) / sum(shares.tolist())
-            last_move, last_weight = (
-                self._moves[(count - 1) % MIXING_DEPTH],
-                weights[(count - 1) % MIXING_DEPTH],
-            )
-        arrays = (self._x, newest, moves, last_move, self._moves[count % MIXING_DEPTH])
-        _mix(*arrays, weights=weights, last_weight=last_weight, threads=self._threads)
+        if self._count == len(self._updates):
+            self._updates.append(self._bind(self._x, self._count))
+        perform(self._updates[self._count])
         self._count += 1
+        if self._count == MIXING_DEPTH + _PERIOD:
+            self._count = MIXING_DEPTH
+
+    def _bind(self, x: np.ndarray, count: int) -> list[Operation]:
+        """The update after ``count`` others."""
+        depth, slot, threads = min(count, MIXING_DEPTH), count % _SLOTS, self._threads
+        newest, weights = self._corrections[slot], np.zeros(depth + 1)
+        last, following = (self._moves[index % MIXING_DEPTH] for index in (count - 1, count))
+        products = _products.bind(newest, self._corrections[: depth + 1], threads=threads)
+        weigh = _weigh.bind(
+            *(weights[:, None], self._gram[: depth + 1, : depth + 1]),
+            products=products.results["products"],
+            newest=np.eye(depth + 1)[slot],
+            to_weights=_move_weights(count),
+        )
+        mix = _mix.bind(
+            *(x.reshape(-1), newest, self._moves[:depth], last if depth else None, following),
+            weights=weights,
+            threads=threads,
+        )
+        return [products.run, weigh.run, mix.run]
 
 
 @functools.cache
 def _move_weights(count: int) -> np.ndarray:
-    """The matrix from the iterates' shares, which sum to 1, to the moves' weights, in ring order."""
+    """The matrix from the iterates' shares, which sum to 1, to the weights of ``_mix``, in ring order."""
     depth = min(count, MIXING_DEPTH)
     iterations = np.arange(count - depth, count + 1)
-    matrix = np.zeros((depth, depth + 1))
+    matrix = np.zeros((depth + 1, depth + 1))
     matrix[np.ix_(iterations[:-1] % MIXING_DEPTH, iterations % _SLOTS)] = -np.tri(depth, depth + 1)
+    matrix[-1] = matrix[(count - 1) % MIXING_DEPTH if depth else 0]
     return matrix

@@ -1,10 +1,12 @@
 """The multistep engine: predict Ψⁿ⁺¹, freeze N there, and correct by one linear solve."""
 
+import functools
+import itertools
 from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import Kernel, Max
+from heqcore.kernels import Call, Kernel, Max
 from heqcore.models.form import Form, Point
 from heqcore.schemes.formulas import Formula, extrapolation
 from heqcore.schemes.method import Method
@@ -13,6 +15,23 @@ from heqcore.schemes.stages import Problem, Stages
 from heqcore.schemes.state import History, State
 from heqcore.schemes.step import Identity, Step, finish
 from heqcore.schemes.system import System
+
+
+@Kernel
+def _combine_states(base: Any, frozen: Any, guess: Any, *states: Any, weights: Any) -> None:
+    """Each of the first three that is given becomes a combination of the leading rows of ``states``."""
+    for out, row in zip((base, frozen, guess), weights, strict=True):
+        if out is not None:
+            out[...] = (row @ np.array(states))[: len(out)]
+
+
+@functools.cache
+def _start_weights(formula: Formula, prediction: tuple[float, ...], guess: tuple[float, ...]) -> np.ndarray:
+    """The base, the frozen state and the slopes from Ψⁿ, Ψⁿ⁻¹, ..., given two such weightings for Ψⁿ⁺¹."""
+    weights = np.array(list(itertools.zip_longest(formula.base, prediction, guess, fillvalue=0.0))).T.copy()
+    weights[1:] = (weights[1:] - weights[0]) / formula.weight
+    weights[1] = weights[0] + formula.theta * weights[1]
+    return weights
 
 
 @Kernel
@@ -39,9 +58,12 @@ class Multistep:
         self._sweeps = 0 if case == 1 else method.predictor_sweeps
         self._stages = Stages(system, np.array([[formula.theta]]))
         self.solver = Solver(self._stages)
-        self._work = system.allocate(3)
-        self._base, self._frozen, guess = self._work[0], self._work[1], self._work[2:]
-        self._slopes = State(guess.coefficients, guess.values[:, : len(system.form.channels)], guess.scalar)
+        self._base, self._frozen = system.allocate(), system.allocate()
+        self._slopes = system.allocate(1, slopes=True)
+        self._guess = self._slopes[0]
+        self._b = np.array([formula.weight])
+        self._conserved = np.flatnonzero(system.model.conserved).tolist()
+        self._iterates: dict[State, Call] = {}
         if formula.backward:
             # (Ψⁿ⁺¹, BK), which for BDF2 is F^(n+3/2) − F^(n+1/2) + F̃ⁿ⁺¹ of the paper's Theorem 3.2.
             self._identity = Identity(
@@ -70,29 +92,46 @@ class Multistep:
             problem = self._pose(history, dt, back, (1.0,))
             self._predict(problem, 2, self._method.predictor_sweeps)
             self.solver.solve(problem, self._tolerance)
-        return finish(self._stages, problem, np.array([formula.weight]), self._identity, out)
+        return finish(self._stages, problem, self._b, self._identity, out)
 
     def _pose(self, history: History, dt: float, back: int, prediction: tuple[float, ...]) -> Problem:
         """The corrector's equation, frozen where Ψⁿ⁺¹ is this combination of the earlier states."""
-        formula = self._formula
-        base = history.weights(formula.base, back)
-        guess = slope = (history.weights(prediction, back) - base) / formula.weight
+        formula, guess = self._formula, prediction
         if not self._sweeps and history.count > formula.steps and not back:
             # The ring holds one state more than the formula needs, which makes for a better guess.
-            guess = (history.weights(extrapolation(formula.steps + 1)) - base) / formula.weight
-        weights = np.array([base, base + formula.theta * slope, guess])
-        self._work.combine(history.stack, weights, self.system.threads)
+            guess = extrapolation(formula.steps + 1)
+        weights, threads = _start_weights(formula, prediction, guess), self.system.threads
+        states = [history.state(back + earlier) for earlier in range(weights.shape[1])]
+        combined = len(formula.base) > 1
+        _combine_states(
+            *(self._base.coefficients if combined else None, None, self._guess.coefficients),
+            *(state.coefficients for state in states),
+            weights=weights,
+            threads=threads,
+        )
+        _combine_states(
+            *(self._base.values if combined else None, self._frozen.values, self._guess.values),
+            *(state.values for state in states),
+            weights=weights,
+            threads=threads,
+        )
+        if self.system.form.scalar:
+            self._base.scalar[...], self._frozen.scalar[...], _ = weights @ [state.scalar for state in states]
         # The weights sum to 1 only to round-off, which must not move the mass.
-        for field, conserved in enumerate(self.system.model.conserved):
-            if conserved:
-                self._base.coefficients[field, 0] = history.state(back).coefficients[field, 0]
-                self._slopes.coefficients[0, field, 0] = 0
+        for field in self._conserved:
+            self._base.coefficients[field, 0] = states[0].coefficients[field, 0]
+            self._guess.coefficients[field, 0] = 0
         reading = history.previous_reading if back else history.reading
-        return Problem(self._base, self._slopes, dt, reading, self._frozen)
+        return Problem(self._base if combined else states[0], self._slopes, dt, reading, self._frozen)
 
     def _predict(self, problem: Problem, case: int, sweeps: int) -> bool:
         """Sweep until the prediction settles, at most ``sweeps`` times. Returns False if it runs away."""
         first = 0.0
+        if case == 3 and sweeps:
+            # The paper's wells carry their own stabiliser γ₀. Other energies borrow the solver's.
+            wells = self.system.derivation.energy.wells
+            shifts = 0.0 if wells else np.maximum(problem.reading.curvatures[1], 0)
+            problem = Problem(problem.base, problem.slopes, problem.dt, problem.reading, shifts=shifts)
         for _ in range(sweeps):
             change, extent = self._sweep(problem, case)
             first = first or change
@@ -109,30 +148,21 @@ class Multistep:
         leaves L explicit in the equation for q, and blows up; here q follows from the new Φ, which
         has the same fixed point.
         """
-        system, stages, iterate = self.system, self._stages, self._frozen
+        system, stages, base, iterate = self.system, self._stages, problem.base, self._frozen
         if case == 2:
             self.solver.solve(problem, self._tolerance)
         else:
-            # The paper's wells carry their own stabiliser γ₀. Other energies borrow the solver's.
-            curvatures = problem.reading.curvatures[1]
-            shifts = (
-                np.zeros(len(curvatures)) if system.derivation.energy.wells else np.maximum(curvatures, 0)
-            )
-            stages.correct(
-                Problem(problem.base, problem.slopes, problem.dt, problem.reading, shifts=shifts),
-                None,
-                at=iterate,
-            )
+            stages.correct(problem, None, at=iterate)
             self.solver.iterations += 1
             stages.to_values(problem.slopes)
-        sums = _next_iterate(
-            iterate.values,
-            self._base.values,
-            self._slopes.values,
-            system.positions,
-            a=stages.a,
-            **system.pointwise,
-        )
+        if base not in self._iterates:
+            self._iterates[base] = _next_iterate.bind(
+                *(iterate.values, base.values, self._slopes.values, system.positions),
+                a=stages.a,
+                **system.pointwise,
+            )
+        self._iterates[base].run()
+        sums = self._iterates[base].results
         if system.form.scalar:
-            iterate.scalar[...] = self._base.scalar + self._formula.theta * stages.scalar_slopes(sums)[1][0]
-        return max(sums["changes"].tolist()) + 0 * sums["total"], max(sums["extents"].tolist())
+            iterate.scalar[...] = base.scalar + self._formula.theta * stages.scalar_slopes(sums)[1][0]
+        return max(sums["changes"].tolist()) + 0 * float(sums["total"]), max(sums["extents"].tolist())

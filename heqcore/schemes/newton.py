@@ -24,9 +24,8 @@ def solve_by_newton(stages: Stages, problem: Problem, target: float, scale: floa
         evaluations += 1
         coefficients[...] = x.reshape(coefficients.shape)
         stages.to_values(problem.slopes)
-        out = np.empty(coefficients.shape)
-        stages.correct(problem, out)
-        return out.reshape(-1)
+        stages.correct(problem, None)
+        return coefficients.reshape(-1) - x
 
     def damped_jacobian(direction: np.ndarray) -> np.ndarray:
         nudge = 1e-7 * max(scale, float(np.linalg.norm(x))) / (float(np.linalg.norm(direction)) or 1.0)
@@ -47,5 +46,6 @@ def solve_by_newton(stages: Stages, problem: Problem, target: float, scale: floa
         if misfit < 1:
             x, f, size = x + move, trial, trial_size
         pseudo_step *= 3 if misfit < 0.15 else 1.3 if misfit < 0.4 else 0.7 if misfit < 1 else 0.25
-    correction(x)
+    correction(x)  # For the dissipations there.
+    coefficients[...] = x.reshape(coefficients.shape)
     return size <= max(target, 1e-12 * scale), evaluations

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class Solver:
                 raise StepFailure("the solution blew up")
             # A guess from far away may have led astray, and the largest curvature is the safe shift.
             problem.slopes.clear()
-            problem.shifts = np.maximum(problem.curvatures[2], problem.curvatures[1])
+            problem = replace(problem, shifts=np.maximum(problem.curvatures[2], problem.curvatures[1]))
             self.contraction = 1.0
             if not self.iterate(problem, target, limit=1000, patience=30):
                 outside = self.stages.find_problem(problem)

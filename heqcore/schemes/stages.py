@@ -5,17 +5,18 @@ are the only unknowns. A linear scheme is the case of one stage with N frozen.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Kernel, rows
+from heqcore.kernels import Call, Kernel, rows
 from heqcore.models.channels import Channel
 from heqcore.models.form import Form, Point
 from heqcore.schemes.flux import VaryingMobility
 from heqcore.schemes.preconditioner import real_schur, solve_shifted, stiffness
 from heqcore.schemes.state import Reading, State
 from heqcore.schemes.system import System
+from heqcore.space.spectral import Operation, perform
 
 
 @Kernel
@@ -43,8 +44,8 @@ def _add_linear_part(potentials: Any, slopes: Any, base: Any, linear: Any, *, a:
 @Kernel
 def _correction(
     out: Any,
-    slopes: Any,
     potentials: Any,
+    slopes: Any,
     base: Any,
     linear: Any,
     conductance: Any,
@@ -77,10 +78,10 @@ def _correction(
         slopes[...] = corrected
     else:
         out[...] = residuals
-    return {"corrections": (residuals * residuals).sum(axis=0), "slopes": (corrected * corrected).sum(axis=0)}
+    return {"squares": [(part * part).sum(axis=0) for part in (residuals, corrected)]}
 
 
-@dataclass
+@dataclass(frozen=True)
 class Problem:
     """One instance of the stage equations. ``slopes`` holds the guess, and then the solution."""
 
@@ -97,28 +98,56 @@ class Problem:
         return self.reading.curvatures if self.frozen is None else self.reading.frozen_curvatures
 
 
+class _Evaluation(NamedTuple):
+    potentials: Call
+    transforms: list[Operation]
+    add_linear_part: Call | None
+    correction: Call
+
+
 class Stages:
-    """Evaluates the stage equations of the matrix ``a``, at one transform pair for each stage and channel."""
+    """Evaluates the stage equations of the matrix ``a``, at one transform pair for each stage and channel.
+
+    Each pass over the grid evicts the interpreter from the caches, and makes the Python after it
+    several times slower. So the calls of an evaluation are bound once for each set of arrays, and what
+    differs between problems reaches them through small arrays that are changed in place.
+    """
 
     def __init__(self, system: System, a: np.ndarray) -> None:
-        self.system, self.a = system, a
+        self.system, self.a = system, np.array(a, float, order="C")
         self.potentials = rows((len(a), system.fields), system.space.size)
-        self._potential_rows = [list(stage) for stage in self.potentials]
         self._mobilities = rows((len(a), len(system.varying)), system.grid.size)
         self._flux = VaryingMobility(system) if system.varying else None
-        self._schur: dict[str, Any] = dict(
-            zip(("triangle", "rotation", "blocks"), real_schur(a), strict=True)
-        )
-        self._least = -0.5 / max(np.abs(np.linalg.eigvals(a)).max(), 0.1)
+        triangle, rotation, blocks = real_schur(a)
+        self._schur: dict[str, Any] = {
+            "triangle": triangle.copy(),
+            "rotation": rotation.copy(),
+            "blocks": blocks,
+        }
+        self._stiffness: dict[str, Any] = {
+            "channels": system.form.channels,
+            "rates": np.zeros(system.fields),
+            "shifts": np.zeros(len(system.form.channels)),
+            "least": -0.5 / max(np.abs(np.linalg.eigvals(a)).max(), 0.1),
+        }
+        self._flux_factor = np.zeros(()) if self._flux else None
+        self._scales = np.zeros(len(a)) if system.form.scalar else None
         self._to_mean_square = float(system.space.weights.max()) / len(a)
+        self._tuned: Problem | None = None
+        self._inverses: dict[State, list[Operation]] = {}
+        self._evaluations: dict[tuple[Any, ...], _Evaluation] = {}
         self.dissipations = np.zeros(len(a))
         """Where a mobility varies, the mean of −μ·Gμ at each stage, as last evaluated."""
 
     def to_values(self, slopes: State) -> None:
-        inverse, channels = self.system.space.inverse, self.system.form.channels
-        for coefficients, values in slopes.rows:
-            for row, (field, derivative) in zip(values, channels, strict=True):
-                inverse(coefficients[field], row, derivative)
+        if slopes not in self._inverses:
+            self._inverses[slopes] = [
+                operation
+                for coefficients, values in zip(slopes.coefficients, slopes.values, strict=True)
+                for row, (field, derivative) in zip(values, self.system.form.channels, strict=True)
+                for operation in self.system.space.bind_inverse(coefficients[field], row, derivative)
+            ]
+        perform(self._inverses[slopes])
 
     def scalar_slopes(self, sums: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The scalar auxiliary variable's definition and slope at each stage."""
@@ -127,16 +156,15 @@ class Stages:
         return roots, sums["stage_changes"] / points / roots
 
     def preconditioner(self, problem: Problem) -> dict[str, Any]:
-        """The keywords of ``stiffness``."""
-        mobilities = self.system.mobilities.copy()
-        if self._flux:
-            mobilities[self.system.varying] = problem.reading.mobilities[1:].mean(axis=0)
-        return {
-            "channels": self.system.form.channels,
-            "rates": problem.dt * mobilities,
-            "shifts": problem.curvatures[1] if problem.shifts is None else problem.shifts,
-            "least": self._least,
-        }
+        """The keywords of ``stiffness``, whose arrays are set for this problem until the next is given."""
+        if problem is not self._tuned:
+            self._tuned, rates = problem, self._stiffness["rates"]
+            np.multiply(self.system.mobilities, problem.dt, rates)
+            self._stiffness["shifts"][:] = problem.curvatures[1] if problem.shifts is None else problem.shifts
+            if self._flux_factor is not None:
+                rates[self.system.varying] = problem.dt * problem.reading.mobilities[1:].mean(axis=0)
+                self._flux_factor[...] = -problem.dt
+        return self._stiffness
 
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
         """Write the next correction to ``out``, or add it to the slopes. This uses up the slopes' values.
@@ -144,35 +172,53 @@ class Stages:
         With ``at``, the pointwise terms are taken there instead of at the stages. Returns, for each
         field, the root-mean-square correction and corrected slope, both to within a small factor.
         """
+        self.preconditioner(problem)
+        key = problem.base, problem.slopes, problem.frozen, at, id(out)
+        if key not in self._evaluations:
+            self._evaluations[key] = self._bind(problem, out, at)
+        potentials, transforms, add_linear_part, correction = self._evaluations[key]
+        potentials.run()
+        perform(transforms)
+        if self._scales is not None:
+            roots, changes = self.scalar_slopes(potentials.results)
+            self._scales[:] = (at.scalar if at else problem.base.scalar + self.a @ changes) / roots
+        if self._flux and add_linear_part:
+            add_linear_part.run()
+            self.dissipations[:] = list(map(self._flux.apply, self.potentials, self._mobilities))
+        correction.run()
+        factor = self._to_mean_square
+        return [
+            [(factor * total) ** 0.5 for total in part] for part in correction.results["squares"].tolist()
+        ]
+
+    def _bind(self, problem: Problem, out: np.ndarray | None, at: State | None) -> "_Evaluation":
         system, slopes = self.system, problem.slopes
         base, a = (problem.base, self.a) if at is None else (at, 0 * self.a)
         frozen = None if problem.frozen is None or at else problem.frozen.values
-        sums = _potentials(
-            slopes.values, self._mobilities, base.values, frozen, system.positions, a=a, **system.pointwise
-        )
-        for (_, values), potentials in zip(slopes.rows, self._potential_rows, strict=True):
+        transforms = []
+        for values, potentials in zip(slopes.values, self.potentials, strict=True):
             last = -1
             for row, (field, derivative) in zip(values, system.form.channels, strict=True):
-                system.space.forward(row, potentials[field], derivative, add=field == last)
+                transforms += system.space.bind_forward(row, potentials[field], derivative, add=field == last)
                 last = field
-        scales = None
-        if system.form.scalar:
-            roots, changes = self.scalar_slopes(sums)
-            scales = (base.scalar + a @ changes) / roots
-
-        arrays = (self.potentials, problem.base.coefficients, system.linear)
-        common: dict[str, Any] = {"a": self.a, "scales": scales, "threads": system.threads}
-        if self._flux:
-            _add_linear_part(self.potentials, slopes.coefficients, *arrays[1:], **common)
-            self.dissipations[:] = list(map(self._flux.apply, self.potentials, self._mobilities))
-        sums = _correction(
-            *(out, slopes.coefficients, *arrays, system.conductance, system.gains),
-            flux_factor=-problem.dt if self._flux else None,
-            **common,
-            **self.preconditioner(problem),
-            **self._schur,
+        arrays = (slopes.coefficients, problem.base.coefficients, system.linear)
+        common: dict[str, Any] = {"a": self.a, "scales": self._scales, "threads": system.threads}
+        return _Evaluation(
+            _potentials.bind(
+                *(slopes.values, self._mobilities, base.values, frozen, system.positions),
+                a=a,
+                **system.pointwise,
+            ),
+            transforms,
+            _add_linear_part.bind(self.potentials, *arrays, **common) if self._flux else None,
+            _correction.bind(
+                *(out, self.potentials, *arrays, system.conductance, system.gains),
+                flux_factor=self._flux_factor,
+                **common,
+                **self._stiffness,
+                **self._schur,
+            ),
         )
-        return [[(self._to_mean_square * total) ** 0.5 for total in part.tolist()] for part in sums.values()]
 
     def find_problem(self, problem: Problem) -> str | None:
         """How the present stage values leave the model's domain, if they do."""

@@ -1,6 +1,5 @@
 """The state Ψ, held in both spaces, and what is measured on it."""
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from heqcore.kernels import Kernel
 MAX_HARDNESS = 16
 
 
-@dataclass
+@dataclass(eq=False)
 class State:
     """Ψ, its slopes, or a stack of either along a leading axis.
 
@@ -29,11 +28,6 @@ class State:
 
     def __getitem__(self, index: int | slice) -> "State":
         return State(self.coefficients[index], self.values[index], self.scalar[index, ...])
-
-    @functools.cached_property
-    def rows(self) -> list[tuple[list[np.ndarray], list[np.ndarray]]]:
-        """For each member of a stack, its rows of coefficients and of values."""
-        return [(list(c), list(v)) for c, v in zip(self.coefficients, self.values, strict=True)]
 
     def clear(self) -> None:
         for part in (self.coefficients, self.values, self.scalar):

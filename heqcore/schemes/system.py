@@ -33,7 +33,8 @@ class System:
         self.space = space = Spectral(grid, threads)
         self.threads = space.threads
         self.fields = len(model.field_names)
-        self.offset = self.margin = self.initial_size = 0.0
+        self.offset = np.zeros(())  # An array, so that bound kernels follow it.
+        self.margin = self.initial_size = 0.0
 
         self.linear = rows((self.fields,), space.size)
         for terms, by_parts in ((derivation.energy.spectral, True), (derivation.energy.stabiliser, False)):
@@ -107,7 +108,7 @@ class System:
             radicand = self._evaluate(state.values, form.radicand)
             # The room that the density is expected to need, if the fields move by about 1.
             self.margin = 4 * max(float(np.ptp(radicand)), np.abs(reading.curvatures[1]).max()) or 1.0
-            self.offset = self.margin - reading.least_radicand
+            self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
 
     def define_auxiliaries(self, state: State) -> Reading:

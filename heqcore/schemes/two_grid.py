@@ -9,6 +9,7 @@ import numpy as np
 from heqcore.schemes import measure
 from heqcore.schemes.solver import Solver, Target
 from heqcore.schemes.stages import Problem, Stages
+from heqcore.schemes.state import State
 from heqcore.schemes.system import System
 
 # On a smaller grid, or in an easier solve, a coarse solve costs more than it saves.
@@ -30,6 +31,11 @@ class _Level:
         self.base = self.system.allocate()
         self.slopes = self.system.allocate(len(fine.a), slopes=True)
         self.own, self.fine = self.system.space.shared_modes(system.space)
+
+
+def _copy_modes(out: State, places: np.ndarray, source: State, modes: np.ndarray) -> None:
+    for row in np.ndindex(out.coefficients.shape[:-1]):  # NumPy is quickest with an index alone.
+        out.coefficients[row][places] = source.coefficients[row][modes]
 
 
 class TwoGridSolver(Solver):
@@ -78,7 +84,7 @@ class TwoGridSolver(Solver):
             setattr(coarse, name, getattr(system, name))
         level.slopes.clear()
         for own, fine in ((level.base, problem.base), (level.slopes, problem.slopes)):
-            own.coefficients[..., level.own] = fine.coefficients.take(level.fine, axis=-1)
+            _copy_modes(own, level.own, fine, level.fine)
         coarse.to_values(level.base.coefficients, level.base.values)
         coarse.define_auxiliaries(level.base)
         solver.stages.to_values(level.slopes)
@@ -97,7 +103,7 @@ class TwoGridSolver(Solver):
         if not converged:
             return False
 
-        problem.slopes.coefficients[..., level.fine] = level.slopes.coefficients.take(level.own, axis=-1)
+        _copy_modes(problem.slopes, level.fine, level.slopes, level.own)
         self.stages.to_values(problem.slopes)
         self.contraction = 1 / 3  # The guess has passed its test once; a correction as small confirms it.
         converged = super().iterate(problem, target, limit, patience)

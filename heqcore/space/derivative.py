@@ -26,9 +26,10 @@ class Derivative(NamedTuple):
 
     def even_symbol(self, squares: Sequence[Any]) -> Any:
         """The symbol less one factor i k for each odd axis, from the squared wavenumbers of each axis."""
-        symbol = (-sum(squares)) ** self.laplacians
+        symbol = (-sum(squares)) ** self.laplacians if self.laplacians else 1.0
         for square, order in zip(squares, self.orders, strict=False):
-            symbol = symbol * (-square) ** (order // 2)
+            if order > 1:
+                symbol = symbol * (-square) ** (order // 2)
         return symbol
 
 

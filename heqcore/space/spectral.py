@@ -1,7 +1,8 @@
 """Fields as sums of Fourier modes on periodic axes and of cosines on no-flux axes."""
 
-import functools
 import math
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,13 @@ from heqcore.space.grid import Grid
 
 # Below this many points, waking a second thread costs more than it saves.
 THREADED_POINTS = 200_000
+
+Operation = Callable[[], Any]
+
+
+def perform(operations: Iterable[Operation]) -> None:
+    for operation in operations:
+        operation()
 
 
 class Spectral:
@@ -71,7 +79,7 @@ class Spectral:
         self._view(row)[...] = symbol * (1 + 1j) if self._periodic else symbol
         return row
 
-    @functools.cached_property
+    @cached_property
     def _mirrors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The floats of each mode whose conjugate is stored too, those of the conjugate, and their signs."""
         own: np.ndarray = np.arange(math.prod(self._shape)).reshape(self._shape)
@@ -120,44 +128,62 @@ class Spectral:
 
     def inverse(self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY) -> None:
         """Write the values of ``derivative`` of a field to ``out``."""
-        self.transforms += 1
-        source, values = self._view(coefficients), out.reshape(self.grid.shape)
-        factor, _, cosines, sines, kinds = self._plan(derivative)
-        if derivative != IDENTITY:
-            if cosines != sines:
-                self._scratch.fill(0)
-            np.multiply(source[cosines], factor, out=self._scratch[sines])
-            source = self._scratch
-        if self._periodic:
-            fft.fourier_inverse(source, values, self._scratch, self._periodic, self.threads)
-            source = values
-        for name, axes in kinds:
-            fft.real_transform(name, False, source, values, axes, self.threads)
-            source = values
+        perform(self.bind_inverse(coefficients, out, derivative))
 
     def forward(
         self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
     ) -> None:
         """The adjoint of ``inverse``, written or added to ``out``. May overwrite ``values``."""
-        self.transforms += 1
+        perform(self.bind_forward(values, out, derivative, add))
+
+    def bind_inverse(
+        self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY
+    ) -> list[Operation]:
+        """``inverse`` as operations to ``perform``, which a loop can prepare once."""
+        operations: list[Operation] = [self._count]
+        source, values = self._view(coefficients), out.reshape(self.grid.shape)
+        factor, _, cosines, sines, kinds = self._plan(derivative)
+        if derivative != IDENTITY:
+            if cosines != sines:
+                operations.append(partial(self._scratch.fill, 0))
+            operations.append(partial(np.multiply, source[cosines], factor, self._scratch[sines]))
+            source = self._scratch
+        if self._periodic:
+            operations.append(
+                partial(fft.fourier_inverse, source, values, self._scratch, self._periodic, self.threads)
+            )
+            source = values
+        for name, axes in kinds:
+            operations.append(partial(fft.real_transform, name, False, source, values, axes, self.threads))
+            source = values
+        return operations
+
+    def bind_forward(
+        self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
+    ) -> list[Operation]:
+        """Likewise ``forward``."""
+        operations: list[Operation] = [self._count]
         source = values.reshape(self.grid.shape)
         _, factor, cosines, sines, kinds = self._plan(derivative)
         direct = derivative == IDENTITY and not add
         target = self._view(out) if direct else self._scratch
         for name, axes in kinds:
             result = source if self._periodic else target
-            fft.real_transform(name, True, source, result, axes, self.threads)
+            operations.append(partial(fft.real_transform, name, True, source, result, axes, self.threads))
             source = result
         if self._periodic:
-            fft.fourier_forward(source, target, self._periodic, self.threads)
+            operations.append(partial(fft.fourier_forward, source, target, self._periodic, self.threads))
         if direct:
-            return
+            return operations
         term = self._term if add else out
         if cosines != sines:
-            term.fill(0)
-        np.multiply(target[sines], 1 if factor is None else factor, out=self._view(term)[cosines])
-        if add:
-            out += term
+            operations.append(partial(term.fill, 0))
+        factor = 1 if factor is None else factor
+        operations.append(partial(np.multiply, target[sines], factor, self._view(term)[cosines]))
+        return [*operations, partial(np.add, out, term, out)] if add else operations
+
+    def _count(self) -> None:
+        self.transforms += 1
 
     def _plan(self, derivative: Derivative) -> Any:
         """The derivative's factor and its adjoint's, its modes' places, and its real transforms.
@@ -172,7 +198,7 @@ class Spectral:
             factor = None
             if derivative != IDENTITY:
                 firsts = ((-1 if axis in odd else 1j) * self._first[axis] for axis in derivative.odd_axes)
-                symbol = functools.reduce(np.multiply, firsts, derivative.even_symbol(self._squares))
+                symbol = reduce(np.multiply, firsts, derivative.even_symbol(self._squares))
                 factor = np.broadcast_to(symbol, self._shape)[cosines].astype(self._dtype)
             adjoint = factor if factor is None or not factor.imag.any() else factor.conj()
             kinds = [(name, axes) for name, axes in (("dct", even), ("dst", odd)) if axes]
