@@ -8,15 +8,12 @@ from heqcore.kernels import Kernel, Max, Min, Total
 from heqcore.models.form import Form, Point
 
 
-def _spread(name: str, terms: list[Any]) -> dict[str, Any]:
-    return {f"least_{name}": Min(terms), f"summed_{name}": terms, f"largest_{name}": Max(terms)}
-
-
 def _measure_values(point: Point, values: Any) -> dict[str, Any]:
     form, at = point.form, point.at(values)
     channels = len(form.channels)
     definitions = point.consistent(values)[channels:]
     remainder = at(form.remainder)
+    spread = [at(part) for part in (*form.curvatures, *form.frozen_curvatures, *form.mobilities)]
     return {
         "remainder": Total(remainder),
         "density": Total(at(form.density)),
@@ -24,9 +21,9 @@ def _measure_values(point: Point, values: Any) -> dict[str, Any]:
         "drift": Max([abs(q - g) for q, g in zip(values[channels:], definitions, strict=True)]),
         "auxiliary_size": Max([abs(g) for g in definitions]),
         "least_radicand": Min([] if form.radicand is None else [at(form.radicand)]),
-        **_spread("curvatures", [at(curvature) for curvature in form.curvatures]),
-        **_spread("frozen_curvatures", [at(curvature) for curvature in form.frozen_curvatures]),
-        **_spread("mobilities", [at(mobility) for mobility in form.mobilities]),
+        "least": Min(spread),
+        "summed": spread,
+        "largest": Max(spread),
     }
 
 

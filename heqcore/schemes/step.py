@@ -1,5 +1,6 @@
 """The end of any step: the new state from the solved slopes, and the check of its energy identity."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,9 +63,10 @@ def finish(
     scalar_slopes = stages.scalar_slopes(sums)[1] if system.form.scalar else 0 * b
     out.scalar[...] = base.scalar + b @ scalar_slopes
     reading = system.reading(out, spectral, sums)
-    if not np.isfinite(reading.energy + reading.modified_energy) or reading.mobilities[0].min(initial=0) < 0:
+    finite = math.isfinite(reading.energy + reading.modified_energy)
+    if not finite or min(reading.mobilities[0].tolist(), default=0) < 0:
         outside = system.find_problem(out.values) if reading.size < 1e30 else None
-        if outside or not np.isfinite(reading.energy + reading.modified_energy):
+        if outside or not finite:
             raise StepFailure(outside or "the solution blew up")
     if reset and system.form.scalar:
         out.scalar[...] = reading.auxiliary_size
@@ -74,11 +76,7 @@ def finish(
         dissipations = problem.dt * stages.dissipations
     else:
         friction = spectral["friction"] + mean_slopes**2 * system.resistance[:, 0]
-        dissipations = (
-            friction
-            @ np.divide(1, system.mobilities, where=system.mobilities > 0, out=np.zeros(system.fields))
-            / problem.dt
-        )
+        dissipations = friction @ [1 / m if m > 0 else 0.0 for m in system.mobilities.tolist()] / problem.dt
     dissipation = system.grid.volume * float(identity.quadrature @ dissipations)
     probed = system.modified_energy(
         base.coefficients[:, 0] + identity.probes @ mean_slopes,

@@ -164,25 +164,21 @@ class System:
             radicands = np.array([remainder])
             sizes = self.root(radicands)
             drifts = np.abs(state.scalar - sizes)
-
-        def spread(name: str) -> np.ndarray:
-            parts = np.array(
-                [sums[f"least_{name}"], sums[f"summed_{name}"] / points, sums[f"largest_{name}"]]
-            )
-            return np.where(np.isfinite(parts), parts, 0.0)
-
+        spread = np.array([sums["least"], sums["summed"] / points, sums["largest"]])
+        spread[~np.isfinite(spread)] = 0
+        channels = len(self.form.channels)
         return Reading(
             energy=self.grid.volume * (quadratic + remainder),
             modified_energy=self.modified_energy(means, spectral["quadratic"], sums["density"], state.scalar),
             energy_scale=self.grid.volume * (abs(quadratic) + sums["scale"] / points + state.scalar**2),
-            drift=drifts.max(initial=0),
-            auxiliary_size=sizes.max(initial=0),
-            least_radicand=radicands.min(initial=math.inf),
+            drift=max(drifts.tolist(), default=0.0),
+            auxiliary_size=max(sizes.tolist(), default=0.0),
+            least_radicand=min(radicands.tolist(), default=math.inf),
             means=means,
             fluctuations=np.sqrt(spectral["fluctuations"]),
-            curvatures=spread("curvatures"),
-            frozen_curvatures=spread("frozen_curvatures"),
-            mobilities=spread("mobilities"),
+            curvatures=spread[:, :channels],
+            frozen_curvatures=spread[:, channels : 2 * channels],
+            mobilities=spread[:, 2 * channels :],
         )
 
     def model_fields(self, state: State, out: np.ndarray) -> np.ndarray:

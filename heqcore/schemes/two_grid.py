@@ -30,12 +30,11 @@ class _Level:
         self.solver = TwoGridSolver(Stages(self.system, fine.a))
         self.base = self.system.allocate()
         self.slopes = self.system.allocate(len(fine.a), slopes=True)
-        self.own, self.fine = self.system.space.shared_modes(system.space)
 
 
-def _copy_modes(out: State, places: np.ndarray, source: State, modes: np.ndarray) -> None:
-    for row in np.ndindex(out.coefficients.shape[:-1]):  # NumPy is quickest with an index alone.
-        out.coefficients[row][places] = source.coefficients[row][modes]
+def _copy_modes(to: System, out: State, system: System, source: State) -> None:
+    for row in np.ndindex(out.coefficients.shape[:-1]):
+        to.space.copy_modes(out.coefficients[row], system.space, source.coefficients[row])
 
 
 class TwoGridSolver(Solver):
@@ -82,9 +81,9 @@ class TwoGridSolver(Solver):
         coarse, solver = level.system, level.solver
         for name in System.SAVED:
             setattr(coarse, name, getattr(system, name))
-        level.slopes.clear()
+        level.slopes.coefficients.fill(0)
         for own, fine in ((level.base, problem.base), (level.slopes, problem.slopes)):
-            _copy_modes(own, level.own, fine, level.fine)
+            _copy_modes(coarse, own, system, fine)
         coarse.to_values(level.base.coefficients, level.base.values)
         coarse.define_auxiliaries(level.base)
         solver.stages.to_values(level.slopes)
@@ -103,7 +102,7 @@ class TwoGridSolver(Solver):
         if not converged:
             return False
 
-        _copy_modes(problem.slopes, level.fine, level.slopes, level.own)
+        _copy_modes(system, problem.slopes, coarse, level.slopes)
         self.stages.to_values(problem.slopes)
         self.contraction = 1 / 3  # The guess has passed its test once; a correction as small confirms it.
         converged = super().iterate(problem, target, limit, patience)

@@ -1,5 +1,6 @@
 """Fields as sums of Fourier modes on periodic axes and of cosines on no-flux axes."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial, reduce
@@ -98,21 +99,16 @@ class Spectral:
             for row in coefficients.reshape(-1, self.size):
                 row[own] = (row[own] + signs * row[mirror]) / 2
 
-    def shared_modes(self, finer: "Spectral") -> tuple[np.ndarray, np.ndarray]:
-        """The floats here, and in a ``finer`` space on the same box, of the modes below this Nyquist mode."""
-        own, theirs = [], []
-        for axis, reach in enumerate(self._reach):
-            same = self.grid.shape[axis] == finer.grid.shape[axis]
-            own.append(indices := np.flatnonzero(same | (reach.ravel() < 1)))
-            negative = self._first[axis].ravel()[indices] < 0
-            theirs.append(indices + negative * (finer._shape[axis] - self._shape[axis]))
-        parts = 2 if self._periodic else 1
-        modes = (
-            np.ravel_multi_index(np.ix_(*own), self._shape),
-            np.ravel_multi_index(np.ix_(*theirs), finer._shape),
-        )
-        here, there = ((parts * np.expand_dims(flat, -1) + np.arange(parts)).ravel() for flat in modes)
-        return here, there
+    def copy_modes(self, out: np.ndarray, other: "Spectral", source: np.ndarray) -> None:
+        """From a row of another grid on the same box, take the modes below both Nyquist modes."""
+        parts = []
+        for axis, sizes in enumerate(zip(self.grid.shape, other.grid.shape, strict=True)):
+            count = min(sizes) if axis in self._walled else (min(sizes) + 1) // 2
+            parts.append([slice(None) if sizes[0] == sizes[1] else slice(count)])
+            if sizes[0] != sizes[1] and axis in self._periodic[:-1] and count > 1:
+                parts[-1].append(slice(1 - count, None))
+        for block in itertools.product(*parts):
+            self._view(out)[block] = other._view(source)[block]
 
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""

@@ -70,15 +70,18 @@ def test_make_real_is_the_round_trip_through_values(grid):
 
 
 @pytest.mark.parametrize("grid", GRIDS[:-1], ids=str)
-def test_shared_modes_carry_a_field_to_a_finer_grid(grid):
+def test_copied_modes_carry_a_field_to_a_finer_grid_and_back(grid):
     grid = dataclasses.replace(grid, shape=[points + 4 for points in grid.shape])
     finer = dataclasses.replace(grid, shape=[2 * points - 1 for points in grid.shape])
     space, fine_space = Spectral(grid), Spectral(finer)
-    here, there = space.shared_modes(fine_space)
     fine, values = np.zeros(fine_space.size), np.empty(finer.size)
-    fine[there] = coefficients_of(space, smooth_field(grid, amplitude=None).ravel())[here]
+    coarse = coefficients_of(space, smooth_field(grid, amplitude=None).ravel())
+    fine_space.copy_modes(fine, space, coarse)
     fine_space.inverse(fine, values)
     np.testing.assert_allclose(values, smooth_field(finer, amplitude=None).ravel(), atol=1e-13)
+    back = np.zeros(space.size)
+    space.copy_modes(back, fine_space, fine)
+    np.testing.assert_allclose(back, coarse, atol=1e-13)
 
 
 def test_points_are_nodes_when_periodic_and_cell_centres_at_walls():
