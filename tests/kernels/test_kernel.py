@@ -47,6 +47,24 @@ def test_arrays_that_do_not_line_up_are_refused():
             mix(np.ones((2, 8)), x, matrix=np.eye(2), power=1)
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_bound_call_follows_its_arrays_and_keywords(threads):
+    out, x, matrix = np.empty((2, 35)), np.ones((2, 35)), np.eye(2)
+    call = mix.bind(out, x, matrix=matrix, power=2, threads=threads)
+    generator = np.random.default_rng(0)
+    for _ in range(3):
+        x[...], matrix[...] = generator.normal(size=x.shape), generator.normal(size=matrix.shape)
+        call.run()
+        np.testing.assert_allclose(out, (matrix @ x) ** 2, rtol=1e-11)
+        np.testing.assert_allclose(call.results["sums"], x.sum(axis=1), rtol=1e-12)
+
+
+@pytest.mark.parametrize("matrix", [np.eye(2, dtype=int), np.eye(4)[::2, ::2]])
+def test_a_keyword_that_would_be_copied_cannot_be_bound(matrix):
+    with pytest.raises(ValueError, match="matrix must be a contiguous array of floats"):
+        mix.bind(np.ones((2, 8)), np.ones((2, 8)), matrix=matrix, power=1)
+
+
 def test_a_total_keeps_the_last_digits():
     x = rows((), 1_000_000)
     x[...] = 0.1
