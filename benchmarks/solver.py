@@ -27,14 +27,14 @@ COARSENING = PROBLEMS["coarsening"]
 FIXED = {"scheme": "gauss6", "dt": 0.01}
 
 
-def bare_pair(shape: tuple[int, ...]) -> float:
+def bare_pair(shape: tuple[int, ...], threads: int = 1) -> float:
     """The median seconds of ducc0's forward and inverse real transform into given arrays."""
     axes, values = tuple(range(len(shape))), np.random.default_rng(0).random(shape)
     modes, times = ducc.r2c(values, axes), []
     while sum(times) < 1:
         began = time.perf_counter()
-        ducc.r2c(values, axes, out=modes)
-        ducc.c2r(modes, axes, shape[-1], False, 2, values, allow_overwriting_input=True)
+        ducc.r2c(values, axes, out=modes, nthreads=threads)
+        ducc.c2r(modes, axes, shape[-1], False, 2, values, threads, allow_overwriting_input=True)
         times.append(time.perf_counter() - began)
     return float(np.median(times))
 
@@ -74,21 +74,18 @@ def step() -> None:
 def timing_transforms() -> Iterator[list[float]]:
     """Collects the duration of each call into the transform module."""
     durations: list[float] = []
-    originals = {name: getattr(fft, name) for name in ("fourier_forward", "fourier_inverse")}
+    original = fft.transform
 
-    def timed(function: Callable[..., None]) -> Callable[..., None]:
-        def call(*arguments: Any) -> None:
-            began = time.perf_counter()
-            function(*arguments)
-            durations.append(time.perf_counter() - began)
+    def timed(*arguments: Any) -> None:
+        began = time.perf_counter()
+        original(*arguments)
+        durations.append(time.perf_counter() - began)
 
-        return call
-
-    vars(fft).update({name: timed(function) for name, function in originals.items()})
+    fft.transform = timed
     try:
         yield durations
     finally:
-        vars(fft).update(originals)
+        fft.transform = original
 
 
 def share() -> None:
@@ -119,10 +116,14 @@ def scaling() -> None:
     def gain(shape: tuple[int, ...]) -> float:
         return iteration(shape) / iteration(shape, 2)
 
+    def bare_gain(shape: tuple[int, ...]) -> float:
+        return bare_pair(shape) / bare_pair(shape, 2)
+
     for small, large in (((256,) * 2, (1024,) * 2), ((64,) * 3, (128,) * 3)):
         ratio = spread(partial(growth, small, large), 3)
         print(f"An iteration's growth over a bare pair's, from {small} to {large}: {ratio}")
         print(f"Two threads against one at {large}: {spread(partial(gain, large))}")
+        print(f"The same for a bare pair on ducc0's own threads: {spread(partial(bare_gain, large), 3)}")
 
 
 def in_a_new_process(code: str, **variables: str) -> str:

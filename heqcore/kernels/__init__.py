@@ -4,6 +4,7 @@ from heqcore.kernels.kernel import Call, Kernel, compile_seconds
 from heqcore.kernels.loop import Max, Min, Total
 from heqcore.kernels.memory import padded, rows
 from heqcore.kernels.symbolic import Evaluator
+from heqcore.kernels.team import Operation, together
 from heqcore.kernels.trace import maximum
 
 __all__ = [
@@ -12,9 +13,11 @@ __all__ = [
     "Kernel",
     "Max",
     "Min",
+    "Operation",
     "Total",
     "compile_seconds",
     "maximum",
     "padded",
     "rows",
+    "together",
 ]

@@ -8,13 +8,13 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from heqcore.kernels.loop import Loop, Uniform
 from heqcore.kernels.machine import WIDTH
+from heqcore.kernels.team import together
 
 _compiling = threading.local()
 _pack_float = struct.Struct("d").pack
@@ -117,12 +117,12 @@ class Call:
         parts = [(loop(width), begin, end) for width, begin, end in ranges if begin < end]
         first = parts[0][0]
         self._sums = np.zeros((len(parts), len(first.joins)))
-        self._first, *self._others = (
+        self._parts = [
             functools.partial(part.run, struct.pack(f"{3 + len(words)}q", sums.ctypes.data, *span, *words))
             for (part, *span), sums in zip(parts, self._sums, strict=True)
-        )
+        ]
         self._literals = first.literals
-        self._map = _pool(threads).map if threads > 1 else map
+        self._threads = threads
         self._joins = [(join, np.array([j is join for j in first.joins])) for join in set(first.joins)]
         self.results: dict[str, np.ndarray] = {}
         rest = self._sums[0]
@@ -131,17 +131,16 @@ class Call:
 
     def run(self) -> None:
         constants = b"".join(self.buffers) + self._literals
-        if not self._others:
-            self._first(constants)
+        if len(self._parts) == 1:
+            self._parts[0](constants)
             return
-        pending = self._map(lambda part: part(constants), self._others)
-        self._first(constants)
+        if self._threads == 1:
+            self._parts[0](constants)
+        else:
+            together(*(functools.partial(part, constants) for part in self._parts[: self._threads]))
+        for leftover in self._parts[self._threads :]:
+            leftover(constants)
         total, *others = self._sums
-        for _, sums in zip(pending, others, strict=True):
+        for sums in others:
             for join, chosen in self._joins:
                 join(total, sums, out=total, where=chosen)
-
-
-@functools.cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads - 1, thread_name_prefix="heqcore")

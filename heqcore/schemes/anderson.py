@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import Kernel, rows
+from heqcore.kernels import Kernel, Operation, rows
 from heqcore.schemes.costs import MIXING_DEPTH
-from heqcore.space.spectral import Operation, perform
+from heqcore.space.spectral import perform
 
 _SLOTS = MIXING_DEPTH + 1
 # From the first full history on, the two rings return to the same places after this many iterations.

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Call, Kernel, rows
+from heqcore.kernels import Call, Kernel, Operation, rows
 from heqcore.models.channels import Channel
 from heqcore.models.form import Form, Point
 from heqcore.schemes.flux import VaryingMobility
 from heqcore.schemes.preconditioner import real_schur, solve_shifted, stiffness
 from heqcore.schemes.state import Reading, State
 from heqcore.schemes.system import System
-from heqcore.space.spectral import Operation, perform
+from heqcore.space.spectral import perform
 
 
 @Kernel

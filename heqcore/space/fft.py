@@ -1,12 +1,16 @@
-"""Transforms into given arrays: ducc0's, or SciPy's where ducc0 is absent.
+"""Transforms into given arrays, as operations to perform: ducc0's, or SciPy's where ducc0 is absent.
 
 Forward transforms divide by the length, so that the first coefficient is the mean. Cosine and sine
 transforms are of type II forward and type III back, for values at cell centres.
 """
 
+import itertools
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+
+from heqcore.kernels import Operation, together
 
 try:
     from ducc0 import fft as ducc
@@ -14,38 +18,41 @@ except ImportError:
     ducc = None
 
 
-def fourier_forward(values: np.ndarray, out: np.ndarray, axes: Sequence[int], threads: int) -> None:
-    if ducc:
-        ducc.r2c(values, axes, True, 2, out, threads)
-    else:
+def transform(name: str, forward: bool, source: np.ndarray, out: np.ndarray, axes: Sequence[int]) -> None:
+    """The transform that SciPy calls ``name``, or its inverse. ``out`` may be the ``source``."""
+    scaling = 2 if forward else 0
+    if not ducc:
         import scipy.fft
 
-        out[...] = scipy.fft.rfftn(values, axes=axes, norm="forward", workers=threads)
-
-
-def fourier_inverse(
-    coefficients: np.ndarray, out: np.ndarray, scratch: np.ndarray, axes: Sequence[int], threads: int
-) -> None:
-    """Leaves ``coefficients`` as they are, unless they are the ``scratch``."""
-    if ducc:
-        if len(axes) > 1:  # In one call, ducc0 would allocate its own scratch.
-            coefficients = ducc.c2c(coefficients, axes[:-1], False, 0, scratch, threads)
-        ducc.c2r(coefficients, axes[-1:], out.shape[axes[-1]], False, 0, out, threads)
+        function = getattr(scipy.fft, f"{'' if forward else 'i'}{name}n")
+        sizes = [(source if forward else out).shape[axis] for axis in axes]
+        out[...] = function(source, s=sizes, axes=axes, norm="forward")
+    elif name == "fft":
+        ducc.c2c(source, axes, forward, scaling, out)
+    elif name != "rfft":
+        getattr(ducc, name)(source, 2 if forward else 3, axes, scaling, out)
+    elif forward:
+        ducc.r2c(source, axes, True, scaling, out)
     else:
-        import scipy.fft
-
-        sizes = [out.shape[axis] for axis in axes]
-        out[...] = scipy.fft.irfftn(coefficients, sizes, axes, norm="forward", workers=threads)
+        ducc.c2r(source, axes, out.shape[axes[-1]], False, scaling, out)
 
 
-def real_transform(
+def bind(
     name: str, forward: bool, source: np.ndarray, out: np.ndarray, axes: Sequence[int], threads: int
-) -> None:
-    """The cosine (``dct``) or sine (``dst``) transform. ``out`` may be the ``source``."""
-    if ducc:
-        getattr(ducc, name)(source, 2 if forward else 3, axes, 2 if forward else 0, out, threads)
-    else:
-        import scipy.fft
+) -> list[Operation]:
+    """``transform``, with the lines along each axis shared among the threads that also run the kernels.
 
-        transform = getattr(scipy.fft, f"{'' if forward else 'i'}{name}n")
-        out[...] = transform(source, 2, axes=axes, norm="forward", workers=threads)
+    An inverse ``rfft`` takes one axis only.
+    """
+    if threads == 1 or source.ndim == 1:
+        return [partial(transform, name, forward, source, out, axes)]
+    operations: list[Operation] = []
+    for axis in reversed(axes):
+        others = [other for other in range(out.ndim) if other != axis]
+        across = max(others, key=lambda other: min(out.shape[other], 8 * threads))
+        cuts = sorted({out.shape[across] * share // threads for share in range(threads + 1)})
+        blocks = ((slice(None),) * across + (slice(*ends),) for ends in itertools.pairwise(cuts))
+        parts = [partial(transform, name, forward, source[block], out[block], [axis]) for block in blocks]
+        operations.append(partial(together, *parts))
+        source, name = out, "fft" if name == "rfft" else name
+    return operations

@@ -2,21 +2,19 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import padded, rows
+from heqcore.kernels import Operation, padded, rows
 from heqcore.space import fft
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
 
-# Below this many points, waking a second thread costs more than it saves.
+# Below this many points, moving data between two cores' caches can cost more than the second core saves.
 THREADED_POINTS = 200_000
-
-Operation = Callable[[], Any]
 
 
 def perform(operations: Iterable[Operation]) -> None:
@@ -144,13 +142,14 @@ class Spectral:
                 operations.append(partial(self._scratch.fill, 0))
             operations.append(partial(np.multiply, source[cosines], factor, self._scratch[sines]))
             source = self._scratch
+        if len(self._periodic) > 1:  # In one call with the last axis, ducc0 would allocate its own scratch.
+            operations += fft.bind("fft", False, source, self._scratch, self._periodic[:-1], self.threads)
+            source = self._scratch
         if self._periodic:
-            operations.append(
-                partial(fft.fourier_inverse, source, values, self._scratch, self._periodic, self.threads)
-            )
+            operations += fft.bind("rfft", False, source, values, self._periodic[-1:], self.threads)
             source = values
         for name, axes in kinds:
-            operations.append(partial(fft.real_transform, name, False, source, values, axes, self.threads))
+            operations += fft.bind(name, False, source, values, axes, self.threads)
             source = values
         return operations
 
@@ -165,10 +164,10 @@ class Spectral:
         target = self._view(out) if direct else self._scratch
         for name, axes in kinds:
             result = source if self._periodic else target
-            operations.append(partial(fft.real_transform, name, True, source, result, axes, self.threads))
+            operations += fft.bind(name, True, source, result, axes, self.threads)
             source = result
         if self._periodic:
-            operations.append(partial(fft.fourier_forward, source, target, self._periodic, self.threads))
+            operations += fft.bind("rfft", True, source, target, self._periodic, self.threads)
         if direct:
             return operations
         term = self._term if add else out

@@ -33,9 +33,11 @@ def coefficients_of(space, values, derivative=IDENTITY):
     return out
 
 
+@pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
-def test_derivatives_and_their_adjoints_match_dense_matrices_on_noise(grid, backend):
+def test_derivatives_and_their_adjoints_match_dense_matrices_on_noise(grid, backend, threads):
     space, box = Spectral(grid), Box(grid)
+    space.threads = threads  # More than so small a grid is given.
     u, out = np.random.default_rng(0).normal(size=grid.size), np.empty(grid.size)
     matrices = {IDENTITY: np.eye(grid.size), IDENTITY.laplacian(): box.laplacian}
     for axis, first in enumerate(box.first):
