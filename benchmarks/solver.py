@@ -89,10 +89,13 @@ def timing_transforms() -> Iterator[list[float]]:
 
 
 def share() -> None:
-    def attempt(points: int, t_end: float, method: dict[str, Any]) -> float:
-        with timing_transforms() as durations:
-            result = coarsen((points, points), t_end, times=[], **method)
-        return sum(durations) / float(result.wall_seconds)
+    def report(label: str, run: Callable[..., Any]) -> None:
+        def attempt() -> float:
+            with timing_transforms() as durations:
+                result = run(times=[])
+            return sum(durations) / float(result.wall_seconds)
+
+        print(f"Transforms' share of the time, {label}: {spread(attempt, 3)}")
 
     for points in (256, 512):
         for label, t_end, method in (
@@ -100,8 +103,10 @@ def share() -> None:
             ("gauss6", 2, FIXED),
             ("icn", 2, {"scheme": "icn", "dt": 0.01}),
         ):
-            shares = spread(partial(attempt, points, t_end, method), 3)
-            print(f"Transforms' share of the time, {label} at {points}²: {shares}")
+            report(f"{label} at {points}²", partial(coarsen, (points, points), t_end, **method))
+    for problem in PROBLEMS.values():
+        given = problem.model, problem.grid, problem.initial
+        report(problem.title, partial(heq.simulate, *given, t_end=problem.t_end, threads=1, progress=False))
 
 
 def scaling() -> None:

@@ -1,10 +1,30 @@
 """The rate Gμ where a mobility varies from point to point."""
 
+from typing import Any
+
 import numpy as np
 
-from heqcore.kernels import rows
+from heqcore.kernels import Call, Kernel, Operation, rows
 from heqcore.schemes.system import System
 from heqcore.space import IDENTITY
+from heqcore.space.spectral import perform
+
+
+@Kernel
+def _mean_part(out: Any, potential: Any, kept: Any, conductance: Any, *, mean: Any) -> None:
+    potential[...] = out * kept
+    out[...] = mean * conductance * potential
+
+
+@Kernel
+def _varying_part(flux: Any, mobility: Any, *, mean: Any) -> None:
+    flux[...] = flux * (mobility - mean)
+
+
+@Kernel
+def _dissipation(out: Any, potential: Any, kept: Any, weights: Any) -> dict[str, Any]:
+    out[...] = out * kept
+    return {"mean": weights[()] * potential[()] * out[()]}
 
 
 class VaryingMobility:
@@ -14,26 +34,42 @@ class VaryingMobility:
     drop the Nyquist mode, which under ∇·M∇ alone would keep its noise for ever; here it relaxes at M̄.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, potentials: np.ndarray, mobilities: np.ndarray) -> None:
+        """For the ``potentials`` of each stage and field, and the ``mobilities`` that vary at each stage."""
         self._system = system
         self._flux = rows((), system.grid.size)
         self._potential = rows((), system.space.size)
+        self._means = np.zeros(system.fields)
+        self._stages = [
+            [
+                self._bind(field, out, dict(zip(system.varying, varying, strict=True)))
+                for field, out in enumerate(stage)
+            ]
+            for stage, varying in zip(potentials, mobilities, strict=True)
+        ]
 
-    def apply(self, potentials: np.ndarray, mobilities: np.ndarray) -> float:
-        """Replace each field's μ by −Gμ, using up ``mobilities``. Returns the mean of −μ·Gμ."""
-        system, space, potential = self._system, self._system.space, self._potential
-        varying = dict(zip(system.varying, mobilities, strict=True))
-        dissipation = 0.0
-        for field, out in enumerate(potentials):
-            np.multiply(out, system.kept, out=potential)
-            np.multiply(potential, system.conductance[field], out=out)
-            out *= system.mobilities[field]
-            if field in varying:
-                varying[field] -= system.mobilities[field]
-                for derivative in system.gradient if system.model.conserved[field] else [IDENTITY]:
-                    space.inverse(potential, self._flux, derivative)
-                    self._flux *= varying[field]
-                    space.forward(self._flux, out, derivative, add=True)
-                out *= system.kept
-            dissipation += float(np.einsum("k,k,k", space.weights, potential, out))
-        return dissipation
+    def _bind(
+        self, field: int, out: np.ndarray, varying: dict[int, np.ndarray]
+    ) -> tuple[list[Operation], Call]:
+        system, space, potential, flux = self._system, self._system.space, self._potential, self._flux
+        common: dict[str, Any] = {"mean": self._means[field, ...], "threads": system.threads}
+        operations = [_mean_part.bind(out, potential, system.kept, system.conductance[field], **common).run]
+        if field in varying:
+            for derivative in system.gradient if system.model.conserved[field] else [IDENTITY]:
+                operations += space.bind_inverse(potential, flux, derivative)
+                operations.append(_varying_part.bind(flux, varying[field], **common).run)
+                operations += space.bind_forward(flux, out, derivative, add=True)
+        return operations, _dissipation.bind(
+            out, potential, system.kept, space.weights, threads=system.threads
+        )
+
+    def apply(self) -> np.ndarray:
+        """Replace each μ by −Gμ. Returns the mean of −μ·Gμ at each stage."""
+        self._means[:] = self._system.mobilities
+        dissipations = np.zeros(len(self._stages))
+        for stage, fields in enumerate(self._stages):
+            for operations, dissipation in fields:
+                perform(operations)
+                dissipation.run()
+                dissipations[stage] += dissipation.results["mean"]
+        return dissipations

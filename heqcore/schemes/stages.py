@@ -117,7 +117,7 @@ class Stages:
         self.system, self.a = system, np.array(a, float, order="C")
         self.potentials = rows((len(a), system.fields), system.space.size)
         self._mobilities = rows((len(a), len(system.varying)), system.grid.size)
-        self._flux = VaryingMobility(system) if system.varying else None
+        self._flux = VaryingMobility(system, self.potentials, self._mobilities) if system.varying else None
         triangle, rotation, blocks = real_schur(a)
         self._schur: dict[str, Any] = {
             "triangle": triangle.copy(),
@@ -184,7 +184,7 @@ class Stages:
             self._scales[:] = (at.scalar if at else problem.base.scalar + self.a @ changes) / roots
         if self._flux and add_linear_part:
             add_linear_part.run()
-            self.dissipations[:] = list(map(self._flux.apply, self.potentials, self._mobilities))
+            self.dissipations[:] = self._flux.apply()
         correction.run()
         factor = self._to_mean_square
         return [

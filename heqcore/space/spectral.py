@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import Operation, padded, rows
+from heqcore.kernels import Operation, padded, rows, together
 from heqcore.space import fft
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
@@ -140,7 +140,7 @@ class Spectral:
         if derivative != IDENTITY:
             if cosines != sines:
                 operations.append(partial(self._scratch.fill, 0))
-            operations.append(partial(np.multiply, source[cosines], factor, self._scratch[sines]))
+            operations.append(self._shared(np.multiply, source[cosines], factor, self._scratch[sines]))
             source = self._scratch
         if len(self._periodic) > 1:  # In one call with the last axis, ducc0 would allocate its own scratch.
             operations += fft.bind("fft", False, source, self._scratch, self._periodic[:-1], self.threads)
@@ -173,9 +173,15 @@ class Spectral:
         term = self._term if add else out
         if cosines != sines:
             operations.append(partial(term.fill, 0))
-        factor = 1 if factor is None else factor
-        operations.append(partial(np.multiply, target[sines], factor, self._view(term)[cosines]))
-        return [*operations, partial(np.add, out, term, out)] if add else operations
+        factor = np.broadcast_to(1.0, target.shape) if factor is None else factor
+        operations.append(self._shared(np.multiply, target[sines], factor, self._view(term)[cosines]))
+        return [*operations, self._shared(np.add, out, term, out)] if add else operations
+
+    def _shared(self, function: np.ufunc, *arrays: np.ndarray) -> Operation:
+        if self.threads == 1:
+            return partial(function, *arrays)
+        blocks = zip(*(np.array_split(array, self.threads) for array in arrays), strict=True)
+        return partial(together, *(partial(function, *block) for block in blocks))
 
     def _count(self) -> None:
         self.transforms += 1
