@@ -10,7 +10,7 @@ import sympy
 
 from heqcore.kernels import Evaluator
 from heqcore.models.auxiliary import OFFSET
-from heqcore.models.channels import POSITIONS, Channel, partial
+from heqcore.models.channels import POSITIONS, Channel, channels_in, partial
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,20 @@ class Form:
         return [partial(self.remainder if self.scalar else self.density, v) for v in self.variables]
 
     @functools.cached_property
+    def forces(self) -> list[sympy.Expr]:
+        """The remainder's derivative in each channel."""
+        return [partial(self.remainder, channel.symbol) for channel in self.channels]
+
+    @functools.cached_property
     def curvatures(self) -> list[sympy.Expr]:
         """The remainder's second derivative in each channel."""
-        return [partial(partial(self.remainder, c.symbol), c.symbol) for c in self.channels]
+        return [partial(force, c.symbol) for force, c in zip(self.forces, self.channels, strict=True)]
+
+    @functools.cached_property
+    def coupled_fields(self) -> frozenset[int]:
+        """The fields with a mixed second derivative, which can cancel any of their own curvature."""
+        pairs = zip(self.forces, self.channels, strict=True)
+        return frozenset(channel.field for force, channel in pairs if set(channels_in(force)) - {channel})
 
     @functools.cached_property
     def frozen_curvatures(self) -> list[sympy.Expr]:

@@ -1,6 +1,7 @@
 """Error-controlled steps of a collocation scheme."""
 
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ from heqcore.kernels import Kernel
 from heqcore.models.channels import Channel
 from heqcore.schemes.control import Controller
 from heqcore.schemes.driver import Driver
+from heqcore.schemes.evidence import Allowance
 from heqcore.schemes.method import Method
 from heqcore.schemes.preconditioner import stiffness
 from heqcore.schemes.runge_kutta import RungeKutta
-from heqcore.schemes.solver import StepFailure
+from heqcore.schemes.solver import UNSOLVED, StepFailure
 from heqcore.schemes.stages import Problem, Stages
+from heqcore.schemes.stall import StallWatch
 from heqcore.schemes.state import Reading, State
 from heqcore.schemes.step import Step
 from heqcore.schemes.system import System
@@ -24,34 +27,47 @@ from heqcore.schemes.tableaux import antiderivative, fitting, integration, legen
 SOLVER_SHARE = 0.02
 # A rise of the energy below this share of its terms is round-off.
 ENERGY_ROUND_OFF = 4e-15
+# The preconditioner's filter may shrink the error estimate by this much more than the softest point's would.
+FILTER_TRUST = 100.0
 
 
 @Kernel
 def _error(
     slopes: Any,
     rate: Any,
+    last_slopes: Any,
     linear: Any,
     conductance: Any,
     gains: Any,
     weights: Any,
     *,
     at_start: Any,
+    at_end: Any,
     rate_factor: Any,
     gain: Any,
     channels: tuple[Channel, ...],
     rates: Any,
     shifts: Any,
     least: Any,
+    soft_rates: Any,
+    soft_shifts: Any,
 ) -> dict[str, Any]:
     """The polynomial's defect at the start of the step, turned into an error and filtered in stiff modes.
 
     The same filter on the slopes tells by how much the preconditioner shrinks motion of their kind.
+
+    The ``bounds`` have only the filter of the softest point. Where ``rate`` is not the slope of the last
+    polynomial, as with Gauss, they use that slope, since stiff modes would swamp the rate.
     """
     z = np.array(stiffness(channels, linear, conductance, gains, shifts, rates, least))
     damping = 1 / (1 + gain * abs(z))
     errors = gain * damping * (at_start @ slopes - rate_factor * rate)
+    softest = np.array(stiffness(channels, linear, conductance, gains, soft_shifts, soft_rates, 0.0))
+    before = rate_factor * rate if last_slopes is None else at_end @ last_slopes
+    bounds = gain * (at_start @ slopes - before) / (1 + gain * softest)
     return {
         "errors": weights[()] * errors * errors,
+        "bounds": weights[()] * bounds * bounds,
         "motion": (slopes[-1] ** 2).sum(),
         "damped_motion": ((damping * slopes[-1]) ** 2).sum(),
     }
@@ -68,17 +84,21 @@ class AdaptiveSteps(Driver):
     Each step starts with the auxiliary variables as defined, and is refused if it raises the energy.
     """
 
-    SAVED = ("t", "tally", "system", "history", "engine", "controller", "peaks", "understatement")
+    SAVED = ("t", "tally", "system", "history", "engine", "controller", "peaks", "understatement", "watch")
 
     def __init__(self, system: System, fields: np.ndarray, method: Method) -> None:
-        super().__init__(system, fields, 2)
         assert method.tableau and method.tolerance
+        watch = StallWatch(method.tolerance ** (1 / (method.tableau.stages + 1)), method.max_dt)
+        super().__init__(system, fields, 2, watch)
         self._tolerance = method.tolerance
         self._solver_tolerance = method.solver_tolerance or SOLVER_SHARE * method.tolerance
-        self.engine = RungeKutta(system, method.tableau, self._solver_tolerance)
+        self._allowance = Allowance(system, max(method.tolerance, self._solver_tolerance / SOLVER_SHARE))
+        self.engine = RungeKutta(system, method.tableau, self._solver_tolerance, self._allowance)
         self._nodes = nodes = method.tableau.nodes
         self.controller = Controller(len(nodes) + 1, method.max_dt or math.inf)
-        self._at_start = legendre_values(np.zeros(1), len(nodes) - 1)[0] @ fitting(nodes, len(nodes) - 1)
+        degree = len(nodes) - 1
+        self._at_start, self._at_end = legendre_values(np.arange(2.0), degree) @ fitting(nodes, degree)
+        self._ends_on_node = nodes[-1] > 1 - 1e-12
         # The defect vanishes at the nodes; its largest integral, for a defect of 1 at the start.
         self._gain = float(np.abs(integration(np.append(0.0, nodes), np.append(nodes, 1.0))[:, 0]).max())
         self._antiderivative = antiderivative(nodes)
@@ -91,14 +111,14 @@ class AdaptiveSteps(Driver):
         An interface slides at almost no cost, where the preconditioner assumes the wells' curvature.
         """
 
-    def step(self, t_end: float) -> None:
+    def take_step(self, t_end: float) -> None:
         history, engine, controller = self.history, self.engine, self.controller
         rate, rate_dt = self._present_rate()
         controller.dt = controller.dt or self._first_dt(rate, t_end)
         while True:
             dt = controller.propose(t_end - self.t)
             problem = engine.pose(history, dt)
-            error, cause = None, "the error stays above the tolerance"
+            error, symptom, violation = None, "the error stays above the tolerance", None
             try:
                 estimate = self._solve(problem, rate, rate_dt)
                 if estimate <= 1:
@@ -106,18 +126,18 @@ class AdaptiveSteps(Driver):
                     break
                 error = estimate
             except StepFailure as failure:
-                cause = str(failure)
+                symptom, violation = str(failure), failure.violation
             finally:
                 self.collect(engine.solver)
             self.tally.rejections += 1
             controller.reject(dt, error)
             if controller.dt < max(1e-13 * self.t, 1e-30 * t_end):
-                cause = engine.stages.find_problem(problem) or cause
-                raise self.diverged(
-                    f"{cause}, even with Δt = {dt:.3g}", "Check the model, or refine the grid."
-                )
+                violation = violation or engine.stages.find_problem(problem)
+                symptom = violation.text if violation else symptom
+                raise self.diverged(f"{symptom}, even with Δt = {dt:.3g}", self.diagnose(violation))
 
         controller.accept(dt, estimate, engine.solver.effort / history.reading.hardness)
+        self.watch.count(dt, max(map(operator.truediv, step.changes.tolist(), self._step_scales)))
         self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
         self.record(step, dt, step.reading.modified_energy - history.reading.modified_energy)
         step.reading.modified_energy = step.reading.energy
@@ -127,7 +147,7 @@ class AdaptiveSteps(Driver):
 
     def _present_rate(self) -> tuple[np.ndarray, float]:
         """The fields' rate of change now, as coefficients of its product with the time returned."""
-        if self.engine.last_dt and self._nodes[-1] > 1 - 1e-12:
+        if self.engine.last_dt and self._ends_on_node:
             return self.engine.last_slopes.coefficients[-1], self.engine.last_dt
         self._rate.clear()
         self._rate_stage.correct(Problem(self.history.state(), self._rate, 1.0, self.history.reading), None)
@@ -155,7 +175,8 @@ class AdaptiveSteps(Driver):
     def _solve(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> float:
         """Solve the stage equations, and return the step's error in units of the tolerance."""
         engine, system = self.engine, self.system
-        scales = least_scales = self._scales()
+        scales = least_scales = self._step_scales = self._scales()
+        self._allowance.begin_step(self.t, scales)
         caution = max(1.0, self.understatement * problem.dt, math.sqrt(problem.reading.hardness))
 
         def target(slopes: list[float]) -> list[float]:
@@ -165,11 +186,13 @@ class AdaptiveSteps(Driver):
             return [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) / caution for s in scales]
 
         if not engine.solver.iterate(problem, target, limit=30, patience=6):
-            raise StepFailure("the equations of a step could not be solved")
+            raise StepFailure(UNSOLVED)
+        last_slopes = engine.last_slopes.coefficients if engine.last_dt and not self._ends_on_node else None
         sums = _error(
-            *(problem.slopes.coefficients, rate, system.linear, system.conductance, system.gains),
-            system.space.weights,
+            *(problem.slopes.coefficients, rate, last_slopes),
+            *(system.linear, system.conductance, system.gains, system.space.weights),
             at_start=self._at_start,
+            at_end=self._at_end * (problem.dt / (engine.last_dt or 1.0)),
             rate_factor=problem.dt / rate_dt,
             gain=self._gain,
             threads=system.threads,
@@ -177,7 +200,8 @@ class AdaptiveSteps(Driver):
         )
         if sums["damped_motion"]:
             self.understatement = (math.sqrt(sums["motion"] / sums["damped_motion"]) - 1) / problem.dt
-        return float((np.sqrt(sums["errors"]) / scales).max() / self._tolerance)
+        errors = np.sqrt(np.maximum(sums["errors"], sums["bounds"] / FILTER_TRUST**2))
+        return float((errors / scales).max() / self._tolerance)
 
     def _finish(self, problem: Problem) -> Step:
         self.engine.stages.to_values(problem.slopes)

@@ -1,14 +1,17 @@
 """What fixed and adaptive stepping share: the history, and the tally of costs and checks."""
 
+import copy
 import dataclasses
 
 import numpy as np
 
 from heqcore.errors import DivergedError
+from heqcore.schemes.causes import Cause, diagnose, immobile_jump
 from heqcore.schemes.solver import Solver
+from heqcore.schemes.stall import StallWatch
 from heqcore.schemes.state import History, Reading, State
 from heqcore.schemes.step import Step
-from heqcore.schemes.system import System
+from heqcore.schemes.system import System, Violation
 
 # Values and coefficients gather round-off apart, and are matched again after this many steps.
 MATCH_EVERY = 32
@@ -18,9 +21,11 @@ MATCH_EVERY = 32
 class Tally:
     """Totals and worst cases over the steps so far."""
 
+    OPTIONAL = ("total_defect", "total_gap", "total_change")
     SAVED = (
         *("steps", "iterations", "rejections", "transforms", "step_size", "max_energy_rise"),
         *("max_modified_energy_rise", "energy_law_residual", "max_drift", "max_relative_drift"),
+        *OPTIONAL,
     )
     steps: int = 0
     iterations: int = 0
@@ -32,32 +37,51 @@ class Tally:
     energy_law_residual: float = 0.0
     max_drift: float = 0.0
     max_relative_drift: float = 0.0
+    total_defect: float = 0.0
+    """Of the scheme's energy identity."""
+    total_gap: float = 0.0
+    """Between each step's change of the modified energy and that of the true one."""
+    total_change: float = 0.0
+    """Of the true energy, up or down."""
 
 
 class Driver:
     """Takes steps toward a time, and gives the state at any time within the last step."""
 
-    def __init__(self, system: System, fields: np.ndarray, depth: int) -> None:
-        self.system = system
+    OPTIONAL = ("watch",)
+
+    def __init__(self, system: System, fields: np.ndarray, depth: int, watch: StallWatch) -> None:
+        self.system, self.watch = system, watch
         stack = system.allocate(depth)
         self.history = History(stack, system.start(fields, stack[0]))
+        self.initial = copy.deepcopy(self.history.reading)
+        self._obstacle = immobile_jump(system, stack[0].values)
         self.spare = system.allocate()
         self.tally = Tally()
         self.t = 0.0
 
     def step(self, t_end: float) -> None:
+        if self._obstacle:
+            raise self.diverged("the grid cannot hold this flow", self._obstacle)
+        if stall := self.watch.verdict(self.t, t_end, self.tally.iterations, self.history.reading.energy):
+            raise self.diverged(f"the run has stalled, {stall}", self.diagnose(), self.watch.way_around)
+        self.take_step(t_end)
+
+    def take_step(self, t_end: float) -> None:
         raise NotImplementedError
 
     def state_at(self, t: float) -> tuple[State, Reading]:
         raise NotImplementedError
 
     def record(self, step: Step, dt: float, modified_rise: float) -> None:
-        tally, reading = self.tally, step.reading
+        tally, reading, before = self.tally, step.reading, self.history.reading
+        change = float(reading.energy - before.energy)
         tally.steps += 1
         tally.step_size = dt
-        tally.max_energy_rise = max(
-            tally.max_energy_rise, float(reading.energy - self.history.reading.energy)
-        )
+        tally.total_change += abs(change)
+        tally.total_gap += abs(float(reading.modified_energy - before.modified_energy) - change)
+        tally.total_defect += step.defect
+        tally.max_energy_rise = max(tally.max_energy_rise, change)
         tally.max_modified_energy_rise = max(tally.max_modified_energy_rise, float(modified_rise))
         tally.energy_law_residual = max(tally.energy_law_residual, step.defect)
         tally.max_drift = max(tally.max_drift, float(reading.drift))
@@ -79,5 +103,10 @@ class Driver:
         self.tally.iterations += solver.iterations
         solver.iterations = 0
 
-    def diverged(self, cause: object, hint: str) -> DivergedError:
-        return DivergedError(f"diverged in the step after t = {self.t:.10g}: {cause}. {hint}")
+    def diagnose(self, violation: Violation | None = None) -> Cause:
+        """Why the flow is hard to follow from the present state."""
+        return diagnose(self.system, self.history.state(), self.history.reading, self.initial, violation)
+
+    def diverged(self, symptom: object, cause: Cause, advice: str = "") -> DivergedError:
+        sentences = f"diverged in the step after t = {self.t:.10g}: {symptom}.", *cause, advice
+        return DivergedError(" ".join(filter(None, sentences)))

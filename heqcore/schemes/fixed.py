@@ -5,42 +5,54 @@ import functools
 import numpy as np
 
 from heqcore.schemes.driver import Driver
+from heqcore.schemes.evidence import Allowance
 from heqcore.schemes.formulas import bdf, crank_nicolson
 from heqcore.schemes.method import Method, step_time
 from heqcore.schemes.multistep import Multistep
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.solver import StepFailure
+from heqcore.schemes.stall import StallWatch
 from heqcore.schemes.state import Reading, State
 from heqcore.schemes.step import Step
 from heqcore.schemes.system import System
 from heqcore.schemes.tableaux import radau
 
 SOLVER_TOLERANCE = 1e-12
+# The hidden error is a worst case, and is mostly far above the true one, so it has a tolerance of its own.
+HIDDEN_TOLERANCE = 1e-6
 # A time this close to a step, as a share of Δt, is that step.
 ON_STEP = 1e-9
 # Under a scheme with no energy law, an energy this many times its initial scale above its start is a blow-up.
 BLOW_UP = 4.0
 # Relaxation leaves at least this share of a step's dissipation in the modified energy.
 KEPT_DISSIPATION = 0.05
+# A stabiliser this many times the bulk's curvature ends a run, if after the first steps the true and the
+# modified energy still disagree by this share of their change. The last figure loses the energy in round-off.
+STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 100.0, 50, 0.2
+DROWNING_STABILISER = 1e10
 
 
 class FixedSteps(Driver):
     """Keeps to the times n Δt. Any other time is reached by a side step, which leaves the history alone."""
 
-    SAVED = ("t", "tally", "system", "history", "engine", "lyapunov")
+    SAVED = ("t", "tally", "system", "history", "engine", "lyapunov", "watch")
 
-    def __init__(self, system: System, fields: np.ndarray, method: Method) -> None:
+    def __init__(self, system: System, fields: np.ndarray, method: Method, overdamping: float = 1.0) -> None:
+        """``overdamping`` is the ratio of a linear scheme's stabiliser to the energy's curvature in the bulk."""
+        self._overdamping = overdamping
         self._method, self._dt = method, method.dt or 0.0
-        self._tolerance = method.solver_tolerance or SOLVER_TOLERANCE
+        tolerance = method.solver_tolerance or SOLVER_TOLERANCE
+        self._allowance = Allowance(system, max(HIDDEN_TOLERANCE, 50 * tolerance))
+        self._accuracy = tolerance, self._allowance
         formula, tableau = method.formula, method.tableau
         self._steps = formula.steps if formula else 1
-        super().__init__(system, fields, self._steps + 1)
+        super().__init__(system, fields, self._steps + 1, StallWatch(None, None))
         self.engine: Multistep | RungeKutta
         if formula:
-            self.engine = Multistep(system, formula, method.predictor or 1, method, self._tolerance)
+            self.engine = Multistep(system, formula, method.predictor or 1, method, *self._accuracy)
         else:
             assert tableau
-            self.engine = RungeKutta(system, tableau, self._tolerance, even=True)
+            self.engine = RungeKutta(system, tableau, *self._accuracy, even=True)
         self._relaxes = method.relaxation
         if self._relaxes is None:
             rooted = not system.derivation.polynomial or (
@@ -48,10 +60,8 @@ class FixedSteps(Driver):
             )
             self._relaxes = rooted or str(method.scheme).startswith("radau")
         self._two_level = formula == bdf(2)
-        reading = self.history.reading
-        self.lyapunov = float(reading.modified_energy)
+        self.lyapunov = float(self.initial.modified_energy)
         """The energy that the scheme's theorem is about."""
-        self._initial_energy, self._initial_scale = reading.energy, reading.energy_scale
         self._stable = tableau.energy_stable if tableau else self._steps <= 2
         self._aside: tuple[float, Reading] | None = None
 
@@ -63,15 +73,16 @@ class FixedSteps(Driver):
         """
         method, formula = self._method, self._method.formula
         if formula is None or formula.steps > 2:
-            return RungeKutta(self.system, method.tableau or radau(self._steps // 2 + 1), self._tolerance)
+            return RungeKutta(self.system, method.tableau or radau(self._steps // 2 + 1), *self._accuracy)
         if formula.steps == 1:
-            return Multistep(self.system, formula, method.predictor or 1, method, self._tolerance)
+            return Multistep(self.system, formula, method.predictor or 1, method, *self._accuracy)
         return Multistep(
-            self.system, crank_nicolson(1), 2 if method.predictor == 2 else 3, method, self._tolerance
+            self.system, crank_nicolson(1), 2 if method.predictor == 2 else 3, method, *self._accuracy
         )
 
-    def step(self, t_end: float) -> None:
+    def take_step(self, t_end: float) -> None:
         history, dt = self.history, self._dt
+        self._check_stabiliser(last=self.t + dt * (1 + ON_STEP) >= t_end)
         start, end = step_time(history.count - 1, dt), step_time(history.count, dt)
         if self.t - start > ON_STEP * dt:
             self.tally.steps -= 1  # The side step that ended a shorter run is not part of this one.
@@ -91,11 +102,27 @@ class FixedSteps(Driver):
         before = self.lyapunov if started else history.reading.modified_energy
         reading, after = self._relax(step, out, before, self._two_level and started)
         self.record(step, dt, after - before)
+        self.watch.count(dt)
         self.lyapunov = float(
             self._two_level_energy(reading.modified_energy) if self._two_level and not started else after
         )
         self.push(reading)
         self.t = t_end if t_end - end <= ON_STEP * dt else end
+
+    def _check_stabiliser(self, last: bool) -> None:
+        """A stabiliser is a preconditioner that a linear scheme never iterates away, and can freeze it too.
+
+        The true energy then falls by other amounts than the modified one. A short transient may do the same.
+        """
+        tally = self.tally
+        lags = tally.total_gap > LARGEST_GAP * tally.total_change and (last or tally.steps >= TRANSIENT_STEPS)
+        if self._overdamping > (STIFF_STABILISER if lags else DROWNING_STABILISER):
+            raise self.diverged(
+                f"this linear scheme needs a stabiliser {self._overdamping:.0e} times as strong as the bulk "
+                "of the energy's curvature, which holds the whole flow back",
+                self.diagnose(),
+                "Gauss and radau schemes need no stabiliser.",
+            )
 
     def state_at(self, t: float) -> tuple[State, Reading]:
         history = self.history
@@ -120,6 +147,8 @@ class FixedSteps(Driver):
         self._aside = None
         if engine is not self.engine:
             engine.forget()
+        reading = self.history.previous_reading if back else self.history.reading
+        self._allowance.begin_step((self.history.count - 1 - back) * self._dt, reading.fluctuations.tolist())
         # Once an unstable scheme has gained energy, its equations are not worth a long search.
         engine.solver.persistent = self._stable or self._excess(self.history.reading) < 0.01
         try:
@@ -130,17 +159,17 @@ class FixedSteps(Driver):
             advice = (
                 "" if self._stable else "Unlike gauss and radau, this scheme is stable only at small steps. "
             )
-            raise self.diverged(
-                failure, f"{advice}Try a smaller dt, or leave dt out for adaptive steps."
-            ) from None
+            advice += "Try a smaller dt, or leave dt out for adaptive steps."
+            cause = self.diagnose(failure.violation)
+            raise self.diverged(failure, cause, advice) from None
         finally:
             self.collect(engine.solver)
         return step
 
     def _excess(self, reading: Reading) -> float:
         """How far the energy is above its start, in units of its scale then."""
-        return (max(reading.energy, reading.modified_energy) - self._initial_energy) / (
-            self._initial_scale or np.inf
+        return (max(reading.energy, reading.modified_energy) - self.initial.energy) / (
+            self.initial.energy_scale or np.inf
         )
 
     def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:

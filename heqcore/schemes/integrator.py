@@ -8,17 +8,13 @@ import numpy as np
 from heqcore import kernels
 from heqcore.models import GradientFlow
 from heqcore.schemes.adaptive import AdaptiveSteps
+from heqcore.schemes.doubts import find_doubts
 from heqcore.schemes.driver import Tally
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.method import Method
 from heqcore.schemes.state import pack, unpack
 from heqcore.schemes.system import System
 from heqcore.space import Grid
-
-# A gap of this share of an auxiliary variable moves the energy's wells by about as much.
-LARGE_DRIFT = 0.01
-# The share of ‖∇φ‖² in the top fifth of the wavenumbers when a tanh interface has about 0.75 h for its ε.
-COARSE_SHARE = 5e-3
 
 
 class Sample(NamedTuple):
@@ -37,8 +33,12 @@ class Integrator:
         self, model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int = 1
     ) -> None:
         with np.errstate(all="ignore"):
-            self._system = _discretise(model, grid, method, fields, threads)
-            self._driver = (AdaptiveSteps if method.adaptive else FixedSteps)(self._system, fields, method)
+            self._system, overdamping = _discretise(model, grid, method, fields, threads)
+            self._driver = (
+                AdaptiveSteps(self._system, fields, method)
+                if method.adaptive
+                else FixedSteps(self._system, fields, method, overdamping)
+            )
         self._method = method
         self._fields = np.empty((len(model.field_names), grid.size))
         self._compiled_before = kernels.compile_seconds()
@@ -83,47 +83,31 @@ class Integrator:
 
     def warnings(self) -> list[str]:
         """Reasons to doubt the run so far."""
-        system, history, found = self._system, self._driver.history, []
-        if self._method.tableau and not self._method.tableau.energy_stable:
-            found.append(
-                "this tableau lacks the energy-stability condition (b ≥ 0, and b_i a_ij + b_j a_ji − b_i b_j "
-                "positive semi-definite), so the energy may rise"
-            )
-        drift = self._driver.tally.max_relative_drift
-        if drift > LARGE_DRIFT and not self._method.adaptive:
-            found.append(
-                f"an auxiliary variable drifted from its definition by {drift:.1%} of its size, so the run "
-                "may be stable and still wrong; use a smaller dt or a gauss scheme"
-            )
-        space, reading = system.space, history.reading
-        squares = sum(space.product_symbol(along, along, keep_nyquist=True) for along in system.gradient)
-        outer = 1 - space.band(0.4 if system.grid.dealias else 0.8)
-        for field, coefficients in enumerate(history.state().coefficients):
-            power = space.weights * squares * coefficients**2
-            share = (power * outer).sum() / (power.sum() or 1.0)
-            if share > COARSE_SHARE and reading.fluctuations[field] > 1e-8 * max(
-                reading.size, system.initial_size
-            ):
-                name = system.model.field_names[field] if system.derivation.basis is None else "the fields"
-                found.append(
-                    f"the grid may be too coarse: {share:.1%} of the squared gradient of {name} lies in "
-                    "the top fifth of its wavenumbers; use more points"
-                )
-        return list(dict.fromkeys(found))
+        with np.errstate(all="ignore"):
+            return find_doubts(self._driver, self._method)
 
 
-def _discretise(model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int) -> System:
-    """The model on the grid, quadratized as suits the scheme."""
+def _discretise(
+    model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int
+) -> tuple[System, float]:
+    """The model on the grid, quadratized as suits the scheme, and its stabiliser over the bulk's curvature."""
     kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else "convex"
     kind = "scalar" if method.auxiliary == "sav" else kind
     system = System(model, grid, model.derive(grid.ndim, kind), threads)
     if method.tableau or system.derivation.energy.wells:
-        return system
+        return system, 1.0
     # A linear scheme is explicit in a root's curvature, and needs at least as much in L to take large
     # steps. A well is about twice as curved as the hump beside it. Powers of two let runs share kernels.
-    least, _, largest = system.start(fields, system.allocate()).curvatures
+    state = system.allocate()
+    reading = system.start(fields, state)
+    least, _, largest = reading.curvatures
     curvatures = 2.0 ** np.ceil(np.log2(np.maximum(largest, -2 * least)))
     derivation = model.derive(
         grid.ndim, kind, dict(zip(system.form.channels, curvatures.tolist(), strict=True))
     )
-    return System(model, grid, derivation, threads)
+    borrowed = (
+        0.0 if derivation.energy.stabiliser == system.derivation.energy.stabiliser else curvatures.max()
+    )
+    return System(model, grid, derivation, threads), borrowed / (
+        system.bulk_curvature(state, reading) or np.inf
+    )

@@ -8,6 +8,7 @@ import numpy as np
 
 from heqcore.kernels import Call, Kernel, Max
 from heqcore.models.form import Form, Point
+from heqcore.schemes.evidence import Allowance
 from heqcore.schemes.formulas import Formula, extrapolation
 from heqcore.schemes.method import Method
 from heqcore.schemes.solver import Solver, StepFailure
@@ -52,12 +53,20 @@ class Multistep:
 
     SAVED = ("solver",)
 
-    def __init__(self, system: System, formula: Formula, case: int, method: Method, tolerance: float) -> None:
+    def __init__(
+        self,
+        system: System,
+        formula: Formula,
+        case: int,
+        method: Method,
+        tolerance: float,
+        allowance: Allowance,
+    ) -> None:
         self.system, self._formula, self._case, self._method = system, formula, case, method
         self._tolerance = tolerance
         self._sweeps = 0 if case == 1 else method.predictor_sweeps
         self._stages = Stages(system, np.array([[formula.theta]]))
-        self.solver = Solver(self._stages)
+        self.solver = Solver(self._stages, allowance)
         self._base, self._frozen = system.allocate(), system.allocate()
         self._slopes = system.allocate(1, slopes=True)
         self._guess = self._slopes[0]

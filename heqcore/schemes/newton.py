@@ -1,5 +1,7 @@
 """The last resort for stage equations at very large steps: Newton-Krylov with pseudo-time damping."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from heqcore.schemes.stages import Problem, Stages
@@ -8,23 +10,30 @@ MAX_EVALUATIONS = 6000
 KRYLOV_VECTORS = 30
 
 
-def solve_by_newton(stages: Stages, problem: Problem, target: float, scale: float) -> tuple[bool, int]:
+def solve_by_newton(
+    stages: Stages,
+    problem: Problem,
+    target: float,
+    scale: float,
+    proven: Callable[[list[float], list[float]], bool],
+) -> tuple[bool, int]:
     """Follow x' = f(x), with f the preconditioned residual, by implicit steps that grow into Newton's.
 
     Unlike a line search, this can pass a local minimum of |f|, of which a step beyond the energy's
-    convex range has many. Returns whether it converged, and the number of evaluations.
+    convex range has many. Returns whether it converged, which ``proven`` must confirm from the hidden
+    errors and the slopes' sizes, and the number of evaluations.
     """
     from scipy.sparse.linalg import LinearOperator, gmres
 
     coefficients = problem.slopes.coefficients
-    evaluations = 0
+    evaluations, slopes, hidden = 0, [0.0], [0.0]
 
     def correction(x: np.ndarray) -> np.ndarray:
-        nonlocal evaluations
+        nonlocal evaluations, slopes, hidden
         evaluations += 1
         coefficients[...] = x.reshape(coefficients.shape)
         stages.to_values(problem.slopes)
-        stages.correct(problem, None)
+        _, slopes, hidden = stages.correct(problem, None)
         return coefficients.reshape(-1) - x
 
     def damped_jacobian(direction: np.ndarray) -> np.ndarray:
@@ -48,4 +57,4 @@ def solve_by_newton(stages: Stages, problem: Problem, target: float, scale: floa
         pseudo_step *= 3 if misfit < 0.15 else 1.3 if misfit < 0.4 else 0.7 if misfit < 1 else 0.25
     correction(x)  # For the dissipations there.
     coefficients[...] = x.reshape(coefficients.shape)
-    return size <= max(target, 1e-12 * scale), evaluations
+    return size <= max(target, 1e-12 * scale) and proven(hidden, slopes), evaluations

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from heqcore.schemes.evidence import Allowance
 from heqcore.schemes.guess import Guesser
 from heqcore.schemes.stages import Problem, Stages
 from heqcore.schemes.state import History, State
@@ -16,10 +17,12 @@ class RungeKutta:
 
     SAVED = ("last_slopes", "last_dt", "guesser", "solver")
 
-    def __init__(self, system: System, tableau: Tableau, tolerance: float, even: bool = False) -> None:
+    def __init__(
+        self, system: System, tableau: Tableau, tolerance: float, allowance: Allowance, even: bool = False
+    ) -> None:
         self.system, self.tableau, self._tolerance = system, tableau, tolerance
         self.stages = Stages(system, tableau.a)
-        self.solver = TwoGridSolver(self.stages)
+        self.solver = TwoGridSolver(self.stages, allowance)
         self.slopes = system.allocate(tableau.stages, slopes=True)
         self.last_slopes = system.allocate(tableau.stages, slopes=True)
         self.last_dt = 0.0

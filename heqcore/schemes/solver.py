@@ -3,22 +3,30 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from heqcore.schemes.anderson import Anderson
+from heqcore.schemes.evidence import Allowance
 from heqcore.schemes.newton import solve_by_newton
 from heqcore.schemes.stages import Problem, Stages
+from heqcore.schemes.system import Violation
 
 # The error allowed in each field, from the size of each one's slopes. These are lists because, between
 # passes that empty the caches, a call into NumPy costs more than its arithmetic saves.
 Target = Callable[[list[float]], list[float]]
 
 ROUND_OFF = 1e-15
+UNSOLVED = "the equations of a step could not be solved"
 
 
 class StepFailure(Exception):
-    """A step could not be taken; the message says why."""
+    """A step could not be taken; the message says why. ``violation`` is how it left the model's domain."""
+
+    def __init__(self, message: str, violation: Violation | None = None) -> None:
+        super().__init__(violation.text if violation else message)
+        self.violation = violation
 
 
 class Solver:
@@ -26,8 +34,9 @@ class Solver:
 
     SAVED: tuple[str, ...] = ("contraction",)
 
-    def __init__(self, stages: Stages) -> None:
-        self.stages = stages
+    def __init__(self, stages: Stages, allowance: Allowance | None) -> None:
+        """With no ``allowance`` the hidden error is not tested, so the result is good only as a guess."""
+        self.stages, self._allowance = stages, allowance
         self._mixer = Anderson(stages.potentials.shape, stages.system.threads)
         self.contraction = 1.0
         """By how much a first iteration has lately cut the error; it lets an easy solve stop after one."""
@@ -58,7 +67,7 @@ class Solver:
         for iteration in range(limit):
             if iteration:
                 self.stages.to_values(problem.slopes)
-            corrections, slopes = self.stages.correct(problem, self._mixer.slot)
+            corrections, slopes, hidden = self.stages.correct(problem, self._mixer.slot)
             self.iterations += 1
             self.effort = iteration + 1
             size = math.hypot(*corrections)
@@ -74,19 +83,23 @@ class Solver:
                 self.contraction = min(1.0, ratio) if iteration == 1 else self.contraction
             floor = ROUND_OFF * max(scale, *slopes)
             share_left = min(ratio / max(1 - ratio, 1e-6), 2.0)
-            if all(
-                share_left * c <= max(most, floor)
-                for c, most in zip(corrections, target(slopes), strict=True)
-            ):
-                return True
             if size < record / 2:
                 record, record_at = size, iteration
-            if iteration - record_at >= 3 and size < 1e3 * floor:
-                return True  # Round-off, amplified by a large step, is all that is left.
+            small = all(
+                share_left * c <= max(most, floor)
+                for c, most in zip(corrections, target(slopes), strict=True)
+            )
+            # A large step amplifies round-off, which may be all that is left.
+            settled = iteration - record_at >= 3 and size < 1e3 * floor
+            if (small or settled) and self._proven(problem, hidden, slopes):
+                return True
             if iteration - record_at >= patience:
                 return False
             previous = size
         return False
+
+    def _proven(self, problem: Problem, hidden: list[float], slopes: list[float]) -> bool:
+        return self._allowance is None or self._allowance.covers(problem, hidden, slopes)
 
     def solve(self, problem: Problem, tolerance: float) -> None:
         """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
@@ -108,8 +121,10 @@ class Solver:
             self.contraction = 1.0
             if not self.iterate(problem, target, limit=1000, patience=30):
                 outside = self.stages.find_problem(problem)
-                converged, evaluations = solve_by_newton(self.stages, problem, tolerance * scale, scale)
+                converged, evaluations = solve_by_newton(
+                    self.stages, problem, tolerance * scale, scale, partial(self._proven, problem)
+                )
                 self.iterations += evaluations
                 if not converged:
-                    raise StepFailure(outside or "the equations of a step could not be solved")
+                    raise StepFailure(UNSOLVED, outside)
         self.stages.to_values(problem.slopes)

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Call, Kernel, Operation, rows
+from heqcore.kernels import Call, Kernel, Operation, maximum, rows
 from heqcore.models.channels import Channel
 from heqcore.models.form import Form, Point
 from heqcore.schemes.flux import VaryingMobility
 from heqcore.schemes.preconditioner import real_schur, solve_shifted, stiffness
 from heqcore.schemes.state import Reading, State
-from heqcore.schemes.system import System
+from heqcore.schemes.system import System, Violation
 from heqcore.space.spectral import perform
 
 
@@ -58,27 +58,35 @@ def _correction(
     rates: Any,
     shifts: Any,
     least: Any,
+    soft_rates: Any,
+    soft_shifts: Any,
+    radius: Any,
     triangle: Any,
     rotation: Any,
     blocks: tuple[int, ...],
 ) -> dict[str, Any]:
     """The preconditioned residual, written to ``out`` or else added to the slopes.
 
-    With a ``flux_factor``, ``potentials`` already holds −Gμ.
+    With a ``flux_factor``, ``potentials`` already holds −Gμ. The soft rates and shifts are those of the
+    softest point, which bound the hidden error; ``radius`` is the spectral radius of ``a``.
     """
     if flux_factor is None:
         residuals = -(rates * conductance) * _chemical_potentials(potentials, slopes, base, linear, a, scales)
     else:
         residuals = flux_factor * potentials
     residuals = residuals - slopes
+    softest = stiffness(channels, linear, conductance, gains, soft_shifts, soft_rates, 0.0)
+    hidden = []
     for field, z in enumerate(stiffness(channels, linear, conductance, gains, shifts, rates, least)):
+        soft, assumed = 1 + radius * softest[field], 1 + radius * maximum(z, 0.0)
+        hidden.append(((assumed - soft) / (assumed * soft)) ** 2 * (residuals[:, field] ** 2).sum())
         residuals[:, field] = solve_shifted(residuals[:, field], z, triangle, rotation, blocks)
     corrected = slopes + residuals
     if out is None:
         slopes[...] = corrected
     else:
         out[...] = residuals
-    return {"squares": [(part * part).sum(axis=0) for part in (residuals, corrected)]}
+    return {"squares": [*((part * part).sum(axis=0) for part in (residuals, corrected)), hidden]}
 
 
 @dataclass(frozen=True)
@@ -124,11 +132,17 @@ class Stages:
             "rotation": rotation.copy(),
             "blocks": blocks,
         }
+        self._radius = float(np.abs(np.linalg.eigvals(a)).max())
+        self._uncoupled = np.array([f not in system.form.coupled_fields for f in range(system.fields)])
+        # The curvature of a logarithm can fall by decades within a step, so none of it is certain.
+        self._most_soft_shift = np.inf if system.derivation.polynomial else 0.0
         self._stiffness: dict[str, Any] = {
             "channels": system.form.channels,
             "rates": np.zeros(system.fields),
             "shifts": np.zeros(len(system.form.channels)),
-            "least": -0.5 / max(np.abs(np.linalg.eigvals(a)).max(), 0.1),
+            "least": -0.5 / max(self._radius, 0.1),
+            "soft_rates": np.zeros(system.fields),
+            "soft_shifts": np.zeros(len(system.form.channels)),
         }
         self._flux_factor = np.zeros(()) if self._flux else None
         self._scales = np.zeros(len(a)) if system.form.scalar else None
@@ -156,12 +170,15 @@ class Stages:
         return roots, sums["stage_changes"] / points / roots
 
     def preconditioner(self, problem: Problem) -> dict[str, Any]:
-        """The keywords of ``stiffness``, whose arrays are set for this problem until the next is given."""
+        """The keywords of ``stiffness``, and those of the softest point, until the next problem is given."""
         if problem is not self._tuned:
             self._tuned, rates = problem, self._stiffness["rates"]
             np.multiply(self.system.mobilities, problem.dt, rates)
             self._stiffness["shifts"][:] = problem.curvatures[1] if problem.shifts is None else problem.shifts
+            np.minimum(problem.curvatures[0], self._most_soft_shift, out=self._stiffness["soft_shifts"])
+            soft_rates = np.multiply(rates, self._uncoupled, self._stiffness["soft_rates"])
             if self._flux_factor is not None:
+                soft_rates[:] = problem.dt * self._uncoupled * self.system.mobilities_of(problem.reading)[0]
                 rates[self.system.varying] = problem.dt * problem.reading.mobilities[1:].mean(axis=0)
                 self._flux_factor[...] = -problem.dt
         return self._stiffness
@@ -170,7 +187,7 @@ class Stages:
         """Write the next correction to ``out``, or add it to the slopes. This uses up the slopes' values.
 
         With ``at``, the pointwise terms are taken there instead of at the stages. Returns, for each
-        field, the root-mean-square correction and corrected slope, both to within a small factor.
+        field, the root-mean-square correction, corrected slope and hidden error, to within a small factor.
         """
         self.preconditioner(problem)
         key = problem.base, problem.slopes, problem.frozen, at, id(out)
@@ -214,13 +231,14 @@ class Stages:
             _correction.bind(
                 *(out, self.potentials, *arrays, system.conductance, system.gains),
                 flux_factor=self._flux_factor,
+                radius=self._radius,
                 **common,
                 **self._stiffness,
                 **self._schur,
             ),
         )
 
-    def find_problem(self, problem: Problem) -> str | None:
+    def find_problem(self, problem: Problem) -> Violation | None:
         """How the present stage values leave the model's domain, if they do."""
         self.to_values(problem.slopes)
         channels = len(self.system.form.channels)

@@ -1,5 +1,6 @@
 """The state Ψ, held in both spaces, and what is measured on it."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -90,13 +91,14 @@ class Reading:
 class History:
     """The last few states, in a ring, with the readings of the last two."""
 
-    SAVED = ("stack", "reading", "count")
+    SAVED = ("stack", "reading", "previous_reading", "count")
+    OPTIONAL = ("previous_reading",)
 
     def __init__(self, stack: State, reading: Reading) -> None:
         self.stack = stack
         self.depth = len(stack.scalar)
         self._states = [stack[slot] for slot in range(self.depth)]
-        self.reading = self.previous_reading = reading
+        self.reading, self.previous_reading = reading, copy.deepcopy(reading)
         self.count = 1
 
     def state(self, back: int = 0) -> State:
@@ -126,8 +128,13 @@ def pack(owner: Any, prefix: str = "") -> dict[str, np.ndarray]:
 
 
 def unpack(owner: Any, arrays: Any, prefix: str = "") -> None:
+    """The reverse. What an owner lists in ``OPTIONAL`` may be absent, and then stays as it is."""
     for name in owner.SAVED:
         value = getattr(owner, name)
+        if name in getattr(owner, "OPTIONAL", ()) and not any(
+            key.startswith(prefix + name) for key in arrays
+        ):
+            continue
         if hasattr(value, "SAVED"):
             unpack(value, arrays, f"{prefix}{name}.")
         elif isinstance(value, np.ndarray):

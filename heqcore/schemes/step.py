@@ -67,7 +67,7 @@ def finish(
     if not finite or min(reading.mobilities[0].tolist(), default=0) < 0:
         outside = system.find_problem(out.values) if reading.size < 1e30 else None
         if outside or not finite:
-            raise StepFailure(outside or "the solution blew up")
+            raise StepFailure("the solution blew up", outside)
     if reset and system.form.scalar:
         out.scalar[...] = reading.auxiliary_size
 

@@ -1,20 +1,27 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.kernels import rows
 from heqcore.models import GradientFlow, display
-from heqcore.models.channels import Channel, partial
+from heqcore.models.channels import Channel
 from heqcore.models.flow import Derivation
 from heqcore.models.linear import pair_of
 from heqcore.schemes import measure
 from heqcore.schemes.state import Reading, State
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.spectral import Spectral
+
+
+class Violation(NamedTuple):
+    """How some values leave the model's domain. ``mobility`` is the one at fault, if any."""
+
+    text: str
+    mobility: str | None = None
 
 
 class System:
@@ -72,6 +79,12 @@ class System:
         """The keywords of every kernel that evaluates the form."""
         return {"form": self.form, "offset": self.offset, "threads": self.threads}
 
+    def mobilities_of(self, reading: Reading) -> np.ndarray:
+        """The least, mean and largest mobility of every field, as three rows."""
+        spread = np.tile(self.mobilities, (3, 1))
+        spread[:, self.varying] = reading.mobilities
+        return spread
+
     def allocate(self, *depth: int, slopes: bool = False) -> State:
         count = len(self.form.channels if slopes else self.form.variables)
         # Anderson mixing takes a stack of coefficients as one flat row; padded rows leave no gaps in it.
@@ -99,17 +112,24 @@ class System:
                 row[...] = fields[channel.field]
         problem = self.find_problem(state.values, with_gradient=True)
         if problem:
-            raise InputError(f"the initial state cannot be used: {problem}", "initial")
+            raise InputError(f"the initial state cannot be used: {problem.text}", "initial")
 
         reading = self.read(state)
         self.initial_size = reading.size
         self.mobilities[self.varying] = reading.mobilities[1]
         if form.radicand is not None:
-            radicand = self._evaluate(state.values, form.radicand)
+            spread = float(np.ptp(self.evaluate(state.values, form.radicand)))
+            mean = np.abs(reading.curvatures[1]).max()
             # The room that the density is expected to need, if the fields move by about 1.
-            self.margin = 4 * max(float(np.ptp(radicand)), np.abs(reading.curvatures[1]).max()) or 1.0
+            # The curvature in a logarithm's tail would make A so large that it drowned the energy.
+            self.margin = 4 * max(spread, min(mean, 1e6 * self.bulk_curvature(state, reading))) or 1.0
             self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
+
+    def bulk_curvature(self, state: State, reading: Reading) -> float:
+        """The size of the energy's curvature, such that no tail near a logarithm's edge can raise it."""
+        secant = np.ptp(self.evaluate(state.values, self.form.remainder)) / (reading.size**2 or 1.0)
+        return float(max(np.abs(reading.curvatures[0]).max(), secant))
 
     def define_auxiliaries(self, state: State) -> Reading:
         """Set the auxiliary variables to their definitions, and read the state."""
@@ -193,38 +213,42 @@ class System:
     def in_model_basis(self, fields: np.ndarray) -> np.ndarray:
         return fields if self.derivation.basis is None else self.derivation.basis @ fields
 
-    def _evaluate(self, values: np.ndarray, expression: Any) -> np.ndarray:
+    def evaluate(self, values: np.ndarray, expression: Any) -> np.ndarray:
+        """An expression of the channels and the position, at every point."""
         out, channels = rows((1,), self.grid.size), values[: len(self.form.channels)]
         measure.evaluate_values(out, channels, self.positions, form=self.form, expressions=(expression,))
         return out[0]
 
-    def find_problem(self, values: np.ndarray, with_gradient: bool = False) -> str | None:
+    def find_problem(self, values: np.ndarray, with_gradient: bool = False) -> Violation | None:
         """Where and how these values leave the domain of the free energy or of a mobility, if they do."""
-        form, names = self.form, self.model.field_names
-        energy = form.remainder
-        checks = [(energy, -math.inf, "the free energy is outside its domain")]
-        if with_gradient:
-            problem = "the chemical potential is outside its domain"
-            checks += [(partial(energy, channel.symbol), -math.inf, problem) for channel in form.channels]
+        form = self.form
+        checks = [(form.remainder, "free energy")]
+        checks += [(force, "chemical potential") for force in form.forces if with_gradient]
+        for expression, name in checks:
+            if (wrong := np.flatnonzero(~np.isfinite(self.evaluate(values, expression)))).size:
+                return Violation(f"the {name} is outside its domain {self.place(int(wrong[0]), values)}")
         for field, mobility in zip(self.varying, form.mobilities, strict=True):
-            text = display.plain(mobility, names, self.grid.ndim)
-            checks.append(
-                (mobility, -1e-12 * self.mobilities[field], f"the mobility {text} is negative or undefined")
-            )
-        for expression, least, problem in checks:
-            result = self._evaluate(values, expression)
-            wrong = np.flatnonzero(~(np.isfinite(result) & (result >= least)))
-            if wrong.size:
-                return f"{problem} {self.place(int(wrong[0]), values)}"
+            result = self.evaluate(values, mobility)
+            allowed = np.isfinite(result) & (result >= -1e-12 * self.mobilities[field])
+            if (wrong := np.flatnonzero(~allowed)).size:
+                text, place = self.show(mobility), self.place(int(wrong[0]), values)
+                return Violation(f"the mobility {text} is negative or undefined {place}", text)
         return None
 
+    def show(self, expression: Any) -> str:
+        return display.plain(expression, self.model.field_names, self.grid.ndim)
+
+    def field_name(self, field: int) -> str:
+        return self.model.field_names[field] if self.derivation.basis is None else "the fields"
+
     def place(self, index: int, values: np.ndarray) -> str:
-        """A point's coordinates, and the channels there."""
+        """A point's coordinates, and the channels there in the model's own fields."""
         at = zip(self.grid.coordinates().items(), np.unravel_index(index, self.grid.shape), strict=True)
         text = "at " + ", ".join(f"{axis} = {points[j]:.6g}" for (axis, points), j in at)
+        there = dict(zip(self.form.channels, values[:, index], strict=False))
         if self.derivation.basis is not None:
-            return text
-        names = (display.plain(c.symbol, self.model.field_names, self.grid.ndim) for c in self.form.channels)
-        return f"{text}, where " + ", ".join(
-            f"{name} = {row[index]:.6g}" for name, row in zip(names, values, strict=False)
-        )
+            fields = list(map(Channel, range(self.fields)))
+            if not set(fields) <= set(there):
+                return text
+            there = dict(zip(fields, self.derivation.basis @ [there[field] for field in fields], strict=True))
+        return f"{text}, where " + ", ".join(f"{self.show(c.symbol)} = {v:.6g}" for c, v in there.items())

@@ -27,7 +27,7 @@ class _Level:
         shape = tuple(points if points < 16 else 2 * -(-points // 4) for points in system.grid.shape)
         grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
         self.system = System(system.model, grid, system.derivation, system.threads)
-        self.solver = TwoGridSolver(Stages(self.system, fine.a))
+        self.solver = TwoGridSolver(Stages(self.system, fine.a), None)
         self.base = self.system.allocate()
         self.slopes = self.system.allocate(len(fine.a), slopes=True)
 
