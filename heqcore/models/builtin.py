@@ -22,7 +22,11 @@ class _BuiltIn(GradientFlow):
                 raise InputError(f"{name} must not be negative, but is {values[name]:g}", f"model.{name}")
         fields = {"phi": {"conserved": self.conserves, "mobility": values["mobility"]}}
         super().__init__(self.density, fields, values, linear=self.linear_density)
-        self._spec = {"name": self.name, **values}
+        # A run rebuilds the model from its name, which would lose what a subclass has redefined.
+        named = BUILT_IN.get(self.name)
+        parts = ("density", "linear_density", "conserves")
+        if named and all(getattr(self, part) == getattr(named, part) for part in parts):
+            self._spec = {"name": self.name, **values}
 
 
 class _Interface(_BuiltIn):

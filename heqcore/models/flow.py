@@ -15,6 +15,7 @@ from heqcore.errors import InputError
 from heqcore.expressions import RESERVED, nearest, number
 from heqcore.models import display
 from heqcore.models.channels import OPERATORS, Channel, channels_in, read_density
+from heqcore.models.frozen import FreezesWhenMade, Parameters
 from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
 from heqcore.models.mobility import diagonalise, in_basis, read_matrix
 from heqcore.models.polynomials import degree
@@ -32,10 +33,11 @@ class Derivation:
     polynomial: bool
 
 
-class GradientFlow:
+class GradientFlow(metaclass=FreezesWhenMade):
     """The flow that lowers F = ∫ ``free_energy``.
 
-    With μ = δF/δφ, a field follows φ' = −M μ, or φ' = ∇·(M ∇μ) if it is conserved.
+    With μ = δF/δφ, a field follows φ' = −M μ, or φ' = ∇·(M ∇μ) if it is conserved. A model cannot be
+    changed once it is made.
 
     Args:
         free_energy: The density, an expression of the fields, the parameters, ``x``, ``y``, ``z``,
@@ -48,6 +50,8 @@ class GradientFlow:
         auxiliary: The auxiliary variables q, such that the density is ``linear`` + ½ Σ q² up to
             quadratic terms. Derived if absent.
     """
+
+    _frozen = False
 
     def __init__(
         self,
@@ -64,19 +68,19 @@ class GradientFlow:
                 "fields must map names to settings, as in {'c': {'conserved': True}}", "model.fields"
             )
         self.field_names = tuple(fields)
-        self.parameters = {
+        values = {
             name: read_parameter(name, value, "model.parameters")
             for name, value in (parameters or {}).items()
         }
+        self.parameters: dict[str, float] = Parameters(values, self._refusal)
         _check_names(self.field_names, tuple(self.parameters))
         settings = {name: _field_settings(name, fields[name]) for name in fields}
         self.conserved = tuple(field["conserved"] for field in settings.values())
         self._mobilities = [str(field["mobility"]) for field in settings.values()]
         self._free_energy = str(free_energy)
         self._linear = None if linear is None else str(linear)
-        self._auxiliary = (
-            [auxiliary] if isinstance(auxiliary, str) else auxiliary and list(map(str, auxiliary))
-        )
+        definitions = [auxiliary] if isinstance(auxiliary, str) else auxiliary
+        self._auxiliary = None if definitions is None else list(map(str, definitions))
         self._matrix = None
         if mobility_matrix is not None:
             if any(field["mobility"] != 1 for field in settings.values()):
@@ -91,7 +95,7 @@ class GradientFlow:
         }
         self._definition: dict[str, Any] = {
             "free_energy": self._free_energy,
-            "parameters": self.parameters,
+            "parameters": values,
             "fields": settings,
             **{key: value for key, value in optional.items() if value is not None},
         }
@@ -119,6 +123,39 @@ class GradientFlow:
 
     def __hash__(self) -> int:
         return hash(str(self._definition))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Private names and properties are left to subclasses, for their own state.
+        own = name.startswith("_") or isinstance(getattr(type(self), name, None), property)
+        if self._frozen and not own:
+            raise AttributeError(f"cannot set {name}: {self._refusal({name: value})}")
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if self._frozen and not name.startswith("_"):
+            raise AttributeError(f"cannot delete {name}: {self._refusal({})}")
+        super().__delattr__(name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._freeze()
+
+    def _freeze(self) -> None:
+        vars(self).update(parameters=Parameters(self.parameters, self._refusal), _frozen=True)
+
+    def _refusal(self, changes: Mapping[str, Any]) -> str:
+        """How to get the changed model, with those of ``changes`` that are parameters or arguments."""
+        spec = self.to_spec()
+        for name, value in changes.items():
+            for block in (spec.get("parameters", {}), spec):
+                if name in block:
+                    block[name] = value
+                    break
+        return f"a model cannot be changed once it is made; make a new one, as in {self._call(spec)}"
+
+    def _call(self, spec: Mapping[str, Any]) -> str:
+        arguments = ", ".join(f"{key}={value!r}" for key, value in spec.items() if key != "name")
+        return f"{type(self).__name__}({arguments})"
 
     def _read(self, text: str, key: str, ndim: int) -> sympy.Expr:
         return read_density(text, f"model.{key}", self.field_names, self.parameters, ndim)
@@ -171,8 +208,7 @@ class GradientFlow:
         return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
 
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{key}={value!r}" for key, value in self._spec.items() if key != "name")
-        return f"{type(self).__name__}({arguments})"
+        return self._call(self._spec)
 
 
 @functools.lru_cache(maxsize=256)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import FrozenInstanceError, dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -48,6 +48,8 @@ class Grid:
             raise InputError(f"length must be positive, not {length}", "grid.length")
         origins = tuple(number(value) for value in _per_axis("origin", origin, len(sizes)))
         boundaries = tuple(_boundary(word) for word in _per_axis("boundary", boundary, len(sizes)))
+        if isinstance(dealias, str) and dealias.lower() not in ("true", "yes", "on", "1"):
+            raise InputError(f"dealias must be True or False, not the text {dealias!r}", "grid.dealias")
         object.__setattr__(self, "shape", tuple(int(size) for size in sizes))
         object.__setattr__(self, "length", lengths)
         object.__setattr__(self, "origin", origins)
@@ -91,6 +93,16 @@ class Grid:
         """The coordinates, shaped to broadcast against a field."""
         points = np.meshgrid(*self.coordinates().values(), indexing="ij", sparse=True)
         return dict(zip(self.axes, points, strict=True))
+
+
+def _refuse_change(grid: Grid, name: str, value: Any = None) -> NoReturn:
+    raise FrozenInstanceError(
+        f"cannot change {name}: a grid cannot be changed once it is made; make a new one, as in {grid!r}"
+    )
+
+
+# A frozen dataclass may not define these in its body, and its own do not say what to do instead.
+Grid.__setattr__ = Grid.__delattr__ = _refuse_change  # type: ignore[method-assign, assignment]
 
 
 def _listed(value: Any) -> list[Any]:
