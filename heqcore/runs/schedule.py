@@ -15,21 +15,26 @@ from heqcore.schemes import step_time
 MAX_TIMES = 1_000_000
 ROUND_OFF = 1e-12
 _FEWEST_DEFAULT_TIMES = 150
+_TOO_MANY = f"this asks for too many times; the limit is {MAX_TIMES:,}"
 
 Request = list[float] | dict[str, float]
 
 
 def resolve_request(value: Any, t_end: float, key: str) -> Request:
-    """What the run file asks for at ``key``: sorted times, or ``{every: interval}``."""
+    """What the run file asks for at ``key``: sorted times, or ``{every: interval}``.
+
+    Stores are recognised by a hash of this, so round-off stays in it until ``requested_times``.
+    """
     if isinstance(value, Mapping):
         every = parse_block(EveryBlock, value, key).every
-        if t_end / every > MAX_TIMES:
-            raise InputError(f"this asks for too many times; the limit is {MAX_TIMES:,}", key)
+        intervals = t_end * (1 - ROUND_OFF) / every
+        if intervals > MAX_TIMES - 1:
+            raise InputError(f"{_TOO_MANY}, with 0 and t_end among them", key)
         return {"every": every}
     if not isinstance(value, list | tuple | range) and getattr(value, "ndim", 0) != 1:
         raise InputError("expected a list of times, such as [0, 0.5, 1], or {every: 0.5}", key)
     if len(value[: MAX_TIMES + 1]) > MAX_TIMES:
-        raise InputError(f"this asks for too many times; the limit is {MAX_TIMES:,}", key)
+        raise InputError(_TOO_MANY, key)
     times = set()
     for index, item in enumerate(value):
         try:
@@ -37,13 +42,26 @@ def resolve_request(value: Any, t_end: float, key: str) -> Request:
         except InputError as error:
             raise InputError(str(error), f"{key}.{index}") from None
         if not 0 <= time <= t_end * (1 + ROUND_OFF):
-            raise InputError(f"{time:g} is outside the run, from 0 to t_end = {t_end:g}", f"{key}.{index}")
+            problem = f"{time:.14g} is outside the run, from 0 to t_end = {t_end:.14g}"
+            raise InputError(problem, f"{key}.{index}")
         times.add(time + 0.0)
     return sorted(times)
 
 
 def requested_times(request: Request, t_end: float) -> np.ndarray:
-    return np.array(request, float) if isinstance(request, list) else _multiples(request["every"], 1, t_end)
+    """The times to record. Those that differ only by round-off are one, and at the end that is ``t_end``."""
+    if not isinstance(request, list):
+        return _multiples(request["every"], 1, t_end)
+    times: list[float] = []
+    for time in request:
+        if time >= t_end * (1 - ROUND_OFF):
+            return np.array([*times, t_end])
+        if times and time <= times[-1] * (1 + ROUND_OFF):
+            # Of 0.3 and 0.30000000000000004, a user would select by the first.
+            times[-1] = min(times[-1], time, key=lambda label: len(repr(label)))
+        else:
+            times.append(time)
+    return np.array(times, float)
 
 
 def default_times(t_end: float, dt: float | None) -> np.ndarray:
