@@ -1,10 +1,8 @@
 """Arrays from .npy, .mat, NetCDF and CSV files and from earlier results. No reader unpickles."""
 
-import csv
 import functools
 import hashlib
 import math
-import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,8 +12,15 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
+from heqcore.runs.axis_signs import with_coordinates
+from heqcore.runs.matlab import list_variables, read_matrix
+from heqcore.runs.netcdf import open_netcdf
 from heqcore.runs.store import open_result
+from heqcore.runs.tables import read_table
 from heqcore.runs.text import decode
+
+# Takes a reason to doubt that an input is read as it was meant.
+Warn = Callable[[str], None]
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,11 @@ class DataFile:
         if kind == "file" and self.path.suffix.lower() not in _READERS:
             raise InputError(f"cannot read {self.path.name}: its name must end in {', '.join(_READERS)}")
 
-    def read(self, shape: tuple[int, ...]) -> Any:
+    @property
+    def is_netcdf(self) -> bool:
+        return self.path.is_file() and _READERS[self.path.suffix.lower()] is _labelled
+
+    def read(self, shape: tuple[int, ...], warn: Warn = lambda doubt: None) -> Any:
         """The array or DataArray in the file. One with more values than ``shape`` may be refused unread."""
         reader = _labelled if self.path.is_dir() else _READERS[self.path.suffix.lower()]
         if self.snapshot is not None and reader is not _labelled:
@@ -45,7 +54,7 @@ class DataFile:
         if self.variable is not None and reader not in (_labelled, _mat):
             raise InputError(f"{self.path.name} has no variables to choose from")
         try:
-            return reader(self, shape)
+            return reader(self, shape, lambda doubt: warn(f"{self.path.name}: {doubt}"))
         except InputError as error:
             raise InputError(f"{self.path.name}: {error}") from None
         except Exception as error:  # Each library has its own errors for a damaged file.
@@ -90,7 +99,7 @@ def _check_size(found: tuple[int, ...], shape: tuple[int, ...]) -> None:
         raise InputError(f"its shape is {tuple(found)}, but the grid's is {shape}")
 
 
-def _npy(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
+def _npy(source: DataFile, shape: tuple[int, ...], warn: Warn) -> np.ndarray:
     try:
         return np.lib.format.open_memmap(source.path, mode="r")
     except ValueError as error:
@@ -99,34 +108,26 @@ def _npy(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
         ) from None
 
 
-def _mat(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
-    import h5py
-    import scipy.io
-
-    if h5py.is_hdf5(source.path):  # MATLAB 7.3, which keeps the axes in reverse order
-        with h5py.File(source.path, "r") as file:
-            shapes = {name: item.shape[::-1] for name, item in file.items() if isinstance(item, h5py.Dataset)}
-            name = source.choose(shapes, [name for name in shapes if math.prod(shapes[name]) > 1])
-            _check_size(shapes[name], shape)
-            return file[name][()].T
-    shapes = {name: found for name, found, _ in scipy.io.whosmat(source.path)}
-    name = source.choose(shapes, [name for name in shapes if math.prod(shapes[name]) > 1])
-    _check_size(shapes[name], shape)
-    return scipy.io.loadmat(source.path, variable_names=[name])[name]
+def _mat(source: DataFile, shape: tuple[int, ...], warn: Warn) -> np.ndarray:
+    variables = list_variables(source.path)
+    matrices = [name for name, found in variables.items() if found.numeric and math.prod(found.shape) > 1]
+    name = source.choose(variables, matrices)
+    if not variables[name].numeric:
+        raise InputError(f"{name} is of MATLAB's class {variables[name].kind}, not a full matrix of numbers")
+    _check_size(variables[name].shape, shape)
+    return read_matrix(source.path, name)
 
 
-def _labelled(source: DataFile, shape: tuple[int, ...]) -> Any:
-    import xarray as xr
-
+def _labelled(source: DataFile, shape: tuple[int, ...], warn: Warn) -> Any:
     path = source.path
-    with (
-        open_result(path, verify=True)
-        if path.is_dir()
-        else xr.open_dataset(path, decode_times=False) as dataset
-    ):
+    with open_result(path, verify=True) if path.is_dir() else open_netcdf(path) as dataset:
         arrays = {str(name): array for name, array in dataset.data_vars.items()}
         fields = [name for name, array in arrays.items() if "snapshot" in array.dims]
-        array = arrays[source.choose(arrays, fields or [name for name in arrays if arrays[name].ndim])]
+        shaped = [name for name in arrays if arrays[name].ndim]
+        located = with_coordinates(dataset, keep=[source.variable or source.field, *fields])
+        data = [name for name in shaped if name in located.data_vars]
+        name = source.choose(arrays, fields or data or shaped)
+        array = located[name] if name in data else arrays[name]
         if "snapshot" in array.dims and array.sizes["snapshot"]:
             times = array["snapshot"].values
             wanted = times[-1] if source.snapshot is None else source.snapshot
@@ -140,41 +141,13 @@ def _labelled(source: DataFile, shape: tuple[int, ...]) -> Any:
         return array.load()
 
 
-def _csv(source: DataFile, shape: tuple[int, ...]) -> np.ndarray:
-    """A table of numbers: a row for each x and a column for each y. Text may stand above it."""
+def _csv(source: DataFile, shape: tuple[int, ...], warn: Warn) -> np.ndarray:
     if source.path.stat().st_size > 100 * math.prod(shape) + 1_000_000:
         raise InputError(f"it is far too large for a grid of shape {shape}")
-    text = decode(source.path.read_bytes()).replace("−", "-")
-    numbered = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-    lines = [(n, line) for n, line in numbered if not line.lstrip().startswith(("#", "%"))]
-    last = lines[-1][1].strip() if lines else ""
-    delimiter = next((mark for mark in ";\t|," if mark in last), " ")
-    # Beside another delimiter a comma is a decimal mark, unless decimal points show that it groups digits.
-    decimal_comma = delimiter != "," and not any("." in line for _, line in lines if not _TEXT.match(line))
-    mark = "," if decimal_comma else "."
-    rows: list[np.ndarray] = []
-    for line_number, line in lines:
-        cells = next(
-            csv.reader([line.strip(" ").rstrip(delimiter)], delimiter=delimiter, skipinitialspace=True)
-        )
-        try:
-            row = np.array([cell.replace(mark, ".") for cell in cells], dtype=float)
-        except ValueError:
-            bad = [cell for cell in cells if not _NUMBER.fullmatch(cell.replace(mark, ".").strip())]
-            if not rows and (len(bad) == len(cells) or _TEXT.match(line)):
-                continue
-            raise InputError(f"line {line_number}: {(bad or cells)[0][:40]!r} is not a number") from None
-        if rows and len(row) != len(rows[0]):
-            raise InputError(f"line {line_number} has {len(row)} values, but those above have {len(rows[0])}")
-        rows.append(row)
-    if not rows:
-        raise InputError("it holds no numbers")
-    return np.array(rows)
+    return read_table(decode(source.path.read_bytes()), shape, warn)
 
 
-_TEXT = re.compile(r"\W*[^\W\d]")
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_READERS: dict[str, Callable[[DataFile, tuple[int, ...]], Any]] = {
+_READERS: dict[str, Callable[[DataFile, tuple[int, ...], Warn], Any]] = {
     ".npy": _npy,
     ".mat": _mat,
     **dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), _labelled),

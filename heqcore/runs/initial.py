@@ -1,22 +1,39 @@
 """Initial fields: from what the user wrote to arrays on the grid."""
 
+import functools
 import hashlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.expressions import canonical, check_names, evaluate, nearest, number
-from heqcore.runs.data_files import DataFile
+from heqcore.runs.axis_signs import with_coordinates
+from heqcore.runs.data_files import DataFile, Warn
 from heqcore.runs.document import Document
+from heqcore.runs.labelled import arrange
 from heqcore.runs.machine import check_fit
+from heqcore.runs.netcdf import FLOAT_FILL, UNWRITTEN, check_written
 from heqcore.runs.schema import FileBlock, parse_block
 from heqcore.space import Grid
 
-Source = str | float | np.ndarray | DataFile
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True)
+class GivenArray:
+    """Values from Python, copied onto the grid, and the reasons to doubt them."""
+
+    values: np.ndarray
+    warnings: tuple[str, ...]
+
+
+Source = str | float | GivenArray | DataFile
 
 
 def resolve_sources(
@@ -28,7 +45,8 @@ def resolve_sources(
             raise InputError(f"give a mapping with an entry for each of {', '.join(fields)}", "initial")
         initial = {fields[0]: initial}
     elif hasattr(initial, "data_vars"):  # One snapshot of a result holds more than its fields.
-        initial = {name: initial[name] for name in fields if name in initial}
+        dataset = with_coordinates(cast("xr.Dataset", initial), keep=fields)
+        initial = {name: dataset[name] for name in fields if name in dataset}
     for name in initial:
         if name not in fields:
             raise InputError(f"the model has no field {name!r}; {nearest(name, fields)}", f"initial.{name}")
@@ -59,10 +77,16 @@ def _source(name: str, value: Any, parameters: Mapping[str, float], grid: Grid, 
         values = _call(value, grid)
         if np.ndim(values) == 0:
             values = np.full(grid.shape, values)
-        return _on_grid(values, grid, f"the function for {name}")
+        return _given(values, grid, f"the function for {name}")
     if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
-        return _on_grid(value, grid, f"the array for {name}")
+        return _given(value, grid, f"the array for {name}")
     return number(value)
+
+
+def _given(values: Any, grid: Grid, what: str) -> GivenArray:
+    doubts: list[str] = []
+    array = _on_grid(values, grid, what, doubts.append)
+    return GivenArray(array, tuple(doubts))
 
 
 def _call(function: Callable[..., Any], grid: Grid) -> Any:
@@ -85,10 +109,13 @@ def _call(function: Callable[..., Any], grid: Grid) -> Any:
     return function(*mesh.values())
 
 
-def _on_grid(values: Any, grid: Grid, what: str) -> np.ndarray:
+def _on_grid(values: Any, grid: Grid, what: str, warn: Warn) -> np.ndarray:
     """``values`` as a finite float array of the grid's shape."""
-    if hasattr(values, "dims"):
-        values = _in_axis_order(values, grid, what)
+    if (labelled := _as_data_array(values)) is not None:
+        if labelled.size == grid.size:  # Any other is refused, and may be too large to load.
+            labelled = labelled.compute()
+            check_written(labelled, what, warn)
+        values = arrange(labelled, grid, what, warn).values
     if np.ma.is_masked(values):
         raise InputError(f"{what} has masked values")
     try:
@@ -104,43 +131,51 @@ def _on_grid(values: Any, grid: Grid, what: str) -> np.ndarray:
         raise InputError(f"{what} has shape {array.shape}, but the grid has shape {grid.shape}{hint}")
     array = np.array(array, dtype=float, order="C").reshape(grid.shape)
     if not (finite := np.isfinite(array)).all():
-        index = np.unravel_index(finite.argmin(), grid.shape)
-        axes = zip(grid.coordinates().items(), index, strict=True)
-        place = ", ".join(f"{axis} = {points[at]:g}" for (axis, points), at in axes)
-        raise InputError(
-            f"{what} is {'NaN' if np.isnan(array[index]) else 'infinite'} at {place} (index "
-            f"{tuple(map(int, index))}); {array.size - finite.sum()} of {array.size} values are not finite"
-        )
+        kind = "NaN" if np.isnan(array.flat[finite.argmin()]) else "infinite"
+        raise InputError(f"{what} is {kind} at {_cells(~finite, grid)} are not finite")
+    if (unwritten := array == FLOAT_FILL).any():
+        raise InputError(f"{what} is {FLOAT_FILL:.3g} at {_cells(unwritten, grid)} are {UNWRITTEN}")
     return array
 
 
-def _in_axis_order(labelled: Any, grid: Grid, what: str) -> np.ndarray:
-    """A DataArray's values, with the dimensions that are named as axes in the grid's order."""
-    single = [dim for dim in labelled.dims if labelled.sizes[dim] == 1 and dim not in grid.axes]
-    labelled = labelled.squeeze(single)
-    names = {str(dim).lower(): dim for dim in labelled.dims}
-    if set(names) == set(grid.axes):
-        for axis in grid.axes:
-            points = labelled[names[axis]].values
-            if points.dtype.kind in "iuf" and points.size > 1 and (np.diff(points.astype(float)) < 0).all():
-                labelled = labelled.isel({names[axis]: slice(None, None, -1)})
-        return labelled.transpose(*(names[axis] for axis in grid.axes)).values
-    if labelled.ndim > grid.ndim:
-        hint = "; for a result's last state, use .isel(snapshot=-1)" if "snapshot" in names else ""
-        raise InputError(
-            f"{what} has dimensions {dict(labelled.sizes)}, but the grid has shape {grid.shape}{hint}"
-        )
-    return labelled.values
+def _cells(chosen: np.ndarray, grid: Grid) -> str:
+    """Where the first of the ``chosen`` cells is, and how many there are."""
+    index = np.unravel_index(chosen.argmax(), grid.shape)
+    axes = zip(grid.coordinates().items(), index, strict=True)
+    place = ", ".join(f"{axis} = {points[at]:g}" for (axis, points), at in axes)
+    return f"{place} (index {tuple(map(int, index))}); {chosen.sum()} of {chosen.size} values"
+
+
+def _as_data_array(values: Any) -> Any:
+    """Any array that names its dimensions as a DataArray, and None for others."""
+    if not hasattr(values, "dims") and not hasattr(values, "dimensions"):
+        return None
+    import xarray as xr
+
+    if isinstance(values, xr.DataArray | xr.Variable):
+        return values if isinstance(values, xr.DataArray) else xr.DataArray(values)
+    # A variable of netCDF4 or h5netcdf
+    return xr.DataArray(values[...], dims=values.dimensions) if hasattr(values, "dimensions") else None
 
 
 def build_field(
-    name: str, source: Source, parameters: Mapping[str, float], grid: Grid, generator: np.random.Generator
+    name: str,
+    source: Source,
+    parameters: Mapping[str, float],
+    grid: Grid,
+    generator: np.random.Generator,
+    warn: Warn,
 ) -> np.ndarray:
     if isinstance(source, DataFile):
-        return _on_grid(source.read(grid.shape), grid, f"the array for {name} in {source.path.name}")
+        what = f"the array for {name} in {source.path.name}"
+        return _on_grid(source.read(grid.shape, warn), grid, what, warn)
     if isinstance(source, str):
         values = evaluate(source, {**parameters, **grid.mesh()}, lambda: generator.random(grid.shape))
-        return _on_grid(np.broadcast_to(values, grid.shape), grid, f"the expression for {name}")
+        return _on_grid(np.broadcast_to(values, grid.shape), grid, f"the expression for {name}", warn)
+    if isinstance(source, GivenArray):
+        for doubt in source.warnings:
+            warn(doubt)
+        return source.values
     return np.broadcast_to(source, grid.shape)
 
 
@@ -149,13 +184,23 @@ def describe(source: Source) -> Any:
     if isinstance(source, DataFile):
         choices = {"file": str(source.path), "variable": source.variable, "snapshot": source.snapshot}
         return {key: value for key, value in choices.items() if value is not None}
-    if isinstance(source, np.ndarray):
-        return {"array_sha256": hashlib.sha256(source.data).hexdigest()}
+    if isinstance(source, GivenArray):
+        return {"array_sha256": hashlib.sha256(source.values.data).hexdigest()}
     return source
 
 
-def fingerprint(source: Source) -> Any:
+def fingerprint(source: Source, grid: Grid) -> Any:
     """What decides the source's values: a file counts by its content, and spaces do not count."""
-    if isinstance(source, DataFile):
-        return {**describe(source), "file": source.digest()}
-    return canonical(source) if isinstance(source, str) else describe(source)
+    if not isinstance(source, DataFile):
+        return canonical(source) if isinstance(source, str) else describe(source)
+    content = {**describe(source), "file": source.digest()}
+    # Version 0.1.0 misread what needs more than the plain order, so its stores must not pass for this run.
+    if source.is_netcdf and not _has_plain_order(source, grid, content["file"]):
+        content["rearranged"] = True
+    return content
+
+
+@functools.lru_cache(maxsize=4096)
+def _has_plain_order(source: DataFile, grid: Grid, digest: str) -> bool:
+    what = f"the array for {source.field} in {source.path.name}"
+    return arrange(source.read(grid.shape), grid, what, lambda doubt: None).plain

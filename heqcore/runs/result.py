@@ -76,6 +76,6 @@ def summarise(spec: RunSpec, integrator: Integrator, recording: Recording, diver
         "kind": "run",
         "run_file": json.dumps(spec.run_file()),
         "versions": json.dumps(package_versions()),
-        "warnings": json.dumps(integrator.warnings()),
+        "warnings": json.dumps([*spec.initial_warnings, *integrator.warnings()]),
     }
     return Result(variables, attrs, names, ("snapshot", *grid.axes))

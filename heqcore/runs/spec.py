@@ -29,6 +29,7 @@ MAX_STEPS = 10**11
 _NUMERICAL_SOURCE = (
     *(f"{layer}/**/*.py" for layer in ("expressions", "space", "kernels", "models", "schemes")),
     *(f"runs/{name}.py" for name in ("initial", "schedule", "loop", "record")),
+    *(f"runs/{name}.py" for name in ("data_files", "tables", "matlab", "netcdf", "axis_signs", "labelled")),
 )
 
 
@@ -82,7 +83,7 @@ class RunSpec:
         sources = []
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
-                sources.append((name, fingerprint(source)))
+                sources.append((name, fingerprint(source, self.grid)))
         texts = " ".join(text for _, text in sources if isinstance(text, str)).split()
         used = {name: value for name, value in self.parameters.items() if name in texts}
         return _hash(sources, used, self.seed if "rand" in texts else None, vars(self.grid))
@@ -134,15 +135,26 @@ class RunSpec:
 
     def initial_fields(self) -> np.ndarray:
         """The fields at t = 0, stacked in the model's order."""
+        # The warnings are kept, since the files may be gone or replaced by the end of the run.
+        fields, vars(self)["initial_warnings"] = self._start()
+        return fields
+
+    @functools.cached_property
+    def initial_warnings(self) -> tuple[str, ...]:
+        """Reasons to doubt that the initial fields are what the user meant."""
+        return self._start()[1]
+
+    def _start(self) -> tuple[np.ndarray, tuple[str, ...]]:
         with self.document.locating("grid.shape"):
             check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
         generator = np.random.default_rng(self.seed)
         fields = np.empty((len(self.initial), *self.grid.shape))
+        doubts: list[str] = []
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
-                values = build_field(name, source, self.parameters, self.grid, generator)
+                values = build_field(name, source, self.parameters, self.grid, generator, doubts.append)
             fields[self.field_names.index(name)] = values
-        return fields
+        return fields, tuple(doubts)
 
     def integrator(self, threads: int) -> Integrator:
         """The solver at t = 0."""
@@ -191,7 +203,7 @@ def resolve(document: Document) -> RunSpec:
     return RunSpec(
         model.to_spec(),
         model.field_names,
-        model.parameters,
+        dict(model.parameters),
         grid,
         initial,
         file.seed,
