@@ -2,11 +2,14 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from heqcore.cli.messages import list_runs, plural, size
+
+if TYPE_CHECKING:
+    from heqcore.runs import StoreState
 
 # The last two are rare, so they are counted only when there are any.
 _STATES = ("done", "running", "diverged", "failed", "missing", "interrupted", "damaged")
@@ -23,9 +26,19 @@ def status(
     everything: Annotated[bool, typer.Option("--all", help="List every run, the done ones too.")] = False,
 ) -> None:
     """Show which runs are done, running, diverged, failed or missing."""
-    from heqcore.sweeps import survey
+    from heqcore.sweeps.upkeep import DamagedOutput, survey
 
-    runs = survey(path, output, store)
+    found = survey(path, output, store)
+    runs = [(label, state) for label, state in found if not isinstance(state, DamagedOutput)]
+    damage = [f"{label}: {state.message}" for label, state in found if isinstance(state, DamagedOutput)]
+    if runs or not damage:
+        _show_runs(runs, everything)
+    if damage:
+        typer.echo("The output is damaged; the same heq sweep writes it again.")
+        list_runs(damage, everything=everything)
+
+
+def _show_runs(runs: list[tuple[str, "StoreState"]], everything: bool) -> None:
     counts = Counter("done" if state.state == "completed" else state.state for _, state in runs)
     shown = [state for index, state in enumerate(_STATES) if index < 5 or counts[state]]
     typer.echo(f"{plural(len(runs), 'run')}: " + ", ".join(f"{counts[state]} {state}" for state in shown))

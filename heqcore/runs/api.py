@@ -4,11 +4,12 @@ import json
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from heqcore.errors import HeqWarning, InputError
+from heqcore.errors import HeqError, HeqWarning, InputError
 from heqcore.models import GradientFlow
 from heqcore.runs.document import read_document
 from heqcore.runs.durable import run_into
@@ -18,7 +19,7 @@ from heqcore.runs.progress import Report, progress_bar, reporting
 from heqcore.runs.record import Recording
 from heqcore.runs.result import summarise
 from heqcore.runs.spec import RunSpec, resolve
-from heqcore.runs.store import open_result
+from heqcore.runs.store import examine, open_result
 from heqcore.space import Grid
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def run(
 
     With ``output``, the run goes into that store as with ``heq run``: it writes checkpoints, resumes,
     and does nothing if the store is finished, unless ``recompute`` is set. The Dataset then reads the
-    store lazily.
+    store lazily, and raises an error if the values that it needs have been replaced or deleted since.
     """
     document = read_document(spec).override(overrides or {})
     return _execute(resolve(document), output, threads, progress, recompute)
@@ -108,6 +109,9 @@ def _execute(
         else:
             run_into(spec, output, threads=int(threads), progress=report, recompute=recompute)
             result = open_result(output)
+            stored = examine(Path(output), verify=False)
+            if (stored.trajectory, stored.extent) != (spec.trajectory, spec.extent):
+                raise HeqError(f"another command replaced {output} as this run ended; give each its own path")
             result.update(result[[name for name in result if name not in spec.field_names]].compute())
     for message in (result["message"].values.item(), *json.loads(result.attrs["warnings"])):
         if message:

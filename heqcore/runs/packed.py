@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from heqcore.runs.manifest import MANIFEST, damaged, size_and_checksum, unseal
 from heqcore.runs.result import Result
 from heqcore.runs.zarr_layout import chunk_name
 
@@ -23,18 +24,30 @@ def packed_files(result: Result) -> dict[str, bytes]:
 
 
 class PackedRun:
-    """Reads a finished run, which ``inspect_store`` has found whole."""
+    """Reads a finished run. Each file is checked as it is read, since the run may be days old by then."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        content = json.loads((path / _FILE).read_bytes())
+        if not (manifest := unseal(path / MANIFEST)):
+            raise damaged(path, f"{MANIFEST} is missing or has changed")
+        self._files = manifest["files"]
+        content = json.loads(self._read(_FILE))
         self.attrs = content["attrs"]
         self.dims = {name: dims for name, (dims, _) in content["variables"].items()}
         self.values = {name: np.array(values) for name, (_, values) in content["variables"].items()}
         self._shape = [len(self.values[axis]) for axis in content["field_dims"][1:]]
 
     def snapshot(self, field: str, index: int) -> np.ndarray:
-        file = self._path / chunk_name(field, len(self._shape) + 1, index)
-        if self.values["status"] == "diverged" and not file.exists():
+        name = chunk_name(field, len(self._shape) + 1, index)
+        if name not in self._files:  # The run diverged before this time.
             return np.full(self._shape, np.nan)
-        return np.fromfile(file, "<f8").reshape(self._shape)
+        return np.frombuffer(self._read(name), "<f8").reshape(self._shape).copy()
+
+    def _read(self, name: str) -> bytes:
+        try:
+            data = (self._path / name).read_bytes()
+        except OSError:
+            raise damaged(self._path, f"{name} is missing or cannot be read") from None
+        if list(size_and_checksum(data)) != self._files.get(name):
+            raise damaged(self._path, f"{name} has changed since it was written")
+        return data

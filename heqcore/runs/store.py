@@ -1,25 +1,24 @@
 """What a path holds: a whole run, a damaged or an unfinished one, nothing, or something else."""
 
-import json
 import os
 import shutil
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from heqcore.errors import InputError
 from heqcore.files import disk_errors
 from heqcore.runs.checkpoint import CHECKPOINT, read_position
-from heqcore.runs.files import hidden_sibling, is_locked, locked, read_json, remove_directory
-from heqcore.runs.variables import check_format
-from heqcore.runs.zarr_layout import METADATA
+from heqcore.runs.files import hidden_sibling, is_locked, locked, remove_directory
+from heqcore.runs.manifest import MANIFEST, RESTART, damaged, first_damage, unseal
+from heqcore.runs.sweep_output import is_sweep, sweep_checksums, sweep_damage
+from heqcore.runs.zarr_layout import read_root
 
 if TYPE_CHECKING:
     import xarray as xr
 
-RESTART = "restart"
-MANIFEST = f"{RESTART}/heqcore.json"
+# A store up to this size is checked whole when it is opened, which takes a moment.
+_VERIFIED_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -48,49 +47,18 @@ def work_folder(path: Path) -> Path:
     return hidden_sibling(path, "partial")
 
 
-def checksum(file: Path) -> int:
-    total = 0
-    with file.open("rb", buffering=0) as stream:
-        while block := stream.read(1 << 18):
-            total = zlib.crc32(block, total)
-    return total
-
-
-def seal(manifest: dict[str, Any]) -> bytes:
-    """The manifest's file, with a checksum of its own."""
-    return json.dumps({**manifest, "checksum": zlib.crc32(json.dumps(manifest).encode())}).encode()
-
-
-def _inside(data: Any, *keys: str) -> Any:
-    for key in keys:
-        data = data.get(key) if isinstance(data, dict) else None
-    return data
-
-
-def _first_damage(path: Path, files: dict[str, list[int]], verify: bool) -> str:
-    for name, (size, expected) in files.items():
-        file = path / name
-        try:
-            if file.stat().st_size != size or (verify and checksum(file) != expected):
-                return f"{name} has changed since it was written"
-        except OSError:
-            return f"{name} is missing or cannot be read"
-    return ""
-
-
 def examine(path: Path, verify: bool = True) -> StoreState:
     """The state of the store at ``path`` itself, whatever work is going on beside it."""
     if not path.exists():
         return StoreState("missing")
-    root, manifest = read_json(path / METADATA), read_json(path / MANIFEST)
-    check_format(_inside(root, "attributes", "format_version"), path)
+    nodes = read_root(path).nodes
     # Either mark shows that the store is ours. A copy that the user saved with xarray has neither.
-    if not (path / MANIFEST).exists() and not _inside(root, "consolidated_metadata", "metadata", RESTART):
+    if not (path / MANIFEST).exists() and RESTART not in nodes:
         return StoreState("missing" if path.is_dir() and not any(path.iterdir()) else "foreign")
-    if manifest.pop("checksum", None) != zlib.crc32(json.dumps(manifest).encode()):
+    if not (manifest := unseal(path / MANIFEST)):
         return StoreState("damaged", message=f"{MANIFEST} is missing or has changed")
     facts = {key: manifest[key] for key in ("t_end", "trajectory", "extent")}
-    if damage := _first_damage(path, manifest["files"], verify):
+    if damage := first_damage(path, manifest["files"], verify):
         return StoreState("damaged", message=damage, **facts)
     warnings = tuple(manifest["warnings"])
     return StoreState(
@@ -122,22 +90,42 @@ def remove_store(path: Path) -> None:
 
 
 def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Dataset":
-    """The run or the sweep at ``path``, read lazily."""
+    """The run or the sweep at ``path``, read lazily.
+
+    Each chunk is checked as it is read, so the Dataset gives the values that the store has now, or raises.
+    A small store is also checked whole at once, and with ``verify`` so is a large one.
+    """
     import xarray as xr
 
+    from heqcore.runs.checked_store import CheckedStore
+
     path = Path(path)
+    _refuse_damage(path, verify=False)
+    root = read_root(path)
+    if root.attrs.get("format_version") is None:
+        _refuse_damage(path, verify=True)
+        raise InputError(f"{path} is not a heqcore result")
+    try:
+        store = CheckedStore(path, unseal(path / MANIFEST).get("files") or sweep_checksums(path))
+        if verify or sum(size for size, _ in store.expected.values()) <= _VERIFIED_BYTES:
+            _refuse_damage(path, verify=True)
+        # A store of zarr's version 2 may name the pickle codec, which runs code.
+        result = xr.open_zarr(store, zarr_format=3, consolidated=bool(root.nodes))
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+    result.encoding["source"] = str(store.root)
+    return result
+
+
+def _refuse_damage(path: Path, verify: bool) -> None:
     stored = examine(path, verify)
     if stored.state == "damaged":
-        raise InputError(f"{path} is damaged: {stored.message}. The command that made it will recompute it.")
+        raise damaged(path, stored.message)
     if stored.state == "missing":
         if (state := inspect_store(path).state) == "missing":
             raise InputError(f"there is no result at {path}")
         raise InputError(f"{path} is not finished: it is {state}. The command that began it finishes it.")
-    root = read_json(path / METADATA)
-    if _inside(root, "attributes", "format_version") is None:
-        raise InputError(f"{path} is not a heqcore result")
-    try:
-        # A store of zarr's version 2 may name the pickle codec, which runs code.
-        return xr.open_zarr(path, zarr_format=3, consolidated=bool(root.get("consolidated_metadata")))
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+    if is_sweep(path) and (damage := sweep_damage(path, verify)):
+        raise damaged(path, damage)

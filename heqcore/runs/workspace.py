@@ -8,12 +8,13 @@ import numpy as np
 
 from heqcore.runs.checkpoint import CHECKPOINT, Checkpoint, read_checkpoint
 from heqcore.runs.files import atomic_directory, share
+from heqcore.runs.manifest import MANIFEST, RESTART, checksum, seal, size_and_checksum
 from heqcore.runs.packed import packed_files
 from heqcore.runs.record import Recording
 from heqcore.runs.result import Result
 from heqcore.runs.schedule import last_whole_step
 from heqcore.runs.spec import RunSpec
-from heqcore.runs.store import MANIFEST, RESTART, StoreState, checksum, seal
+from heqcore.runs.store import StoreState
 from heqcore.runs.variables import FORMAT_VERSION
 from heqcore.runs.zarr_layout import chunk_name
 from heqcore.schemes import Integrator
@@ -105,7 +106,7 @@ class Workspace:
         """Make the store. This folder stays whole until it is in place, so a kill here loses nothing."""
         spec, recording = self.spec, self.recording
         contents = packed_files(result) if self.packed else result.zarr_files(RESTART)
-        files = {name: (len(data), zlib.crc32(data)) for name, data in contents.items()}
+        files = {name: size_and_checksum(data) for name, data in contents.items()}
         with atomic_directory(path) as store:
             for name in {RESTART, *self.names, *(Path(name).parent.name for name in contents)} - {""}:
                 (store / name).mkdir()

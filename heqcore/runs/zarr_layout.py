@@ -1,18 +1,44 @@
 """A run's arrays as the files of a zarr (version 3) store.
 
 The chunks are raw bytes and are written directly. So a snapshot that went to disk during the run
-becomes a chunk with no copy. Any zarr reader opens the result.
+becomes a chunk with no copy. The numbers use only the core of zarr's specification. Text uses the
+string extension, which zarr-python reads and tensorstore does not.
 """
 
 import json
 import struct
 from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from heqcore.runs.files import read_json
+from heqcore.runs.variables import check_format
+
 METADATA = "zarr.json"
 GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+
+
+class Root(NamedTuple):
+    """A store's attributes, and the description of each of its nodes if the root repeats them."""
+
+    attrs: dict[str, Any]
+    nodes: dict[str, Any]
+
+
+def read_root(path: Path) -> Root:
+    """What is absent or damaged comes back empty. A newer format is refused."""
+    content = read_json(path / METADATA)
+    root = Root(_inside(content, "attributes"), _inside(content, "consolidated_metadata", "metadata"))
+    check_format(root.attrs.get("format_version"), path)
+    return root
+
+
+def _inside(data: dict[str, Any], *keys: str) -> dict[str, Any]:
+    for key in keys:
+        data = data[key] if isinstance(data.get(key), dict) else {}
+    return data
 
 
 def array_metadata(

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from heqcore.errors import HeqError, HeqWarning, InputError
 from heqcore.runs import StoppedError, StoreState, open_result
+from heqcore.runs.files import check_locking
 from heqcore.sweeps.batch import BatchPool
 from heqcore.sweeps.collect import check_output, collect
 from heqcore.sweeps.dispatch import dispatch
@@ -52,6 +53,8 @@ def sweep(
     With ``output`` or ``store``, the runs are kept as with ``heq sweep``, and only those that are missing
     are computed; with neither, nothing is left on disk. A run that fails gets the status ``failed``
     and a warning, and the rest go on.
+
+    Fields that stay on disk are read lazily, and raise an error if they have been replaced or deleted since.
     """
     pool = choose_pool(client, workers, scheduler, cluster)
     with contextlib.ExitStack() as cleanup:
@@ -69,6 +72,9 @@ def sweep(
         if output is None:
             collect(sweeps.plans[0], sweeps.store, sweeps.states, path)
         result = open_result(path)
+        keys = result["run_key"].variable.load(scheduler="synchronous").values
+        if set(keys.flat) - {""} != sweeps.runs.keys():
+            raise HeqError(f"another command replaced {path} as this sweep ended; give each its own path")
         loaded = output is None and result.nbytes < _LOADED_BYTES
         fields = sweeps.plans[0].field_names
         for name, variable in result.data_vars.variables.items():
@@ -148,6 +154,7 @@ class Sweeps:
         }
         self.missing = [run for key, run in self.runs.items() if not self.states[key].finished]
         if self.missing:
+            check_locking(self.store.folder)
             max(self.missing, key=lambda run: run.memory_bytes).spec.check_memory(pool.memory_limit())
         for run in {run.spec.initial_key: run for run in self.missing}.values():
             run.spec.check_initial()
@@ -206,6 +213,7 @@ def _choose_store(output: Path | None, folder: PathLike | None) -> RunStore:
         raise InputError("a sweep needs an output or a run store")
     if output is not None:
         check_output(output)
+        check_locking(output.resolve().parent)
         if store.folder.is_relative_to(output.resolve()):
             raise InputError(f"the run store {store.folder} must lie outside the output, which is replaced")
     for path in (store.folder, *store.folder.parents, *(output.parents if output else ())):

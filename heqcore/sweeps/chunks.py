@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.runs.manifest import size_and_checksum
 from heqcore.runs.zarr_layout import array_metadata, encode
 
 # Small runs share a chunk of about 2 MB, since a reader pays for each file.
@@ -16,6 +17,7 @@ class ChunkedArray:
     """An array that is filled piece by piece, in the order of its ``leading`` indices.
 
     A piece spans all the other axes. A chunk that gets no piece is not written, and reads as ``fill``.
+    ``checksums`` has those that were, by their names inside the store.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class ChunkedArray:
             self.metadata.update(fill_value=fill, data_type="bool" if fill is False else "string")
         self.position: tuple[int, ...] | None = None
         self.buffer = np.empty(0)
+        self.checksums: dict[str, tuple[int, int]] = {}
         folder.mkdir()
 
     def put(self, index: tuple[int, ...], values: Any, places: tuple[np.ndarray, ...] = ()) -> None:
@@ -54,5 +57,7 @@ class ChunkedArray:
         if self.position is None:
             return
         position = (*self.position, *[0] * (len(self.chunk) - len(self.position)))
-        (self.folder / ".".join(map(str, ("c", *position)))).write_bytes(encode(self.buffer))
+        name, data = ".".join(map(str, ("c", *position))), encode(self.buffer)
+        (self.folder / name).write_bytes(data)
+        self.checksums[f"{self.folder.name}/{name}"] = size_and_checksum(data)
         self.position, self.buffer = None, np.empty(0)

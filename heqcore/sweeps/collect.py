@@ -20,9 +20,10 @@ from heqcore.runs import (
     long_names,
     package_versions,
 )
-from heqcore.runs.files import read_json
-from heqcore.runs.variables import SERIES, TALLIES, check_format
-from heqcore.runs.zarr_layout import METADATA, metadata_files
+from heqcore.runs.manifest import seal, size_and_checksum
+from heqcore.runs.sweep_output import CHECKSUM_FILE, CHECKSUM_GROUP, MARK, is_sweep
+from heqcore.runs.variables import SERIES, TALLIES
+from heqcore.runs.zarr_layout import GROUP, metadata_files
 from heqcore.space import AXES
 from heqcore.sweeps.axes import SharedAxis
 from heqcore.sweeps.chunks import ChunkedArray
@@ -30,16 +31,7 @@ from heqcore.sweeps.dimensions import coordinate
 from heqcore.sweeps.plan import EXTRA_VARIABLES, Plan, Run
 from heqcore.sweeps.store import RunStore
 
-# An empty file that shows a result to be ours even when its metadata is damaged.
-_MARK = "run_key/heqcore-sweep"
 _FILLS = {"b": False, "i": 0, "f": math.nan, "O": ""}
-
-
-def is_sweep(path: Path) -> bool:
-    """Whether we wrote ``path``. A copy that the user saved with xarray is the user's."""
-    attrs = read_json(path / METADATA).get("attributes")
-    check_format(attrs.get("format_version") if isinstance(attrs, dict) else None, path)
-    return (path / _MARK).is_file()
 
 
 def check_output(path: Path) -> None:
@@ -58,7 +50,6 @@ def collect(plan: Plan, store: RunStore, states: Mapping[str, StoreState], outpu
         store.entries()
         with atomic_directory(output) as folder:
             _Result(plan, store, states, folder).write()
-            (folder / _MARK).touch()
 
 
 class _Result:
@@ -97,11 +88,20 @@ class _Result:
             self._coordinate(dimension.name, coordinate(dimension.labels), attrs)
         for name, axis in self.axes.items():
             self._coordinate(name, axis.points, {"long_name": self.labels[name], **axis.attrs})
+        self._finish()
+
+    def _finish(self) -> None:
+        """Write the last chunks, the metadata, and the checksums of all."""
+        files: dict[str, tuple[int, int]] = {}
         for array in self.arrays.values():
             array.flush()
-        nodes = {name: array.metadata for name, array in self.arrays.items()}
-        for name, data in metadata_files(nodes, self._attributes()):
+            files |= array.checksums
+        nodes = {name: array.metadata for name, array in self.arrays.items()} | {CHECKSUM_GROUP: GROUP}
+        (self.folder / CHECKSUM_GROUP).mkdir()
+        for name, data in (*metadata_files(nodes, self._attributes()), (MARK, b"")):
             (self.folder / name).write_bytes(data)
+            files[name] = size_and_checksum(data)
+        (self.folder / CHECKSUM_FILE).write_bytes(seal({"format_version": FORMAT_VERSION, "files": files}))
 
     def _declare_variables(self) -> None:
         fields = self.plan.field_names

@@ -5,30 +5,44 @@ from pathlib import Path
 
 from heqcore.errors import InputError
 from heqcore.runs import BusyError, StoreState, inspect_store, open_result
-from heqcore.sweeps.collect import is_sweep
+from heqcore.runs.sweep_output import is_sweep, sweep_damage
 from heqcore.sweeps.plan import make_plan
 from heqcore.sweeps.store import RunStore
+
+
+class DamagedOutput(StoreState):
+    """The state of a sweep's output, as opposed to that of one of its runs."""
 
 
 def survey(
     path: Path, output: Path | None = None, folder: Path | None = None
 ) -> list[tuple[str, StoreState]]:
-    """The label and the state of each run of a sweep file, a run store or a result."""
+    """The label and the state of each run of a sweep file, a run store or a result.
+
+    After the runs comes each output that was collected from them and is damaged.
+    """
     if path.is_file():
         labels = {key: run.label for key, run in make_plan(path).runs.items()}
         output = output or _output_of(path)
         store = RunStore.at(folder) if folder else RunStore.last_used_by(output) or RunStore.beside(output)
+        outputs = [output]
     elif (store := RunStore.at(path)).exists():
         labels = {key: f"{key} (unused)" for key in store.entries()} | _in_use(store)
+        outputs = [users[0].resolve() for users, _ in store.sweeps()]
     elif (state := inspect_store(path)).state not in ("missing", "foreign"):
         return [(str(path), state)]
     elif (used := RunStore.last_used_by(path)) and used.runs_of(path):
-        store, labels = used, used.runs_of(path)
+        store, labels, outputs = used, used.runs_of(path), [path]
     elif is_sweep(path):
-        return _collected(path)
+        return _damaged([path]) or _collected(path)
     else:
         raise InputError(f"there is no run, sweep or run store at {path}")
-    return [(label, store.state(key)) for key, label in labels.items()]
+    return [(label, store.state(key)) for key, label in labels.items()] + _damaged(outputs)
+
+
+def _damaged(outputs: list[Path]) -> list[tuple[str, StoreState]]:
+    found = {str(output): sweep_damage(output) for output in outputs if is_sweep(output)}
+    return [(name, DamagedOutput("damaged", message=damage)) for name, damage in found.items() if damage]
 
 
 def _output_of(file: Path) -> Path:

@@ -7,14 +7,19 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from heqcore import analysis
+from heqcore import InputError, analysis
+from heqcore.runs import open_result
 
 # Smaller errors are set by round-off and the solver's tolerance, not by the step.
 ROUND_OFF = 1e-12
 
 
 def load(path: str | Path) -> xr.Dataset:
-    return xr.open_zarr(path, chunks=None)
+    """A dataset in memory, checked for damage."""
+    try:
+        return open_result(path).load()
+    except InputError as error:
+        raise InputError(f"{error} In this workflow, delete {path} and run snakemake again.") from None
 
 
 def run_file(data: xr.Dataset) -> dict:

@@ -75,7 +75,7 @@ def main() -> None:
         parser.add_argument(output, type=Path, required=True)
     arguments = parser.parse_args()
 
-    datasets = {path.stem: measure.load(path).load() for path in arguments.datasets}
+    datasets = {path.stem: measure.load(path) for path in arguments.datasets}
     claims, run_times = claims_table(datasets), run_times_table(datasets)
     arguments.page.write_text(page(arguments.preset, claims, run_times), encoding="utf-8")
     for path, table in ((arguments.claims, claims), (arguments.run_times, run_times)):

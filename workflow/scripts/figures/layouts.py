@@ -91,7 +91,7 @@ def snapshots(
 ) -> tuple[Figure, Sequence[Axes]]:
     """A panel for each snapshot of the finest run, under one colour bar."""
     run = measure.finest(data)
-    states = run.phi.load()
+    states = run.phi
     count = states.sizes["snapshot"]
     columns = min(columns, count)
     rows = math.ceil(count / columns)
