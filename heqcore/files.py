@@ -9,6 +9,8 @@ from pathlib import Path
 
 from heqcore.errors import HeqError, InputError
 
+NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 def file_kind(path: str | PathLike[str], kinds: Collection[str]) -> str:
     """The extension of ``path`` in lower case, which must be one of ``kinds``."""
@@ -24,10 +26,10 @@ def disk_errors(path: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in NO_SPACE:
             raise HeqError(
                 f"cannot write {path}: the disk is full or over a quota ({error.strerror}). "
-                "Free some space and run the same command again; it resumes from what was saved."
+                "Free some space and run the same command again; any run resumes from what was saved."
             ) from error
         raise HeqError(f"cannot write {path}: {error}") from error
 

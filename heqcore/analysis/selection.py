@@ -10,6 +10,8 @@ from heqcore.analysis.fields import field_names, select_field, space_axes
 from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
 
+BLOCK_ITEMS = 2**18
+
 
 def swept_keys(result: xr.Dataset) -> list[str]:
     return [str(dim) for dim in result["status"].dims]
@@ -65,18 +67,41 @@ def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
     if not names:
         raise InputError("the result holds no snapshots of a field")
     fields = run[names] if "snapshot" in run.dims else run[names].expand_dims("snapshot")
-    present = fields[names[0]].notnull()
-    fields = fields.isel(snapshot=present.any(space_axes(present)).values)
-    if not fields.sizes["snapshot"]:
-        return fields
-    first = fields[names[0]].isel(snapshot=0).notnull().compute()
-    return fields.isel({axis: first.any(set(first.dims) - {axis}).values for axis in first.dims})
+    # In a sweep over models, a run is NaN throughout in the fields that only others have.
+    absent = []
+    for name in names:
+        states = fields[name].transpose("snapshot", ...)
+        found = _has_values(states)
+        if found.any():
+            break
+        absent.append(name)
+    else:
+        return fields.isel(snapshot=slice(0))
+    first = states[int(found.argmax())].notnull().compute()
+    kept = {axis: first.any(set(first.dims) - {axis}).values for axis in first.dims} | {"snapshot": found}
+    return fields.drop_vars(absent).isel({dim: _as_index(mask) for dim, mask in kept.items()})
 
 
-def select(result: xr.Dataset, choices: Iterable[str]) -> xr.Dataset:
+def _has_values(states: xr.DataArray) -> np.ndarray:
+    """Whether each state has any. They are read a few at a time, or singly if they are large."""
+    step = max(BLOCK_ITEMS * len(states) // max(states.size, 1), 1)
+    blocks = (states[start : start + step] for start in range(0, len(states), step))
+    return np.array(
+        [found for block in blocks for found in block.notnull().any(space_axes(block)).values], bool
+    )
+
+
+def _as_index(mask: np.ndarray) -> slice | np.ndarray:
+    """A slice where one will do, since it copies nothing."""
+    (places,) = np.nonzero(mask)
+    return slice(places[0], places[-1] + 1) if np.ptp(places) < len(places) else places
+
+
+def select(result: xr.Dataset, choices: Iterable[str], cut: bool = True) -> xr.Dataset:
     """Narrow a result by texts of the form ``key=value``. A repeated key keeps each of its values.
 
-    On x, y and z the nearest point is taken. Any other value must be in the result.
+    On x, y and z the nearest point is taken, or without ``cut`` the choice is passed over. Any other value
+    must be in the result.
     """
     picked: dict[str, list[int]] = {}
     for choice in choices:
@@ -87,7 +112,8 @@ def select(result: xr.Dataset, choices: Iterable[str]) -> xr.Dataset:
         key = name if name in dims else name.rpartition(".")[2]
         if key not in dims:
             raise InputError(f"the result has no dimension {name!r}; {nearest(key, dims)}")
-        picked.setdefault(key, []).append(_position(result[key], value))
+        if cut or key not in space_axes(result):
+            picked.setdefault(key, []).append(_position(result[key], value))
     unique = {key: sorted(set(found)) for key, found in picked.items()}
     return result.isel(
         {key: found if len(found) > 1 or key == "time" else found[0] for key, found in unique.items()}

@@ -1,16 +1,28 @@
 """Whole results as NetCDF-4."""
 
+import io
 import json
+import math
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
+import h5netcdf
+import numpy as np
 import xarray as xr
 
+from heqcore.exports.slabs import slabs
 from heqcore.files import whole_file
+from heqcore.space.grid import AXES
+
+SLAB_ITEMS = 2**21
 
 
 def write_netcdf(result: xr.Dataset, path: str | PathLike[str]) -> None:
+    """The axes go in the order z, y, x, since VTK and other viewers take the last dimension for x."""
     plain = result.drop_encoding()
+    if "x" in plain.dims:
+        plain = plain.transpose(..., *reversed(AXES), missing_dims="ignore")
     # Text must be in memory for xarray to see that it is text; it is small.
     texts = {
         name: variable.compute().astype(object)
@@ -19,10 +31,64 @@ def write_netcdf(result: xr.Dataset, path: str | PathLike[str]) -> None:
     }
     plain = plain.assign(texts)
     plain.attrs = {name: _attribute(value) for name, value in plain.attrs.items()}
-    with whole_file(path) as partial:
-        plain.to_netcdf(partial, engine="h5netcdf")
+    with whole_file(path) as partial, _Sink(partial) as sink:
+        with h5netcdf.File(sink, "w") as file:
+            plain.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"), writer=sink)
+        sink.raise_failure()
 
 
 def _attribute(value: Any) -> Any:
     """NetCDF attributes are numbers or text, so anything else becomes JSON."""
     return json.dumps(value) if value is None or isinstance(value, bool | dict | list) else value
+
+
+class _Sink(io.FileIO):
+    """A file that keeps its write errors from HDF5, which crashes when it closes a file after one.
+
+    From the first error on, writes go to memory. ``add`` raises the error, so that they stay few.
+    """
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "w+")
+        self.failure: OSError | None = None
+        self.unwritten: list[tuple[int, bytes]] = []
+
+    def add(self, source: Any, target: Any, region: None = None) -> None:
+        """Copy the values of a variable into the file, for xarray."""
+        chunk = math.prod(getattr(source, "chunksize", ()))
+        for slab in slabs(source.shape, max(SLAB_ITEMS, chunk)):
+            target[slab or ...] = np.asarray(source[slab or ...])
+            self.raise_failure()
+
+    def raise_failure(self) -> None:
+        if self.failure:
+            raise self.failure
+
+    def write(self, data: Any) -> int:
+        start, view = self.tell(), memoryview(data).cast("B")
+        try:
+            while not self.failure and (done := self.tell() - start) < len(view):
+                super().write(view[done:])
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        if self.failure:
+            self.unwritten.append((start, bytes(view)))
+            self.seek(start + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        count = super().readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
+        for at, data in self.unwritten:
+            low, high = max(at, start), min(at + len(data), start + len(view))
+            if low < high:
+                view[low - start : high - start] = data[low - at : high - at]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+        return size or 0

@@ -2,20 +2,25 @@
 
 import base64
 import re
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import BinaryIO
 from urllib.parse import quote
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 import xarray as xr
 
 from heqcore.analysis.selection import each_run, one_run, recorded, swept_keys
 from heqcore.errors import InputError
+from heqcore.exports.slabs import slabs
 from heqcore.files import whole_file
 from heqcore.space.grid import AXES
 
+SLAB_ITEMS = 2**14
 FRAME_NAME = re.compile(r"run\d+_snapshot\d+\.vti")
 NO_SNAPSHOT = "there is no snapshot to write: none was asked for, or no run got as far as its first"
 
@@ -24,7 +29,7 @@ def write_image(result: xr.Dataset, path: str | PathLike[str]) -> None:
     """The last snapshot as XML image data."""
     state = _last_state(result, "a .vti file (unlike a .pvd file)")
     with whole_file(path) as partial:
-        _write_xml(_image(state), partial)
+        _write_image(state, partial)
 
 
 def write_legacy(result: xr.Dataset, path: str | PathLike[str]) -> None:
@@ -40,7 +45,8 @@ def write_legacy(result: xr.Dataset, path: str | PathLike[str]) -> None:
         file.write(header.encode())
         for name, field in state.data_vars.items():
             file.write(f"SCALARS {quote(str(name))} double 1\nLOOKUP_TABLE default\n".encode())
-            file.write(_x_fastest(field).astype(">f8").tobytes() + b"\n")
+            file.writelines(_x_fastest(field, ">f8"))
+            file.write(b"\n")
 
 
 def write_collection(result: xr.Dataset, path: str | PathLike[str]) -> None:
@@ -59,12 +65,13 @@ def write_collection(result: xr.Dataset, path: str | PathLike[str]) -> None:
             fields = recorded(run)
             for number, time in enumerate(fields["snapshot"].values):
                 frame = f"run{part}_snapshot{number:04}.vti"
-                _write_xml(_image(fields.isel(snapshot=number)), frames / frame)
+                _write_image(fields.isel(snapshot=number), frames / frame)
                 where = {"timestep": str(time), "part": str(part), "file": f"{folder.name}/{frame}"}
                 SubElement(entries, "DataSet", where | ({"name": name} if name else {}))
         if not len(entries):
             raise InputError(NO_SNAPSHOT)
-        _write_xml(index, partial)
+        indent(index)
+        ElementTree(index).write(partial, encoding="utf-8", xml_declaration=True)
         if folder.exists():
             # The old index goes first, so that it never points at the new images.
             Path(path).unlink(missing_ok=True)
@@ -88,41 +95,43 @@ def _geometry(state: xr.Dataset) -> tuple[list[int], list[float], list[float]]:
     return [len(points) for points in axes], [points[0] for points in axes], [step.mean() for step in steps]
 
 
-def _image(state: xr.Dataset) -> Element:
+def _write_image(state: xr.Dataset, path: Path) -> None:
     shape, origin, spacing = _geometry(state)
     extent = " ".join(f"0 {size - 1}" for size in shape)
-    root = Element(
-        "VTKFile", type="ImageData", version="1.0", byte_order="LittleEndian", header_type="UInt64"
+    opening = (
+        "<?xml version='1.0' encoding='utf-8'?>\n"
+        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+        f'<ImageData WholeExtent="{extent}" Origin="{_spaced(origin)}" Spacing="{_spaced(spacing)}" '
+        'Direction="1 0 0 0 1 0 0 0 1">\n<FieldData>\n'
     )
-    image = SubElement(
-        root, "ImageData", WholeExtent=extent, Origin=_spaced(origin), Spacing=_spaced(spacing)
-    )
-    image.set("Direction", "1 0 0 0 1 0 0 0 1")
-    _array(SubElement(image, "FieldData"), "TimeValue", np.ravel(state["snapshot"])).set(
-        "NumberOfTuples", "1"
-    )
-    piece = SubElement(image, "Piece", Extent=extent)
-    points = SubElement(piece, "PointData", Scalars=str(next(iter(state.data_vars))))
-    for name, field in state.data_vars.items():
-        _array(points, str(name), _x_fastest(field))
-    return root
+    first = quoteattr(str(next(iter(state.data_vars))))
+    with path.open("wb") as file:
+        file.write(opening.encode())
+        _write_array(file, 'Name="TimeValue" NumberOfTuples="1"', state["snapshot"])
+        file.write(f'</FieldData>\n<Piece Extent="{extent}">\n<PointData Scalars={first}>\n'.encode())
+        for name, field in state.data_vars.items():
+            _write_array(file, f"Name={quoteattr(str(name))}", field)
+        file.write(b"</PointData>\n</Piece>\n</ImageData>\n</VTKFile>\n")
 
 
-def _array(parent: Element, name: str, values: np.ndarray) -> Element:
-    data = values.astype("<f8").tobytes()
-    element = SubElement(parent, "DataArray", type="Float64", Name=name, format="binary")
-    element.text = base64.b64encode(len(data).to_bytes(8, "little") + data).decode()
-    return element
+def _write_array(file: BinaryIO, attributes: str, values: xr.DataArray) -> None:
+    """The number of bytes and then the values, as one text in base 64."""
+    file.write(f'<DataArray type="Float64" {attributes} format="binary">'.encode())
+    waiting = (8 * values.size).to_bytes(8, "little")
+    for data in _x_fastest(values, "<f8"):
+        waiting += data
+        # Only whole groups of three bytes are encoded with no padding.
+        ready = len(waiting) // 3 * 3
+        file.write(base64.b64encode(waiting[:ready]))
+        waiting = waiting[ready:]
+    file.write(base64.b64encode(waiting) + b"</DataArray>\n")
 
 
-def _x_fastest(field: xr.DataArray) -> np.ndarray:
-    return field.transpose(*AXES, missing_dims="ignore").values.ravel(order="F")
+def _x_fastest(field: xr.DataArray, dtype: str) -> Iterator[bytes]:
+    values = field.transpose(*AXES, missing_dims="ignore").values.T
+    for slab in slabs(values.shape, SLAB_ITEMS):
+        yield np.asarray(values[slab], dtype).tobytes()
 
 
 def _spaced(numbers: list[int] | list[float]) -> str:
     return " ".join(map(str, numbers))
-
-
-def _write_xml(root: Element, path: Path) -> None:
-    indent(root)
-    ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)

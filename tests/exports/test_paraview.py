@@ -1,3 +1,4 @@
+import tracemalloc
 from xml.dom import minidom
 
 import meshio
@@ -81,3 +82,27 @@ def test_a_run_with_no_results_is_refused(sweep, tmp_path, name, message):
     with pytest.raises(InputError, match=message):
         export(sweep.isel(case=2), tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["a.vti", "a.vtk", "a.pvd"])
+def test_a_large_field_is_written_with_no_copy_of_it(tmp_path, name):
+    coords = {"snapshot": [0, 1], "x": np.arange(70), "y": np.arange(80), "z": np.arange(91)}
+    field = xr.DataArray(np.random.default_rng(0).random((2, 70, 80, 91)), coords)
+    run = xr.Dataset({"a": field, "status": "completed"})
+    tracemalloc.start()
+    try:
+        export(run, tmp_path / name)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < field[-1].nbytes / 2
+    if name == "a.vti":
+        np.testing.assert_array_equal(
+            np.ravel(read_vti(tmp_path / name)[1]["a"]), field[-1].values.ravel("F")
+        )
+
+
+def test_a_run_that_lacks_the_first_field_of_its_sweep_has_snapshots(make_run, tmp_path):
+    run = make_run(2)
+    export(run.assign(a=run.a * np.nan), tmp_path / "b.vtk")
+    assert list(read_vtk(tmp_path / "b.vtk")[1]) == ["b"]
