@@ -163,6 +163,8 @@ def _against_run(
         raise InputError(f"the field has the axes {axes}, but the reference has {required_axes(reference)}")
     values, reference = _at_common_entries(values, reference, axes)
     layout, reference_layout = Layout(values), Layout(reference)
+    if not all(map(np.array_equal, layout.points, reference_layout.points)):
+        reference_layout.warn_of_lost_boundaries()
 
     def gap(ours: np.ndarray, code: int, theirs: np.ndarray, their_code: int) -> float:
         run, truth = layout.unpack(ours, code), reference_layout.unpack(theirs, their_code)
@@ -172,9 +174,9 @@ def _against_run(
 
     # Other names let the two grids differ, and a reference picked from the sweep must not relabel it.
     apart = {axis: f"reference_{axis}" for axis in axes}
-    codes = reference_layout.codes(reference)
+    codes = reference_layout.codes()
     reference = reference.reset_coords(drop=True).rename(apart)
-    return apply(gap, [values, layout.codes(values), reference, codes], [axes, [], list(apart.values()), []])
+    return apply(gap, [values, layout.codes(), reference, codes], [axes, [], list(apart.values()), []])
 
 
 def _at_common_entries(
@@ -210,6 +212,11 @@ def _resample(state: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
             k = 2 * np.pi * np.fft.fftfreq(size, length / size)
             modes = np.fft.fft(state, axis=axis, norm="forward")
             basis = np.exp(1j * np.outer(new - origin, k))
+        elif new[0] < origin - 1e-6 * length or new[-1] > origin + (1 + 1e-6) * length:
+            raise InputError(
+                f"the run has points beyond the reference's walls, which are at {source.axes[axis]} = "
+                f"{origin:g} and {origin + length:g}"
+            )
         else:
             k = np.pi / length * np.arange(size)
             modes = dct(state, axis=axis, norm="forward")

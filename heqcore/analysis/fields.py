@@ -1,14 +1,16 @@
 """Find the fields of a result, and the grid that each of its runs was on."""
 
+import itertools
 import json
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from heqcore.errors import InputError
+from heqcore.errors import HeqWarning, InputError
 from heqcore.space.grid import AXES, Grid
 
 Data = xr.Dataset | xr.DataArray
@@ -21,7 +23,7 @@ def space_axes(data: Data) -> list[str]:
 def field_names(result: xr.Dataset) -> list[str]:
     """The variables that vary in space, in the model's order where the result records it."""
     names = [str(name) for name, variable in result.data_vars.items() if space_axes(variable)]
-    declared = list(_run_file(result).get("model", {}).get("fields", []))
+    declared = list(run_file(result).get("model", {}).get("fields", []))
     return sorted(names, key=lambda name: declared.index(name) if name in declared else len(declared))
 
 
@@ -56,7 +58,7 @@ def over_runs(
         return np.full(size, np.nan) if state is None else function(*state)
 
     layout = Layout(field)
-    reduced = apply(one, [field, layout.codes(field)], [axes, []], along)
+    reduced = apply(one, [field, layout.codes()], [axes, []], along)
     return reduced if along is None else reduced.assign_coords({along.dims[0]: along})
 
 
@@ -102,16 +104,36 @@ class Layout:
         axes = required_axes(field)
         self.points = [np.asarray(field[axis], dtype=float) for axis in axes]
         self.lengths = [field[axis].attrs.get("length") for axis in axes]
-        stated = [field[axis].attrs.get("boundary", "periodic") for axis in axes]
-        swept = np.ravel(field.coords.get("boundary", []))
-        self.boundaries = [_boundaries(label, axes) for label in swept] or [stated]
+        stated = [field[axis].attrs.get("boundary") for axis in axes]
+        self.swept = [coordinate for coordinate in field.coords.values() if _sets_boundary(coordinate)]
+        self.boundaries: list[list[str]] = []
+        for labels in itertools.product(*(np.ravel(coordinate) for coordinate in self.swept)):
+            words = dict(zip(axes, stated, strict=True))
+            for coordinate, label in zip(self.swept, labels, strict=True):
+                words |= _boundaries(coordinate.attrs.get("key", ""), label)
+            self.boundaries.append([words[axis] or "periodic" for axis in axes])
+        # A sweep labels its axes, and states the boundary only if all its runs agree on it.
+        unstated = [axis for axis, word in zip(axes, stated, strict=True) if word is None]
+        self.lost = [] if self.swept else [axis for axis in unstated if "long_name" in field[axis].attrs]
 
-    def codes(self, field: xr.DataArray) -> xr.DataArray:
+    def codes(self) -> xr.DataArray:
         """Each run's index into ``boundaries``."""
-        if "boundary" not in field.coords:
-            return xr.DataArray(0)
-        swept = field["boundary"]
-        return xr.DataArray(np.arange(swept.size).reshape(swept.shape), dims=swept.dims)
+        code = xr.DataArray(0)
+        for swept in self.swept:
+            code = code * swept.size + xr.DataArray(
+                np.arange(swept.size).reshape(swept.shape), dims=swept.dims
+            )
+        return code
+
+    def warn_of_lost_boundaries(self) -> None:
+        """For the callers whose answer depends on the boundary."""
+        if self.lost:
+            warnings.warn(
+                f"the boundary on {', '.join(self.lost)} is not recorded and is taken as periodic; keep the "
+                "swept coordinate when selecting a run, or set the attribute 'boundary' of each axis",
+                HeqWarning,
+                stacklevel=3,
+            )
 
     def unpack(self, values: np.ndarray, code: int = 0) -> tuple[np.ndarray, Grid] | None:
         """One state on its own grid, or None if it is missing or not finite."""
@@ -143,13 +165,26 @@ def _spacing(points: np.ndarray, length: float | None) -> float:
     return float(steps.mean())
 
 
-def _boundaries(label: object, axes: list[str]) -> list[str]:
-    words = re.findall("periodic|no.?flux", str(label).lower()) or ["periodic"]
-    chosen = [words[AXES.index(axis)] if len(words) > 1 else words[0] for axis in axes]
-    return ["periodic" if word == "periodic" else "no_flux" for word in chosen]
+def _sets_boundary(coordinate: xr.DataArray) -> bool:
+    key = coordinate.attrs.get("key", f"grid.{coordinate.name}")
+    return key == "grid" or key.startswith("grid.boundary")
 
 
-def _run_file(result: xr.Dataset) -> dict[str, Any]:
+def _boundaries(key: str, label: object) -> dict[str, str]:
+    """What a value of the swept ``key`` says of each axis: one word is for all, unless the key picks one."""
+    found = re.findall("periodic|no.?flux", str(label).lower())
+    words = ["periodic" if word == "periodic" else "no_flux" for word in found]
+    if (index := key.rpartition(".")[2]).isdecimal():
+        return dict(zip(AXES[int(index) :], words, strict=False))
+    return dict(zip(AXES, words * len(AXES) if len(words) == 1 else words, strict=False))
+
+
+def is_uniform(low: float, high: float) -> bool:
+    """Whether a field with these extremes varies by no more than round-off."""
+    return high - low <= 1e-14 * max(abs(low), abs(high))
+
+
+def run_file(result: xr.Dataset) -> dict[str, Any]:
     return json.loads(result.attrs.get("run_file", "{}"))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.fft
 import xarray as xr
 
-from heqcore.analysis.fields import Data, Layout, named, over_runs, select_field
+from heqcore.analysis.fields import Data, Layout, is_uniform, named, over_runs, select_field
 from heqcore.space.grid import Grid
 
 
@@ -16,7 +16,9 @@ def structure_factor(data: Data, *, field: str | None = None) -> xr.DataArray:
     wavenumber. One that holds no mode of a run is NaN.
     """
     values = select_field(data, field)
-    width, count = _shells(Layout(values))
+    layout = Layout(values)
+    layout.warn_of_lost_boundaries()
+    width, count = _shells(layout)
 
     def shell_means(state: np.ndarray, grid: Grid) -> np.ndarray:
         wavenumber, power = _spectrum(state, grid)
@@ -36,14 +38,16 @@ def characteristic_length(data: Data, *, field: str | None = None) -> xr.DataArr
     """
 
     def length(state: np.ndarray, grid: Grid) -> float:
-        if np.ptp(state) == 0:
+        if is_uniform(state.min(), state.max()):
             return np.nan
         wavenumber, power = _spectrum(state, grid)
         # A shell holds about k^(d-1) modes. Dividing by that gives the radial integral without binning.
         weight = power * wavenumber ** (1.0 - sum(size > 1 for size in grid.shape))
         return 2 * np.pi * weight.sum() / (weight * wavenumber).sum()
 
-    lengths = over_runs(length, select_field(data, field))
+    values = select_field(data, field)
+    Layout(values).warn_of_lost_boundaries()
+    lengths = over_runs(length, values)
     return named(lengths, "characteristic_length", "characteristic length")
 
 

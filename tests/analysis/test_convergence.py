@@ -117,3 +117,9 @@ def test_error_against_cost(sweep):
 def test_bad_input_is_named(sweep, call, message):
     with pytest.raises(InputError, match=message):
         call(sweep)
+
+
+def test_a_reference_is_not_mirrored_beyond_its_walls(make_field):
+    run, reference = (make_field(np.cos, 8, np.pi, "no_flux", origin) for origin in (1, 0))
+    with pytest.raises(InputError, match="beyond the reference's walls"):
+        analysis.error(run, reference)

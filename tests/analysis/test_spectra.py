@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy import cos, pi
 
-from heqcore import analysis
+from heqcore import HeqWarning, analysis
 
 WAVES = [
     (lambda x: cos(3 * x), 15, 2 * pi, "periodic", 3),
@@ -73,3 +73,26 @@ def test_sweep_over_boundaries(make_field, stack):
 
 def test_a_uniform_field_has_no_length(make_field):
     assert np.isnan(analysis.characteristic_length(make_field(lambda x, y: 0.1, (5, 7), 1)))
+
+
+def test_round_off_has_no_length(make_field):
+    assert np.isnan(
+        analysis.characteristic_length(make_field(lambda x: 1 + 3e-16 * np.sin(x), 16, 2 * np.pi))
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "labels"),
+    [
+        ("grid", "grid", ['{"boundary": ["periodic"]}', '{"boundary": ["no_flux"]}']),
+        ("grid_boundary", "grid.boundary", ["periodic", "no_flux"]),
+        ("boundary_0", "grid.boundary.0", ["periodic", "no_flux"]),
+    ],
+)
+def test_walls_are_followed_however_they_were_swept(make_field, stack, name, key, labels):
+    runs = [make_field(np.cos, 16, 2 * np.pi), make_field(lambda x: np.cos(x / 2), 16, 2 * np.pi, "no_flux")]
+    sweep = stack(name, dict(zip(labels, runs, strict=True)))
+    sweep[name].attrs["key"], sweep["x"].attrs = key, {"long_name": "x"}
+    np.testing.assert_allclose(analysis.characteristic_length(sweep), [2 * np.pi, 4 * np.pi])
+    with pytest.warns(HeqWarning, match="boundary on x"):
+        analysis.characteristic_length(sweep.isel({name: 1}, drop=True))
