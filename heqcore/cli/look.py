@@ -29,7 +29,8 @@ def plot(result: Result, output: Output, select: Choices = None, field: Field = 
     """Draw a run's snapshots and energy, or a sweep's curves, as .png, .pdf or .svg."""
     from heqcore import plots
 
-    plots.save(plots.overview(_open(result, select), field=field), output)
+    part, uncut = _open(result, select)
+    plots.save(plots.overview(part, field=field, scale_of=uncut), output)
     typer.echo(f"Wrote {output}")
 
 
@@ -43,8 +44,8 @@ def movie(
     """Animate a run's snapshots as .gif or .mp4."""
     from heqcore import plots
 
-    run = _open(result, select)
-    plots.movie(run, output, field=field, fps=fps)
+    run, uncut = _open(result, select)
+    plots.movie(run, output, field=field, fps=fps, scale_of=uncut)
     if run.sizes.get("snapshot", 1) <= 2:
         typer.echo("Note: for more frames, run with output.snapshots: {every: INTERVAL}.", err=True)
     typer.echo(f"Wrote {output}")
@@ -59,16 +60,19 @@ def export(
     """Write the time series (.csv), everything (.nc), or snapshots for ParaView (.pvd, .vti, .vtk)."""
     from heqcore import exports
 
-    exports.export(_open(result, select), output, pfhub=pfhub)
+    part, _ = _open(result, select)
+    exports.export(part, output, pfhub=pfhub)
     typer.echo(f"Wrote {output}")
 
 
-def _open(path: Path, choices: list[str] | None) -> "xr.Dataset":
+def _open(path: Path, choices: list[str] | None) -> tuple["xr.Dataset", "xr.Dataset"]:
+    """The chosen part of a result, and the same runs and times over the whole box."""
     from heqcore.analysis.selection import select
     from heqcore.runs import open_result
 
-    result = select(open_result(path), choices or [])
+    whole = open_result(path)
+    result = select(whole, choices or [])
     if diverged := int((result["status"] == "diverged").sum()):
         runs = "the run" if result["status"].size == 1 else f"{diverged} of the runs"
         typer.echo(f"Note: {runs} diverged; only what came before is included.", err=True)
-    return result
+    return result, select(whole, choices or [], cut=False)

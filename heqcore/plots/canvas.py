@@ -1,5 +1,6 @@
 """The common look of figures, their labels, and saving them."""
 
+import io
 from contextlib import AbstractContextManager
 from os import PathLike
 from typing import Any
@@ -54,9 +55,12 @@ def panels(
 
 def save(figure: Figure, path: str | PathLike[str]) -> None:
     """Write the figure in the format that the extension names, whole or not at all."""
-    file_kind(path, PICTURE_KINDS)
+    kind = file_kind(path, PICTURE_KINDS)
     with style(), whole_file(path) as partial:
-        figure.savefig(partial)
+        # Some encoders that write a file themselves lose the cause of a failure, or the failure itself.
+        picture = io.BytesIO()
+        figure.savefig(picture, format=kind.removeprefix("."))
+        partial.write_bytes(picture.getbuffer())
 
 
 def literal(text: object) -> str:

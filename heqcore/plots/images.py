@@ -1,6 +1,5 @@
 """Draw one state of a field."""
 
-import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -9,6 +8,7 @@ from heqcore.analysis.fields import Layout, space_axes
 from heqcore.analysis.selection import label
 from heqcore.errors import InputError
 from heqcore.plots.canvas import literal
+from heqcore.plots.scales import colour_limits, overflow
 from heqcore.space.grid import AXES
 
 # A box longer than this is stretched, since it would be a sliver to scale.
@@ -23,7 +23,10 @@ def field_panel(
     colour_bar: bool = True,
     title: str | None = None,
 ) -> Artist:
-    """Draw a 2-D state as an image, with red high and blue low, or a 1-D state as a line."""
+    """Draw a 2-D state as an image, with red high and blue low, or a 1-D state as a line.
+
+    ``limits`` default to this state's own range, so give the same ones to panels that will be compared.
+    """
     axes = space_axes(field)
     if len(axes) != field.ndim or field.ndim not in (1, 2):
         raise InputError(f"a panel shows one state on one or two axes, but this has {field.dims}")
@@ -58,19 +61,10 @@ def field_panel(
     ax.set_ylabel(axes[1])
     if colour_bar:
         # An inset follows the image's height whatever the box's shape.
-        bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0, 0.05, 1)), label=literal(field.name))
+        inset, arrows = ax.inset_axes((1.04, 0, 0.05, 1)), overflow(values, (low, high))
+        bar = ax.figure.colorbar(image, cax=inset, label=literal(field.name), extend=arrows)
         bar.ax.yaxis.set_offset_position("left")
     return image
-
-
-def colour_limits(field: xr.DataArray) -> tuple[float, float]:
-    """The field's range, centred on zero if it has both signs so that white is zero."""
-    finite = field.where(np.isfinite(field))
-    extremes = xr.Dataset({"low": finite.min(), "high": finite.max()}).compute()
-    low, high = float(extremes["low"]), float(extremes["high"])
-    if low < 0 < high and max(-low, high) < 2 * min(-low, high):
-        return -max(-low, high), max(-low, high)
-    return (low, high) if low < high else (low - 0.5, high + 0.5)
 
 
 def place(field: xr.DataArray) -> str:

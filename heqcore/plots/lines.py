@@ -39,12 +39,12 @@ def curves(
     flags = np.zeros(len(values), bool) if diverged is None else diverged.sel({hue: values[hue]}).values
     ends: list[Line2D] = []
     trusted: list[Line2D] = []
-    for curve, blew_up in zip(values, flags, strict=True):
+    # An entry's look goes by its place, so that it is the same in a panel that lacks other entries.
+    for count, (curve, blew_up) in enumerate(zip(values, flags, strict=True)):
         kept = curve[np.isfinite(curve.values)]
         if not kept.size and not blew_up:
             continue
         name = _curve_name(hue, selection.label(curve[hue]))
-        count = len(ends) + len(trusted)
         look: dict[str, Any] = {
             "color": COLOURS[count % len(COLOURS)],
             "linestyle": DASHES[count // len(COLOURS) % len(DASHES)],

@@ -17,28 +17,31 @@ from heqcore.errors import InputError
 from heqcore.plots.canvas import literal, panels, style
 from heqcore.plots.images import field_panel, place, views
 from heqcore.plots.lines import curves
+from heqcore.plots.scales import Limits, shared_limits
 
 MAX_COLUMNS = 4
 MAX_PANELS = 20
 MAX_CURVES = 64
 
 
-def overview(result: xr.Dataset, *, field: str | None = None) -> Figure:
+def overview(result: xr.Dataset, *, field: str | None = None, scale_of: xr.Dataset | None = None) -> Figure:
     """For a run, snapshots of its fields above its energy. For a sweep, the energy of each run.
 
-    A sweep over step sizes also gets its errors against the next finer step.
+    A sweep over step sizes also gets its errors against the next finer step. All the panels of a
+    field have one colour scale: that of ``scale_of``, if ``result`` is a cut through that run.
     """
     result = narrowed(result)
     with style():
         if swept_keys(result):
             return _sweep(result, field)
-        return _run(one_run(result, "this picture"), field)
+        return _run(one_run(result, "this picture"), field, scale_of)
 
 
-def _run(run: xr.Dataset, field: str | None) -> Figure:
+def _run(run: xr.Dataset, field: str | None, scale_of: xr.Dataset | None) -> Figure:
     fields = recorded(run, field) if field or field_names(run) else xr.Dataset()
     count = fields.sizes.get("snapshot", 0)
     rows = views(fields) if count else []
+    limits = shared_limits(run if scale_of is None else one_run(scale_of, "a scale"), field) if rows else {}
     profiles = len(space_axes(fields)) == 1
     picks = np.unique(np.linspace(0, count - 1, 8 if profiles else MAX_COLUMNS).round().astype(int))
     columns = 1 if profiles or not rows else len(picks)
@@ -46,10 +49,10 @@ def _run(run: xr.Dataset, field: str | None) -> Figure:
     for row, view in zip(axes, rows, strict=False):
         states = view.isel(snapshot=picks)
         if profiles:
-            _profiles(row[0], states)
+            _profiles(row[0], states, limits[str(view.name)] if label(run["status"]) == "diverged" else None)
             continue
         for ax, state in zip(row, states.transpose("snapshot", ...), strict=True):
-            field_panel(ax, state)
+            field_panel(ax, state, limits=limits[str(view.name)])
 
     whole_row = axes[-1, 0].get_gridspec()[-1, :]
     for ax in axes[-1]:
@@ -61,10 +64,10 @@ def _run(run: xr.Dataset, field: str | None) -> Figure:
     return figure
 
 
-def _profiles(ax: Axes, states: xr.DataArray) -> None:
+def _profiles(ax: Axes, states: xr.DataArray, limits: Limits | None) -> None:
     shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, states.sizes["snapshot"]))
     for state, shade in zip(states.transpose("snapshot", ...), shades, strict=True):
-        field_panel(ax, state, title="").set(color=shade, label=place(state))
+        field_panel(ax, state, limits=limits, title="").set(color=shade, label=place(state))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 

@@ -94,7 +94,7 @@ class CheckedStore(Store):
     set = delete = _refuse
     # The first releases of zarr 3.1 ask for these two as well.
     set_partial_values = _refuse
-    supports_partial_writes = False  # type: ignore[assignment]
+    supports_partial_writes = False
 
 
 def _size_and_date(file: Path) -> tuple[int, int]:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from heqcore import plots
+from heqcore.plots.scales import overflow
 
 SIX_SCHEMES = ("lcn", "icn", "bdf4", "bdf6", "gauss4", "gauss6")
 
@@ -106,7 +107,8 @@ def snapshots(
     used = list(axes.flat[:count])
     images = [image for ax in used for image in ax.images]
     if images:
-        figure.colorbar(images[0], ax=used, label="$\\phi$", shrink=0.85, aspect=15 * rows, pad=0.02)
+        shape = {"shrink": 0.85, "aspect": 15 * rows, "pad": 0.02, "extend": overflow(states.values, limits)}
+        figure.colorbar(images[0], ax=used, label="$\\phi$", **shape)
     if run.status != "completed":
         figure.supxlabel(run.message.item(), color="firebrick", fontsize=8, wrap=True)
     return figure, used
