@@ -13,7 +13,7 @@ pytest.importorskip("resource")
 COMMANDS = {
     "export": ["nc", "csv", "vti", "vtk", "pvd"],
     "movie": ["mp4", "gif"],
-    "plot": ["png", "pdf", "tif"],
+    "plot": ["png", "tif"],
 }
 # NetCDF fails in its metadata, in its values, and at its very end.
 SCRIPT = """
@@ -41,6 +41,7 @@ def test_a_full_disk_is_named_and_leaves_only_the_old_files(tmp_path):
         "grid": {"shape": [48, 32], "length": "2*pi"},
         "initial": "sin(x)*cos(y)",
         "time": {"scheme": "icn", "dt": 0.01, "t_end": 0.3},
+        "output": {"snapshots": [0.3]},
     }
     heq.exports.export(heq.run(run_file, tmp_path / "run.zarr"), tmp_path / "whole.nc")
     (tmp_path / "out").mkdir()

@@ -86,7 +86,8 @@ def initial_states(data: xr.Dataset) -> dict[str, xr.Dataset]:
 def disk_area(data: xr.Dataset) -> xr.DataArray:
     """The integral of (φ + 1)/2."""
     box = math.prod(run_file(data)["grid"]["length"])
-    return (box * analysis.phase_fraction(data.mean_phi, method="lever")).assign_attrs(long_name="disk area")
+    share = analysis.phase_fraction(data.mean_phi, phases=(-1, 1), method="lever")
+    return (box * share).assign_attrs(long_name="disk area")
 
 
 def exact_rate(data: xr.Dataset) -> float:
