@@ -12,7 +12,7 @@ from heqcore.runs.manifest import MANIFEST, RESTART, checksum, seal, size_and_ch
 from heqcore.runs.packed import packed_files
 from heqcore.runs.record import Recording
 from heqcore.runs.result import Result
-from heqcore.runs.schedule import last_whole_step
+from heqcore.runs.schedule import ROUND_OFF, last_whole_step
 from heqcore.runs.spec import RunSpec
 from heqcore.runs.store import StoreState
 from heqcore.runs.variables import FORMAT_VERSION
@@ -126,6 +126,9 @@ class Workspace:
 
 def _positions(wanted: np.ndarray, recorded: np.ndarray, t: float) -> np.ndarray | None:
     """Where the wanted times up to ``t`` are among those recorded; None if one before ``t`` is not."""
+    # A shorter run gave a time just below its end the label t_end.
+    at_end = np.isclose(wanted, t, rtol=ROUND_OFF, atol=0) & ~np.isin(wanted, recorded)
+    wanted = np.where(at_end & (wanted < t), t, wanted)
     found = np.isin(wanted, recorded)
     if not found[wanted < t].all():
         return None

@@ -82,8 +82,8 @@ def sweep(
                 variable.load(scheduler="synchronous")
         if not loaded:
             atexit.register(cleanup.pop_all().close)
-    if failures := sweeps.failures():
-        warnings.warn(failures, HeqWarning, stacklevel=2)
+    for message in filter(None, (sweeps.failures(), sweeps.doubts())):
+        warnings.warn(message, HeqWarning, stacklevel=2)
     return result
 
 
@@ -191,11 +191,13 @@ class Sweeps:
         states = [(self.runs[key].label, state) for key, state in self.states.items()]
         lines = [f"{label}: failed: {state.message}" for label, state in states if state.state == "failed"]
         lines += [f"{label}: {state.message}" for label, state in states if state.state == "diverged"]
-        if warned := [f"{label}: {state.warnings[0]}" for label, state in states if state.warnings]:
-            lines.append(
-                f"Runs with warnings: {len(warned):,} (see the variable 'warnings'), first {warned[0]}"
-            )
-        return lines
+        return [*lines, f"Warning: {doubts}"] if (doubts := self.doubts()) else lines
+
+    def doubts(self) -> str:
+        warned = [f"{self.runs[key].label}: {s.warnings[0]}" for key, s in self.states.items() if s.warnings]
+        if not warned:
+            return ""
+        return f"Runs with warnings: {len(warned):,} (see the variable 'warnings'), first {warned[0]}"
 
     def failures(self) -> str:
         count = sum(state.state == "failed" for state in self.states.values())

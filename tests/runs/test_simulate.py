@@ -76,7 +76,7 @@ def test_there_is_no_step_too_many_or_too_few(t_end, dt, steps):
 
 def test_a_time_past_the_end_by_round_off_is_the_end():
     result = simulate(t_end=0.3, scheme="icn", dt=0.1, times=[0.3, 0.1 * 3])
-    assert result.time[1] == 0.1 * 3 and result.energy[0] == result.energy[1]
+    assert result.time.values.tolist() == [0.3] and np.isfinite(result.energy).all()
 
 
 @pytest.mark.parametrize("t_end", [0.37, 1, 2, 15, 380, 3000])
