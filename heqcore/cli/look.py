@@ -56,12 +56,15 @@ def export(
     output: Output,
     select: Choices = None,
     pfhub: Annotated[bool, typer.Option("--pfhub", help="Write only time,free_energy to the .csv.")] = False,
+    zyx: Annotated[bool, typer.Option("--zyx", help="Put x last in the .nc, as ParaView expects.")] = False,
 ) -> None:
     """Write the time series (.csv), everything (.nc), or snapshots for ParaView (.pvd, .vti, .vtk)."""
     from heqcore import exports
 
     part, _ = _open(result, select)
-    exports.export(part, output, pfhub=pfhub)
+    exports.export(part, output, pfhub=pfhub, zyx=zyx)
+    if output.suffix.lower() == ".nc" and not zyx and len({"x", "y", "z"} & set(part.dims)) > 1:
+        typer.echo("Note: ParaView and other viewers swap this file's axes; for them, add --zyx.", err=True)
     typer.echo(f"Wrote {output}")
 
 

@@ -13,16 +13,12 @@ import xarray as xr
 
 from heqcore.exports.slabs import slabs
 from heqcore.files import whole_file
-from heqcore.space.grid import AXES
 
 SLAB_ITEMS = 2**21
 
 
 def write_netcdf(result: xr.Dataset, path: str | PathLike[str]) -> None:
-    """The axes go in the order z, y, x, since VTK and other viewers take the last dimension for x."""
     plain = result.drop_encoding()
-    if "x" in plain.dims:
-        plain = plain.transpose(..., *reversed(AXES), missing_dims="ignore")
     # Text must be in memory for xarray to see that it is text; it is small.
     texts = {
         name: variable.compute().astype(object)

@@ -108,6 +108,10 @@ class GradientFlow(metaclass=FreezesWhenMade):
         """The run file's ``model`` block."""
         return copy.deepcopy(self._spec)
 
+    def mobility_text(self, field: int) -> str:
+        """A field's mobility as it was written."""
+        return self._mobilities[field]
+
     def check(self, grid: Grid) -> None:
         """Raise InputError if the model cannot work on ``grid``."""
         self.derive(grid.ndim)

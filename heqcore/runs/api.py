@@ -128,7 +128,7 @@ def _in_memory(spec: RunSpec, threads: int, report: Report | None) -> "xr.Datase
     integrator = spec.integrator(threads)
     frames = np.empty((n_fields, len(snapshots), *spec.grid.shape))
     recording = Recording(spec.times, snapshots, n_fields, frames.swapaxes(0, 1).__setitem__)
-    divergence = advance(integrator, recording, spec.t_end, reporting(integrator, report))
+    divergence = advance(integrator, recording, spec.t_end, [reporting(integrator, spec.t_end, report)])
     frames[:, recording.snapshots_done :] = np.nan
     if report:
         report(integrator.t)

@@ -1,5 +1,6 @@
 """All that a run needs to go on, in one file of plain arrays."""
 
+import math
 import os
 import zipfile
 from dataclasses import dataclass, fields
@@ -21,7 +22,8 @@ _DAMAGE = (OSError, EOFError, KeyError, ValueError, RuntimeError, zipfile.BadZip
 class Checkpoint:
     """The integrator's ``state`` at time ``t``, and the output up to then.
 
-    Snapshots stay in their own files; ``checksums`` has one for each snapshot and field.
+    Snapshots stay in their own files; ``checksums`` has one for each snapshot and field. If the last
+    step's output is not all recorded yet, ``pending`` is the time of the first that is missing.
     """
 
     t: float
@@ -32,6 +34,7 @@ class Checkpoint:
     snapshots: np.ndarray
     checksums: np.ndarray
     state: dict[str, np.ndarray]
+    pending: float = math.inf
 
     def save(self, file: Path) -> None:
         arrays = {name: getattr(self, name) for name in _OWN}
@@ -59,7 +62,7 @@ def _read(file: Path, names: list[str] | None = None) -> dict[str, np.ndarray]:
 
 
 def read_checkpoint(file: Path) -> Checkpoint | None:
-    arrays = _read(file)
+    arrays = {"pending": np.array(math.inf), **_read(file)}
     if not arrays.keys() >= set(_OWN):
         return None
     own: dict[str, Any] = {name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _OWN}

@@ -16,7 +16,8 @@ from heqcore.errors import HeqError, InputError
 from heqcore.files import disk_errors
 from heqcore.runs.checkpoint import CHECKPOINT, read_position
 from heqcore.runs.files import hidden_sibling, locked
-from heqcore.runs.loop import advance
+from heqcore.runs.forecast import Notify, log_notice
+from heqcore.runs.loop import Observer, advance
 from heqcore.runs.progress import Report, reporting
 from heqcore.runs.result import summarise
 from heqcore.runs.schedule import last_whole_step
@@ -42,12 +43,13 @@ def run_into(
     earlier: Iterable[Path] = (),
     checkpoint_seconds: float | None = None,
     packed: bool = False,
+    notify: Notify = log_notice,
 ) -> StoreState:
     """Make ``path`` the store of ``spec``, doing only the work that has not been done.
 
     A run with a lower end time is continued, whether it is at ``path`` or among the ``earlier``
     stores. Setting ``stop`` ends the call with a checkpoint and a StoppedError. A ``packed`` store
-    is for ``PackedRun`` to read, and is not zarr.
+    is for ``PackedRun`` to read, and is not zarr. ``notify`` is told if the run will take very long.
     """
     path = Path(path)
     folder = work_folder(path) / spec.trajectory
@@ -67,7 +69,10 @@ def run_into(
             if not workspace.resume(integrator) and not recompute:
                 _continue_longest(workspace, [path, *earlier], integrator)
             guard = _Guard(workspace, integrator, stop, checkpoint_seconds)
-            state = _finish(path, workspace, integrator, guard, progress)
+            reporter = reporting(integrator, spec.t_end, progress, notify)
+            state = _finish(path, workspace, integrator, guard, reporter)
+            if progress:
+                progress(integrator.t)
             shutil.rmtree(folder.parent, ignore_errors=True)
             return state
 
@@ -116,19 +121,17 @@ def _continue_longest(workspace: Workspace, stores: list[Path], integrator: Inte
 
 
 def _finish(
-    path: Path, workspace: Workspace, integrator: Integrator, guard: "_Guard", progress: Report | None
+    path: Path, workspace: Workspace, integrator: Integrator, guard: "_Guard", reporter: Observer
 ) -> StoreState:
     spec, recording = workspace.spec, workspace.recording
     # The checkpoint that the store keeps comes before a shortened last step, so that a longer run
     # which continues from it has the same steps as one from the start.
     pause = last_whole_step(spec.t_end, spec.method.dt)
     with guard.catching_signals():
-        divergence = advance(
-            integrator, recording, spec.t_end, [*reporting(integrator, progress), guard], pause
-        )
+        divergence = advance(integrator, recording, spec.t_end, [reporter, guard], pause)
         if not divergence:
             workspace.save(integrator)
-            divergence = advance(integrator, recording, spec.t_end)
+            divergence = advance(integrator, recording, spec.t_end, [reporter, guard.heed_stop])
         result = summarise(spec, integrator, recording, divergence)
         state = StoreState(
             "diverged" if divergence else "completed",
@@ -141,8 +144,6 @@ def _finish(
             computed=True,
         )
         workspace.publish(path, result, state)
-    if progress:
-        progress(integrator.t)
     return state
 
 
@@ -170,21 +171,35 @@ class _Guard:
         return max(float(np.clip(self.workspace.recording.wall_seconds / 20, 2, 300)), 100 * cost)
 
     def __call__(self) -> float:
-        stopping = self.signal is not None or (self.stop is not None and self.stop.is_set())
+        stopping = self._stopping()
         if (began := perf_counter()) >= self.due or stopping:
             self.workspace.save(self.integrator)
             self.due = perf_counter() + self.interval(perf_counter() - began)
+        if stopping:
+            self.heed_stop()
+        return min(self.due - perf_counter(), 0.05)
+
+    def _stopping(self) -> bool:
+        return self.signal is not None or (self.stop is not None and self.stop.is_set())
+
+    def heed_stop(self) -> float:
+        """An observer that stops the run if asked, and leaves the last checkpoint as it is."""
         if self.signal == signal.SIGINT:
             raise KeyboardInterrupt
-        if stopping:
+        if self._stopping():
             raise StoppedError(f"stopped at t = {self.integrator.t:g}; the same command resumes from there")
-        return min(self.due - perf_counter(), 0.05)
+        return 0.05
 
     @contextlib.contextmanager
     def catching_signals(self) -> Iterator[None]:
         """Let the step end and a checkpoint be written. Ctrl-C waits for that for three seconds at most."""
         in_main = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGTERM, signal.SIGINT) if in_main else ()
+        # Queues warn of a job's limits with these. A program that handles one has another use for it.
+        warnings = [
+            getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2", "SIGXCPU") if hasattr(signal, name)
+        ]
+        unused = [number for number in warnings if signal.getsignal(number) == signal.SIG_DFL]
+        numbers = (signal.SIGTERM, signal.SIGINT, *unused) if in_main else ()
         before = {
             n: signal.getsignal(n) for n in numbers if signal.getsignal(n) not in (signal.SIG_IGN, None)
         }

@@ -8,7 +8,7 @@ from heqcore.errors import DivergedError
 from heqcore.runs.record import Recording
 from heqcore.schemes import Integrator
 
-# Called between steps. It returns the seconds for which it need not be called again.
+# Called between steps, and between the outputs of one step. It returns the seconds for which it need not be called again.
 Observer = Callable[[], float]
 
 
@@ -24,8 +24,8 @@ def advance(
     began = perf_counter() - integrator.compile_seconds - recording.wall_seconds
     wake, alarms = 0.0, [0.0] * len(observers)
     try:
-        due = recording.catch_up(integrator, t_end)
-        while integrator.t < until:
+        due = recording.due(t_end)
+        while due <= integrator.t or integrator.t < until:
             if (now := perf_counter()) >= wake:
                 recording.wall_seconds = now - integrator.compile_seconds - began
                 alarms = [
@@ -33,9 +33,11 @@ def advance(
                     for observer, alarm in zip(observers, alarms, strict=True)
                 ]
                 wake = min(alarms, default=math.inf)
-            integrator.step(t_end)
-            if integrator.t >= due:
-                due = recording.catch_up(integrator, t_end)
+            if due <= integrator.t:
+                recording.record(integrator, t_end)
+                due = recording.due(t_end)
+            else:
+                integrator.step(t_end)
     except DivergedError as error:
         return str(error)
     finally:

@@ -1,9 +1,10 @@
-"""A progress bar with the time left."""
+"""Telling the user how a run is getting on: a bar with the time left, and a notice if that is long."""
 
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from heqcore.runs.forecast import Forecast, Notify, duration, log_notice
 from heqcore.runs.loop import Observer
 from heqcore.schemes import Integrator
 
@@ -46,13 +47,20 @@ def progress_bar(t_end: float, show: bool | None = None, label: str = "") -> Ite
         yield report
 
 
-def reporting(integrator: Integrator, report: Report | None) -> list[Observer]:
-    """The observers that pass the integrator's time to ``report``, ten times a second."""
-    if report is None:
-        return []
+def reporting(
+    integrator: Integrator, t_end: float, report: Report | None, notify: Notify = log_notice
+) -> Observer:
+    """Passes the integrator's time to ``report`` ten times a second, and a long wait to ``notify``."""
+    forecast = Forecast(t_end)
 
     def observer() -> float:
-        report(integrator.t)
+        if report:
+            report(integrator.t)
+        if left := forecast.seconds_left(integrator.t):
+            notify(
+                f"at its present pace this run needs about {duration(left)} more: it is at t = "
+                f"{integrator.t:.6g} of {t_end:g}, with steps of {integrator.tally.step_size:.2g}"
+            )
         return 0.1
 
-    return [observer]
+    return observer

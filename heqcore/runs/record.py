@@ -26,23 +26,22 @@ class Recording:
         self.snapshots_done = 0
         self.wall_seconds = 0.0
 
-    def catch_up(self, integrator: Integrator, t_end: float) -> float:
-        """Record all that the integrator has reached, and return the time when more is due."""
-        while True:
-            time = _due(self.times, self.times_done, t_end)
-            snapshot = _due(self.snapshots, self.snapshots_done, t_end)
-            due = min(time, snapshot)
-            if due > integrator.t:
-                return due
-            sample = integrator.sample(due)
-            if time == due:
-                row = self.series[self.times_done]
-                row[: len(SERIES)] = sample.energy, sample.modified_energy, integrator.tally.step_size
-                row[len(SERIES) :] = sample.means
-                self.times_done += 1
-            if snapshot == due:
-                self.keep(self.snapshots_done, sample.fields)
-                self.snapshots_done += 1
+    def due(self, t_end: float) -> float:
+        """The time of the next output."""
+        return min(_due(self.times, self.times_done, t_end), _due(self.snapshots, self.snapshots_done, t_end))
+
+    def record(self, integrator: Integrator, t_end: float) -> None:
+        """Record the next output, which the integrator has reached."""
+        due = self.due(t_end)
+        sample = integrator.sample(due)
+        if _due(self.times, self.times_done, t_end) == due:
+            row = self.series[self.times_done]
+            row[: len(SERIES)] = sample.energy, sample.modified_energy, integrator.tally.step_size
+            row[len(SERIES) :] = sample.means
+            self.times_done += 1
+        if _due(self.snapshots, self.snapshots_done, t_end) == due:
+            self.keep(self.snapshots_done, sample.fields)
+            self.snapshots_done += 1
 
 
 def _due(times: np.ndarray, done: int, t_end: float) -> float:

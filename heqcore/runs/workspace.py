@@ -1,5 +1,6 @@
 """The folder where a run keeps its snapshots and its checkpoint, and from which its store is made."""
 
+import math
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -57,6 +58,7 @@ class Workspace:
             recording.snapshots[:frames],
             self.checksums[:frames],
             integrator.state(),
+            due if (due := recording.due(self.spec.t_end)) <= integrator.t else math.inf,
         ).save(self.folder / CHECKPOINT)
 
     def resume(self, integrator: Integrator) -> bool:
@@ -78,13 +80,15 @@ class Workspace:
         times, snapshots = self.recording.times, self.recording.snapshots
         if saved.t > last_whole_step(self.spec.t_end, self.spec.method.dt):
             return False
-        rows = _positions(times, saved.times, saved.t)
+        # What is pending lies within the last step, which the state can still give.
+        reached = min(saved.t, saved.pending)
+        rows = _positions(times, saved.times, reached)
         if rows is None and "times" not in self.spec.output:
             # The user named no times, so those already recorded serve as well as any.
-            times = np.concatenate([saved.times, times[times > saved.t]])
+            times = np.concatenate([saved.times, times[(times > saved.t) | (times >= saved.pending)]])
             times = times if times[-1] == self.spec.t_end else np.append(times, self.spec.t_end)
             rows = np.arange(len(saved.times))
-        frames = _positions(snapshots, saved.snapshots, saved.t)
+        frames = _positions(snapshots, saved.snapshots, reached)
         if rows is None or frames is None:
             return False
         for time, index in zip(snapshots, frames, strict=False):

@@ -85,6 +85,7 @@ class AdaptiveSteps(Driver):
     """
 
     SAVED = ("t", "tally", "system", "history", "engine", "controller", "peaks", "understatement", "watch")
+    USUAL_CURE = "Check the model's stiffest terms there, and that the grid resolves the field."
 
     def __init__(self, system: System, fields: np.ndarray, method: Method) -> None:
         assert method.tableau and method.tolerance

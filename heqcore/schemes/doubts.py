@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from heqcore.schemes.causes import COARSE_SHARE, ill_posed, roughness
+from heqcore.schemes.causes import COARSE_SHARE, roughness
 from heqcore.schemes.driver import Driver
 from heqcore.schemes.method import Method
+from heqcore.schemes.posedness import ill_posed
 from heqcore.schemes.state import Reading
 from heqcore.schemes.system import System
 
@@ -85,7 +86,7 @@ def _growth_rates(system: System, reading: Reading) -> np.ndarray:
 
 def _about_the_grid(driver: Driver) -> Iterator[str]:
     system, state, reading = driver.system, driver.history.state(), driver.history.reading
-    if cause := ill_posed(system, state.values, reading):
+    if cause := driver.ill_posed_start or ill_posed(system, state.values, reading):
         yield f"{cause.what[0].lower()}{cause.what[1:]} {cause.cure.removesuffix('.')}"
         return
     for field in range(system.fields):

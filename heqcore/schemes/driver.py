@@ -6,12 +6,13 @@ import dataclasses
 import numpy as np
 
 from heqcore.errors import DivergedError
-from heqcore.schemes.causes import Cause, diagnose, immobile_jump
+from heqcore.schemes.causes import diagnose
+from heqcore.schemes.posedness import ill_posed, immobile_jump
 from heqcore.schemes.solver import Solver
 from heqcore.schemes.stall import StallWatch
 from heqcore.schemes.state import History, Reading, State
 from heqcore.schemes.step import Step
-from heqcore.schemes.system import System, Violation
+from heqcore.schemes.system import Cause, System, Violation
 
 # Values and coefficients gather round-off apart, and are matched again after this many steps.
 MATCH_EVERY = 32
@@ -40,7 +41,7 @@ class Tally:
     total_defect: float = 0.0
     """Of the scheme's energy identity."""
     total_gap: float = 0.0
-    """Between each step's change of the modified energy and that of the true one."""
+    """Between each step's change of the true energy and the one that its scheme expects."""
     total_change: float = 0.0
     """Of the true energy, up or down."""
 
@@ -49,6 +50,7 @@ class Driver:
     """Takes steps toward a time, and gives the state at any time within the last step."""
 
     OPTIONAL = ("watch",)
+    USUAL_CURE = ""
 
     def __init__(self, system: System, fields: np.ndarray, depth: int, watch: StallWatch) -> None:
         self.system, self.watch = system, watch
@@ -56,6 +58,7 @@ class Driver:
         self.history = History(stack, system.start(fields, stack[0]))
         self.initial = copy.deepcopy(self.history.reading)
         self._obstacle = immobile_jump(system, stack[0].values)
+        self.ill_posed_start = ill_posed(system, stack[0].values, self.initial)
         self.spare = system.allocate()
         self.tally = Tally()
         self.t = 0.0
@@ -63,9 +66,14 @@ class Driver:
     def step(self, t_end: float) -> None:
         if self._obstacle:
             raise self.diverged("the grid cannot hold this flow", self._obstacle)
-        if stall := self.watch.verdict(self.t, t_end, self.tally.iterations, self.history.reading.energy):
+        energy = self.history.reading.energy
+        if stall := self.watch.verdict(self.t, t_end, self.tally.iterations, energy, self._is_ill_posed):
             raise self.diverged(f"the run has stalled, {stall}", self.diagnose(), self.watch.way_around)
         self.take_step(t_end)
+
+    def _is_ill_posed(self) -> bool:
+        values, reading = self.history.state().values, self.history.reading
+        return bool(self.ill_posed_start or ill_posed(self.system, values, reading, any_direction=True))
 
     def take_step(self, t_end: float) -> None:
         raise NotImplementedError
@@ -79,7 +87,7 @@ class Driver:
         tally.steps += 1
         tally.step_size = dt
         tally.total_change += abs(change)
-        tally.total_gap += abs(float(reading.modified_energy - before.modified_energy) - change)
+        tally.total_gap += abs(change - self.expected_change(step))
         tally.total_defect += step.defect
         tally.max_energy_rise = max(tally.max_energy_rise, change)
         tally.max_modified_energy_rise = max(tally.max_modified_energy_rise, float(modified_rise))
@@ -88,6 +96,10 @@ class Driver:
         tally.max_relative_drift = max(
             tally.max_relative_drift, float(reading.drift / (reading.auxiliary_size or 1))
         )
+
+    def expected_change(self, step: Step) -> float:
+        """The change of the true energy in a step, if the auxiliary variables kept to their definitions."""
+        return float(step.reading.modified_energy - self.history.reading.modified_energy)
 
     def push(self, reading: Reading) -> None:
         """Make the state in the ring's next place the present one."""
@@ -105,8 +117,11 @@ class Driver:
 
     def diagnose(self, violation: Violation | None = None) -> Cause:
         """Why the flow is hard to follow from the present state."""
+        if self.ill_posed_start and not violation:
+            return self.ill_posed_start
         return diagnose(self.system, self.history.state(), self.history.reading, self.initial, violation)
 
     def diverged(self, symptom: object, cause: Cause, advice: str = "") -> DivergedError:
-        sentences = f"diverged in the step after t = {self.t:.10g}: {symptom}.", *cause, advice
+        cure = cause.cure or self.USUAL_CURE
+        sentences = f"diverged in the step after t = {self.t:.10g}: {symptom}.", cause.what, cure, advice
         return DivergedError(" ".join(filter(None, sentences)))

@@ -26,9 +26,9 @@ ON_STEP = 1e-9
 BLOW_UP = 4.0
 # Relaxation leaves at least this share of a step's dissipation in the modified energy.
 KEPT_DISSIPATION = 0.05
-# A stabiliser this many times the bulk's curvature ends a run, if after the first steps the true and the
-# modified energy still disagree by this share of their change. The last figure loses the energy in round-off.
-STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 100.0, 50, 0.2
+# A stabiliser this many times the bulk's curvature ends a run, if after the first steps the energy's fall
+# and the dissipation still disagree by this share. The last figure loses the energy in round-off.
+STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 100.0, 50, 0.05
 DROWNING_STABILISER = 1e10
 
 
@@ -82,7 +82,7 @@ class FixedSteps(Driver):
 
     def take_step(self, t_end: float) -> None:
         history, dt = self.history, self._dt
-        self._check_stabiliser(last=self.t + dt * (1 + ON_STEP) >= t_end)
+        self._check_stabiliser(t_end)
         start, end = step_time(history.count - 1, dt), step_time(history.count, dt)
         if self.t - start > ON_STEP * dt:
             self.tally.steps -= 1  # The side step that ended a shorter run is not part of this one.
@@ -109,13 +109,18 @@ class FixedSteps(Driver):
         self.push(reading)
         self.t = t_end if t_end - end <= ON_STEP * dt else end
 
-    def _check_stabiliser(self, last: bool) -> None:
+    def expected_change(self, step: Step) -> float:
+        # A linear scheme's own damping grows with its stabiliser, so only the true dissipation is expected.
+        return -step.dissipation if self._method.formula else super().expected_change(step)
+
+    def _check_stabiliser(self, t_end: float) -> None:
         """A stabiliser is a preconditioner that a linear scheme never iterates away, and can freeze it too.
 
-        The true energy then falls by other amounts than the modified one. A short transient may do the same.
+        The true energy then falls by other amounts than the dissipation. A short transient may do the same.
         """
         tally = self.tally
-        lags = tally.total_gap > LARGEST_GAP * tally.total_change and (last or tally.steps >= TRANSIENT_STEPS)
+        transient = min(max(t_end / 10, TRANSIENT_STEPS * self._dt), t_end - (1 + ON_STEP) * self._dt)
+        lags = self.t >= transient and tally.total_gap > LARGEST_GAP * tally.total_change
         if self._overdamping > (STIFF_STABILISER if lags else DROWNING_STABILISER):
             raise self.diverged(
                 f"this linear scheme needs a stabiliser {self._overdamping:.0e} times as strong as the bulk "

@@ -73,7 +73,7 @@ class Integrator:
         return Sample(fields, float(reading.energy), float(reading.modified_energy), means)
 
     def state(self) -> dict[str, np.ndarray]:
-        """All that ``restore`` needs to go on bit for bit."""
+        """All that ``restore`` needs to go on bit for bit, on the same kind of processor."""
         _ = self.tally
         return pack(self._driver)
 

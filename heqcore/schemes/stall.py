@@ -3,12 +3,15 @@
 Work is counted in the solver's iterations and never in seconds, so every machine ends a run at the same step.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 # The pace is measured over windows of this many iterations, and a stall takes this many of them in a row.
 WINDOW, WINDOWS = 2000, 3
-# A run that would end within this many more iterations is left alone.
-AFFORDABLE = 1e6
+# A run that would end within this many more iterations is left alone, or with the second figure, an
+# ill-posed one, whose result would mean little.
+AFFORDABLE, AFFORDABLE_ILL_POSED = 1e6, 3e4
 # A fixed step that takes this many iterations is being solved by the last resorts.
 STRUGGLE = 300
 # Steps this many times shorter than the longest so far have collapsed; or, with the second figure, vanished.
@@ -46,7 +49,9 @@ class StallWatch:
         self.steps += 1
         self.motion += motion
 
-    def verdict(self, t: float, t_end: float, iterations: int, energy: float) -> str:
+    def verdict(
+        self, t: float, t_end: float, iterations: int, energy: float, ill_posed: Callable[[], bool]
+    ) -> str:
         """How the run has stalled, or "" if it has not."""
         if iterations < self.marks[-1, 0] + WINDOW:
             return ""
@@ -56,16 +61,19 @@ class StallWatch:
         work, times, steps, motions, falls = np.diff(self.marks, axis=0).T
         if np.isnan(work[0]) or times[-1] / work[-1] > 2 * times[0] / work[0]:
             return ""
-        repeats, dt = (t_end - t) / times.sum(), times.sum() / steps.sum()
+        repeats, dt = (t_end - t) / times.sum(), times[-1] / steps[-1]
+        left = f"{(t_end - t) / dt:.0e} more of them to go"
+        short = self._accurate_motion is not None and dt < (self._max_dt or np.inf) / 100
+        if short and repeats * work.sum() > AFFORDABLE_ILL_POSED and ill_posed():
+            return f"with steps of {dt:.1e} and {left}"
         if not repeats * work.sum() > AFFORDABLE:
             return ""
-        left = f"{repeats * steps.sum():.0e} more of them to go"
         if self._accurate_motion is None:
             effort = work / steps
             return (
                 f"with {effort.mean():,.0f} iterations a step and {left}" if effort.min() > STRUGGLE else ""
             )
-        if dt > (self._max_dt or np.inf) / 100 or motions.sum() > 0.1 * self._accurate_motion * steps.sum():
+        if not short or motions.sum() > 0.1 * self._accurate_motion * steps.sum():
             return ""
         motion, shrinking = (motions * WINDOW / work).max(), self.longest_step / dt
         active = -falls.sum() * repeats > 0.01 * (self.first_energy - energy)

@@ -24,6 +24,13 @@ class Violation(NamedTuple):
     mobility: str | None = None
 
 
+class Cause(NamedTuple):
+    """Why a run fails and where, and what to do about it: whole sentences, or empty."""
+
+    what: str
+    cure: str
+
+
 class System:
     """The symbols of L and G, and the passages between fields, states and readings.
 
@@ -231,7 +238,7 @@ class System:
             result = self.evaluate(values, mobility)
             allowed = np.isfinite(result) & (result >= -1e-12 * self.mobilities[field])
             if (wrong := np.flatnonzero(~allowed)).size:
-                text, place = self.show(mobility), self.place(int(wrong[0]), values)
+                text, place = self.model.mobility_text(field), self.place(int(wrong[0]), values)
                 return Violation(f"the mobility {text} is negative or undefined {place}", text)
         return None
 

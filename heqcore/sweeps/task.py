@@ -44,8 +44,9 @@ class Site:
 def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], topic: str) -> None:
     """Compute a run with ``options`` for ``run_into``, and report on it in events under ``topic``.
 
-    An event has the run's ``key``, and its ``fraction`` done, its final ``state``, or why the whole sweep
-    must stop: a ``fault`` of the set-up or a ``disk`` error. A return value would be lost with the worker.
+    An event has the run's ``key``, and its ``fraction`` done, a ``notice``, its final ``state``, or why the
+    whole sweep must stop: a ``fault`` of the set-up or a ``disk`` error. A return value would be lost with the
+    worker.
     """
     worker, stop = get_worker(), threading.Event()
     task, reported = worker.get_current_task(), time.monotonic()
@@ -69,7 +70,9 @@ def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], t
         return report(fault="a worker has another version of heqcore; install the same one everywhere")
     COMPUTING.add(key)
     try:
-        state = _attempt(spec, site.store, watch, {**options, "stop": stop})
+        state = _attempt(
+            spec, site.store, watch, {**options, "stop": stop, "notify": lambda text: report(notice=text)}
+        )
         report(state=asdict(state) | {"t": float(state.t)})
     except HeqError as error:
         report(disk=str(error))
