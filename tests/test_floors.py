@@ -1,0 +1,92 @@
+"""The lowest versions that pyproject.toml allows must work."""
+
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+from packaging.requirements import Requirement
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+ALLOWED = {need.name: need.specifier for need in map(Requirement, PROJECT["dependencies"])}
+RUN = """
+model: {name: cahn_hilliard, epsilon: 0.3}
+grid: {shape: [16, 16], length: 2*pi}
+initial: {phi: 0.5*sin(x)*cos(y)}
+time: {t_end: 0.2, dt: 0.05}
+output: {snapshots: {every: 0.1}}
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [
+        ("typer", "0.15.0"),  # --help crashes with click 8.2 and later.
+        ("typer", "0.17.4"),  # With click 8.3 and later, a missing argument reaches the command as None.
+        ("snakemake-executor-plugin-slurm", "2.0.0"),  # It has no --slurm-status-command.
+        ("zarr", "3.1.0"),  # Every export warns.
+        ("zarr", "3.1.3"),  # It brings a checksum library that numcodecs warns of.
+    ],
+)
+def test_a_version_that_is_known_to_fail_is_not_allowed(name, version):
+    assert version not in ALLOWED[name]
+
+
+def test_every_dependency_has_a_floor():
+    assert [name for name, allowed in ALLOWED.items() if ">=" not in str(allowed)] == []
+
+
+@pytest.mark.slow
+def test_the_lowest_versions_pass_a_smoke_test(tmp_path):
+    uv, environment = [sys.executable, "-m", "uv"], tmp_path / "environment"
+    subprocess.run([*uv, "venv", "--python", sys.executable, environment], check=True)
+    # Only what a file of requirements lists counts as direct.
+    lowest = ["--resolution", "lowest-direct", "--requirements", ROOT / "pyproject.toml", ROOT]
+    subprocess.run([*uv, "pip", "install", "--python", environment, *lowest], check=True)
+
+    def call(line, folder=tmp_path, status=0):
+        program, *arguments = line.split()
+        done = subprocess.run(
+            [environment / "bin" / program, *arguments],
+            cwd=folder,
+            env={"PATH": os.defpath, "HOME": str(tmp_path)},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == status, f"{line}\n{done.stdout}{done.stderr}"
+        assert program != "heq" or status or not done.stderr, f"{line}\n{done.stderr}"
+        return done.stdout + done.stderr
+
+    for command in ("", "init", "run", "sweep", "status", "clean", "plot", "movie", "export", "schema"):
+        assert "Usage" in call(f"heq {command} --help")
+    assert "Missing argument" in call("heq run", status=2)
+    call("heq schema")
+    (tmp_path / "run.yaml").write_text(RUN)
+    (tmp_path / "sweep.yaml").write_text(RUN + "sweep: {time.scheme: [icn, gauss4]}\n")
+    call("heq run run.yaml")
+    call("heq sweep sweep.yaml -o sweep.zarr")
+    assert "2 done" in call("heq status sweep.zarr")
+    for command, result, kinds in [
+        ("plot", "run", "png pdf"),
+        ("plot", "sweep", "svg"),
+        ("movie", "run", "gif mp4"),
+        ("export", "run", "csv nc vti vtk pvd"),
+        ("export", "sweep", "csv nc"),
+    ]:
+        for kind in kinds.split():
+            call(f"heq {command} {result}.zarr -o {result}.{kind}")
+            assert (tmp_path / f"{result}.{kind}").stat().st_size
+    # The export is read back, as initial data.
+    (tmp_path / "again.yaml").write_text(RUN.replace("0.5*sin(x)*cos(y)", "{file: run.nc}"))
+    call("heq run again.yaml")
+
+    call("heq init paper paper")
+    paper, profile = tmp_path / "paper", "workflow/profiles/slurm"
+    assert "ac_disk" in call("snakemake --dry-run --cores 1 --config preset=tiny", paper)
+    call("snakemake ac_disk --cores 2 --config preset=tiny", paper)
+    (flags,) = re.findall(r"add: +(--slurm-.*)", (paper / profile / "config.yaml").read_text())
+    call(f"snakemake --dry-run --profile {profile} {flags} --config preset=tiny", paper)
