@@ -2,37 +2,21 @@
 
 import inspect
 import os
-import socket
 from dataclasses import dataclass
 from typing import Any
 
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
 from heqcore.runs import read_document
+from heqcore.sweeps.queues import SYSTEMS, System
 
-
-@dataclass(frozen=True)
-class System:
-    """A batch system: dask-jobqueue's class, how to ask after a job, and how to drop its own log files."""
-
-    job_class: str
-    status_command: tuple[str, ...]
-    no_logs: tuple[str, ...]
-
-
-_NO_LOGS = ("-o /dev/null", "-e /dev/null")
-SYSTEMS = {
-    "slurm": System("SLURMJob", ("squeue", "--noheader", "--format=%T", "--jobs"), _NO_LOGS),
-    "pbs": System("PBSJob", ("qstat",), _NO_LOGS),
-    "sge": System("SGEJob", ("qstat", "-j"), _NO_LOGS),
-    "lsf": System("LSFJob", ("bjobs", "-noheader", "-o", "stat"), _NO_LOGS),
-}
 _OURS = ("system", "jobs", "scheduler_options")
 _SCHEDULER_OPTIONS = ("host", "interface", "port")
 # The command sets these, or dask-jobqueue has renamed them.
 _NOT_OFFERED = {"self", "scheduler", "name", "nanny", "protocol", "security", "worker_command", "config_name"}
 _NOT_OFFERED |= {"extra", "job_extra", "env_extra", "header_skip", "worker_extra_args"}
 _LISTS = ("job_extra_directives", "job_script_prologue", "job_directives_skip")
+_ANY_ADDRESS = "tcp://scheduler"
 
 
 @dataclass(frozen=True)
@@ -43,6 +27,15 @@ class ClusterFile:
     job_options: dict[str, Any]
     scheduler_options: dict[str, Any]
 
+    def job(self, scheduler: str, name: str, options: dict[str, Any]) -> Any:
+        """dask-jobqueue's job for ``options``, such as ``job_options``."""
+        keywords = {key: value for key, value in options.items() if key not in self.system.own_keys}
+        return self.job_class(scheduler, name=name, **keywords)
+
+    def completed_options(self) -> dict[str, Any]:
+        """``job_options`` with what else the system needs. This asks the queue about its set-up."""
+        return self.system.complete(self.job(_ANY_ADDRESS, "trial", self.job_options), self.job_options)
+
 
 def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
     import dask_jobqueue
@@ -52,8 +45,9 @@ def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
     with document.locating():
         if (name := str(options.get("system", "")).lower()) not in SYSTEMS:
             raise InputError(f"expected the batch system, one of {', '.join(SYSTEMS)}", "system")
-        job_class = getattr(getattr(dask_jobqueue, name), SYSTEMS[name].job_class)
-        known = [*_OURS, *sorted(_keywords(job_class) | _keywords(dask_jobqueue.core.Job))]
+        system = SYSTEMS[name]
+        job_class = getattr(getattr(dask_jobqueue, name), system.job_class)
+        known = [*_OURS, *system.own_keys, *sorted(_keywords(job_class) | _keywords(dask_jobqueue.core.Job))]
         for key, value in options.items():
             if key not in known:
                 raise InputError(f"unknown key {key!r}; {nearest(key, known)}", key)
@@ -63,13 +57,16 @@ def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
             raise InputError("cores must be a multiple of processes", "processes")
         if "memory" not in options:
             raise InputError("this key is required: the memory of one job, such as 4GB", "memory")
+        if "walltime" in options:
+            options["walltime"] = system.walltime(options["walltime"])
         scheduler = _scheduler_options(options.pop("scheduler_options", {}), options.get("interface"))
         job_options = {key: value for key, value in options.items() if key not in _OURS}
+        file = ClusterFile(system, job_class, options["jobs"], job_options, scheduler)
         try:
-            job_class("tcp://scheduler", name="trial", **job_options).job_script()
-        except (ValueError, TypeError, AttributeError, OSError) as error:
+            file.job(_ANY_ADDRESS, "trial", job_options).job_script()
+        except (ValueError, TypeError, AttributeError, LookupError, OSError) as error:
             raise InputError(f"dask-jobqueue cannot make a job of this: {error}") from None
-    return ClusterFile(SYSTEMS[name], job_class, options["jobs"], job_options, scheduler)
+    return file
 
 
 def _keywords(job_class: Any) -> set[str]:
@@ -88,6 +85,8 @@ def _check_value(key: str, value: Any) -> None:
         raise InputError("expected a list of lines", key)
     if isinstance(value, str) and not value.isprintable():
         raise InputError("expected one line of text", key)
+    if key == "parallel_environment" and not (isinstance(value, str) and len(value.split()) == 1):
+        raise InputError("expected a name alone, such as smp; the slots come from cores", key)
     if key == "memory":
         try:
             enough = parse_bytes(str(value)) >= 10**6
@@ -104,7 +103,6 @@ def _scheduler_options(given: Any, interface: str | None) -> dict[str, Any]:
         if key not in _SCHEDULER_OPTIONS:
             hint = nearest(key, _SCHEDULER_OPTIONS)
             raise InputError(f"unknown key {key!r}; {hint}", f"scheduler_options.{key}")
-    if "host" in given or "interface" in given:
-        return given
-    # Left to itself, dask would find its address from the route to a public one, and listen on all.
-    return given | ({"interface": interface} if interface else {"host": socket.gethostname()})
+    if interface and "host" not in given:
+        return {"interface": interface} | given
+    return given

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from heqcore.errors import HeqError, InputError
 from heqcore.runs import StoreState
+from heqcore.sweeps.notices import Notices, show_notice
 from heqcore.sweeps.plan import Run
 from heqcore.sweeps.pools import Pool
 from heqcore.sweeps.progress import Meter, sweep_bar
@@ -24,6 +25,11 @@ _TEND_SECONDS = 0.1
 _RETRY_SECONDS = 0.5
 # dask gives up on a task after four of its workers have died.
 _FRUITLESS_ROUNDS = 2
+# A run reports after each step, once a second at most.
+_NO_NEWS_SECONDS = 120
+# A worker that dask has dropped may keep its run's lock for a moment, to write a checkpoint.
+_LOCKED_SECONDS = 5
+_MOST_RUN_NOTICES = 4
 
 
 def dispatch(
@@ -67,6 +73,10 @@ class _Dispatcher:
         self.reported: dict[str, StoreState] = {}
         self.losses: dict[str, tuple[float, int]] = {}
         self.states: dict[str, StoreState] = {}
+        self.notices, self.last_news = Notices(), monotonic()
+        self.labels = {run.key: run.label for run in runs}
+        self.run_notices: set[str] = set()
+        self.locked_since: dict[str, float] = {}
 
     def finish(self, pool: Pool, show: Callable[[], None]) -> dict[str, StoreState]:
         self.client.subscribe_topic(self.topic, lambda event: self.news.put(event[1]))
@@ -75,6 +85,7 @@ class _Dispatcher:
             while unfinished := len(self.runs) - len(self.states):
                 if monotonic() > next_tending:
                     room, next_tending = self._tend(pool, unfinished), monotonic() + _TEND_SECONDS
+                    self._mind_silence()
                     show()
                 while self.resting and self.resting[0][0] < monotonic():
                     heapq.heappush(self.waiting, heapq.heappop(self.resting)[1])
@@ -97,6 +108,16 @@ class _Dispatcher:
                 return pool.tend(unfinished)
         raise HeqError("the connection to the dask scheduler is lost; the same command resumes")
 
+    def _mind_silence(self) -> None:
+        """Whatever the cause: runs are with the workers, and nothing is heard of them."""
+        if not self.submitted:
+            self.last_news = monotonic()
+        elif (seconds := monotonic() - self.last_news) > _NO_NEWS_SECONDS:
+            self.notices.tell(
+                f"no run has finished a step for {seconds / 60:.0f} min; unless a step takes that long, "
+                "the workers are stopped, gone or busy with other work"
+            )
+
     def _submit(self, rank: int) -> None:
         from heqcore.sweeps.task import Site, carry_out
 
@@ -115,14 +136,37 @@ class _Dispatcher:
         future.add_done_callback(self.news.put)
 
     def _take(self, news: "Future | dict[str, Any]") -> None:
+        self.last_news = monotonic()
         if not isinstance(news, dict):
-            self._settle(news)
-        elif "fraction" in news:
+            return self._settle(news)
+        if "notice" in news:
+            self._pass_on(news["key"], news["notice"])
+        self._mind_lock(news["key"], news.get("state", {}).get("state") == "running")
+        if "fraction" in news:
             self.meter.note(news["key"], news["fraction"])
         elif "state" in news:
             self.reported[news["key"]] = StoreState(**news["state"])
-        else:
-            raise InputError(news["fault"]) if "fault" in news else HeqError(news["disk"])
+        elif "fault" in news:
+            raise InputError(news["fault"])
+        elif "disk" in news:
+            raise HeqError(news["disk"])
+
+    def _pass_on(self, key: str, notice: str) -> None:
+        """Show the first few of the runs' notices."""
+        text = f"{self.labels[key]}: {notice}"
+        if text not in self.run_notices and len(self.run_notices) <= _MOST_RUN_NOTICES:
+            self.run_notices.add(text)
+            within = len(self.run_notices) <= _MOST_RUN_NOTICES
+            show_notice(text if within else "further notices of runs are not shown")
+
+    def _mind_lock(self, key: str, locked: bool) -> None:
+        if not locked:
+            self.locked_since.pop(key, None)
+        elif monotonic() >= self.locked_since.setdefault(key, monotonic()) + _LOCKED_SECONDS:
+            self.notices.tell(
+                f"waiting for {len(self.locked_since):,} of the runs, which another command or a stopped "
+                f"worker holds; `heq status {self.store.folder}` lists them"
+            )
 
     def _settle(self, future: "Future") -> None:
         rank = self.submitted.pop(future)

@@ -9,11 +9,13 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from heqcore.errors import HeqError, HeqWarning, InputError
 from heqcore.runs import StoppedError, available_cores
-from heqcore.runs.machine import memory_limit
+from heqcore.runs.machine import allowed_cores, memory_limit, shared_memory_limit
+from heqcore.sweeps.notices import Notices, notice_if_slow
 from heqcore.sweeps.plan import Run
 from heqcore.sweeps.store import RunStore
 
@@ -33,6 +35,10 @@ QUIET_DASK: dict[str, Any] = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 MOST_FALSE_STARTS = 3
+# A worker's heartbeat comes every 5 s at most.
+_SILENT_SECONDS = 30
+# How long a sweep goes without any worker before it says so.
+_NO_WORKERS_SECONDS = 60
 # Ctrl-C reaches the whole process group; it is the command that then ends its workers.
 _START_WORKER = (
     "import logging, signal; signal.signal(signal.SIGINT, signal.SIG_IGN); logging.disable(); "
@@ -88,12 +94,12 @@ class LocalPool(Pool):
     local = True
 
     def __init__(self, workers: int | None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        self.cores = min(workers, cores) if workers else available_cores()
+        self.cores = min(workers, allowed_cores()) if workers else available_cores()
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._names = (f"local-{number}" for number in itertools.count())
         self._connected: set[str] = set()
         self._false_starts = 0
+        self._notices = Notices()
 
     def memory_limit(self) -> int:
         return memory_limit()
@@ -105,7 +111,9 @@ class LocalPool(Pool):
     @contextlib.contextmanager
     def open(self, runs: Sequence[Run], store: RunStore) -> Iterator["Client"]:
         largest = sorted((run.memory_bytes for run in runs), reverse=True)[: self.cores]
-        self._most = max(sum(total <= memory_limit() for total in itertools.accumulate(largest)), 1)
+        memory = shared_memory_limit()
+        self._most = max(sum(total <= memory for total in itertools.accumulate(largest)), 1)
+        self._staffed = time.monotonic()
         try:
             # They import their libraries while this process starts the scheduler.
             for _ in range(self._most):
@@ -138,18 +146,34 @@ class LocalPool(Pool):
             process.stdin.write(f"{self._client.cluster.scheduler_address}\n".encode())
 
     def tend(self, unfinished: int) -> int:
-        present = workers_by_launch(self._client)
+        present = launches(self._client).keys() & self._processes.keys()
+        if present - self._connected:
+            self._false_starts = 0
         self._connected.update(present)
         for name, process in list(self._processes.items()):
             if process.poll() is not None:
                 self._processes.pop(name).communicate()
-                broken = name not in self._connected and process.returncode > 0
-                self._false_starts = self._false_starts + 1 if broken else 0
-        if self._false_starts >= MOST_FALSE_STARTS:
-            raise HeqError("local workers fail as they start; their messages are above")
+                if name not in self._connected:
+                    self._note_false_start(process.returncode, working=len(present))
         while len(self._processes) < min(self._most, unfinished):
             self._introduce(self._start())
-        return len(present.keys() & self._processes.keys())
+        if present:
+            self._staffed = time.monotonic()
+        elif time.monotonic() > self._staffed + _NO_WORKERS_SECONDS:
+            self._notices.tell("waiting for the local workers, which have not finished starting")
+        return len(present & self._processes.keys())
+
+    def _note_false_start(self, code: int, working: int) -> None:
+        self._false_starts += 1
+        if self._false_starts < MOST_FALSE_STARTS:
+            return
+        cause = "their messages are above"
+        if code < 0:
+            cause = f"signal {-code} ends them, perhaps for lack of memory"
+        if not working:
+            raise HeqError(f"local workers fail as they start; {cause}")
+        self._most, self._false_starts = working, 0
+        self._notices.tell(f"going on with {working} local workers, as more fail to start; {cause}")
 
     def _stop(self, patience: float) -> None:
         """Give the workers ``patience`` seconds to write their checkpoints."""
@@ -166,14 +190,27 @@ class LocalPool(Pool):
                 process.communicate()
 
 
-def workers_by_launch(client: "Client") -> dict[str, list[bool]]:
-    """For each process or job that has workers at our own scheduler, whether each of them is busy."""
+@dataclass
+class Launch:
+    """The number of workers of a process or a job, of those that have a run, and of those not heard from."""
 
-    async def look() -> dict[str, list[bool]]:
-        launches: dict[str, list[bool]] = {}
+    workers: int = 0
+    busy: int = 0
+    silent: int = 0
+
+
+def launches(client: "Client") -> dict[str, Launch]:
+    """Each process or job that has workers at our own scheduler, by its name."""
+    from distributed.metrics import time as now
+
+    async def look() -> dict[str, Launch]:
+        found: dict[str, Launch] = {}
         for worker in client.cluster.scheduler.workers.values():
-            launches.setdefault(str(worker.name).partition("/")[0], []).append(bool(worker.processing))
-        return launches
+            launch = found.setdefault(str(worker.name).partition("/")[0], Launch())
+            launch.workers += 1
+            launch.busy += bool(worker.processing)
+            launch.silent += now() > worker.last_seen + _SILENT_SECONDS
+        return found
 
     return client.sync(look)
 
@@ -183,6 +220,8 @@ class ExistingPool(Pool):
 
     def __init__(self, target: "Client | str") -> None:
         self._target = target
+        self._quiet_until = 0.0
+        self._notices = Notices()
 
     @contextlib.contextmanager
     def open(self, runs: Sequence[Run], store: RunStore) -> Iterator["Client"]:
@@ -191,7 +230,8 @@ class ExistingPool(Pool):
         files = {file for run in runs for file in run.spec.input_files}
         with self._connect() as self._client:
             try:
-                faults = self._client.run(Site(store, store.identity(), tuple(files)).fault)
+                with notice_if_slow("waiting for every worker to look for the run store", _SILENT_SECONDS):
+                    faults = self._client.run(Site(store, store.identity(), tuple(files)).fault)
             except ImportError as error:
                 raise InputError(f"a worker cannot import heqcore ({error}). {SHARING_RULE}") from None
             if fault := next(filter(None, faults.values()), None):
@@ -200,6 +240,7 @@ class ExistingPool(Pool):
                 warnings.warn(
                     f"{self._target} has no workers yet; waiting for some", HeqWarning, stacklevel=1
                 )
+                self._quiet_until = time.monotonic() + _NO_WORKERS_SECONDS
             yield self._client
 
     def _connect(self) -> contextlib.AbstractContextManager["Client"]:
@@ -214,5 +255,11 @@ class ExistingPool(Pool):
             raise kind(f"cannot reach a dask scheduler at {self._target}: {error}") from None
 
     def tend(self, unfinished: int) -> int:
+        threads = sum(self._client.nthreads().values())
+        if threads:
+            self._quiet_until = 0.0
+        elif time.monotonic() >= self._quiet_until:
+            address = self._client.scheduler.address
+            self._notices.tell(f"waiting for workers: the dask scheduler at {address} has none")
         # A cluster that adapts grows only when it sees a backlog.
-        return 2 * sum(self._client.nthreads().values()) + 2
+        return 2 * threads + 2

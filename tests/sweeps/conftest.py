@@ -1,5 +1,6 @@
 import contextlib
 import json
+import os
 import subprocess
 import sys
 import time
@@ -12,6 +13,7 @@ import xarray as xr
 
 from heqcore.cli import main
 from heqcore.runs import inspect_store
+from heqcore.sweeps import batch, dispatch
 from heqcore.sweeps.store import RunStore
 
 
@@ -113,6 +115,32 @@ def start(tmp_path):
             for member in (*process.children(recursive=True), process):
                 member.kill()
         process.wait()
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Makes a stand-in for a queue's command. A sweep in this process asks it with no pause."""
+    (tmp_path / "bin").mkdir()
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(batch, "_ASK_QUEUE_SECONDS", 0)
+    monkeypatch.setattr(dispatch, "_TEND_SECONDS", 0.002)
+
+    def make(name, body):
+        (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / "bin" / name).chmod(0o755)
+
+    return make
+
+
+@pytest.fixture
+def cluster(tmp_path):
+    """Makes a cluster file whose scheduler stays on loopback."""
+
+    def make(text):
+        (tmp_path / "cluster.yaml").write_text(f"{text}\nscheduler_options: {{host: 127.0.0.1}}\n")
+        return "cluster.yaml"
+
+    return make
 
 
 @pytest.fixture

@@ -83,6 +83,16 @@ def test_a_sweep_finishes_though_a_job_is_cancelled_mid_run(
     assert_same_bits("out.zarr", "undisturbed.zarr")
 
 
+@pytest.mark.slow
+def test_a_job_beyond_the_partitions_limit_ends_the_sweep_with_slurms_reason(inside, file, start, tmp_path):
+    call(*inside, "scontrol", "create", "PartitionName=brief", "Nodes=localhost", "MaxTime=1")
+    (tmp_path / "slurm.yaml").write_text(CLUSTER.format(jobs=1, cores=1) + "queue: brief\n")
+    command = start("sweep", file({"seed": [1]}), "--cluster", "slurm.yaml", prefix=inside)
+    assert command.wait(120) == 1
+    assert "can never start; the queue says: PENDING (PartitionTimeLimit)" in (tmp_path / "log").read_text()
+    assert not call(*inside, "squeue", "--noheader")
+
+
 def test_the_slurm_profile_builds_a_figure(inside, heq, tmp_path):
     assert heq("init", "paper").status == 0
     figure = "results/tiny/figures/ac_disk.png"
@@ -124,6 +134,7 @@ def test_jobs_follow_the_work_and_one_cancelled_in_the_queue_is_replaced(
         return len(queued) == count and without not in queued and queued
 
     cancelled, _ = until(lambda: jobs(2), pause=0.2)
+    until(lambda: "JobHeldUser" in (tmp_path / "log").read_text(), pause=0.2)
     call(*inside, "scancel", cancelled)
     call(*inside, "scontrol", "release", ",".join(until(lambda: jobs(2, cancelled), pause=0.2)))
     until(lambda: list(tmp_path.glob("out.runs/[0-9a-f]*.run")) and jobs(1), pause=0.2)
