@@ -210,10 +210,12 @@ class BatchPool(Pool):
         return self._logs / f"{name}.log"
 
     def _evidence(self, name: str) -> str:
-        """The last line of a job's log, as the end of a sentence."""
-        with contextlib.suppress(OSError, IndexError), self._log(name).open("rb") as log:
-            log.seek(max(log.seek(0, os.SEEK_END) - 500, 0))
-            return f"; its log ends: {one_line(log.read().strip().splitlines()[-1].decode(errors='replace'))}"
+        """The last line of a job's log, apart from dask's routine ones, as the end of a sentence."""
+        with contextlib.suppress(OSError), self._log(name).open("rb") as log:
+            log.seek(max(log.seek(0, os.SEEK_END) - 10_000, 0))
+            for line in reversed(log.read().decode(errors="replace").splitlines()):
+                if line.strip() and " - INFO - " not in line:
+                    return f"; its log says: {one_line(line)[:300]}"
         return ""
 
     def _cancel(self, names: list[str]) -> None:

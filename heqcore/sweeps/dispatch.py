@@ -160,9 +160,10 @@ class _Dispatcher:
             show_notice(text if within else "further notices of runs are not shown")
 
     def _mind_lock(self, key: str, locked: bool) -> None:
+        now = monotonic()
         if not locked:
             self.locked_since.pop(key, None)
-        elif monotonic() >= self.locked_since.setdefault(key, monotonic()) + _LOCKED_SECONDS:
+        elif now >= self.locked_since.setdefault(key, now) + _LOCKED_SECONDS:
             self.notices.tell(
                 f"waiting for {len(self.locked_since):,} of the runs, which another command or a stopped "
                 f"worker holds; `heq status {self.store.folder}` lists them"

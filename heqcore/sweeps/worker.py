@@ -7,6 +7,7 @@ In a job of several workers, the first process only starts them, and replaces th
 import argparse
 import asyncio
 import contextlib
+import functools
 import itertools
 import os
 import signal
@@ -48,7 +49,7 @@ def main() -> None:
     for number in (getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)):
         # Local workers leave Ctrl-C to their command.
         if number != signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda *_: LEAVING.set())
+            signal.signal(number, functools.partial(_heed_signal, logged=options.scheduler != "-"))
     if options.scheduler == "-":
         if address := sys.stdin.readline().strip():
             options.scheduler = address
@@ -57,6 +58,14 @@ def main() -> None:
         _work(options, 0, parent=None)
     else:
         _supervise(options)
+
+
+def _heed_signal(number: int, frame: object, logged: bool) -> None:
+    LEAVING.set()
+    if logged:
+        # The signal may have interrupted a write to sys.stderr, or the disk may be full.
+        with contextlib.suppress(OSError):
+            os.write(2, f"ending on {signal.Signals(number).name}\n".encode())
 
 
 def _supervise(options: argparse.Namespace) -> None:

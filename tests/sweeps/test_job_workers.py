@@ -63,4 +63,4 @@ def test_a_queues_warning_leaves_checkpoints(job, computing, until, reached, tmp
     os.killpg(job.pid, getattr(signal, name))
     until(lambda: not job.is_running() or job.status() == psutil.STATUS_ZOMBIE, seconds=60)
     assert [t > 0 for t in reached(tmp_path / "out.runs")] == [True, True]
-    until(lambda: "job 7 has lost its workers" in (tmp_path / "log").read_text(), seconds=60)
+    until(lambda: f"ending on {name}" in (tmp_path / "log").read_text(), seconds=60)
