@@ -28,6 +28,8 @@ output: {snapshots: {every: 0.1}}
         ("typer", "0.15.0"),  # --help crashes with click 8.2 and later.
         ("typer", "0.17.4"),  # With click 8.3 and later, a missing argument reaches the command as None.
         ("snakemake-executor-plugin-slurm", "2.0.0"),  # It has no --slurm-status-command.
+        ("snakemake-executor-plugin-slurm", "2.1.0"),  # Its call of squeue is broken.
+        ("snakemake-executor-plugin-slurm", "2.3.0"),  # It crashes unless USER is set.
         ("zarr", "3.1.0"),  # Every export warns.
         ("zarr", "3.1.3"),  # It brings a checksum library that numcodecs warns of.
     ],
@@ -90,3 +92,8 @@ def test_the_lowest_versions_pass_a_smoke_test(tmp_path):
     call("snakemake ac_disk --cores 2 --config preset=tiny", paper)
     (flags,) = re.findall(r"add: +(--slurm-.*)", (paper / profile / "config.yaml").read_text())
     call(f"snakemake --dry-run --profile {profile} {flags} --config preset=tiny", paper)
+
+    # A dry run asks nothing of Slurm. This test does, and skips itself where there is none.
+    subprocess.run([*uv, "pip", "install", "--python", environment, "pytest"], check=True)
+    on_slurm = f"{ROOT}/tests/sweeps/test_slurm.py::test_the_slurm_profile_builds_a_figure"
+    subprocess.run([environment / "bin" / "pytest", on_slurm], cwd=tmp_path, check=True)
