@@ -35,6 +35,8 @@ QUIET_DASK: dict[str, Any] = {
     "distributed.admin.system-monitor.gil.enabled": False,
 }
 MOST_FALSE_STARTS = 3
+# About what a worker's interpreter and libraries take, besides its run's arrays.
+_WORKER_BYTES = 250_000_000
 # A worker's heartbeat comes every 5 s at most.
 _SILENT_SECONDS = 30
 # How long a sweep goes without any worker before it says so.
@@ -110,7 +112,7 @@ class LocalPool(Pool):
 
     @contextlib.contextmanager
     def open(self, runs: Sequence[Run], store: RunStore) -> Iterator["Client"]:
-        largest = sorted((run.memory_bytes for run in runs), reverse=True)[: self.cores]
+        largest = sorted((run.memory_bytes + _WORKER_BYTES for run in runs), reverse=True)[: self.cores]
         memory = shared_memory_limit()
         self._most = max(sum(total <= memory for total in itertools.accumulate(largest)), 1)
         self._staffed = time.monotonic()

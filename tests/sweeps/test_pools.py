@@ -81,6 +81,15 @@ def test_threads_never_exceed_the_cores(monkeypatch):
     assert [pools.LocalPool(workers).threads(1) for workers in (1, 4, 64)] == [1, 4, 8]
 
 
+def test_no_more_workers_start_than_fit_in_memory_with_their_libraries(monkeypatch):
+    started = []
+    monkeypatch.setattr(pools, "allowed_cores", lambda: 8)
+    monkeypatch.setattr(pools, "shared_memory_limit", lambda: 10**9)
+    monkeypatch.setattr(pools.LocalPool, "_start", lambda pool: started.append(pool))
+    with pools.LocalPool(8).open([SimpleNamespace(memory_bytes=10**8)] * 8, None):
+        assert len(started) == 2
+
+
 @pytest.mark.parametrize("ending", ["os._exit(1)", "os._exit(0)", "os.kill(os.getpid(), 9)"])
 def test_workers_that_cannot_start_end_the_sweep(file, heq, monkeypatch, ending):
     monkeypatch.setattr(pools, "_START_WORKER", f"import os; {ending}")
