@@ -54,7 +54,15 @@ class Flow(NamedTuple):
 
         start = eval(self.initial, names | {"x": x})
         solution = solve_ivp(
-            rate, (0, self.t_end), start, "LSODA", [self.t_end], rtol=1e-8, atol=1e-6 * start, lband=2, uband=2
+            rate,
+            (0, self.t_end),
+            start,
+            "LSODA",
+            [self.t_end],
+            rtol=1e-8,
+            atol=1e-6 * start,
+            lband=2,
+            uband=2,
         )
         assert solution.success, solution.message
         return solution.y[REFINEMENT // 2 :: REFINEMENT, -1]
@@ -62,7 +70,9 @@ class Flow(NamedTuple):
     def error(self, result):
         """The root-mean-square error, in units of the field's larger fluctuation at the start and the end."""
         exact = self.exact()
-        return float(np.sqrt(np.mean((result.c[-1].values - exact) ** 2)) / max(exact.std(), result.c[0].std()))
+        return float(
+            np.sqrt(np.mean((result.c[-1].values - exact) ** 2)) / max(exact.std(), result.c[0].std())
+        )
 
 
 def draw(seed):

@@ -64,10 +64,10 @@ class Form:
         return [partial(force, c.symbol) for force, c in zip(self.forces, self.channels, strict=True)]
 
     @functools.cached_property
-    def coupled_fields(self) -> frozenset[int]:
-        """The fields with a mixed second derivative, which can cancel any of their own curvature."""
+    def coupled_channels(self) -> frozenset[Channel]:
+        """Those with a mixed second derivative, which can cancel any of their own curvature."""
         pairs = zip(self.forces, self.channels, strict=True)
-        return frozenset(channel.field for force, channel in pairs if set(channels_in(force)) - {channel})
+        return frozenset(channel for force, channel in pairs if set(channels_in(force)) - {channel})
 
     @functools.cached_property
     def frozen_curvatures(self) -> list[sympy.Expr]:

@@ -21,6 +21,7 @@ from heqcore.runs.loop import Observer, advance
 from heqcore.runs.progress import Report, reporting
 from heqcore.runs.result import summarise
 from heqcore.runs.schedule import last_whole_step
+from heqcore.runs.signals import fatal_queue_signals
 from heqcore.runs.spec import RunSpec
 from heqcore.runs.store import StoreState, examine, work_folder
 from heqcore.runs.workspace import Workspace
@@ -194,12 +195,7 @@ class _Guard:
     def catching_signals(self) -> Iterator[None]:
         """Let the step end and a checkpoint be written. Ctrl-C waits for that for three seconds at most."""
         in_main = threading.current_thread() is threading.main_thread()
-        # Queues warn of a job's limits with these. A program that handles one has another use for it.
-        warnings = [
-            getattr(signal, name) for name in ("SIGUSR1", "SIGUSR2", "SIGXCPU") if hasattr(signal, name)
-        ]
-        unused = [number for number in warnings if signal.getsignal(number) == signal.SIG_DFL]
-        numbers = (signal.SIGTERM, signal.SIGINT, *unused) if in_main else ()
+        numbers = (signal.SIGTERM, signal.SIGINT, *fatal_queue_signals()) if in_main else ()
         before = {
             n: signal.getsignal(n) for n in numbers if signal.getsignal(n) not in (signal.SIG_IGN, None)
         }

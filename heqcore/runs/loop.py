@@ -8,7 +8,8 @@ from heqcore.errors import DivergedError
 from heqcore.runs.record import Recording
 from heqcore.schemes import Integrator
 
-# Called between steps, and between the outputs of one step. It returns the seconds for which it need not be called again.
+# Called between steps, and between the outputs of one step.
+# It returns the seconds for which it need not be called again.
 Observer = Callable[[], float]
 
 

@@ -21,21 +21,33 @@ CONTRAST = 300.0
 COARSE_SHARE = 5e-3
 
 
-def diagnose(
-    system: System, state: State, reading: Reading, initial: Reading, violation: Violation | None
-) -> Cause:
+def known_cause(
+    system: System, state: State, reading: Reading, initial: Reading, violation: Violation | None = None
+) -> Cause | None:
     """``violation`` is how the attempted step left the model's domain, if it did."""
     values = state.values[: len(system.form.channels)]
-    cause = _edge(system, state) or _negative_mobility(system, values, violation)
-    cause = cause or ill_posed(system, values, reading, any_direction=True)
-    cause = cause or _runaway(system, values, reading, initial)
+    cause = (
+        _edge(system, state)
+        or _negative_mobility(system, values, violation)
+        or ill_posed(system, values, reading, any_direction=True)
+        or _runaway(system, values, reading, initial)
+    )
     if cause or violation:
         return cause or Cause("The step was too long for the speed at which the field nears that edge.", "")
     return (
         _mobility_contrast(system, values, reading)
         or _curvature_contrast(system, state, reading)
-        or _fastest_change(system, state, reading)
+        or _corner(system, values)
     )
+
+
+def unknown_cause(system: System, state: State, reading: Reading) -> Cause:
+    what = f"The flow is fastest {_fastest_place(system, state, reading)}."
+    if len({channel.field for channel in system.form.coupled_channels}) > 1:
+        return Cause(
+            what, "The solver takes each field alone, so weaken any very stiff term that couples them."
+        )
+    return Cause(what, "")
 
 
 def roughness(system: System, state: State, field: int) -> float:
@@ -86,9 +98,9 @@ def _edge(system: System, state: State) -> Cause | None:
                 )
             return Cause(
                 f"{what}, and a spectral grid cannot follow a field so near to it.",
-                "Keep the field 1e-3 or more from the edge with a background in the initial field, or continue "
-                "the energy beyond that distance d as a parabola, as in where(c > d, c*log(c), c*log(d) + "
-                "(c^2 - d^2)/(2*d)), with the mobility held at its value there.",
+                "Keep the field 1e-3 or more from the edge with a background in the initial field, or "
+                "continue the energy beyond that distance d as a parabola, as in where(c > d, c*log(c), "
+                "c*log(d) + (c^2 - d^2)/(2*d)), with the mobility held at its value there.",
             )
     return None
 
@@ -104,7 +116,8 @@ def _negative_mobility(system: System, values: np.ndarray, violation: Violation 
         return None
     return Cause(
         f"{what}Nothing in this energy keeps the field where its mobility is positive, on any grid.",
-        f"Write the mobility as max({near.mobility}, 0.01), or use a logarithmic energy, which does.",
+        f"Write the mobility as max({near.mobility}, 0), which is far quicker with a small floor in place "
+        "of the 0, or use a logarithmic energy.",
     )
 
 
@@ -122,14 +135,13 @@ def _mobility_contrast(system: System, values: np.ndarray, reading: Reading) -> 
     for field, mobility in zip(system.varying, system.form.mobilities, strict=True):
         least, _, largest = system.mobilities_of(reading)[:, field]
         if largest > CONTRAST * least:
-            text, place = (
-                system.model.mobility_text(field),
-                system.place(int(system.evaluate(values, mobility).argmin()), values),
-            )
+            text = system.model.mobility_text(field)
+            place = system.place(int(system.evaluate(values, mobility).argmin()), values)
             return Cause(
                 f"The mobility {text} ranges from {largest:.3g} down to {least:.3g} {place}, and the solver "
-                "cannot follow so wide a range at this resolution.",
-                f"Give it a floor, as in max({text}, {largest / 100:.1g}), or use fewer points if they suffice.",
+                "cannot follow so wide a range.",
+                f"Narrow it with a floor, as in max({text}, {largest / 3:.1g}), which changes the pace of "
+                "the flow but not its states of rest.",
             )
     return None
 
@@ -148,17 +160,27 @@ def _curvature_contrast(system: System, state: State, reading: Reading) -> Cause
     )
 
 
-def _fastest_change(system: System, state: State, reading: Reading) -> Cause:
-    """With no better cause, the place where the flow is fastest."""
+def _corner(system: System, values: np.ndarray) -> Cause | None:
+    """A force that jumps, as that of abs(u) does at 0, pins a field and makes it chatter."""
+    for index, force in enumerate(system.form.forces):
+        if not force.has(sympy.Piecewise, sympy.Heaviside, sympy.sign):
+            continue
+        nudge = np.zeros((len(values), 1))
+        nudge[index] = 1e-4 * np.abs(values[index]).max()
+        jumps = np.nan_to_num(
+            np.abs(system.evaluate(values + nudge, force) - system.evaluate(values - nudge, force))
+        )
+        if jumps.max() > 0.01 * np.abs(system.evaluate(values, force)).max():
+            return Cause(
+                f"The field sits on a corner of the energy {system.place(int(jumps.argmax()), values)}.",
+                "Round the corner off, as sqrt(u^2 + 1e-4) does for abs(u).",
+            )
+    return None
+
+
+def _fastest_place(system: System, state: State, reading: Reading) -> str:
     rate, values = system.allocate(1, slopes=True), rows((system.fields,), system.grid.size)
     Stages(system, np.zeros((1, 1))).correct(Problem(state, rate, 1.0, reading), None)
     for coefficients, row in zip(rate.coefficients[0], values, strict=True):
         system.space.inverse(coefficients, row)
-    what = f"The flow is fastest {system.place(int(np.abs(values).max(axis=0).argmax()), state.values)}."
-    if system.form.remainder.has(sympy.Piecewise, sympy.Max, sympy.Min, sympy.sign):
-        return Cause(what, "If the energy has a corner there, round it off, as sqrt(u^2 + 1e-4) does abs(u).")
-    if len(system.form.coupled_fields) > 1:
-        return Cause(
-            what, "The solver takes each field alone, so weaken any very stiff term that couples them."
-        )
-    return Cause(what, "")
+    return system.place(int(np.abs(values).max(axis=0).argmax()), state.values)

@@ -8,7 +8,7 @@ from heqcore.schemes.causes import COARSE_SHARE, roughness
 from heqcore.schemes.driver import Driver
 from heqcore.schemes.method import Method
 from heqcore.schemes.posedness import ill_posed
-from heqcore.schemes.state import Reading
+from heqcore.schemes.state import Reading, State
 from heqcore.schemes.system import System
 
 # A gap of this share of an auxiliary variable moves the energy's wells by about as much.
@@ -18,6 +18,9 @@ LARGE_DRIFT = 0.01
 LARGE_DEFECT, LARGE_GAP = 0.01, 0.05
 # An implicit step of this many growth times no longer follows the growth, and a longer one damps it.
 LONG_STEP = 3.0
+# Taking the mobility between points as the harmonic mean, not the arithmetic, may remove this share of the
+# dissipation. Beyond it, errors of a percent or more were seen in fields that looked smooth.
+STEEP_MOBILITY = 0.4
 
 
 def find_doubts(driver: Driver, method: Method) -> list[str]:
@@ -43,11 +46,12 @@ def _about_the_energy(driver: Driver, method: Method) -> Iterator[str]:
             "positive semi-definite), so the energy may rise"
         )
     defect, change = max(driver.tally.total_defect, driver.tally.energy_law_residual), _energy_change(driver)
-    if defect > LARGE_DEFECT * change:
+    # In a flow that hardly moves, the solver's small errors are all of the change.
+    if defect > max(LARGE_DEFECT * change, 1e-7 * abs(driver.initial.energy)):
         setting = "tolerance" if method.adaptive and not method.solver_tolerance else "solver_tolerance"
         yield (
-            f"the scheme's energy identity fails by {defect:.3g} while the energy changes by {change:.3g}, so "
-            f"the steps' equations were not solved well and the run may be wrong; use a smaller {setting}"
+            f"the scheme's energy identity fails by {defect:.3g} while the energy changes by {change:.3g}, "
+            f"so the steps' equations were not solved well and the run may be wrong; use a smaller {setting}"
         )
 
 
@@ -57,15 +61,15 @@ def _about_fixed_steps(driver: Driver, method: Method) -> Iterator[str]:
     system, tally = driver.system, driver.tally
     if tally.max_relative_drift > LARGE_DRIFT:
         yield (
-            f"an auxiliary variable drifted from its definition by {tally.max_relative_drift:.1%} of its size, "
-            "so the run may be stable and still wrong; use a smaller dt or a gauss scheme"
+            f"an auxiliary variable drifted from its definition by {tally.max_relative_drift:.1%} of its "
+            "size, so the run may be stable and still wrong; use a smaller dt or a gauss scheme"
         )
     elif system.form.radicand is not None and tally.total_gap > LARGE_GAP * _energy_change(driver):
         # The constant under a root makes any drift look small beside it.
         yield (
             "the true energy does not follow the scheme's energy identity, by "
-            f"{tally.total_gap / _energy_change(driver):.0%} of its change, so the run may be stable and still "
-            "wrong; use a smaller dt, or adaptive steps"
+            f"{tally.total_gap / _energy_change(driver):.0%} of its change, so the run may be stable and "
+            "still wrong; use a smaller dt, or adaptive steps"
         )
     disturbed = driver.initial.fluctuations > 1e-14 * driver.initial.size
     rate = np.where(disturbed, _growth_rates(system, driver.history.reading), 0).max()
@@ -95,6 +99,32 @@ def _about_the_grid(driver: Driver) -> Iterator[str]:
             reading.size, system.initial_size
         ):
             yield (
-                f"the grid may be too coarse: {share:.1%} of the squared gradient of {system.field_name(field)} "
-                "lies in the top fifth of its wavenumbers; use more points"
+                f"the grid may be too coarse: {share:.1%} of the squared gradient of "
+                f"{system.field_name(field)} lies in the top fifth of its wavenumbers; use more points"
             )
+        elif field in system.varying and system.model.conserved[field]:
+            arithmetic, harmonic = _dissipations(system, state, field)
+            matters = arithmetic * driver.t > 1e-3 * _energy_change(driver) > 1e-9 * abs(reading.energy)
+            if matters and harmonic < (1 - STEEP_MOBILITY) * arithmetic:
+                yield (
+                    f"the grid may be too coarse for the mobility of {system.field_name(field)}, which "
+                    "changes severalfold from point to point where the flux passes; use more points"
+                )
+
+
+def _dissipations(system: System, state: State, field: int) -> tuple[float, float]:
+    """∫M|∇μ|² by differences, with the arithmetic and with the harmonic mean of neighbours' mobilities."""
+    form, grid, space = system.form, system.grid, system.space
+    coefficients, potential = system.linear[field] * state.coefficients[field], np.empty(grid.shape)
+    for force, channel in zip(form.forces, form.channels, strict=True):
+        if channel.field == field:
+            space.forward(system.evaluate(state.values, force), coefficients, channel.derivative, add=True)
+    space.inverse(coefficients, potential)
+    mobility = system.evaluate(state.values, form.mobilities[system.varying.index(field)]).reshape(grid.shape)
+    arithmetic = harmonic = 0.0
+    for axis, spacing in enumerate(grid.spacing):
+        left, right = np.delete(mobility, -1, axis), np.delete(mobility, 0, axis)
+        squares = (np.diff(potential, axis=axis) / spacing) ** 2 * grid.cell_volume
+        arithmetic += float(((left + right) / 2 * squares).sum())
+        harmonic += float(np.nansum(2 * left * right / (left + right) * squares))
+    return arithmetic, harmonic

@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from heqcore.errors import DivergedError
-from heqcore.schemes.causes import diagnose
+from heqcore.schemes.causes import known_cause, unknown_cause
 from heqcore.schemes.posedness import ill_posed, immobile_jump
 from heqcore.schemes.solver import Solver
 from heqcore.schemes.stall import StallWatch
@@ -67,13 +67,18 @@ class Driver:
         if self._obstacle:
             raise self.diverged("the grid cannot hold this flow", self._obstacle)
         energy = self.history.reading.energy
-        if stall := self.watch.verdict(self.t, t_end, self.tally.iterations, energy, self._is_ill_posed):
+        if stall := self.watch.verdict(
+            self.t, t_end, self.tally.iterations, energy, self._is_ill_posed, self._is_hard
+        ):
             raise self.diverged(f"the run has stalled, {stall}", self.diagnose(), self.watch.way_around)
         self.take_step(t_end)
 
     def _is_ill_posed(self) -> bool:
         values, reading = self.history.state().values, self.history.reading
         return bool(self.ill_posed_start or ill_posed(self.system, values, reading, any_direction=True))
+
+    def _is_hard(self) -> bool:
+        return bool(known_cause(self.system, self.history.state(), self.history.reading, self.initial))
 
     def take_step(self, t_end: float) -> None:
         raise NotImplementedError
@@ -119,7 +124,8 @@ class Driver:
         """Why the flow is hard to follow from the present state."""
         if self.ill_posed_start and not violation:
             return self.ill_posed_start
-        return diagnose(self.system, self.history.state(), self.history.reading, self.initial, violation)
+        present = self.system, self.history.state(), self.history.reading
+        return known_cause(*present, self.initial, violation) or unknown_cause(*present)
 
     def diverged(self, symptom: object, cause: Cause, advice: str = "") -> DivergedError:
         cure = cause.cure or self.USUAL_CURE

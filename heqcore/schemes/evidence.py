@@ -49,10 +49,10 @@ class Allowance:
         self._t, self._scales = t, scales
 
     def covers(self, problem: Problem, hidden: list[float], slopes: list[float]) -> bool:
-        share_of_time, tolerance = problem.dt / (self._t + problem.dt), self._tolerance
+        tolerance = self._tolerance
+        floor = tolerance * problem.dt / (self._t + problem.dt)
         allowed = [
-            min(self._share * slope, SHARE_OF_SCALE * tolerance * max(scale, slope))
-            + tolerance * share_of_time * scale
+            min(self._share * slope, SHARE_OF_SCALE * tolerance * max(scale, slope)) + floor * scale
             for slope, scale in zip(slopes, self._scales, strict=True)
         ]
         for field, channel in self._growing_tails:

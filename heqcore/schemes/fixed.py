@@ -11,10 +11,10 @@ from heqcore.schemes.method import Method, step_time
 from heqcore.schemes.multistep import Multistep
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.solver import StepFailure
-from heqcore.schemes.stall import StallWatch
+from heqcore.schemes.stall import SHORTER_STEPS, StallWatch
 from heqcore.schemes.state import Reading, State
 from heqcore.schemes.step import Step
-from heqcore.schemes.system import System
+from heqcore.schemes.system import Cause, System
 from heqcore.schemes.tableaux import radau
 
 SOLVER_TOLERANCE = 1e-12
@@ -38,7 +38,7 @@ class FixedSteps(Driver):
     SAVED = ("t", "tally", "system", "history", "engine", "lyapunov", "watch")
 
     def __init__(self, system: System, fields: np.ndarray, method: Method, overdamping: float = 1.0) -> None:
-        """``overdamping`` is the ratio of a linear scheme's stabiliser to the energy's curvature in the bulk."""
+        """``overdamping`` is a linear scheme's stabiliser over the energy's curvature in the bulk."""
         self._overdamping = overdamping
         self._method, self._dt = method, method.dt or 0.0
         tolerance = method.solver_tolerance or SOLVER_TOLERANCE
@@ -153,7 +153,8 @@ class FixedSteps(Driver):
         if engine is not self.engine:
             engine.forget()
         reading = self.history.previous_reading if back else self.history.reading
-        self._allowance.begin_step((self.history.count - 1 - back) * self._dt, reading.fluctuations.tolist())
+        steps = self.history.count - 1 - back
+        self._allowance.begin_step(steps * self._dt, reading.fluctuations.tolist())
         # Once an unstable scheme has gained energy, its equations are not worth a long search.
         engine.solver.persistent = self._stable or self._excess(self.history.reading) < 0.01
         try:
@@ -161,12 +162,12 @@ class FixedSteps(Driver):
             if not self._stable and self._excess(step.reading) > BLOW_UP:
                 raise StepFailure(f"the solution blew up, to an energy of {step.reading.energy:.3g}")
         except StepFailure as failure:
-            advice = (
+            # What an unstable scheme has done to the state says nothing about the model.
+            cause = self.diagnose(failure.violation) if engine.solver.persistent else Cause("", "")
+            limit = (
                 "" if self._stable else "Unlike gauss and radau, this scheme is stable only at small steps. "
             )
-            advice += "Try a smaller dt, or leave dt out for adaptive steps."
-            cause = self.diagnose(failure.violation)
-            raise self.diverged(failure, cause, advice) from None
+            raise self.diverged(failure, cause, limit + SHORTER_STEPS) from None
         finally:
             self.collect(engine.solver)
         return step

@@ -83,14 +83,17 @@ class Integrator:
 
     def warnings(self) -> list[str]:
         """Reasons to doubt the run so far."""
+        _ = self.tally
         with np.errstate(all="ignore"):
-            return find_doubts(self._driver, self._method)
+            doubts = find_doubts(self._driver, self._method)
+        self._system.space.transforms = 0  # Looking is not part of the run's work.
+        return doubts
 
 
 def _discretise(
     model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int
 ) -> tuple[System, float]:
-    """The model on the grid, quadratized as suits the scheme, and its stabiliser over the bulk's curvature."""
+    """The model on the grid, quadratized for the scheme, and its stabiliser over the bulk's curvature."""
     kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else "convex"
     kind = "scalar" if method.auxiliary == "sav" else kind
     system = System(model, grid, model.derive(grid.ndim, kind), threads)

@@ -37,7 +37,7 @@ def ill_posed(
         if any_direction and len(slopes) > 1:
             trials.append(values.copy())
             directions = np.random.default_rng(0).normal(size=(len(slopes), steep.size))
-            trials[1][np.ix_(slopes, steep)] = directions * np.sqrt(
+            trials[1][np.ix_(np.array(slopes), steep)] = directions * np.sqrt(
                 steepness[steep] / (directions**2).sum(axis=0)
             )
         for trial in trials if hessian else ():
@@ -45,11 +45,12 @@ def ill_posed(
             eigenvalues = np.linalg.eigvalsh(np.nan_to_num(entries.T))
             if eigenvalues.min() < -1e-6 * np.abs(eigenvalues).max():
                 place = system.place(int(steep[eigenvalues[:, 0].argmin()]), values)
+                name = system.model.field_names[field]
                 return Cause(
-                    f"The flow is ill-posed: the energy is not convex in the gradient of {system.field_name(field)} "
-                    f"{place}, as with a strong anisotropy, so the shortest waves grow on any grid.",
-                    f"Regularise it with a term such as 0.1*lap({system.model.field_names[field]})^2, or weaken "
-                    "the anisotropy; a fourfold one must stay below 1/15.",
+                    f"The flow is ill-posed: the energy is not convex in the gradient of {name} {place}, as "
+                    "with a strong anisotropy, so the shortest waves grow on any grid.",
+                    f"Regularise it with a term such as 0.1*lap({name})^2, or weaken the anisotropy; a "
+                    "fourfold one must stay below 1/15.",
                 )
     return None
 
@@ -93,14 +94,13 @@ def immobile_jump(system: System, values: np.ndarray) -> Cause | None:
             # Noise jumps everywhere, but is too small to matter.
             sealed = large & (at_ends < VANISHED * at_points.max()) & (jumps > 10 * np.median(jumps))
             if (stuck | sealed).any():
+                place = system.place(int((stuck | sealed).argmax()), values)
+                outcome = "would let its ripples leak through"
+                if stuck.any():
+                    outcome = "sees none of the mobility in between, so nothing would move"
                 return Cause(
                     f"The mobility {system.model.mobility_text(field)} vanishes on both sides of a jump of "
-                    f"{system.field_name(field)} {system.place(int((stuck | sealed).argmax()), values)}, and a "
-                    + (
-                        "spectral grid sees none of the mobility in between, so nothing would move."
-                        if stuck.any()
-                        else "spectral grid would let the jump's ripples leak through."
-                    ),
+                    f"{system.field_name(field)} {place}, and a spectral grid {outcome}.",
                     "Smooth the initial field's jumps over a few points, as with tanh.",
                 )
     return None

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from heqcore.kernels import maximum
 from heqcore.models.channels import Channel
+from heqcore.schemes.system import System
 from heqcore.space import IDENTITY
 
 
@@ -29,6 +30,20 @@ def stiffness(
     return [
         maximum(rate * g * symbol, least) for rate, g, symbol in zip(rates, conductance, shifted, strict=True)
     ]
+
+
+def certain_stiffness(system: System) -> tuple[np.ndarray, np.ndarray]:
+    """How much stiffness no motion can escape: which fields have any, and the most of each channel's shift.
+
+    The curvature of a logarithm can fall by decades within a step. Cross terms can cancel a channel's
+    curvature, with the part that L holds; those of a derivative can cancel all of L.
+    """
+    form, fields = system.form, np.ones(system.fields, bool)
+    shifts = np.full(len(form.channels), np.inf if system.derivation.polynomial else 0.0)
+    for channel in form.coupled_channels:
+        fields[channel.field] &= channel.derivative == IDENTITY
+        shifts[form.channels.index(channel)] = -system.linear[channel.field, 0]
+    return fields, shifts
 
 
 def real_schur(a: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:

@@ -13,7 +13,7 @@ from heqcore.kernels import Call, Kernel, Operation, maximum, rows
 from heqcore.models.channels import Channel
 from heqcore.models.form import Form, Point
 from heqcore.schemes.flux import VaryingMobility
-from heqcore.schemes.preconditioner import real_schur, solve_shifted, stiffness
+from heqcore.schemes.preconditioner import certain_stiffness, real_schur, solve_shifted, stiffness
 from heqcore.schemes.state import Reading, State
 from heqcore.schemes.system import System, Violation
 from heqcore.space.spectral import perform
@@ -133,9 +133,7 @@ class Stages:
             "blocks": blocks,
         }
         self._radius = float(np.abs(np.linalg.eigvals(a)).max())
-        self._uncoupled = np.array([f not in system.form.coupled_fields for f in range(system.fields)])
-        # The curvature of a logarithm can fall by decades within a step, so none of it is certain.
-        self._most_soft_shift = np.inf if system.derivation.polynomial else 0.0
+        self._certain_fields, self._most_soft_shifts = certain_stiffness(system)
         self._stiffness: dict[str, Any] = {
             "channels": system.form.channels,
             "rates": np.zeros(system.fields),
@@ -175,10 +173,12 @@ class Stages:
             self._tuned, rates = problem, self._stiffness["rates"]
             np.multiply(self.system.mobilities, problem.dt, rates)
             self._stiffness["shifts"][:] = problem.curvatures[1] if problem.shifts is None else problem.shifts
-            np.minimum(problem.curvatures[0], self._most_soft_shift, out=self._stiffness["soft_shifts"])
-            soft_rates = np.multiply(rates, self._uncoupled, self._stiffness["soft_rates"])
+            np.minimum(problem.curvatures[0], self._most_soft_shifts, out=self._stiffness["soft_shifts"])
+            soft_rates = np.multiply(rates, self._certain_fields, self._stiffness["soft_rates"])
             if self._flux_factor is not None:
-                soft_rates[:] = problem.dt * self._uncoupled * self.system.mobilities_of(problem.reading)[0]
+                soft_rates[:] = (
+                    problem.dt * self._certain_fields * self.system.mobilities_of(problem.reading)[0]
+                )
                 rates[self.system.varying] = problem.dt * problem.reading.mobilities[1:].mean(axis=0)
                 self._flux_factor[...] = -problem.dt
         return self._stiffness

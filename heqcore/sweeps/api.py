@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from heqcore.errors import HeqError, HeqWarning, InputError
 from heqcore.runs import StoppedError, StoreState, open_result
 from heqcore.runs.files import check_locking
+from heqcore.runs.signals import fatal_queue_signals
 from heqcore.sweeps.batch import BatchPool
 from heqcore.sweeps.collect import check_output, collect
 from heqcore.sweeps.dispatch import dispatch
@@ -162,7 +163,7 @@ class Sweeps:
 
     def finish(self, progress: bool | None = None, checkpoint_seconds: float | None = None) -> None:
         """Compute the missing runs, and then write the output if there is one."""
-        with _stopping_on_sigterm():
+        with _stopping_on_signals():
             self.store.create()
             for plan in self.plans:
                 self.store.register(plan, self.output, pending=self.output is not None)
@@ -225,19 +226,20 @@ def _choose_store(output: Path | None, folder: PathLike | None) -> RunStore:
 
 
 @contextlib.contextmanager
-def _stopping_on_sigterm() -> Iterator[None]:
-    """Unwind on SIGTERM, so that workers write checkpoints and jobs are cancelled."""
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
+def _stopping_on_signals() -> Iterator[None]:
+    """Unwind when a queue ends this command, so that workers write checkpoints and jobs are cancelled."""
+    numbers = fatal_queue_signals() if threading.current_thread() is threading.main_thread() else []
+
+    def handle_all(handler: Any) -> None:
+        for number in numbers:
+            signal.signal(number, handler)
 
     def stop(number: int, frame: object) -> None:
-        signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        raise StoppedError("stopped by SIGTERM; the same command resumes")
+        handle_all(signal.SIG_IGN)
+        raise StoppedError(f"stopped by {signal.Signals(number).name}; the same command resumes")
 
-    signal.signal(signal.SIGTERM, stop)
+    handle_all(stop)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        handle_all(signal.SIG_DFL)

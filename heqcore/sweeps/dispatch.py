@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from heqcore.errors import HeqError, InputError
 from heqcore.runs import StoreState
+from heqcore.runs.forecast import Forecast, duration
 from heqcore.sweeps.notices import Notices, show_notice
 from heqcore.sweeps.plan import Run
 from heqcore.sweeps.pools import Pool
@@ -74,6 +75,7 @@ class _Dispatcher:
         self.losses: dict[str, tuple[float, int]] = {}
         self.states: dict[str, StoreState] = {}
         self.notices, self.last_news = Notices(), monotonic()
+        self.forecast = Forecast(1.0)
         self.labels = {run.key: run.label for run in runs}
         self.run_notices: set[str] = set()
         self.locked_since: dict[str, float] = {}
@@ -86,6 +88,7 @@ class _Dispatcher:
                 if monotonic() > next_tending:
                     room, next_tending = self._tend(pool, unfinished), monotonic() + _TEND_SECONDS
                     self._mind_silence()
+                    self._mind_length()
                     show()
                 while self.resting and self.resting[0][0] < monotonic():
                     heapq.heappush(self.waiting, heapq.heappop(self.resting)[1])
@@ -116,6 +119,14 @@ class _Dispatcher:
             self.notices.tell(
                 f"no run has finished a step for {seconds / 60:.0f} min; unless a step takes that long, "
                 "the workers are stopped, gone or busy with other work"
+            )
+
+    def _mind_length(self) -> None:
+        """A single run speaks for itself, but many short ones may add up to a long wait."""
+        if self.meter.finished and (left := self.forecast.seconds_left(self.meter.fraction)):
+            show_notice(
+                f"at its present pace this sweep needs about {duration(left)} more: "
+                f"{self.meter.finished:,} of {len(self.runs):,} runs are done"
             )
 
     def _submit(self, rank: int) -> None:

@@ -45,8 +45,8 @@ def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], t
     """Compute a run with ``options`` for ``run_into``, and report on it in events under ``topic``.
 
     An event has the run's ``key``, and its ``fraction`` done, a ``notice``, its final ``state``, or why the
-    whole sweep must stop: a ``fault`` of the set-up or a ``disk`` error. A return value would be lost with the
-    worker.
+    whole sweep must stop: a ``fault`` of the set-up or a ``disk`` error. A return value would be lost with
+    the worker.
     """
     worker, stop = get_worker(), threading.Event()
     task, reported = worker.get_current_task(), time.monotonic()

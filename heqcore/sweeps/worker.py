@@ -22,12 +22,10 @@ from distributed import Worker
 from distributed.comm import get_address_host, get_address_host_port
 from distributed.utils import get_ip
 
+from heqcore.runs.signals import QUEUE_SIGNALS
 from heqcore.sweeps.pools import MOST_FALSE_STARTS, QUIET_DASK
 from heqcore.sweeps.task import COMPUTING, LEAVING
 
-# Slurm and PBS end a job with SIGTERM, and LSF's bkill with SIGINT. LSF sends SIGUSR2 at the run limit, and
-# SGE SIGUSR2 before a kill and SIGUSR1 at a soft limit or before a stop. Both send SIGXCPU at a CPU limit.
-_SIGNALS = ("SIGTERM", "SIGINT", "SIGUSR1", "SIGUSR2", "SIGXCPU")
 # Slurm kills a job 30 s after its SIGTERM.
 _CHECKPOINT_SECONDS = 25
 _CANNOT_SERVE = 1
@@ -46,7 +44,7 @@ def main() -> None:
     parser.add_argument("--interface")
     options, _ = parser.parse_known_args()
 
-    for number in (getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)):
+    for number in (*QUEUE_SIGNALS, signal.SIGINT):  # LSF's bkill begins with SIGINT.
         # Local workers leave Ctrl-C to their command.
         if number != signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, functools.partial(_heed_signal, logged=options.scheduler != "-"))
