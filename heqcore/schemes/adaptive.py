@@ -93,7 +93,9 @@ class AdaptiveSteps(Driver):
         super().__init__(system, fields, 2, watch)
         self._tolerance = method.tolerance
         self._solver_tolerance = method.solver_tolerance or SOLVER_SHARE * method.tolerance
-        self._allowance = Allowance(system, max(method.tolerance, self._solver_tolerance / SOLVER_SHARE))
+        self._allowance = Allowance(
+            system, self.initial, max(method.tolerance, self._solver_tolerance / SOLVER_SHARE)
+        )
         self.engine = RungeKutta(system, method.tableau, self._solver_tolerance, self._allowance)
         self._nodes = nodes = method.tableau.nodes
         self.controller = Controller(len(nodes) + 1, method.max_dt or math.inf)
@@ -161,7 +163,9 @@ class AdaptiveSteps(Driver):
         for five decades.
         """
         reading = self.history.reading
-        floor = np.maximum(1e-5 * self.peaks, 1e-14 * reading.size / self._tolerance + 1e-25)
+        # The round-off in a force such as exp(u) − 1 does not die away with the field.
+        size = reading.size if self.system.derivation.polynomial else max(reading.size, self.initial.size)
+        floor = np.maximum(1e-5 * self.peaks, 1e-14 * size / self._tolerance + 1e-25)
         return np.maximum(reading.fluctuations, floor).tolist()
 
     def _first_dt(self, rate: np.ndarray, t_end: float) -> float:
@@ -208,7 +212,11 @@ class AdaptiveSteps(Driver):
         self.engine.stages.to_values(problem.slopes)
         step = self.engine.finish(problem, self.history.state(-1), reset=True)
         rise = max(step.reading.energy, step.reading.modified_energy) - problem.reading.energy
-        if rise > ENERGY_ROUND_OFF * max(problem.reading.energy_scale, step.reading.energy_scale):
+        # A field that dies away is followed for ten decades, and its energy for twenty.
+        scale = max(
+            problem.reading.energy_scale, step.reading.energy_scale, 1e-20 * self.initial.energy_scale
+        )
+        if rise > ENERGY_ROUND_OFF * scale:
             raise StepFailure("the energy rises")
         return step
 

@@ -10,6 +10,7 @@ stiff as at its softest point. It comes from the raw residual, and no overstated
 import numpy as np
 
 from heqcore.schemes.stages import Problem
+from heqcore.schemes.state import Reading
 from heqcore.schemes.system import System
 
 # A step may hide this many tolerances as a share of its change, but never above the second figure.
@@ -29,8 +30,8 @@ class Allowance:
     hide no more than a few large ones.
     """
 
-    def __init__(self, system: System, tolerance: float) -> None:
-        self._system, self._tolerance = system, tolerance
+    def __init__(self, system: System, initial: Reading, tolerance: float) -> None:
+        self._system, self._initial, self._tolerance = system, initial, tolerance
         self._share = min(SHARE_OF_CHANGE * tolerance, LARGEST_SHARE)
         self._t, self._scales = 0.0, [0.0] * system.fields
         channels, gains = system.form.channels, iter(system.gains.max(axis=1))
@@ -64,13 +65,19 @@ class Allowance:
             return True
         return bool((hidden <= allowed + self._round_off(problem)).all())
 
+    def _forces(self, reading: Reading, curvatures: np.ndarray) -> np.ndarray:
+        """The size of the pointwise forces, at the least, mean and largest curvature."""
+        sizes = np.hypot(reading.means, reading.fluctuations)[self._channel_fields]
+        return np.abs(curvatures) @ (self._top_gains * sizes)
+
     def _round_off(self, problem: Problem) -> np.ndarray:
-        """The residual that remains in a state at rest, which grows with the step."""
-        reading = problem.reading
-        sizes = np.hypot(reading.means, reading.fluctuations)
-        softest, _, stiffest = (
-            self._system.mobilities_of(reading)
-            * (np.abs(problem.curvatures) @ (self._top_gains * sizes[self._channel_fields]))[:, None]
-        )
+        """The residual that remains in a state at rest, which grows with the step.
+
+        It need not die away with a field, as exp(u) − 1 shows, so it is never less than at the start.
+        """
+        reading, initial = problem.reading, self._initial
+        least_force = self._forces(initial, initial.curvatures)[0]
+        forces = np.maximum(self._forces(reading, problem.curvatures), least_force)
+        softest, _, stiffest = self._system.mobilities_of(reading) * forces[:, None]
         rates = self._top_conductances * np.minimum(np.maximum(softest, stiffest), TRUSTED_CONTRAST * softest)
-        return NOISE * (sizes + problem.dt * rates)
+        return NOISE * (max(reading.size, initial.size) + problem.dt * rates)

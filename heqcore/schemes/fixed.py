@@ -29,7 +29,7 @@ KEPT_DISSIPATION = 0.05
 # A stabiliser this many times the bulk's curvature ends a run, if after the first steps the energy's fall
 # and the dissipation still disagree by this share. The last figure loses the energy in round-off.
 STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 100.0, 50, 0.05
-DROWNING_STABILISER = 1e10
+DROWNING_STABILISER = 1e8
 
 
 class FixedSteps(Driver):
@@ -41,12 +41,12 @@ class FixedSteps(Driver):
         """``overdamping`` is a linear scheme's stabiliser over the energy's curvature in the bulk."""
         self._overdamping = overdamping
         self._method, self._dt = method, method.dt or 0.0
-        tolerance = method.solver_tolerance or SOLVER_TOLERANCE
-        self._allowance = Allowance(system, max(HIDDEN_TOLERANCE, 50 * tolerance))
-        self._accuracy = tolerance, self._allowance
         formula, tableau = method.formula, method.tableau
         self._steps = formula.steps if formula else 1
         super().__init__(system, fields, self._steps + 1, StallWatch(None, None))
+        tolerance = method.solver_tolerance or SOLVER_TOLERANCE
+        self._allowance = Allowance(system, self.initial, max(HIDDEN_TOLERANCE, 50 * tolerance))
+        self._accuracy = tolerance, self._allowance
         self.engine: Multistep | RungeKutta
         if formula:
             self.engine = Multistep(system, formula, method.predictor or 1, method, *self._accuracy)
@@ -118,10 +118,13 @@ class FixedSteps(Driver):
 
         The true energy then falls by other amounts than the dissipation. A short transient may do the same.
         """
+        if self._overdamping <= STIFF_STABILISER:
+            return
         tally = self.tally
+        noise = 1e-15 * tally.steps * self.initial.energy_scale
         transient = min(max(t_end / 10, TRANSIENT_STEPS * self._dt), t_end - (1 + ON_STEP) * self._dt)
-        lags = self.t >= transient and tally.total_gap > LARGEST_GAP * tally.total_change
-        if self._overdamping > (STIFF_STABILISER if lags else DROWNING_STABILISER):
+        lags = self.t >= transient and tally.total_gap > LARGEST_GAP * tally.total_change + noise
+        if lags or self._overdamping > DROWNING_STABILISER:
             raise self.diverged(
                 f"this linear scheme needs a stabiliser {self._overdamping:.0e} times as strong as the bulk "
                 "of the energy's curvature, which holds the whole flow back",

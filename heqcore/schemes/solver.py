@@ -64,6 +64,7 @@ class Solver:
         self.stages.system.space.make_real(problem.slopes.coefficients)
         self._mixer.start(problem.slopes.coefficients)
         scale, previous, record, record_at = self.scale(problem), math.inf, math.inf, 0
+        initial_size = self.stages.system.initial_size
         for iteration in range(limit):
             if iteration:
                 self.stages.to_values(problem.slopes)
@@ -90,7 +91,7 @@ class Solver:
                 for c, most in zip(corrections, target(slopes), strict=True)
             )
             # A large step amplifies round-off, which may be all that is left.
-            settled = iteration - record_at >= 3 and size < 1e3 * floor
+            settled = iteration - record_at >= 3 and size < max(1e3 * floor, 1e-14 * initial_size)
             if (small or settled) and self._proven(problem, hidden, slopes):
                 return True
             if iteration - record_at >= patience:
