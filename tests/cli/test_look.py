@@ -80,3 +80,18 @@ def test_analysis_of_a_sweep_over_grids_and_walls(tmp_path):
     np.testing.assert_allclose(analysis.characteristic_length(start), 2 * np.pi / np.sqrt(5))
     np.testing.assert_allclose(analysis.error(start, "0"), 0.1 * np.pi)
     np.testing.assert_allclose(analysis.error(start, start.isel(shape=1, boundary=1)), 0, atol=1e-14)
+
+
+def test_a_netcdf_export_says_how_to_suit_viewers(tmp_path, capsys):
+    run_file = {
+        "model": {"name": "allen_cahn", "epsilon": 1},
+        "grid": {"shape": [4, 4], "length": 4},
+        "initial": 1,
+        "time": {"t_end": 0},
+    }
+    heq.run(run_file, tmp_path / "run.zarr")
+    for flags, axes in (((), ("x", "y")), (("--zyx",), ("y", "x"))):
+        assert heq_status("export", tmp_path / "run.zarr", "-o", tmp_path / "run.nc", *flags) == 0
+        assert ("add --zyx" in capsys.readouterr().err) == (not flags)
+        with xr.open_dataset(tmp_path / "run.nc") as file:
+            assert file.phi.dims[1:] == axes

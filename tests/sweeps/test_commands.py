@@ -214,3 +214,16 @@ def test_workers_must_see_the_store_and_the_input_files(file, heq_sweep, compute
     outcome = heq_sweep(file({"seed": [1]}), "-o", "out.zarr")
     assert outcome.status == 2 and "cannot see the run store" in outcome.err
     assert not computed
+
+
+def test_a_sweep_passes_on_the_warnings_of_its_runs(spec, client):
+    rough = spec({"seed": [1]}) | {"initial": "rand()", "time": {"t_end": 1e-6}, "output": {}}
+    with pytest.warns(heqcore.HeqWarning, match="Runs with warnings: 1 .*seed=1: the grid may be too coarse"):
+        heqcore.sweep(rough, client)
+
+
+def test_a_long_sweep_of_short_runs_says_so(file, heq_sweep, monkeypatch):
+    monkeypatch.setattr("heqcore.runs.forecast.Forecast.seconds_left", lambda *_: 7200.0)
+    monkeypatch.setattr("heqcore.sweeps.dispatch._TEND_SECONDS", 0.001)
+    outcome = heq_sweep(file({"seed": list(range(8))}), "-o", "out.zarr")
+    assert "this sweep needs about 2 hours more" in outcome.err
