@@ -90,6 +90,10 @@ def _order(
     if len(plain) < 2 or not fitting:
         return plain
     places = {dim.name: {_place(axis, axes) for axis in dim.signs} for dim in plain}
+    claimed = sorted(axis for dim in plain for axis in dim.signs)
+    if all(len(dim.signs) == 1 for dim in plain) and len(set(claimed)) == len(plain):
+        # A section along any two axes keeps their order.
+        places = {dim.name: set(map(claimed.index, dim.signs)) for dim in plain}
     for dim in (dim for dim in plain if len(places[dim.name]) > 1):
         conflict = f"has a dimension {dim.name} that is {_claims(dim)}"
         if not named:
