@@ -28,7 +28,7 @@ BLOW_UP = 4.0
 KEPT_DISSIPATION = 0.05
 # A stabiliser this many times the bulk's curvature ends a run, if after the first steps the energy's fall
 # and the dissipation still disagree by this share. The last figure loses the energy in round-off.
-STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 100.0, 50, 0.05
+STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 1e3, 50, 0.05
 DROWNING_STABILISER = 1e8
 
 
