@@ -1,6 +1,9 @@
 """This checkout's time on the four problems, over that of an earlier commit. Run it on a quiet machine.
 
 python benchmarks/baseline.py COMMIT [PAIRS]
+
+The two versions run at once on one core, and each counts its own processor time. So they meet the same
+changes of the machine's speed, which would otherwise drown a difference of a few percent.
 """
 
 import os
@@ -15,12 +18,13 @@ from problems import PROBLEMS
 ROOT = Path(__file__).resolve().parents[1]
 # Each version has a process of its own, which runs the problems that it is sent.
 SERVER = """
-import sys, time, heqcore as heq
+import os, sys, time, heqcore as heq
+os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 from problems import PROBLEMS
 for name in sys.stdin:
-    problem, began = PROBLEMS[name.strip()], time.perf_counter()
+    problem, began = PROBLEMS[name.strip()], time.process_time()
     result = heq.simulate(problem.model, problem.grid, problem.initial, t_end=problem.t_end, threads=1)
-    print(time.perf_counter() - began, int(result.transforms), flush=True)
+    print(time.process_time() - began, int(result.transforms), flush=True)
 """
 
 
@@ -35,10 +39,11 @@ def serve(folder: Path | str) -> subprocess.Popen[str]:
     )
 
 
-def run(server: subprocess.Popen[str], name: str) -> list[float]:
-    """The seconds and the transforms of one run."""
-    print(name, file=server.stdin, flush=True)
-    return [float(word) for word in server.stdout.readline().split()]
+def run(name: str, *servers: subprocess.Popen[str]) -> np.ndarray:
+    """The seconds and the transforms of one run on each server."""
+    for server in servers:
+        print(name, file=server.stdin, flush=True)
+    return np.array([server.stdout.readline().split() for server in servers], float)
 
 
 def compare(earlier: str, name: str, pairs: int) -> None:
@@ -46,10 +51,8 @@ def compare(earlier: str, name: str, pairs: int) -> None:
     # Where a process's arrays lie changes its speed, so both start again every few pairs.
     while len(ratios) < pairs:
         with serve(ROOT) as new, serve(earlier) as old:
-            run(new, name), run(old, name)  # Compiling is left out.
-            for order in ((new, old), (old, new)) * 2:
-                costs = {server: run(server, name) for server in order}
-                ratios.append(np.divide(costs[new], costs[old]))
+            run(name, new, old)  # Compiling is left out.
+            ratios += [np.divide(*run(name, new, old)) for _ in range(2)]
     low, median, high = np.percentile(ratios, [25, 50, 75], axis=0)
     print(
         f"{PROBLEMS[name].title}: time {median[0]:.3f} (quartiles {low[0]:.3f} and {high[0]:.3f}), "
@@ -63,4 +66,4 @@ if __name__ == "__main__":
         archive = subprocess.check_output(["git", "archive", sys.argv[1], "heqcore"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         for name in PROBLEMS:
-            compare(folder, name, int(sys.argv[2]) if sys.argv[2:] else 40)
+            compare(folder, name, int(sys.argv[2]) if sys.argv[2:] else 12)
