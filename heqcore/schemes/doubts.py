@@ -20,7 +20,7 @@ LARGE_DEFECT, LARGE_GAP = 0.01, 0.05
 LONG_STEP = 3.0
 # Taking the mobility between points as the harmonic mean, not the arithmetic, may remove this share of the
 # dissipation. Beyond it, errors of a percent or more were seen in fields that looked smooth.
-STEEP_MOBILITY = 0.4
+STEEP_MOBILITY = 1 / 3
 
 
 def find_doubts(driver: Driver, method: Method) -> list[str]:
