@@ -60,7 +60,8 @@ def test_the_lowest_versions_pass_a_smoke_test(tmp_path):
             text=True,
         )
         assert done.returncode == status, f"{line}\n{done.stdout}{done.stderr}"
-        assert program != "heq" or status or not done.stderr, f"{line}\n{done.stderr}"
+        complaints = re.sub(r"Note: .* add --zyx\.\n", "", done.stderr)
+        assert program != "heq" or status or not complaints, f"{line}\n{done.stderr}"
         return done.stdout + done.stderr
 
     for command in ("", "init", "run", "sweep", "status", "clean", "plot", "movie", "export", "schema"):
