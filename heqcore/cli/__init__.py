@@ -39,7 +39,7 @@ def _options(
 
 def schema() -> None:
     """Print the JSON Schema of run and sweep files, for editors."""
-    from heqcore.runs.schema import json_schema
+    from heqcore.runfiles.schema import json_schema
 
     typer.echo(json_schema())
 

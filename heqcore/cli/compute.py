@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from heqcore.cli.messages import list_runs, plural, size
+from heqcore.cli.messages import list_runs, plural, say, size
 from heqcore.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,6 +21,12 @@ Settings = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in time.dt=0.01. May be repeated."),
 ]
 Recompute = Annotated[bool, typer.Option("--recompute", help="Start afresh, whatever is already done.")]
+RecomputeOutdated = Annotated[
+    bool,
+    typer.Option(
+        "--recompute-outdated", help="Compute again only what an earlier revision of the numerics did."
+    ),
+]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Only show what would be computed, and its memory and disk.")
 ]
@@ -42,26 +48,31 @@ def run(
     settings: Settings = None,
     threads: Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")] = None,
     recompute: Recompute = False,
+    recompute_outdated: RecomputeOutdated = False,
     dry_run: DryRun = False,
     checkpoint_seconds: Checkpoints = None,
     progress: Progress = None,
 ) -> None:
     """Run one simulation. The same command resumes an interrupted one."""
     from heqcore import runs
+    from heqcore.runs.inspection import outdated_note
 
     spec = runs.resolve(runs.read_document(file).override(runs.parse_settings(settings or [])))
     output = output or file.with_suffix(".zarr")
     if dry_run:
         spec.check_memory()
         spec.check_initial()
-        stored = runs.inspect_store(output)
-        same = stored.finished and (stored.trajectory, stored.extent) == (spec.trajectory, spec.extent)
-        if same and not recompute:
+        stored = runs.inspect_store(output, spec=spec)
+        same = (stored.trajectory, stored.extent) == (spec.trajectory, spec.extent)
+        if same and stored.finished and not (recompute or (recompute_outdated and stored.outdated)):
             typer.echo(f"Nothing to compute: {output} holds this run.")
+            say(outdated_note([stored]))
             return
         typer.echo(f"Would compute 1 run, to t = {spec.t_end:g}.")
         typer.echo(f"Memory: about {size(spec.memory_bytes())}. Disk: about {size(spec.disk_bytes())}.")
-        if stored.state != "missing" and not same:
+        if same and stored.message and not stored.finished:
+            typer.echo(f"{output} is {stored.state}: {stored.message}")
+        elif stored.state != "missing" and not same:
             typer.echo(f"{output} is in use; see: heq status {output}")
         return
     with _resumable(), runs.progress_bar(spec.t_end, progress) as report:
@@ -71,8 +82,10 @@ def run(
             threads=threads or runs.available_cores(),
             progress=report,
             recompute=recompute,
+            recompute_outdated=recompute_outdated,
             checkpoint_seconds=checkpoint_seconds,
         )
+    say(outdated_note([state]))
     for warning in state.warnings:
         typer.echo(f"Warning: {warning}", err=True)
     if state.state == "diverged":
@@ -109,6 +122,7 @@ def sweep(
     ] = None,
     settings: Settings = None,
     recompute: Recompute = False,
+    recompute_outdated: RecomputeOutdated = False,
     dry_run: DryRun = False,
     checkpoint_seconds: Checkpoints = None,
     progress: Progress = None,
@@ -123,7 +137,9 @@ def sweep(
         output = files[0].parent / f"{files[0].stem}.zarr"
     with _resumable():
         pool = choose_pool(workers=workers, scheduler=scheduler, cluster=cluster)
-        sweeps = Sweeps(files, output, store, pool, parse_settings(settings or []), recompute)
+        sweeps = Sweeps(
+            files, output, store, pool, parse_settings(settings or []), recompute, recompute_outdated
+        )
         if dry_run:
             _show_missing(sweeps)
             return
@@ -132,6 +148,7 @@ def sweep(
     counts = Counter(state.state for state in sweeps.states.values())
     list_runs(sweeps.remarks(), err=True)
     typer.echo(", ".join(f"{count:,} {state}" for state, count in sorted(counts.items())))
+    say(sweeps.outdated_note())
     typer.echo(f"Wrote {output}" if output else f"The runs are in {store}")
     if counts["failed"]:
         raise typer.Exit(FAILED)
@@ -143,6 +160,8 @@ def _show_missing(sweeps: "Sweeps") -> None:
     list_runs(
         f"{run.label}: memory {size(run.memory_bytes)}, disk {size(run.spec.disk_bytes())}" for run in missing
     )
+    say(sweeps.wrong_note().capitalize())
+    say(sweeps.outdated_note())
     memory = max((run.memory_bytes for run in missing), default=0)
     typer.echo(f"Memory: about {size(memory)} for the largest run; a worker computes one at a time.")
     disk = f"Disk: about {size(sum(run.spec.disk_bytes() for run in missing))} in {sweeps.store.folder}"

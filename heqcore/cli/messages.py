@@ -19,6 +19,12 @@ def size(count: float) -> str:
     return f"{count:.3g} {unit}"
 
 
+def say(line: str) -> None:
+    """Print a line, unless it is empty."""
+    if line:
+        typer.echo(line)
+
+
 def list_runs(lines: Iterable[str], err: bool = False, everything: bool = False) -> None:
     """Print an indented line for each run, or for the first few of very many."""
     lines = list(lines)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from heqcore.cli.messages import list_runs, plural, size
+from heqcore.cli.messages import list_runs, plural, say, size
 
 if TYPE_CHECKING:
     from heqcore.runs import StoreState
 
-# The last two are rare, so they are counted only when there are any.
-_STATES = ("done", "running", "diverged", "failed", "missing", "interrupted", "damaged")
+# The last three are rare, so they are counted only when there are any.
+_STATES = ("done", "running", "diverged", "failed", "missing", "interrupted", "damaged", "wrong")
 
 
 def status(
@@ -25,8 +25,8 @@ def status(
     store: Annotated[Path | None, typer.Option(metavar="DIR", help="With a file: as for heq sweep.")] = None,
     everything: Annotated[bool, typer.Option("--all", help="List every run, the done ones too.")] = False,
 ) -> None:
-    """Show which runs are done, running, diverged, failed or missing."""
-    from heqcore.sweeps.upkeep import DamagedOutput, survey
+    """Show which runs are done, running, diverged, failed or missing, and how many are outdated."""
+    from heqcore.sweeps.status import DamagedOutput, survey
 
     found = survey(path, output, store)
     runs = [(label, state) for label, state in found if not isinstance(state, DamagedOutput)]
@@ -39,6 +39,8 @@ def status(
 
 
 def _show_runs(runs: list[tuple[str, "StoreState"]], everything: bool) -> None:
+    from heqcore.runs.inspection import outdated_note
+
     counts = Counter("done" if state.state == "completed" else state.state for _, state in runs)
     shown = [state for index, state in enumerate(_STATES) if index < 5 or counts[state]]
     typer.echo(f"{plural(len(runs), 'run')}: " + ", ".join(f"{counts[state]} {state}" for state in shown))
@@ -49,6 +51,9 @@ def _show_runs(runs: list[tuple[str, "StoreState"]], everything: bool) -> None:
             text = f"{state.state}{reached}" + (f": {state.message}" if state.message else "")
             lines.append(f"{label}: {state.message if state.state == 'diverged' else text}")
     list_runs(lines, everything=everything)
+    if counts["wrong"]:
+        typer.echo("The command that made a wrong run computes it again.")
+    say(outdated_note(state for _, state in runs))
 
 
 def clean(

@@ -7,14 +7,17 @@ import struct
 import threading
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from heqcore.kernels.loop import Loop, Uniform
+from heqcore.kernels.arguments import Record
+from heqcore.kernels.loop import Group, Loop, PerPoint, Uniform
 from heqcore.kernels.machine import WIDTH
 from heqcore.kernels.team import together
+
+Positional = np.ndarray | Record | None
 
 _compiling = threading.local()
 _pack_float = struct.Struct("d").pack
@@ -33,7 +36,8 @@ class Kernel:
     as an array of traced values, and writes to it by assignment. None passes through. A keyword that
     is a float or an array is the same at all points; any other keyword is a constant of the compiled
     code. The function may return a dict of values to sum over the points, or to reduce as their
-    wrapper says (``Total``, ``Max``, ``Min``).
+    wrapper says (``Total``, ``Max``, ``Min``). Arguments may be grouped in a ``Record``, and those that
+    are annotated with ``Axes`` are checked against them when the function is compiled.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -42,7 +46,7 @@ class Kernel:
         self._loop = functools.lru_cache(maxsize=64)(self._compile)
         self._calls: dict[tuple[Any, ...], tuple[Call, list[Any]]] = {}
 
-    def __call__(self, *arrays: np.ndarray | None, threads: int = 1, **keywords: Any) -> dict[str, Any]:
+    def __call__(self, *arrays: Positional, threads: int = 1, **keywords: Any) -> dict[str, Any]:
         constants = _take_uniforms(keywords)
         # A solver passes the same array objects again and again, so their addresses are looked up once.
         key = (threads, *map(id, arrays), *keywords.items())
@@ -58,26 +62,40 @@ class Kernel:
         call.run()
         return {name: part.copy() if part.ndim else part[()] for name, part in call.results.items()}
 
-    def bind(self, *arrays: np.ndarray | None, threads: int = 1, **keywords: Any) -> "Call":
+    def bind(self, *arrays: Positional, threads: int = 1, **keywords: Any) -> "Call":
         """The same call, ready to run again and again at almost no cost in Python."""
         for name, value in keywords.items():
-            if isinstance(value, np.ndarray) and not (value.dtype == float and value.flags.c_contiguous):
+            if not all(array.dtype == float and array.flags.c_contiguous for array in _arrays_in([value])):
                 raise ValueError(f"{name} must be a contiguous array of floats to be read at each run")
         constants = _take_uniforms(keywords)
         call = self._prepare(arrays, threads, keywords)
         call.buffers, call.arrays = constants, arrays
         return call
 
-    def _prepare(self, arrays: Sequence[np.ndarray | None], threads: int, keywords: dict[str, Any]) -> "Call":
-        shapes = tuple(None if array is None else (array.shape[:-1], array.itemsize) for array in arrays)
-        loop = functools.partial(self._loop, shapes, tuple(keywords.items()))
-        return Call(loop, [array for array in arrays if array is not None], threads)
+    def _prepare(self, arrays: Sequence[Positional], threads: int, keywords: dict[str, Any]) -> "Call":
+        layouts: tuple[Any, ...] = tuple(map(_layout, arrays))
+        loop = functools.partial(self._loop, layouts, tuple(keywords.items()))
+        return Call(loop, list(_arrays_in(arrays)), threads)
 
     def _compile(self, shapes: tuple[Any, ...], keywords: tuple[Any, ...], width: int) -> Loop:
         start = time.perf_counter()
         loop = Loop(self._function, shapes, dict(keywords), width)
         _compiling.seconds = compile_seconds() + time.perf_counter() - start
         return loop
+
+
+def _layout(argument: Positional) -> PerPoint | Group | None:
+    if isinstance(argument, Record):
+        return Group(type(argument), tuple((name, _layout(inner)) for name, inner in vars(argument).items()))
+    return None if argument is None else PerPoint(argument.shape[:-1], argument.itemsize)
+
+
+def _arrays_in(arguments: Iterable[Any]) -> Iterator[np.ndarray]:
+    for argument in arguments:
+        if isinstance(argument, Record):
+            yield from _arrays_in(vars(argument).values())
+        elif isinstance(argument, np.ndarray):
+            yield argument
 
 
 def _take_uniforms(keywords: dict[str, Any]) -> list[Any]:
@@ -90,6 +108,10 @@ def _take_uniforms(keywords: dict[str, Any]) -> list[Any]:
         elif isinstance(value, float):
             buffers.append(_pack_float(value))
             keywords[name] = _uniform(())
+        elif isinstance(value, Record):
+            attributes = vars(value).copy()
+            buffers += _take_uniforms(attributes)
+            keywords[name] = Group(type(value), tuple(attributes.items()))
     return buffers
 
 
@@ -100,7 +122,7 @@ class Call:
     """
 
     buffers: list[Any]
-    arrays: Sequence[np.ndarray | None] = ()
+    arrays: Sequence[Positional] = ()
     """Kept so that their memory stays."""
 
     def __init__(self, loop: Callable[[int], Loop], arrays: Sequence[np.ndarray], threads: int) -> None:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from heqcore.kernels.arguments import Record, check_axes
 from heqcore.kernels.machine import assemble
 from heqcore.kernels.trace import Trace, Value
 
@@ -38,13 +39,27 @@ class Uniform(NamedTuple):
     shape: tuple[int, ...]
 
 
+class PerPoint(NamedTuple):
+    """The leading shape and the item size of an array that runs over the points."""
+
+    shape: tuple[int, ...]
+    size: int
+
+
+class Group(NamedTuple):
+    """The class of a record, and what each of its attributes is."""
+
+    record: type[Record]
+    attributes: tuple[tuple[str, Any], ...]
+
+
 # For each kind of reduction: its start, LLVM's name for it, and how the results of two ranges join.
 _REDUCTIONS = {Max: (-math.inf, "fmax", np.maximum), Min: (math.inf, "fmin", np.minimum)}
 _SUM = (0.0, "fadd", np.add)
 
 
 class Loop:
-    """``function`` compiled for arrays of the given leading shapes and item sizes.
+    """``function`` compiled for arguments that are each a PerPoint, a Uniform, a Group or a constant.
 
     ``run`` takes a table of words, and the constants. The table has the address for the results and
     the range of points, then each array's address and leading strides.
@@ -53,7 +68,7 @@ class Loop:
     def __init__(
         self,
         function: Callable[..., Any],
-        arrays: Sequence[tuple[tuple[int, ...], int] | None],
+        arrays: Sequence[PerPoint | Group | None],
         keywords: Mapping[str, Any],
         width: int,
     ) -> None:
@@ -69,8 +84,9 @@ class Loop:
         """For each number among them, how those of two ranges combine."""
 
         self._results, self._begin, self._end = map(self._next_word, ("ptr", "i64", "i64"))
-        positional = [array and self._array(*array) for array in arrays]
-        named = {k: self._uniform(v.shape) if isinstance(v, Uniform) else v for k, v in keywords.items()}
+        positional = list(map(self._stand_in, arrays))
+        named = {name: self._stand_in(keyword) for name, keyword in keywords.items()}
+        check_axes(function, positional, named)
         for name, reduction in (function(*positional, **named) or {}).items():
             self._reduce(name, reduction)
         # Every load precedes every store, so an array may be both read and written.
@@ -88,6 +104,16 @@ class Loop:
         self.literals = np.array(list(trace.literals), float).tobytes()
         """They follow the uniform arguments among the constants."""
         self.run = assemble(self._source())
+
+    def _stand_in(self, argument: Any) -> Any:
+        """What the function is given for an argument."""
+        if isinstance(argument, PerPoint):
+            return self._array(*argument)
+        if isinstance(argument, Uniform):
+            return self._uniform(argument.shape)
+        if isinstance(argument, Group):
+            return argument.record(**{name: self._stand_in(inner) for name, inner in argument.attributes})
+        return argument
 
     def _set_up(self, instruction: str) -> str:
         name = f"%s{len(self._setup)}"

@@ -11,7 +11,7 @@ import struct
 import threading
 import time
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
@@ -144,6 +144,12 @@ class _Helper:
 _teams = threading.local()
 if hasattr(os, "register_at_fork"):  # Threads do not survive a fork.
     os.register_at_fork(after_in_child=lambda: vars(_teams).clear())
+
+
+def perform(operations: Iterable[Operation]) -> None:
+    """Run operations one after another."""
+    for operation in operations:
+        operation()
 
 
 def together(first: Operation, *others: Operation) -> None:

@@ -1,14 +1,12 @@
 """The pointwise part of a quadratized model, and its evaluation inside kernels."""
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
 
-from heqcore.kernels import Evaluator
+from heqcore.kernels import Evaluator, Number, Sums, Value
 from heqcore.models.auxiliary import OFFSET
 from heqcore.models.channels import POSITIONS, Channel, channels_in, partial
 
@@ -80,24 +78,30 @@ class Form:
 
 
 class Point:
-    """A form at the point that a kernel is tracing."""
+    """A form at the point that a kernel is tracing.
 
-    def __init__(self, form: Form, positions: Sequence[Any], offset: Any) -> None:
+    Its arrays hold traced values. ``values``, ``base`` and ``frozen`` have one for each variable, and
+    ``slopes`` a row of channels for each stage of the matrix ``a``.
+    """
+
+    def __init__(self, form: Form, positions: np.ndarray, offset: Number) -> None:
         self.form = form
         self._fixed = {OFFSET: offset} | {POSITIONS[a]: x for a, x in zip(form.axes, positions, strict=True)}
 
-    def at(self, values: Any) -> Evaluator:
+    def at(self, values: np.ndarray | list[Value]) -> Evaluator:
         """Evaluates expressions where the leading variables have these values."""
         return Evaluator(self._fixed | dict(zip(self.form.variables, values, strict=False)))
 
-    def consistent(self, channels: Any) -> list[Any]:
+    def consistent(self, channels: np.ndarray) -> list[Value]:
         """The channels, followed by the auxiliary variables as they are defined."""
         values = list(channels[: len(self.form.channels)])
         for definition in self.form.definitions:
             values.append(self.at(values)(definition))
         return values
 
-    def all_slopes(self, base: Any, slopes: Any, frozen: Any, a: Any) -> np.ndarray:
+    def all_slopes(
+        self, base: np.ndarray, slopes: np.ndarray, frozen: np.ndarray | None, a: np.ndarray
+    ) -> np.ndarray:
         """The slopes of every variable at each stage, from those of the channels: q' = ∇g · Ψ'.
 
         ∇g is taken at the stage values, base + a × slopes, or at ``frozen`` if that is given.
@@ -111,7 +115,7 @@ class Point:
             slopes = np.hstack([slopes, column])
         return slopes
 
-    def potentials(self, values: Any, frozen: Any) -> list[Any]:
+    def potentials(self, values: np.ndarray, frozen: np.ndarray | None) -> list[Value]:
         """The modified density's total derivative in each channel: the paper's q ∂g/∂Φ and its like.
 
         For a scalar auxiliary variable it is the remainder's, still to be scaled.
@@ -129,7 +133,9 @@ class Point:
                 totals[index] = totals[index] + weight * linearised(derivative)
         return totals
 
-    def scalar_sums(self, base: Any, slopes: Any, frozen: Any, a: Any) -> dict[str, Any]:
+    def scalar_sums(
+        self, base: np.ndarray, slopes: np.ndarray, frozen: np.ndarray | None, a: np.ndarray
+    ) -> Sums:
         """For a scalar auxiliary variable, the remainder f and its slope ∇f · K at each stage."""
         if not self.form.scalar:
             return {}

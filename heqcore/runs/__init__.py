@@ -1,15 +1,21 @@
-"""One run: its file, the time loop, checkpoints, and the result in memory or in a store."""
+"""One run: the time loop, what it records, and its result in memory or in a store.
 
+What a program needs of the layers below is named here too.
+"""
+
+from heqcore.machine import available_cores
+from heqcore.runfiles import Document, RunSpec, parse_settings, read_document, resolve
 from heqcore.runs.api import run, simulate
-from heqcore.runs.document import Document, parse_settings, read_document
-from heqcore.runs.durable import StoppedError, run_into
-from heqcore.runs.files import BusyError, atomic_directory, locked
-from heqcore.runs.machine import available_cores
-from heqcore.runs.packed import PackedRun
+from heqcore.runs.inspection import inspect_store, open_result, remove_store
+from heqcore.runs.interrupts import StoppedError
 from heqcore.runs.progress import progress_bar
-from heqcore.runs.spec import RunSpec, resolve
-from heqcore.runs.store import StoreState, inspect_store, open_result, remove_store
-from heqcore.runs.variables import FORMAT_VERSION, long_names, package_versions
+from heqcore.runs.stored_run import run_into
+from heqcore.stores import StoreState
+from heqcore.stores.folders import atomic_directory
+from heqcore.stores.json_layout import PackedRun
+from heqcore.stores.locks import BusyError, locked
+from heqcore.stores.variables import long_names
+from heqcore.versions import FORMAT_VERSION, package_versions
 
 __all__ = [
     "FORMAT_VERSION",

@@ -4,23 +4,24 @@ import json
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from heqcore.errors import HeqError, HeqWarning, InputError
+from heqcore.machine import available_cores, check_fit
 from heqcore.models import GradientFlow
-from heqcore.runs.document import read_document
-from heqcore.runs.durable import run_into
+from heqcore.runfiles.document import read_document
+from heqcore.runfiles.spec import RunSpec, resolve
+from heqcore.runs.forecast import log_notice
+from heqcore.runs.inspection import outdated_note
 from heqcore.runs.loop import advance
-from heqcore.runs.machine import available_cores, check_fit
 from heqcore.runs.progress import Report, progress_bar, reporting
 from heqcore.runs.record import Recording
-from heqcore.runs.result import summarise
-from heqcore.runs.spec import RunSpec, resolve
-from heqcore.runs.store import examine, open_result
+from heqcore.runs.stored_run import run_into
+from heqcore.runs.summary import summarise
 from heqcore.space import Grid
+from heqcore.stores import Store
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -81,15 +82,24 @@ def run(
     threads: int | None = None,
     progress: bool | None = None,
     recompute: bool = False,
+    recompute_outdated: bool = False,
 ) -> "xr.Dataset":
     """Run a run file, given by its path or as a mapping, with ``overrides`` by dotted key.
 
     With ``output``, the run goes into that store as with ``heq run``: it writes checkpoints, resumes,
-    and does nothing if the store is finished, unless ``recompute`` is set. The Dataset then reads the
-    store lazily, and raises an error if the values that it needs have been replaced or deleted since.
+    and does nothing if the store is finished, unless ``recompute`` is set, or ``recompute_outdated`` is and
+    an earlier revision of the numerics computed it. The Dataset then reads the store lazily, and
+    raises an error if the values that it needs have been replaced or deleted since.
     """
     document = read_document(spec).override(overrides or {})
-    return _execute(resolve(document), output, threads, progress, recompute)
+    return _execute(
+        resolve(document),
+        output,
+        threads,
+        progress,
+        recompute=recompute,
+        recompute_outdated=recompute_outdated,
+    )
 
 
 def _execute(
@@ -97,7 +107,7 @@ def _execute(
     output: str | os.PathLike[str] | None,
     threads: int | None,
     progress: bool | None,
-    recompute: bool = False,
+    **options: Any,
 ) -> "xr.Dataset":
     if threads is None:
         threads = available_cores()
@@ -107,11 +117,13 @@ def _execute(
         if output is None:
             result = _in_memory(spec, int(threads), report)
         else:
-            run_into(spec, output, threads=int(threads), progress=report, recompute=recompute)
-            result = open_result(output)
-            stored = examine(Path(output), verify=False)
+            run_into(spec, output, threads=int(threads), progress=report, **options)
+            store = Store(output)
+            result, stored = store.open(), store.examine(verify=False)
             if (stored.trajectory, stored.extent) != (spec.trajectory, spec.extent):
                 raise HeqError(f"another command replaced {output} as this run ended; give each its own path")
+            if note := outdated_note([stored]):
+                log_notice(note)
             result.update(result[[name for name in result if name not in spec.field_names]].compute())
     for message in (result["message"].values.item(), *json.loads(result.attrs["warnings"])):
         if message:

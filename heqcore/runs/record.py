@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from heqcore.runs.variables import SERIES
 from heqcore.schemes import Integrator
+from heqcore.stores.variables import SERIES
+from heqcore.versions import this_release
 
 
 class Recording:
@@ -25,6 +26,7 @@ class Recording:
         self.times_done = 0
         self.snapshots_done = 0
         self.wall_seconds = 0.0
+        self.origin = this_release()
 
     def due(self, t_end: float) -> float:
         """The time of the next output."""

@@ -2,89 +2,46 @@
 
 import math
 import operator
-from typing import Any
 
 import numpy as np
 
+from heqcore.diagnostics.stall import StallWatch
+from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
+from heqcore.discrete.state import Reading, State
+from heqcore.discrete.system import System
 from heqcore.kernels import Kernel
-from heqcore.models.channels import Channel
-from heqcore.schemes.control import Controller
-from heqcore.schemes.driver import Driver
-from heqcore.schemes.evidence import Allowance
 from heqcore.schemes.method import Method
-from heqcore.schemes.preconditioner import stiffness
 from heqcore.schemes.runge_kutta import RungeKutta
-from heqcore.schemes.solver import UNSOLVED, StepFailure
-from heqcore.schemes.stages import Problem, Stages
-from heqcore.schemes.stall import StallWatch
-from heqcore.schemes.state import Reading, State
 from heqcore.schemes.step import Step
-from heqcore.schemes.system import System
+from heqcore.schemes.step_size import StepSizeController
+from heqcore.schemes.stepper import Stepper
 from heqcore.schemes.tableaux import antiderivative, fitting, integration, legendre_values
+from heqcore.solvers import make_stages
+from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.solver import UNSOLVED, StepFailure
+from heqcore.solvers.stages import Defect, Problem
 
 # The stage equations are solved to this share of the tolerance. The estimate is of the polynomial
 # between steps, and the steps' ends are far more accurate, so the solver's error is what adds up.
 SOLVER_SHARE = 0.02
 # A rise of the energy below this share of its terms is round-off.
 ENERGY_ROUND_OFF = 4e-15
-# The preconditioner's filter may shrink the error estimate by this much more than the softest point's would.
-FILTER_TRUST = 100.0
 
 
 @Kernel
-def _error(
-    slopes: Any,
-    rate: Any,
-    last_slopes: Any,
-    linear: Any,
-    conductance: Any,
-    gains: Any,
-    weights: Any,
-    *,
-    at_start: Any,
-    at_end: Any,
-    rate_factor: Any,
-    gain: Any,
-    channels: tuple[Channel, ...],
-    rates: Any,
-    shifts: Any,
-    least: Any,
-    soft_rates: Any,
-    soft_shifts: Any,
-) -> dict[str, Any]:
-    """The polynomial's defect at the start of the step, turned into an error and filtered in stiff modes.
-
-    The same filter on the slopes tells by how much the preconditioner shrinks motion of their kind.
-
-    The ``bounds`` have only the filter of the softest point. Where ``rate`` is not the slope of the last
-    polynomial, as with Gauss, they use that slope, since stiff modes would swamp the rate.
-    """
-    z = np.array(stiffness(channels, linear, conductance, gains, shifts, rates, least))
-    damping = 1 / (1 + gain * abs(z))
-    errors = gain * damping * (at_start @ slopes - rate_factor * rate)
-    softest = np.array(stiffness(channels, linear, conductance, gains, soft_shifts, soft_rates, 0.0))
-    before = rate_factor * rate if last_slopes is None else at_end @ last_slopes
-    bounds = gain * (at_start @ slopes - before) / (1 + gain * softest)
-    return {
-        "errors": weights[()] * errors * errors,
-        "bounds": weights[()] * bounds * bounds,
-        "motion": (slopes[-1] ** 2).sum(),
-        "damped_motion": ((damping * slopes[-1]) ** 2).sum(),
-    }
-
-
-@Kernel
-def _interpolate(out: Any, base: Any, slopes: Any, *, weights: Any) -> None:
+def _interpolate(out: FieldModes, base: FieldModes, slopes: StageModes, *, weights: PerStage) -> None:
     out[...] = base + weights @ slopes
 
 
-class AdaptiveSteps(Driver):
+class AdaptiveSteps(Stepper):
     """Keeps the error of each step's polynomial below the tolerance, relative to each field's fluctuation.
+
+    This is defect control: the error is estimated from how far the collocation polynomial misses the equation
+    at the start of the step. The same polynomial is the dense output.
 
     Each step starts with the auxiliary variables as defined, and is refused if it raises the energy.
     """
 
-    SAVED = ("t", "tally", "system", "history", "engine", "controller", "peaks", "understatement", "watch")
     USUAL_CURE = "Check the model's stiffest terms there, and that the grid resolves the field."
 
     def __init__(self, system: System, fields: np.ndarray, method: Method) -> None:
@@ -93,25 +50,27 @@ class AdaptiveSteps(Driver):
         super().__init__(system, fields, 2, watch)
         self._tolerance = method.tolerance
         self._solver_tolerance = method.solver_tolerance or SOLVER_SHARE * method.tolerance
-        self._allowance = Allowance(
+        self._residual_test = ResidualTest(
             system, self.initial, max(method.tolerance, self._solver_tolerance / SOLVER_SHARE)
         )
-        self.engine = RungeKutta(system, method.tableau, self._solver_tolerance, self._allowance)
+        self.engine = RungeKutta(system, method.tableau, self._solver_tolerance, self._residual_test)
         self._nodes = nodes = method.tableau.nodes
-        self.controller = Controller(len(nodes) + 1, method.max_dt or math.inf)
+        self.controller = StepSizeController(len(nodes) + 1, method.max_dt or math.inf)
         degree = len(nodes) - 1
         self._at_start, self._at_end = legendre_values(np.arange(2.0), degree) @ fitting(nodes, degree)
         self._ends_on_node = nodes[-1] > 1 - 1e-12
         # The defect vanishes at the nodes; its largest integral, for a defect of 1 at the start.
-        self._gain = float(np.abs(integration(np.append(0.0, nodes), np.append(nodes, 1.0))[:, 0]).max())
+        self._gamma = float(np.abs(integration(np.append(0.0, nodes), np.append(nodes, 1.0))[:, 0]).max())
         self._antiderivative = antiderivative(nodes)
-        self._rate_stage = Stages(system, np.zeros((1, 1)))
+        self._rate_stage = make_stages(system, np.zeros((1, 1)))
         self._rate = system.allocate(1, slopes=True)
         self.peaks = self.history.reading.fluctuations.copy()
-        self.understatement = 0.0
-        """For each unit of Δt, the factor by which a correction understates the error in slow motion.
+        """The largest fluctuation of each field so far."""
+        self.error_amplification = 0.0
+        """For each unit of Δt, by what factor the solver's error in slow motion exceeds its last correction.
 
-        An interface slides at almost no cost, where the preconditioner assumes the wells' curvature.
+        An interface slides at almost no cost, but the preconditioner assumes the curvature of the wells.
+        So it damps that motion, and a small correction can hide a large error.
         """
 
     def take_step(self, t_end: float) -> None:
@@ -135,11 +94,11 @@ class AdaptiveSteps(Driver):
             self.tally.rejections += 1
             controller.reject(dt, error)
             if controller.dt < max(1e-13 * self.t, 1e-30 * t_end):
-                violation = violation or engine.stages.find_problem(problem)
+                violation = violation or engine.stages.find_violation(problem)
                 symptom = violation.text if violation else symptom
                 raise self.diverged(f"{symptom}, even with Δt = {dt:.3g}", self.diagnose(violation))
 
-        controller.accept(dt, estimate, engine.solver.effort / history.reading.hardness)
+        controller.accept(dt, estimate, engine.solver.last_iterations / history.reading.sqrt_condition)
         self.watch.count(dt, max(map(operator.truediv, step.changes.tolist(), self._step_scales)))
         self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
         self.record(step, dt, step.reading.modified_energy - history.reading.modified_energy)
@@ -170,7 +129,7 @@ class AdaptiveSteps(Driver):
 
     def _first_dt(self, rate: np.ndarray, t_end: float) -> float:
         reading = self.history.reading
-        speeds = np.sqrt((rate * rate) @ self.system.space.weights)
+        speeds = np.sqrt(self.system.space.mean_squares(rate))
         pace = (
             speeds
             / np.where(reading.fluctuations > 1e-12 * reading.size, reading.fluctuations, reading.size or 1)
@@ -179,10 +138,10 @@ class AdaptiveSteps(Driver):
 
     def _solve(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> float:
         """Solve the stage equations, and return the step's error in units of the tolerance."""
-        engine, system = self.engine, self.system
+        engine = self.engine
         scales = least_scales = self._step_scales = self._scales()
-        self._allowance.begin_step(self.t, scales)
-        caution = max(1.0, self.understatement * problem.dt, math.sqrt(problem.reading.hardness))
+        self._residual_test.begin_step(self.t, scales)
+        caution = max(1.0, self.error_amplification * problem.dt, math.sqrt(problem.reading.sqrt_condition))
 
         def target(slopes: list[float]) -> list[float]:
             nonlocal scales
@@ -193,19 +152,11 @@ class AdaptiveSteps(Driver):
         if not engine.solver.iterate(problem, target, limit=30, patience=6):
             raise StepFailure(UNSOLVED)
         last_slopes = engine.last_slopes.coefficients if engine.last_dt and not self._ends_on_node else None
-        sums = _error(
-            *(problem.slopes.coefficients, rate, last_slopes),
-            *(system.linear, system.conductance, system.gains, system.space.weights),
-            at_start=self._at_start,
-            at_end=self._at_end * (problem.dt / (engine.last_dt or 1.0)),
-            rate_factor=problem.dt / rate_dt,
-            gain=self._gain,
-            threads=system.threads,
-            **engine.stages.preconditioner(problem),
-        )
-        if sums["damped_motion"]:
-            self.understatement = (math.sqrt(sums["motion"] / sums["damped_motion"]) - 1) / problem.dt
-        errors = np.sqrt(np.maximum(sums["errors"], sums["bounds"] / FILTER_TRUST**2))
+        at_end = self._at_end * (problem.dt / (engine.last_dt or 1.0))
+        defect = Defect(self._at_start, at_end, problem.dt / rate_dt, self._gamma)
+        errors, damping = engine.stages.estimate_error(problem, defect, rate, last_slopes)
+        if damping is not None:
+            self.error_amplification = (damping - 1) / problem.dt
         return float((errors / scales).max() / self._tolerance)
 
     def _finish(self, problem: Problem) -> Step:

@@ -1,23 +1,18 @@
 """What a run will cost, estimated before it starts."""
 
 import math
-from typing import TYPE_CHECKING
 
+from heqcore.models import GradientFlow
 from heqcore.schemes.method import Method
+from heqcore.solvers.anderson import MIXING_DEPTH
 from heqcore.space import Grid
-
-if TYPE_CHECKING:
-    from heqcore.models import GradientFlow
-
-# How many earlier iterates Anderson mixing keeps.
-MIXING_DEPTH = 5
 
 
 def _stages(method: Method) -> int:
     return method.tableau.stages if method.tableau else 1
 
 
-def memory_bytes(model: "GradientFlow", grid: Grid, method: Method) -> int:
+def memory_bytes(model: GradientFlow, grid: Grid, method: Method) -> int:
     """The size of the solver's arrays, with those of the steps that start a run or end it between steps."""
     form = model.derive(grid.ndim).energy.form
     fields, channels = len(model.field_names), len(form.channels)
@@ -33,7 +28,7 @@ def memory_bytes(model: "GradientFlow", grid: Grid, method: Method) -> int:
     return math.ceil(8 * grid.size * arrays)
 
 
-def relative_cost(model: "GradientFlow", grid: Grid, method: Method, t_end: float) -> float:
+def relative_cost(model: GradientFlow, grid: Grid, method: Method, t_end: float) -> float:
     """Roughly the points transformed in the whole run; good for putting runs in order."""
     steps = 1000 if method.dt is None else t_end / method.dt + 1
     # Few steps are large steps, and those take more iterations.

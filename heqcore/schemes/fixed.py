@@ -4,18 +4,19 @@ import functools
 
 import numpy as np
 
-from heqcore.schemes.driver import Driver
-from heqcore.schemes.evidence import Allowance
+from heqcore.diagnostics.posedness import Cause
+from heqcore.diagnostics.stall import SHORTER_STEPS, StallWatch
+from heqcore.discrete.state import Reading, State
+from heqcore.discrete.system import System
 from heqcore.schemes.formulas import bdf, crank_nicolson
 from heqcore.schemes.method import Method, step_time
 from heqcore.schemes.multistep import Multistep
 from heqcore.schemes.runge_kutta import RungeKutta
-from heqcore.schemes.solver import StepFailure
-from heqcore.schemes.stall import SHORTER_STEPS, StallWatch
-from heqcore.schemes.state import Reading, State
 from heqcore.schemes.step import Step
-from heqcore.schemes.system import Cause, System
+from heqcore.schemes.stepper import Stepper
 from heqcore.schemes.tableaux import radau
+from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.solver import StepFailure
 
 SOLVER_TOLERANCE = 1e-12
 # The hidden error is a worst case, and is mostly far above the true one, so it has a tolerance of its own.
@@ -32,10 +33,8 @@ STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 1e3, 50, 0.05
 DROWNING_STABILISER = 1e8
 
 
-class FixedSteps(Driver):
+class FixedSteps(Stepper):
     """Keeps to the times n Δt. Any other time is reached by a side step, which leaves the history alone."""
-
-    SAVED = ("t", "tally", "system", "history", "engine", "lyapunov", "watch")
 
     def __init__(self, system: System, fields: np.ndarray, method: Method, overdamping: float = 1.0) -> None:
         """``overdamping`` is a linear scheme's stabiliser over the energy's curvature in the bulk."""
@@ -45,8 +44,8 @@ class FixedSteps(Driver):
         self._steps = formula.steps if formula else 1
         super().__init__(system, fields, self._steps + 1, StallWatch(None, None))
         tolerance = method.solver_tolerance or SOLVER_TOLERANCE
-        self._allowance = Allowance(system, self.initial, max(HIDDEN_TOLERANCE, 50 * tolerance))
-        self._accuracy = tolerance, self._allowance
+        self._residual_test = ResidualTest(system, self.initial, max(HIDDEN_TOLERANCE, 50 * tolerance))
+        self._accuracy = tolerance, self._residual_test
         self.engine: Multistep | RungeKutta
         if formula:
             self.engine = Multistep(system, formula, method.predictor or 1, method, *self._accuracy)
@@ -157,7 +156,7 @@ class FixedSteps(Driver):
             engine.forget()
         reading = self.history.previous_reading if back else self.history.reading
         steps = self.history.count - 1 - back
-        self._allowance.begin_step(steps * self._dt, reading.fluctuations.tolist())
+        self._residual_test.begin_step(steps * self._dt, reading.fluctuations.tolist())
         # Once an unstable scheme has gained energy, its equations are not worth a long search.
         engine.solver.persistent = self._stable or self._excess(self.history.reading) < 0.01
         try:
@@ -190,7 +189,10 @@ class FixedSteps(Driver):
         return (modified_energy + system.read(self.spare).modified_energy) / 2
 
     def _relax(self, step: Step, state: State, before: float, two_level: bool) -> tuple[Reading, float]:
-        """Pull q toward g(Φ) as far as the energy law allows. Returns the reading and the law's energy."""
+        """Pull q toward g(Φ) as far as the energy law allows. Returns the reading and the law's energy.
+
+        This is the relaxation of Jiang, Zhang and Zhao, J. Comput. Phys. 456 (2022).
+        """
         reading = step.reading
         energy = self._two_level_energy if two_level else lambda modified, share=0.0: modified
         unrelaxed = energy(reading.modified_energy)

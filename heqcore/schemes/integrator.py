@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from heqcore import kernels
+from heqcore.diagnostics.posedness import immobile_jump
+from heqcore.discrete.system import System
 from heqcore.models import GradientFlow
+from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
-from heqcore.schemes.doubts import find_doubts
-from heqcore.schemes.driver import Tally
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.method import Method
-from heqcore.schemes.state import pack, unpack
-from heqcore.schemes.system import System
+from heqcore.schemes.stepper import Tally
+from heqcore.schemes.warnings import find_warnings
 from heqcore.space import Grid
 
 
@@ -34,7 +35,7 @@ class Integrator:
     ) -> None:
         with np.errstate(all="ignore"):
             self._system, overdamping = _discretise(model, grid, method, fields, threads)
-            self._driver = (
+            self._stepper = (
                 AdaptiveSteps(self._system, fields, method)
                 if method.adaptive
                 else FixedSteps(self._system, fields, method, overdamping)
@@ -45,11 +46,11 @@ class Integrator:
 
     @property
     def t(self) -> float:
-        return self._driver.t
+        return self._stepper.t
 
     @property
     def tally(self) -> Tally:
-        tally, space = self._driver.tally, self._system.space
+        tally, space = self._stepper.tally, self._system.space
         tally.transforms += space.transforms
         space.transforms = 0
         return tally
@@ -62,12 +63,12 @@ class Integrator:
     def step(self, t_end: float) -> None:
         """Take one step, never past ``t_end``. After DivergedError, the last good state is still in place."""
         with np.errstate(all="ignore"):
-            self._driver.step(float(t_end))
+            self._stepper.step(float(t_end))
 
     def sample(self, t: float) -> Sample:
         """The solution at a time within the last step. It does not change the steps to come."""
         with np.errstate(all="ignore"):
-            state, reading = self._driver.state_at(float(t))
+            state, reading = self._stepper.state_at(float(t))
         fields = self._system.model_fields(state, self._fields)
         means = self._system.in_model_basis(reading.means)
         return Sample(fields, float(reading.energy), float(reading.modified_energy), means)
@@ -75,19 +76,37 @@ class Integrator:
     def state(self) -> dict[str, np.ndarray]:
         """All that ``restore`` needs to go on bit for bit, on the same kind of processor."""
         _ = self.tally
-        return pack(self._driver)
+        return checkpoint.solver_arrays(self._stepper, self._method)
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         self._system.space.transforms = 0
-        unpack(self._driver, state)
+        checkpoint.restore_solver(self._stepper, self._method, state)
 
     def warnings(self) -> list[str]:
         """Reasons to doubt the run so far."""
         _ = self.tally
         with np.errstate(all="ignore"):
-            doubts = find_doubts(self._driver, self._method)
+            found = find_warnings(self._stepper, self._method)
         self._system.space.transforms = 0  # Looking is not part of the run's work.
-        return doubts
+        return found
+
+
+class Start(NamedTuple):
+    """What can be told of a run before its first step."""
+
+    energy: float
+    overdamping: float
+    """A linear scheme's stabiliser over the energy's curvature in the bulk."""
+    immobile_jump: bool
+
+
+def examine_start(model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray) -> Start:
+    """This takes the memory of one state, and not that of a solver."""
+    with np.errstate(all="ignore"):
+        system, overdamping = _discretise(model, grid, method, fields, 1)
+        state = system.allocate()
+        reading = system.start(fields, state)
+        return Start(float(reading.energy), overdamping, bool(immobile_jump(system, state.values)))
 
 
 def _discretise(

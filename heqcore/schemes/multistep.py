@@ -1,25 +1,36 @@
-"""The multistep engine: predict Ψⁿ⁺¹, freeze N there, and correct by one linear solve."""
+"""The multistep engine, for the paper's Schemes 3.1 and 3.2: predict Ψⁿ⁺¹, freeze N there, and solve once."""
 
 import functools
 import itertools
-from typing import Any
+from typing import Annotated
 
 import numpy as np
 
-from heqcore.kernels import Call, Kernel, Max
+from heqcore.discrete.arrays import Positions, StageChannels, StageMatrix, Values
+from heqcore.discrete.state import History, State
+from heqcore.discrete.system import System
+from heqcore.kernels import Axes, Call, Kernel, Max, Number, Sums
 from heqcore.models.form import Form, Point
-from heqcore.schemes.evidence import Allowance
 from heqcore.schemes.formulas import Formula, extrapolation
 from heqcore.schemes.method import Method
-from heqcore.schemes.solver import Solver, StepFailure
-from heqcore.schemes.stages import Problem, Stages
-from heqcore.schemes.state import History, State
 from heqcore.schemes.step import Identity, Step, finish
-from heqcore.schemes.system import System
+from heqcore.solvers import make_solver
+from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.solver import StepFailure
+from heqcore.solvers.stages import Problem
+
+# A state's coefficients, or its values.
+StateRows = Annotated[np.ndarray, Axes("row", "point")]
 
 
 @Kernel
-def _combine_states(base: Any, frozen: Any, guess: Any, *states: Any, weights: Any) -> None:
+def _combine_states(
+    base: StateRows | None,
+    frozen: StateRows | None,
+    guess: Annotated[np.ndarray, Axes("leading_row", "point")],
+    *states: StateRows,
+    weights: Annotated[np.ndarray, Axes("output", "state")],
+) -> None:
     """Each of the first three that is given becomes a combination of the leading rows of ``states``."""
     for out, row in zip((base, frozen, guess), weights, strict=True):
         if out is not None:
@@ -37,8 +48,16 @@ def _start_weights(formula: Formula, prediction: tuple[float, ...], guess: tuple
 
 @Kernel
 def _next_iterate(
-    iterate: Any, base: Any, slopes: Any, positions: Any, *, form: Form, offset: Any, a: Any
-) -> dict[str, Any]:
+    iterate: Values,
+    base: Values,
+    slopes: StageChannels,
+    positions: Positions,
+    *,
+    form: Form,
+    offset: Number,
+    a: StageMatrix,
+) -> Sums:
+    """Replace the predictor's ``iterate`` by base + a K, with the slopes of q taken at the old one."""
     point = Point(form, positions, offset)
     sums = point.scalar_sums(base, slopes, iterate, a)
     new = base + (a @ point.all_slopes(base, slopes, iterate, a))[0]
@@ -51,8 +70,6 @@ def _next_iterate(
 class Multistep:
     """Steps of one formula, with the paper's predictor ``case``."""
 
-    SAVED = ("solver",)
-
     def __init__(
         self,
         system: System,
@@ -60,13 +77,13 @@ class Multistep:
         case: int,
         method: Method,
         tolerance: float,
-        allowance: Allowance,
+        residual_test: ResidualTest,
     ) -> None:
         self.system, self._formula, self._case, self._method = system, formula, case, method
         self._tolerance = tolerance
         self._sweeps = 0 if case == 1 else method.predictor_sweeps
-        self._stages = Stages(system, np.array([[formula.theta]]))
-        self.solver = Solver(self._stages, allowance)
+        self.solver = make_solver(system, np.array([[formula.theta]]), residual_test, linear=True)
+        self._stages = self.solver.stages
         self._base, self._frozen = system.allocate(), system.allocate()
         self._slopes = system.allocate(1, slopes=True)
         self._guess = self._slopes[0]
@@ -83,7 +100,7 @@ class Multistep:
 
     def forget(self) -> None:
         """Make the next step independent of all earlier ones."""
-        self.solver.contraction = 1.0
+        self.solver.forget()
 
     def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:
         formula, sweeps = self._formula, self._sweeps
@@ -95,7 +112,7 @@ class Multistep:
                 self._predict(problem, 2, sweeps)
             self.solver.solve(problem, self._tolerance)
         except StepFailure:
-            if not self.system.find_problem(self._frozen.values):
+            if not self.system.find_violation(self._frozen.values):
                 raise
             # So far only the prediction has left the energy's domain, so predict again from Ψⁿ.
             problem = self._pose(history, dt, back, (1.0,))
@@ -127,9 +144,10 @@ class Multistep:
         if self.system.form.scalar:
             self._base.scalar[...], self._frozen.scalar[...], _ = weights @ [state.scalar for state in states]
         # The weights sum to 1 only to round-off, which must not move the mass.
+        space = self.system.space
         for field in self._conserved:
-            self._base.coefficients[field, 0] = states[0].coefficients[field, 0]
-            self._guess.coefficients[field, 0] = 0
+            space.set_mean(self._base.coefficients[field], space.means(states[0].coefficients)[field])
+            space.set_mean(self._guess.coefficients[field], 0.0)
         reading = history.previous_reading if back else history.reading
         return Problem(self._base if combined else states[0], self._slopes, dt, reading, self._frozen)
 

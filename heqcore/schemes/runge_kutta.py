@@ -2,31 +2,34 @@
 
 import numpy as np
 
-from heqcore.schemes.evidence import Allowance
-from heqcore.schemes.guess import Guesser
-from heqcore.schemes.stages import Problem, Stages
-from heqcore.schemes.state import History, State
+from heqcore.discrete.state import History, State
+from heqcore.discrete.system import System
+from heqcore.schemes.starting_values import StartingValues
 from heqcore.schemes.step import Identity, Step, finish
-from heqcore.schemes.system import System
 from heqcore.schemes.tableaux import Tableau
-from heqcore.schemes.two_grid import TAIL, TwoGridSolver
+from heqcore.solvers import make_solver
+from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.stages import Problem
 
 
 class RungeKutta:
     """Steps of one tableau. ``even`` says that they are all of one size."""
 
-    SAVED = ("last_slopes", "last_dt", "guesser", "solver")
-
     def __init__(
-        self, system: System, tableau: Tableau, tolerance: float, allowance: Allowance, even: bool = False
+        self,
+        system: System,
+        tableau: Tableau,
+        tolerance: float,
+        residual_test: ResidualTest,
+        even: bool = False,
     ) -> None:
         self.system, self.tableau, self._tolerance = system, tableau, tolerance
-        self.stages = Stages(system, tableau.a)
-        self.solver = TwoGridSolver(self.stages, allowance)
+        self.solver = make_solver(system, tableau.a, residual_test, linear=False)
+        self.stages = self.solver.stages
         self.slopes = system.allocate(tableau.stages, slopes=True)
         self.last_slopes = system.allocate(tableau.stages, slopes=True)
         self.last_dt = 0.0
-        self.guesser = Guesser(self.stages, tableau.nodes, even)
+        self.starting_values = StartingValues(self.stages, tableau.nodes, even)
         # ½ Σ m_ij (K_i, B K_j) is a sum over m's eigenvectors d of λ (F(Ψⁿ + d)/2 + F(Ψⁿ − d)/2 − Fⁿ).
         values, vectors = tableau.damping
         self._identity = Identity(
@@ -35,13 +38,13 @@ class RungeKutta:
 
     def forget(self) -> None:
         """Make the next step independent of all earlier ones."""
-        self.last_dt, self.solver.contraction, self.solver.effort = 0.0, 1.0, 0
-        self.solver.allowed_tail = TAIL
+        self.last_dt = 0.0
+        self.solver.forget()
 
     def pose(self, history: History, dt: float, back: int = 0) -> Problem:
         """The stage equations from ``history.state(back)``, with a first guess."""
         if self.last_dt:
-            self.guesser.guess(self.slopes, self.last_slopes, dt / self.last_dt)
+            self.starting_values.guess(self.slopes, self.last_slopes, dt / self.last_dt)
         else:
             self.slopes.clear()
         return Problem(
@@ -53,7 +56,7 @@ class RungeKutta:
 
     def accept(self, dt: float) -> None:
         if self.last_dt:
-            self.guesser.learn(self.slopes, self.last_slopes, self.solver.effort)
+            self.starting_values.learn(self.slopes, self.last_slopes, self.solver.last_iterations)
         self.slopes, self.last_slopes, self.last_dt = self.last_slopes, self.slopes, dt
 
     def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from heqcore.schemes import measure
-from heqcore.schemes.solver import StepFailure
-from heqcore.schemes.stages import Problem, Stages
-from heqcore.schemes.state import Reading, State
+from heqcore.discrete import measure
+from heqcore.discrete.state import Reading, State
+from heqcore.solvers.solver import StepFailure
+from heqcore.solvers.stages import Problem, Stages
 
 
 @dataclass(frozen=True)
@@ -53,36 +53,28 @@ def finish(
         reset=reset,
         **system.pointwise,
     )
-    spectral = measure.advance_coefficients(
-        *(out.coefficients, base.coefficients, slopes.coefficients),
-        *(system.linear, system.resistance, system.weights),
-        b=b,
-        probes=identity.probes,
-        threads=system.threads,
+    moved = system.operators.advance(
+        out.coefficients, base.coefficients, slopes.coefficients, b, identity.probes
     )
     scalar_slopes = stages.scalar_slopes(sums)[1] if system.form.scalar else 0 * b
     out.scalar[...] = base.scalar + b @ scalar_slopes
-    reading = system.reading(out, spectral, sums)
+    reading = system.reading(out, moved.norms, sums)
     finite = math.isfinite(reading.energy + reading.modified_energy)
     if not finite or min(reading.mobilities[0].tolist(), default=0) < 0:
-        outside = system.find_problem(out.values) if reading.size < 1e30 else None
+        outside = system.find_violation(out.values) if reading.size < 1e30 else None
         if outside or not finite:
             raise StepFailure("the solution blew up", outside)
     if reset and system.form.scalar:
         out.scalar[...] = reading.auxiliary_size
 
-    mean_slopes = slopes.coefficients[..., 0]
     if system.varying:
         dissipations = problem.dt * stages.dissipations
     else:
-        friction = spectral["friction"] + mean_slopes**2 * system.resistance[:, 0]
-        dissipations = friction @ [1 / m if m > 0 else 0.0 for m in system.mobilities.tolist()] / problem.dt
-    dissipation = system.grid.volume * float(identity.quadrature @ dissipations)
+        resistances = [1 / m if m > 0 else 0.0 for m in system.mobilities.tolist()]
+        dissipations = moved.friction @ resistances / problem.dt
+    dissipation = system.space.volume * float(identity.quadrature @ dissipations)
     probed = system.modified_energy(
-        base.coefficients[:, 0] + identity.probes @ mean_slopes,
-        spectral["probes"],
-        sums["probes"],
-        base.scalar + identity.probes @ scalar_slopes,
+        moved.probed, sums["probes"], base.scalar + identity.probes @ scalar_slopes
     )
     before = problem.reading.modified_energy
     left = (
@@ -90,5 +82,4 @@ def finish(
         + identity.start * before
         + identity.weights @ probed
     )
-    changes = np.sqrt(spectral["changes"] + (b @ mean_slopes) ** 2)
-    return Step(reading, dissipation, abs(float(left) + dissipation), changes)
+    return Step(reading, dissipation, abs(float(left) + dissipation), moved.changes)

@@ -1,4 +1,8 @@
-"""Butcher tableaux: the paper's Schemes 3.3 (Runge-Kutta) and 3.4 (collocation)."""
+"""Butcher tableaux: the paper's Schemes 3.3 (Runge-Kutta) and 3.4 (collocation).
+
+For the Gauss and Radau IIA methods, see Hairer and Wanner, Solving Ordinary Differential Equations II,
+Section IV.5. The condition for the energy to fall is the algebraic stability of their Section IV.12.
+"""
 
 import functools
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""The box, its grid and its spectral transforms."""
+"""The box, its grid, and the ways to hold fields on it.
+
+``interface`` says what any such way provides, and ``spectral`` is the one in use. Both need the compiler,
+so they are not imported here.
+"""
 
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import AXES, Grid

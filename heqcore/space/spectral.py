@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Iterable
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -12,28 +11,19 @@ from heqcore.kernels import Operation, padded, rows, together
 from heqcore.space import fft
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
-
-# Below this many points, moving data between two cores' caches can cost more than the second core saves.
-THREADED_POINTS = 200_000
+from heqcore.space.interface import Space
 
 
-def perform(operations: Iterable[Operation]) -> None:
-    for operation in operations:
-        operation()
+class Spectral(Space):
+    """The Fourier pseudo-spectral method, of the paper's Section 4, with cosines between walls.
 
-
-class Spectral:
-    """The transforms and symbols of a grid.
-
-    Values are flat rows of ``grid.size`` floats. Coefficients are flat rows of ``size`` floats, real
-    and imaginary parts side by side and zero-padded, so that a real symbol acts by a plain product.
+    Coefficients have their real and imaginary parts side by side and are zero-padded, so that a real
+    symbol acts by a plain product. The first is the mean.
     As in the paper, a first derivative drops the Nyquist mode and a second derivative keeps it.
     """
 
     def __init__(self, grid: Grid, threads: int = 1) -> None:
-        self.grid = grid
-        self.threads = threads if grid.size >= THREADED_POINTS else 1
-        self.transforms = 0
+        super().__init__(grid, threads)
         self._periodic = [axis for axis, kind in enumerate(grid.boundary) if kind == "periodic"]
         self._walled = [axis for axis in range(grid.ndim) if axis not in self._periodic]
         self._dtype = complex if self._periodic else float
@@ -50,6 +40,8 @@ class Spectral:
         self._reach = reach
         self.weights = self.flat(math.prod(counts))
         """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
+        self.kept = self.band(0.5) if grid.dealias else self.flat(1.0)
+        """1 for each mode that a field may have, and 0 for those that dealiasing removes."""
 
     def _axis(self, axis: int) -> list[np.ndarray]:
         """Wavenumbers, those of a first derivative, modes per coefficient, and share of the largest."""
@@ -90,8 +82,20 @@ class Spectral:
         own, mirror = (2 * modes.take(planes, last).reshape(-1, 1) + [0, 1] for modes in (own, mirror))
         return own.ravel(), mirror.ravel(), np.tile([1.0, -1.0], len(own))
 
+    def project(self, values: np.ndarray, out: np.ndarray) -> None:
+        self.forward(values.copy(), out)
+        out *= self.kept
+
+    def means(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients[..., 0]
+
+    def set_mean(self, coefficients: np.ndarray, mean: float) -> None:
+        coefficients[0] = mean
+
+    def mean_squares(self, coefficients: np.ndarray) -> np.ndarray:
+        return (coefficients * coefficients) @ self.weights
+
     def make_real(self, coefficients: np.ndarray) -> None:
-        """Remove the part that stands for no real field. Round-off seeds it, and transforms do not see it."""
         if self._periodic:
             own, mirror, signs = self._mirrors
             for row in coefficients.reshape(-1, self.size):
@@ -120,20 +124,9 @@ class Spectral:
         odd = (self._squares[axis] if keep_nyquist else self._first[axis] ** 2 for axis in left.odd_axes)
         return self.flat(left.even_symbol(self._squares) * right.even_symbol(self._squares) * math.prod(odd))
 
-    def inverse(self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY) -> None:
-        """Write the values of ``derivative`` of a field to ``out``."""
-        perform(self.bind_inverse(coefficients, out, derivative))
-
-    def forward(
-        self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
-    ) -> None:
-        """The adjoint of ``inverse``, written or added to ``out``. May overwrite ``values``."""
-        perform(self.bind_forward(values, out, derivative, add))
-
     def bind_inverse(
         self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY
     ) -> list[Operation]:
-        """``inverse`` as operations to ``perform``, which a loop can prepare once."""
         operations: list[Operation] = [self._count]
         source, values = self._view(coefficients), out.reshape(self.grid.shape)
         factor, _, cosines, sines, kinds = self._plan(derivative)
@@ -156,7 +149,6 @@ class Spectral:
     def bind_forward(
         self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
     ) -> list[Operation]:
-        """Likewise ``forward``."""
         operations: list[Operation] = [self._count]
         source = values.reshape(self.grid.shape)
         _, factor, cosines, sines, kinds = self._plan(derivative)

@@ -13,15 +13,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from heqcore.clusters import choose_pool
+from heqcore.clusters.notices import show_notice
+from heqcore.clusters.pool import Pool
 from heqcore.errors import HeqError, HeqWarning, InputError
-from heqcore.runs import StoppedError, StoreState, open_result
-from heqcore.runs.files import check_locking
+from heqcore.runs import StoppedError, StoreState
+from heqcore.runs.inspection import outdated_note
 from heqcore.runs.signals import fatal_queue_signals
-from heqcore.sweeps.batch import BatchPool
+from heqcore.stores import Store
+from heqcore.stores.locks import check_locking
 from heqcore.sweeps.collect import check_output, collect
 from heqcore.sweeps.dispatch import dispatch
 from heqcore.sweeps.plan import Run, Source, make_plan
-from heqcore.sweeps.pools import ExistingPool, LocalPool, Pool
 from heqcore.sweeps.store import RunStore
 
 if TYPE_CHECKING:
@@ -45,6 +48,7 @@ def sweep(
     overrides: Mapping[str, Any] | None = None,
     recompute: bool = False,
     progress: bool | None = None,
+    recompute_outdated: bool = False,
 ) -> "xr.Dataset":
     """Run a sweep file, given by its path or as a mapping, and return one Dataset of all its runs.
 
@@ -52,8 +56,9 @@ def sweep(
     ``scheduler`` at an address, or the batch queue that a ``cluster`` file describes.
 
     With ``output`` or ``store``, the runs are kept as with ``heq sweep``, and only those that are missing
-    are computed; with neither, nothing is left on disk. A run that fails gets the status ``failed``
-    and a warning, and the rest go on.
+    are computed; with neither, nothing is left on disk. With ``recompute_outdated``, the runs of an earlier
+    revision of the numerics count as missing. A run that fails gets the status ``failed`` and a warning, and
+    the rest go on.
 
     Fields that stay on disk are read lazily, and raise an error if they have been replaced or deleted since.
     """
@@ -68,11 +73,15 @@ def sweep(
             path, store = scratch / "sweep.zarr", store or scratch / "runs"
         else:
             path = Path(output).expanduser()
-        sweeps = Sweeps([spec], None if output is None else path, store, pool, overrides, recompute)
+        sweeps = Sweeps(
+            [spec], None if output is None else path, store, pool, overrides, recompute, recompute_outdated
+        )
         sweeps.finish(progress)
+        if note := sweeps.outdated_note():
+            show_notice(note)
         if output is None:
             collect(sweeps.plans[0], sweeps.store, sweeps.states, path)
-        result = open_result(path)
+        result = Store(path).open()
         keys = result["run_key"].variable.load(scheduler="synchronous").values
         if set(keys.flat) - {""} != sweeps.runs.keys():
             raise HeqError(f"another command replaced {path} as this sweep ended; give each its own path")
@@ -95,37 +104,21 @@ def compute(
     workers: int | None = None,
     scheduler: str | None = None,
     cluster: PathLike | None = None,
+    recompute_outdated: bool = False,
 ) -> None:
     """Compute the missing runs of several sweeps on one pool, and collect none. Raise if any fails."""
-    sweeps = Sweeps(specs, None, store, choose_pool(None, workers, scheduler, cluster))
+    pool = choose_pool(None, workers, scheduler, cluster)
+    sweeps = Sweeps(specs, None, store, pool, recompute_outdated=recompute_outdated)
     sweeps.finish()
+    if note := sweeps.outdated_note():
+        show_notice(note)
     if failures := sweeps.failures():
         raise HeqError(failures)
 
 
 def run_keys(spec: Source) -> list[str]:
-    """The names of a sweep's runs. They change whenever its results would."""
+    """The names of a sweep's runs. They change with the run file and its inputs, and never with heqcore."""
     return list(make_plan(spec).runs)
-
-
-def choose_pool(
-    client: "Client | None" = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    cluster: PathLike | None = None,
-) -> Pool:
-    choices = {"client": client, "workers": workers, "scheduler": scheduler, "cluster": cluster}
-    if len(given := [name for name, choice in choices.items() if choice is not None]) > 1:
-        raise InputError(f"{' and '.join(given)} each say where to compute; give only one of them")
-    if cluster is not None:
-        return BatchPool(cluster)
-    if client is not None and not hasattr(client, "submit"):
-        raise InputError(f"client must be a dask Client, not a {type(client).__name__}")
-    if (target := client or scheduler) is not None:
-        return ExistingPool(target)
-    if workers is not None and (not isinstance(workers, int) or workers < 1):
-        raise InputError(f"workers must be a positive whole number, not {workers!r}")
-    return LocalPool(workers)
 
 
 class Sweeps:
@@ -142,7 +135,9 @@ class Sweeps:
         pool: Pool,
         overrides: Mapping[str, Any] | None = None,
         recompute: bool = False,
+        recompute_outdated: bool = False,
     ) -> None:
+        self.recompute_outdated = recompute_outdated
         self.output, self.pool, self.recompute = output, pool, recompute
         self.plans = [make_plan(source, overrides) for source in sources]
         self.store = _choose_store(output, store)
@@ -151,9 +146,14 @@ class Sweeps:
             prefix = f"{plan.document.path}: " if len(self.plans) > 1 else ""
             self.runs |= {key: replace(run, label=prefix + run.label) for key, run in plan.runs.items()}
         self.states = {
-            key: StoreState("missing") if recompute else self.store.state(key) for key in self.runs
+            key: StoreState("missing") if recompute else self.store.state(key, run.spec)
+            for key, run in self.runs.items()
         }
-        self.missing = [run for key, run in self.runs.items() if not self.states[key].finished]
+        self.missing = [
+            self.runs[key]
+            for key, state in self.states.items()
+            if not state.finished or (recompute_outdated and state.outdated)
+        ]
         if self.missing:
             check_locking(self.store.folder)
             max(self.missing, key=lambda run: run.memory_bytes).spec.check_memory(pool.memory_limit())
@@ -170,12 +170,15 @@ class Sweeps:
             if self.recompute:
                 for key in self.store.entries().keys() & self.runs.keys():
                     self.store.remove(key)
+            if note := self.wrong_note():
+                show_notice(note)
             if self.missing:
                 # Continuing a run of the same sweep would make results depend on which finishes first.
                 relatives = {} if self.recompute else self.store.relatives(apart_from=self.runs)
                 options = {
                     "threads": self.pool.threads(len(self.runs)),
                     "checkpoint_seconds": checkpoint_seconds,
+                    "recompute_outdated": self.recompute_outdated,
                 }
                 self.states |= dispatch(self.missing, self.store, self.pool, options, relatives, progress)
             if self.output:
@@ -193,6 +196,17 @@ class Sweeps:
         lines = [f"{label}: failed: {state.message}" for label, state in states if state.state == "failed"]
         lines += [f"{label}: {state.message}" for label, state in states if state.state == "diverged"]
         return [*lines, f"Warning: {doubts}"] if (doubts := self.doubts()) else lines
+
+    def outdated_note(self) -> str:
+        """How many runs are kept from an earlier revision of the numerics, or ""."""
+        return "" if self.recompute_outdated else outdated_note(self.states.values())
+
+    def wrong_note(self) -> str:
+        """How many stored runs a mended fault has made wrong, or ""."""
+        wrong = sum(state.state == "wrong" for state in self.states.values())
+        return (
+            f"stored runs to compute again, since a mended fault made them wrong: {wrong:,}" if wrong else ""
+        )
 
     def doubts(self) -> str:
         warned = [f"{self.runs[key].label}: {s.warnings[0]}" for key, s in self.states.items() if s.warnings]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.runs.manifest import size_and_checksum
-from heqcore.runs.zarr_layout import array_metadata, encode
+from heqcore.stores.manifest import size_and_checksum
+from heqcore.stores.zarr_layout import array_metadata, encode
 
 # Small runs share a chunk of about 2 MB, since a reader pays for each file.
 _CHUNK_ITEMS = 2**18

@@ -10,25 +10,17 @@ from typing import Any
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.files import disk_errors
-from heqcore.runs import (
-    FORMAT_VERSION,
-    PackedRun,
-    StoreState,
-    atomic_directory,
-    locked,
-    long_names,
-    package_versions,
-)
-from heqcore.runs.manifest import seal, size_and_checksum
-from heqcore.runs.sweep_output import CHECKSUM_FILE, CHECKSUM_GROUP, MARK, is_sweep
-from heqcore.runs.variables import SERIES, TALLIES
-from heqcore.runs.zarr_layout import GROUP, metadata_files
+from heqcore.runs import FORMAT_VERSION, PackedRun, long_names, package_versions
 from heqcore.space import AXES
-from heqcore.sweeps.axes import SharedAxis
+from heqcore.stores import Store, StoreState
+from heqcore.stores.manifest import seal, size_and_checksum
+from heqcore.stores.sweep_output import CHECKSUM_FILE, CHECKSUM_GROUP, MARK, origin_names
+from heqcore.stores.variables import ORIGIN, SERIES, TALLIES
+from heqcore.stores.zarr_layout import GROUP, metadata_files
 from heqcore.sweeps.chunks import ChunkedArray
 from heqcore.sweeps.dimensions import coordinate
 from heqcore.sweeps.plan import EXTRA_VARIABLES, Plan, Run
+from heqcore.sweeps.shared_axes import SharedAxis
 from heqcore.sweeps.store import RunStore
 
 _FILLS = {"b": False, "i": 0, "f": math.nan, "O": ""}
@@ -36,7 +28,7 @@ _FILLS = {"b": False, "i": 0, "f": math.nan, "O": ""}
 
 def check_output(path: Path) -> None:
     """Refuse a path that holds anything but an earlier result of a sweep."""
-    if path.exists() and not is_sweep(path) and not (path.is_dir() and not any(path.iterdir())):
+    if path.exists() and not Store(path).is_sweep() and not (path.is_dir() and not any(path.iterdir())):
         raise InputError(
             f"{path} exists and is not the result of a sweep, so it is left as it is; choose another path"
         )
@@ -44,18 +36,21 @@ def check_output(path: Path) -> None:
 
 def collect(plan: Plan, store: RunStore, states: Mapping[str, StoreState], output: Path) -> None:
     """Replace ``output`` with the sweep's result, whole or not at all."""
-    with locked(output, wait=True), disk_errors(output):
+    target = Store(output)
+    with target.writing(wait=True):
         check_output(output)
         # Listing a folder makes a network file system forget that the new runs were absent.
         store.entries()
-        with atomic_directory(output) as folder:
+        with target.replacing() as folder:
             _Result(plan, store, states, folder).write()
 
 
 class _Result:
     def __init__(self, plan: Plan, store: RunStore, states: Mapping[str, StoreState], folder: Path) -> None:
         self.plan, self.store, self.states, self.folder = plan, store, states, folder
+        self.origin = origin_names([*plan.field_names, *(dimension.name for dimension in plan.dimensions)])
         self.labels = long_names(plan.field_names) | EXTRA_VARIABLES
+        self.labels |= zip(self.origin, ORIGIN.values(), strict=True)
         self.axes = self._shared_axes()
         self.space = [axis for axis in AXES if axis in self.axes]
         self.arrays: dict[str, ChunkedArray] = {}
@@ -126,6 +121,8 @@ class _Result:
         for name, (kind, _) in TALLIES.items():
             declare(name, 0 if kind is int and whole else math.nan)
         declare("wall_seconds", math.nan)
+        declare(self.origin[0], "")
+        declare(self.origin[1], 0 if whole else math.nan)
 
     def _copy(self, index: tuple[int, ...], run: Run) -> None:
         state = self.states[run.key]
@@ -134,6 +131,8 @@ class _Result:
             self.arrays[name].put(index, text)
         if (stored := self._open(run)) is None:
             return
+        for name, value in zip(self.origin, (state.release, state.revision), strict=True):
+            self.arrays[name].put(index, value)
         places = {
             name: axis.places(stored.values[name]) if name in stored.values else np.arange(len(axis.points))
             for name, axis in self.axes.items()

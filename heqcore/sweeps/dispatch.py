@@ -10,14 +10,15 @@ from pathlib import Path
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
+from heqcore.clusters.notices import Notices, show_notice
+from heqcore.clusters.pool import Pool, Workload
 from heqcore.errors import HeqError, InputError
 from heqcore.runs import StoreState
 from heqcore.runs.forecast import Forecast, duration
-from heqcore.sweeps.notices import Notices, show_notice
 from heqcore.sweeps.plan import Run
-from heqcore.sweeps.pools import Pool
 from heqcore.sweeps.progress import Meter, sweep_bar
 from heqcore.sweeps.store import RunStore
+from heqcore.versions import this_release
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -45,8 +46,13 @@ def dispatch(
 
     Each run ends as completed, diverged or failed.
     """
+    from heqcore.sweeps.task import Site
+
+    files = tuple({file for run in runs for file in run.spec.input_files})
+    site = Site(store, store.identity(), files, this_release())
+    work = Workload([run.memory_bytes for run in runs], store.folder / "logs", site.fault)
     meter = Meter({run.key: run.cost for run in runs})
-    with sweep_bar(meter, progress) as show, pool.open(runs, store) as client:
+    with sweep_bar(meter, progress) as show, pool.open(work) as client:
         return _Dispatcher(runs, store, client, options, relatives, meter).finish(pool, show)
 
 
@@ -135,7 +141,7 @@ class _Dispatcher:
         run = self.runs[rank]
         # A file that lists many values has as many line numbers, which need not travel with each run.
         spec = replace(run.spec, document=replace(run.spec.document, lines={}))
-        site = Site(self.store, self.identity, tuple(spec.input_files))
+        site = Site(self.store, self.identity, tuple(spec.input_files), this_release())
         options = {**self.options, "earlier": self.relatives.get(run.spec.family, [])}
         future = self.client.submit(
             carry_out,

@@ -4,6 +4,9 @@ KEY.run      a finished run, packed
 KEY.failed   why the last attempt at a run failed
 sweeps/      for each sweep that uses the folder, a list of its runs
 logs/        the output of batch jobs
+
+The workflows that ``heq init`` has written for users import ``RunStore`` from this module, and call its
+``at`` and ``state``.
 """
 
 import hashlib
@@ -19,13 +22,15 @@ from typing import Any
 
 from heqcore.errors import InputError
 from heqcore.files import disk_errors, whole_file
-from heqcore.runs import FORMAT_VERSION, StoreState, inspect_store, locked, remove_store
-from heqcore.runs.files import hidden_sibling, read_json, remove_directory
+from heqcore.runs import FORMAT_VERSION, RunSpec, inspect_store, locked
+from heqcore.stores import Store, StoreState
+from heqcore.stores.folders import hidden_sibling, remove_directory
+from heqcore.stores.manifest import read_json
 from heqcore.sweeps.plan import Plan
 
 MARKER = "heqcore-runs.json"
 KEY = re.compile(r"[0-9a-f]{20}-[0-9a-f]{12}")
-_ENTRY = re.compile(rf"\.?({KEY.pattern})\.(?:run|failed|run\.(?:partial|new|old))")
+_ENTRY = re.compile(rf"\.?({KEY.pattern})\.(?:run|failed|run\.(?:partial|new|old|replaced))")
 
 
 def _write_json(file: Path, data: dict[str, Any]) -> None:
@@ -70,9 +75,9 @@ class RunStore:
     def path(self, key: str) -> Path:
         return self.folder / f"{key}.run"
 
-    def state(self, key: str) -> StoreState:
+    def state(self, key: str, spec: RunSpec | None = None) -> StoreState:
         """As ``inspect_store``, with ``failed`` as one more state."""
-        state = inspect_store(self.path(key))
+        state = inspect_store(self.path(key), spec=spec)
         if state.state == "foreign":  # Nothing but a run gets such a name.
             return StoreState("damaged", message="its metadata is missing")
         if state.state in ("missing", "interrupted") and (failure := read_json(self._failure(key))):
@@ -90,13 +95,13 @@ class RunStore:
         path = self.path(key)
         with disk_errors(path):
             self._failure(key).unlink(missing_ok=True)
-            if path.exists() and inspect_store(path, verify=False).state == "foreign":
-                with locked(path):
+            if (run := Store(path)).examine(verify=False).state == "foreign":
+                with run.writing():
                     remove_directory(path) if path.is_dir() else path.unlink(missing_ok=True)
 
     def remove(self, key: str) -> None:
         self.prepare(key)
-        remove_store(self.path(key))
+        Store(self.path(key)).remove()
 
     def entries(self) -> dict[str, list[Path]]:
         """The files and folders of each run that is here, finished or not, by key."""
@@ -151,6 +156,12 @@ class RunStore:
             users = [self.folder / str(user) for user in record["users"]]
             if record.get("pending") or any(user.exists() for user in users):
                 yield users, _runs_in(record)
+
+    def in_use(self) -> dict[str, str]:
+        """The label of each run that some sweep uses, by key."""
+        return {
+            key: f"{users[-1].name}: {label}" for users, runs in self.sweeps() for key, label in runs.items()
+        }
 
 
 def _runs_in(record: dict[str, Any]) -> dict[str, str]:

@@ -10,18 +10,11 @@ from typing import Any
 from distributed import get_worker
 from distributed.core import Status
 
+from heqcore.clusters.pool import COMPUTING, LEAVING, SHARING_RULE
 from heqcore.errors import HeqError, InputError
 from heqcore.runs import BusyError, RunSpec, StoppedError, StoreState, run_into
 from heqcore.sweeps.store import RunStore
-
-# Our own workers set LEAVING when they are told to end, and then wait for COMPUTING to be empty.
-LEAVING = threading.Event()
-COMPUTING: set[str] = set()
-
-SHARING_RULE = (
-    "The run store, the input files and the Python environment must be on a file system that every worker "
-    "shares, at the same paths."
-)
+from heqcore.versions import Origin, this_release
 
 
 @dataclass(frozen=True)
@@ -31,8 +24,14 @@ class Site:
     store: RunStore
     identity: str | None
     files: tuple[Path, ...]
+    release: Origin
 
     def fault(self) -> str:
+        if this_release() != self.release:
+            return (
+                f"a worker has another version of heqcore, {this_release()} in place of {self.release}; "
+                "install the same one everywhere"
+            )
         if self.store.identity() != self.identity:
             return f"a worker cannot see the run store {self.store.folder}. {SHARING_RULE}"
         for file in self.files:
@@ -67,7 +66,9 @@ def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], t
     if fault := site.fault():
         return report(fault=fault)
     if spec.key != key:
-        return report(fault="a worker has another version of heqcore; install the same one everywhere")
+        return report(
+            fault=f"an input file has changed since the sweep began, or differs on a worker. {SHARING_RULE}"
+        )
     COMPUTING.add(key)
     try:
         state = _attempt(

@@ -111,7 +111,7 @@ def test_only_a_file_that_was_misread_has_a_new_hash(tmp_path, monkeypatch, make
     turned(dims).to_netcdf(tmp_path / "u.nc")
     overrides = {"initial": {"file": tmp_path / "u.nc"}, "grid.shape": [6, 6]}
     now = make_spec(overrides).trajectory
-    monkeypatch.setattr("heqcore.runs.initial._has_plain_order", lambda *arguments: True)
+    monkeypatch.setattr("heqcore.runfiles.initial._has_plain_order", lambda *arguments: True)
     assert (make_spec(overrides).trajectory == now) == same
 
 

@@ -24,7 +24,7 @@ from heqcore.runs import (
     remove_store,
     run_into,
 )
-from heqcore.runs.store import work_folder
+from heqcore.stores.store import work_folder
 
 METHODS = {
     "one-step": {"time.scheme": "gauss4"},

@@ -1,8 +1,8 @@
 import numpy as np
 
 from heqcore.kernels import rows
-from heqcore.schemes.anderson import Anderson
 from heqcore.schemes.costs import MIXING_DEPTH
+from heqcore.solvers.anderson import Anderson
 
 
 def test_each_update_is_the_least_squares_mixture_of_the_recent_iterates():

@@ -75,7 +75,7 @@ def test_a_run_on_a_running_scheduler_stops_when_its_command_dies(
 
 def test_threads_never_exceed_the_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    monkeypatch.setattr("heqcore.runs.machine._control_groups", lambda _: [])
+    monkeypatch.setattr("heqcore.machine._control_groups", lambda _: [])
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert [pools.LocalPool(None).threads(runs) for runs in (1, 3, 8, 100)] == [8, 2, 1, 1]
     assert [pools.LocalPool(workers).threads(1) for workers in (1, 4, 64)] == [1, 4, 8]

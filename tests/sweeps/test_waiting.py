@@ -124,7 +124,7 @@ def test_a_job_that_runs_and_never_connects_is_quoted_from_its_log(queue, monkey
 
 
 def test_a_submission_that_hangs_is_told_and_tried_again(queue, monkeypatch):
-    monkeypatch.setattr("heqcore.sweeps.queues.system._SUBMISSION_SECONDS", 1)
+    monkeypatch.setattr("heqcore.clusters.queues.system._SUBMISSION_SECONDS", 1)
     hang_once = "[ -e hung ] || { touch hung; echo sleeping and retrying >&2; exec sleep 60; }"
     outcome = queue("slurm", "echo FAILED", hang_once)
     assert outcome.jobs == 3 and "sleeping and retrying (no answer in 1 s); trying again" in outcome.err

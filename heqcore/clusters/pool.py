@@ -1,0 +1,113 @@
+"""What every source of dask workers provides, and the scheduler that our own pools share."""
+
+import contextlib
+import logging
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+LOOPBACK = "127.0.0.1"
+# Workers inherit these from Snakemake or a batch system, and N workers would start N threads each.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# No web pages, and none of the sampling that takes the GIL from a run a hundred times a second.
+QUIET_DASK: dict[str, Any] = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+MOST_FALSE_STARTS = 3
+# A worker's heartbeat comes every 5 s at most.
+SILENT_SECONDS = 30
+# How long a sweep goes without any worker before it says so.
+NO_WORKERS_SECONDS = 60
+# Our own workers set LEAVING when they are told to end, and then wait for COMPUTING to be empty.
+LEAVING = threading.Event()
+COMPUTING: set[str] = set()
+
+SHARING_RULE = (
+    "The run store, the input files and the Python environment must be on a file system that every worker "
+    "shares, at the same paths."
+)
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What a pool needs to know of the runs that it is opened for."""
+
+    memory_bytes: Sequence[int]
+    """Of each run."""
+    log_folder: Path
+    check: Callable[[], str]
+    """Called on a worker, it says why that one cannot do the work, or gives ""."""
+
+
+class Pool:
+    """A source of dask workers. It starts nothing until it is opened."""
+
+    local = False
+
+    def memory_limit(self) -> int:
+        """The bytes that one run may take."""
+        return sys.maxsize
+
+    def threads(self, total: int) -> int:
+        """The threads of each run, in a sweep of ``total`` runs."""
+        return 1
+
+    def open(self, work: Workload) -> contextlib.AbstractContextManager["Client"]:
+        """A client whose workers will do this work."""
+        raise NotImplementedError
+
+    def tend(self, unfinished: int) -> int:
+        """Replace lost workers and let go of spare ones. Return how many runs to have submitted."""
+        raise NotImplementedError
+
+
+@contextlib.contextmanager
+def own_scheduler(**options: Any) -> Iterator["Client"]:
+    """A scheduler in this process with no workers, and a client of it."""
+    import dask
+    from distributed import Client, Scheduler, SpecCluster
+
+    options = {"port": 0, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0", **options}
+    scheduler = {"cls": Scheduler, "options": options}
+    with (
+        dask.config.set(QUIET_DASK),
+        SpecCluster(scheduler=scheduler, silence_logs=logging.CRITICAL) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@dataclass
+class Launch:
+    """The number of workers of a process or a job, of those that have a run, and of those not heard from."""
+
+    workers: int = 0
+    busy: int = 0
+    silent: int = 0
+
+
+def launches(client: "Client") -> dict[str, Launch]:
+    """Each process or job that has workers at our own scheduler, by its name."""
+    from distributed.metrics import time as now
+
+    async def look() -> dict[str, Launch]:
+        found: dict[str, Launch] = {}
+        for worker in client.cluster.scheduler.workers.values():
+            launch = found.setdefault(str(worker.name).partition("/")[0], Launch())
+            launch.workers += 1
+            launch.busy += bool(worker.processing)
+            launch.silent += now() > worker.last_seen + SILENT_SECONDS
+        return found
+
+    return client.sync(look)

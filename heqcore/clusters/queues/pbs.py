@@ -1,0 +1,70 @@
+"""PBS Professional, OpenPBS and Torque."""
+
+import math
+import re
+from typing import Any
+
+from heqcore.clusters.queues.system import Phase, Status, System, call, shell_directive, with_directives
+
+_STATES = {
+    "Q": (Phase.WAITING, "queued"),
+    "H": (Phase.WAITING, "held"),
+    "W": (Phase.WAITING, "waiting"),
+    "T": (Phase.WAITING, "in transit"),
+    "M": (Phase.WAITING, "moved"),
+    "S": (Phase.WAITING, "suspended"),
+    "U": (Phase.WAITING, "suspended"),
+    "R": (Phase.RUNNING, "running"),
+    "E": (Phase.RUNNING, "exiting"),
+    "C": (Phase.OVER, "completed"),
+    "F": (Phase.OVER, "finished"),
+}
+
+
+class Pbs(System):
+    job_class = "PBSJob"
+    native_walltime = r"\d+(:\d+){0,3}(\.\d+)?"
+    job_id = r"^(\d+)(\.\S+)?$"
+
+    def status(self, job_id: str) -> Status:
+        answer = call("qstat", "-f", job_id)
+        if re.search("(?i)unknown job|job has finished", answer.words) or (answer.code, answer.words) == (
+            0,
+            "",
+        ):
+            return Status(Phase.OVER, "no longer in the queue")
+        # A long value goes on in lines that begin with a tab.
+        lines = re.findall(r"^\s*(\w+) = (.*)", answer.out.replace("\n\t", ""), re.MULTILINE)
+        attributes = {name.lower(): value.strip() for name, value in lines}
+        # A site's wrapper may print qstat's table whatever it is asked.
+        row = re.search(rf"^{job_id}\b.* ([A-Z]) ", answer.out, re.MULTILINE)
+        if (state := attributes.get("job_state", row[1] if row else "")) not in _STATES:
+            return answer.not_understood()
+        phase, name = _STATES[state]
+        details = [f"{state} ({name})", attributes.get("comment"), attributes.get("sched_hint")]
+        if "exit_status" in attributes:
+            details.append(f"exit status {attributes['exit_status']}")
+        words = "; ".join(filter(None, details))
+        if state == "H" and "too many failed attempts" in words:
+            phase = Phase.OVER
+        elif state == "Q" and "can never run" in words.lower():
+            phase = Phase.IMPOSSIBLE
+        return Status(phase, words)
+
+    def nodes(self) -> list[str]:
+        return re.findall(r"^\S+", call("pbsnodes", "-a").out, re.MULTILINE)
+
+    def complete(self, job: Any, options: dict[str, Any]) -> dict[str, Any]:
+        asks_by_select = (
+            "resource_spec" not in options and f"select=1:ncpus={job.worker_cores}:" in job.job_header
+        )
+        if asks_by_select and _is_torque():
+            # Torque has no `select`.
+            memory = math.ceil(job.worker_memory / 2**20)
+            options = options | {"resource_spec": f"nodes=1:ppn={job.worker_cores},mem={memory}mb"}
+        return with_directives(job, options, shell_directive(job))
+
+
+def _is_torque() -> bool:
+    """The others print ``pbs_version = ...``."""
+    return bool(re.search(r"(?i)\bversion:", call("qstat", "--version").words))

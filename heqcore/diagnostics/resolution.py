@@ -1,0 +1,54 @@
+"""Signs that the grid is too coarse for a state."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from heqcore.discrete.state import Reading, State
+from heqcore.discrete.system import System
+
+# The share of ‖∇φ‖² in the top fifth of the wavenumbers when a tanh interface has about 0.75 h for its ε.
+COARSE_SHARE = 5e-3
+# Taking the mobility between points as the harmonic mean, not the arithmetic, may remove this share of the
+# dissipation. Beyond it, errors of a percent or more were seen in fields that looked smooth.
+STEEP_MOBILITY = 1 / 3
+
+
+def coarse_grid_signs(
+    system: System, state: State, reading: Reading, t: float, energy_change: float
+) -> Iterator[str]:
+    """A warning for each unresolved field, in a run whose energy moved by ``energy_change`` until ``t``."""
+    for field in range(system.fields):
+        share = system.operators.roughness(state.coefficients, field)
+        visible = reading.fluctuations[field] > 1e-8 * max(reading.size, system.initial_size)
+        if share > COARSE_SHARE and visible:
+            yield (
+                f"the grid may be too coarse: {share:.1%} of the squared gradient of "
+                f"{system.field_name(field)} lies in the top fifth of its wavenumbers; use more points"
+            )
+        elif field in system.varying and system.model.conserved[field]:
+            arithmetic, harmonic = _dissipations(system, state, field)
+            matters = arithmetic * t > 1e-3 * energy_change > 1e-9 * abs(reading.energy)
+            if matters and harmonic < (1 - STEEP_MOBILITY) * arithmetic:
+                yield (
+                    f"the grid may be too coarse for the mobility of {system.field_name(field)}, which "
+                    "changes severalfold from point to point where the flux passes; use more points"
+                )
+
+
+def _dissipations(system: System, state: State, field: int) -> tuple[float, float]:
+    """∫M|∇μ|² by differences, with the arithmetic and with the harmonic mean of neighbours' mobilities."""
+    form, grid, space = system.form, system.grid, system.space
+    coefficients, potential = system.operators.linear_part(state.coefficients, field), np.empty(grid.shape)
+    for force, channel in zip(form.forces, form.channels, strict=True):
+        if channel.field == field:
+            space.forward(system.evaluate(state.values, force), coefficients, channel.derivative, add=True)
+    space.inverse(coefficients, potential)
+    mobility = system.evaluate(state.values, form.mobilities[system.varying.index(field)]).reshape(grid.shape)
+    arithmetic = harmonic = 0.0
+    for axis, spacing in enumerate(grid.spacing):
+        left, right = np.delete(mobility, -1, axis), np.delete(mobility, 0, axis)
+        squares = (np.diff(potential, axis=axis) / spacing) ** 2 * grid.cell_volume
+        arithmetic += float(((left + right) / 2 * squares).sum())
+        harmonic += float(np.nansum(2 * left * right / (left + right) * squares))
+    return arithmetic, harmonic

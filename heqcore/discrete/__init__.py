@@ -1,0 +1,1 @@
+"""A model on a grid: the semi-discrete system, its states, and what is measured on them."""

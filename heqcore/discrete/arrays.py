@@ -1,0 +1,30 @@
+"""The arrays that kernels take, by their axes.
+
+A *mode* is an entry in a row of coefficients, and a *point* one in a row of values. A *channel* is a field,
+or a derivative of one, on which the pointwise energy depends. The *variables* are the channels, and then the
+auxiliary fields. A slope K is Δt times a rate of change.
+"""
+
+from typing import Annotated
+
+import numpy as np
+
+from heqcore.kernels import Axes
+
+# Traced one mode at a time
+Modes = Annotated[np.ndarray, Axes("mode")]
+FieldModes = Annotated[np.ndarray, Axes("field", "mode")]
+StageModes = Annotated[np.ndarray, Axes("stage", "field", "mode")]
+
+# Traced one point at a time
+Values = Annotated[np.ndarray, Axes("variable", "point")]
+Channels = Annotated[np.ndarray, Axes("channel", "point")]
+StageChannels = Annotated[np.ndarray, Axes("stage", "channel", "point")]
+Positions = Annotated[np.ndarray, Axes("axis", "point")]
+
+# The same everywhere
+PerField = Annotated[np.ndarray, Axes("field")]
+PerChannel = Annotated[np.ndarray, Axes("channel")]
+PerStage = Annotated[np.ndarray, Axes("stage")]
+StageMatrix = Annotated[np.ndarray, Axes("stage", "stage")]
+Probes = Annotated[np.ndarray, Axes("probe", "stage")]

@@ -1,0 +1,143 @@
+"""L and G on a spectral space, where both are diagonal."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+
+from heqcore.discrete.arrays import FieldModes, Modes, PerStage, Probes, StageModes
+from heqcore.discrete.operators import Advance, Norms, Operators
+from heqcore.kernels import Axes, Kernel, Record, Sums, Total, rows
+from heqcore.models.linear import pair_of
+from heqcore.models.quadratize import Quadratized
+from heqcore.space import IDENTITY
+from heqcore.space.spectral import Spectral
+
+
+@dataclass(frozen=True, eq=False)
+class Symbols(Record):
+    """The factor by which each operator multiplies a mode."""
+
+    linear: FieldModes
+    """Of L."""
+    conductance: FieldModes
+    """Of −G at unit mobility: |k|² for a conserved field, and otherwise 1."""
+    squared_derivatives: Annotated[np.ndarray, Axes("derivative", "mode")]
+    """For each channel that is a derivative D, that of DᵀD."""
+
+
+def _measure_mode(coefficients: FieldModes, linear: FieldModes, weights: Modes) -> Sums:
+    squares = weights[()] * coefficients * coefficients
+    return {"quadratic": Total((linear * squares).sum()), "fluctuations": squares}
+
+
+_measure = Kernel(_measure_mode)
+
+
+@Kernel
+def _advance(
+    out: FieldModes,
+    base: FieldModes,
+    slopes: StageModes,
+    linear: FieldModes,
+    resistance: FieldModes,
+    weights: Modes,
+    *,
+    b: PerStage,
+    probes: Probes,
+) -> Sums:
+    out[...] = base + b @ slopes
+    return {
+        **_measure_mode(out, linear, weights),
+        "probes": Total([(weights[()] * linear * (base + probe @ slopes) ** 2).sum() for probe in probes]),
+        "friction": weights[()] * resistance * slopes * slopes,
+        "changes": weights[()] * (b @ slopes) ** 2,
+    }
+
+
+class SpectralOperators(Operators):
+    """The paper's Section 4. Integrals are sums over the modes, by Parseval's identity."""
+
+    def __init__(self, space: Spectral, energy: Quadratized, conserved: tuple[bool, ...]) -> None:
+        self.space, self._channels = space, energy.form.channels
+        linear = rows((len(conserved),), space.size)
+        for terms, by_parts in ((energy.spectral, True), (energy.stabiliser, False)):
+            for monomial, value in terms.items():
+                left, right = pair_of(monomial)
+                linear[left.field] += (
+                    2 * value * space.product_symbol(left.derivative, right.derivative, by_parts)
+                )
+
+        conductance, self._resistance = rows((2, len(conserved)), space.size)
+        squares = self._squared_wavenumbers()
+        conductance[...] = [space.kept * (squares if conserves else 1) for conserves in conserved]
+        np.divide(1, conductance, out=self._resistance, where=conductance > 0)
+
+        derivatives = [channel.derivative for channel in self._channels if channel.derivative != IDENTITY]
+        squared_derivatives = rows((len(derivatives),), space.size)
+        for row, derivative in zip(squared_derivatives, derivatives, strict=True):
+            row[...] = space.product_symbol(derivative, derivative)
+        self.symbols = Symbols(linear, conductance, squared_derivatives)
+        self.channel_norms = np.array([np.max(symbol) for symbol in self._channel_symbols()])
+        self.mobility_norms = conductance.max(axis=1)
+
+        # The kernels leave out the mean, which would drown a small fluctuation in round-off.
+        self._weights = rows((), space.size)
+        self._weights[1:] = space.weights[1:]
+
+    def _squared_wavenumbers(self) -> np.ndarray:
+        gradient = map(IDENTITY.along, range(self.space.grid.ndim))
+        return np.asarray(sum(self.space.product_symbol(d, d, keep_nyquist=True) for d in gradient))
+
+    def _channel_symbols(self) -> list[np.ndarray | float]:
+        derivatives = iter(self.symbols.squared_derivatives)
+        return [next(derivatives) if channel.derivative.order else 1.0 for channel in self._channels]
+
+    def _quadratic(self, means: np.ndarray, other_modes: np.ndarray) -> np.ndarray:
+        return (other_modes + means**2 @ self.symbols.linear[:, 0]) / 2
+
+    def _norms(self, coefficients: np.ndarray, sums: Sums) -> Norms:
+        means = coefficients[:, 0].copy()
+        return Norms(means, np.sqrt(sums["fluctuations"]), self._quadratic(means, sums["quadratic"]))
+
+    def measure(self, coefficients: np.ndarray) -> Norms:
+        sums = _measure(coefficients, self.symbols.linear, self._weights, threads=self.space.threads)
+        return self._norms(coefficients, sums)
+
+    def weighted_norms(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each field's root mean square, with these ``weights`` in place of Parseval's."""
+        sums = _measure(coefficients, self.symbols.linear, weights, threads=self.space.threads)
+        return np.sqrt(sums["fluctuations"])
+
+    def advance(
+        self, out: np.ndarray, base: np.ndarray, slopes: np.ndarray, b: np.ndarray, probes: np.ndarray
+    ) -> Advance:
+        sums = _advance(
+            *(out, base, slopes, self.symbols.linear, self._resistance, self._weights),
+            b=b,
+            probes=probes,
+            threads=self.space.threads,
+        )
+        mean_slopes = slopes[..., 0]
+        return Advance(
+            self._norms(out, sums),
+            changes=np.sqrt(sums["changes"] + (b @ mean_slopes) ** 2),
+            probed=self._quadratic(base[:, 0] + probes @ mean_slopes, sums["probes"]),
+            friction=sums["friction"] + mean_slopes**2 * self._resistance[:, 0],
+        )
+
+    def linear_part(self, coefficients: np.ndarray, field: int) -> np.ndarray:
+        return self.symbols.linear[field] * coefficients[field]
+
+    def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
+        hessian = self.symbols.linear.copy()
+        for channel, curvature, symbol in zip(
+            self._channels, curvatures, self._channel_symbols(), strict=True
+        ):
+            hessian[channel.field] += curvature * symbol
+        return -(self.symbols.conductance * hessian).min(axis=1)
+
+    def roughness(self, coefficients: np.ndarray, field: int) -> float:
+        power = self.space.weights * self._squared_wavenumbers() * coefficients[field] ** 2
+        upper = 1 - self.space.band(0.4 if self.space.grid.dealias else 0.8)
+        return float((power * upper).sum() / (power.sum() or 1.0))

@@ -1,0 +1,97 @@
+"""The times at which a run records its output."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.expressions import number
+from heqcore.runfiles.schema import EveryBlock, parse_block
+from heqcore.schemes import step_time
+
+MAX_TIMES = 1_000_000
+ROUND_OFF = 1e-12
+_FEWEST_DEFAULT_TIMES = 150
+_TOO_MANY = f"this asks for too many times; the limit is {MAX_TIMES:,}"
+
+Request = list[float] | dict[str, float]
+
+
+def resolve_request(value: Any, t_end: float, key: str) -> Request:
+    """What the run file asks for at ``key``: sorted times, or ``{every: interval}``.
+
+    Stores are recognised by a hash of this, so round-off stays in it until ``requested_times``.
+    """
+    if isinstance(value, Mapping):
+        every = parse_block(EveryBlock, value, key).every
+        intervals = t_end * (1 - ROUND_OFF) / every
+        if intervals > MAX_TIMES - 1:
+            raise InputError(f"{_TOO_MANY}, with 0 and t_end among them", key)
+        return {"every": every}
+    if not isinstance(value, list | tuple | range) and getattr(value, "ndim", 0) != 1:
+        raise InputError("expected a list of times, such as [0, 0.5, 1], or {every: 0.5}", key)
+    if len(value[: MAX_TIMES + 1]) > MAX_TIMES:
+        raise InputError(_TOO_MANY, key)
+    times = set()
+    for index, item in enumerate(value):
+        try:
+            time = number(item)
+        except InputError as error:
+            raise InputError(str(error), f"{key}.{index}") from None
+        if not 0 <= time <= t_end * (1 + ROUND_OFF):
+            problem = f"{time:.14g} is outside the run, from 0 to t_end = {t_end:.14g}"
+            raise InputError(problem, f"{key}.{index}")
+        times.add(time + 0.0)
+    return sorted(times)
+
+
+def requested_times(request: Request, t_end: float) -> np.ndarray:
+    """The times to record. Those that differ only by round-off are one, and at the end that is ``t_end``."""
+    if not isinstance(request, list):
+        return _multiples(request["every"], 1, t_end)
+    times: list[float] = []
+    for time in request:
+        if time >= t_end * (1 - ROUND_OFF):
+            return np.array([*times, t_end])
+        if times and time <= times[-1] * (1 + ROUND_OFF):
+            # Of 0.3 and 0.30000000000000004, a user would select by the first.
+            times[-1] = min(times[-1], time, key=lambda label: len(repr(label)))
+        else:
+            times.append(time)
+    return np.array(times, float)
+
+
+def default_times(t_end: float, dt: float | None) -> np.ndarray:
+    """A few hundred times from 0 to ``t_end``, on steps where ``dt`` is fixed.
+
+    The interval is 1 or 5 times a power of ten where that is a whole number of steps, and otherwise
+    a power of two of steps. So the runs of a sweep over dt share their times where they can, and a
+    longer run's times are among a shorter run's.
+    """
+    if t_end == 0:
+        return np.zeros(1)
+    if dt is None:
+        return _multiples(t_end / 200, 1, t_end)
+    longest = t_end / _FEWEST_DEFAULT_TIMES
+    if longest <= dt:
+        return _multiples(dt, 1, t_end)
+    decade = 10.0 ** math.floor(math.log10(longest) + ROUND_OFF)
+    steps = decade * (5 if 5 * decade <= longest * (1 + ROUND_OFF) else 1) / dt
+    if math.isclose(steps, round(steps), rel_tol=ROUND_OFF):
+        return _multiples(dt, round(steps), t_end)
+    return _multiples(dt, 2 ** math.floor(math.log2(longest / dt)), t_end)
+
+
+def _multiples(dt: float, stride: int, t_end: float) -> np.ndarray:
+    times = (step_time(n, dt) for n in itertools.count(0, stride))
+    return np.array([*itertools.takewhile(lambda time: time < t_end * (1 - ROUND_OFF), times), t_end])
+
+
+def last_whole_step(t_end: float, dt: float | None) -> float:
+    """The last time at which a run to ``t_end`` is in the same state as any longer one with this ``dt``."""
+    if dt is None or math.isclose(t_end / dt, round(t_end / dt), rel_tol=ROUND_OFF):
+        return t_end
+    return step_time(math.floor(t_end / dt), dt)

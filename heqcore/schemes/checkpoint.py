@@ -1,0 +1,150 @@
+"""The checkpoint format: the name of every array, where the solver keeps it, and how older files are read.
+
+The names are a promise to users, and the solver's attributes are not. So after renaming or moving an
+attribute, change only its path here. To save something new, give it a name here and list it under
+"Migrations". To change the meaning of an array, give it a new name, and compute that from the old one
+in ``_migrate``.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from heqcore.schemes.method import Method
+from heqcore.schemes.stepper import Stepper
+from heqcore.versions import FIRST_RELEASE, FORMAT_VERSION, Origin
+
+Arrays = dict[str, np.ndarray]
+
+
+def _group(name: str, path: str, attributes: str) -> dict[str, str]:
+    return {f"{name}.{attribute}": f"{path}.{attribute}" for attribute in attributes.split()}
+
+
+# ---- The solver's arrays: for each name in the file, the path to its attribute from the Stepper. ----
+
+_STATE = "coefficients values scalar"
+_READING = (
+    "energy modified_energy energy_scale drift auxiliary_size least_radicand means fluctuations "
+    "curvatures frozen_curvatures mobilities"
+)
+_EVERY_RUN = {
+    "t": "t",
+    **_group("tally", "tally", "steps iterations rejections transforms step_size max_energy_rise"),
+    **_group("tally", "tally", "max_modified_energy_rise energy_law_residual max_drift max_relative_drift"),
+    **_group("tally", "tally", "total_defect total_gap total_change"),
+    **_group("system", "system", "offset margin mobilities initial_size"),
+    "history.count": "history.count",
+    **_group("history.stack", "history.stack", _STATE),
+    **_group("history.reading", "history.reading", _READING),
+    **_group("history.previous_reading", "history.previous_reading", _READING),
+    **_group("watch", "watch", "marks steps motion longest_step first_energy strikes"),
+    "engine.solver.contraction": "engine.solver.contraction",
+}
+_RUNGE_KUTTA = {
+    "engine.last_dt": "engine.last_dt",
+    **_group("engine.last_slopes", "engine.last_slopes", _STATE),
+    **_group("engine.guesser", "engine.starting_values", "degree misses"),
+    **_group("engine.solver", "engine.solver", "slope_sizes allowed_tail"),
+    "engine.solver.effort": "engine.solver.last_iterations",
+}
+_FIXED_STEPS = {"lyapunov": "lyapunov"}
+_ADAPTIVE_STEPS = {
+    **_group("controller", "controller", "dt last_dt last_error ceiling"),
+    "peaks": "peaks",
+    "understatement": "error_amplification",
+}
+
+
+def _paths(method: Method) -> dict[str, str]:
+    stepping = _ADAPTIVE_STEPS if method.adaptive else _FIXED_STEPS
+    return _EVERY_RUN | stepping | ({} if method.formula else _RUNGE_KUTTA)
+
+
+def solver_arrays(stepper: Stepper, method: Method) -> Arrays:
+    return {name: np.array(attrgetter(path)(stepper)) for name, path in _paths(method).items()}
+
+
+def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.ndarray]) -> None:
+    """The reverse. Arrays are filled in place, since kernels are bound to them."""
+    for name, path in _paths(method).items():
+        if name not in arrays and name.startswith(_MAY_START_AFRESH):
+            continue
+        if isinstance(present := attrgetter(path)(stepper), np.ndarray):
+            present[...] = arrays[name]
+        else:
+            owner, _, attribute = path.rpartition(".")
+            setattr(attrgetter(owner)(stepper) if owner else stepper, attribute, arrays[name].item())
+
+
+# ---- The file: the run's own arrays, and the solver's under this prefix. ----
+
+_SOLVER = "integrator."
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """The ``solver``'s arrays at time ``t``, and the output up to then.
+
+    Snapshots stay in their own files; ``checksums`` has one for each snapshot and field. If the last
+    step's output is not all recorded yet, ``pending`` is the time of the first that is missing.
+    """
+
+    t: float
+    t_end: float
+    wall_seconds: float
+    times: np.ndarray
+    series: np.ndarray
+    snapshots: np.ndarray
+    checksums: np.ndarray
+    pending: float
+    release: str
+    revision: int
+    solver: Arrays
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.release, self.revision)
+
+    @property
+    def energy(self) -> float:
+        """At time ``t``."""
+        return float(self.solver["history.reading.energy"])
+
+    @property
+    def energy_law_residual(self) -> float:
+        return float(self.solver["tally.energy_law_residual"])
+
+    def to_arrays(self) -> Arrays:
+        own = {"format_version": FORMAT_VERSION} | {name: getattr(self, name) for name in _OWN}
+        return {name: np.asarray(value) for name, value in own.items()} | {
+            _SOLVER + name: array for name, array in self.solver.items()
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: Mapping[str, np.ndarray], solver: bool = True) -> "Checkpoint":
+        """With or without the ``solver``'s arrays. Raises KeyError if one of the run's own is missing."""
+        arrays = _migrate({name: stored[name] for name in stored if solver or not name.startswith(_SOLVER)})
+        own: dict[str, Any] = {
+            name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _OWN
+        }
+        state = {name.removeprefix(_SOLVER): arrays[name] for name in arrays if name.startswith(_SOLVER)}
+        return cls(**own, solver=state)
+
+
+_OWN = [field.name for field in dataclasses.fields(Checkpoint) if field.name != "solver"]
+
+# ---- Migrations ----
+
+# Version 0.1.0 wrote none of the solver's arrays that begin so. They keep the values of a new run.
+_MAY_START_AFRESH = ("tally.total_", "history.previous_reading.", "watch.")
+
+
+def _migrate(arrays: Arrays) -> Arrays:
+    """The arrays of any earlier release, as this one would have written them."""
+    absent_in_0_1 = {"pending": math.inf, **FIRST_RELEASE._asdict()}
+    return {name: np.array(value) for name, value in absent_in_0_1.items()} | arrays

@@ -1,0 +1,126 @@
+"""What fixed and adaptive stepping share: the history, and the tally of costs and checks."""
+
+import copy
+import dataclasses
+
+import numpy as np
+
+from heqcore.diagnostics.causes import known_cause, unknown_cause
+from heqcore.diagnostics.posedness import Cause, ill_posed, immobile_jump
+from heqcore.diagnostics.stall import StallWatch
+from heqcore.discrete.state import History, Reading, State
+from heqcore.discrete.system import System, Violation
+from heqcore.errors import DivergedError
+from heqcore.schemes.step import Step
+from heqcore.solvers.solver import Solver
+
+# Values and coefficients gather round-off apart, and are matched again after this many steps.
+MATCH_EVERY = 32
+
+
+@dataclasses.dataclass
+class Tally:
+    """Totals and worst cases over the steps so far."""
+
+    steps: int = 0
+    iterations: int = 0
+    rejections: int = 0
+    transforms: int = 0
+    step_size: float = 0.0
+    max_energy_rise: float = 0.0
+    max_modified_energy_rise: float = 0.0
+    energy_law_residual: float = 0.0
+    max_drift: float = 0.0
+    max_relative_drift: float = 0.0
+    total_defect: float = 0.0
+    """Of the scheme's energy identity."""
+    total_gap: float = 0.0
+    """Between each step's change of the true energy and the one that its scheme expects."""
+    total_change: float = 0.0
+    """Of the true energy, up or down."""
+
+
+class Stepper:
+    """Takes steps toward a time, and gives the state at any time within the last step."""
+
+    USUAL_CURE = ""
+
+    def __init__(self, system: System, fields: np.ndarray, depth: int, watch: StallWatch) -> None:
+        self.system, self.watch = system, watch
+        stack = system.allocate(depth)
+        self.history = History(stack, system.start(fields, stack[0]))
+        self.initial = copy.deepcopy(self.history.reading)
+        self._obstacle = immobile_jump(system, stack[0].values)
+        self.ill_posed_start = ill_posed(system, stack[0].values, self.initial)
+        self.spare = system.allocate()
+        self.tally = Tally()
+        self.t = 0.0
+
+    def step(self, t_end: float) -> None:
+        if self._obstacle:
+            raise self.diverged("the grid cannot hold this flow", self._obstacle)
+        energy = self.history.reading.energy
+        if stall := self.watch.verdict(
+            self.t, t_end, self.tally.iterations, energy, self._is_ill_posed, self._is_hard
+        ):
+            raise self.diverged(f"the run has stalled, {stall}", self.diagnose(), self.watch.way_around)
+        self.take_step(t_end)
+
+    def _is_ill_posed(self) -> bool:
+        values, reading = self.history.state().values, self.history.reading
+        return bool(self.ill_posed_start or ill_posed(self.system, values, reading, any_direction=True))
+
+    def _is_hard(self) -> bool:
+        return bool(known_cause(self.system, self.history.state(), self.history.reading, self.initial))
+
+    def take_step(self, t_end: float) -> None:
+        raise NotImplementedError
+
+    def state_at(self, t: float) -> tuple[State, Reading]:
+        raise NotImplementedError
+
+    def record(self, step: Step, dt: float, modified_rise: float) -> None:
+        tally, reading, before = self.tally, step.reading, self.history.reading
+        change = float(reading.energy - before.energy)
+        tally.steps += 1
+        tally.step_size = dt
+        tally.total_change += abs(change)
+        tally.total_gap += abs(change - self.expected_change(step))
+        tally.total_defect += step.defect
+        tally.max_energy_rise = max(tally.max_energy_rise, change)
+        tally.max_modified_energy_rise = max(tally.max_modified_energy_rise, float(modified_rise))
+        tally.energy_law_residual = max(tally.energy_law_residual, step.defect)
+        tally.max_drift = max(tally.max_drift, float(reading.drift))
+        tally.max_relative_drift = max(
+            tally.max_relative_drift, float(reading.drift / (reading.auxiliary_size or 1))
+        )
+
+    def expected_change(self, step: Step) -> float:
+        """The change of the true energy in a step, if the auxiliary variables kept to their definitions."""
+        return float(step.reading.modified_energy - self.history.reading.modified_energy)
+
+    def push(self, reading: Reading) -> None:
+        """Make the state in the ring's next place the present one."""
+        history = self.history
+        history.push(reading)
+        if history.count % MATCH_EVERY == 0:
+            # All that a formula reads: to match only the newest feeds a mode that grows under BDF4 to 6.
+            for state in map(history.state, range(min(history.depth - 1, history.count))):
+                self.system.to_values(state.coefficients, state.values)
+        self.system.make_room(history.stack, reading)
+
+    def collect(self, solver: Solver) -> None:
+        self.tally.iterations += solver.iterations
+        solver.iterations = 0
+
+    def diagnose(self, violation: Violation | None = None) -> Cause:
+        """Why the flow is hard to follow from the present state."""
+        if self.ill_posed_start and not violation:
+            return self.ill_posed_start
+        present = self.system, self.history.state(), self.history.reading
+        return known_cause(*present, self.initial, violation) or unknown_cause(*present)
+
+    def diverged(self, symptom: object, cause: Cause, advice: str = "") -> DivergedError:
+        cure = cause.cure or self.USUAL_CURE
+        sentences = f"diverged in the step after t = {self.t:.10g}: {symptom}.", cause.what, cure, advice
+        return DivergedError(" ".join(filter(None, sentences)))

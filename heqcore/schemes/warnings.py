@@ -1,0 +1,89 @@
+"""The warnings of a run: reasons to doubt it although it has finished."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from heqcore.diagnostics.posedness import ill_posed
+from heqcore.diagnostics.resolution import coarse_grid_signs
+from heqcore.schemes.method import Method
+from heqcore.schemes.stepper import Stepper
+
+# A gap of this share of an auxiliary variable moves the energy's wells by about as much.
+LARGE_DRIFT = 0.01
+# The energy identity has failed if its defects add up to this share of the energy's change. The true energy
+# may stray from the modified one by the second share.
+LARGE_DEFECT, LARGE_GAP = 0.01, 0.05
+# An implicit step of this many growth times no longer follows the growth, and a longer one damps it.
+LONG_STEP = 3.0
+
+
+def find_warnings(stepper: Stepper, method: Method) -> list[str]:
+    found = [
+        *_about_the_energy(stepper, method),
+        *_about_fixed_steps(stepper, method),
+        *_about_the_grid(stepper),
+    ]
+    return list(dict.fromkeys(found))
+
+
+def _energy_change(stepper: Stepper) -> float:
+    """How far the energy has moved, with room for its round-off."""
+    tally, initial, reading = stepper.tally, stepper.initial, stepper.history.reading
+    noise = 1e-12 * (100 + tally.steps) * max(initial.energy_scale, reading.energy_scale)
+    return max(tally.total_change, abs(initial.energy - reading.energy)) + noise
+
+
+def _about_the_energy(stepper: Stepper, method: Method) -> Iterator[str]:
+    if method.tableau and not method.tableau.energy_stable:
+        yield (
+            "this tableau lacks the energy-stability condition (b ≥ 0, and b_i a_ij + b_j a_ji − b_i b_j "
+            "positive semi-definite), so the energy may rise"
+        )
+    defect, change = (
+        max(stepper.tally.total_defect, stepper.tally.energy_law_residual),
+        _energy_change(stepper),
+    )
+    # In a flow that hardly moves, the solver's small errors are all of the change.
+    if defect > max(LARGE_DEFECT * change, 1e-7 * abs(stepper.initial.energy)):
+        setting = "tolerance" if method.adaptive and not method.solver_tolerance else "solver_tolerance"
+        yield (
+            f"the scheme's energy identity fails by {defect:.3g} while the energy changes by {change:.3g}, "
+            f"so the steps' equations were not solved well and the run may be wrong; use a smaller {setting}"
+        )
+
+
+def _about_fixed_steps(stepper: Stepper, method: Method) -> Iterator[str]:
+    if method.dt is None or not stepper.tally.steps:
+        return
+    system, tally = stepper.system, stepper.tally
+    if tally.max_relative_drift > LARGE_DRIFT:
+        yield (
+            f"an auxiliary variable drifted from its definition by {tally.max_relative_drift:.1%} of its "
+            "size, so the run may be stable and still wrong; use a smaller dt or a gauss scheme"
+        )
+    elif system.form.radicand is not None and tally.total_gap > LARGE_GAP * _energy_change(stepper):
+        # The constant under a root makes any drift look small beside it.
+        yield (
+            "the true energy does not follow the scheme's energy identity, by "
+            f"{tally.total_gap / _energy_change(stepper):.0%} of its change, so the run may be stable and "
+            "still wrong; use a smaller dt, or adaptive steps"
+        )
+    disturbed = stepper.initial.fluctuations > 1e-14 * stepper.initial.size
+    # A mode that grows even at the stiffest point, with the least mobility
+    reading = stepper.history.reading
+    rates = system.mobilities_of(reading)[0] * system.operators.growth_rates(reading.curvatures[2])
+    rate = np.where(disturbed, rates, 0).max()
+    if rate * min(method.dt, stepper.t) > LONG_STEP:
+        yield (
+            f"the last state is unstable, with a growth time of {1 / rate:.3g}, and steps so much longer "
+            "cannot follow that growth; use a smaller dt, or adaptive steps"
+        )
+
+
+def _about_the_grid(stepper: Stepper) -> Iterator[str]:
+    system, state, reading = stepper.system, stepper.history.state(), stepper.history.reading
+    if cause := stepper.ill_posed_start or ill_posed(system, state.values, reading):
+        yield f"{cause.what[0].lower()}{cause.what[1:]} {cause.cure.removesuffix('.')}"
+        return
+    yield from coarse_grid_signs(system, state, reading, stepper.t, _energy_change(stepper))

@@ -1,0 +1,143 @@
+"""Anderson acceleration of the fixed-point iteration x ← x + f(x).
+
+Anderson, J. ACM 12 (1965). Walker and Ni, SIAM J. Numer. Anal. 49 (2011), show that on a linear problem it
+is in essence GMRES.
+"""
+
+import functools
+import math
+from typing import Annotated
+
+import numpy as np
+
+from heqcore.kernels import Axes, Kernel, Operation, Row, Sums, perform, rows
+
+# How many earlier iterates are kept.
+MIXING_DEPTH = 5
+_SLOTS = MIXING_DEPTH + 1
+# From the first full history on, the two rings return to the same places after this many iterations.
+_PERIOD = math.lcm(_SLOTS, MIXING_DEPTH)
+
+PerIterate = Annotated[np.ndarray, Axes("iterate")]
+IterateRows = Annotated[np.ndarray, Axes("iterate", "point")]
+
+
+@Kernel
+def _products(newest: Row, corrections: IterateRows) -> Sums:
+    return {"products": newest[()] * corrections}
+
+
+@Kernel
+def _weigh(
+    weights: IterateRows,
+    gram: Annotated[np.ndarray, Axes("iterate", "iterate", "point")],
+    *,
+    products: PerIterate,
+    newest: PerIterate,
+    to_weights: Annotated[np.ndarray, Axes("iterate", "iterate")],
+) -> None:
+    """Solve the normal equations of the least-squares problem for the iterates' shares.
+
+    The products first go in the row and column of the Gram matrix where ``newest`` is 1.
+    This is a kernel of one point, because a call into LAPACK from empty caches takes as long as a pass.
+    """
+    older = 1 - newest
+    gram[...] = (
+        np.outer(older, older) * gram + np.outer(newest, products) + np.outer(older * products, newest)
+    )
+    # The matrix is positive definite once its diagonal is raised, so elimination needs no pivoting.
+    system = np.column_stack([gram + np.diag(1e-10 * gram.diagonal() + 1e-80), np.ones(len(gram))])
+    for row in range(len(gram)):
+        pivot = system[row] * (1 / system[row, row])
+        system = system - np.outer(system[:, row], pivot)
+        system[row] = pivot
+    weights[...] = to_weights @ system[:, -1] / system[:, -1].sum()
+
+
+@Kernel
+def _mix(
+    x: Row,
+    newest: Row,
+    moves: Annotated[np.ndarray, Axes("move", "point")],
+    last: Row | None,
+    following: Row,
+    *,
+    weights: PerIterate,
+) -> None:
+    """``moves`` are differences of successive x + f. The ``last`` still lacks this f, and is one of them.
+
+    The ``weights`` are those of the moves, and then that of the last again.
+    """
+    extra = 0.0
+    if last is not None:
+        extra = weights[:-1] @ moves + weights[-1] * newest[()]
+        last[...] = last + newest
+    following[...] = extra
+    x[...] = x + newest + extra
+
+
+class Anderson:
+    """Takes the combination of recent iterates whose correction is least.
+
+    The history is stored in single precision, which halves the memory traffic. It only steers the
+    iteration: iterates and residuals are computed in double precision, so the limit is the same.
+    """
+
+    def __init__(self, shape: tuple[int, ...], threads: int) -> None:
+        self._threads = threads
+        self._corrections = rows((_SLOTS,), math.prod(shape), np.float32)
+        self._moves = rows((MIXING_DEPTH,), math.prod(shape), np.float32)
+        self._shaped = [row.reshape(shape) for row in self._corrections]
+        self._gram = np.zeros((_SLOTS, _SLOTS, 1))
+        # For each x, by its identity, the updates bound so far.
+        self._known: dict[int, tuple[np.ndarray, list[list[Operation]]]] = {}
+        self._count = 0
+
+    def start(self, x: np.ndarray) -> None:
+        """Begin to iterate on ``x``, in place."""
+        self._x, self._updates = self._known.setdefault(id(x), (x, []))
+        self._count = 0
+
+    @property
+    def slot(self) -> np.ndarray:
+        """Where the next correction goes."""
+        return self._shaped[self._count % _SLOTS]
+
+    def update(self) -> None:
+        """Move x by the correction in ``slot``, mixed with the earlier ones."""
+        if self._count == len(self._updates):
+            self._updates.append(self._bind(self._x, self._count))
+        perform(self._updates[self._count])
+        self._count += 1
+        if self._count == MIXING_DEPTH + _PERIOD:
+            self._count = MIXING_DEPTH
+
+    def _bind(self, x: np.ndarray, count: int) -> list[Operation]:
+        """The update after ``count`` others."""
+        depth, slot, threads = min(count, MIXING_DEPTH), count % _SLOTS, self._threads
+        newest, weights = self._corrections[slot], np.zeros(depth + 1)
+        last, following = (self._moves[index % MIXING_DEPTH] for index in (count - 1, count))
+        products = _products.bind(newest, self._corrections[: depth + 1], threads=threads)
+        weigh = _weigh.bind(
+            *(weights[:, None], self._gram[: depth + 1, : depth + 1]),
+            products=products.results["products"],
+            newest=np.eye(depth + 1)[slot],
+            to_weights=_move_weights(count),
+        )
+        mix = _mix.bind(
+            *(x.reshape(-1), newest, self._moves[:depth], last if depth else None, following),
+            weights=weights,
+            threads=threads,
+        )
+        return [products.run, weigh.run, mix.run]
+
+
+@functools.cache
+def _move_weights(count: int) -> np.ndarray:
+    """The matrix from the iterates' shares, which sum to 1, to the weights of ``_mix``, in ring order."""
+    depth = min(count, MIXING_DEPTH)
+    iterations = np.arange(count - depth, count + 1)
+    matrix = np.zeros((depth + 1, depth + 1))
+    matrix[np.ix_(iterations[:-1] % MIXING_DEPTH, iterations % _SLOTS)] = -np.tri(depth, depth + 1)
+    matrix[-1] = matrix[(count - 1) % MIXING_DEPTH if depth else 0]
+    return matrix

@@ -1,0 +1,82 @@
+"""The test of a solve on its raw residual, which its preconditioner cannot fake.
+
+A solver stops when its correction is small. The correction is the residual divided by the preconditioner's
+stiffness, so a preconditioner that is far too stiff makes any guess look like the solution. That happens
+when a logarithm's tail dominates the mean curvature, when a mobility spans decades, and when strongly coupled
+fields move together. The *hidden error* is what the correction leaves out if the flow is everywhere only as
+stiff as at its softest point. It comes from the raw residual, and no overstated stiffness can shrink it.
+"""
+
+import numpy as np
+
+from heqcore.discrete.state import Reading
+from heqcore.discrete.system import System
+from heqcore.solvers.stages import Problem
+
+# A step may hide this many tolerances as a share of its change, but never above the second figure.
+SHARE_OF_CHANGE, LARGEST_SHARE = 100.0, 0.1
+# However large its change, it may hide this many tolerances as a share of the field's scale.
+SHARE_OF_SCALE = 10.0
+# The relative error of a field's values after a transform and a few sums.
+NOISE = 2e-15
+# Round-off excuses a residual only up to this many times the round-off at the softest point.
+TRUSTED_CONTRAST = 1e6
+
+
+class ResidualTest:
+    """Whether each field's hidden error in a step is within its allowance.
+
+    That is in proportion to the step's change and to its share of the time so far, so that many small steps
+    hide no more than a few large ones.
+    """
+
+    def __init__(self, system: System, initial: Reading, tolerance: float) -> None:
+        self._system, self._initial, self._tolerance = system, initial, tolerance
+        self._share = min(SHARE_OF_CHANGE * tolerance, LARGEST_SHARE)
+        self._t, self._scales = 0.0, [0.0] * system.fields
+        channels = system.form.channels
+        self._channel_fields = [channel.field for channel in channels]
+        self._growing_tails = [
+            (channel.field, index)
+            for index, channel in enumerate(channels)
+            if not (system.derivation.polynomial or channel.derivative.order)
+            if channel.field in system.varying and not system.model.conserved[channel.field]
+        ]
+
+    def begin_step(self, t: float, scales: list[float]) -> None:
+        """For a step from ``t``, with errors measured against these ``scales`` of the fields."""
+        self._t, self._scales = t, scales
+
+    def passes(self, problem: Problem, hidden: list[float], slopes: list[float]) -> bool:
+        tolerance = self._tolerance
+        floor = tolerance * problem.dt / (self._t + problem.dt)
+        allowed = [
+            min(self._share * slope, SHARE_OF_SCALE * tolerance * max(scale, slope)) + floor * scale
+            for slope, scale in zip(slopes, self._scales, strict=True)
+        ]
+        for field, channel in self._growing_tails:
+            # With no conservation to hold it, a tail can grow as fast as its mobility does, and its error
+            # with it. The curvature of a logarithm tells how thin the thinnest tail is.
+            least, _, largest = np.abs(problem.reading.curvatures[:, channel])
+            allowed[field] *= min(1.0, 100 * max(least, 1e-12 * largest) / largest) if largest else 1.0
+        if all(error <= most for error, most in zip(hidden, allowed, strict=True)):
+            return True
+        return bool((hidden <= allowed + self._round_off(problem)).all())
+
+    def _forces(self, reading: Reading, curvatures: np.ndarray) -> np.ndarray:
+        """The size of the pointwise forces, at the least, mean and largest curvature."""
+        sizes = np.hypot(reading.means, reading.fluctuations)[self._channel_fields]
+        return np.abs(curvatures) @ (self._system.operators.channel_norms * sizes)
+
+    def _round_off(self, problem: Problem) -> np.ndarray:
+        """The residual that remains in a state at rest, which grows with the step.
+
+        It need not die away with a field, as exp(u) − 1 shows, so it is never less than at the start.
+        """
+        reading, initial = problem.reading, self._initial
+        least_force = self._forces(initial, initial.curvatures)[0]
+        forces = np.maximum(self._forces(reading, problem.curvatures), least_force)
+        softest, _, stiffest = self._system.mobilities_of(reading) * forces[:, None]
+        trusted = np.minimum(np.maximum(softest, stiffest), TRUSTED_CONTRAST * softest)
+        rates = self._system.operators.mobility_norms * trusted
+        return NOISE * (max(reading.size, initial.size) + problem.dt * rates)

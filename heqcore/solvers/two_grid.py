@@ -1,0 +1,116 @@
+"""A first guess from a coarser grid, for solutions that leave the upper half of their wavenumbers empty.
+
+This is nested iteration, as in full multigrid, with the transfers done by truncating the spectrum.
+"""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from heqcore.discrete.state import State
+from heqcore.discrete.system import System
+from heqcore.solvers.solver import Solver, Target
+from heqcore.solvers.spectral_stages import SpectralStages
+from heqcore.solvers.stages import Problem
+
+# On a smaller grid, or in an easier solve, a coarse solve costs more than it saves.
+LEAST_POINTS = 128 * 128
+LEAST_ITERATIONS = 4
+# The upper modes may hold at most this many times the error that the solve is allowed.
+TAIL = 10.0
+
+
+class _Level:
+    """The same equations on a grid with half the points along each long axis."""
+
+    def __init__(self, fine: SpectralStages) -> None:
+        system = fine.system
+        shape = tuple(points if points < 16 else 2 * -(-points // 4) for points in system.grid.shape)
+        grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
+        self.system = System(system.model, grid, system.derivation, system.threads)
+        self.solver = TwoGridSolver(SpectralStages(self.system, fine.a), None)
+        self.base = self.system.allocate()
+        self.slopes = self.system.allocate(len(fine.a), slopes=True)
+
+
+def _copy_modes(to: SpectralStages, out: State, other: SpectralStages, source: State) -> None:
+    for row in np.ndindex(out.coefficients.shape[:-1]):
+        to.operators.space.copy_modes(out.coefficients[row], other.operators.space, source.coefficients[row])
+
+
+class TwoGridSolver(Solver):
+    """Does most of its iterations on the coarse grid, where it can.
+
+    The result is tested on the full grid like any other, so the coarse grid affects only the cost.
+    """
+
+    stages: SpectralStages
+    allowed_tail = TAIL
+
+    def forget(self) -> None:
+        super().forget()
+        self.allowed_tail = TAIL
+
+    @functools.cached_property
+    def _level(self) -> _Level:
+        return _Level(self.stages)
+
+    @functools.cached_property
+    def _upper_weights(self) -> np.ndarray:
+        space = self.stages.operators.space
+        return space.weights * (1 - space.band(0.5))
+
+    def _tail(self, problem: Problem, target: Target) -> float:
+        """The upper modes in units of the allowed error; infinite if the coarse grid is of no use anyway."""
+        system, reading = self.stages.system, problem.reading
+        # The coarse grid takes the auxiliary variables as defined, so they must not have drifted.
+        drifted = abs(reading.modified_energy - reading.energy) > 1e-13 * reading.energy_scale
+        if (
+            self.last_iterations < LEAST_ITERATIONS
+            or system.grid.size < LEAST_POINTS
+            or drifted
+            or problem.shifts is not None
+        ):
+            return math.inf
+        tails = self.stages.operators.weighted_norms(problem.base.coefficients, self._upper_weights)
+        return float((tails / target(self.slope_sizes.tolist())).max())
+
+    def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
+        self.allowed_tail = min(TAIL, 1.05 * self.allowed_tail)
+        tail = self._tail(problem, target)
+        if not tail <= self.allowed_tail:
+            return super().iterate(problem, target, limit, patience)
+        system, level = self.stages.system, self._level
+        coarse, solver = level.system, level.solver
+        coarse.share_constants(system)
+        level.slopes.coefficients.fill(0)
+        for own, fine in ((level.base, problem.base), (level.slopes, problem.slopes)):
+            _copy_modes(solver.stages, own, self.stages, fine)
+        coarse.to_values(level.base.coefficients, level.base.values)
+        coarse.define_auxiliaries(level.base)
+        solver.stages.to_values(level.slopes)
+
+        solver.contraction, solver.last_iterations, solver.iterations = 1.0, self.last_iterations, 0
+        solver.slope_sizes[:], solver.allowed_tail = self.slope_sizes, 1.0
+        posed = Problem(level.base, level.slopes, problem.dt, problem.reading)
+        converged = solver.iterate(
+            posed, lambda slopes: [most / 2 for most in target(slopes)], limit, patience
+        )
+        # Costs are counted in units of the full grid.
+        share = coarse.grid.size / system.grid.size
+        system.space.transforms += round(share * coarse.space.transforms)
+        self.iterations += round(share * solver.iterations)
+        coarse.space.transforms = 0
+        if not converged:
+            return False
+
+        _copy_modes(self.stages, problem.slopes, solver.stages, level.slopes)
+        self.stages.to_values(problem.slopes)
+        self.contraction = 1 / 3  # The guess has passed its test once; a correction as small confirms it.
+        converged = super().iterate(problem, target, limit, patience)
+        if self.last_iterations > 2:  # The coarse grid missed too much, so ask for a smaller tail.
+            self.allowed_tail = tail / 4
+        self.last_iterations += solver.last_iterations * 2 // 3
+        return converged

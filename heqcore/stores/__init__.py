@@ -1,0 +1,6 @@
+"""A result on disk. ``Store`` is the way to one; the other modules are its parts and its formats."""
+
+from heqcore.stores.state import StoreState
+from heqcore.stores.store import Store
+
+__all__ = ["Store", "StoreState"]

@@ -1,0 +1,39 @@
+"""What a store's path holds."""
+
+from dataclasses import dataclass
+
+from heqcore.versions import Origin
+
+
+@dataclass(frozen=True)
+class StoreState:
+    """``state`` is completed, diverged, running, interrupted, damaged, wrong, missing or foreign.
+
+    A ``wrong`` run is whole, but shows the signs of a fault that has since been mended. ``t`` is the time
+    reached; ``computed`` says whether the call that returned this did any work. ``release`` and ``revision``
+    are those that began the run.
+    """
+
+    state: str
+    t: float = 0.0
+    t_end: float | None = None
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+    trajectory: str | None = None
+    extent: str | None = None
+    computed: bool = False
+    release: str = ""
+    revision: int | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.state in ("completed", "diverged")
+
+    @property
+    def origin(self) -> Origin | None:
+        return None if self.revision is None else Origin(self.release, self.revision)
+
+    @property
+    def outdated(self) -> bool:
+        """Whether an earlier revision of the numerics computed any of it."""
+        return self.origin is not None and self.origin.outdated

@@ -1,0 +1,232 @@
+"""A result on disk, as one object that owns its path, its lock, its checkpoint and its checks."""
+
+import contextlib
+import math
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.files import disk_errors
+from heqcore.stores.draft import CHECKPOINT, Draft, SavedRun, read_checkpoint
+from heqcore.stores.folders import atomic_directory, hidden_sibling, link_or_copy, remove_directory
+from heqcore.stores.json_layout import PACKED_FILE, PackedRun, packed_files
+from heqcore.stores.locks import is_locked, locked
+from heqcore.stores.manifest import (
+    MANIFEST,
+    RESTART,
+    checksum,
+    damaged,
+    first_damage,
+    seal,
+    size_and_checksum,
+    unseal,
+)
+from heqcore.stores.result import Result
+from heqcore.stores.state import StoreState
+from heqcore.stores.sweep_output import is_sweep, sweep_checksums, sweep_damage
+from heqcore.stores.variables import origin_entries, read_origin
+from heqcore.stores.zarr_layout import chunk_name, read_root
+from heqcore.versions import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A store up to this size is checked whole when it is opened, which takes a moment.
+_VERIFIED_BYTES = 100_000_000
+_LAST_CHECKPOINT = f"{RESTART}/{CHECKPOINT}"
+
+
+class Store:
+    """The run or the sweep's output at ``path``, with the hidden files beside it. Making one touches nothing.
+
+    The folder at ``path`` appears whole or not at all. Until then a run's work is in a ``draft``.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    @property
+    def _drafts(self) -> Path:
+        return hidden_sibling(self.path, "partial")
+
+    @property
+    def replaced(self) -> Path:
+        """Where a run is kept that was replaced although nobody asked for that."""
+        return hidden_sibling(self.path, "replaced")
+
+    # ---- Checks ----
+
+    def examine(self, verify: bool = True) -> StoreState:
+        """The state of the run at the path itself. Without ``verify``, files are checked only by size."""
+        path = self.path
+        if not path.exists():
+            return StoreState("missing")
+        nodes = read_root(path).nodes
+        # Either mark shows that the store is ours. A copy that the user saved with xarray has neither.
+        if not (path / MANIFEST).exists() and RESTART not in nodes:
+            return StoreState("missing" if path.is_dir() and not any(path.iterdir()) else "foreign")
+        if not (manifest := unseal(path / MANIFEST)):
+            return StoreState("damaged", message=f"{MANIFEST} is missing or has changed")
+        facts = {key: manifest[key] for key in ("t_end", "trajectory", "extent")}
+        if damage := first_damage(path, manifest["files"], verify):
+            return StoreState("damaged", message=damage, **facts)
+        facts |= {"warnings": tuple(manifest["warnings"]), **read_origin(manifest)._asdict()}
+        return StoreState(manifest["status"], manifest["t"], message=manifest["message"], **facts)
+
+    def with_work(self, stored: StoreState) -> StoreState:
+        """The state that ``examine`` gave, or that of the work which is going on or waiting to replace it."""
+        if stored.state == "foreign" or not self._drafts.is_dir():
+            return stored
+        state = "running" if is_locked(self.path) else "interrupted"
+        if stored.finished and state != "running":
+            return stored
+        positions = filter(None, (Draft(folder).position() for folder in self._drafts.glob("*")))
+        if (last := max(positions, key=lambda position: position.t, default=None)) is None:
+            return StoreState(state)
+        return StoreState(state, last.t, last.t_end, release=last.release, revision=last.revision)
+
+    def state(self, verify: bool = True) -> StoreState:
+        return self.with_work(self.examine(verify))
+
+    def is_sweep(self) -> bool:
+        """Whether this is the output of a sweep, which ``examine`` calls foreign."""
+        return is_sweep(self.path)
+
+    def sweep_damage(self, verify: bool = True) -> str:
+        """What is wrong with it, if it is such an output and damaged."""
+        return sweep_damage(self.path, verify) if self.is_sweep() else ""
+
+    def _refuse_damage(self, verify: bool) -> None:
+        stored = self.examine(verify)
+        if stored.state == "damaged":
+            raise damaged(self.path, stored.message)
+        if stored.state == "missing":
+            if (state := self.with_work(stored).state) == "missing":
+                raise InputError(f"there is no result at {self}")
+            raise InputError(f"{self} is not finished: it is {state}. The command that began it finishes it.")
+        if damage := self.sweep_damage(verify):
+            raise damaged(self.path, damage)
+
+    # ---- Reading ----
+
+    def open(self, verify: bool = False) -> "xr.Dataset":
+        """A lazy Dataset, which checks each chunk as it reads it.
+
+        A small store is also checked whole at once, and with ``verify`` so is a large one.
+        """
+        import xarray as xr
+
+        from heqcore.stores.checked_reader import CheckedReader
+
+        self._refuse_damage(verify=False)
+        path, root = self.path, read_root(self.path)
+        if root.attrs.get("format_version") is None:
+            self._refuse_damage(verify=True)
+            raise InputError(f"{self} is not a heqcore result")
+        try:
+            reader = CheckedReader(path, unseal(path / MANIFEST).get("files") or sweep_checksums(path))
+            if verify or sum(size for size, _ in reader.expected.values()) <= _VERIFIED_BYTES:
+                self._refuse_damage(verify=True)
+            # A store of zarr's version 2 may name the pickle codec, which runs code.
+            result = xr.open_zarr(reader, zarr_format=3, consolidated=bool(root.nodes))
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"cannot read {self}: {error}") from None
+        result.encoding["source"] = str(reader.root)
+        return result
+
+    def read_numbers(self, *names: str) -> tuple[dict[str, Any], list[np.ndarray]]:
+        """A whole run's attributes, and these series or scalars, in either layout and without xarray."""
+        if (self.path / PACKED_FILE).exists():
+            run = PackedRun(self.path)
+            return run.attrs, [run.values[name].ravel() for name in names]
+        chunks = (sorted((self.path / name).glob("c*")) for name in names)
+        series = [np.fromfile(files[0], "<f8") if files else np.empty(0) for files in chunks]
+        return read_root(self.path).attrs, series
+
+    def saved(self, field_names: Sequence[str], ndim: int) -> SavedRun | None:
+        """The end of a completed run, from which a longer one can go on."""
+        if (checkpoint := read_checkpoint(self.path / _LAST_CHECKPOINT)) is None:
+            return None
+        return SavedRun(
+            checkpoint, lambda index, field: self.path / chunk_name(field_names[field], ndim + 1, index)
+        )
+
+    # ---- Writing ----
+
+    @contextlib.contextmanager
+    def writing(self, wait: bool = False) -> Iterator[None]:
+        """Hold the lock, which all the methods below need, and explain any failure of the disk."""
+        with locked(self.path, wait), disk_errors(self.path):
+            yield
+
+    def draft(self, trajectory: str) -> Draft:
+        return Draft(self._drafts / trajectory)
+
+    def replacing(self, keep_old: bool = False) -> contextlib.AbstractContextManager[Path]:
+        """An empty folder, which takes the store's place if the block succeeds."""
+        return atomic_directory(self.path, self.replaced if keep_old else None)
+
+    def publish(
+        self,
+        draft: Draft,
+        checksums: np.ndarray,
+        result: Result,
+        state: StoreState,
+        packed: bool,
+        keep_old: bool,
+    ) -> None:
+        """Make the store from a draft, which has the snapshots that there are ``checksums`` for.
+
+        The draft stays whole until the store is in place, so a kill here loses nothing.
+        """
+        contents = packed_files(result) if packed else result.zarr_files(RESTART)
+        files = {name: size_and_checksum(data) for name, data in contents.items()}
+        times, *axes = (result.variables[dim][1] for dim in result.field_dims)
+        with self.replacing(keep_old) as folder:
+            for name in {RESTART, *result.field_names, *(Path(name).parent.name for name in contents)} - {""}:
+                (folder / name).mkdir()
+            for name, data in contents.items():
+                (folder / name).write_bytes(data)
+            for (index, field), crc in np.ndenumerate(checksums):
+                name = chunk_name(result.field_names[field], len(result.field_dims), index)
+                link_or_copy(draft.snapshot_file(float(times[index]), field), folder / name)
+                files[name] = (8 * math.prod(map(len, axes)), int(crc))
+            if state.state == "completed":
+                link_or_copy(draft.checkpoint_file, folder / _LAST_CHECKPOINT)
+                files[_LAST_CHECKPOINT] = (
+                    draft.checkpoint_file.stat().st_size,
+                    checksum(draft.checkpoint_file),
+                )
+            facts = {key: getattr(state, key) for key in ("t", "t_end", "message", "warnings", "trajectory")}
+            manifest = {"format_version": FORMAT_VERSION, "status": state.state, "extent": state.extent}
+            manifest |= origin_entries(read_origin(result.attrs))
+            (folder / MANIFEST).write_bytes(seal({**manifest, **facts, "files": files}))
+        shutil.rmtree(self._drafts, ignore_errors=True)
+
+    def clear_leftovers(self, draft: Draft, stored: StoreState) -> None:
+        """Clear what a kill just after the end left behind, but not work that is longer or newer."""
+        shutil.rmtree(hidden_sibling(self.path, "old"), ignore_errors=True)
+        work = draft.position()
+        if work is None or (work.t_end <= (stored.t_end or 0) and work.revision <= (stored.revision or 0)):
+            draft.discard()
+            with contextlib.suppress(OSError):
+                self._drafts.rmdir()
+
+    def remove(self) -> None:
+        """Remove a run and all that is kept beside it. This takes the lock itself."""
+        with self.writing():
+            if self.examine(verify=False).state == "foreign":
+                raise InputError(f"{self} is not a heqcore run, so it is left as it is")
+            remove_directory(self.path)
+            for folder in (self._drafts, self.replaced, hidden_sibling(self.path, "new")):
+                shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,59 @@
+"""The names in a result, and what they mean."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from heqcore.errors import InputError
+from heqcore.versions import FIRST_RELEASE, Origin
+
+SERIES = {"energy": "free energy", "modified_energy": "modified energy", "step_size": "step size"}
+TALLIES = {
+    "max_energy_rise": (float, "largest rise of the free energy in a step"),
+    "max_modified_energy_rise": (float, "largest rise of the scheme's energy in a step"),
+    "energy_law_residual": (float, "largest defect of the discrete energy law"),
+    "max_drift": (float, "largest drift of an auxiliary variable"),
+    "steps": (int, "accepted steps"),
+    "iterations": (int, "solver iterations"),
+    "rejections": (int, "rejected steps"),
+    "transforms": (int, "transforms"),
+}
+# A run's origin: attributes of its result, entries of its manifest, and variables of a sweep's output.
+ORIGIN = {"release": "release that began the run", "numerics_revision": "revision of its numerics"}
+_FIXED = {
+    **SERIES,
+    **{name: label for name, (_, label) in TALLIES.items()},
+    "wall_seconds": "wall time (s)",
+    "status": "status",
+    "message": "why the run ended early",
+    "time": "time",
+    "snapshot": "time",
+    **{axis: axis for axis in "xyz"},
+}
+
+
+def long_names(field_names: Sequence[str]) -> dict[str, str]:
+    """The ``long_name`` of every variable and coordinate that a result with these fields can have."""
+    means = {f"mean_{name}": f"mean of {name}" for name in field_names}
+    return {**{name: name for name in field_names}, **means, **_FIXED}
+
+
+def origin_entries(origin: Origin) -> dict[str, Any]:
+    return dict(zip(ORIGIN, origin, strict=True))
+
+
+def read_origin(entries: Mapping[Any, Any]) -> Origin:
+    release, revision = (entries.get(name, first) for name, first in zip(ORIGIN, FIRST_RELEASE, strict=True))
+    return Origin(str(release), int(revision))
+
+
+def check_field_names(field_names: Sequence[str]) -> None:
+    """Refuse a field that a result could not hold under its own name."""
+    taken = {*_FIXED, "restart", *(f"mean_{name}".lower() for name in field_names)}
+    for name in field_names:
+        # A variable is a folder in the store, and some file systems ignore case.
+        if name.lower() in taken:
+            raise InputError(
+                f"a field cannot be named {name!r}, since results already use the name {name.lower()!r}",
+                f"model.fields.{name}",
+            )
+        taken.add(name.lower())

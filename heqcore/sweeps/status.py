@@ -1,0 +1,80 @@
+"""The state of each run of a sweep, a run store or a result."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.runs import RunSpec, inspect_store
+from heqcore.runs.mended_faults import faults_in_sweep
+from heqcore.stores import Store, StoreState
+from heqcore.stores.sweep_output import sweep_origins
+from heqcore.sweeps.plan import make_plan
+from heqcore.sweeps.store import RunStore
+
+
+class DamagedOutput(StoreState):
+    """The state of a sweep's output, as opposed to that of one of its runs."""
+
+
+def survey(
+    path: Path, output: Path | None = None, folder: Path | None = None
+) -> list[tuple[str, StoreState]]:
+    """The label and the state of each run of a sweep file, a run store or a result.
+
+    After the runs comes each output that was collected from them and is damaged.
+    """
+    specs: dict[str, RunSpec] = {}
+    if path.is_file():
+        runs = make_plan(path).runs.values()
+        labels, specs = {run.key: run.label for run in runs}, {run.key: run.spec for run in runs}
+        output = output or _output_of(path)
+        store = RunStore.at(folder) if folder else RunStore.last_used_by(output) or RunStore.beside(output)
+        outputs = [output]
+    elif (store := RunStore.at(path)).exists():
+        labels = {key: f"{key} (unused)" for key in store.entries()} | store.in_use()
+        outputs = [users[0].resolve() for users, _ in store.sweeps()]
+    elif (state := inspect_store(path)).state not in ("missing", "foreign"):
+        return [(str(path), state)]
+    elif (used := RunStore.last_used_by(path)) and used.runs_of(path):
+        store, labels, outputs = used, used.runs_of(path), [path]
+    elif Store(path).is_sweep():
+        return _damaged([path]) or _collected(Store(path))
+    else:
+        raise InputError(f"there is no run, sweep or run store at {path}")
+    return [(label, store.state(key, specs.get(key))) for key, label in labels.items()] + _damaged(outputs)
+
+
+def _damaged(outputs: list[Path]) -> list[tuple[str, StoreState]]:
+    found = {str(output): Store(output).sweep_damage() for output in outputs}
+    return [(name, DamagedOutput("damaged", message=damage)) for name, damage in found.items() if damage]
+
+
+def _output_of(file: Path) -> Path:
+    """The output, here or beside the file, that the file was last swept into; or else the default one."""
+    pointers = {*Path().glob(".*.sweep"), *file.parent.glob(".*.sweep")}
+    for pointer in sorted(pointers, key=lambda pointer: -pointer.stat().st_mtime):
+        output = pointer.with_name(pointer.stem[1:])
+        store = RunStore.last_used_by(output)
+        for users, _ in store.sweeps() if store else ():
+            if [user.resolve() for user in users] == [output.resolve(), file.resolve()]:
+                return output
+    return file.with_suffix(".zarr")
+
+
+def _collected(output: Store) -> list[tuple[str, StoreState]]:
+    """The runs as a result has them, for one that has been parted from its run store."""
+    result = output.open()
+    statuses, messages, faults = result["status"].values, result["message"].values, faults_in_sweep(result)
+    releases, revisions = sweep_origins(result)
+    labels = [[f"{dim}={label}" for label in result[dim].values.tolist()] for dim in result["status"].dims]
+    runs = []
+    for cell in map(tuple, np.argwhere(statuses != "not_run")):
+        state = StoreState(
+            "wrong" if faults[cell] else str(statuses[cell]), message=faults[cell] or str(messages[cell])
+        )
+        if state.state != "failed":
+            state = replace(state, release=str(releases[cell]), revision=int(revisions[cell]))
+        runs.append((", ".join(names[index] for names, index in zip(labels, cell, strict=True)), state))
+    return runs
