@@ -96,5 +96,5 @@ def test_the_lowest_versions_pass_a_smoke_test(tmp_path):
 
     # A dry run asks nothing of Slurm. This test does, and skips itself where there is none.
     subprocess.run([*uv, "pip", "install", "--python", environment, "pytest"], check=True)
-    on_slurm = f"{ROOT}/tests/sweeps/test_slurm.py::test_the_slurm_profile_builds_a_figure"
+    on_slurm = f"{ROOT}/tests/clusters/test_slurm.py::test_the_slurm_profile_builds_a_figure"
     subprocess.run([environment / "bin" / "pytest", on_slurm], cwd=tmp_path, check=True)

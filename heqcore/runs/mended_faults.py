@@ -19,6 +19,7 @@ from heqcore.runfiles.initial import is_rearranged
 from heqcore.schemes.checkpoint import Checkpoint
 from heqcore.schemes.fixed import STIFF_STABILISER
 from heqcore.schemes.integrator import Start, examine_start
+from heqcore.schemes.method import DEFAULT_TOLERANCE
 from heqcore.stores import Store, StoreState
 from heqcore.stores.sweep_output import sweep_origins
 from heqcore.versions import FIRST_RELEASE
@@ -26,9 +27,11 @@ from heqcore.versions import FIRST_RELEASE
 if TYPE_CHECKING:
     import xarray as xr
 
-# The energy identity has failed if one step's defect is this share of the energy's whole change, or this many
-# times the tolerance if that is more. A defect below the last share of the energy itself is noise.
-DEFECT_SHARE, DEFECT_TOLERANCES, NOISE = 3e-4, 3.0, 1e-7
+# The energy identity has failed if one step's defect is this share of the energy's whole change. Tightly
+# coupled fields went wrong at a smaller one. Both grow with a loose tolerance, up to a limit.
+DEFECT_SHARE, COUPLED_DEFECT_SHARE, LARGEST_DEFECT_SHARE = 3e-2, 3e-4, 0.1
+# A defect below this share of the energy itself is noise.
+NOISE = 1e-7
 # A run is at rest once its energy moves by less than this share of its whole change.
 AT_REST = 1e-12
 _TOLERANCES = {"time.tolerance", "time.solver_tolerance"}
@@ -70,10 +73,10 @@ def faults_in_sweep(result: "xr.Dataset") -> np.ndarray:
         return faults
     suspects = np.broadcast_to(sweep_origins(result)[1] == FIRST_RELEASE.revision, faults.shape)
     if suspects.any():
-        loosest = max([_tolerance(run_file), *(np.nanmax(swept[key]) for key in swept.keys() & _TOLERANCES)])
+        share = _allowed_share(run_file, *(np.nanmax(swept[key]) for key in swept.keys() & _TOLERANCES))
         energies, defects = result["energy"].values, result["energy_law_residual"].values
         for cell in map(tuple, np.argwhere(suspects)):
-            faults[cell] = _said(_failed_identity(energies[cell], defects[cell], loosest))
+            faults[cell] = _said(_failed_identity(energies[cell], defects[cell], share))
     return faults
 
 
@@ -85,9 +88,9 @@ def _fault(record: _Record, spec: RunSpec | None, trajectory: str | None) -> str
         return _said("its initial file was read transposed or unsorted")
     if not own_model:
         return ""
-    tolerance, energies = _tolerance(record.run_file), record.energies[np.isfinite(record.energies)]
+    share, energies = _allowed_share(record.run_file), record.energies[np.isfinite(record.energies)]
     # The recorded energies may begin late, so the first one is found before the identity is said to fail.
-    doubtful = len(energies) < 2 or _failed_identity(energies, record.defect, tolerance)
+    doubtful = len(energies) < 2 or _failed_identity(energies, record.defect, share)
     start = _start(spec, bool(doubtful)) if spec else None
     if start:
         energies = np.append(start.energy, energies)
@@ -101,23 +104,26 @@ def _fault(record: _Record, spec: RunSpec | None, trajectory: str | None) -> str
         and abs(energies[-1] - energies[-2]) < AT_REST * np.ptp(energies)
     ):
         return _said("it ended as diverged after its fields had come to rest")
-    return _said(_failed_identity(energies, record.defect, tolerance))
+    return _said(_failed_identity(energies, record.defect, share))
 
 
 def _said(sign: str) -> str:
     return sign and f"the run shows a fault of {FIRST_RELEASE} that has since been mended: {sign}"
 
 
-def _tolerance(run_file: Mapping[str, Any]) -> float:
-    return max(run_file["time"].get(key.removeprefix("time."), 0) for key in _TOLERANCES)
+def _allowed_share(run_file: Mapping[str, Any], *swept_tolerances: float) -> float:
+    tolerances = (run_file["time"].get(key.removeprefix("time."), 0) for key in _TOLERANCES)
+    looseness = max(DEFAULT_TOLERANCE, *tolerances, *swept_tolerances) / DEFAULT_TOLERANCE
+    share = COUPLED_DEFECT_SHARE if len(run_file["initial"]) > 1 else DEFECT_SHARE
+    return min(share * looseness, LARGEST_DEFECT_SHARE)
 
 
-def _failed_identity(energies: np.ndarray, defect: float, tolerance: float) -> str:
+def _failed_identity(energies: np.ndarray, defect: float, share: float) -> str:
     energies = energies[np.isfinite(energies)]
     if len(energies) < 2:
         return ""
     change = float(np.abs(np.diff(energies)).sum())
-    if not defect > max(max(DEFECT_SHARE, DEFECT_TOLERANCES * tolerance) * change, NOISE * abs(energies[0])):
+    if not defect > max(share * change, NOISE * abs(energies[0])):
         return ""
     return (
         f"its steps were not solved, since its energy identity fails by {defect:.2g} in one step while its "

@@ -1,11 +1,17 @@
+import importlib
+import inspect
 import math
+import pkgutil
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 import pytest
 import sympy
 
+import heqcore
 from heqcore.expressions import evaluate, parse
-from heqcore.kernels import Evaluator, Kernel, Max, Min, Total, rows
+from heqcore.kernels import Axes, Evaluator, Kernel, Max, Min, Number, Record, Row, Total, rows
 
 
 @Kernel
@@ -91,3 +97,50 @@ def test_compiled_expressions_match_numpy(text):
     u, out = np.random.default_rng(0).uniform(0.05, 0.95, 64), np.empty(64)
     apply(out, u)
     np.testing.assert_allclose(out, evaluate(text, {"u": u}), rtol=1e-12)
+
+
+@dataclass(frozen=True, eq=False)
+class Line(Record):
+    slopes: Annotated[np.ndarray, Axes("stage", "point")]
+    base: Row
+
+
+@dataclass(frozen=True, eq=False)
+class Rule(Record):
+    weights: Annotated[np.ndarray, Axes("stage")]
+    dt: Number
+    power: int
+
+
+@Kernel
+def advance(out: Row, line: Line, *, rule: Rule):
+    out[...] = (line.base + rule.dt * (rule.weights @ line.slopes)) ** rule.power
+
+
+def test_records_group_arguments_and_a_bound_call_follows_their_arrays():
+    generator = np.random.default_rng(0)
+    line, out = Line(generator.random((2, 21)), generator.random(21)), np.empty(21)
+    for rule in (Rule(np.array([0.3, 0.7]), 0.1, 2), Rule(np.array([0.5, 0.1]), 0.2, 3)):
+        advance(out, line, rule=rule)
+        np.testing.assert_allclose(out, (line.base + rule.dt * rule.weights @ line.slopes) ** rule.power)
+    call = advance.bind(out, line, rule=rule)
+    rule.weights[:] = 0
+    call.run()
+    np.testing.assert_allclose(out, line.base**3)
+
+
+@pytest.mark.parametrize(("slopes", "words"), [((3, 8), "weights in rule"), ((2, 1, 8), "slopes in line")])
+def test_arguments_must_have_the_axes_that_they_are_annotated_with(slopes, words):
+    with pytest.raises(TypeError, match=f"{words} of the kernel advance must have the axes .stage"):
+        advance(np.empty(8), Line(np.ones(slopes), np.ones(8)), rule=Rule(np.ones(2), 0.1, 2))
+
+
+def test_every_array_of_the_solvers_kernels_names_its_axes():
+    names = [each.name for each in pkgutil.walk_packages(heqcore.__path__, "heqcore.")]
+    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Kernel)}
+    annotations = [
+        each.annotation for kernel in kernels for each in inspect.signature(kernel).parameters.values()
+    ]
+    assert len(kernels) > 15
+    assert [each for each in annotations if each in (Any, np.ndarray, float, inspect.Parameter.empty)] == []

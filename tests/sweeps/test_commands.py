@@ -11,8 +11,10 @@ import xarray as xr
 
 import heqcore
 from heqcore import sweeps
-from heqcore.runs import durable, locked
-from heqcore.sweeps import collect, pools, task
+from heqcore.clusters import local
+from heqcore.runs import locked, stored_run
+from heqcore.stores import Store
+from heqcore.sweeps import collect, task
 from heqcore.sweeps.store import RunStore
 
 
@@ -50,7 +52,7 @@ def test_several_files_share_a_pool_longest_first_and_collect_with_no_cluster(
     files = [file({"time.dt": [0.1, 0.01]}, "a.yaml"), file({"time.dt": [0.02, 0.1, 0.2]}, "b.yaml")]
     sweeps.compute(files, "shared", scheduler=client.cluster.scheduler_address)
     assert [spec.method.dt for spec in computed] == [0.01, 0.02, 0.1, 0.2]
-    monkeypatch.delattr(pools.LocalPool, "open")
+    monkeypatch.delattr(local.LocalPool, "open")
     assert heq("sweep", *files, "--store", "shared").status == 0
     assert not list(Path().glob("*.zarr"))
     assert heq("sweep", "b.yaml", "-o", "b.zarr", "--store", "shared").status == 0
@@ -59,9 +61,9 @@ def test_several_files_share_a_pool_longest_first_and_collect_with_no_cluster(
 
 def test_raising_t_end_continues_the_runs(file, heq_sweep, monkeypatch):
     heq_sweep(file({"seed": [1]}, output={"snapshots": []}), "-o", "out.zarr")
-    starts, original = [], durable.advance
+    starts, original = [], stored_run.advance
     monkeypatch.setattr(
-        durable, "advance", lambda solver, *rest: starts.append(solver.t) or original(solver, *rest)
+        stored_run, "advance", lambda solver, *rest: starts.append(solver.t) or original(solver, *rest)
     )
     assert heq_sweep("sweep.yaml", "-o", "out.zarr", "--set", "time.t_end=0.8").status == 0
     assert starts[0] == 0.4
@@ -131,7 +133,7 @@ def test_a_run_that_another_command_holds_is_waited_for(file, heq_sweep, compute
     assert xr.open_zarr("out.zarr").status.values.tolist() == ["completed"]
 
 
-@pytest.mark.parametrize("writer", [(durable.Workspace, "publish"), (collect.ChunkedArray, "flush")])
+@pytest.mark.parametrize("writer", [(Store, "publish"), (collect.ChunkedArray, "flush")])
 def test_a_full_disk_stops_the_sweep_and_keeps_the_old_output(file, heq_sweep, monkeypatch, writer):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -206,8 +208,10 @@ def test_workers_must_see_the_store_and_the_input_files(file, heq_sweep, compute
     store = RunStore.at("out.runs")
     store.create()
     np.save("start.npy", np.zeros((8, 8)))
-    assert not task.Site(store, store.identity(), (Path("start.npy"),)).fault()
-    assert "other.npy" in task.Site(store, store.identity(), (Path("other.npy"),)).fault()
+    assert not task.Site(store, store.identity(), (Path("start.npy"),), task.this_release()).fault()
+    assert (
+        "other.npy" in task.Site(store, store.identity(), (Path("other.npy"),), task.this_release()).fault()
+    )
 
     # To every thread but the command's, the path holds some other folder.
     monkeypatch.setattr(RunStore, "identity", lambda _: threading.current_thread().name)

@@ -13,6 +13,8 @@ import xarray as xr
 from filelock import FileLock
 
 from heqcore.cli.init import init
+from heqcore.stores.manifest import MANIFEST, seal, unseal
+from heqcore.versions import NUMERICS_REVISION
 
 FIGURES = ["ch_convergence", "ch_energy", "ch_coarsening", "ac_volume", "ac_disk", "pfc_growth", "mbe_energy"]
 RESULTS = Path("results/tiny")
@@ -106,6 +108,18 @@ def test_only_what_a_change_affects_is_made_again(study):
     assert [name for name in before if after[name] != before[name]] == [deleted]
     assert sorted(xr.open_zarr(study / RESULTS / "data/ac_disk.zarr").dt.values) == [0.05, 0.1]
     assert jobs(snakemake(study, "--dry-run")) == [("claims", "")]
+
+
+def test_a_figure_is_drawn_from_one_revision_of_the_numerics(study):
+    before, data = run_stamps(study), study / RESULTS / "data/ch_energy.zarr"
+    old = f"{xr.open_zarr(data).run_key.values.flat[0]}.run"
+    manifest = study / RESULTS / "runs" / old / MANIFEST
+    manifest.write_bytes(seal(unseal(manifest) | {"numerics_revision": NUMERICS_REVISION - 1}))
+
+    assert jobs(snakemake(study, "ch_energy")) == [("figure", "ch_energy"), ("sweep", "ch_energy")]
+    after = run_stamps(study)
+    assert [name for name in before if after[name] != before[name]] == [old]
+    assert xr.open_zarr(data).numerics_revision.min() == NUMERICS_REVISION
 
 
 def test_editing_a_plot_or_deleting_a_figure_computes_no_run(study):

@@ -10,6 +10,7 @@ from snakemake.utils import validate
 import heqcore
 from heqcore import sweeps
 from heqcore.sweeps.store import RunStore
+from heqcore.versions import NUMERICS_REVISION
 
 FIGURES = [
     "ch_convergence",
@@ -39,7 +40,7 @@ if PRESET not in PRESETS:
 if config.get("scheduler") and config.get("cluster"):
     raise WorkflowError("scheduler and cluster each say where to compute; set only one")
 
-# Jobs use the environment that runs Snakemake, activated or not: run keys depend on its heqcore.
+# Jobs use the environment that runs Snakemake, activated or not: they need the same numerics.
 PYTHON = sys.executable
 # Snakemake lowers a rule's threads to --cores.
 ALL_CORES = 1024
@@ -67,16 +68,17 @@ def run_keys(preset, figure):
 
 
 def missing_runs(preset, figure):
-    runs = RunStore.at(f"results/{preset}/runs")
-    return sum(not runs.state(key).finished for key in run_keys(preset, figure))
+    """A figure compares its runs, so those of an earlier revision of the numerics count as missing."""
+    states = map(RunStore.at(f"results/{preset}/runs").state, run_keys(preset, figure))
+    return sum(not state.finished or state.outdated for state in states)
 
 
-def revision_file(wildcards):
-    return f"results/{wildcards.preset}/data/.{wildcards.figure}.revision"
+def generation_file(wildcards):
+    return f"results/{wildcards.preset}/data/.{wildcards.figure}.generation"
 
 
 @cache
-def revision(file, preset, figure):
+def generation(file, preset, figure):
     """A number that goes up whenever a run is missing, and otherwise stays as the last job left it.
 
     Runs are not declared outputs, or Snakemake would delete them before each job. As a parameter, this

@@ -20,7 +20,8 @@ rule pool:
         store=store,
     shell:
         # The progress bar and any error go to the terminal, through standard error.
-        "{params.python:q} -m heqcore sweep {input:q} --store {params.store:q} {resources.where:q} > {log:q}"
+        "{params.python:q} -m heqcore sweep {input:q} --store {params.store:q} --recompute-outdated"
+        " {resources.where:q} > {log:q}"
 
 
 rule sweep:
@@ -40,10 +41,11 @@ rule sweep:
         python=PYTHON,
         store=store,
         runs=lambda wildcards: run_keys(wildcards.preset, wildcards.figure),
-        revision_file=revision_file,
-        revision=lambda wildcards: revision(
-            revision_file(wildcards), wildcards.preset, wildcards.figure
+        numerics=NUMERICS_REVISION,
+        generation_file=generation_file,
+        generation=lambda wildcards: generation(
+            generation_file(wildcards), wildcards.preset, wildcards.figure
         ),
     shell:
-        "{params.python:q} -m heqcore sweep {input:q} -o {output:q} --store {params.store:q}"
-        " {resources.where:q} > {log:q} && echo {params.revision} > {params.revision_file:q}"
+        "{params.python:q} -m heqcore sweep {input:q} -o {output:q} --store {params.store:q} --recompute-outdated"
+        " {resources.where:q} > {log:q} && echo {params.generation} > {params.generation_file:q}"

@@ -1,0 +1,229 @@
+"""Work that version 0.1.0 left on disk. If these tests fail, mend the code and keep the files."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import heqcore
+from heqcore import versions
+from heqcore.runs import inspect_store, open_result, read_document, resolve, run_into
+from heqcore.sweeps import run_keys, task
+from heqcore.sweeps.store import RunStore
+
+pytestmark = pytest.mark.filterwarnings("error::heqcore.HeqWarning")
+KEPT = Path(__file__).parent / "0.1.0"
+NOW = versions.NUMERICS_REVISION
+EARLIER = "from an earlier revision of the numerics"
+
+
+@pytest.fixture(autouse=True)
+def _with_the_kept_files(tmp_path):
+    shutil.copytree(KEPT, tmp_path, dirs_exist_ok=True)
+
+
+def assert_is_heat(result, t_end):
+    """In every cell that has a run. The least accurate scheme, icn, is of second order at dt = 0.01."""
+    ran = result.status != "not_run"
+    assert ((result.status == "completed") == ran).all() and result.snapshot[-1] == t_end
+    error = abs(result.c - 1 - np.exp(-result.snapshot) * np.cos(result.x) / 2).max(
+        ["snapshot", "x"], skipna=False
+    )
+    assert ((error < 5e-6) == ran).all()
+    assert ((result.energy.diff("time") < 0).all("time") == ran).all()
+
+
+def revisions(path):
+    values = xr.open_zarr(path).numerics_revision.values
+    return sorted(values[~np.isnan(values)])
+
+
+def stamps(folder):
+    return {run.name: (run / "result.json").read_bytes() for run in Path(folder).glob("*.run")}
+
+
+@pytest.mark.parametrize("name", ["run", "sweep"])
+def test_a_result_opens_whole(name):
+    result = open_result(f"{name}.zarr", verify=True)
+    xr.testing.assert_identical(result.load(), xr.open_zarr(KEPT / f"{name}.zarr").load())
+    assert_is_heat(result, 0.2)
+
+
+def test_runs_keep_their_names():
+    assert set(run_keys("sweep.yaml")) == RunStore.at("sweep.runs").entries().keys()
+
+
+def test_a_finished_run_is_kept_until_the_switch_is_given(heq, steps):
+    for command in (["run", "run.yaml"], ["run", "run.yaml", "--dry-run"], ["status", "run.zarr"]):
+        assert f"1 run comes {EARLIER}, and is kept: revision 1 (heqcore 0.1.0)" in heq(*command).out
+    assert "Would compute" in heq("run", "run.yaml", "--dry-run", "--recompute-outdated").out
+    assert steps.count == 0
+
+    assert heq("run", "run.yaml", "--recompute-outdated").out == "Wrote run.zarr\n"
+    result = heqcore.run("run.yaml", "run.zarr", recompute_outdated=True)
+    assert_is_heat(result, 0.2)
+    assert steps.count == result.steps
+    assert (result.attrs["release"], result.attrs["numerics_revision"]) == (heqcore.__version__, NOW)
+
+
+def test_a_finished_run_continues_and_stays_outdated(steps, caplog):
+    before = int(xr.open_zarr("run.zarr").steps)
+    result = heqcore.run("run.yaml", "run.zarr", overrides={"time.t_end": 0.3})
+    assert_is_heat(result, 0.3)
+    assert steps.count == result.steps - before
+    assert (result.attrs["release"], result.attrs["numerics_revision"]) == ("0.1.0", 1)
+    assert EARLIER in caplog.text
+
+
+def test_an_interrupted_recomputation_loses_neither_the_old_run_nor_the_new_steps(interrupt, steps):
+    spec = resolve(read_document("run.yaml"))
+    interrupt(spec, "run.zarr", 2, recompute_outdated=True)
+    assert run_into(spec, "run.zarr").revision == 1
+    assert run_into(spec, "run.zarr", recompute_outdated=True).revision == NOW
+    assert steps.count == xr.open_zarr("run.zarr").steps - 2
+
+
+def test_adding_a_value_to_a_sweep_computes_only_the_new_run(heq, heq_sweep, steps):
+    old, before = xr.open_zarr("sweep.zarr").load(), stamps("sweep.runs")
+    Path("sweep.yaml").write_text(Path("sweep.yaml").read_text().replace("icn, ibdf3", "icn, ibdf3, radau3"))
+    out = heq_sweep("sweep.yaml").out
+    assert "6 runs, 1 to compute" in out and f"5 runs come {EARLIER}" in out
+    assert steps.count == 20 and before.items() < stamps("sweep.runs").items()
+    new = open_result("sweep.zarr")
+    assert_is_heat(new, 0.2)
+    xr.testing.assert_equal(new[list(old)].drop_sel(scheme="radau3"), old)
+    assert set(new.release.values.flat) == {"", "0.1.0", heqcore.__version__}
+    assert "Removed 0 unused runs" in heq("clean", "sweep.runs").out
+    for path in ("sweep.yaml", "sweep.zarr", "sweep.runs"):
+        assert f"5 runs come {EARLIER}" in heq("status", path, "-o", "sweep.zarr").out
+
+    newest = stamps("sweep.runs").items() - before.items()
+    out = heq_sweep("sweep.yaml", "--recompute-outdated").out
+    assert "6 runs, 5 to compute" in out and EARLIER not in out
+    assert stamps("sweep.runs").items() & (before.items() | newest) == newest
+    assert revisions("sweep.zarr") == [NOW] * 6
+    assert_is_heat(open_result("sweep.zarr"), 0.2)
+    assert "0 to compute" in heq_sweep("sweep.yaml", "--recompute-outdated").out
+
+
+def test_an_output_with_no_run_store_tells_its_revisions(heq, client, capsys):
+    shutil.copytree("sweep.zarr", "old.zarr")
+    heqcore.sweep("sweep.yaml", client, output="sweep.zarr", overrides={"seed": 0})
+    assert f"5 runs come {EARLIER}" in capsys.readouterr().err
+    shutil.copytree("sweep.zarr", "new.zarr")
+    for name in ("old.zarr", "new.zarr"):
+        out = heq("status", name).out
+        assert "5 runs: 5 done" in out and f"5 runs come {EARLIER}" in out
+
+
+@pytest.mark.parametrize(("switch", "saved", "revision"), [([], 8, 1), (["--recompute-outdated"], 0, NOW)])
+class TestUnfinishedSweeps:
+    def test_an_interrupted_one_resumes(self, heq_sweep, steps, switch, saved, revision):
+        assert heq_sweep("sweep.yaml", "-o", "stopped.zarr", *switch).status == 0
+        result = open_result("stopped.zarr")
+        assert_is_heat(result, 0.2)
+        assert steps.count == result.steps.sum() - 5 * saved
+        assert revisions("stopped.zarr") == [revision] * 5
+
+    def test_one_continues_to_a_higher_end(self, heq_sweep, steps, switch, saved, revision):
+        before = int(xr.open_zarr("sweep.zarr").steps.sum())
+        assert heq_sweep("sweep.yaml", "--set", "time.t_end=0.3", *switch).status == 0
+        result = open_result("sweep.zarr")
+        assert_is_heat(result, 0.3)
+        assert steps.count == result.steps.sum() - (before if saved else 0)
+        assert revisions("sweep.zarr") == [revision] * 5
+
+
+FROZEN = ["frozen.yaml", "--set", "sweep=null"]
+
+
+@pytest.mark.parametrize("more", [[], ["--set", "time.t_end=2"]])
+def test_a_frozen_run_is_computed_again_and_set_aside(heq, caplog, more):
+    assert "1 wrong" in heq("status", "frozen_run.zarr").out
+    with pytest.warns(heqcore.HeqWarning, match="steps were not solved"):
+        frozen = open_result("frozen_run.zarr").load()
+    np.testing.assert_allclose(frozen.c[-1], frozen.c[0], atol=1e-12)
+
+    heq("run", *FROZEN, "-o", "frozen_run.zarr", *more)
+    assert caplog.text.count("has since been mended") == 1 and ".frozen_run.zarr.replaced" in caplog.text
+    result = open_result("frozen_run.zarr")
+    assert result.attrs["numerics_revision"] == NOW
+    assert not result.c.isel(snapshot=-1).max() > 0.5
+    xr.testing.assert_identical(xr.open_zarr(".frozen_run.zarr.replaced").load(), frozen)
+
+
+def test_a_frozen_checkpoint_is_not_resumed(heq, caplog):
+    heq("run", *FROZEN, "--set", "time.max_dt=0.1", "-o", "frozen_stopped.zarr")
+    assert "steps were not solved" in caplog.text and "are not used" in caplog.text
+    assert inspect_store("frozen_stopped.zarr").revision == NOW
+
+
+def test_a_sweep_computes_its_frozen_run_again_and_keeps_the_sound_one(heq, heq_sweep):
+    shutil.copytree("frozen.zarr", "copy.zarr")
+    for path in ("frozen.zarr", "copy.zarr"):
+        assert (
+            "2 runs: 1 done, 0 running, 0 diverged, 0 failed, 0 missing, 1 wrong" in heq("status", path).out
+        )
+    with pytest.warns(heqcore.HeqWarning, match="1 of its runs cannot be trusted"):
+        open_result("frozen.zarr")
+    assert "made them wrong: 1" in heq("sweep", "frozen.yaml", "--dry-run").out
+
+    done = heq_sweep("frozen.yaml")
+    assert "2 runs, 1 to compute" in done.out
+    assert "made them wrong: 1" in done.err and "initial=exp(-x^2): the run shows a fault" in done.err
+    assert open_result("frozen.zarr").numerics_revision.values.tolist() == [NOW, 1]
+    assert "0 to compute" in heq_sweep("frozen.yaml").out
+
+
+def test_each_mended_fault_is_recognised(heq, heq_sweep):
+    lines = heq("status", "faults.yaml", "--store", "frozen.runs").out.splitlines()
+    signs = ["not solved", "both sides of a jump", "stabiliser", "come to rest", "transposed"]
+    assert [sign in line for sign, line in zip(signs, lines[1:], strict=False)] == [True] * 5
+
+    assert heq_sweep("faults.yaml", "--store", "frozen.runs").status == 0
+    store = RunStore.at("frozen.runs")
+    tied, *_, dying, turned = runs = [
+        heqcore.runs.PackedRun(store.path(key)) for key in run_keys("faults.yaml")
+    ]
+    assert [run.attrs["numerics_revision"] for run in runs] == [NOW] * 5
+    np.testing.assert_allclose(tied.snapshot("u", 1), tied.snapshot("u", 0) / np.e, atol=2e-3)
+    assert dying.values["status"] == "completed"
+    assert turned.snapshot("phi", 0)[:, 0].tolist() == [0.1, 0.2, 0.3, 0.4]
+
+
+def test_the_next_revision_finds_todays_runs_outdated(file, heq, heq_sweep, monkeypatch):
+    heq_sweep(file({"seed": [1, 2]}, "new.yaml"))
+    assert EARLIER not in heq("status", "new.zarr").out
+    monkeypatch.setattr(versions, "NUMERICS_REVISION", NOW + 1)
+    out = heq_sweep(file({"seed": [1, 2, 3]}, "new.yaml")).out
+    assert "3 runs, 1 to compute" in out and f"2 runs come {EARLIER}" in out
+    assert revisions("new.zarr") == [NOW, NOW, NOW + 1]
+
+
+def test_a_worker_with_other_numerics_is_refused(file, heq_sweep, monkeypatch):
+    monkeypatch.setattr(task, "this_release", lambda: versions.Origin("9.9", 99))
+    done = heq_sweep(file({"seed": [1]}, "new.yaml"))
+    assert done.status == 2 and "another version of heqcore, revision 99" in done.err
+
+
+def test_a_users_own_names_win_over_the_new_variables(spec, client, heq):
+    model = {"free_energy": "numerics_revision*release^2", "fields": {"release": {}}}
+    sweep = spec({"model.parameters.numerics_revision": [7, 8]}, model=model, initial=1)
+    result = heqcore.sweep(sweep, client, output="own.zarr")
+    assert result.numerics_revision.values.tolist() == [7, 8] and "x" in result.release.dims
+    assert result["heqcore-numerics_revision"].values.tolist() == [NOW, NOW]
+    shutil.copytree("own.zarr", "copy.zarr")
+    assert heq("status", "copy.zarr").out == "2 runs: 2 done, 0 running, 0 diverged, 0 failed, 0 missing\n"
+
+
+def test_every_array_of_a_released_checkpoint_is_still_written():
+    for file in Path("stopped.runs").rglob("checkpoint.npz"):
+        key = file.parts[1].removeprefix(".").removesuffix(".run.partial")
+        stored = json.loads(Path(f"sweep.runs/{key}.run/result.json").read_text())["attrs"]["run_file"]
+        run_into(resolve(read_document(json.loads(stored))), key)
+        with np.load(file) as old, np.load(f"{key}/restart/checkpoint.npz") as new:
+            solver = [name for name in old if name.startswith("integrator.")]
+            assert {name: new[name].shape for name in solver} == {name: old[name].shape for name in solver}

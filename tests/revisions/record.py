@@ -1,0 +1,78 @@
+"""Small runs that between them reach every part of the numerics, and what each revision makes of them.
+
+After raising NUMERICS_REVISION, record its results with: ./dev python tests/revisions/record.py
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import heqcore as heq
+from heqcore.versions import NUMERICS_REVISION
+
+FILE = Path(__file__).with_name(f"{NUMERICS_REVISION}.json")
+BOX = {"shape": [16, 12], "length": [8, 6]}
+WALLED = {**BOX, "boundary": ["no_flux", "periodic"]}
+NOISE, WAVE = "0.3*(2*rand() - 1)", "0.2*cos(pi*x/4)*sin(pi*y/3)"
+BLEND = {
+    "free_energy": "c*log(c) + (1 - c)*log(1 - c) + 3*c*(1 - c) + grad2(c)",
+    "fields": {"c": {"conserved": True, "mobility": "c*(1 - c)"}},
+}
+PAIR = {
+    "free_energy": "u^6/6 + v^4/4 + u^2*v^2 + u*cos(pi*x/4)/5 + grad2(u)/2 + grad2(v)",
+    "fields": {"u": {"conserved": True}, "v": {"conserved": True}},
+    "mobility_matrix": [[1, 0.3], [0.3, 0.5]],
+}
+PROBLEMS = {
+    "allen_cahn": ({"name": "allen_cahn", "epsilon": 0.7}, BOX, NOISE),
+    "cahn_hilliard": ({"name": "cahn_hilliard", "epsilon": 0.7}, {**WALLED, "dealias": True}, NOISE),
+    "thin_film": ({"name": "thin_film", "epsilon": 0.7}, WALLED, WAVE),
+    "crystal": ({"name": "phase_field_crystal", "a": 0.3}, {"shape": [7, 6, 8], "length": 7}, NOISE),
+    "blend": (BLEND, WALLED, f"0.5 + {WAVE}"),
+    "pair": (PAIR, BOX, {"u": WAVE, "v": NOISE}),
+    # Large and smooth enough for the coarse first guess.
+    "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [128, 128], "length": [8, 6]}, WAVE),
+}
+STEP = {"dt": 0.07}
+CASES = [
+    *((problem, {}) for problem in PROBLEMS),
+    *(
+        (problem, {"scheme": scheme, **STEP})
+        for problem in ("cahn_hilliard", "blend")
+        for scheme in ("icn", "gauss4")
+    ),
+    *(("allen_cahn", {"scheme": scheme, **STEP}) for scheme in ("lcn", "lbdf2", "ibdf4", "radau3")),
+    ("allen_cahn", {"scheme": "icn", "predictor": 2, **STEP}),
+    ("allen_cahn", {"scheme": "icn", "auxiliary": "sav", **STEP}),
+    ("allen_cahn", {"scheme": "gauss4", "tolerance": 1e-3}),
+    ("allen_cahn", {"tolerance": 1e-6}),
+    ("allen_cahn", {"t_end": 300}),
+    ("large", {"t_end": 6}),
+    ("pair", {"scheme": "gauss4", **STEP}),
+]
+
+
+def name_of(case):
+    return " ".join([case[0], *(f"{key}={value}" for key, value in case[1].items())])
+
+
+def outcome(case):
+    """The energies, and some weighted means of each snapshot, which any change of a field moves."""
+    (model, grid, initial), time = PROBLEMS[case[0]], {"t_end": 1, **case[1]}
+    output = dict.fromkeys(("times", "snapshots"), (0.3, time["t_end"]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", heq.HeqWarning)
+        result = heq.run({"model": model, "grid": grid, "initial": initial, "time": time, "output": output})
+    fields = np.array([field.values for field in result.data_vars.values() if "x" in field.dims]).reshape(-1)
+    weights = np.cos(np.outer([1, 2, 3], np.arange(fields.size) ** 2)) / np.sqrt(fields.size)
+    return [*result.energy.values.tolist(), *(weights @ fields).tolist()]
+
+
+if __name__ == "__main__":
+    recorded = json.loads(FILE.read_text()) if FILE.exists() else {}
+    # New cases may join a revision, but what it has recorded stays.
+    recorded |= {name_of(case): outcome(case) for case in CASES if name_of(case) not in recorded}
+    lines = (f"  {json.dumps(name)}: {json.dumps(numbers)}" for name, numbers in recorded.items())
+    FILE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
