@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.kernels import elementary
+
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil")
 
 
@@ -60,12 +62,19 @@ class Trace:
             f"{self.type} {self.operand(chosen)}, {self.type} {self.operand(otherwise)}"
         )
 
+    def intrinsic(self, function: str, *arguments: Any) -> "Value":
+        """One of LLVM's own functions of floats."""
+        name = f"@llvm.{function}.v{self.width}f64"
+        self.declarations.add(f"declare {self.type} {name}({', '.join([self.type] * len(arguments))})")
+        operands = ", ".join(f"{self.type} {self.operand(argument)}" for argument in arguments)
+        return self.emit(f"call {self.type} {name}({operands})")
+
     def call(self, function: str, *arguments: Any) -> "Value":
-        """A function of C's math library: one instruction where the processor has it, else lane by lane."""
+        """A function of C's math library: on whole vectors if it has such a form, else lane by lane."""
         if function in _INTRINSICS:
-            name = f"@llvm.{function}.v{self.width}f64"
-            self.declarations.add(f"declare {self.type} {name}({self.type})")
-            return self.emit(f"call {self.type} {name}({self.type} {self.operand(arguments[0])})")
+            return self.intrinsic(function, *arguments)
+        if function in elementary.FUNCTIONS:
+            return elementary.evaluate(self, function, *arguments)
         self.declarations.add(f"declare double @{function}({', '.join(['double'] * len(arguments))})")
         result = Value(self, "poison")
         for lane in range(self.width):
