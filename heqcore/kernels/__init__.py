@@ -1,17 +1,21 @@
 """Python functions of one grid point, compiled into one vectorised pass over memory."""
 
-from heqcore.kernels.arguments import Axes, Number, Record, Row, Sums
+from heqcore.kernels.arguments import Axes, Gather, Number, Record, Row, Sums
 from heqcore.kernels.kernel import Call, Kernel, compile_seconds
 from heqcore.kernels.loop import Max, Min, Total
+from heqcore.kernels.machine import WIDTH
 from heqcore.kernels.memory import padded, rows
+from heqcore.kernels.selection import finite_or, larger, smaller, where_less
 from heqcore.kernels.symbolic import Evaluator
 from heqcore.kernels.team import Operation, perform, together
 from heqcore.kernels.trace import Value, maximum
 
 __all__ = [
+    "WIDTH",
     "Axes",
     "Call",
     "Evaluator",
+    "Gather",
     "Kernel",
     "Max",
     "Min",
@@ -23,9 +27,13 @@ __all__ = [
     "Total",
     "Value",
     "compile_seconds",
+    "finite_or",
+    "larger",
     "maximum",
     "padded",
     "perform",
     "rows",
+    "smaller",
     "together",
+    "where_less",
 ]

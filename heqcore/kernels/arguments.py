@@ -3,6 +3,7 @@
 import inspect
 import typing
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -39,6 +40,20 @@ class Record:
 
     As a positional argument, each of its attributes runs over the points. As a keyword, each is a keyword.
     """
+
+
+@dataclass(frozen=True, eq=False)
+class Gather:
+    """A positional argument that reads other points: ``source[..., indices]``, with the indices' axes first.
+
+    The ``indices`` are 32-bit integers, and their last axis runs over the points. Wherever a vector of them
+    rises evenly by ``stride``, it is read several times faster. The source must not be written meanwhile
+    at any point that is read.
+    """
+
+    source: np.ndarray
+    indices: np.ndarray
+    stride: int = 1
 
 
 def check_axes(function: Callable[..., Any], positional: Sequence[Any], keywords: Mapping[str, Any]) -> None:

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels.arguments import Record
-from heqcore.kernels.loop import Group, Loop, PerPoint, Uniform
+from heqcore.kernels.arguments import Gather, Record
+from heqcore.kernels.loop import Gathered, Group, Loop, PerPoint, Uniform
 from heqcore.kernels.machine import WIDTH
 from heqcore.kernels.team import together
 
-Positional = np.ndarray | Record | None
+Positional = np.ndarray | Gather | Record | None
 
 _compiling = threading.local()
 _pack_float = struct.Struct("d").pack
@@ -35,9 +35,10 @@ class Kernel:
     The last axis of each positional argument runs over the points; the function sees the other axes
     as an array of traced values, and writes to it by assignment. None passes through. A keyword that
     is a float or an array is the same at all points; any other keyword is a constant of the compiled
-    code. The function may return a dict of values to sum over the points, or to reduce as their
-    wrapper says (``Total``, ``Max``, ``Min``). Arguments may be grouped in a ``Record``, and those that
-    are annotated with ``Axes`` are checked against them when the function is compiled.
+    code. A ``Gather`` reads other points. The function may return a dict of values to sum over the points,
+    or to reduce as their wrapper says (``Total``, ``Max``, ``Min``). Arguments may be grouped in a
+    ``Record``, and those that are annotated with ``Axes`` are checked against them when the function is
+    compiled.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -84,17 +85,22 @@ class Kernel:
         return loop
 
 
-def _layout(argument: Positional) -> PerPoint | Group | None:
+def _layout(argument: Positional) -> PerPoint | Gathered | Group | None:
+    if isinstance(argument, Gather):
+        source, indices = argument.source, argument.indices
+        if indices.dtype != np.int32 or (source.shape[-1] > 1 and source.strides[-1] != source.itemsize):
+            raise ValueError("a gather needs 32-bit indices into a contiguous last axis")
+        return Gathered(PerPoint(source.shape[:-1], source.itemsize), indices.shape[:-1], argument.stride)
     if isinstance(argument, Record):
         return Group(type(argument), tuple((name, _layout(inner)) for name, inner in vars(argument).items()))
     return None if argument is None else PerPoint(argument.shape[:-1], argument.itemsize)
 
 
-def _arrays_in(arguments: Iterable[Any]) -> Iterator[np.ndarray]:
+def _arrays_in(arguments: Iterable[Any]) -> Iterator[Any]:
     for argument in arguments:
         if isinstance(argument, Record):
             yield from _arrays_in(vars(argument).values())
-        elif isinstance(argument, np.ndarray):
+        elif isinstance(argument, np.ndarray | Gather):
             yield argument
 
 
@@ -125,14 +131,20 @@ class Call:
     arrays: Sequence[Positional] = ()
     """Kept so that their memory stays."""
 
-    def __init__(self, loop: Callable[[int], Loop], arrays: Sequence[np.ndarray], threads: int) -> None:
+    def __init__(self, loop: Callable[[int], Loop], arguments: Sequence[Any], threads: int) -> None:
+        arrays = [each.indices if isinstance(each, Gather) else each for each in arguments]
         length = arrays[0].shape[-1]
         for array in arrays:
             if array.shape[-1] != length or (
                 array.size and length > 1 and array.strides[-1] != array.itemsize
             ):
                 raise ValueError("the arrays of a kernel must share one contiguous last axis")
-        words = [word for array in arrays for word in (array.ctypes.data, *array.strides[:-1])]
+        words = [
+            word
+            for each in arguments
+            for array in ((each.indices, each.source) if isinstance(each, Gather) else (each,))
+            for word in (array.ctypes.data, *array.strides[:-1])
+        ]
         # Each thread takes whole vectors, and a last range takes the points left over one by one.
         cuts = [length // WIDTH * share // threads * WIDTH for share in range(threads + 1)]
         ranges = [(WIDTH, begin, end) for begin, end in itertools.pairwise(cuts)] + [(1, cuts[-1], length)]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heqcore.kernels.arguments import Record, check_axes
+from heqcore.kernels.gather import gather
 from heqcore.kernels.machine import assemble
 from heqcore.kernels.trace import Trace, Value
 
@@ -46,6 +47,14 @@ class PerPoint(NamedTuple):
     size: int
 
 
+class Gathered(NamedTuple):
+    """What the source of a gather is, the leading shape of its indices, and their usual stride."""
+
+    source: PerPoint
+    shape: tuple[int, ...]
+    stride: int
+
+
 class Group(NamedTuple):
     """The class of a record, and what each of its attributes is."""
 
@@ -59,7 +68,7 @@ _SUM = (0.0, "fadd", np.add)
 
 
 class Loop:
-    """``function`` compiled for arguments that are each a PerPoint, a Uniform, a Group or a constant.
+    """``function`` compiled for arguments that are each a constant, or one of the tuples above.
 
     ``run`` takes a table of words, and the constants. The table has the address for the results and
     the range of points, then each array's address and leading strides.
@@ -68,7 +77,7 @@ class Loop:
     def __init__(
         self,
         function: Callable[..., Any],
-        arrays: Sequence[PerPoint | Group | None],
+        arrays: Sequence[PerPoint | Gathered | Group | None],
         keywords: Mapping[str, Any],
         width: int,
     ) -> None:
@@ -109,6 +118,8 @@ class Loop:
         """What the function is given for an argument."""
         if isinstance(argument, PerPoint):
             return self._array(*argument)
+        if isinstance(argument, Gathered):
+            return self._gathered(*argument)
         if isinstance(argument, Uniform):
             return self._uniform(argument.shape)
         if isinstance(argument, Group):
@@ -125,16 +136,32 @@ class Loop:
         self._words += 1
         return self._set_up(f"load {kind}, ptr {address}, align 1")
 
-    def _array(self, shape: tuple[int, ...], size: int) -> np.ndarray:
-        trace, item = self._trace, "double" if size == 8 else "float"
+    def _rows(self, shape: tuple[int, ...]) -> dict[tuple[int, ...], str]:
+        """The address of each row of the next array in the table."""
         start = self._next_word("ptr")
         strides = [self._next_word("i64") for _ in shape]
-        array = np.empty(shape, dtype=object)
+        rows = {}
         for index in np.ndindex(shape):
             row = start
             for position, stride in zip(index, strides, strict=True):
                 offset = self._set_up(f"mul i64 {stride}, {position}")
                 row = self._set_up(f"getelementptr i8, ptr {row}, i64 {offset}")
+            rows[index] = row
+        return rows
+
+    def _gathered(self, source: PerPoint, shape: tuple[int, ...], stride: int) -> np.ndarray:
+        tables, rows = self._rows(shape), self._rows(source.shape)
+        array = np.empty(shape + source.shape, dtype=object)
+        for slot, table in tables.items():
+            values = gather(self._trace, table, list(rows.values()), source.size, stride)
+            for index, value in zip(rows, values, strict=True):
+                array[slot + index] = value
+        return array
+
+    def _array(self, shape: tuple[int, ...], size: int) -> np.ndarray:
+        trace, item = self._trace, "double" if size == 8 else "float"
+        array = np.empty(shape, dtype=object)
+        for index, row in self._rows(shape).items():
             pointer = trace.emit(f"getelementptr {item}, ptr {row}, i64 %i").name
             value = trace.emit(f"load <{trace.width} x {item}>, ptr {pointer}, align {size}")
             if size == 4:
@@ -160,7 +187,7 @@ class Loop:
         self._carried.append("")
         after = update(Value(trace, f"%c{slot}"))
         self._carried[slot] = (
-            f"%c{slot} = phi {trace.type} [{trace.operand(start)}, %entry], [{trace.operand(after)}, %body]"
+            f"%c{slot} = phi {trace.type} [{trace.operand(start)}, %entry], [{trace.operand(after)}, %latch]"
         )
         return after
 
@@ -207,9 +234,11 @@ class Loop:
                 *self._setup,
                 "br label %body",
                 "body:",
-                f"%i = phi i64 [{self._begin}, %entry], [%next, %body]",
+                f"%i = phi i64 [{self._begin}, %entry], [%next, %latch]",
                 *self._carried,
                 *self._trace.lines,
+                "br label %latch",
+                "latch:",
                 f"%next = add i64 %i, {self._trace.width}",
                 f"%more = icmp slt i64 %next, {self._end}",
                 "br i1 %more, label %body, label %exit",
