@@ -1,6 +1,7 @@
 """A second discretisation for the tests to compare with: dense matrices, and no code of the solver's."""
 
 import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -29,21 +30,48 @@ def _axis_matrices(points, length, boundary):
     return (first @ np.linalg.inv(basis)).real, (-(k**2) * basis @ np.linalg.inv(basis)).real
 
 
+def _face_matrices(points, length, boundary):
+    """The trigonometric interpolant and its derivative, half a cell above each point."""
+    x, half = np.arange(points) * length / points, length / points / 2
+    if boundary == "periodic":
+        k = 2 * np.pi / length * np.fft.fftfreq(points, 1 / points)
+        basis, shifted = np.exp(1j * np.outer(x, k)), np.exp(1j * np.outer(x + half, k))
+        slopes = shifted * 1j * k
+    else:
+        k = np.pi / length * np.arange(points)
+        basis, shifted = np.cos(np.outer(x + half, k)), np.cos(np.outer(x + 2 * half, k))
+        slopes = -k * np.sin(np.outer(x + 2 * half, k))
+    return (shifted @ np.linalg.inv(basis)).real, (slopes @ np.linalg.inv(basis)).real
+
+
+def _neighbour_matrices(points, boundary):
+    """Those that take each cell's value from the cell below and above it, or from itself at a wall."""
+    mode = "wrap" if boundary == "periodic" else "clip"
+    return [np.eye(points).take(np.arange(points) + step, 0, mode=mode) for step in (-1, 1)]
+
+
 class Box:
     """Operators on flat fields, which may be stacked along leading axes."""
 
     def __init__(self, grid):
         self.grid = grid
         pairs = list(map(_axis_matrices, grid.shape, grid.length, grid.boundary))
-
-        def on_axis(axis, matrix):
-            return functools.reduce(
-                np.kron, [matrix if a == axis else np.eye(n) for a, n in enumerate(grid.shape)]
-            )
-
-        self.first = [on_axis(axis, first) for axis, (first, _) in enumerate(pairs)]
-        self.laplacian = sum(on_axis(axis, second) for axis, (_, second) in enumerate(pairs))
+        self.first = [self.on_axis(axis, first) for axis, (first, _) in enumerate(pairs)]
+        self.laplacian = sum(self.on_axis(axis, second) for axis, (_, second) in enumerate(pairs))
+        faces = map(_face_matrices, grid.shape, grid.length, grid.boundary)
+        self.faces = [[self.on_axis(axis, matrix) for matrix in pair] for axis, pair in enumerate(faces)]
         self.x = np.broadcast_to(grid.mesh()["x"], grid.shape).ravel()
+
+    def on_axis(self, axis, matrix):
+        matrices = [matrix if a == axis else np.eye(n) for a, n in enumerate(self.grid.shape)]
+        return functools.reduce(np.kron, matrices)
+
+    def transport(self, mobility, fields, mu):
+        """∇·M∇μ, where ``mobility(*fields)`` is the matrix between the fields on the faces."""
+        return -sum(
+            np.einsum("ijn,jn->in", mobility(*fields @ value.T), mu @ slope.T) @ slope
+            for value, slope in self.faces
+        )
 
     def d(self, u, axis):
         return u @ self.first[axis].T
@@ -59,15 +87,20 @@ class Box:
         """A density with the integral of |∇u|² that keeps the Nyquist mode."""
         return -u * self.lap(u)
 
+    def density(self, density, *fields):
+        return density(self, *fields)
+
     def energy(self, density, fields):
-        return density(self, *np.reshape(fields, (-1, self.grid.size))).sum() * self.grid.cell_volume
+        return self.density(density, *np.reshape(fields, (-1, self.grid.size))).sum() * self.grid.cell_volume
 
     def potentials(self, density, fields):
         """The energy's gradient, by complex steps."""
         nudges = 1e-30j * np.eye(self.grid.size)
         return np.array(
             [
-                density(self, *(u + nudges if other == field else u for other, u in enumerate(fields)))
+                self.density(
+                    density, *(u + nudges if other == field else u for other, u in enumerate(fields))
+                )
                 .sum(-1)
                 .imag
                 / 1e-30
@@ -84,6 +117,34 @@ class Box:
 
         solution = solve_ivp(derivative, (0, t_end), np.ravel(initial), "DOP853", rtol=3e-14, atol=1e-15)
         return solution.y[:, -1].reshape(np.shape(initial))
+
+
+class Cells(Box):
+    """Finite volumes: the density is the mean over all choices of a one-sided difference on each axis."""
+
+    def __init__(self, grid):
+        super().__init__(grid)
+        one, self.sides, self.faces = np.eye(grid.size), [], []
+        for axis, (points, boundary, h) in enumerate(
+            zip(grid.shape, grid.boundary, grid.spacing, strict=True)
+        ):
+            below, above = (self.on_axis(axis, matrix) for matrix in _neighbour_matrices(points, boundary))
+            self.sides.append([(one - below) / h, (above - one) / h])
+            self.faces.append([(one + above) / 2, (above - one) / h])
+        self.laplacian = sum(
+            (high - low) / h for (low, high), h in zip(self.sides, grid.spacing, strict=True)
+        )
+
+    def density(self, density, *fields):
+        corners = []
+        for corner in itertools.product(*self.sides):
+            self.first = corner
+            corners.append(density(self, *fields))
+        return sum(corners) / len(corners)
+
+
+def box_of(grid):
+    return (Cells if grid.method == "finite_volume" else Box)(grid)
 
 
 def smooth_field(grid, seed=0, amplitude=1.0):

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import sympy
 
-from heqcore.diagnostics.posedness import Cause, ill_posed
-from heqcore.diagnostics.resolution import COARSE_SHARE
+from heqcore.diagnostics.posedness import FINITE_VOLUMES, Cause, ill_posed
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System, Violation
 from heqcore.kernels import rows
 from heqcore.models.channels import channels_in
-from heqcore.solvers import make_stages
+from heqcore.solvers.local.terms import MAX_COUPLED
+from heqcore.solvers.solver import make_stages
 from heqcore.solvers.stages import Problem
 from heqcore.space import IDENTITY
 
@@ -19,6 +19,8 @@ from heqcore.space import IDENTITY
 NEAR = 2e-3
 # A mobility or a curvature that varies by more than this factor slows the solver severely.
 CONTRAST = 300.0
+RADAU = "Only the radau schemes keep every step inside the domain; leave out scheme and dt for the default."
+BOTH = f"{FINITE_VOLUMES} {RADAU}"
 
 
 def known_cause(
@@ -33,7 +35,11 @@ def known_cause(
         or _runaway(system, values, reading, initial)
     )
     if cause or violation:
-        return cause or Cause("The step was too long for the speed at which the field nears that edge.", "")
+        return cause or Cause(
+            "The step was too long for the speed at which the field nears that edge.",
+            "",
+            spatial=not system.space.keeps_tails,
+        )
     return (
         _mobility_contrast(system, values, reading)
         or _curvature_contrast(system, state, reading)
@@ -43,20 +49,18 @@ def known_cause(
 
 def unknown_cause(system: System, state: State, reading: Reading) -> Cause:
     what = f"The flow is fastest {_fastest_place(system, state, reading)}."
-    if len({channel.field for channel in system.form.coupled_channels}) > 1:
-        return Cause(
-            what, "The solver takes each field alone, so weaken any very stiff term that couples them."
-        )
+    if system.fields > MAX_COUPLED // 3 and system.form.coupled_channels:
+        return Cause(what, "The solver takes so many fields one by one, so weaken any very stiff coupling.")
     return Cause(what, "")
 
 
-def _nudged(system: System, values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each field, with the channels after a small change of it either way."""
-    for index, (field, derivative) in enumerate(system.form.channels):
+def _nudged(system: System, values: np.ndarray) -> Iterator[np.ndarray]:
+    """The channels after a small change of each field either way."""
+    for index, (_, derivative) in enumerate(system.form.channels):
         for sign in (-1, 1) if derivative == IDENTITY else ():
             nudged = values.copy()
             nudged[index] += sign * NEAR * np.abs(values[index]).max()
-            yield field, nudged
+            yield nudged
 
 
 def _singular_terms(system: System) -> list[sympy.Expr]:
@@ -72,7 +76,7 @@ def _edge(system: System, state: State) -> Cause | None:
     """A field at the edge of the domain of a logarithm, a root or a negative power."""
     values = state.values[: len(system.form.channels)]
     terms = [(term, system.evaluate(values, term.args[0])) for term in _singular_terms(system)]
-    for field, nudged in _nudged(system, values) if terms else ():
+    for nudged in _nudged(system, values) if terms else ():
         outside = ~np.isfinite(system.evaluate(nudged, system.form.remainder))
         for term, argument in terms:
             pole = term.is_Pow and term.exp.is_negative
@@ -83,16 +87,10 @@ def _edge(system: System, state: State) -> Cause | None:
             name = f", {system.show(term)}," if system.derivation.basis is None else ""
             place = system.place(int(np.where(crosses, np.abs(argument), np.inf).argmin()), values)
             what = f"The field is at the edge of the domain of {kind}{name} {place}"
-            if system.operators.roughness(state.coefficients, field) > 10 * COARSE_SHARE:
-                return Cause(
-                    f"{what}. The ripples of a jump that the grid does not resolve have taken it there.",
-                    "Smooth the initial field's jumps over a few points, as with tanh, or use more points.",
-                )
+            if system.space.keeps_tails:
+                return Cause(f"{what}.", RADAU)
             return Cause(
-                f"{what}, and a spectral grid cannot follow a field so near to it.",
-                "Keep the field 1e-3 or more from the edge with a background in the initial field, or "
-                "continue the energy beyond that distance d as a parabola, as in where(c > d, c*log(c), "
-                "c*log(d) + (c^2 - d^2)/(2*d)), with the mobility held at its value there.",
+                f"{what}, and a spectral grid cannot follow a field so near to it.", BOTH, spatial=True
             )
     return None
 
@@ -101,15 +99,15 @@ def _negative_mobility(system: System, values: np.ndarray, violation: Violation 
     # A long step can jump over a barrier that the energy does have.
     what, near = "", None if _singular_terms(system) else violation
     if near is None and system.varying:
-        nearby = (system.find_violation(nudged) for _, nudged in _nudged(system, values))
+        nearby = (system.find_violation(nudged) for nudged in _nudged(system, values))
         near = next(filter(None, nearby), None)
         what = f"After the least change, {near.text}. " if near else ""
     if near is None or near.mobility is None:
         return None
     return Cause(
-        f"{what}Nothing in this energy keeps the field where its mobility is positive, on any grid.",
-        f"Write the mobility as max({near.mobility}, 0), which is far quicker with a small floor in place "
-        "of the 0, or use a logarithmic energy.",
+        f"{what}Nothing in this energy keeps the field where its mobility is positive.",
+        f"Write the mobility as max({near.mobility}, 0), or use a logarithmic energy.",
+        spatial=not system.space.keeps_tails,
     )
 
 
@@ -126,14 +124,14 @@ def _runaway(system: System, values: np.ndarray, reading: Reading, initial: Read
 def _mobility_contrast(system: System, values: np.ndarray, reading: Reading) -> Cause | None:
     for field, mobility in zip(system.varying, system.form.mobilities, strict=True):
         least, _, largest = system.mobilities_of(reading)[:, field]
-        if largest > CONTRAST * least:
+        if largest > CONTRAST * least and not system.space.keeps_tails:
             text = system.model.mobility_text(field)
             place = system.place(int(system.evaluate(values, mobility).argmin()), values)
             return Cause(
-                f"The mobility {text} ranges from {largest:.3g} down to {least:.3g} {place}, and the solver "
-                "cannot follow so wide a range.",
-                f"Narrow it with a floor, as in max({text}, {largest / 3:.1g}), which changes the pace of "
-                "the flow but not its states of rest.",
+                f"The mobility {text} ranges from {largest:.3g} down to {least:.3g} {place}, and a "
+                "spectral grid spreads the flux of the one into the other.",
+                FINITE_VOLUMES,
+                spatial=True,
             )
     return None
 
@@ -173,6 +171,5 @@ def _corner(system: System, values: np.ndarray) -> Cause | None:
 def _fastest_place(system: System, state: State, reading: Reading) -> str:
     rate, values = system.allocate(1, slopes=True), rows((system.fields,), system.space.points)
     make_stages(system, np.zeros((1, 1))).correct(Problem(state, rate, 1.0, reading), None)
-    for coefficients, row in zip(rate.coefficients[0], values, strict=True):
-        system.space.inverse(coefficients, row)
+    system.space.inverse(rate.coefficients[0], values)
     return system.place(int(np.abs(values).max(axis=0).argmax()), state.values)

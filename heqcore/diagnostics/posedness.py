@@ -13,6 +13,7 @@ from heqcore.models.polynomials import total
 
 # A mobility has vanished where it is below this share of another.
 VANISHED = 1e-6
+FINITE_VOLUMES = "Leave out grid.method, so that the run can use finite volumes, or set it to finite_volume."
 
 
 class Cause(NamedTuple):
@@ -20,6 +21,8 @@ class Cause(NamedTuple):
 
     what: str
     cure: str
+    spatial: bool = False
+    """Whether it lies with a spectral grid, so that finite volumes may go on."""
 
 
 def ill_posed(
@@ -81,6 +84,8 @@ def immobile_jump(system: System, values: np.ndarray) -> Cause | None:
     Such a jump is never smoothed. If the mobility is positive between the points, the field should move and
     does not; if not, nothing should move, and the jump's ripples make it.
     """
+    if system.space.keeps_tails:
+        return None
     grid, channels = system.grid, system.form.channels
     for field, mobility in zip(system.varying, system.form.mobilities, strict=True):
         if not system.model.conserved[field] or Channel(field) not in channels:
@@ -109,6 +114,7 @@ def immobile_jump(system: System, values: np.ndarray) -> Cause | None:
                 return Cause(
                     f"The mobility {system.model.mobility_text(field)} vanishes on both sides of a jump of "
                     f"{system.field_name(field)} {place}, and a spectral grid {outcome}.",
-                    "Smooth the initial field's jumps over a few points, as with tanh.",
+                    FINITE_VOLUMES,
+                    spatial=True,
                 )
     return None

@@ -6,9 +6,8 @@ import numpy as np
 
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
+from heqcore.kernels import perform, rows
 
-# The share of ‖∇φ‖² in the top fifth of the wavenumbers when a tanh interface has about 0.75 h for its ε.
-COARSE_SHARE = 5e-3
 # Taking the mobility between points as the harmonic mean, not the arithmetic, may remove this share of the
 # dissipation. Beyond it, errors of a percent or more were seen in fields that looked smooth.
 STEEP_MOBILITY = 1 / 3
@@ -21,11 +20,9 @@ def coarse_grid_signs(
     for field in range(system.fields):
         share = system.operators.roughness(state.coefficients, field)
         visible = reading.fluctuations[field] > 1e-8 * max(reading.size, system.initial_size)
-        if share > COARSE_SHARE and visible:
-            yield (
-                f"the grid may be too coarse: {share:.1%} of the squared gradient of "
-                f"{system.field_name(field)} lies in the top fifth of its wavenumbers; use more points"
-            )
+        if share > system.operators.rough and visible:
+            sign = system.operators.rough_text.format(share=share, name=system.field_name(field))
+            yield f"the grid may be too coarse: {sign}; use more points"
         elif field in system.varying and system.model.conserved[field]:
             arithmetic, harmonic = _dissipations(system, state, field)
             matters = arithmetic * t > 1e-3 * energy_change > 1e-9 * abs(reading.energy)
@@ -39,12 +36,15 @@ def coarse_grid_signs(
 def _dissipations(system: System, state: State, field: int) -> tuple[float, float]:
     """∫M|∇μ|² by differences, with the arithmetic and with the harmonic mean of neighbours' mobilities."""
     form, grid, space = system.form, system.grid, system.space
-    coefficients, potential = system.operators.linear_part(state.coefficients, field), np.empty(grid.shape)
+    potentials, potential = rows((1, system.fields), space.size), np.empty(grid.shape)
+    perform(system.operators.bind_linear(potentials, state.coefficients[None], None))
+    coefficients = potentials[0, field]
     for force, channel in zip(form.forces, form.channels, strict=True):
         if channel.field == field:
             space.forward(system.evaluate(state.values, force), coefficients, channel.derivative, add=True)
-    space.inverse(coefficients, potential)
-    mobility = system.evaluate(state.values, form.mobilities[system.varying.index(field)]).reshape(grid.shape)
+    perform(space.bind_to_cells(coefficients, potential.ravel()))
+    mobility = system.evaluate(state.values, form.mobility_entries[field, field])
+    mobility = space.blocks(mobility).mean(axis=0).reshape(grid.shape)
     arithmetic = harmonic = 0.0
     for axis, spacing in enumerate(grid.spacing):
         left, right = np.delete(mobility, -1, axis), np.delete(mobility, 0, axis)

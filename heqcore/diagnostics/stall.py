@@ -21,6 +21,8 @@ STRUGGLE = 300
 COLLAPSED, VANISHED = 1e3, 1e6
 # How far the fields move in a window, in units of their fluctuation.
 CREEPING, CRAWLING, STANDING = 0.2, 1e-3, 1e-5
+# A crawl is judged over this many steps, of which the second figure failed, and with the third still to go.
+CRAWL_STEPS, CRAWL_FAILURES, CRAWL_STEPS_LEFT = 40, 3, 500
 
 SHORTER_STEPS = "Try a smaller dt, or leave dt out for adaptive steps."
 
@@ -36,7 +38,9 @@ class StallWatch:
     def __init__(self, accurate_motion: float | None, max_dt: float | None) -> None:
         """``accurate_motion`` is about how far a step moves if accuracy limits it; None for fixed steps."""
         self._accurate_motion, self._max_dt = accurate_motion, max_dt or math.inf
-        self.steps = self.strikes = 0
+        self.steps = self.strikes = self.violations = 0
+        self.crawl_mark = np.zeros(5)
+        """The steps, motion, time, rejections and violations when a crawl was last looked for."""
         self.motion, self.longest_step, self.first_energy = 0.0, 0.0, math.nan
         self.marks = np.full((WINDOWS + 1, 5), np.nan)
         """The iterations, time, steps, motion and energy at the ends of the last windows."""
@@ -52,6 +56,18 @@ class StallWatch:
         self.longest_step = max(self.longest_step, dt)
         self.steps += 1
         self.motion += motion
+
+    def crawls(self, t: float, t_end: float, rejections: int, at_an_edge: Callable[[], object]) -> bool:
+        """Whether an edge of the model's domain keeps adaptive steps failing, and far too short.
+
+        This is a much lower bar than a stall, for a run that has another space to go on in.
+        """
+        if self._accurate_motion is None or self.steps < self.crawl_mark[0] + CRAWL_STEPS:
+            return False
+        now = np.array([self.steps, self.motion, t, rejections, self.violations])
+        (steps, motion, time, failures, violations), self.crawl_mark[:] = now - self.crawl_mark, now
+        slow = motion < 0.02 * self._accurate_motion * steps and (t_end - t) * steps > CRAWL_STEPS_LEFT * time
+        return bool(slow and failures >= CRAWL_FAILURES and (violations >= CRAWL_FAILURES or at_an_edge()))
 
     def verdict(
         self,

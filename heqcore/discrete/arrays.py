@@ -1,8 +1,8 @@
 """The arrays that kernels take, by their axes.
 
-A *mode* is an entry in a row of coefficients, and a *point* one in a row of values. A *channel* is a field,
-or a derivative of one, on which the pointwise energy depends. The *variables* are the channels, and then the
-auxiliary fields. A slope K is Δt times a rate of change.
+A *mode* is an entry in a row of coefficients, which on finite volumes is a cell, and a *point* one in a row
+of values. A *channel* is a field, or a derivative of one, on which the pointwise energy depends. The
+*variables* are the channels, and then the auxiliary fields. A slope K is Δt times a rate of change.
 """
 
 from typing import Annotated
@@ -15,11 +15,13 @@ from heqcore.kernels import Axes
 Modes = Annotated[np.ndarray, Axes("mode")]
 FieldModes = Annotated[np.ndarray, Axes("field", "mode")]
 StageModes = Annotated[np.ndarray, Axes("stage", "field", "mode")]
+StageRow = Annotated[np.ndarray, Axes("stage", "mode")]
 
 # Traced one point at a time
 Values = Annotated[np.ndarray, Axes("variable", "point")]
 Channels = Annotated[np.ndarray, Axes("channel", "point")]
 StageChannels = Annotated[np.ndarray, Axes("stage", "channel", "point")]
+StageCells = Annotated[np.ndarray, Axes("stage", "field", "point")]
 Positions = Annotated[np.ndarray, Axes("axis", "point")]
 
 # The same everywhere

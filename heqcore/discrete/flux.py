@@ -1,82 +1,146 @@
-"""The rate Gμ on a spectral space, where a mobility varies from point to point."""
+"""The rate Gμ on any space, with mobilities that may vary from place to place."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 
-from heqcore.discrete.arrays import Modes
-from heqcore.discrete.spectral import SpectralOperators
+from heqcore.discrete.arrays import Positions
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Kernel, Number, Operation, Row, Sums, perform, rows
+from heqcore.kernels import (
+    Axes,
+    Call,
+    Kernel,
+    Operation,
+    Sums,
+    larger,
+    perform,
+    rows,
+    smaller,
+)
+from heqcore.models.form import Form
 from heqcore.space import IDENTITY
 
 
 @Kernel
-def _mean_part(out: Modes, potential: Modes, kept: Modes, conductance: Modes, *, mean: Number) -> None:
-    """Move μ from ``out`` to ``potential``, and put −Gμ at the mean mobility in its place."""
-    potential[...] = out * kept
-    out[...] = mean * conductance * potential
+def _fluxes(
+    forces: Annotated[np.ndarray, Axes("stage", "moving_field", "point")],
+    mobilities: Annotated[np.ndarray, Axes("stage", "pair", "point")] | None,
+    values: Annotated[np.ndarray, Axes("stage", "mobility_channel", "point")],
+    positions: Positions,
+    *,
+    form: Form,
+    fields: tuple[int, ...],
+) -> Sums:
+    """Multiply the ``forces`` on these ``fields`` by the matrix of ``mobilities``, which may be stored.
+
+    An interpolated field may lie a little outside the range of its neighbours. Where that would make the
+    matrix indefinite, a dissipative one nearby is taken.
+    """
+    pairs, dissipations = form.mobility_pairs(fields), []
+    for stage, force in enumerate(forces):
+        at, matrix = (
+            form.at_site(values[stage], positions, force[0]),
+            np.zeros((max(fields) + 1,) * 2, object),
+        )
+        for row, column in pairs:  # The diagonal comes first.
+            entry = at(form.mobility_entries[row, column])
+            if row == column:
+                matrix[row, row] = larger(0.0, entry)
+            else:
+                bound = (matrix[row, row] * matrix[column, column]) ** 0.5
+                matrix[row, column] = matrix[column, row] = smaller(bound, larger(-bound, entry))
+        if mobilities is not None:
+            mobilities[stage] = [matrix[pair] for pair in pairs]
+        flux = matrix[np.ix_(fields, fields)] @ force
+        dissipations.append(flux @ force)
+        forces[stage] = flux
+    return {"dissipations": dissipations}
 
 
-@Kernel
-def _varying_part(flux: Row, mobility: Row, *, mean: Number) -> None:
-    flux[...] = flux * (mobility - mean)
+class Sites:
+    """Where the varying mobilities of one kind act: on the faces if ``conserved``, and else at the points.
 
-
-@Kernel
-def _dissipation(out: Modes, potential: Modes, kept: Modes, weights: Modes) -> Sums:
-    """Dealias −Gμ in ``out``, and take the mean of its product with μ."""
-    out[...] = out * kept
-    return {"mean": weights[()] * potential[()] * out[()]}
-
-
-class VaryingMobility:
-    """G = M̄ Δ + ∇·(M − M̄)∇, or −M̄ − (M − M̄), with M̄ the initial mean mobility.
-
-    The same derivative stands on both sides of M, so G is symmetric and dissipative. First derivatives
-    drop the Nyquist mode, which under ∇·M∇ alone would keep its noise for ever; here it relaxes at M̄.
+    There, the channels that the mobilities depend on have their ``values``, and the ``forces`` are ∇μ or μ.
+    For each axis, or once for the points, there are ``positions``, and any ``mobilities`` that are ``kept``.
     """
 
-    def __init__(
-        self, system: System, operators: SpectralOperators, potentials: np.ndarray, mobilities: np.ndarray
-    ) -> None:
-        """For the ``potentials`` of each stage and field, and the ``mobilities`` that vary at each stage."""
-        self._system, self._operators = system, operators
-        self._flux = rows((), system.space.points)
-        self._potential = rows((), system.space.size)
-        self._means = np.zeros(system.fields)
-        self._stages = [
-            [
-                self._bind(field, out, dict(zip(system.varying, varying, strict=True)))
-                for field, out in enumerate(stage)
-            ]
-            for stage, varying in zip(potentials, mobilities, strict=True)
-        ]
+    def __init__(self, system: System, conserved: bool, stages: int, kept: bool) -> None:
+        space, form = system.space, system.form
+        self.conserved, self.fields = conserved, system.varying_fields(conserved)
+        self.faces: Sequence[int | None] = range(system.grid.ndim) if conserved else [None]
+        self.count = space.cells if conserved else space.points
+        self.positions = [space.positions(form.axes, face) for face in self.faces]
+        self.values = rows((stages, len(form.mobility_channels)), self.count)
+        self.forces = rows((stages, len(self.fields)), self.count)
+        shape = len(self.faces), stages, len(form.mobility_pairs(self.fields))
+        self.mobilities = rows(shape, self.count) if kept else None
 
-    def _bind(
-        self, field: int, out: np.ndarray, varying: dict[int, np.ndarray]
-    ) -> tuple[list[Operation], Call]:
-        system, space, potential, flux = self._system, self._operators.space, self._potential, self._flux
-        common: dict[str, Any] = {"mean": self._means[field, ...], "threads": system.threads}
-        conductance = self._operators.symbols.conductance[field]
-        gradient = map(IDENTITY.along, range(space.grid.ndim))
-        operations = [_mean_part.bind(out, potential, space.kept, conductance, **common).run]
-        if field in varying:
-            for derivative in gradient if system.model.conserved[field] else [IDENTITY]:
-                operations += space.bind_inverse(potential, flux, derivative)
-                operations.append(_varying_part.bind(flux, varying[field], **common).run)
-                operations += space.bind_forward(flux, out, derivative, add=True)
-        return operations, _dissipation.bind(
-            out, potential, space.kept, space.weights, threads=system.threads
-        )
+
+class Flux:
+    """G = ∇·M∇ for conserved fields, and −M for the others.
+
+    The gradient is taken across the faces, and M at the fields interpolated there. The same derivative stands
+    on both sides of M, so G is symmetric and dissipative. On a spectral space, the half-cell shift keeps the
+    shortest wave, which a derivative at the points would drop.
+    """
+
+    def __init__(self, system: System, potentials: np.ndarray, kept: bool) -> None:
+        """``potentials`` has the coefficients of μ for each stage and field. For ``kept``, see ``Sites``."""
+        self._system, self._potentials = system, potentials
+        self.rates = rows(potentials.shape[:-1], system.space.size)
+        """The coefficients of −Gμ."""
+        kinds = sorted({system.model.conserved[field] for field in system.varying})
+        self.sites = [Sites(system, conserved, len(potentials), kept) for conserved in kinds]
+        self.point_values = next((sites.values for sites in self.sites if not sites.conserved), None)
+        """Whoever evaluates μ fills in these values of the mobilities' channels at the points."""
+
+    def bind(self, states: np.ndarray) -> "BoundFlux":
+        """With the mobilities at ``states``, the fields' coefficients for each stage."""
+        system, potentials, rates = self._system, self._potentials, self.rates
+        space, form, bound = system.space, system.form, BoundFlux()
+        for field in range(system.fields):
+            if field not in form.varying:
+                mobility = float(system.mobilities[field])
+                call = system.operators.bind_rates(rates[:, field], potentials[:, field], field, mobility)
+                bound.add(call, 1.0)
+        for sites in self.sites:
+            for index, face in enumerate(sites.faces):
+                values, forces = sites.values, sites.forces
+                derivative = IDENTITY if face is None else IDENTITY.along(face)
+                for row, (field, channel) in enumerate(form.mobility_channels if sites.conserved else ()):
+                    bound.operations += space.bind_inverse(states[:, field], values[:, row], channel, face)
+                for row, field in enumerate(sites.fields):
+                    source = potentials[:, field]
+                    bound.operations += space.bind_inverse(source, forces[:, row], derivative, face)
+                call = _fluxes.bind(
+                    forces,
+                    None if sites.mobilities is None else sites.mobilities[index],
+                    *(values, sites.positions[index]),
+                    form=form,
+                    fields=sites.fields,
+                    threads=system.threads,
+                )
+                bound.add(call, 1 / sites.count)
+                for row, field in enumerate(sites.fields):
+                    flux, out = forces[:, row], rates[:, field]
+                    bound.operations += space.bind_forward(flux, out, derivative, index > 0, face)
+        return bound
+
+
+class BoundFlux:
+    def __init__(self) -> None:
+        self.operations: list[Operation] = []
+        self._sums: list[np.ndarray] = []
+        self._weights: list[float] = []
+
+    def add(self, call: Call, weight: float) -> None:
+        """A kernel that sums a part of the dissipation."""
+        self.operations.append(call.run)
+        self._sums.append(call.results["dissipations"])
+        self._weights.append(weight)
 
     def apply(self) -> np.ndarray:
-        """Replace each μ by −Gμ. Returns the mean of −μ·Gμ at each stage."""
-        self._means[:] = self._system.mobilities
-        dissipations = np.zeros(len(self._stages))
-        for stage, fields in enumerate(self._stages):
-            for operations, dissipation in fields:
-                perform(operations)
-                dissipation.run()
-                dissipations[stage] += dissipation.results["mean"]
-        return dissipations
+        """Compute the rates. Returns the mean of −μ·Gμ at each stage."""
+        perform(self.operations)
+        return np.dot(self._weights, self._sums)

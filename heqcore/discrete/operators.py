@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heqcore.kernels import Call, Operation
+
 
 class Norms(NamedTuple):
     """What is measured on the coefficients of a state."""
@@ -25,8 +27,8 @@ class Advance(NamedTuple):
     """The root-mean-square change of each field."""
     probed: np.ndarray
     """The mean of ½ Φ·LΦ at each probe."""
-    friction: np.ndarray
-    """The mean of −K·G⁻¹K for each stage and field, at unit mobility."""
+    friction: np.ndarray | None
+    """The mean of −K·G⁻¹K for each stage and field at unit mobility, if G is easy to invert."""
 
 
 class Operators(ABC):
@@ -36,6 +38,12 @@ class Operators(ABC):
     """The most by which each channel's derivative multiplies the mean square of a field."""
     mobility_norms: np.ndarray
     """The largest eigenvalue of −G for each field."""
+    own: np.ndarray
+    """The factor by which L multiplies each field, if it is uniform."""
+    rough: float
+    """The ``roughness`` from which the grid is too coarse."""
+    rough_text: str
+    """What that ``share`` of the field of this ``name`` means."""
 
     @abstractmethod
     def measure(self, coefficients: np.ndarray) -> Norms:
@@ -48,8 +56,14 @@ class Operators(ABC):
         """Write base + b·K to ``out``, and measure the energy there and at each base + probe·K."""
 
     @abstractmethod
-    def linear_part(self, coefficients: np.ndarray, field: int) -> np.ndarray:
-        """The coefficients of LΦ for one field."""
+    def bind_linear(
+        self, potentials: np.ndarray, states: np.ndarray, scales: np.ndarray | None
+    ) -> list[Operation]:
+        """Make ``potentials`` μ: each stage's times its entry in ``scales``, plus L times its state."""
+
+    @abstractmethod
+    def bind_rates(self, out: np.ndarray, potentials: np.ndarray, field: int, mobility: float) -> Call:
+        """Write one field's −Gμ for each stage. The call's ``dissipations`` are the means of −μ·Gμ."""
 
     @abstractmethod
     def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
@@ -57,4 +71,4 @@ class Operators(ABC):
 
     @abstractmethod
     def roughness(self, coefficients: np.ndarray, field: int) -> float:
-        """The share of a field's squared gradient that lies in the top fifth of the wavenumbers."""
+        """The share of a field's squared gradient that lies in the shortest waves."""

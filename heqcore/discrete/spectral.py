@@ -5,9 +5,9 @@ from typing import Annotated
 
 import numpy as np
 
-from heqcore.discrete.arrays import FieldModes, Modes, PerStage, Probes, StageModes
+from heqcore.discrete.arrays import FieldModes, Modes, PerStage, Probes, StageModes, StageRow
 from heqcore.discrete.operators import Advance, Norms, Operators
-from heqcore.kernels import Axes, Kernel, Record, Sums, Total, rows
+from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, Total, rows
 from heqcore.models.linear import pair_of
 from heqcore.models.quadratize import Quadratized
 from heqcore.space import IDENTITY
@@ -55,8 +55,28 @@ def _advance(
     }
 
 
+@Kernel
+def _add_linear_part(
+    potentials: StageModes, states: StageModes, linear: FieldModes, kept: Modes, *, scales: PerStage | None
+) -> None:
+    pointwise = potentials if scales is None else scales[:, None] * potentials
+    potentials[...] = kept[()] * (pointwise + linear * states)
+
+
+@Kernel
+def _rates(
+    out: StageRow, potentials: StageRow, conductance: Modes, weights: Modes, *, mobility: Number
+) -> Sums:
+    out[...] = mobility * conductance[()] * potentials
+    return {"dissipations": weights[()] * out * potentials}
+
+
 class SpectralOperators(Operators):
     """The paper's Section 4. Integrals are sums over the modes, by Parseval's identity."""
+
+    # That of a tanh interface with about 0.75 h for its ε
+    rough = 5e-3
+    rough_text = "{share:.1%} of the squared gradient of {name} lies in the top fifth of its wavenumbers"
 
     def __init__(self, space: Spectral, energy: Quadratized, conserved: tuple[bool, ...]) -> None:
         self.space, self._channels = space, energy.form.channels
@@ -79,7 +99,7 @@ class SpectralOperators(Operators):
             row[...] = space.product_symbol(derivative, derivative)
         self.symbols = Symbols(linear, conductance, squared_derivatives)
         self.channel_norms = np.array([np.max(symbol) for symbol in self._channel_symbols()])
-        self.mobility_norms = conductance.max(axis=1)
+        self.mobility_norms, self.own = conductance.max(axis=1), linear[:, 0].copy()
 
         # The kernels leave out the mean, which would drown a small fluctuation in round-off.
         self._weights = rows((), space.size)
@@ -94,7 +114,7 @@ class SpectralOperators(Operators):
         return [next(derivatives) if channel.derivative.order else 1.0 for channel in self._channels]
 
     def _quadratic(self, means: np.ndarray, other_modes: np.ndarray) -> np.ndarray:
-        return (other_modes + means**2 @ self.symbols.linear[:, 0]) / 2
+        return (other_modes + means**2 @ self.own) / 2
 
     def _norms(self, coefficients: np.ndarray, sums: Sums) -> Norms:
         means = coefficients[:, 0].copy()
@@ -126,8 +146,15 @@ class SpectralOperators(Operators):
             friction=sums["friction"] + mean_slopes**2 * self._resistance[:, 0],
         )
 
-    def linear_part(self, coefficients: np.ndarray, field: int) -> np.ndarray:
-        return self.symbols.linear[field] * coefficients[field]
+    def bind_linear(
+        self, potentials: np.ndarray, states: np.ndarray, scales: np.ndarray | None
+    ) -> list[Operation]:
+        arrays = potentials, states, self.symbols.linear, self.space.kept
+        return [_add_linear_part.bind(*arrays, scales=scales, threads=self.space.threads).run]
+
+    def bind_rates(self, out: np.ndarray, potentials: np.ndarray, field: int, mobility: float) -> Call:
+        arrays = out, potentials, self.symbols.conductance[field], self.space.weights
+        return _rates.bind(*arrays, mobility=mobility, threads=self.space.threads)
 
     def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
         hessian = self.symbols.linear.copy()

@@ -1,5 +1,6 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -7,17 +8,24 @@ import numpy as np
 import sympy
 
 from heqcore.discrete import measure
+from heqcore.discrete.finite_volume import FiniteVolumeOperators
 from heqcore.discrete.operators import Norms, Operators
 from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.errors import InputError
-from heqcore.kernels import Sums, rows
+from heqcore.kernels import Sums, perform, rows
 from heqcore.models import GradientFlow, display
 from heqcore.models.channels import Channel
+from heqcore.models.domain import edges_of
 from heqcore.models.flow import Derivation
 from heqcore.space import IDENTITY, Grid
+from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
 from heqcore.space.spectral import Spectral
+
+# On finite volumes, a field may pass the zero of its mobility at a front, by its error. Up to this share of
+# the largest mobility, that is no fault; no flux passes where the mobility is not positive.
+FRONT_SLACK = 1e-3
 
 
 class Violation(NamedTuple):
@@ -30,6 +38,11 @@ class Violation(NamedTuple):
 def _discretise(
     model: GradientFlow, grid: Grid, derivation: Derivation, threads: int
 ) -> tuple[Space, Operators]:
+    if grid.method == "finite_volume":
+        volumes = FiniteVolume(
+            grid, (derivative for _, derivative in derivation.energy.form.channels), threads
+        )
+        return volumes, FiniteVolumeOperators(volumes, derivation.energy, model.conserved)
     space = Spectral(grid, threads)
     return space, SpectralOperators(space, derivation.energy, model.conserved)
 
@@ -39,7 +52,7 @@ class System:
 
     ``operators`` has L, and G at unit mobility. ``mobilities`` has each field's, which for the fields in
     ``varying`` is the mean at the start. ``offset`` is the constant A under a square root, per unit volume,
-    and ``margin`` the room that it was last given.
+    and ``margin`` the room that it was last given. ``initial_curvature`` is the first ``bulk_curvature``.
     """
 
     def __init__(self, model: GradientFlow, grid: Grid, derivation: Derivation, threads: int) -> None:
@@ -49,12 +62,11 @@ class System:
         self.space, self.operators = _discretise(model, grid, derivation, threads)
         self.threads = self.space.threads
         self.positions = self.space.positions(self.form.axes)
-        self.varying = [
-            field for field, mobility in enumerate(derivation.mobilities) if not mobility.is_number
-        ]
+        self.varying = list(self.form.varying)
+        self.edges = edges_of(self.form.remainder)
         self.mobilities = np.array([float(m) if m.is_number else 0.0 for m in derivation.mobilities])
         self.offset = np.zeros(())  # An array, so that bound kernels follow it.
-        self.margin = self.initial_size = 0.0
+        self.margin = self.initial_size = self.initial_curvature = 0.0
 
     def share_constants(self, other: "System") -> None:
         """Use what ``start`` chose for the same model on another grid."""
@@ -65,6 +77,9 @@ class System:
     def pointwise(self) -> dict[str, Any]:
         """The keywords of every kernel that evaluates the form."""
         return {"form": self.form, "offset": self.offset, "threads": self.threads}
+
+    def varying_fields(self, conserved: bool) -> tuple[int, ...]:
+        return tuple(field for field in self.varying if self.model.conserved[field] == conserved)
 
     def mobilities_of(self, reading: Reading) -> np.ndarray:
         """The least, mean and largest mobility of every field, as three rows."""
@@ -85,29 +100,32 @@ class System:
         for row, (field, derivative) in zip(values, self.form.channels, strict=False):
             self.space.inverse(coefficients[field], row, derivative)
 
+    def set_fields(self, cells: np.ndarray, state: State) -> None:
+        """Fill the coefficients and the channels of ``state`` from a row of cells for each field."""
+        for field, coefficients in zip(cells, state.coefficients, strict=True):
+            self.space.project(field, coefficients)
+        self.to_values(state.coefficients, state.values)
+        for row, channel in zip(state.values, self.form.channels, strict=False):
+            if channel.derivative == IDENTITY and not self.grid.dealias:
+                self.space.blocks(row)[...] = cells[channel.field]
+
     def start(self, fields: np.ndarray, state: State) -> Reading:
         """Fill ``state`` from the initial fields, and choose the constants that depend on them."""
         basis, form = self.derivation.basis, self.form
         fields = np.asarray(fields, dtype=float).reshape(self.fields, self.grid.size)
-        fields = fields if basis is None else np.linalg.solve(basis, fields)
-        for field, coefficients in zip(fields, state.coefficients, strict=True):
-            self.space.project(field, coefficients)
-        self.to_values(state.coefficients, state.values)
-        for row, channel in zip(state.values, form.channels, strict=False):
-            if channel.derivative == IDENTITY and not self.grid.dealias:
-                row[...] = fields[channel.field]
+        self.set_fields(fields if basis is None else np.linalg.solve(basis, fields), state)
         if violation := self.find_violation(state.values, with_gradient=True):
             raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
 
         reading = self.read(state)
-        self.initial_size = reading.size
+        self.initial_size, self.initial_curvature = reading.size, self.bulk_curvature(state, reading)
         self.mobilities[self.varying] = reading.mobilities[1]
         if form.radicand is not None:
             spread = float(np.ptp(self.evaluate(state.values, form.radicand)))
             mean = np.abs(reading.curvatures[1]).max()
             # The room that the density is expected to need, if the fields move by about 1.
             # The curvature in a logarithm's tail would make A so large that it drowned the energy.
-            self.margin = 4 * max(spread, min(mean, 1e6 * self.bulk_curvature(state, reading))) or 1.0
+            self.margin = 4 * max(spread, min(mean, 1e6 * self.initial_curvature)) or 1.0
             self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
 
@@ -186,14 +204,19 @@ class System:
             mobilities=spread[:, 2 * channels :],
         )
 
-    def model_fields(self, state: State, out: np.ndarray) -> np.ndarray:
-        """The model's own fields in the shape of the grid. ``out`` has a flat row for each."""
+    def on_cells(self, state: State, out: np.ndarray | None = None) -> np.ndarray:
+        """A flat row for each field."""
+        out = np.empty((self.fields, self.space.cells)) if out is None else out
         for field, row in enumerate(out):
             if Channel(field) in self.form.channels:
-                row[...] = state.values[self.form.channels.index(Channel(field))]
+                row[...] = state.values[self.form.channels.index(Channel(field)), : self.space.cells]
             else:
-                self.space.inverse(state.coefficients[field], row)
-        return self.in_model_basis(out).reshape(self.fields, *self.grid.shape)
+                perform(self.space.bind_to_cells(state.coefficients[field], row))
+        return out
+
+    def model_fields(self, state: State, out: np.ndarray) -> np.ndarray:
+        """The model's own fields in the shape of the grid. ``out`` has a flat row for each."""
+        return self.in_model_basis(self.on_cells(state, out)).reshape(self.fields, *self.grid.shape)
 
     def in_model_basis(self, fields: np.ndarray) -> np.ndarray:
         return fields if self.derivation.basis is None else self.derivation.basis @ fields
@@ -212,12 +235,26 @@ class System:
         for expression, name in checks:
             if (wrong := np.flatnonzero(~np.isfinite(self.evaluate(values, expression)))).size:
                 return Violation(f"the {name} is outside its domain {self.place(int(wrong[0]), values)}")
+        return self.find_negative_mobility(values)
+
+    def find_negative_mobility(self, values: np.ndarray) -> Violation | None:
+        form, matrix = self.form, {}
         for field, mobility in zip(self.varying, form.mobilities, strict=True):
             result = self.evaluate(values, mobility)
-            allowed = np.isfinite(result) & (result >= -1e-12 * self.mobilities[field])
-            if (wrong := np.flatnonzero(~allowed)).size:
+            slack = FRONT_SLACK * result.max() if self.space.keeps_tails else 0.0
+            matrix[field, field] = result + max(1e-12 * self.mobilities[field], slack)
+            if (wrong := np.flatnonzero(~(np.isfinite(result) & (matrix[field, field] >= 0)))).size:
                 text, place = self.model.mobility_text(field), self.place(int(wrong[0]), values)
                 return Violation(f"the mobility {text} is negative or undefined {place}", text)
+        matrix |= {(row, column): self.evaluate(values, e) for row, column, e in form.cross_mobilities}
+        # Gaussian elimination: a symmetric matrix is positive semi-definite if no pivot is negative.
+        for index, pivot in enumerate(self.varying if form.cross_mobilities else ()):
+            if (wrong := np.flatnonzero(~(matrix[pivot, pivot] >= 0))).size:
+                place = self.place(int(wrong[0]), values)
+                return Violation(f"the mobility_matrix has a negative eigenvalue {place}")
+            for pair in itertools.combinations_with_replacement(self.varying[index + 1 :], 2):
+                left, right = (matrix.get((pivot, field), 0.0) for field in pair)
+                matrix[pair] = matrix.get(pair, 0.0) - left * right / (matrix[pivot, pivot] + 1e-300)
         return None
 
     def show(self, expression: sympy.Expr) -> str:

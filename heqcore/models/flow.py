@@ -17,7 +17,14 @@ from heqcore.models import display
 from heqcore.models.channels import OPERATORS, Channel, channels_in, read_density
 from heqcore.models.frozen import FreezesWhenMade, Parameters
 from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
-from heqcore.models.mobility import diagonalise, in_basis, read_matrix
+from heqcore.models.mobility import (
+    check_matrix,
+    cross_entries,
+    diagonalise,
+    in_basis,
+    is_constant,
+    read_entries,
+)
 from heqcore.models.polynomials import degree
 from heqcore.models.quadratize import Quadratized, quadratize
 from heqcore.space import AXES, Grid
@@ -45,7 +52,8 @@ class GradientFlow(metaclass=FreezesWhenMade):
         fields: For each field's name, ``conserved`` (false by default) and ``mobility`` (1 by
             default), a number or an expression.
         parameters: The values of the other names in those expressions.
-        mobility_matrix: A constant symmetric matrix between the fields, in place of their own mobilities.
+        mobility_matrix: A symmetric matrix of numbers or expressions between the fields, in place of their
+            own mobilities.
         linear: The density ½ φ Lφ of the part that every scheme treats implicitly. Derived if absent.
         auxiliary: The auxiliary variables q, such that the density is ``linear`` + ½ Σ q² up to
             quadratic terms. Derived if absent.
@@ -87,9 +95,10 @@ class GradientFlow(metaclass=FreezesWhenMade):
                 raise InputError(
                     "give mobility_matrix or each field's mobility, not both", "model.mobility_matrix"
                 )
-            self._matrix = read_matrix(mobility_matrix, self.field_names, self.conserved)
+            self._matrix = read_entries(mobility_matrix, len(fields))
+            self._mobilities = [str(row[field]) for field, row in enumerate(self._matrix)]
         optional = {
-            "mobility_matrix": None if self._matrix is None else self._matrix.tolist(),
+            "mobility_matrix": self._matrix,
             "linear": self._linear,
             "auxiliary": self._auxiliary,
         }
@@ -164,6 +173,20 @@ class GradientFlow(metaclass=FreezesWhenMade):
     def _read(self, text: str, key: str, ndim: int) -> sympy.Expr:
         return read_density(text, f"model.{key}", self.field_names, self.parameters, ndim)
 
+    def _mobility_matrix(self, ndim: int) -> np.ndarray:
+        """Expressions between all fields, whichever way they were given."""
+        matrix = np.full((len(self.field_names),) * 2, sympy.S.Zero)
+        if self._matrix is not None:
+            matrix[...] = [[self._read(str(e), "mobility_matrix", ndim) for e in row] for row in self._matrix]
+            check_matrix(matrix, self.field_names, self.conserved)
+        for field, (name, text) in enumerate(zip(self.field_names, self._mobilities, strict=True)):
+            key = f"fields.{name}.mobility" if self._matrix is None else "mobility_matrix"
+            matrix[field, field] = mobility = self._read(text, key, ndim)
+            if mobility.is_nonpositive and not mobility.is_zero:
+                fault = f"the mobility {text} of {name} is negative, so the energy would rise"
+                raise InputError(fault, f"model.{key}")
+        return matrix
+
     def _derive(self, ndim: int, kind: str, curvatures: Mapping[Channel, float]) -> Derivation:
         show = functools.partial(display.plain, names=self.field_names, ndim=ndim)
         density = self._read(self._free_energy, "free_energy", ndim)
@@ -172,24 +195,21 @@ class GradientFlow(metaclass=FreezesWhenMade):
                 f"the free energy {self._free_energy!r} depends on no field", "model.free_energy"
             )
         check_bounded(density, self.field_names, ndim, show)
-        mobilities = []
-        for name, text in zip(self.field_names, self._mobilities, strict=True):
-            mobility = self._read(text, f"fields.{name}.mobility", ndim)
-            if mobility.is_nonpositive and not mobility.is_zero:
-                key = f"model.fields.{name}.mobility"
-                raise InputError(f"the mobility {text} of {name} is negative, so the energy would rise", key)
-            mobilities.append(mobility)
+        matrix = self._mobility_matrix(ndim)
+        mobilities, cross = list(matrix.diagonal()), cross_entries(matrix)
         linear = None if self._linear is None else self._read(self._linear, "linear", ndim)
         auxiliary = [self._read(text, "auxiliary", ndim) for text in self._auxiliary or ()]
         basis = None
-        if self._matrix is not None:
+        if self._matrix is not None and is_constant(matrix):
             spectral, _ = split_derivatives(density)
             stiffnesses = [stiffness(of_field(spectral, field), ndim) for field in range(len(mobilities))]
-            basis, values = diagonalise(self._matrix, self.conserved, stiffnesses)
-            mobilities = [sympy.Float(value) for value in values]
+            basis, values = diagonalise(matrix.astype(float), self.conserved, stiffnesses)
+            mobilities, cross = [sympy.Float(value) for value in values], []
             density, linear = in_basis(density, basis), linear and in_basis(linear, basis)
             auxiliary = [in_basis(definition, basis) for definition in auxiliary]
-        energy = quadratize(density, mobilities, ndim, kind, linear, auxiliary or None, show, curvatures)
+        energy = quadratize(
+            density, mobilities, cross, ndim, kind, linear, auxiliary or None, show, curvatures
+        )
         return Derivation(energy, tuple(mobilities), basis, degree(density) < math.inf)
 
     def _equations(self, latex: bool) -> list[tuple[str, str]]:
@@ -199,7 +219,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
             display.Printer(self.field_names, self._shown_ndim, latex),
             density,
             self.conserved,
-            self._matrix if self._matrix is not None else np.diag(np.array(derivation.mobilities)),
+            self._mobility_matrix(self._shown_ndim),
             derivation.energy,
             derivation.basis,
         )

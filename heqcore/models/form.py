@@ -18,7 +18,7 @@ class Form:
     ``density`` is quadratic in the ``variables``: the channels, then the auxiliary fields with their
     ``definitions``. With a ``scalar`` auxiliary variable there are none, and it stands for the whole
     remainder. ``radicand`` is what the offset A must keep positive, if anything. ``mobilities`` are
-    those that vary, in the order of their fields.
+    those of the ``varying`` fields, and ``cross_mobilities`` the entries of a matrix between two of them.
     """
 
     channels: tuple[Channel, ...]
@@ -28,7 +28,9 @@ class Form:
     density: sympy.Expr
     radicand: sympy.Expr | None
     scalar: bool
+    varying: tuple[int, ...]
     mobilities: tuple[sympy.Expr, ...]
+    cross_mobilities: tuple[tuple[int, int, sympy.Expr], ...]
 
     def __hash__(self) -> int:
         return hash(self.remainder)  # Taken at every kernel call; SymPy keeps this one.
@@ -36,8 +38,27 @@ class Form:
     @functools.cached_property
     def axes(self) -> tuple[int, ...]:
         """The axes whose coordinate appears."""
-        parts = (self.remainder, self.density, *self.definitions, *self.mobilities)
+        parts = (self.remainder, self.density, *self.definitions, *self.mobility_entries.values())
         return tuple(axis for axis, x in enumerate(POSITIONS) if any(part.has(x) for part in parts))
+
+    @functools.cached_property
+    def mobility_entries(self) -> dict[tuple[int, int], sympy.Expr]:
+        """The mobility between each pair of varying fields that has one."""
+        entries = {(field, field): m for field, m in zip(self.varying, self.mobilities, strict=True)}
+        return entries | {pair: m for i, j, m in self.cross_mobilities for pair in ((i, j), (j, i))}
+
+    @functools.cached_property
+    def mobility_channels(self) -> list[Channel]:
+        return channels_in(*self.mobility_entries.values())
+
+    def mobility_pairs(self, fields: tuple[int, ...]) -> list[tuple[int, int]]:
+        """The upper triangle of those entries, between these ``fields``."""
+        return [(i, j) for i, j in self.mobility_entries if i <= j and i in fields]
+
+    def at_site(self, values: np.ndarray, positions: np.ndarray, traced: Value) -> Evaluator:
+        """Evaluates mobilities on the ``values`` of their channels, in the kernel of a ``traced`` value."""
+        symbols = [*(c.symbol for c in self.mobility_channels), *(POSITIONS[axis] for axis in self.axes)]
+        return Evaluator({sympy.Dummy(): traced} | dict(zip(symbols, [*values, *positions], strict=True)))
 
     @functools.cached_property
     def jacobian(self) -> list[dict[int, sympy.Expr]]:

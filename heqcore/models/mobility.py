@@ -1,5 +1,6 @@
-"""A mobility matrix between fields, removed by a change of variables."""
+"""A mobility matrix between fields. A constant one is removed by a change of variables."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,28 +10,50 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.expressions import number
 from heqcore.models.channels import Channel, channels_in
+from heqcore.models.polynomials import monomials
 
 _KEY = "model.mobility_matrix"
 
 
-def read_matrix(entries: Any, names: Sequence[str], conserved: Sequence[bool]) -> np.ndarray:
-    count = len(names)
+def read_entries(entries: Any, count: int) -> list[list[float | str]]:
+    """Each as a number if it is one, and otherwise as the text of an expression."""
     if np.shape(np.array(entries, dtype=object)) != (count, count):
-        raise InputError(f"mobility_matrix needs {count} rows of {count} numbers, one for each field", _KEY)
-    matrix = np.array([[number(entry) for entry in row] for row in entries])
-    round_off = 1e-12 * np.abs(matrix).max()
-    for row, column in np.ndindex(count, count):
-        pair = f"{names[row]} and {names[column]}"
-        if abs(matrix[row, column] - matrix[column, row]) > round_off:
+        raise InputError(f"mobility_matrix needs {count} rows of {count} entries, one for each field", _KEY)
+
+    def read(entry: Any) -> float | str:
+        try:
+            return number(entry)
+        except InputError as error:
+            if isinstance(entry, str):
+                return entry
+            raise InputError(str(error), _KEY) from None
+
+    return [[read(entry) for entry in row] for row in entries]
+
+
+def check_matrix(matrix: np.ndarray, names: Sequence[str], conserved: Sequence[bool]) -> None:
+    """Refuse a matrix of expressions that cannot be a mobility, whatever the fields are."""
+    round_off = 1e-12 * max((abs(entry) for entry in matrix.flat if entry.is_number), default=0)
+    for row, column in itertools.combinations(range(len(names)), 2):
+        pair, upper, lower = f"{names[row]} and {names[column]}", matrix[row, column], matrix[column, row]
+        numbers = upper.is_number and lower.is_number
+        if abs(upper - lower) > round_off if numbers else monomials(upper, -lower):
             raise InputError(f"mobility_matrix must be symmetric, but its entries for {pair} differ", _KEY)
-        if matrix[row, column] and conserved[row] != conserved[column]:
+        if not upper.is_zero and conserved[row] != conserved[column]:
             raise InputError(f"mobility_matrix cannot couple {pair}: only one of them is conserved", _KEY)
-    lowest = np.linalg.eigvalsh(matrix)[0]
-    if lowest < -round_off:
+    if is_constant(matrix) and (lowest := np.linalg.eigvalsh(matrix.astype(float))[0]) < -round_off:
         raise InputError(
             f"mobility_matrix has the negative eigenvalue {lowest:.3g}, so the energy could rise", _KEY
         )
-    return matrix
+
+
+def is_constant(matrix: np.ndarray) -> bool:
+    return all(entry.is_number for entry in matrix.flat)
+
+
+def cross_entries(matrix: np.ndarray) -> list[tuple[int, int, sympy.Expr]]:
+    pairs = itertools.combinations(range(len(matrix)), 2)
+    return [(row, column, matrix[row, column]) for row, column in pairs if not matrix[row, column].is_zero]
 
 
 def diagonalise(

@@ -32,6 +32,7 @@ class Quadratized:
 def quadratize(
     density: sympy.Expr,
     mobilities: Sequence[sympy.Expr],
+    cross_mobilities: Sequence[tuple[int, int, sympy.Expr]],
     ndim: int,
     kind: str,
     linear: sympy.Expr | None,
@@ -93,8 +94,10 @@ def quadratize(
     elif rest != 0:
         quadratic, radicand = quadratic + variables.root(rest), rest
 
-    varying = tuple(mobility for mobility in mobilities if not mobility.is_number)
-    channels = channels_in(remainder, quadratic, *variables.symbols, *varying)
+    crossed = {field for first, second, _ in cross_mobilities for field in (first, second)}
+    varying = tuple(f for f, mobility in enumerate(mobilities) if f in crossed or not mobility.is_number)
+    entries = (entry for _, _, entry in cross_mobilities)
+    channels = channels_in(remainder, quadratic, *variables.symbols, *mobilities, *entries)
     channels = sorted({*channels, *(Channel(f) for f in range(len(mobilities)) if f not in dict(channels))})
     form = Form(
         channels=tuple(channels),
@@ -104,6 +107,8 @@ def quadratize(
         density=quadratic,
         radicand=radicand,
         scalar=kind == "scalar",
-        mobilities=varying,
+        varying=varying,
+        mobilities=tuple(mobilities[field] for field in varying),
+        cross_mobilities=tuple(cross_mobilities),
     )
     return Quadratized(spectral, stabiliser, form, wells)

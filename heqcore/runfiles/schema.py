@@ -41,6 +41,7 @@ _NUMBERS = {"type": "array", "items": _NUMBER}
 Number = Annotated[float, BeforeValidator(number), Published(_NUMBER)]
 Whole = Annotated[int, BeforeValidator(_whole), Published({"type": ["integer", "string"]})]
 Formula = Annotated[str | float, BeforeValidator(_formula)]
+Entry = Annotated[str | float, BeforeValidator(_formula), Published(_NUMBER)]
 _PER_AXIS = Published({"anyOf": [_NUMBER, _NUMBERS]})
 
 
@@ -82,7 +83,7 @@ class ModelBlock(Block):
     free_energy: str | None = _key("The free energy density, as an expression.")
     fields: dict[str, FieldBlock] | None = _key("The fields of the free energy, by name.")
     parameters: dict[str, Number] | None = _key("Named constants for expressions.")
-    mobility_matrix: list[list[Number]] | None = _key("A constant mobility between the fields.")
+    mobility_matrix: list[list[Entry]] | None = _key("Numbers or expressions between the fields.")
     linear: str | None = _key("The quadratic part of the density, in place of the derived one.")
     auxiliary: list[str] | None = _key("The auxiliary variables, in place of the derived ones.")
 
@@ -97,6 +98,7 @@ class GridBlock(Block):
         Annotated[list[str], Published({"type": ["string", "array"], "items": {"type": "string"}})] | None
     ) = _key("periodic (the default) or no_flux: one for all axes, or one each.")
     dealias: bool = _key("Whether to remove aliasing from nonlinear terms.", False)
+    method: str | None = _key("spectral or finite_volume. Default: spectral wherever that works.")
 
     @model_validator(mode="before")
     @classmethod

@@ -5,7 +5,7 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +67,7 @@ class RunSpec:
         """The resolved run file, as JSON-able data."""
         return {
             "model": self.model_block,
-            "grid": {key: list(v) if isinstance(v, tuple) else v for key, v in asdict(self.grid).items()},
+            "grid": self.grid.to_spec(),
             "initial": {name: describe(source) for name, source in self.initial.items()},
             "seed": self.seed,
             "time": {**self.method.to_spec(), "t_end": self.t_end},
@@ -83,7 +83,7 @@ class RunSpec:
                 sources.append((name, fingerprint(source)))
         texts = " ".join(text for _, text in sources if isinstance(text, str)).split()
         used = {name: value for name, value in self.parameters.items() if name in texts}
-        return _hash(sources, used, self.seed if "rand" in texts else None, vars(self.grid))
+        return _hash(sources, used, self.seed if "rand" in texts else None, self.grid.to_spec())
 
     @functools.cached_property
     def trajectory(self) -> str:

@@ -65,7 +65,7 @@ def simulate(
             raise InputError(f"{name} must be a heq.{kind.__name__}, not a {type(value).__name__}", name)
     run_file = {
         "model": model.to_spec(),
-        "grid": vars(grid),
+        "grid": grid.to_spec(),
         "initial": initial,
         "seed": seed,
         "time": {"t_end": t_end, "scheme": scheme, "dt": dt, "tolerance": tolerance, **options},

@@ -14,6 +14,8 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.machine import check_fit
+from heqcore.models import model_from_spec
+from heqcore.models.domain import edges_of
 from heqcore.runfiles import RunSpec, read_document, resolve
 from heqcore.runfiles.initial import is_rearranged
 from heqcore.schemes.checkpoint import Checkpoint
@@ -34,6 +36,7 @@ DEFECT_SHARE, COUPLED_DEFECT_SHARE, LARGEST_DEFECT_SHARE = 3e-2, 3e-4, 0.1
 NOISE = 1e-7
 # A run is at rest once its energy moves by less than this share of its whole change.
 AT_REST = 1e-12
+FINITE_VOLUMES_SINCE = 3
 _TOLERANCES = {"time.tolerance", "time.solver_tolerance"}
 
 
@@ -48,12 +51,21 @@ class _Record(NamedTuple):
 
 def screen(store: Store, stored: StoreState, spec: RunSpec | None = None) -> StoreState:
     """``stored``, or the state ``wrong`` with the reason. A ``spec`` of another run is passed over."""
+    if stored.state == "diverged" and (stored.revision or 0) < FINITE_VOLUMES_SINCE and _may_go_on(store):
+        return replace(stored, state="wrong", message=f"{stored.origin} stopped on a flow that may now go on")
     if not (stored.finished and stored.revision == FIRST_RELEASE.revision):
         return stored
     attrs, (energies, defects) = store.read_numbers("energy", "energy_law_residual")
     record = _Record(json.loads(attrs["run_file"]), energies, defects[0], stored.state == "diverged")
     fault = _fault(record, spec if spec and spec.trajectory == stored.trajectory else None, stored.trajectory)
     return replace(stored, state="wrong", message=fault) if fault else stored
+
+
+def _may_go_on(store: Store) -> bool:
+    """Whether the run's model has an edge or a varying mobility, which could stop earlier revisions."""
+    run_file = json.loads(store.read_numbers()[0]["run_file"])
+    form = model_from_spec(run_file["model"]).derive(len(run_file["grid"]["shape"])).energy.form
+    return bool(form.varying or edges_of(form.remainder))
 
 
 def fault_in_checkpoint(checkpoint: Checkpoint, spec: RunSpec) -> str:

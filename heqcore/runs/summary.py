@@ -36,6 +36,7 @@ def summarise(spec: RunSpec, integrator: Integrator, recording: Recording, diver
     attrs = {
         "format_version": FORMAT_VERSION,
         "kind": "run",
+        "method": integrator.space,
         "run_file": json.dumps(spec.run_file()),
         **origin_entries(recording.origin),
         "versions": json.dumps(package_versions()),

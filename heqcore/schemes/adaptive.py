@@ -16,9 +16,9 @@ from heqcore.schemes.step import Step
 from heqcore.schemes.step_size import StepSizeController
 from heqcore.schemes.stepper import Stepper
 from heqcore.schemes.tableaux import antiderivative, fitting, integration, legendre_values
-from heqcore.solvers import make_stages
+from heqcore.solvers.iteration import UNSOLVED, StepFailure
 from heqcore.solvers.residual_test import ResidualTest
-from heqcore.solvers.solver import UNSOLVED, StepFailure
+from heqcore.solvers.solver import make_stages
 from heqcore.solvers.stages import Defect, Problem
 
 # The stage equations are solved to this share of the tolerance. The estimate is of the polynomial
@@ -89,16 +89,18 @@ class AdaptiveSteps(Stepper):
                 error = estimate
             except StepFailure as failure:
                 symptom, violation = str(failure), failure.violation
+                self.watch.violations += violation is not None
             finally:
                 self.collect(engine.solver)
             self.tally.rejections += 1
             controller.reject(dt, error)
             if controller.dt < max(1e-13 * self.t, 1e-30 * t_end):
-                violation = violation or engine.stages.find_violation(problem)
+                violation = violation or engine.solver.stages.find_violation(problem)
                 symptom = violation.text if violation else symptom
                 raise self.diverged(f"{symptom}, even with Δt = {dt:.3g}", self.diagnose(violation))
 
-        controller.accept(dt, estimate, engine.solver.last_iterations / history.reading.sqrt_condition)
+        controller.accept(dt, estimate, engine.solver.effort(problem))
+        engine.solver.count_step(controller.shortfall)
         self.watch.count(dt, max(map(operator.truediv, step.changes.tolist(), self._step_scales)))
         self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
         self.record(step, dt, step.reading.modified_energy - history.reading.modified_energy)
@@ -106,6 +108,11 @@ class AdaptiveSteps(Stepper):
         engine.accept(dt)
         self.push(step.reading)
         self.t = t_end if dt >= t_end - self.t else self.t + dt
+
+    def take_over(self, other: Stepper) -> None:
+        assert isinstance(other, AdaptiveSteps)
+        super().take_over(other)
+        self.peaks = other.peaks
 
     def _present_rate(self) -> tuple[np.ndarray, float]:
         """The fields' rate of change now, as coefficients of its product with the time returned."""
@@ -129,7 +136,7 @@ class AdaptiveSteps(Stepper):
 
     def _first_dt(self, rate: np.ndarray, t_end: float) -> float:
         reading = self.history.reading
-        speeds = np.sqrt(self.system.space.mean_squares(rate))
+        speeds = np.sqrt(self.system.space.mean_products(rate, rate))
         pace = (
             speeds
             / np.where(reading.fluctuations > 1e-12 * reading.size, reading.fluctuations, reading.size or 1)
@@ -147,20 +154,20 @@ class AdaptiveSteps(Stepper):
             nonlocal scales
             scales = list(map(max, least_scales, slopes))
             # Near rest the error must also stay below the motion, or it would raise the energy.
-            return [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) / caution for s in scales]
+            return [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) for s in scales]
 
-        if not engine.solver.iterate(problem, target, limit=30, patience=6):
+        if not engine.solver.iterate(problem, target, limit=30, patience=6, caution=caution):
             raise StepFailure(UNSOLVED)
         last_slopes = engine.last_slopes.coefficients if engine.last_dt and not self._ends_on_node else None
         at_end = self._at_end * (problem.dt / (engine.last_dt or 1.0))
         defect = Defect(self._at_start, at_end, problem.dt / rate_dt, self._gamma)
-        errors, damping = engine.stages.estimate_error(problem, defect, rate, last_slopes)
+        errors, damping = engine.solver.stages.estimate_error(problem, defect, rate, last_slopes)
         if damping is not None:
             self.error_amplification = (damping - 1) / problem.dt
         return float((errors / scales).max() / self._tolerance)
 
     def _finish(self, problem: Problem) -> Step:
-        self.engine.stages.to_values(problem.slopes)
+        self.engine.solver.stages.to_values(problem.slopes)
         step = self.engine.finish(problem, self.history.state(-1), reset=True)
         rise = max(step.reading.energy, step.reading.modified_energy) - problem.reading.energy
         # A field that dies away is followed for ten decades, and its energy for twenty.
@@ -184,5 +191,22 @@ class AdaptiveSteps(Stepper):
         )
         self.system.to_values(self.spare.coefficients, self.spare.values)
         reading = self.system.read(self.spare)
+        if not math.isfinite(reading.energy):
+            reading = self._straighten(float(share[0]))
         reading.modified_energy = reading.energy
         return self.spare, reading
+
+    def _straighten(self, share: float) -> Reading:
+        """Where the polynomial leaves the energy's domain between the nodes, take the chord in its place.
+
+        That happens in a tail which changes by decades within a step, and lies far below the tolerance.
+        """
+        system, history, spare = self.system, self.history, self.spare
+        undefined = ~np.isfinite(system.evaluate(spare.values, system.form.remainder))
+        fields, start, end = (system.on_cells(state) for state in (spare, history.state(1), history.state()))
+        outside = system.space.blocks(undefined).any(axis=0)
+        system.set_fields(np.where(outside, (1 - share) * start + share * end, fields), spare)
+        for field in np.flatnonzero(system.model.conserved) if system.space.keeps_tails else ():
+            system.space.set_mean(spare.coefficients[field], history.reading.means[field])
+            system.to_values(spare.coefficients, spare.values)
+        return system.read(spare)

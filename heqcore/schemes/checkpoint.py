@@ -43,14 +43,18 @@ _EVERY_RUN = {
     **_group("history.reading", "history.reading", _READING),
     **_group("history.previous_reading", "history.previous_reading", _READING),
     **_group("watch", "watch", "marks steps motion longest_step first_energy strikes"),
-    "engine.solver.contraction": "engine.solver.contraction",
+    **_group("watch", "watch", "violations crawl_mark"),
+    **_group("engine.choice", "engine.solver", "choice costs local_contraction"),
 }
+_SPECTRAL = {"engine.solver.contraction": "engine.solver.fourier.contraction"}
 _RUNGE_KUTTA = {
     "engine.last_dt": "engine.last_dt",
     **_group("engine.last_slopes", "engine.last_slopes", _STATE),
     **_group("engine.guesser", "engine.starting_values", "degree misses"),
-    **_group("engine.solver", "engine.solver", "slope_sizes allowed_tail"),
-    "engine.solver.effort": "engine.solver.last_iterations",
+}
+_SPECTRAL_RUNGE_KUTTA = {
+    **_group("engine.solver", "engine.solver.fourier", "slope_sizes allowed_tail"),
+    "engine.solver.effort": "engine.solver.fourier.last_iterations",
 }
 _FIXED_STEPS = {"lyapunov": "lyapunov"}
 _ADAPTIVE_STEPS = {
@@ -60,18 +64,25 @@ _ADAPTIVE_STEPS = {
 }
 
 
-def _paths(method: Method) -> dict[str, str]:
-    stepping = _ADAPTIVE_STEPS if method.adaptive else _FIXED_STEPS
-    return _EVERY_RUN | stepping | ({} if method.formula else _RUNGE_KUTTA)
+# The warning of a run that has fallen back on finite volumes. Absent or empty, the run has not.
+FALLBACK = "fallback"
+
+
+def _paths(stepper: Stepper, method: Method) -> dict[str, str]:
+    paths = _EVERY_RUN | (_ADAPTIVE_STEPS if method.adaptive else _FIXED_STEPS)
+    paths |= {} if method.formula else _RUNGE_KUTTA
+    if stepper.system.space.name == "spectral":
+        paths |= _SPECTRAL | ({} if method.formula else _SPECTRAL_RUNGE_KUTTA)
+    return paths
 
 
 def solver_arrays(stepper: Stepper, method: Method) -> Arrays:
-    return {name: np.array(attrgetter(path)(stepper)) for name, path in _paths(method).items()}
+    return {name: np.array(attrgetter(path)(stepper)) for name, path in _paths(stepper, method).items()}
 
 
 def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.ndarray]) -> None:
     """The reverse. Arrays are filled in place, since kernels are bound to them."""
-    for name, path in _paths(method).items():
+    for name, path in _paths(stepper, method).items():
         if name not in arrays and name.startswith(_MAY_START_AFRESH):
             continue
         if isinstance(present := attrgetter(path)(stepper), np.ndarray):
@@ -140,8 +151,8 @@ _OWN = [field.name for field in dataclasses.fields(Checkpoint) if field.name != 
 
 # ---- Migrations ----
 
-# Version 0.1.0 wrote none of the solver's arrays that begin so. They keep the values of a new run.
-_MAY_START_AFRESH = ("tally.total_", "history.previous_reading.", "watch.")
+# Older files may lack the solver's arrays that begin so. They keep the values of a new run.
+_MAY_START_AFRESH = ("tally.total_", "history.previous_reading.", "watch.", "engine.choice.")
 
 
 def _migrate(arrays: Arrays) -> Arrays:

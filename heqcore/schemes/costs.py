@@ -2,9 +2,12 @@
 
 import math
 
+import numpy as np
+
 from heqcore.models import GradientFlow
 from heqcore.schemes.method import Method
 from heqcore.solvers.anderson import MIXING_DEPTH
+from heqcore.solvers.local.memory import local_bytes, may_solve_locally
 from heqcore.space import Grid
 
 
@@ -21,11 +24,17 @@ def memory_bytes(model: GradientFlow, grid: Grid, method: Method) -> int:
         states, stages = method.formula.steps + 5, 1 + (method.formula.steps + 2) // 2
     elif not method.adaptive:
         stages *= 2
-    per_stage = 2 * (fields + channels) + fields * (1.5 + MIXING_DEPTH) + len(form.mobilities)
+    on_volumes = grid.method == "finite_volume"
+    corners = 2 ** len({axis for _, d in form.channels for axis in d.odd_axes}) if on_volumes else 1
+    per_stage = 2 * (fields + corners * channels) + (0 if on_volumes else fields * (1.5 + MIXING_DEPTH))
+    per_stage += bool(form.varying) * (2 * fields + len(form.varying) + len(form.mobility_channels))
     if method.tableau and not method.adaptive:
         per_stage += 2 * fields  # The misses of the guess.
-    arrays = states * (fields + len(form.variables)) + stages * per_stage + 5 * fields + 2 * channels + 4
-    return math.ceil(8 * grid.size * arrays)
+    arrays = states * (fields + corners * len(form.variables)) + stages * per_stage
+    arrays += 5 * fields + 2 * channels + 4
+    a = method.tableau.a if method.tableau else np.ones((1, 1))
+    local = local_bytes(model, grid, stages) if on_volumes or may_solve_locally(model, grid, a) else 0
+    return math.ceil(8 * grid.size * arrays) + local
 
 
 def relative_cost(model: GradientFlow, grid: Grid, method: Method, t_end: float) -> float:

@@ -15,8 +15,8 @@ from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.step import Step
 from heqcore.schemes.stepper import Stepper
 from heqcore.schemes.tableaux import radau
+from heqcore.solvers.iteration import StepFailure
 from heqcore.solvers.residual_test import ResidualTest
-from heqcore.solvers.solver import StepFailure
 
 SOLVER_TOLERANCE = 1e-12
 # The hidden error is a worst case, and is mostly far above the true one, so it has a tolerance of its own.
@@ -107,6 +107,14 @@ class FixedSteps(Stepper):
         )
         self.push(reading)
         self.t = t_end if t_end - end <= ON_STEP * dt else end
+
+    def take_over(self, other: Stepper) -> None:
+        super().take_over(other)
+        history = self.history
+        self.lyapunov = float(history.reading.modified_energy)
+        if self._two_level and history.count > 1:
+            self.spare.combine(history.stack, history.weights((2.0, -1.0)), self.system.threads)
+            self.lyapunov = (self.lyapunov + float(self.system.read(self.spare).modified_energy)) / 2
 
     def expected_change(self, step: Step) -> float:
         # A linear scheme's own damping grows with its stabiliser, so only the true dissipation is expected.

@@ -1,19 +1,22 @@
 """The solver as a run sees it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from heqcore import kernels
-from heqcore.diagnostics.posedness import immobile_jump
+from heqcore.diagnostics.posedness import Cause, immobile_jump
 from heqcore.discrete.system import System
+from heqcore.errors import DivergedError, InputError
 from heqcore.models import GradientFlow
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
+from heqcore.schemes.checkpoint import FALLBACK
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.method import Method
-from heqcore.schemes.stepper import Tally
+from heqcore.schemes.stepper import Stepper, Tally
 from heqcore.schemes.warnings import find_warnings
 from heqcore.space import Grid
 
@@ -28,21 +31,48 @@ class Sample(NamedTuple):
 
 
 class Integrator:
-    """Steps ``model`` on ``grid`` from ``fields``, an array with the fields along its first axis."""
+    """Steps ``model`` on ``grid`` from ``fields``, an array with the fields along its first axis.
+
+    If the grid names no method, a flow that a spectral grid cannot hold goes on with finite volumes.
+    """
 
     def __init__(
         self, model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int = 1
     ) -> None:
+        self._model, self._grid, self._method, self._threads = model, grid, method, threads
+        self._initial: np.ndarray | None = fields
+        self._fallback = ""
+        """Why and when the run fell back on finite volumes, if it did."""
         with np.errstate(all="ignore"):
-            self._system, overdamping = _discretise(model, grid, method, fields, threads)
-            self._stepper = (
-                AdaptiveSteps(self._system, fields, method)
-                if method.adaptive
-                else FixedSteps(self._system, fields, method, overdamping)
-            )
-        self._method = method
+            self._stepper = self._make_stepper(fallen_back=False)
+            if not self._stepper.may_give_way:
+                self._initial = None
+            elif cause := self._stepper.hopeless_start():
+                self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(0.0, cause)
         self._fields = np.empty((len(model.field_names), grid.size))
         self._compiled_before = kernels.compile_seconds()
+
+    def _make_stepper(self, fallen_back: bool) -> Stepper:
+        fields, method = self._initial, self._method
+        assert fields is not None
+        grid = replace(self._grid, method="finite_volume", dealias=False) if fallen_back else self._grid
+        system, overdamping = _discretise(self._model, grid, method, fields, self._threads)
+        stepper = (
+            AdaptiveSteps(system, fields, method)
+            if method.adaptive
+            else FixedSteps(system, fields, method, overdamping)
+        )
+        stepper.may_give_way = grid.method is None and bool(system.edges or system.varying)
+        return stepper
+
+    @property
+    def _system(self) -> System:
+        return self._stepper.system
+
+    @property
+    def space(self) -> str:
+        """The ``grid.method`` now in use."""
+        return self._system.space.name
 
     @property
     def t(self) -> float:
@@ -63,7 +93,25 @@ class Integrator:
     def step(self, t_end: float) -> None:
         """Take one step, never past ``t_end``. After DivergedError, the last good state is still in place."""
         with np.errstate(all="ignore"):
-            self._stepper.step(float(t_end))
+            try:
+                self._stepper.step(float(t_end))
+            except DivergedError:
+                if not (self._stepper.may_give_way and self._fall_back(float(t_end))):
+                    raise
+
+    def _fall_back(self, t_end: float) -> bool:
+        """Take the step that failed with finite volumes, and keep to them, if that cures it."""
+        spectral, _ = self._stepper, self.tally
+        if not spectral.last_cause.spatial:
+            return False
+        try:
+            stepper = self._make_stepper(fallen_back=True)
+            stepper.take_over(spectral)
+            stepper.step(t_end)
+        except (DivergedError, InputError):
+            return False
+        self._stepper, self._fallback = stepper, _fallback_warning(spectral.t, spectral.last_cause)
+        return True
 
     def sample(self, t: float) -> Sample:
         """The solution at a time within the last step. It does not change the steps to come."""
@@ -76,10 +124,14 @@ class Integrator:
     def state(self) -> dict[str, np.ndarray]:
         """All that ``restore`` needs to go on bit for bit, on the same kind of processor."""
         _ = self.tally
-        return checkpoint.solver_arrays(self._stepper, self._method)
+        return checkpoint.solver_arrays(self._stepper, self._method) | {FALLBACK: np.array(self._fallback)}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
-        self._system.space.transforms = 0
+        fallback = str(state.get(FALLBACK, ""))
+        if bool(fallback) != bool(self._fallback):
+            with np.errstate(all="ignore"):
+                self._stepper = self._make_stepper(bool(fallback))
+        self._fallback, self._system.space.transforms = fallback, 0
         checkpoint.restore_solver(self._stepper, self._method, state)
 
     def warnings(self) -> list[str]:
@@ -88,7 +140,15 @@ class Integrator:
         with np.errstate(all="ignore"):
             found = find_warnings(self._stepper, self._method)
         self._system.space.transforms = 0  # Looking is not part of the run's work.
-        return found
+        return [self._fallback, *found] if self._fallback else found
+
+
+def _fallback_warning(t: float, cause: Cause) -> str:
+    return (
+        f"a spectral grid cannot hold this flow, so from t = {t:.6g} the run uses finite volumes, which are "
+        f"of second order in space. {cause.what} Set grid.method to finite_volume to use them throughout, "
+        "without this warning"
+    )
 
 
 class Start(NamedTuple):

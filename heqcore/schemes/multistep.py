@@ -14,9 +14,9 @@ from heqcore.models.form import Form, Point
 from heqcore.schemes.formulas import Formula, extrapolation
 from heqcore.schemes.method import Method
 from heqcore.schemes.step import Identity, Step, finish
-from heqcore.solvers import make_solver
+from heqcore.solvers.iteration import StepFailure
 from heqcore.solvers.residual_test import ResidualTest
-from heqcore.solvers.solver import StepFailure
+from heqcore.solvers.solver import Solver
 from heqcore.solvers.stages import Problem
 
 # A state's coefficients, or its values.
@@ -82,8 +82,7 @@ class Multistep:
         self.system, self._formula, self._case, self._method = system, formula, case, method
         self._tolerance = tolerance
         self._sweeps = 0 if case == 1 else method.predictor_sweeps
-        self.solver = make_solver(system, np.array([[formula.theta]]), residual_test, linear=True)
-        self._stages = self.solver.stages
+        self.solver = Solver(system, np.array([[formula.theta]]), residual_test, linear=True)
         self._base, self._frozen = system.allocate(), system.allocate()
         self._slopes = system.allocate(1, slopes=True)
         self._guess = self._slopes[0]
@@ -118,7 +117,7 @@ class Multistep:
             problem = self._pose(history, dt, back, (1.0,))
             self._predict(problem, 2, self._method.predictor_sweeps)
             self.solver.solve(problem, self._tolerance)
-        return finish(self._stages, problem, self._b, self._identity, out)
+        return finish(self.solver.stages, problem, self._b, self._identity, out)
 
     def _pose(self, history: History, dt: float, back: int, prediction: tuple[float, ...]) -> Problem:
         """The corrector's equation, frozen where Ψⁿ⁺¹ is this combination of the earlier states."""
@@ -130,7 +129,9 @@ class Multistep:
         states = [history.state(back + earlier) for earlier in range(weights.shape[1])]
         combined = len(formula.base) > 1
         _combine_states(
-            *(self._base.coefficients if combined else None, None, self._guess.coefficients),
+            self._base.coefficients if combined else None,
+            self._frozen.coefficients if self.system.varying else None,  # For the mobilities on the faces
+            self._guess.coefficients,
             *(state.coefficients for state in states),
             weights=weights,
             threads=threads,
@@ -175,7 +176,7 @@ class Multistep:
         leaves L explicit in the equation for q, and blows up; here q follows from the new Φ, which
         has the same fixed point.
         """
-        system, stages, base, iterate = self.system, self._stages, problem.base, self._frozen
+        system, stages, base, iterate = self.system, self.solver.stages, problem.base, self._frozen
         if case == 2:
             self.solver.solve(problem, self._tolerance)
         else:
@@ -190,6 +191,8 @@ class Multistep:
             )
         self._iterates[base].run()
         sums = self._iterates[base].results
+        if system.varying:
+            iterate.coefficients[...] = base.coefficients + self._formula.theta * self._guess.coefficients
         if system.form.scalar:
             iterate.scalar[...] = base.scalar + self._formula.theta * stages.scalar_slopes(sums)[1][0]
         return max(sums["changes"].tolist()) + 0 * float(sums["total"]), max(sums["extents"].tolist())

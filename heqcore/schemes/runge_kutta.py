@@ -7,8 +7,8 @@ from heqcore.discrete.system import System
 from heqcore.schemes.starting_values import StartingValues
 from heqcore.schemes.step import Identity, Step, finish
 from heqcore.schemes.tableaux import Tableau
-from heqcore.solvers import make_solver
 from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.solver import Solver
 from heqcore.solvers.stages import Problem
 
 
@@ -24,12 +24,11 @@ class RungeKutta:
         even: bool = False,
     ) -> None:
         self.system, self.tableau, self._tolerance = system, tableau, tolerance
-        self.solver = make_solver(system, tableau.a, residual_test, linear=False)
-        self.stages = self.solver.stages
+        self.solver = Solver(system, tableau.a, residual_test, linear=False)
         self.slopes = system.allocate(tableau.stages, slopes=True)
         self.last_slopes = system.allocate(tableau.stages, slopes=True)
         self.last_dt = 0.0
-        self.starting_values = StartingValues(self.stages, tableau.nodes, even)
+        self.starting_values = StartingValues(self.solver.stages, tableau.nodes, even)
         # ½ Σ m_ij (K_i, B K_j) is a sum over m's eigenvectors d of λ (F(Ψⁿ + d)/2 + F(Ψⁿ − d)/2 − Fⁿ).
         values, vectors = tableau.damping
         self._identity = Identity(
@@ -52,7 +51,7 @@ class RungeKutta:
         )
 
     def finish(self, problem: Problem, out: State, reset: bool = False) -> Step:
-        return finish(self.stages, problem, self.tableau.b, self._identity, out, reset)
+        return finish(self.solver.stages, problem, self.tableau.b, self._identity, out, reset)
 
     def accept(self, dt: float) -> None:
         if self.last_dt:

@@ -7,7 +7,7 @@ import numpy as np
 
 from heqcore.discrete import measure
 from heqcore.discrete.state import Reading, State
-from heqcore.solvers.solver import StepFailure
+from heqcore.solvers.iteration import StepFailure
 from heqcore.solvers.stages import Problem, Stages
 
 
@@ -60,14 +60,15 @@ def finish(
     out.scalar[...] = base.scalar + b @ scalar_slopes
     reading = system.reading(out, moved.norms, sums)
     finite = math.isfinite(reading.energy + reading.modified_energy)
-    if not finite or min(reading.mobilities[0].tolist(), default=0) < 0:
-        outside = system.find_violation(out.values) if reading.size < 1e30 else None
+    if not finite or min(reading.mobilities[0].tolist(), default=0) < 0 or system.form.cross_mobilities:
+        search = system.find_negative_mobility if finite else system.find_violation
+        outside = search(out.values) if reading.size < 1e30 else None
         if outside or not finite:
             raise StepFailure("the solution blew up", outside)
     if reset and system.form.scalar:
         out.scalar[...] = reading.auxiliary_size
 
-    if system.varying:
+    if system.varying or moved.friction is None:
         dissipations = problem.dt * stages.dissipations
     else:
         resistances = [1 / m if m > 0 else 0.0 for m in system.mobilities.tolist()]

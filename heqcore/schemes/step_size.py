@@ -21,6 +21,8 @@ class StepSizeController:
         self.dt = self.last_dt = self.last_error = 0.0
         self.ceiling = math.inf
         """Just below the last step that failed, and slowly rising."""
+        self.shortfall = 1.0
+        """How many times longer the next step could be, if only its error and its growth limited it."""
         self._rejections = 0
 
     def propose(self, left: float) -> float:
@@ -47,4 +49,5 @@ class StepSizeController:
         self.dt = dt * max(0.2, min(factor, affordable, 1.0 if self._rejections else MAX_GROWTH))
         self.ceiling *= 1.1
         self.dt = min(self.dt, self.ceiling)
+        self.shortfall = max(1.0, dt * min(factor, MAX_GROWTH) / self.dt)
         self.last_dt, self.last_error, self._rejections = dt, max(error, 1e-2), 0

@@ -8,6 +8,7 @@ import numpy as np
 from heqcore.diagnostics.causes import known_cause, unknown_cause
 from heqcore.diagnostics.posedness import Cause, ill_posed, immobile_jump
 from heqcore.diagnostics.stall import StallWatch
+from heqcore.diagnostics.tails import LOST_IN_ROUND_OFF, THIN, thin_tail
 from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System, Violation
 from heqcore.errors import DivergedError
@@ -55,10 +56,30 @@ class Stepper:
         self.spare = system.allocate()
         self.tally = Tally()
         self.t = 0.0
+        self.may_give_way = False
+        """Whether finite volumes stand ready, so that a crawl need not be sat out."""
+        self.last_cause = Cause("", "")
+
+    def hopeless_start(self) -> Cause | None:
+        """Why a spectral grid cannot hold even the initial fields."""
+        return self._obstacle or thin_tail(self.system, self.history.state().values, LOST_IN_ROUND_OFF, True)
+
+    def take_over(self, other: "Stepper") -> None:
+        """Go on from where ``other`` stands on another space, with the auxiliary variables as defined."""
+        system, history = self.system, self.history
+        self.t, self.tally, history.count = other.t, copy.copy(other.tally), other.history.count
+        backs = range(min(history.depth, history.count))
+        for back in backs:
+            system.set_fields(other.system.on_cells(other.history.state(back)), history.state(back))
+            system.make_room(history.stack, system.read(history.state(back)))
+        readings = [system.define_auxiliaries(history.state(back)) for back in backs]
+        history.reading, history.previous_reading = readings[0], copy.deepcopy(readings[:2][-1])
 
     def step(self, t_end: float) -> None:
         if self._obstacle:
             raise self.diverged("the grid cannot hold this flow", self._obstacle)
+        if self.may_give_way and self.watch.crawls(self.t, t_end, self.tally.rejections, self._has_thin_tail):
+            raise self.diverged("the steps keep failing", self.diagnose()._replace(spatial=True))
         energy = self.history.reading.energy
         if stall := self.watch.verdict(
             self.t, t_end, self.tally.iterations, energy, self._is_ill_posed, self._is_hard
@@ -69,6 +90,9 @@ class Stepper:
     def _is_ill_posed(self) -> bool:
         values, reading = self.history.state().values, self.history.reading
         return bool(self.ill_posed_start or ill_posed(self.system, values, reading, any_direction=True))
+
+    def _has_thin_tail(self) -> bool:
+        return bool(thin_tail(self.system, self.history.state().values, THIN))
 
     def _is_hard(self) -> bool:
         return bool(known_cause(self.system, self.history.state(), self.history.reading, self.initial))
@@ -121,6 +145,6 @@ class Stepper:
         return known_cause(*present, self.initial, violation) or unknown_cause(*present)
 
     def diverged(self, symptom: object, cause: Cause, advice: str = "") -> DivergedError:
-        cure = cause.cure or self.USUAL_CURE
+        self.last_cause, cure = cause, cause.cure or self.USUAL_CURE
         sentences = f"diverged in the step after t = {self.t:.10g}: {symptom}.", cause.what, cure, advice
         return DivergedError(" ".join(filter(None, sentences)))

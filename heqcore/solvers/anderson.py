@@ -56,7 +56,7 @@ def _weigh(
 
 @Kernel
 def _mix(
-    x: Row,
+    x: Row | None,
     newest: Row,
     moves: Annotated[np.ndarray, Axes("move", "point")],
     last: Row | None,
@@ -73,28 +73,30 @@ def _mix(
         extra = weights[:-1] @ moves + weights[-1] * newest[()]
         last[...] = last + newest
     following[...] = extra
-    x[...] = x + newest + extra
+    if x is not None:
+        x[...] = x + newest + extra
 
 
 class Anderson:
     """Takes the combination of recent iterates whose correction is least.
 
-    The history is stored in single precision, which halves the memory traffic. It only steers the
+    By default the history is stored in single precision, which halves the memory traffic. It only steers the
     iteration: iterates and residuals are computed in double precision, so the limit is the same.
     """
 
-    def __init__(self, shape: tuple[int, ...], threads: int) -> None:
+    def __init__(self, shape: tuple[int, ...], threads: int, kind: type = np.float32) -> None:
         self._threads = threads
-        self._corrections = rows((_SLOTS,), math.prod(shape), np.float32)
-        self._moves = rows((MIXING_DEPTH,), math.prod(shape), np.float32)
+        self._corrections = rows((_SLOTS,), math.prod(shape), kind)
+        self._moves = rows((MIXING_DEPTH,), math.prod(shape), kind)
         self._shaped = [row.reshape(shape) for row in self._corrections]
+        self._extras = [row.reshape(shape) for row in self._moves]
         self._gram = np.zeros((_SLOTS, _SLOTS, 1))
         # For each x, by its identity, the updates bound so far.
-        self._known: dict[int, tuple[np.ndarray, list[list[Operation]]]] = {}
+        self._known: dict[int, tuple[np.ndarray | None, list[list[Operation]]]] = {}
         self._count = 0
 
-    def start(self, x: np.ndarray) -> None:
-        """Begin to iterate on ``x``, in place."""
+    def start(self, x: np.ndarray | None) -> None:
+        """Begin to iterate on ``x``, in place. With None, the caller makes each move."""
         self._x, self._updates = self._known.setdefault(id(x), (x, []))
         self._count = 0
 
@@ -103,16 +105,21 @@ class Anderson:
         """Where the next correction goes."""
         return self._shaped[self._count % _SLOTS]
 
-    def update(self) -> None:
-        """Move x by the correction in ``slot``, mixed with the earlier ones."""
+    def update(self) -> np.ndarray:
+        """Move x by the correction in ``slot``, and by the extra that mixing with the earlier ones adds.
+
+        Returns that extra. A caller who moves by another amount must put the true extra in its place.
+        """
+        extra = self._extras[self._count % MIXING_DEPTH]
         if self._count == len(self._updates):
             self._updates.append(self._bind(self._x, self._count))
         perform(self._updates[self._count])
         self._count += 1
         if self._count == MIXING_DEPTH + _PERIOD:
             self._count = MIXING_DEPTH
+        return extra
 
-    def _bind(self, x: np.ndarray, count: int) -> list[Operation]:
+    def _bind(self, x: np.ndarray | None, count: int) -> list[Operation]:
         """The update after ``count`` others."""
         depth, slot, threads = min(count, MIXING_DEPTH), count % _SLOTS, self._threads
         newest, weights = self._corrections[slot], np.zeros(depth + 1)
@@ -125,7 +132,8 @@ class Anderson:
             to_weights=_move_weights(count),
         )
         mix = _mix.bind(
-            *(x.reshape(-1), newest, self._moves[:depth], last if depth else None, following),
+            None if x is None else x.reshape(-1),
+            *(newest, self._moves[:depth], last if depth else None, following),
             weights=weights,
             threads=threads,
         )

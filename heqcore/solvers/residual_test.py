@@ -63,6 +63,17 @@ class ResidualTest:
             return True
         return bool((hidden <= allowed + self._round_off(problem)).all())
 
+    def balances(self, problem: Problem, work: np.ndarray, dissipations: np.ndarray) -> bool:
+        """Whether the mean of −μ·K at each stage is Δt times that of −μ·Gμ, as the equations imply.
+
+        This is the test for a preconditioner that knows each point's own stiffness. Slopes that lag fail it.
+        """
+        scale = (
+            max(problem.reading.energy_scale, 1e-20 * self._initial.energy_scale) / self._system.space.volume
+        )
+        floor = 1e-3 * self._tolerance * problem.dt / (self._t + problem.dt) + 10 * NOISE
+        return bool(np.abs(work + dissipations).sum() <= LARGEST_SHARE * dissipations.sum() + floor * scale)
+
     def _forces(self, reading: Reading, curvatures: np.ndarray) -> np.ndarray:
         """The size of the pointwise forces, at the least, mean and largest curvature."""
         sizes = np.hypot(reading.means, reading.fluctuations)[self._channel_fields]

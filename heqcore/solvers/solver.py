@@ -1,118 +1,149 @@
-"""Solving the stage equations to a tolerance."""
+"""Solving the stage equations, by whichever iteration has lately been cheaper."""
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+import functools
 
 import numpy as np
 
-from heqcore.discrete.system import Violation
-from heqcore.solvers.anderson import Anderson
+from heqcore.discrete.system import System
+from heqcore.solvers.fourier import FourierIteration
+from heqcore.solvers.iteration import UNSOLVED, Iteration, StepFailure, Target
+from heqcore.solvers.local.memory import may_solve_locally
+from heqcore.solvers.local.solver import LocalIteration
+from heqcore.solvers.local.stages import LocalStages
 from heqcore.solvers.newton import solve_by_newton
 from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.spectral_stages import SpectralStages
 from heqcore.solvers.stages import Problem, Stages
+from heqcore.solvers.two_grid import TwoGridIteration
 
-# The error allowed in each field, from the size of each one's slopes. These are lists because, between
-# passes that empty the caches, a call into NumPy costs more than its arithmetic saves.
-Target = Callable[[list[float]], list[float]]
+FOURIER, LOCAL = 0, 1
+# A local iteration costs this many Fourier ones; on one axis, where it factorises, the second figure.
+LOCAL_COST, LOCAL_COST_ON_ONE_AXIS = 2.2, 8.0
+# The local iterations that a solve is expected to take, until that has been measured
+EXPECTED_ITERATIONS, EXPECTED_TO_ROUND_OFF = 8, 24
+# A Fourier solve takes at least this many iterations for each unit of ``Reading.sqrt_condition``.
+LEAST_FOURIER_ITERATIONS = 3
+# The local iteration has more to set up at each step, so it aims at this many times the iterations.
+LOCAL_ALLOWANCE = 2.0
+# At each local step, the Fourier iteration's cost fades by this factor, so that it is tried again.
+FADING = 0.99
 
-ROUND_OFF = 1e-15
-UNSOLVED = "the equations of a step could not be solved"
 
-
-class StepFailure(Exception):
-    """A step could not be taken; the message says why. ``violation`` is how it left the model's domain."""
-
-    def __init__(self, message: str, violation: Violation | None = None) -> None:
-        super().__init__(violation.text if violation else message)
-        self.violation = violation
+def make_stages(system: System, a: np.ndarray) -> Stages:
+    """The stage equations of an explicit matrix ``a``."""
+    return SpectralStages(system, a) if system.space.name == "spectral" else LocalStages(system, a, False)
 
 
 class Solver:
-    """Anderson-accelerated iteration on the preconditioned residual, with slower and surer fallbacks.
+    """Finite volumes have the local iteration, and the built-in models on a spectral grid the Fourier one.
 
-    The error left is taken as Θ/(1 − Θ) times the last correction, with Θ the rate of contraction
-    (Hairer and Wanner, Solving Ordinary Differential Equations II, Section IV.8).
+    Other flows have both. Their ``costs`` are counted in iterations and never in seconds, so that a run
+    always takes the same steps.
     """
 
-    def __init__(self, stages: Stages, residual_test: ResidualTest | None) -> None:
-        """With no ``residual_test`` the hidden error is not tested, so the result is good only as a guess."""
-        self.stages, self._residual_test = stages, residual_test
-        self._mixer = Anderson(stages.shape, stages.system.threads)
-        self.contraction = 1.0
-        """By how much a first iteration has lately cut the error; it lets an easy solve stop after one."""
+    def __init__(self, system: System, a: np.ndarray, test: ResidualTest, linear: bool) -> None:
+        """The equations are ``linear`` if N is frozen, as in the CN and BDF schemes."""
+        self._system, self._a, self._test, self._linear = system, a, test, linear
+        self.fourier: FourierIteration | None = None
+        if system.space.name == "spectral":
+            self.fourier = (FourierIteration if linear else TwoGridIteration)(SpectralStages(system, a), test)
+        self.has_choice = bool(self.fourier) and may_solve_locally(system.model, system.grid, a)
+        self.choice = FOURIER if self.fourier else LOCAL
+        self.costs = np.zeros(2)
+        """Of a step by each iteration, lately."""
+        self.local_contraction = 1.0
         self.persistent = True
         """Whether to try the fallbacks."""
-        self.last_iterations = 0
-        self.slope_sizes = np.zeros(stages.system.fields)
-        """Of each field, in the last attempt."""
         self.iterations = 0
         """Since they were last collected."""
+        self._local_cost = LOCAL_COST if system.grid.ndim > 1 else LOCAL_COST_ON_ONE_AXIS
+        self._spent = 0.0  # On the last attempt
+
+    @functools.cached_property
+    def _local(self) -> LocalIteration:
+        return LocalIteration(LocalStages(self._system, self._a, self._linear), self._test)
+
+    @property
+    def _iteration(self) -> Iteration:
+        return self.fourier if self.fourier and self.choice == FOURIER else self._local
+
+    @property
+    def stages(self) -> Stages:
+        """Those of the last solve."""
+        return self._iteration.stages
+
+    @property
+    def last_iterations(self) -> int:
+        return self._iteration.last_iterations
+
+    def effort(self, problem: Problem) -> float:
+        """The last solve's iterations, less those that no shorter step would save."""
+        return self.last_iterations / (
+            problem.reading.sqrt_condition if self.choice == FOURIER else LOCAL_ALLOWANCE
+        )
 
     def forget(self) -> None:
         """Make the next solve independent of all earlier ones."""
-        self.contraction, self.last_iterations = 1.0, 0
+        self.local_contraction, self.costs[:] = 1.0, 0
+        if self.fourier:
+            self.fourier.forget()
+            self.choice = FOURIER
 
-    def scale(self, problem: Problem) -> float:
-        """The size of the state. A field that decays is followed for ten decades."""
-        return max(problem.reading.size, 1e-10 * self.stages.system.initial_size, 1e-25)
+    def _attempt(self, problem: Problem, target: Target, limit: int, patience: int, caution: float) -> bool:
+        iteration = self._iteration
+        if self.choice == FOURIER:
+            # Where a mobility varies, it needs more iterations, however short the step.
+            slower = problem.reading.sqrt_condition
+            limit, patience = round(slower * limit), round(slower * patience)
+            if self.has_choice:
+                limit = min(limit, round(2 * self.costs[LOCAL]))
+            cautious = target if caution == 1 else lambda slopes: [most / caution for most in target(slopes)]
+            converged = iteration.iterate(problem, cautious, limit, patience)
+        else:
+            iteration.contraction = self.local_contraction
+            converged = iteration.iterate(problem, target, limit, patience)
+            self.local_contraction = iteration.contraction
+        self._spent = iteration.iterations * (self._local_cost if self.choice == LOCAL else 1)
+        self._collect()
+        return converged
 
-    def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
-        """Whether the slopes converge in ``limit`` iterations, halving the error in every ``patience``.
+    def _collect(self) -> None:
+        self.iterations += self._iteration.iterations
+        self._iteration.iterations = 0
 
-        Both grow where a mobility varies. On success the slopes' coefficients are the solution, and
-        their values are stale.
-        """
-        sqrt_condition = problem.reading.sqrt_condition
-        limit, patience = round(sqrt_condition * limit), round(sqrt_condition * patience)
-        self.stages.system.space.make_real(problem.slopes.coefficients)
-        self._mixer.start(problem.slopes.coefficients)
-        scale, previous, record, record_at = self.scale(problem), math.inf, math.inf, 0
-        initial_size = self.stages.system.initial_size
-        for iteration in range(limit):
-            if iteration:
-                self.stages.to_values(problem.slopes)
-            corrections, slopes, hidden = self.stages.correct(problem, self._mixer.slot)
-            self.iterations += 1
-            self.last_iterations = iteration + 1
-            size = math.hypot(*corrections)
-            if not size < min(1e3 * record, 1e30):
-                return False
-            self._mixer.update()
-            self.slope_sizes[:] = slopes
+    def iterate(
+        self, problem: Problem, target: Target, limit: int, patience: int, caution: float = 1.0
+    ) -> bool:
+        """As ``Iteration.iterate``. The Fourier iteration understates its error by the factor ``caution``."""
+        if not self.has_choice:
+            return self._attempt(problem, target, limit, patience, caution)
+        expected = EXPECTED_ITERATIONS if limit < 100 else EXPECTED_TO_ROUND_OFF
+        self.costs[LOCAL] = self.costs[LOCAL] or self._local_cost * expected
+        fourier = max(self.costs[FOURIER], LEAST_FOURIER_ITERATIONS * problem.reading.sqrt_condition)
+        self.choice = FOURIER if fourier <= self.costs[LOCAL] else LOCAL
+        guess = problem.slopes.coefficients.copy() if self.choice == FOURIER else None
+        if self._attempt(problem, target, limit, patience, caution):
+            return True
+        if guess is None:
+            return False
+        self._note_cost(self._spent + 2 * self.costs[LOCAL])
+        self.choice, problem.slopes.coefficients[...] = LOCAL, guess
+        return self._attempt(problem, target, limit, patience, caution)
 
-            if iteration == 0:  # An old figure is trusted less at each step, until it is measured again.
-                ratio = self.contraction = min(1.0, 1.5 * self.contraction)
-            else:
-                ratio = max(size / previous, 1e-3)
-                self.contraction = min(1.0, ratio) if iteration == 1 else self.contraction
-            floor = ROUND_OFF * max(scale, *slopes)
-            share_left = min(ratio / max(1 - ratio, 1e-6), 2.0)
-            if size < record / 2:
-                record, record_at = size, iteration
-            small = all(
-                share_left * c <= max(most, floor)
-                for c, most in zip(corrections, target(slopes), strict=True)
-            )
-            # A large step amplifies round-off, which may be all that is left.
-            settled = iteration - record_at >= 3 and size < max(1e3 * floor, 1e-14 * initial_size)
-            if (small or settled) and self._proven(problem, hidden, slopes):
-                return True
-            if iteration - record_at >= patience:
-                return False
-            previous = size
-        return False
+    def _note_cost(self, cost: float) -> None:
+        self.costs[self.choice] += (cost - self.costs[self.choice]) / 4
 
-    def _proven(self, problem: Problem, hidden: list[float], slopes: list[float]) -> bool:
-        return self._residual_test is None or self._residual_test.passes(problem, hidden, slopes)
+    def count_step(self, shortfall: float = 1.0) -> None:
+        """After a step that its accuracy would have let be ``shortfall`` times as long."""
+        if self.has_choice:
+            self._note_cost(self._spent * shortfall)
+            self.costs[FOURIER] *= FADING if self.choice == LOCAL else 1
 
     def solve(self, problem: Problem, tolerance: float) -> None:
         """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
-
-        scale = self.scale(problem)
-        if self.stages.system.varying:  # The dissipation is then known only at the last iterate but one.
-            tolerance /= 100
+        scale = self.stages.scale(problem)
+        if self._system.varying or not self.fourier:
+            tolerance /= 100  # The dissipation is then known only at the last iterate but one.
 
         def target(slopes: list[float]) -> list[float]:
             # Small steps are many, so each may only add an error in proportion to its change.
@@ -121,16 +152,20 @@ class Solver:
         if not self.iterate(problem, target, limit=400, patience=12):
             if not self.persistent:
                 raise StepFailure("the solution blew up")
-            # A guess from far away may have led astray, and the largest curvature is the safe shift.
-            problem.slopes.clear()
-            problem = replace(problem, shifts=np.maximum(problem.curvatures[2], problem.curvatures[1]))
-            self.contraction = 1.0
-            if not self.iterate(problem, target, limit=1000, patience=30):
-                outside = self.stages.find_violation(problem)
-                converged, evaluations = solve_by_newton(
-                    self.stages, problem, tolerance * scale, scale, partial(self._proven, problem)
-                )
-                self.iterations += evaluations
-                if not converged:
-                    raise StepFailure(UNSOLVED, outside)
+            converged = self._iteration.iterate_afresh(problem, target)
+            self._collect()
+            if not converged:
+                self._solve_by_newton(problem.made_safe(), tolerance * scale)
+        self.count_step()
         self.stages.to_values(problem.slopes)
+
+    def _solve_by_newton(self, problem: Problem, error: float) -> None:
+        outside = self.stages.find_violation(problem)
+        self.choice = FOURIER if self.fourier else LOCAL
+        proven = functools.partial(self._test.passes, problem)
+        converged, evaluations = solve_by_newton(
+            self.stages, problem, error, self.stages.scale(problem), proven
+        )
+        self.iterations += evaluations
+        if not converged:
+            raise StepFailure(UNSOLVED, outside)

@@ -5,22 +5,31 @@ are the only unknowns. A linear scheme is the case of one stage with N frozen.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from heqcore.discrete.arrays import PerStage, Positions, StageChannels, StageMatrix, Values
+from heqcore.discrete.arrays import (
+    FieldModes,
+    PerStage,
+    Positions,
+    StageChannels,
+    StageMatrix,
+    StageModes,
+    Values,
+)
+from heqcore.discrete.flux import BoundFlux, Flux
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System, Violation
-from heqcore.kernels import Axes, Kernel, Number, Operation, Record, Sums, perform
+from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, perform, rows
 from heqcore.models.form import Form, Point
 
 
 @Kernel
 def pointwise_potentials(
     slopes: StageChannels,
-    mobilities: Annotated[np.ndarray, Axes("stage", "mobility", "point")],
+    saved: Annotated[np.ndarray, Axes("stage", "mobility_channel", "point")] | None,
     base: Values,
     frozen: Values | None,
     positions: Positions,
@@ -29,13 +38,24 @@ def pointwise_potentials(
     offset: Number,
     a: StageMatrix,
 ) -> Sums:
-    """Replace each channel's slope by the modified density's derivative in that channel, at the stage."""
+    """Replace each channel's slope by the modified density's derivative in that channel, at the stage.
+
+    The values of the mobilities' channels there are ``saved``.
+    """
     point = Point(form, positions, offset)
     sums = point.scalar_sums(base, slopes, frozen, a)
     for stage, values in enumerate(base + a @ point.all_slopes(base, slopes, frozen, a)):
         slopes[stage] = point.potentials(values, frozen)
-        mobilities[stage] = [point.at(values if frozen is None else frozen)(m) for m in form.mobilities]
+        if saved is not None:
+            saved[stage] = (values if frozen is None else frozen)[
+                list(map(form.channels.index, form.mobility_channels))
+            ]
     return sums
+
+
+@Kernel
+def _stage_states(out: StageModes, base: FieldModes, slopes: StageModes, *, a: StageMatrix) -> None:
+    out[...] = base + a @ slopes
 
 
 @dataclass(frozen=True)
@@ -50,11 +70,15 @@ class Problem:
     frozen: State | None = None
     """Where a linear scheme evaluates N."""
     shifts: np.ndarray | float | None = None
-    """The curvature that the preconditioner assumes for each channel. By default it is the mean."""
+    """The curvature that the Fourier preconditioner assumes for each channel. By default it is the mean."""
 
     @property
     def curvatures(self) -> np.ndarray:
         return self.reading.curvatures if self.frozen is None else self.reading.frozen_curvatures
+
+    def made_safe(self) -> "Problem":
+        """With the largest curvature assumed, which is slow and sure."""
+        return replace(self, shifts=np.maximum(self.curvatures[2], self.curvatures[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +102,76 @@ class ErrorEstimate(NamedTuple):
     """The factor by which the filter shrinks the step's own motion; None if there is no motion."""
 
 
-class Stages(ABC):
-    """The stage equations of the matrix ``a``. A subclass evaluates and preconditions them on one space."""
+class _Evaluation(NamedTuple):
+    pointwise: Call
+    transforms: list[Operation]
+    linear_part: list[Operation]
+    flux: BoundFlux | None
 
-    def __init__(self, system: System, a: np.ndarray) -> None:
+
+class Stages(ABC):
+    """The stage equations of the matrix ``a``. A subclass preconditions them.
+
+    Each pass over the grid evicts the interpreter from the caches, and makes the Python after it
+    several times slower. So the calls of an evaluation are bound once for each set of arrays, and what
+    differs between problems reaches them through small arrays that are changed in place.
+    """
+
+    def __init__(self, system: System, a: np.ndarray, keeps_fluxes: bool = False) -> None:
         self.system, self.a = system, np.array(a, float, order="C")
         self.shape = (len(a), system.fields, system.space.size)
         """Of the unknowns."""
         self.dissipations = np.zeros(len(a))
-        """Where a mobility varies, the mean of −μ·Gμ at each stage, as last evaluated."""
+        """With a ``flux``, the mean of −μ·Gμ at each stage, as last evaluated."""
+        self.potentials = rows(self.shape[:-1], system.space.size)
+        """With a ``flux``, μ. Otherwise its pointwise part, still to be multiplied by any ``scales``."""
+        self.scales = np.zeros(len(a)) if system.form.scalar else None
+        self.flux = Flux(system, self.potentials, keeps_fluxes) if system.varying or keeps_fluxes else None
+        self._states = rows(self.shape[:-1], system.space.size if self.flux else 0)
         self._inverses: dict[State, list[Operation]] = {}
+        self._evaluations: dict[tuple[Any, ...], _Evaluation] = {}
+
+    def scale(self, problem: Problem) -> float:
+        """The size of the state. A field that decays is followed for ten decades."""
+        return max(problem.reading.size, 1e-10 * self.system.initial_size, 1e-25)
+
+    def evaluate(self, problem: Problem, at: State | None) -> None:
+        """Compute the ``potentials`` and any flux. This uses up the slopes' values."""
+        key = problem.base, problem.slopes, problem.frozen, at
+        if key not in self._evaluations:
+            self._evaluations[key] = self._bind_evaluation(problem, at)
+        pointwise, transforms, linear_part, flux = self._evaluations[key]
+        pointwise.run()
+        perform(transforms)
+        if self.scales is not None:
+            roots, changes = self.scalar_slopes(pointwise.results)
+            self.scales[:] = (at.scalar if at else problem.base.scalar + self.a @ changes) / roots
+        if flux:
+            perform(linear_part)
+            self.dissipations[:] = flux.apply()
+
+    def _bind_evaluation(self, problem: Problem, at: State | None) -> _Evaluation:
+        system, slopes, flux = self.system, problem.slopes, self.flux
+        base, a = (problem.base, self.a) if at is None else (at, 0 * self.a)
+        frozen = None if problem.frozen is None or at else problem.frozen.values
+        pointwise = pointwise_potentials.bind(
+            *(slopes.values, flux.point_values if flux else None, base.values, frozen, system.positions),
+            a=a,
+            **system.pointwise,
+        )
+        transforms, last = [], -1
+        for index, (field, derivative) in enumerate(system.form.channels):
+            arrays = slopes.values[:, index], self.potentials[:, field]
+            transforms += system.space.bind_forward(*arrays, derivative, add=field == last)
+            last = field
+        if flux is None:
+            return _Evaluation(pointwise, transforms, [], None)
+        states = self._states, problem.base.coefficients, slopes.coefficients
+        linear_part = [_stage_states.bind(*states, a=self.a, threads=system.threads).run]
+        linear_part += system.operators.bind_linear(self.potentials, self._states, self.scales)
+        fixed = at or problem.frozen
+        bound = flux.bind(fixed.coefficients[None] if fixed else self._states)
+        return _Evaluation(pointwise, transforms, linear_part, bound)
 
     @abstractmethod
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
@@ -110,9 +194,10 @@ class Stages(ABC):
         if slopes not in self._inverses:
             self._inverses[slopes] = [
                 operation
-                for coefficients, values in zip(slopes.coefficients, slopes.values, strict=True)
-                for row, (field, derivative) in zip(values, self.system.form.channels, strict=True)
-                for operation in self.system.space.bind_inverse(coefficients[field], row, derivative)
+                for index, (field, derivative) in enumerate(self.system.form.channels)
+                for operation in self.system.space.bind_inverse(
+                    slopes.coefficients[:, field], slopes.values[:, index], derivative
+                )
             ]
         perform(self._inverses[slopes])
 

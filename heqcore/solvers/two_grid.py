@@ -11,7 +11,8 @@ import numpy as np
 
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.solvers.solver import Solver, Target
+from heqcore.solvers.fourier import FourierIteration
+from heqcore.solvers.iteration import Target
 from heqcore.solvers.spectral_stages import SpectralStages
 from heqcore.solvers.stages import Problem
 
@@ -30,7 +31,7 @@ class _Level:
         shape = tuple(points if points < 16 else 2 * -(-points // 4) for points in system.grid.shape)
         grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
         self.system = System(system.model, grid, system.derivation, system.threads)
-        self.solver = TwoGridSolver(SpectralStages(self.system, fine.a), None)
+        self.solver = TwoGridIteration(SpectralStages(self.system, fine.a), None)
         self.base = self.system.allocate()
         self.slopes = self.system.allocate(len(fine.a), slopes=True)
 
@@ -40,13 +41,12 @@ def _copy_modes(to: SpectralStages, out: State, other: SpectralStages, source: S
         to.operators.space.copy_modes(out.coefficients[row], other.operators.space, source.coefficients[row])
 
 
-class TwoGridSolver(Solver):
+class TwoGridIteration(FourierIteration):
     """Does most of its iterations on the coarse grid, where it can.
 
     The result is tested on the full grid like any other, so the coarse grid affects only the cost.
     """
 
-    stages: SpectralStages
     allowed_tail = TAIL
 
     def forget(self) -> None:

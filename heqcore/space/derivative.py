@@ -24,6 +24,10 @@ class Derivative(NamedTuple):
     def laplacian(self) -> "Derivative":
         return self._replace(laplacians=self.laplacians + 1)
 
+    def even(self) -> "Derivative":
+        """This less one derivative along each odd axis."""
+        return self._replace(orders=tuple(order - order % 2 for order in self.orders))
+
     def even_symbol(self, squares: Sequence[Any]) -> Any:
         """The symbol less one factor i k for each odd axis, from the squared wavenumbers of each axis."""
         symbol = (-sum(squares)) ** self.laplacians if self.laplacians else 1.0

@@ -1,7 +1,8 @@
 """Transforms into given arrays, as operations to perform: ducc0's, or SciPy's where ducc0 is absent.
 
 Forward transforms divide by the length, so that the first coefficient is the mean. Cosine and sine
-transforms are of type II forward and type III back, for values at cell centres.
+transforms are of type II forward and type III back, for values at cell centres. Those named ``dct1`` and
+``dst1`` are of type I, for values on the faces between cells.
 """
 
 import itertools
@@ -21,16 +22,17 @@ except ImportError:
 def transform(name: str, forward: bool, source: np.ndarray, out: np.ndarray, axes: Sequence[int]) -> None:
     """The transform that SciPy calls ``name``, or its inverse. ``out`` may be the ``source``."""
     scaling = 2 if forward else 0
+    name, on_faces = name.removesuffix("1"), name.endswith("1")
     if not ducc:
         import scipy.fft
 
         function = getattr(scipy.fft, f"{'' if forward else 'i'}{name}n")
         sizes = [(source if forward else out).shape[axis] for axis in axes]
-        out[...] = function(source, s=sizes, axes=axes, norm="forward")
+        out[...] = function(source, s=sizes, axes=axes, norm="forward", **({"type": 1} if on_faces else {}))
     elif name == "fft":
         ducc.c2c(source, axes, forward, scaling, out)
     elif name != "rfft":
-        getattr(ducc, name)(source, 2 if forward else 3, axes, scaling, out)
+        getattr(ducc, name)(source, 1 if on_faces else 2 if forward else 3, axes, scaling, out)
     elif forward:
         ducc.r2c(source, axes, True, scaling, out)
     else:

@@ -12,6 +12,7 @@ from heqcore.expressions import number
 
 AXES = ("x", "y", "z")
 BOUNDARIES = ("periodic", "no_flux")
+METHODS = ("spectral", "finite_volume")
 
 
 @dataclass(frozen=True, init=False)
@@ -21,7 +22,8 @@ class Grid:
     With h = length/shape, a ``periodic`` axis has the points origin + j h, and a ``no_flux`` axis
     the cell centres origin + (j + 1/2) h. ``length``, ``origin`` and ``boundary`` take one value for
     all axes or one for each. ``dealias`` keeps only the lower half of the wavenumbers on each axis,
-    which makes cubic terms free of aliasing.
+    which makes cubic terms free of aliasing. ``method`` is ``spectral`` or ``finite_volume``. Left out,
+    it is spectral wherever that works, and finite volumes otherwise.
     """
 
     shape: tuple[int, ...]
@@ -29,6 +31,7 @@ class Grid:
     origin: tuple[float, ...]
     boundary: tuple[str, ...]
     dealias: bool
+    method: str | None = None
 
     def __init__(
         self,
@@ -37,6 +40,7 @@ class Grid:
         origin: float | str | Sequence[float | str] = 0.0,
         boundary: str | Sequence[str] = "periodic",
         dealias: bool = False,
+        method: str | None = None,
     ) -> None:
         sizes = [number(size) for size in _listed(shape)]
         if not 1 <= len(sizes) <= len(AXES):
@@ -47,14 +51,25 @@ class Grid:
         if min(lengths) <= 0:
             raise InputError(f"length must be positive, not {length}", "grid.length")
         origins = tuple(number(value) for value in _per_axis("origin", origin, len(sizes)))
-        boundaries = tuple(_boundary(word) for word in _per_axis("boundary", boundary, len(sizes)))
+        boundaries = tuple(
+            _word("boundary", word, BOUNDARIES) for word in _per_axis("boundary", boundary, len(sizes))
+        )
         if isinstance(dealias, str) and dealias.lower() not in ("true", "yes", "on", "1"):
             raise InputError(f"dealias must be True or False, not the text {dealias!r}", "grid.dealias")
+        method = None if method is None else _word("method", method, METHODS)
+        if dealias and method == "finite_volume":
+            raise InputError("dealias is for spectral grids, and finite volumes need none", "grid.dealias")
         object.__setattr__(self, "shape", tuple(int(size) for size in sizes))
         object.__setattr__(self, "length", lengths)
         object.__setattr__(self, "origin", origins)
         object.__setattr__(self, "boundary", boundaries)
         object.__setattr__(self, "dealias", bool(dealias))
+        object.__setattr__(self, "method", method)
+
+    def to_spec(self) -> dict[str, Any]:
+        """The run file's ``grid`` block."""
+        given = {key: value for key, value in vars(self).items() if value is not None}
+        return {key: list(value) if isinstance(value, tuple) else value for key, value in given.items()}
 
     @property
     def ndim(self) -> int:
@@ -117,8 +132,8 @@ def _per_axis(name: str, value: Any, ndim: int) -> list[Any]:
     return list(value)
 
 
-def _boundary(word: Any) -> str:
+def _word(key: str, word: Any, known: tuple[str, ...]) -> str:
     name = str(word).strip().lower().replace("-", "_").replace(" ", "_")
-    if name not in BOUNDARIES:
-        raise InputError(f"unknown boundary {word!r}; use {' or '.join(BOUNDARIES)}", "grid.boundary")
+    if name not in known:
+        raise InputError(f"unknown {key} {word!r}; use {' or '.join(known)}", f"grid.{key}")
     return name

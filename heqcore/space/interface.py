@@ -1,5 +1,6 @@
 """What the solver needs of any discretisation in space."""
 
+import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from heqcore.kernels import Operation, perform, rows
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
+from heqcore.space.mesh import HIGH, Mesh
 
 # Below this many points, moving data between two cores' caches can cost more than the second core saves.
 THREADED_POINTS = 200_000
@@ -17,32 +19,58 @@ class Space(ABC):
 
     A field is a flat row of ``size`` *coefficients*, which are the solver's unknowns. The energy is
     evaluated on *values*: flat rows that hold a field, or a derivative of one, at each of the ``points``.
+    Those are one or more blocks, each with an entry for all of the grid's ``cells``. Fluxes are evaluated on
+    the *faces* between cells, with a row for each axis. What is bound may be a row, or a stack of rows.
     """
 
+    name: str
+    """As ``grid.method`` has it."""
+    keeps_tails: bool
+    """Whether a field's smallest values have their own relative accuracy, and no ripples from elsewhere."""
     size: int
 
-    def __init__(self, grid: Grid, threads: int = 1) -> None:
+    def __init__(self, grid: Grid, threads: int = 1, blocks: int = 1) -> None:
         self.grid = grid
-        self.points, self.volume = grid.size, grid.volume
+        self.cells, self.points, self.volume = grid.size, blocks * grid.size, grid.volume
         self.threads = threads if grid.size >= THREADED_POINTS else 1
         self.transforms = 0
-        """The passages between coefficients and values, since this was last set to 0."""
+        """The fast transforms since this was last set to 0."""
+
+    @functools.cached_property
+    def mesh(self) -> Mesh:
+        return Mesh.of(self.grid)
 
     @abstractmethod
     def bind_inverse(
-        self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY
+        self,
+        coefficients: np.ndarray,
+        out: np.ndarray,
+        derivative: Derivative = IDENTITY,
+        face: int | None = None,
     ) -> list[Operation]:
-        """``inverse`` as operations to ``perform``, which a loop can prepare once."""
+        """``inverse`` as operations to ``perform``, which a loop can prepare once.
+
+        With the axis of a ``face``, the result is on those faces, and not at the points.
+        """
 
     @abstractmethod
     def bind_forward(
-        self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
+        self,
+        values: np.ndarray,
+        out: np.ndarray,
+        derivative: Derivative = IDENTITY,
+        add: bool = False,
+        face: int | None = None,
     ) -> list[Operation]:
-        """Likewise ``forward``."""
+        """Likewise ``forward``. From a ``face``, the derivative must be the first across it."""
 
     @abstractmethod
-    def project(self, values: np.ndarray, out: np.ndarray) -> None:
-        """Write to ``out`` the coefficients of the nearest field that this space can hold."""
+    def bind_to_cells(self, coefficients: np.ndarray, out: np.ndarray) -> list[Operation]:
+        """Write a field's value in each cell to ``out``."""
+
+    @abstractmethod
+    def bind_from_cells(self, cells: np.ndarray, out: np.ndarray) -> list[Operation]:
+        """The reverse, which leaves ``cells`` as they are."""
 
     @abstractmethod
     def make_real(self, coefficients: np.ndarray) -> None:
@@ -57,8 +85,12 @@ class Space(ABC):
         """Shift the field in one row to this mean."""
 
     @abstractmethod
-    def mean_squares(self, coefficients: np.ndarray) -> np.ndarray:
-        """The mean square of the field in each row."""
+    def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The mean of the product of the two fields in each row."""
+
+    def project(self, cells: np.ndarray, out: np.ndarray) -> None:
+        """Write to ``out`` the coefficients of the nearest field that this space can hold."""
+        perform(self.bind_from_cells(np.ascontiguousarray(cells), out))
 
     def inverse(self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY) -> None:
         """Write the values of ``derivative`` of a field to ``out``."""
@@ -70,18 +102,25 @@ class Space(ABC):
         """The adjoint of ``inverse``, written or added to ``out``. May overwrite ``values``."""
         perform(self.bind_forward(values, out, derivative, add))
 
+    def blocks(self, values: np.ndarray) -> np.ndarray:
+        """A view of values with their last axis split into the blocks and the cells."""
+        return values.reshape(*values.shape[:-1], self.points // self.cells, self.cells)
+
     def average(self, total: np.ndarray) -> np.ndarray:
         """The mean over the whole domain, from a kernel's sum over the points."""
         return total / self.points
 
-    def positions(self, axes: tuple[int, ...]) -> np.ndarray:
-        """A row of values for the coordinate along each of these axes."""
-        grid, positions = self.grid, rows((len(axes),), self.points)
+    def positions(self, axes: tuple[int, ...], face: int | None = None) -> np.ndarray:
+        """A row for the coordinate along each of these axes, at the points or on the faces of an axis."""
+        grid, positions = self.grid, rows((len(axes),), self.points if face is None else self.cells)
         for position, axis in zip(positions, axes, strict=True):
-            position.reshape(grid.shape)[...] = grid.mesh()[grid.axes[axis]]
+            position.reshape(-1, *grid.shape)[...] = grid.mesh()[grid.axes[axis]]
+            if axis == face:
+                position += self.mesh.open[axis, HIGH] * np.float64(grid.spacing[axis] / 2)
         return positions
 
     def locate(self, point: int) -> dict[str, float]:
         """The coordinates of the point with this index in a row of values."""
-        indices = zip(self.grid.coordinates().items(), np.unravel_index(point, self.grid.shape), strict=True)
+        place = np.unravel_index(point % self.cells, self.grid.shape)
+        indices = zip(self.grid.coordinates().items(), place, strict=True)
         return {axis: coordinates[index] for (axis, coordinates), index in indices}

@@ -19,8 +19,12 @@ class Spectral(Space):
 
     Coefficients have their real and imaginary parts side by side and are zero-padded, so that a real
     symbol acts by a plain product. The first is the mean.
-    As in the paper, a first derivative drops the Nyquist mode and a second derivative keeps it.
+    As in the paper, a first derivative drops the Nyquist mode and a second derivative keeps it. On the faces
+    it is the other way round, so ∇·∇ through the faces is exactly Δ.
     """
+
+    name = "spectral"
+    keeps_tails = False
 
     def __init__(self, grid: Grid, threads: int = 1) -> None:
         super().__init__(grid, threads)
@@ -29,14 +33,14 @@ class Spectral(Space):
         self._dtype = complex if self._periodic else float
 
         wavenumbers, first, counts, reach = zip(*map(self._axis, range(grid.ndim)), strict=True)
-        self._first = first
+        self._wavenumbers, self._first = wavenumbers, first
         self._squares = [k**2 for k in wavenumbers]
         self._shape = np.broadcast_shapes(*(k.shape for k in wavenumbers))
         self._floats = math.prod(self._shape) * (2 if self._periodic else 1)
         self.size = padded(self._floats)
         self._scratch = self._view(rows((), self.size))
         self._term = rows((), self.size)
-        self._plans: dict[Derivative, Any] = {}
+        self._plans: dict[tuple[Derivative, int | None], Any] = {}
         self._reach = reach
         self.weights = self.flat(math.prod(counts))
         """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
@@ -82,8 +86,8 @@ class Spectral(Space):
         own, mirror = (2 * modes.take(planes, last).reshape(-1, 1) + [0, 1] for modes in (own, mirror))
         return own.ravel(), mirror.ravel(), np.tile([1.0, -1.0], len(own))
 
-    def project(self, values: np.ndarray, out: np.ndarray) -> None:
-        self.forward(values.copy(), out)
+    def project(self, cells: np.ndarray, out: np.ndarray) -> None:
+        super().project(cells, out)
         out *= self.kept
 
     def means(self, coefficients: np.ndarray) -> np.ndarray:
@@ -92,8 +96,8 @@ class Spectral(Space):
     def set_mean(self, coefficients: np.ndarray, mean: float) -> None:
         coefficients[0] = mean
 
-    def mean_squares(self, coefficients: np.ndarray) -> np.ndarray:
-        return (coefficients * coefficients) @ self.weights
+    def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return (left * right) @ self.weights
 
     def make_real(self, coefficients: np.ndarray) -> None:
         if self._periodic:
@@ -124,13 +128,41 @@ class Spectral(Space):
         odd = (self._squares[axis] if keep_nyquist else self._first[axis] ** 2 for axis in left.odd_axes)
         return self.flat(left.even_symbol(self._squares) * right.even_symbol(self._squares) * math.prod(odd))
 
+    def bind_to_cells(self, coefficients: np.ndarray, out: np.ndarray) -> list[Operation]:
+        return self.bind_inverse(coefficients, out)
+
+    def bind_from_cells(self, cells: np.ndarray, out: np.ndarray) -> list[Operation]:
+        if not (self._periodic and self._walled):
+            return self.bind_forward(cells, out)
+        operations: list[Operation] = []
+        for row in np.ndindex(cells.shape[:-1]):
+            operations.append(partial(np.copyto, self._spare_cells, cells[row]))
+            operations += self.bind_forward(self._spare_cells, out[row])
+        return operations
+
+    @cached_property
+    def _spare_cells(self) -> np.ndarray:
+        return rows((), self.cells)
+
+    @cached_property
+    def _spare_faces(self) -> np.ndarray:
+        """Room for the faces across any one axis, with both of its walls."""
+        return rows((), self.cells + self.cells // min(self.grid.shape))
+
     def bind_inverse(
-        self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY
+        self,
+        coefficients: np.ndarray,
+        out: np.ndarray,
+        derivative: Derivative = IDENTITY,
+        face: int | None = None,
     ) -> list[Operation]:
+        if out.ndim > 1:
+            pairs = zip(coefficients, out, strict=True)
+            return [each for pair in pairs for each in self.bind_inverse(*pair, derivative, face)]
         operations: list[Operation] = [self._count]
         source, values = self._view(coefficients), out.reshape(self.grid.shape)
-        factor, _, cosines, sines, kinds = self._plan(derivative)
-        if derivative != IDENTITY:
+        factor, _, cosines, sines, kinds = self._plan(derivative, face)
+        if factor is not None:
             if cosines != sines:
                 operations.append(partial(self._scratch.fill, 0))
             operations.append(self._shared(np.multiply, source[cosines], factor, self._scratch[sines]))
@@ -144,18 +176,31 @@ class Spectral(Space):
         for name, axes in kinds:
             operations += fft.bind(name, False, source, values, axes, self.threads)
             source = values
+        if face is not None and face in self._walled:
+            operations += self._bind_between_walls(source, values, face, face in derivative.odd_axes, False)
         return operations
 
     def bind_forward(
-        self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
+        self,
+        values: np.ndarray,
+        out: np.ndarray,
+        derivative: Derivative = IDENTITY,
+        add: bool = False,
+        face: int | None = None,
     ) -> list[Operation]:
+        if out.ndim > 1:
+            pairs = zip(values, out, strict=True)
+            return [each for pair in pairs for each in self.bind_forward(*pair, derivative, add, face)]
         operations: list[Operation] = [self._count]
         source = values.reshape(self.grid.shape)
-        _, factor, cosines, sines, kinds = self._plan(derivative)
+        _, factor, cosines, sines, kinds = self._plan(derivative, face)
         direct = derivative == IDENTITY and not add
         target = self._view(out) if direct else self._scratch
+        result = source if self._periodic else target
+        if face is not None and face in self._walled:
+            operations += self._bind_between_walls(source, result, face, True, True)
+            source = result
         for name, axes in kinds:
-            result = source if self._periodic else target
             operations += fft.bind(name, True, source, result, axes, self.threads)
             source = result
         if self._periodic:
@@ -169,6 +214,26 @@ class Spectral(Space):
         operations.append(self._shared(np.multiply, target[sines], factor, self._view(term)[cosines]))
         return [*operations, self._shared(np.add, out, term, out)] if add else operations
 
+    def _bind_between_walls(
+        self, source: np.ndarray, out: np.ndarray, axis: int, odd: bool, forward: bool
+    ) -> list[Operation]:
+        """The transform along a walled axis between its modes and its faces, of which the last is a wall."""
+        leading, trailing, last = (
+            (slice(None),) * axis + (part,) for part in (slice(None, -1), slice(1, None), slice(-1, None))
+        )
+        if odd:
+            inner = source[leading], out[leading]
+            transform = fft.bind("dst1", forward, *inner, [axis], self.threads) if inner[0].size else []
+            return [*transform, partial(out[last].fill, 0)]
+        shape = [size + (other == axis) for other, size in enumerate(self.grid.shape)]
+        faces = self._spare_faces[: math.prod(shape)].reshape(shape)
+        return [
+            partial(np.copyto, faces[leading], source),
+            partial(faces[last].fill, 0),
+            *fft.bind("dct1", False, faces, faces, [axis], self.threads),
+            partial(np.copyto, out, faces[trailing]),
+        ]
+
     def _shared(self, function: np.ufunc, *arrays: np.ndarray) -> Operation:
         if self.threads == 1:
             return partial(function, *arrays)
@@ -178,22 +243,29 @@ class Spectral(Space):
     def _count(self) -> None:
         self.transforms += 1
 
-    def _plan(self, derivative: Derivative) -> Any:
+    def _plan(self, derivative: Derivative, face: int | None) -> Any:
         """The derivative's factor and its adjoint's, its modes' places, and its real transforms.
 
         An odd derivative turns cosine m into sine m, which the sine transform holds at index m − 1.
         """
-        if derivative not in self._plans:
+        if (derivative, face) not in self._plans:
             odd = [axis for axis in derivative.odd_axes if axis in self._walled]
             even = [axis for axis in self._walled if axis not in odd]
             cosines = tuple(slice(1, None) if axis in odd else slice(None) for axis in range(self.grid.ndim))
             sines = tuple(slice(None, -1) if axis in odd else slice(None) for axis in range(self.grid.ndim))
+            factors = [
+                (-1 if axis in odd else 1j) * (self._wavenumbers if axis == face else self._first)[axis]
+                for axis in derivative.odd_axes
+            ]
+            if face is not None and face in self._periodic:
+                shift = np.exp(0.5j * self.grid.spacing[face] * self._wavenumbers[face])
+                factors.append(shift if face in derivative.odd_axes else shift * (self._reach[face] < 1))
             factor = None
-            if derivative != IDENTITY:
-                firsts = ((-1 if axis in odd else 1j) * self._first[axis] for axis in derivative.odd_axes)
-                symbol = reduce(np.multiply, firsts, derivative.even_symbol(self._squares))
+            if factors or derivative != IDENTITY:
+                symbol = reduce(np.multiply, factors, derivative.even_symbol(self._squares))
                 factor = np.broadcast_to(symbol, self._shape)[cosines].astype(self._dtype)
             adjoint = factor if factor is None or not factor.imag.any() else factor.conj()
-            kinds = [(name, axes) for name, axes in (("dct", even), ("dst", odd)) if axes]
-            self._plans[derivative] = (factor, adjoint, cosines, sines, kinds)
-        return self._plans[derivative]
+            kinds = [(name, [a for a in axes if a != face]) for name, axes in (("dct", even), ("dst", odd))]
+            kinds = [(name, axes) for name, axes in kinds if axes]
+            self._plans[derivative, face] = (factor, adjoint, cosines, sines, kinds)
+        return self._plans[derivative, face]

@@ -160,10 +160,13 @@ class _Result:
     def _attributes(self) -> dict[str, Any]:
         first = next(iter(self.plan.cells.values()))
         stored = next(filter(None, map(self._open, self.plan.runs.values())), None)
+        runs = filter(None, map(self._open, self.plan.runs.values()))
+        methods = sorted({run.attrs.get("method", "spectral") for run in runs}, reverse=True)
         run_file = {**first.spec.run_file(), "sweep": self.plan.document.data["sweep"]}
         return {
             "format_version": FORMAT_VERSION,
             "kind": "sweep",
+            "method": " and ".join(methods),
             "run_file": json.dumps(run_file, default=_plain),
             "versions": stored.attrs["versions"] if stored else json.dumps(package_versions()),
         }

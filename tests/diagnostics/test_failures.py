@@ -46,10 +46,12 @@ def test_an_initial_state_outside_the_domain_is_refused():
 
 def test_a_step_with_no_solution_is_not_accepted():
     model = heq.GradientFlow("-exp(u)", {"u": {}})  # u' = exp(u) ends at t = 1.
-    for settings in ({"dt": 5, "scheme": "radau1"}, {}):
-        with pytest.warns(heq.HeqWarning):
-            result = heq.simulate(model, heq.Grid(2, 1), "0", t_end=5, **settings)
-        assert result.status == "diverged"
+    with pytest.warns(heq.HeqWarning):
+        assert heq.simulate(model, heq.Grid(2, 1), "0", t_end=5).status == "diverged"
+    # One long step does have a solution, in which the auxiliary variable has lost its meaning.
+    with pytest.warns(heq.HeqWarning, match="drifted from its definition by 9"):
+        result = heq.simulate(model, heq.Grid(2, 1), "0", t_end=5, dt=5, scheme="radau1")
+    assert result.energy_law_residual < 1e-12
 
 
 def test_a_large_drift_earns_a_warning():

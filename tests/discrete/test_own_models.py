@@ -1,5 +1,6 @@
 """Models of one's own, against SciPy's integration of the gradient of a separately written energy."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from independent import Box, simulate, smooth_field
+from independent import box_of, simulate, smooth_field
 
 import heqcore as heq
 
@@ -25,10 +26,11 @@ def diffusing(box, fields, mu):
 
 
 def degenerate(box, fields, mu):
-    """The Nyquist mode, which first derivatives drop, moves at the initial mean mobility."""
-    start = initial("flory_huggins")[0]
-    mean, mobility = np.mean(start * (1 - start)), fields[0] * (1 - fields[0])
-    return mean * box.lap(mu) - sum(((mobility - mean) * (mu @ d.T)) @ d for d in box.first)
+    return box.transport(lambda c: [[c * (1 - c)]], fields, mu)
+
+
+def entropy(*shares):
+    return sum(share * np.log(share) for share in (*shares, 1 - sum(shares)))
 
 
 class Case(NamedTuple):
@@ -99,6 +101,39 @@ CASES = {
         lambda box, a, b: box.grad2(a) / 4 + box.grad2(b) / 8 + (a**2 - 1) ** 2 / 4 + b**4 / 4 + a * b / 2,
         lambda box, fields, mu: box.lap(MATRIX @ mu),
     ),
+    "ternary_blend": Case(
+        heq.GradientFlow(
+            "a*log(a) + b*log(b) + (1 - a - b)*log(1 - a - b) + 3*a*b"
+            " + (grad2(a) + grad2(b) + grad2(a + b))/4",
+            {"a": KEPT, "b": KEPT},
+            {"D": 2},
+            mobility_matrix=[["D*a*(1 - a)", "-D*a*b"], ["-b*a*D", "D*b*(1 - b)"]],
+        ),
+        lambda box, a, b: (
+            entropy(a, b)
+            + 3 * a * b
+            + (box.grad2(a) + box.grad2(b)) / 2
+            + sum(box.d(a, axis) * box.d(b, axis) for axis in range(2)) / 2
+        ),
+        lambda box, fields, mu: box.transport(
+            lambda a, b: 2 * np.array([[a * (1 - a), -a * b], [-a * b, b * (1 - b)]]), fields, mu
+        ),
+        heq.Grid((6, 7), (12, 13), boundary=("periodic", "no_flux")),
+        centre=0.3,
+        amplitude=0.12,
+    ),
+    "thin_film_3d": Case(
+        heq.GradientFlow("grad2(h)/2 + 1/(20*h^2)", {"h": {**KEPT, "mobility": "h^3"}}),
+        lambda box, h: box.grad2(h) / 2 + 1 / (20 * h**2),
+        lambda box, fields, mu: box.transport(lambda h: [[h**3]], fields, mu),
+        heq.Grid((3, 4, 5), (7, 9, 11), boundary=("no_flux", "periodic", "no_flux")),
+        centre=0.8,
+        amplitude=0.3,
+    ),
+}
+CASES |= {
+    f"{name}_on_volumes": case._replace(grid=dataclasses.replace(case.grid, method="finite_volume"))
+    for name, case in CASES.items()
 }
 
 
@@ -112,7 +147,7 @@ def initial(name):
 
 @functools.cache
 def exact(name):
-    return Box(CASES[name].grid).flow(CASES[name].density, CASES[name].rates, initial(name), 1.0)
+    return box_of(CASES[name].grid).flow(CASES[name].density, CASES[name].rates, initial(name), 1.0)
 
 
 def fields_of(result, model):
@@ -127,7 +162,7 @@ def assert_laws(result, model, grid, density):
     assert result.energy_law_residual < 1e-10 * scale
     assert result.max_modified_energy_rise < 1e-13 * scale
     np.testing.assert_allclose(
-        result.energy[[0, -1]], [Box(grid).energy(density, f) for f in fields], atol=1e-12 * scale
+        result.energy[[0, -1]], [box_of(grid).energy(density, f) for f in fields], atol=1e-12 * scale
     )
     means = fields.reshape(*fields.shape[:2], -1).mean(axis=-1)
     assert np.abs(means[-1] - means[0])[list(model.conserved)].max(initial=0) < 2e-15
@@ -164,9 +199,10 @@ def test_order_energy_identity_and_mass(name, scheme, order, steps, auxiliary):
 
 
 @pytest.mark.parametrize("scheme", ["lcn", "ibdf2", "gauss4", "radau5"])
-@pytest.mark.parametrize("name", ["flory_huggins", "coupled", "mixed", "no_slope_selection"])
-def test_laws_hold_on_noise_at_large_steps(name, scheme):
-    case = CASES[name]
+@pytest.mark.parametrize("space", ["", "_on_volumes"])
+@pytest.mark.parametrize("name", ["flory_huggins", "coupled", "mixed", "no_slope_selection", "ternary_blend"])
+def test_laws_hold_on_noise_at_large_steps(name, space, scheme):
+    case = CASES[name + space]
     start = dict.fromkeys(case.model.field_names, f"{case.centre} + {case.amplitude}*(2*rand() - 1)")
     result = simulate(case.model, case.grid, start, t_end=5, dt=1, scheme=scheme)
     assert_laws(result, case.model, case.grid, case.density)

@@ -1,0 +1,204 @@
+"""L and G on finite volumes, where both are products of differences."""
+
+import math
+from collections import defaultdict
+from typing import Annotated
+
+import numpy as np
+
+from heqcore.discrete.arrays import FieldModes, PerField, PerStage, Probes, StageModes, StageRow
+from heqcore.discrete.operators import Advance, Norms, Operators
+from heqcore.kernels import Axes, Call, Gather, Kernel, Operation, Sums, Total, perform, rows
+from heqcore.models.linear import pair_of
+from heqcore.models.quadratize import Quadratized
+from heqcore.space import Derivative
+from heqcore.space.finite_volume import FiniteVolume
+from heqcore.space.mesh import HIGH
+from heqcore.space.stencil import Stencil
+
+
+def _quadratic(values: FieldModes, stiff: FieldModes, means: PerField, own: PerField) -> Total:
+    # The differences sum to 0, so the mean would only add round-off.
+    return Total(((values - means) * stiff + own * values * values).sum())
+
+
+@Kernel
+def _measure(values: FieldModes, stiff: FieldModes, *, means: PerField, own: PerField) -> Sums:
+    return {"quadratic": _quadratic(values, stiff, means, own), "fluctuations": (values - means) ** 2}
+
+
+@Kernel
+def _advance(
+    out: FieldModes,
+    base: FieldModes,
+    slopes: StageModes,
+    stiff_base: FieldModes,
+    stiff_slopes: StageModes,
+    *,
+    b: PerStage,
+    probes: Probes,
+    means: PerField,
+    own: PerField,
+) -> Sums:
+    out[...] = base + b @ slopes
+    probed = [_quadratic(base + p @ slopes, stiff_base + p @ stiff_slopes, means, own).terms for p in probes]
+    return {"probes": Total(probed), "changes": (b @ slopes) ** 2}
+
+
+@Kernel
+def _scale(potentials: StageModes, *, scales: PerStage) -> None:
+    potentials[...] = scales[:, None] * potentials
+
+
+@Kernel
+def _rates(
+    out: StageRow,
+    potentials: StageRow,
+    beyond: Annotated[np.ndarray, Axes("axis", "side", "stage", "point")] | None,
+    *,
+    weights: Annotated[np.ndarray, Axes("axis")],
+    share: float,
+) -> Sums:
+    if beyond is None:
+        out[...] = weights[0] * potentials
+        return {"dissipations": share * out * potentials}
+    drops = potentials - beyond
+    out[...] = weights @ drops.sum(axis=1)
+    return {"dissipations": share * (weights @ drops[:, HIGH] ** 2)}
+
+
+class FiniteVolumeOperators(Operators):
+    """L is the exact derivative of the discrete energy, in which ‖∂u‖² sums the faces' squared differences.
+
+    That equals the mean over the corners, so it does not matter whether a term is in L or in the density.
+    """
+
+    # That of a tanh interface with about 0.75 h for its ε
+    rough = 0.15
+    rough_text = "the squared gradient of {name} changes by {share:.0%} from cell to cell"
+
+    def __init__(self, space: FiniteVolume, energy: Quadratized, conserved: tuple[bool, ...]) -> None:
+        self.space, self._channels, self._conserved = space, energy.form.channels, conserved
+        self._terms = [
+            (left, right, 2 * value)
+            for terms in (energy.spectral, energy.stabiliser)
+            for monomial, value in terms.items()
+            for left, right in [pair_of(monomial)]
+        ]
+        self.own = np.zeros(len(conserved))
+        self._products: list[list[tuple[float, list[Stencil]]]] = [[] for _ in conserved]
+        self._find_products()
+        self._stiff = rows((len(conserved),), space.size)
+        self._stiff_slopes: dict[int, np.ndarray] = {}
+        self._bound: dict[tuple[int, int], tuple[np.ndarray, list[Operation]]] = {}
+
+        grid = space.grid
+        waves = [np.append(np.linspace(0, 0.5, 24), 0.5 / size) for size in grid.shape]
+        squares = [(2 * np.sin(np.pi * wave) / h) ** 2 for wave, h in zip(waves, grid.spacing, strict=True)]
+        self._squares = np.meshgrid(*squares, indexing="ij")
+        self._conductances = [sum(self._squares) if conserves else 1.0 for conserves in conserved]
+        self.channel_norms = np.array([np.max(self._symbol(d, d)) for _, d in self._channels])
+        self.mobility_norms = np.array([np.max(symbol) for symbol in self._conductances])
+
+    def _symbol(self, left: Derivative, right: Derivative) -> np.ndarray:
+        odd = math.prod(self._squares[axis] for axis in left.odd_axes)
+        return np.asarray(left.even_symbol(self._squares) * right.even_symbol(self._squares) * odd)
+
+    def _find_products(self) -> None:
+        """L, as ``own`` and sums of products of second differences."""
+        space, axes = self.space, np.eye(self.space.grid.ndim)
+        # Terms that differ only in the axis of one first derivative share a stencil.
+        gradients: dict[tuple[int, Derivative, Derivative], np.ndarray] = defaultdict(lambda: 0 * axes[0])
+        for (field, left), (_, right), value in self._terms:
+            odd = left.odd_axes
+            if len(odd) == 1:
+                gradients[field, left.even(), right.even()] -= value * axes[odd[0]]
+            elif left.order + right.order:
+                middle = [space.second_difference(-axes[axis]) for axis in odd]
+                self._products[field].append((value, space.even_part(left) + middle + space.even_part(right)))
+            else:
+                self.own[field] += value
+        for (field, left, right), weights in gradients.items():
+            middle = [space.second_difference(weights)]
+            self._products[field].append((1.0, space.even_part(left) + middle + space.even_part(right)))
+
+    def _bind_differences(self, out: np.ndarray, source: np.ndarray, add: bool) -> list[Operation]:
+        """L less its ``own`` part, on rows or stacks whose last axis but one is the field."""
+        operations = []
+        for field, products in enumerate(self._products):
+            for index, (value, stencils) in enumerate(products):
+                arrays = source[..., field, :], out[..., field, :]
+                operations += self.space.stencils.bind(stencils, *arrays, value, add or index > 0)
+        return operations
+
+    def _differences(self, out: np.ndarray, source: np.ndarray) -> np.ndarray:
+        key = id(out), id(source)
+        if key not in self._bound:
+            if len(self._bound) > 32:  # Some arrays come only once.
+                self._bound.clear()
+            self._bound[key] = source, self._bind_differences(out, source, False)
+        perform(self._bound[key][1])
+        return out
+
+    def measure(self, coefficients: np.ndarray) -> Norms:
+        space, means = self.space, self.space.means(coefficients)
+        stiff = self._differences(self._stiff, coefficients)
+        sums = _measure(coefficients, stiff, means=means, own=self.own, threads=space.threads)
+        return Norms(
+            means, np.sqrt(sums["fluctuations"] / space.cells), sums["quadratic"] / (2 * space.cells)
+        )
+
+    def advance(
+        self, out: np.ndarray, base: np.ndarray, slopes: np.ndarray, b: np.ndarray, probes: np.ndarray
+    ) -> Advance:
+        space = self.space
+        if len(slopes) not in self._stiff_slopes:
+            self._stiff_slopes[len(slopes)] = rows(slopes.shape[:-1], space.size)
+        sums = _advance(
+            *(out, base, slopes),
+            self._differences(self._stiff, base),
+            self._differences(self._stiff_slopes[len(slopes)], slopes),
+            b=b,
+            probes=probes,
+            means=space.means(base),
+            own=self.own,
+            threads=space.threads,
+        )
+        changes, probed = np.sqrt(sums["changes"] / space.cells), sums["probes"] / (2 * space.cells)
+        return Advance(self.measure(out), changes, probed, friction=None)
+
+    def bind_linear(
+        self, potentials: np.ndarray, states: np.ndarray, scales: np.ndarray | None
+    ) -> list[Operation]:
+        operations: list[Operation] = []
+        if scales is not None:
+            operations.append(_scale.bind(potentials, scales=scales, threads=self.space.threads).run)
+        for field in np.flatnonzero(self.own):
+            arrays = states[:, field], potentials[:, field]
+            operations += self.space.stencils.bind([], *arrays, self.own[field], add=True)
+        return operations + self._bind_differences(potentials, states, True)
+
+    def bind_rates(self, out: np.ndarray, potentials: np.ndarray, field: int, mobility: float) -> Call:
+        space, conserved = self.space, self._conserved[field]
+        return _rates.bind(
+            *(out, potentials, Gather(potentials, space.mesh.neighbours) if conserved else None),
+            weights=mobility / np.square(space.grid.spacing if conserved else [1.0]),
+            share=1 / space.cells,
+            threads=space.threads,
+        )
+
+    def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
+        hessians = np.zeros((len(self.own), *self._squares[0].shape))
+        pointwise = zip(self._channels, self._channels, curvatures, strict=True)
+        for (field, left), (_, right), value in (*self._terms, *pointwise):
+            hessians[field] += value * self._symbol(left, right)
+        return -np.array([(g * h).min() for g, h in zip(self._conductances, hessians, strict=True)])
+
+    def roughness(self, coefficients: np.ndarray, field: int) -> float:
+        """The mean of sin²(k h/2) over the squared gradient. A third of it is the error of that gradient."""
+        space, values = self.space, coefficients[field]
+        second = first = 0.0
+        for axis, spacing in enumerate(space.grid.spacing):
+            low, high = (values[space.mesh.neighbours[axis]] - values) / spacing
+            first, second = first + high @ high, second + ((high + low) ** 2).sum() / 4
+        return float(second / (first or 1.0))

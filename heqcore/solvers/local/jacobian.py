@@ -1,0 +1,192 @@
+"""The matrix of Newton's method on the cells, a⁻¹ − Δt ∂(Gμ)/∂Y, and its approximate inverse."""
+
+import itertools
+from collections import defaultdict
+from typing import Annotated, Any
+
+import numpy as np
+import sympy
+
+from heqcore.discrete.arrays import PerStage, StageCells
+from heqcore.discrete.flux import Flux
+from heqcore.discrete.state import State
+from heqcore.discrete.system import System
+from heqcore.kernels import Axes, Evaluator, Gather, Kernel, Number, Operation, perform, rows
+from heqcore.solvers.local.banded import Banded
+from heqcore.solvers.local.curvatures import evaluate_curvatures
+from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown
+from heqcore.solvers.local.multigrid import Multigrid
+from heqcore.solvers.local.short_waves import ShortWaves
+from heqcore.solvers.local.terms import Linearisation, linearise
+from heqcore.space.mesh import HIGH, LOW
+
+
+def _pattern(linearisation: Linearisation, stages: int, ndim: int) -> Pattern:
+    terms, fields = linearisation.terms, linearisation.fields
+    # The unit of u₀ varies, so a difference of it has an own entry too.
+    own = {t[1:3] for t in terms if t.kind not in ("diffusion", "gradient", "flux") or t.column < fields}
+    links = {t[1:3] for t in terms if t.kind not in ("cell", "rate")}
+    return Pattern(stages, fields, linearisation.unknowns, 2 * ndim, tuple(sorted(own)), tuple(sorted(links)))
+
+
+@Kernel
+def _assemble(
+    out: Entries,
+    weights: PerUnknown,
+    inverse_sizes: Annotated[np.ndarray, Axes("field", "point")],
+    all_units: StageCells,
+    units: Annotated[np.ndarray, Axes("place", "field", "point")],
+    curvatures: Annotated[np.ndarray, Axes("place", "curvature", "point")],
+    on_faces: Annotated[np.ndarray, Axes("face_place", "axis", "pair_on_faces", "point")] | None,
+    at_points: Annotated[np.ndarray, Axes("pair_at_points", "block", "point")] | None,
+    is_open: Annotated[np.ndarray, Axes("axis", "side", "point")],
+    *,
+    linearisation: Linearisation,
+    pattern: Pattern,
+    masses: PerStage,
+    dt: Number,
+    inverse_spacing: Annotated[np.ndarray, Axes("axis")],
+) -> None:
+    """One stage's rows. A *place* is beyond each face in turn, and then the cell itself.
+
+    The mobilities ``on_faces`` are those of the cell below along each axis, and then the cell's own.
+    """
+    number, fields = Evaluator({sympy.Dummy(): dt}), pattern.fields
+    entries: dict[Any, Any] = defaultdict(float)
+    for field, stage in np.ndindex(fields, len(masses)):
+        entries[field, field, stage, None] = masses[stage] * all_units[stage, field]
+    for kind, row, column, c, sign_of_term, along, timed in linearisation.terms:
+        unit = units[:, column] if column < fields else np.ones(len(units))
+        own, factor = (row, column, None, None), sign_of_term * (dt if timed else 1.0)
+        if kind == "rate" and at_points is not None:
+            values = [at_points[c].sum() / at_points.shape[1]]
+        elif kind != "flux":
+            values = list(curvatures[:, c]) if isinstance(c, int) else [number(c)] * len(units)
+        if kind in ("cell", "rate"):
+            entries[own] += factor * values[-1] * unit[-1]
+            continue
+        for axis, side in itertools.product([along] if along >= 0 else range(len(is_open)), (LOW, HIGH)):
+            face, sign = 2 * axis + side, 1 if side == HIGH else -1
+            if kind == "flux" and on_faces is not None:
+                here = there = on_faces[axis if side == LOW else -1, axis, c]
+            else:
+                here, there = values[-1], values[face]
+            # The factors of the difference across the face, and of the cell's own value
+            link, rest = -inverse_spacing[axis] * (here + there) / 2, 0.0
+            if kind == "gradient":
+                link = sign * here / 2
+            elif kind == "divergence":
+                link, rest = -sign * there / 2, -sign * (here + there) / 2
+            size = factor * inverse_spacing[axis] * is_open[axis, side]
+            entries[row, column, None, face] += size * link * unit[face]
+            entries[own] += size * (link * (unit[face] - unit[-1]) + rest * unit[-1])
+    sizes = pattern.normalise(out, [entries[entry] for entry in pattern.entries])
+    inverse_sizes[...] = 1 / sizes[:fields]
+    # Rows are added up as in Galerkin's method, each times the shape that its partner has on a coarse cell.
+    for field, potential in enumerate(linearisation.potentials):
+        for row in (potential,) if linearisation.conserved[field] else (potential, field):
+            sizes[row] = sizes[row] * units[-1, field] + 1e-300
+    weights[...] = sizes
+
+
+@Kernel
+def _load(right: StageCells, residuals: StageCells, inverse_sizes: StageCells) -> None:
+    right[...] = residuals * inverse_sizes
+
+
+@Kernel
+def _unload(moves: StageCells, solution: StageCells, units: StageCells) -> None:
+    moves[...] = units * solution
+
+
+class Jacobian:
+    """``solve`` turns the ``residuals`` on the cells into the ``moves`` of the stages.
+
+    The residuals' coefficients must first be multiplied by any ``residual_factors``.
+    """
+
+    def __init__(
+        self, system: System, inverse: np.ndarray, flux: Flux, residuals: np.ndarray, frozen: bool
+    ) -> None:
+        """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``."""
+        self._system, self._inverse = system, inverse
+        space, grid, stages, threads = system.space, system.grid, len(inverse), system.threads
+        self._linearisation = linearisation = linearise(system, stages, frozen)
+        # Between fields or stages, large entries may cancel and leave only what lies in their last digits.
+        kind = np.float64 if linearisation.couples_fields or np.abs(inverse).max() > 1e3 else np.float32
+        self._level = level = Level(space.mesh, _pattern(linearisation, stages, grid.ndim), kind, threads)
+        self._solver = Banded(level) if grid.size == max(grid.shape) else Multigrid(level, grid.spacing)
+        self._short_waves = None if space.keeps_tails else ShortWaves(system, stages, linearisation.orders)
+        self.residual_factors = self._short_waves.residual_factors if self._short_waves else None
+
+        self._curvatures = rows((stages, linearisation.varying_curvatures), space.cells)
+        self._units, self.moves = rows((2, stages, system.fields), space.cells)
+        self._dt, self._rates = np.zeros(()), np.zeros(system.fields)
+        self._unit_rates = np.where(np.isin(range(system.fields), system.varying), 1.0, system.mobilities)
+        self._unit_rates /= np.abs(np.linalg.eigvals(inverse)).min()
+        inverse_sizes = rows((stages, system.fields), len(level.cells))
+        self._assembly = [*self._bind_assembly(flux, inverse_sizes), self._solver.prepare]
+        x, right = level.x[:, : system.fields], level.right[:, : system.fields]
+        self._solution = [
+            _load.bind(right, Gather(residuals, level.cells, 2), inverse_sizes, threads=threads).run,
+            self._solver.solve,
+            _unload.bind(self.moves, Gather(x, level.places), self._units, threads=threads).run,
+            *(self._short_waves.bind(self.moves) if self._short_waves else ()),
+        ]
+
+    def _bind_assembly(self, flux: Flux, inverse_sizes: np.ndarray) -> list[Operation]:
+        system, level, mesh = self._system, self._level, self._level.mesh
+        places = np.vstack([mesh.neighbours.reshape(2 * mesh.ndim, -1).take(level.cells, 1), level.cells])
+        face_places = np.vstack([places[: 2 * mesh.ndim : 2], level.cells])
+        is_open = rows((mesh.ndim, 2), len(level.cells), np.float32)
+        is_open[...] = mesh.open.take(level.cells, 2)
+        mobilities = {sites.conserved: sites.mobilities for sites in flux.sites}
+        on_faces, at_points = mobilities.get(True), mobilities.get(False)
+        return [
+            _assemble.bind(
+                *(level.matrix[stage], level.weights[stage], inverse_sizes[stage]),
+                Gather(self._units, level.cells, 2),
+                Gather(self._units[stage], places, 2),
+                Gather(self._curvatures[stage], places, 2),
+                None if on_faces is None else Gather(on_faces[:, stage], face_places, 2),
+                None
+                if at_points is None
+                else Gather(system.space.blocks(at_points[0, stage]), level.cells, 2),
+                is_open,
+                linearisation=self._linearisation,
+                pattern=level.pattern,
+                masses=masses,
+                dt=self._dt,
+                inverse_spacing=1 / np.array(system.grid.spacing),
+                threads=system.threads,
+            ).run
+            for stage, masses in enumerate(np.ascontiguousarray(self._inverse))
+        ]
+
+    def bind_curvatures(self, base: State, slopes: State | None, a: np.ndarray) -> list[Operation]:
+        """At the stages, or with no ``slopes`` at ``base``. These come after ``set_step``."""
+        system, blocks = self._system, self._system.space.blocks
+        return [
+            evaluate_curvatures.bind(
+                *(self._curvatures[stage], self._units[stage]),
+                self._short_waves.overshoots[stage] if self._short_waves else None,
+                *(blocks(base.values), blocks(slopes.values) if slopes else None, blocks(system.positions)),
+                weights=weights,
+                linearisation=self._linearisation,
+                bulk=(system.initial_curvature + float(np.abs(system.operators.own).max())) or 1.0,
+                spacing=min(system.grid.spacing),
+                rates=self._rates,
+                **system.pointwise,
+            ).run
+            for stage, weights in enumerate(a)
+        ]
+
+    def set_step(self, dt: float) -> None:
+        self._dt[...], self._rates[:] = dt, dt * self._unit_rates
+
+    def assemble(self) -> None:
+        """After the flux has been evaluated."""
+        perform(self._assembly)
+
+    def solve(self) -> None:
+        perform(self._solution)

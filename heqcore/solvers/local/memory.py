@@ -1,0 +1,33 @@
+"""Which runs have the local iteration, and the memory that it takes."""
+
+import math
+
+import numpy as np
+
+from heqcore import machine
+from heqcore.models import GradientFlow
+from heqcore.solvers.anderson import MIXING_DEPTH
+from heqcore.space import Grid
+
+
+def local_bytes(model: GradientFlow, grid: Grid, stages: int) -> int:
+    """About the size of its arrays, from those of a Cahn-Hilliard flow and the count of coupled fields."""
+    form, fields = model.derive(grid.ndim).energy.form, len(model.field_names)
+    partners = min(fields, 2) if form.coupled_channels or form.cross_mobilities else 1
+    # Coupled fields have more entries, and store them in double precision.
+    matrix = (stages + 2 + 4 * grid.ndim) * partners**2 / 2
+    levels = (matrix + 8) / (1 - 2.0 ** -max(grid.ndim, 2))
+    factors = 72 * stages * fields if grid.size == max(grid.shape) else 0
+    per_stage = fields * (levels + factors + 2 * MIXING_DEPTH + 11 + grid.ndim)
+    return math.ceil(8 * grid.size * (stages * per_stage + 6 * grid.ndim))
+
+
+def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
+    """On a spectral grid, it is there for coefficients that can range widely, if memory is not short."""
+    derivation = model.derive(grid.ndim)
+    form = derivation.energy.form
+    hard = (
+        form.varying or not derivation.polynomial or (form.coupled_channels and not derivation.energy.wells)
+    )
+    usable = hard and np.triu(a).any() and not grid.dealias
+    return bool(usable) and local_bytes(model, grid, len(a)) < machine.memory_limit() / 2

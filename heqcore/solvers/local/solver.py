@@ -1,0 +1,177 @@
+"""Newton's method on the cells, with Anderson mixing in the place of an inner Krylov iteration."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from heqcore.discrete.arrays import Positions, StageCells, StageMatrix, Values
+from heqcore.discrete.state import State
+from heqcore.kernels import Call, Kernel, Max, Sums, larger, padded, smaller, where_less
+from heqcore.models.domain import Edge
+from heqcore.models.form import Form
+from heqcore.solvers.anderson import Anderson
+from heqcore.solvers.iteration import Iteration, Target
+from heqcore.solvers.local.edges import fields_and_rooms
+from heqcore.solvers.local.stages import LocalStages
+from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.stages import Problem
+
+# The matrix is renewed when a room has changed by this share, or a field by the second of its fluctuation.
+ROOM_CHANGE, FIELD_CHANGE = 0.3, 0.1
+MAX_CONTINUATION_STEPS = 60
+
+
+@Kernel
+def _move(
+    slopes: StageCells,
+    correction: StageCells,
+    extra: StageCells | None,
+    base: Values,
+    positions: Positions,
+    *,
+    form: Form,
+    edges: tuple[Edge, ...],
+    a: StageMatrix,
+    inverse: StageMatrix,
+) -> Sums:
+    """Add the ``correction`` and the mixing's ``extra`` as far as the edges allow, and amend ``extra``.
+
+    With no ``extra``, the correction is a guess, and the slopes start from 0.
+    """
+    fields, rooms = fields_and_rooms(edges, form, base, positions, slopes.shape[1])
+    before, change = (0 * slopes, correction.copy()) if extra is None else (slopes.copy(), correction + extra)
+    stages = fields + a @ before
+
+    def excess_change(moves: np.ndarray) -> list[Any]:
+        pairs = zip(stages, moves, strict=True)
+        return [room.excess_change(stage, move, ROOM_CHANGE) for stage, move in pairs for room in rooms]
+
+    if rooms and extra is not None:
+        # Mixing assumes that the equations are nearly linear over the last moves.
+        excess = larger(*excess_change(a @ correction), *excess_change(a @ extra))
+        change = correction + where_less(excess, 0.0, 1.0, 0.0) * extra
+    if rooms:
+        wanted = a @ change
+        moves = wanted.copy()
+        for stage, move in zip(stages, moves, strict=True):
+            for room in rooms:
+                room.shorten(stage, move)
+        for field in range(len(fields)):
+            # Through the inverse, so that a long move which is cut short leaves no round-off of its size
+            cut, short = abs(moves - wanted)[:, field].sum(), inverse @ moves[:, field]
+            change[:, field] = [
+                where_less(0.0, cut, *pair) for pair in zip(short, change[:, field], strict=True)
+            ]
+        after, lifts = before + change, np.zeros(slopes.shape, object)
+        for stage, spans, lift in zip(fields + a @ after, abs(a) @ abs(after), lifts, strict=True):
+            for room in rooms:
+                room.clear_round_off(stage, spans, lift)
+        change = change + inverse @ lifts
+    slopes[...] = before + change
+    if extra is not None:
+        extra[...] = change - correction
+    moves = a @ change
+    return {
+        "rooms": Max(larger(0.0, *excess_change(moves))),
+        "fields": Max([larger(*m) for m in abs(moves.T)]),
+    }
+
+
+@Kernel
+def _masses(
+    slopes: StageCells,
+    shapes: StageCells,
+    base: Values,
+    positions: Positions,
+    *,
+    form: Form,
+    edges: tuple[Edge, ...],
+    a: StageMatrix,
+    inverse: StageMatrix,
+) -> Sums:
+    """Write the shape in which each field's slopes are best shifted: where they move, and have room to."""
+    fields, rooms = fields_and_rooms(edges, form, base, positions, slopes.shape[1])
+    stages = fields + a @ slopes
+    for field in range(len(fields)):
+        near = [
+            room.size(stage)
+            for room, e in zip(rooms, edges, strict=True)
+            if field in e.fields
+            for stage in stages
+        ]
+        shapes[0, field] = smaller(abs(slopes[:, field]).sum(), *near)
+    return {"masses": slopes, "shapes": shapes[0]}
+
+
+@Kernel
+def _shift(slopes: StageCells, shapes: StageCells, *, amounts: np.ndarray) -> None:
+    slopes[...] = slopes - amounts * shapes[0]
+
+
+class LocalIteration(Iteration):
+    """Its number of iterations depends neither on the grid nor on how widely the coefficients range."""
+
+    stages: LocalStages
+
+    def __init__(self, stages: LocalStages, residual_test: ResidualTest) -> None:
+        system = stages.system
+        mixer = Anderson((*stages.shape[:-1], padded(system.space.cells)), system.threads, np.float64)
+        super().__init__(stages, mixer)
+        self._residual_test = residual_test
+        self._conserved = np.array(system.model.conserved)
+        self._stale = True
+        self.linearisations = 0
+
+    def _bind_move(self, base: State, correction: np.ndarray, extra: np.ndarray | None) -> Call:
+        stages, cells = self.stages, self.stages.system.space.cells
+        arrays = stages.cells, correction[..., :cells], None if extra is None else extra[..., :cells]
+        return stages.bind_at_cells(_move, base, *arrays)
+
+    def _begin(self, problem: Problem) -> None:
+        stages = self.stages
+        stages.load(problem.slopes)
+        if stages.edges:
+            stages.once(self._bind_move, problem.base, stages.cells, None).run()
+        self._mixer.start(None)
+        self._stale = True
+
+    def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
+        self.stages.store(problem.slopes, with_values=True)
+        self.linearisations += self._stale
+        return self.stages.newton_step(problem, self._mixer.slot, self._stale)
+
+    def _update(self, problem: Problem) -> None:
+        correction = self._mixer.slot
+        move = self.stages.once(self._bind_move, problem.base, correction, self._mixer.update())
+        move.run()
+        moved = (move.results["fields"] > FIELD_CHANGE * problem.reading.fluctuations).any()
+        self._stale = not self.stages.linear and bool(moved or move.results["rooms"] > 0)
+
+    def _accept(self, problem: Problem, sizes: list[list[float]]) -> bool:
+        """Multigrid and the edges keep the mass only as well as the equations are solved, so it is mended."""
+        stages, space = self.stages, self.stages.system.space
+        if self._conserved.any():
+            call = stages.once(stages.bind_at_cells, _masses, problem.base, stages.cells, stages.residuals)
+            call.run()
+            masses, shapes = call.results["masses"], call.results["shapes"]
+            amounts = np.where(self._conserved & (shapes > 0), masses / shapes, 0.0)
+            _shift(stages.cells, stages.residuals, amounts=amounts, threads=space.threads)
+        stages.store(problem.slopes, with_values=False)
+        work = space.mean_products(stages.potentials, problem.slopes.coefficients).sum(axis=1)
+        return self._residual_test.balances(problem, work, problem.dt * stages.dissipations)
+
+    def _persist(self, problem: Problem, target: Target) -> bool:
+        """Continuation: the solution for a shorter step is the guess for a longer one."""
+        solved, reached, stride = 0 * problem.slopes.coefficients, 0.0, 0.25
+        for _ in range(MAX_CONTINUATION_STEPS):
+            share = min(1.0, reached + stride)
+            problem.slopes.coefficients[...] = solved
+            self.contraction = 1.0
+            if self.iterate(replace(problem, dt=share * problem.dt), target, limit=60, patience=10):
+                if share == 1:
+                    return True
+                solved, reached, stride = problem.slopes.coefficients.copy(), share, 2 * stride
+            elif (stride := stride / 4) < 1e-3 * reached:
+                break
+        return False

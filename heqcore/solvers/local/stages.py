@@ -1,0 +1,191 @@
+"""The stage equations on any space, preconditioned with each cell's own coefficients."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from heqcore.discrete.arrays import (
+    FieldModes,
+    PerStage,
+    Positions,
+    StageCells,
+    StageMatrix,
+    StageModes,
+    Values,
+)
+from heqcore.discrete.flux import Flux
+from heqcore.discrete.state import State
+from heqcore.discrete.system import System
+from heqcore.kernels import Call, Kernel, Number, Operation, Sums, perform, rows
+from heqcore.models.domain import Edge
+from heqcore.models.form import Form
+from heqcore.solvers.local.edges import fields_and_rooms
+from heqcore.solvers.local.jacobian import Jacobian
+from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
+
+
+@Kernel
+def _residuals(out: StageModes, slopes: StageModes, factors: FieldModes | None, *, dt: Number) -> None:
+    """Δt Gμ − K, from −Gμ in ``out``."""
+    out[...] = (-dt * out - slopes) * (1.0 if factors is None else factors)
+
+
+@Kernel
+def _correction(
+    out: StageCells,
+    wanted: StageCells | None,
+    residuals: StageCells,
+    slopes: StageCells,
+    base: Values,
+    positions: Positions,
+    *,
+    form: Form,
+    edges: tuple[Edge, ...],
+    a: StageMatrix,
+    inverse: StageMatrix,
+) -> Sums:
+    if wanted is None:
+        out[...] = residuals
+    else:
+        moves = wanted.copy()
+        fields, rooms = fields_and_rooms(edges, form, base, positions, out.shape[1])
+        for stage, move, explicit in zip(fields + a @ slopes, moves, abs(a) @ abs(residuals), strict=True):
+            for room in rooms:
+                room.lengthen(stage, move, explicit)
+        out[...] = inverse @ moves
+    return {"squares": [(part * part).sum(axis=0) for part in (out, slopes + out)]}
+
+
+@Kernel
+def _defects(
+    out: StageModes, slopes: StageModes, rate: FieldModes, factors: FieldModes | None, *, defect: Defect
+) -> None:
+    out[...] = (defect.at_start @ slopes - defect.rate_factor * rate) * (1.0 if factors is None else factors)
+
+
+@Kernel
+def _errors(moves: StageCells, *, weights: PerStage) -> Sums:
+    return {"squares": (weights @ moves) ** 2}
+
+
+@functools.cache
+def _filter_weights(a: tuple[tuple[float, ...], ...], gamma: float) -> np.ndarray:
+    """The weights w for which w·(a⁻¹ + z)⁻¹1 is nearest to γ/(1 + γz), in relative terms, at all z > 0."""
+    stiffnesses, inverse = np.logspace(-2, 4, 40), np.linalg.inv(a)
+    responses = [np.linalg.solve(inverse + z * np.eye(len(a)), np.ones(len(a))) for z in stiffnesses]
+    relative = np.array(responses) * (1 / gamma + stiffnesses)[:, None]
+    return np.linalg.lstsq(relative, np.ones(len(stiffnesses)), rcond=1e-4)[0]
+
+
+class LocalStages(Stages):
+    """The unknowns are the slopes on the ``cells``, where the edges of the energy's domain can be seen."""
+
+    flux: Flux
+
+    def __init__(self, system: System, a: np.ndarray, linear: bool) -> None:
+        """They are ``linear`` if N is frozen."""
+        super().__init__(system, a, keeps_fluxes=True)
+        self.cells, self.residuals = (rows(self.shape[:-1], system.space.cells) for _ in range(2))
+        self.linear, self._jacobian = linear, None
+        # A stage that is explicit, as Lobatto's first is, is given a trace of implicitness.
+        self.inverse = np.linalg.inv(
+            self.a + 1e-5 * np.eye(len(a)) * (np.linalg.matrix_rank(a, 1e-8) < len(a))
+        )
+        if np.triu(a).any():
+            self._jacobian = Jacobian(system, self.inverse, self.flux, self.residuals, linear)
+        self.edges = system.edges if self._jacobian and not linear else ()
+        self._dt = np.zeros(())
+        self._factors = self._jacobian.residual_factors if self._jacobian else None
+        self._to_cells = system.space.bind_to_cells(self.flux.rates, self.residuals)
+        self._bound: dict[tuple[Any, ...], Any] = {}
+
+    def once(self, bind: Any, *arguments: Any) -> Any:
+        """``bind(*arguments)``, kept for as long as the arguments are the same objects."""
+        key = bind, *map(id, arguments)
+        if key not in self._bound:
+            self._bound[key] = bind(*arguments), arguments
+        return self._bound[key][0]
+
+    def load(self, slopes: State) -> None:
+        """Fill the ``cells``."""
+        perform(self.once(self.system.space.bind_to_cells, slopes.coefficients, self.cells))
+
+    def store(self, slopes: State, with_values: bool) -> None:
+        """The reverse."""
+        perform(self.once(self.system.space.bind_from_cells, self.cells, slopes.coefficients))
+        if with_values:
+            perform(self.once(self._bind_values, slopes))
+
+    def _bind_values(self, slopes: State) -> list[Operation]:
+        space, operations = self.system.space, []
+        for index, (field, derivative) in enumerate(self.system.form.channels):
+            out = slopes.values[:, index]
+            if derivative.order:
+                operations += space.bind_inverse(slopes.coefficients[:, field], out, derivative)
+            else:
+                operations.append(functools.partial(np.copyto, space.blocks(out), self.cells[:, field, None]))
+        return operations
+
+    def bind_at_cells(self, kernel: Kernel, base: State, *arrays: Any) -> Call:
+        """A kernel that ends with the arguments of ``_correction`` from ``base`` on."""
+        system, cells = self.system, self.system.space.cells
+        return kernel.bind(
+            *(*arrays, base.values[:, :cells], system.positions[:, :cells]),
+            form=system.form,
+            edges=self.edges,
+            a=self.a,
+            inverse=self.inverse,
+            threads=system.threads,
+        )
+
+    def _bind_residuals(self, slopes: State) -> list[Operation]:
+        arrays = self.flux.rates, slopes.coefficients, self._factors
+        return [_residuals.bind(*arrays, dt=self._dt, threads=self.system.threads).run, *self._to_cells]
+
+    def _bind_correction(self, base: State, out: np.ndarray) -> Call:
+        jacobian = self._jacobian
+        moves = jacobian.moves if jacobian else None
+        out = out[..., : self.system.space.cells]
+        return self.bind_at_cells(_correction, base, out, moves, self.residuals, self.cells)
+
+    def newton_step(
+        self, problem: Problem, out: np.ndarray, relinearise: bool, at: State | None = None
+    ) -> list[list[float]]:
+        """Write the correction of the ``cells`` to ``out``. Returns its size and the slopes', by field."""
+        jacobian, frozen = self._jacobian, at or problem.frozen
+        if jacobian and relinearise:
+            jacobian.set_step(problem.dt)
+            point = (frozen, None) if frozen else (problem.base, problem.slopes)
+            perform(self.once(jacobian.bind_curvatures, *point, self.a))
+        self.evaluate(problem, at)
+        self._dt[...] = problem.dt
+        perform(self.once(self._bind_residuals, problem.slopes))
+        if jacobian:
+            if relinearise:
+                jacobian.assemble()
+            jacobian.solve()
+        correction = self.once(self._bind_correction, problem.base, out)
+        correction.run()
+        return np.sqrt(correction.results["squares"] / (len(self.a) * self.system.space.cells)).tolist()
+
+    def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
+        assert out is None
+        self.load(problem.slopes)
+        sizes = self.newton_step(problem, self.residuals, True, at)
+        self.cells += self.residuals
+        self.store(problem.slopes, with_values=False)
+        return [*sizes, [0.0] * self.system.fields]
+
+    def estimate_error(
+        self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
+    ) -> ErrorEstimate:
+        system, jacobian = self.system, self._jacobian
+        assert jacobian
+        arrays = self.flux.rates, problem.slopes.coefficients, rate, self._factors
+        _defects(*arrays, defect=defect, threads=system.threads)
+        perform(self._to_cells)
+        jacobian.solve()
+        weights = _filter_weights(tuple(map(tuple, np.linalg.inv(self.inverse))), float(defect.gamma))
+        sums = _errors(jacobian.moves, weights=weights, threads=system.threads)
+        return ErrorEstimate(np.sqrt(sums["squares"] / system.space.cells), None)

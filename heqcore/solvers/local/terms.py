@@ -1,0 +1,195 @@
+"""The Jacobian of one stage's equations, as a system of second order.
+
+For each field, u₀ is its change and uₗ₊₁ = Δuₗ, up to the highest Laplacian in the energy. With H the
+energy's second variation in those and in their gradients, pₗ = (Hu)ₗ + Δpₗ₊₁, and p₀ is the change of μ.
+Each unknown has one row. That of u₀ is the stage equation, and the others are the definitions above.
+
+This only preconditions, so it may leave things out: cross terms between two axes, the direction of a
+derivative such as ∂²/∂x², and how a mobility changes with the fields.
+"""
+
+import functools
+import itertools
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import sympy
+
+from heqcore.discrete.system import System
+from heqcore.models.channels import Channel, channels_in, partial
+from heqcore.models.polynomials import total
+from heqcore.models.quadratize import Quadratized
+
+# The work at a point grows with the cube of its coupled unknowns. Beyond this many, fields are taken alone.
+MAX_COUPLED = 12
+
+
+class Part(NamedTuple):
+    """Δ to the power ``level`` of a field, or its derivative along an ``axis``."""
+
+    field: int
+    level: int = 0
+    axis: int = -1
+
+    @property
+    def order(self) -> int:
+        return 2 * self.level + (self.axis >= 0)
+
+
+class Term(NamedTuple):
+    """``factor`` c u in the equation of ``row``, with u the unknown of ``column``.
+
+    The ``kind`` says where the derivatives stand: ``cell`` is c u, ``diffusion`` −∂(c ∂u), ``gradient`` c ∂u,
+    and ``divergence`` −∂(c u), all along the ``axis``. There c is a number or an index into the curvatures.
+    ``flux`` is −∇·(c ∇u) and ``rate`` is c u, where c indexes the mobilities on the faces or at the points.
+    """
+
+    kind: str
+    row: int
+    column: int
+    c: int | sympy.Expr
+    factor: float = 1.0
+    axis: int = -1
+    timed: bool = False
+    """Whether it is also multiplied by Δt."""
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    fields: int
+    unknowns: int
+    """The first are the fields' u₀. The others can be eliminated in their order."""
+    potentials: tuple[int, ...]
+    """The unknown p₀ of each field."""
+    conserved: tuple[bool, ...]
+    curvatures: tuple[tuple[Part, Part, sympy.Expr], ...]
+    """The entries of H. Those that vary come first."""
+    terms: tuple[Term, ...]
+    couples_fields: bool
+
+    @functools.cached_property
+    def varying_curvatures(self) -> int:
+        return sum(not entry.is_number for _, _, entry in self.curvatures)
+
+    @property
+    def orders(self) -> list[int]:
+        """Of the highest derivative in each field's equation."""
+        parts = [part for left, right, _ in self.curvatures for part in (left, right)]
+        return [
+            2 * conserved + 2 * max((part.order for part in parts if part.field == field), default=0)
+            for field, conserved in enumerate(self.conserved)
+        ]
+
+    def __hash__(self) -> int:
+        return hash((self.unknowns, len(self.terms)))  # Taken whenever a kernel is bound
+
+
+def _second_derivatives(density: sympy.Expr) -> dict[tuple[Channel, Channel], sympy.Expr]:
+    forces = {channel: partial(density, channel.symbol) for channel in channels_in(density)}
+    pairs = itertools.combinations_with_replacement(forces, 2)
+    return {(left, right): partial(forces[left], right.symbol) for left, right in pairs}
+
+
+def _hessian(energy: Quadratized, frozen: bool) -> dict[tuple[Channel, Channel], sympy.Expr]:
+    """Of the whole density. A linear scheme has that of the modified one, with the definitions ``frozen``."""
+    form, linear = energy.form, total(energy.spectral) + total(energy.stabiliser)
+    if not frozen:
+        return _second_derivatives(form.remainder + linear)
+    chain = sympy.eye(len(form.variables), len(form.channels))
+    for variable, row in enumerate(form.jacobian, len(form.channels)):
+        for index, derivative in row.items():
+            chain[variable, :] += derivative * chain[index, :]
+    inner = sympy.Matrix(
+        [[partial(partial(form.density, v), w) for v in form.variables] for w in form.variables]
+    )
+    whole, hessian = chain.T * inner * chain, defaultdict(int, _second_derivatives(linear))
+    for (i, left), (j, right) in itertools.combinations_with_replacement(enumerate(form.channels), 2):
+        hessian[left, right] += whole[i, j]
+    return hessian
+
+
+def _in_parts(
+    hessian: dict[tuple[Channel, Channel], sympy.Expr], ndim: int, coupled: bool
+) -> dict[tuple[Part, Part], sympy.Expr]:
+    entries: dict[tuple[Part, Part], sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
+    for (left, right), entry in hessian.items():
+        orders = left.derivative.orders
+        if max(sum(orders), sum(right.derivative.orders)) <= 1 or ndim == 1:
+            first, second = sorted(
+                Part(field, derivative.order // 2, (*derivative.odd_axes, -1)[0])
+                for field, derivative in (left, right)
+            )
+            across_axes = min(first.axis, second.axis) >= 0 and first.axis != second.axis
+            if not across_axes and (coupled or first.field == second.field):
+                entries[first, second] += entry if left == right or first != second else 2 * entry
+        elif left == right:
+            # The squared symbol's mean over all directions, as a share of that of an isotropic derivative
+            share: float = math.prod(math.prod(range(1, 2 * order, 2)) for order in orders)
+            share /= math.prod(range(ndim, ndim + 2 * sum(orders), 2))
+            for axis in range(ndim) if sum(orders) % 2 else [-1]:
+                part = Part(left.field, left.derivative.order // 2, axis)
+                entries[part, part] += share * entry
+    return {pair: entry for pair, entry in entries.items() if entry != 0}
+
+
+def _complete_squares(entries: dict[tuple[Part, Part], sympy.Expr], tops: list[int]) -> None:
+    """Where the energy is (Δu + βu)², as Willmore's is, make that sum the unknown.
+
+    It is smooth where Δu alone is not, so a coarse grid can hold it. β is left in the entry of the two.
+    """
+    for field, top in enumerate(tops):
+        upper, lower = Part(field, top), Part(field, top - 1)
+        touching = {pair for pair in entries if any(part[:2] == upper[:2] for part in pair)}
+        if touching == {(lower, upper), (upper, upper)} and entries[upper, upper].is_number:
+            cross = entries.pop((lower, upper))
+            entries[upper, lower] = cross / entries[upper, upper]
+            entries[lower, lower] = entries.get((lower, lower), 0) - cross * entries[upper, lower]
+
+
+def linearise(system: System, stages: int, frozen: bool) -> Linearisation:
+    """With N ``frozen``, for a linear scheme."""
+    form, fields, conserved, ndim = system.form, system.fields, system.model.conserved, system.grid.ndim
+    coupled = stages * fields <= MAX_COUPLED
+    entries = _in_parts(_hessian(system.derivation.energy, frozen), ndim, coupled)
+    tops = [
+        max((p.level for pair in entries for p in pair if p.field == f), default=0) for f in range(fields)
+    ]
+    _complete_squares(entries, tops)
+    curvatures = sorted(
+        ((*pair, entry) for pair, entry in entries.items()), key=lambda c: (c[2].is_number, c[:2])
+    )
+
+    numbers = itertools.count(fields)
+    u = [[field, *itertools.islice(numbers, top)] for field, top in enumerate(tops)]
+    p = [list(itertools.islice(numbers, top + 1))[::-1] for top in tops]
+    one, axes = sympy.S.One, range(ndim)
+    terms = [Term("cell", row, row, one) for row in range(fields, next(numbers))]
+    unknowns = fields + len(terms)
+    for field, top in enumerate(tops):
+        for level, axis in itertools.product(range(top), axes):
+            terms.append(Term("diffusion", u[field][level + 1], u[field][level], one, axis=axis))
+            terms.append(Term("diffusion", p[field][level], p[field][level + 1], one, axis=axis))
+    for index, (left, right, entry) in enumerate(curvatures):
+        c = entry if entry.is_number else index
+        if left > right:  # β
+            terms.append(Term("cell", u[left.field][left.level], u[right.field][right.level], c, -1.0))
+            terms.append(Term("cell", p[right.field][right.level], p[left.field][left.level], c, -1.0))
+            continue
+        for test, trial in {(left, right): None, (right, left): None}:
+            kind = [["cell", "gradient"], ["divergence", "diffusion"]][test.axis >= 0][trial.axis >= 0]
+            row, column = p[test.field][test.level], u[trial.field][trial.level]
+            terms.append(Term(kind, row, column, c, -1.0, max(test.axis, trial.axis)))
+
+    for kind, conserves in (("flux", True), ("rate", False)):
+        for index, pair in enumerate(form.mobility_pairs(system.varying_fields(conserves))):
+            for row, other in {pair: None, pair[::-1]: None} if coupled or pair[0] == pair[1] else ():
+                terms.append(Term(kind, row, p[other][0], index, timed=True))
+    for field, mobility in enumerate(system.derivation.mobilities):
+        for axis in () if field in form.varying else axes if conserved[field] else [-1]:
+            kind = "diffusion" if conserved[field] else "cell"
+            terms.append(Term(kind, field, p[field][0], mobility, axis=axis, timed=True))
+    couples = any(left.field != right.field for left, right, _ in curvatures) or bool(form.cross_mobilities)
+    potentials = tuple(levels[0] for levels in p)
+    return Linearisation(fields, unknowns, potentials, conserved, tuple(curvatures), tuple(terms), couples)

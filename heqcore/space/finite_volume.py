@@ -1,0 +1,117 @@
+"""Fields as one number in each cell, with derivatives by differences."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+
+from heqcore.kernels import Operation
+from heqcore.space.derivative import IDENTITY, Derivative
+from heqcore.space.grid import Grid
+from heqcore.space.interface import Space
+from heqcore.space.mesh import HIGH, LOW
+from heqcore.space.stencil import Stencil, Stencils
+
+
+class FiniteVolume(Space):
+    """Second-order finite volumes. The coefficients are the cells' values.
+
+    A first difference belongs to a face, so a cell has two along each axis. The energy's density is averaged
+    over the cell's *corners*, each of which takes the differences across the faces that meet there. That is
+    symmetric, hence of second order, and unlike a centred difference it sees a chequerboard. A density
+    with no odd derivative along an axis needs no corners along it.
+    """
+
+    name = "finite_volume"
+    keeps_tails = True
+
+    def __init__(self, grid: Grid, derivatives: Iterable[Derivative], threads: int = 1) -> None:
+        """``derivatives`` are those whose values will be asked for."""
+        odd = {axis for derivative in derivatives for axis in derivative.odd_axes}
+        self._corners = list(itertools.product(*((LOW, HIGH)[: 1 + (a in odd)] for a in range(grid.ndim))))
+        super().__init__(grid, threads, len(self._corners))
+        self.size = self.cells
+        self.stencils = Stencils(self.mesh, self.threads)
+
+    def second_difference(self, weights: Sequence[float] | np.ndarray, own: float = 0.0) -> Stencil:
+        """``own`` + Σ ``weights`` ∂², with a weight for each axis."""
+        return Stencil(np.outer(np.divide(weights, np.square(self.grid.spacing)), [1, 1]), own)
+
+    def even_part(self, derivative: Derivative) -> list[Stencil]:
+        """The derivative less one first difference along each of its odd axes."""
+        axes = np.eye(self.grid.ndim)
+        along = [axis for axis, order in enumerate(derivative.orders) for _ in range(order // 2)]
+        weights = [axes.sum(axis=0)] * derivative.laplacians + [axes[axis] for axis in along]
+        return list(map(self.second_difference, weights))
+
+    def _across(self, axis: int, low: float, high: float, own: float = 0.0) -> Stencil:
+        weights = np.zeros((self.grid.ndim, 2))
+        weights[axis] = low, high
+        return Stencil(weights, own)
+
+    def _products(self, derivative: Derivative, face: int | None) -> list[list[Stencil]]:
+        """The stencils that lead to each block of values."""
+        # The share of each axis's first difference that is taken on the high side
+        shares: list[Sequence[float]] = list(self._corners)
+        if face is not None:
+            shares = [[1.0 if axis == face else 0.5 for axis in range(self.grid.ndim)]]
+        products = []
+        for high in shares:
+            stencils = self.even_part(derivative)
+            for axis in derivative.odd_axes:
+                spacing = self.grid.spacing[axis]
+                stencils.append(self._across(axis, (high[axis] - 1) / spacing, high[axis] / spacing))
+            if face is not None and face not in derivative.odd_axes:
+                stencils.append(self._across(face, 0.0, 0.5, own=1.0))
+            products.append(stencils)
+        return products
+
+    def _block(self, values: np.ndarray, index: int) -> np.ndarray:
+        return values[..., index * self.cells : (index + 1) * self.cells]
+
+    def bind_inverse(
+        self,
+        coefficients: np.ndarray,
+        out: np.ndarray,
+        derivative: Derivative = IDENTITY,
+        face: int | None = None,
+    ) -> list[Operation]:
+        operations = []
+        for index, stencils in enumerate(self._products(derivative, face)):
+            operations += self.stencils.bind(stencils, coefficients, self._block(out, index))
+        return operations
+
+    def bind_forward(
+        self,
+        values: np.ndarray,
+        out: np.ndarray,
+        derivative: Derivative = IDENTITY,
+        add: bool = False,
+        face: int | None = None,
+    ) -> list[Operation]:
+        operations, products = [], self._products(derivative, face)
+        for index, stencils in enumerate(products):
+            block, share = self._block(values, index), 1 / len(products)
+            operations += self.stencils.bind(stencils, block, out, share, add or index > 0, transpose=True)
+        return operations
+
+    def bind_to_cells(self, coefficients: np.ndarray, out: np.ndarray) -> list[Operation]:
+        return [partial(np.copyto, out, coefficients)]
+
+    def bind_from_cells(self, cells: np.ndarray, out: np.ndarray) -> list[Operation]:
+        return [partial(np.copyto, out, cells)]
+
+    def make_real(self, coefficients: np.ndarray) -> None:
+        """Every row stands for a real field."""
+
+    def means(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.asarray(coefficients.mean(axis=-1))
+
+    def set_mean(self, coefficients: np.ndarray, mean: float) -> None:
+        # An even shift would swamp a tail.
+        sizes = np.abs(coefficients)
+        coefficients += (mean - coefficients.mean()) * (sizes / sizes.mean() if sizes.any() else 1.0)
+
+    def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.einsum("...i,...i", left, right) / self.cells
