@@ -19,7 +19,7 @@ from heqcore.space import IDENTITY
 NEAR = 2e-3
 # A mobility or a curvature that varies by more than this factor slows the solver severely.
 CONTRAST = 300.0
-RADAU = "Only the radau schemes keep every step inside the domain; leave out scheme and dt for the default."
+RADAU = "Adaptive radau steps follow a field to any distance from the edge; leave out scheme and dt."
 BOTH = f"{FINITE_VOLUMES} {RADAU}"
 
 

@@ -9,11 +9,9 @@ from heqcore.discrete.system import System
 THIN, LOST_IN_ROUND_OFF = 5e-4, 1e-12
 
 
-def thin_tail(system: System, values: np.ndarray, share: float, only_conserved: bool = False) -> Cause | None:
-    """A place at which less than this ``share`` of an edge's largest room is left."""
-    for edge in system.edges:
-        if only_conserved and not any(system.model.conserved[field] for field in edge.fields):
-            continue
+def thin_tail(system: System, values: np.ndarray, share: float) -> Cause | None:
+    """A place at which less than this ``share`` of an edge's largest room is left, on such a grid."""
+    for edge in () if system.space.keeps_tails else system.edges:
         rooms = np.abs(system.evaluate(values, edge.room))
         if rooms.min() < share * rooms.max():
             place = system.place(int(rooms.argmin()), values)

@@ -23,9 +23,9 @@ from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
 from heqcore.space.spectral import Spectral
 
-# On finite volumes, a field may pass the zero of its mobility at a front, by its error. Up to this share of
-# the largest mobility, that is no fault; no flux passes where the mobility is not positive.
-FRONT_SLACK = 1e-3
+# On finite volumes, a field may pass the zero of its mobility by its error, and no flux passes there. This is
+# how far below 0 the mobility may be before that is a fault, as a share of its largest value.
+MOBILITY_SLACK = 0.1
 
 
 class Violation(NamedTuple):
@@ -125,7 +125,8 @@ class System:
             mean = np.abs(reading.curvatures[1]).max()
             # The room that the density is expected to need, if the fields move by about 1.
             # The curvature in a logarithm's tail would make A so large that it drowned the energy.
-            self.margin = 4 * max(spread, min(mean, 1e6 * self.initial_curvature)) or 1.0
+            limit = (1e2 if self.space.keeps_tails else 1e6) * self.initial_curvature
+            self.margin = 4 * max(spread, min(mean, limit)) or 1.0
             self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
 
@@ -237,11 +238,11 @@ class System:
                 return Violation(f"the {name} is outside its domain {self.place(int(wrong[0]), values)}")
         return self.find_negative_mobility(values)
 
-    def find_negative_mobility(self, values: np.ndarray) -> Violation | None:
+    def find_negative_mobility(self, values: np.ndarray, share: float = MOBILITY_SLACK) -> Violation | None:
         form, matrix = self.form, {}
         for field, mobility in zip(self.varying, form.mobilities, strict=True):
             result = self.evaluate(values, mobility)
-            slack = FRONT_SLACK * result.max() if self.space.keeps_tails else 0.0
+            slack = share * result.max() if self.space.keeps_tails else 0.0
             matrix[field, field] = result + max(1e-12 * self.mobilities[field], slack)
             if (wrong := np.flatnonzero(~(np.isfinite(result) & (matrix[field, field] >= 0)))).size:
                 text, place = self.model.mobility_text(field), self.place(int(wrong[0]), values)

@@ -148,15 +148,16 @@ class AdaptiveSteps(Stepper):
         engine = self.engine
         scales = least_scales = self._step_scales = self._scales()
         self._residual_test.begin_step(self.t, scales)
-        caution = max(1.0, self.error_amplification * problem.dt, math.sqrt(problem.reading.sqrt_condition))
+        amplification = max(1.0, self.error_amplification * problem.dt)
 
         def target(slopes: list[float]) -> list[float]:
             nonlocal scales
             scales = list(map(max, least_scales, slopes))
+            caution = max(amplification, math.sqrt(engine.solver.sqrt_condition(problem)))
             # Near rest the error must also stay below the motion, or it would raise the energy.
-            return [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) for s in scales]
+            return [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) / caution for s in scales]
 
-        if not engine.solver.iterate(problem, target, limit=30, patience=6, caution=caution):
+        if not engine.solver.iterate(problem, target, limit=30, patience=6):
             raise StepFailure(UNSOLVED)
         last_slopes = engine.last_slopes.coefficients if engine.last_dt and not self._ends_on_node else None
         at_end = self._at_end * (problem.dt / (engine.last_dt or 1.0))

@@ -47,7 +47,7 @@ class Integrator:
             self._stepper = self._make_stepper(fallen_back=False)
             if not self._stepper.may_give_way:
                 self._initial = None
-            elif cause := self._stepper.hopeless_start():
+            elif cause := self._stepper.obstacle():
                 self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(0.0, cause)
         self._fields = np.empty((len(model.field_names), grid.size))
         self._compiled_before = kernels.compile_seconds()

@@ -17,6 +17,8 @@ from heqcore.solvers.solver import Solver
 
 # Values and coefficients gather round-off apart, and are matched again after this many steps.
 MATCH_EVERY = 32
+# A run that finite volumes could take over is looked at this often for a tail that is lost in round-off.
+LOOK_EVERY = 8
 
 
 @dataclasses.dataclass
@@ -51,7 +53,7 @@ class Stepper:
         stack = system.allocate(depth)
         self.history = History(stack, system.start(fields, stack[0]))
         self.initial = copy.deepcopy(self.history.reading)
-        self._obstacle = immobile_jump(system, stack[0].values)
+        self._immobile_jump = immobile_jump(system, stack[0].values)
         self.ill_posed_start = ill_posed(system, stack[0].values, self.initial)
         self.spare = system.allocate()
         self.tally = Tally()
@@ -60,9 +62,9 @@ class Stepper:
         """Whether finite volumes stand ready, so that a crawl need not be sat out."""
         self.last_cause = Cause("", "")
 
-    def hopeless_start(self) -> Cause | None:
-        """Why a spectral grid cannot hold even the initial fields."""
-        return self._obstacle or thin_tail(self.system, self.history.state().values, LOST_IN_ROUND_OFF, True)
+    def obstacle(self) -> Cause | None:
+        """Why a spectral grid cannot hold even the present fields."""
+        return self._immobile_jump or thin_tail(self.system, self.history.state().values, LOST_IN_ROUND_OFF)
 
     def take_over(self, other: "Stepper") -> None:
         """Go on from where ``other`` stands on another space, with the auxiliary variables as defined."""
@@ -76,8 +78,9 @@ class Stepper:
         history.reading, history.previous_reading = readings[0], copy.deepcopy(readings[:2][-1])
 
     def step(self, t_end: float) -> None:
-        if self._obstacle:
-            raise self.diverged("the grid cannot hold this flow", self._obstacle)
+        looks = self.may_give_way and self.history.count % LOOK_EVERY == 0
+        if obstacle := self.obstacle() if looks else self._immobile_jump:
+            raise self.diverged("the grid cannot hold this flow", obstacle)
         if self.may_give_way and self.watch.crawls(self.t, t_end, self.tally.rejections, self._has_thin_tail):
             raise self.diverged("the steps keep failing", self.diagnose()._replace(spatial=True))
         energy = self.history.reading.energy
@@ -127,7 +130,7 @@ class Stepper:
         """Make the state in the ring's next place the present one."""
         history = self.history
         history.push(reading)
-        if history.count % MATCH_EVERY == 0:
+        if history.count % MATCH_EVERY == 0 and not self.obstacle():
             # All that a formula reads: to match only the newest feeds a mode that grows under BDF4 to 6.
             for state in map(history.state, range(min(history.depth - 1, history.count))):
                 self.system.to_values(state.coefficients, state.values)

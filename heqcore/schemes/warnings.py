@@ -16,6 +16,8 @@ LARGE_DRIFT = 0.01
 LARGE_DEFECT, LARGE_GAP = 0.01, 0.05
 # An implicit step of this many growth times no longer follows the growth, and a longer one damps it.
 LONG_STEP = 3.0
+# A mobility is worth a word if it is below 0 by this share of its largest value.
+NEGATIVE_MOBILITY = 0.01
 
 
 def find_warnings(stepper: Stepper, method: Method) -> list[str]:
@@ -83,6 +85,8 @@ def _about_fixed_steps(stepper: Stepper, method: Method) -> Iterator[str]:
 
 def _about_the_grid(stepper: Stepper) -> Iterator[str]:
     system, state, reading = stepper.system, stepper.history.state(), stepper.history.reading
+    if violation := system.find_negative_mobility(state.values, NEGATIVE_MOBILITY):
+        yield f"{violation.text}, and is taken as 0; use more points, or an energy that keeps it positive"
     if cause := stepper.ill_posed_start or ill_posed(system, state.values, reading):
         yield f"{cause.what[0].lower()}{cause.what[1:]} {cause.cure.removesuffix('.')}"
         return

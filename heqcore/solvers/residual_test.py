@@ -68,9 +68,10 @@ class ResidualTest:
 
         This is the test for a preconditioner that knows each point's own stiffness. Slopes that lag fail it.
         """
-        scale = (
-            max(problem.reading.energy_scale, 1e-20 * self._initial.energy_scale) / self._system.space.volume
-        )
+        system, reading = self._system, problem.reading
+        # Unlike the reading's own scale, this leaves out the constant under a root.
+        scale = abs(reading.energy) + 1e-20 * self._initial.energy_scale
+        scale = scale / system.space.volume + system.initial_curvature * reading.size**2
         floor = 1e-3 * self._tolerance * problem.dt / (self._t + problem.dt) + 10 * NOISE
         return bool(np.abs(work + dissipations).sum() <= LARGEST_SHARE * dissipations.sum() + floor * scale)
 

@@ -76,11 +76,14 @@ class Solver:
     def last_iterations(self) -> int:
         return self._iteration.last_iterations
 
+    def sqrt_condition(self, problem: Problem) -> float:
+        """As in ``Reading``, for the iteration in use."""
+        return problem.reading.sqrt_condition if self.choice == FOURIER else 1.0
+
     def effort(self, problem: Problem) -> float:
         """The last solve's iterations, less those that no shorter step would save."""
-        return self.last_iterations / (
-            problem.reading.sqrt_condition if self.choice == FOURIER else LOCAL_ALLOWANCE
-        )
+        allowance = LOCAL_ALLOWANCE if self.choice == LOCAL else self.sqrt_condition(problem)
+        return self.last_iterations / allowance
 
     def forget(self) -> None:
         """Make the next solve independent of all earlier ones."""
@@ -89,7 +92,7 @@ class Solver:
             self.fourier.forget()
             self.choice = FOURIER
 
-    def _attempt(self, problem: Problem, target: Target, limit: int, patience: int, caution: float) -> bool:
+    def _attempt(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
         iteration = self._iteration
         if self.choice == FOURIER:
             # Where a mobility varies, it needs more iterations, however short the step.
@@ -97,8 +100,7 @@ class Solver:
             limit, patience = round(slower * limit), round(slower * patience)
             if self.has_choice:
                 limit = min(limit, round(2 * self.costs[LOCAL]))
-            cautious = target if caution == 1 else lambda slopes: [most / caution for most in target(slopes)]
-            converged = iteration.iterate(problem, cautious, limit, patience)
+            converged = iteration.iterate(problem, target, limit, patience)
         else:
             iteration.contraction = self.local_contraction
             converged = iteration.iterate(problem, target, limit, patience)
@@ -111,24 +113,22 @@ class Solver:
         self.iterations += self._iteration.iterations
         self._iteration.iterations = 0
 
-    def iterate(
-        self, problem: Problem, target: Target, limit: int, patience: int, caution: float = 1.0
-    ) -> bool:
-        """As ``Iteration.iterate``. The Fourier iteration understates its error by the factor ``caution``."""
+    def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
+        """As ``Iteration.iterate``. Where the Fourier iteration fails, the local one is tried."""
         if not self.has_choice:
-            return self._attempt(problem, target, limit, patience, caution)
+            return self._attempt(problem, target, limit, patience)
         expected = EXPECTED_ITERATIONS if limit < 100 else EXPECTED_TO_ROUND_OFF
         self.costs[LOCAL] = self.costs[LOCAL] or self._local_cost * expected
         fourier = max(self.costs[FOURIER], LEAST_FOURIER_ITERATIONS * problem.reading.sqrt_condition)
         self.choice = FOURIER if fourier <= self.costs[LOCAL] else LOCAL
         guess = problem.slopes.coefficients.copy() if self.choice == FOURIER else None
-        if self._attempt(problem, target, limit, patience, caution):
+        if self._attempt(problem, target, limit, patience):
             return True
         if guess is None:
             return False
         self._note_cost(self._spent + 2 * self.costs[LOCAL])
         self.choice, problem.slopes.coefficients[...] = LOCAL, guess
-        return self._attempt(problem, target, limit, patience, caution)
+        return self._attempt(problem, target, limit, patience)
 
     def _note_cost(self, cost: float) -> None:
         self.costs[self.choice] += (cost - self.costs[self.choice]) / 4

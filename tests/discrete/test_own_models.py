@@ -272,7 +272,7 @@ def test_random_polynomial_energies(terms, conserved, walls):
         {"u": {"conserved": conserved}, "v": FREE},
     )
     grid = heq.Grid(7, 14, boundary="no_flux" if walls else "periodic")
-    box, start = Box(grid), np.array([smooth_field(grid, seed, 0.5) for seed in (1, 2)])
+    box, start = box_of(grid), np.array([smooth_field(grid, seed, 0.5) for seed in (1, 2)])
 
     def density(box, u, v):
         extra = sum(weight / 10 * u**i * v**j * box.d(v, 0) ** k for (i, j, k), weight in terms.items())

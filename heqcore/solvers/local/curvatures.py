@@ -29,10 +29,15 @@ def _convex(entries: dict[tuple[Part, Part], Any], varying: list[tuple[Part, Par
             entries[left, right] = larger(smaller(finite_or(entry, 0.0), bound), -bound)
 
 
+def _stiffness(terms: list[tuple[int, Any]], wave_square: Any) -> Any:
+    return sum(coefficient * wave_square**order for order, coefficient in terms)
+
+
 @Kernel
 def evaluate_curvatures(
     out: Annotated[np.ndarray, Axes("curvature", "point")],
     units: FieldCells,
+    mass_units: FieldCells | None,
     overshoots: FieldCells | None,
     base: Annotated[np.ndarray, Axes("variable", "block", "point")],
     slopes: Annotated[np.ndarray, Axes("stage", "channel", "block", "point")] | None,
@@ -49,8 +54,9 @@ def evaluate_curvatures(
     """The curvatures that vary, at base + weights·slopes, and the ``units`` in which each u₀ is counted.
 
     Where a logarithm makes a field very stiff, its change is small and rough, and that of μ is smooth. So the
-    unit is the inverse of the stiffness, and the unknown is in effect the entropy variable. For
-    ``overshoots``, see ``ShortWaves``; ``rates`` are Δt times the tableau's size and any constant mobility.
+    unit is the inverse of the stiffness, and the unknown is in effect the entropy variable. The masses have
+    the same units unless a field is factored. For ``overshoots``, see ``ShortWaves``. The ``rates`` are Δt
+    times the tableau's size and any constant mobility.
     """
     if slopes is not None:
         base = base[: slopes.shape[1]] + (weights[:, None, None] * slopes).sum(axis=0)
@@ -59,23 +65,27 @@ def evaluate_curvatures(
         (left, right): blocks[0](entry) if entry.is_number else sum(at(entry) for at in blocks) / len(blocks)
         for left, right, entry in linearisation.curvatures
     }
-    varying = list(entries)[: len(out)]
+    varying = list(entries)[: linearisation.varying_curvatures]
     _convex(entries, varying)
-    out[...] = [entries[pair] for pair in varying]
+    out[: len(varying)] = [entries[pair] for pair in varying]
 
     for field, conserved in enumerate(linearisation.conserved):
-
-        def stiffness(wave_square: Any, field: int = field) -> Any:
-            own = ((left, entry) for (left, right), entry in entries.items() if left == right)
-            return sum(abs(entry) * wave_square**part.order for part, entry in own if part.field == field)
-
-        units[field] = 1 / (bulk + stiffness(spacing**-2))
+        own = [(left.order, abs(c)) for (left, right), c in entries.items() if left == right and left.field == field]
+        rate = rates[field]
+        if field in form.varying:
+            rate = rate * larger(0.0, blocks[0](form.mobility_entries[field, field]))
+        units[field] = 1 / (bulk + _stiffness(own, spacing**-2))
+        if mass_units is not None:
+            mass_units[field] = units[field]
+        if mass_units is not None and field in linearisation.factored:
+            # Where nothing moves, σ is far above the shortest wave's stiffness, and needs no other value.
+            shifts = (c ** (1 / (order + 1)) * rate ** (-order / (order + 1)) for order, c in own if order)
+            shift = smaller(1e6 / units[field], larger(1e-12 * bulk, *shifts))
+            out[len(varying) + linearisation.factored.index(field)] = shift
+            mass_units[field] = 1 / (shift + _stiffness(own, 0.0))
         if overshoots is not None:
-            mobility = (
-                larger(0.0, blocks[0](form.mobility_entries[field, field])) if field in form.varying else 1
-            )
             of_differences, exact = (
-                1 + rates[field] * mobility * square ** int(conserved) * stiffness(square)
+                1 + rate * square ** int(conserved) * _stiffness(own, square)
                 for square in (4 * spacing**-2, np.pi**2 * spacing**-2)
             )
             overshoots[field] = finite_or(1 - of_differences / exact, 0.0)

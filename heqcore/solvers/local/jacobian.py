@@ -26,7 +26,7 @@ def _pattern(linearisation: Linearisation, stages: int, ndim: int) -> Pattern:
     # The unit of u₀ varies, so a difference of it has an own entry too.
     own = {t[1:3] for t in terms if t.kind not in ("diffusion", "gradient", "flux") or t.column < fields}
     links = {t[1:3] for t in terms if t.kind not in ("cell", "rate")}
-    return Pattern(stages, fields, linearisation.unknowns, 2 * ndim, tuple(sorted(own)), tuple(sorted(links)))
+    return Pattern(stages, linearisation.masses, linearisation.unknowns, 2 * ndim, tuple(sorted(own)), tuple(sorted(links)))
 
 
 @Kernel
@@ -34,7 +34,7 @@ def _assemble(
     out: Entries,
     weights: PerUnknown,
     inverse_sizes: Annotated[np.ndarray, Axes("field", "point")],
-    all_units: StageCells,
+    mass_units: StageCells,
     units: Annotated[np.ndarray, Axes("place", "field", "point")],
     curvatures: Annotated[np.ndarray, Axes("place", "curvature", "point")],
     on_faces: Annotated[np.ndarray, Axes("face_place", "axis", "pair_on_faces", "point")] | None,
@@ -54,7 +54,7 @@ def _assemble(
     number, fields = Evaluator({sympy.Dummy(): dt}), pattern.fields
     entries: dict[Any, Any] = defaultdict(float)
     for field, stage in np.ndindex(fields, len(masses)):
-        entries[field, field, stage, None] = masses[stage] * all_units[stage, field]
+        entries[field, pattern.masses[field], stage, None] = masses[stage] * mass_units[stage, field]
     for kind, row, column, c, sign_of_term, along, timed in linearisation.terms:
         unit = units[:, column] if column < fields else np.ones(len(units))
         own, factor = (row, column, None, None), sign_of_term * (dt if timed else 1.0)
@@ -111,16 +111,18 @@ class Jacobian:
         """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``."""
         self._system, self._inverse = system, inverse
         space, grid, stages, threads = system.space, system.grid, len(inverse), system.threads
-        self._linearisation = linearisation = linearise(system, stages, frozen)
+        on_one_axis = grid.size == max(grid.shape)
+        self._linearisation = linearisation = linearise(system, stages, frozen, for_sweeps=not on_one_axis)
         # Between fields or stages, large entries may cancel and leave only what lies in their last digits.
         kind = np.float64 if linearisation.couples_fields or np.abs(inverse).max() > 1e3 else np.float32
         self._level = level = Level(space.mesh, _pattern(linearisation, stages, grid.ndim), kind, threads)
-        self._solver = Banded(level) if grid.size == max(grid.shape) else Multigrid(level, grid.spacing)
+        self._solver = Banded(level) if on_one_axis else Multigrid(level, grid.spacing)
         self._short_waves = None if space.keeps_tails else ShortWaves(system, stages, linearisation.orders)
         self.residual_factors = self._short_waves.residual_factors if self._short_waves else None
 
-        self._curvatures = rows((stages, linearisation.varying_curvatures), space.cells)
+        self._curvatures = rows((stages, linearisation.varying_curvatures + len(linearisation.factored)), space.cells)
         self._units, self.moves = rows((2, stages, system.fields), space.cells)
+        self._mass_units = rows((stages, system.fields), space.cells) if linearisation.factored else self._units
         self._dt, self._rates = np.zeros(()), np.zeros(system.fields)
         self._unit_rates = np.where(np.isin(range(system.fields), system.varying), 1.0, system.mobilities)
         self._unit_rates /= np.abs(np.linalg.eigvals(inverse)).min()
@@ -145,7 +147,7 @@ class Jacobian:
         return [
             _assemble.bind(
                 *(level.matrix[stage], level.weights[stage], inverse_sizes[stage]),
-                Gather(self._units, level.cells, 2),
+                Gather(self._mass_units, level.cells, 2),
                 Gather(self._units[stage], places, 2),
                 Gather(self._curvatures[stage], places, 2),
                 None if on_faces is None else Gather(on_faces[:, stage], face_places, 2),
@@ -169,6 +171,7 @@ class Jacobian:
         return [
             evaluate_curvatures.bind(
                 *(self._curvatures[stage], self._units[stage]),
+                self._mass_units[stage] if self._linearisation.factored else None,
                 self._short_waves.overshoots[stage] if self._short_waves else None,
                 *(blocks(base.values), blocks(slopes.values) if slopes else None, blocks(system.positions)),
                 weights=weights,

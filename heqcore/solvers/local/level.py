@@ -21,23 +21,27 @@ Unknowns = Annotated[np.ndarray, Axes("stage", "unknown", "point")]
 class Pattern:
     """The entries in one stage's rows at one cell, in the order in which they are stored.
 
-    Each field's row has a *mass* for that field at every stage. Within the stage, an ``own`` entry multiplies
+    Each field's row has a *mass* for one unknown at every stage. Within the stage, an ``own`` entry multiplies
     an unknown of the cell, and a *link* the amount by which that unknown is larger beyond a face. So a row
     that conserves does so exactly, however its entries are rounded.
     """
 
     stages: int
-    fields: int
+    masses: tuple[int, ...]
     unknowns: int
     faces: int
     own: tuple[tuple[int, int], ...]
     links: tuple[tuple[int, int], ...]
 
+    @property
+    def fields(self) -> int:
+        return len(self.masses)
+
     @functools.cached_property
     def entries(self) -> list[tuple[int, int, int | None, int | None]]:
         """For each, its row and column, the stage of a mass, and the face of a link."""
         return [
-            *((field, field, stage, None) for field in range(self.fields) for stage in range(self.stages)),
+            *((*pair, stage, None) for pair in enumerate(self.masses) for stage in range(self.stages)),
             *((*pair, None, None) for pair in self.own),
             *((*pair, None, face) for pair in self.links for face in range(self.faces)),
         ]

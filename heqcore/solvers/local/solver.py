@@ -20,6 +20,8 @@ from heqcore.solvers.stages import Problem
 # The matrix is renewed when a room has changed by this share, or a field by the second of its fluctuation.
 ROOM_CHANGE, FIELD_CHANGE = 0.3, 0.1
 MAX_CONTINUATION_STEPS = 60
+# A guess below this share of the state is taken as 0.
+AT_REST = 1e-8
 
 
 @Kernel
@@ -131,6 +133,9 @@ class LocalIteration(Iteration):
     def _begin(self, problem: Problem) -> None:
         stages = self.stages
         stages.load(problem.slopes)
+        # An interface at rest can slide at no cost, so nothing would take a drift from round-off out of a guess.
+        if max(stages.cells.max(), -stages.cells.min()) < AT_REST * stages.scale(problem):
+            stages.cells.fill(0)
         if stages.edges:
             stages.once(self._bind_move, problem.base, stages.cells, None).run()
         self._mixer.start(None)

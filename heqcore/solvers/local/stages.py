@@ -1,6 +1,8 @@
 """The stage equations on any space, preconditioned with each cell's own coefficients."""
 
 import functools
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -70,10 +72,11 @@ def _errors(moves: StageCells, *, weights: PerStage) -> Sums:
 
 
 @functools.cache
-def _filter_weights(a: tuple[tuple[float, ...], ...], gamma: float) -> np.ndarray:
-    """The weights w for which w·(a⁻¹ + z)⁻¹1 is nearest to γ/(1 + γz), in relative terms, at all z > 0."""
-    stiffnesses, inverse = np.logspace(-2, 4, 40), np.linalg.inv(a)
-    responses = [np.linalg.solve(inverse + z * np.eye(len(a)), np.ones(len(a))) for z in stiffnesses]
+def _filter_weights(entries: tuple[float, ...], gamma: float) -> np.ndarray:
+    """The w for which w·(a⁻¹ + z)⁻¹1 is nearest to γ/(1 + γz) at all z > 0, from the ``entries`` of a⁻¹."""
+    size = math.isqrt(len(entries))
+    stiffnesses, inverse = np.logspace(-2, 4, 40), np.reshape(entries, (size, size))
+    responses = [np.linalg.solve(inverse + z * np.eye(size), np.ones(size)) for z in stiffnesses]
     relative = np.array(responses) * (1 / gamma + stiffnesses)[:, None]
     return np.linalg.lstsq(relative, np.ones(len(stiffnesses)), rcond=1e-4)[0]
 
@@ -180,12 +183,21 @@ class LocalStages(Stages):
     def estimate_error(
         self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
     ) -> ErrorEstimate:
-        system, jacobian = self.system, self._jacobian
-        assert jacobian
-        arrays = self.flux.rates, problem.slopes.coefficients, rate, self._factors
-        _defects(*arrays, defect=defect, threads=system.threads)
+        slopes, threads = problem.slopes.coefficients, self.system.threads
+        _defects(self.flux.rates, slopes, rate, self._factors, defect=defect, threads=threads)
+        errors = np.sqrt(self._filtered_squares(defect))
+        # With the last slope in the place of the defect
+        motion = replace(defect, at_start=np.eye(len(self.a))[-1] / defect.gamma, rate_factor=0.0)
+        _defects(self.flux.rates, slopes, rate, self._factors, defect=motion, threads=threads)
+        damped = self._filtered_squares(defect).sum()
+        undamped = self.system.space.mean_products(slopes[-1], slopes[-1]).sum()
+        return ErrorEstimate(errors, math.sqrt(undamped / damped) if damped else None)
+
+    def _filtered_squares(self, defect: Defect) -> np.ndarray:
+        """The mean square of γ (I − γ Δt J)⁻¹ times what all stages have in the flux's rates."""
+        assert self._jacobian
         perform(self._to_cells)
-        jacobian.solve()
-        weights = _filter_weights(tuple(map(tuple, np.linalg.inv(self.inverse))), float(defect.gamma))
-        sums = _errors(jacobian.moves, weights=weights, threads=system.threads)
-        return ErrorEstimate(np.sqrt(sums["squares"] / system.space.cells), None)
+        self._jacobian.solve()
+        weights = _filter_weights(tuple(self.inverse.flat), float(defect.gamma))
+        sums = _errors(self._jacobian.moves, weights=weights, threads=self.system.threads)
+        return np.asarray(sums["squares"] / self.system.space.cells)

@@ -68,6 +68,13 @@ class Linearisation:
     """The entries of H. Those that vary come first."""
     terms: tuple[Term, ...]
     couples_fields: bool
+    factored: tuple[int, ...]
+    """The fields whose equation is taken as a product; see ``_factored``. Each adds a σ to the curvatures."""
+
+    @property
+    def masses(self) -> tuple[int, ...]:
+        """The unknown that each field's mass multiplies."""
+        return tuple(self.potentials[f] if f in self.factored else f for f in range(self.fields))
 
     @functools.cached_property
     def varying_curvatures(self) -> int:
@@ -148,11 +155,34 @@ def _complete_squares(entries: dict[tuple[Part, Part], sympy.Expr], tops: list[i
             entries[lower, lower] = entries.get((lower, lower), 0) - cross * entries[upper, lower]
 
 
-def linearise(system: System, stages: int, frozen: bool) -> Linearisation:
-    """With N ``frozen``, for a linear scheme."""
+def _drop_resonances(entries: dict[tuple[Part, Part], sympy.Expr]) -> None:
+    """Leave out the constant terms that make some wavelength soft, as in a crystal's (Δu + u)².
+
+    Sweeps diverge on the grid whose cells are about that long, as they do for Helmholtz's equation.
+    """
+    for (left, right), entry in list(entries.items()):
+        if entry.is_number and left.field == right.field and right.order and left.axis == right.axis:
+            if entry * (-1) ** (left.level + right.level) < 0:
+                del entries[left, right]
+
+
+def _factored(entries: dict[tuple[Part, Part], sympy.Expr], conserved: tuple[bool, ...]) -> tuple[int, ...]:
+    """The fields with an equation of sixth order or more, for which sweeps would diverge.
+
+    There, 1 + Δt G (H₀ + H₁) gives way to (1/(H₀ + σ) + Δt G)(H₀ + σ + H₁), where H₁ has the derivatives, and
+    σ is its value at the wavelength for which Δt G H₁ = 1. The two differ by a factor of 2 at most.
+    """
+    return tuple(sorted({p.field for pair in entries for p in pair if p.order > 1 and conserved[p.field]}))
+
+
+def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Linearisation:
+    """With N ``frozen``, for a linear scheme. One that is ``for_sweeps`` gives up more, to suit multigrid."""
     form, fields, conserved, ndim = system.form, system.fields, system.model.conserved, system.grid.ndim
     coupled = stages * fields <= MAX_COUPLED
     entries = _in_parts(_hessian(system.derivation.energy, frozen), ndim, coupled)
+    if for_sweeps:
+        _drop_resonances(entries)
+    factored = _factored(entries, conserved) if for_sweeps else ()
     tops = [
         max((p.level for pair in entries for p in pair if p.field == f), default=0) for f in range(fields)
     ]
@@ -181,6 +211,8 @@ def linearise(system: System, stages: int, frozen: bool) -> Linearisation:
             kind = [["cell", "gradient"], ["divergence", "diffusion"]][test.axis >= 0][trial.axis >= 0]
             row, column = p[test.field][test.level], u[trial.field][trial.level]
             terms.append(Term(kind, row, column, c, -1.0, max(test.axis, trial.axis)))
+    for index, field in enumerate(factored, sum(not entry.is_number for _, _, entry in curvatures)):
+        terms.append(Term("cell", p[field][0], field, index, -1.0))
 
     for kind, conserves in (("flux", True), ("rate", False)):
         for index, pair in enumerate(form.mobility_pairs(system.varying_fields(conserves))):
@@ -192,4 +224,4 @@ def linearise(system: System, stages: int, frozen: bool) -> Linearisation:
             terms.append(Term(kind, field, p[field][0], mobility, axis=axis, timed=True))
     couples = any(left.field != right.field for left, right, _ in curvatures) or bool(form.cross_mobilities)
     potentials = tuple(levels[0] for levels in p)
-    return Linearisation(fields, unknowns, potentials, conserved, tuple(curvatures), tuple(terms), couples)
+    return Linearisation(fields, unknowns, potentials, conserved, tuple(curvatures), tuple(terms), couples, factored)
