@@ -5,12 +5,14 @@ from typing import Annotated, Any
 import numpy as np
 
 from heqcore.discrete.arrays import PerField, PerStage
-from heqcore.kernels import Axes, Kernel, Number, finite_or, larger, smaller
+from heqcore.kernels import Axes, Kernel, Number, Operation, Row, finite_or, larger, smaller
 from heqcore.models.form import Form, Point
 from heqcore.solvers.local.terms import Linearisation, Part
 
 # What stands for the curvature at the very edge of a root's domain
 INFINITELY_STIFF = 1e280
+# The unit in the bulk, if that in an interface is about 1
+BULK_SHARE = 0.15
 
 FieldCells = Annotated[np.ndarray, Axes("field", "point")]
 
@@ -70,7 +72,11 @@ def evaluate_curvatures(
     out[: len(varying)] = [entries[pair] for pair in varying]
 
     for field, conserved in enumerate(linearisation.conserved):
-        own = [(left.order, abs(c)) for (left, right), c in entries.items() if left == right and left.field == field]
+        own = [
+            (left.order, abs(c))
+            for (left, right), c in entries.items()
+            if left == right and left.field == field
+        ]
         rate = rates[field]
         if field in form.varying:
             rate = rate * larger(0.0, blocks[0](form.mobility_entries[field, field]))
@@ -89,3 +95,22 @@ def evaluate_curvatures(
                 for square in (4 * spacing**-2, np.pi**2 * spacing**-2)
             )
             overshoots[field] = finite_or(1 - of_differences / exact, 0.0)
+
+
+@Kernel
+def _profile(units: Row, beta: Row, *, least: Number, scale: Number) -> None:
+    units[...] = BULK_SHARE + scale * (beta - least)
+
+
+def bind_profile(units: np.ndarray, beta: np.ndarray, threads: int) -> Operation:
+    """Make the ``units`` follow β, which peaks in an interface.
+
+    So do the softest modes of (Δ + β)², which move the interface. In these units a coarse grid holds them.
+    """
+
+    def follow() -> None:
+        least, largest = float(beta.min()), float(beta.max())
+        scale = 1 / ((largest - least + abs(least) / 2) or 1.0)
+        _profile(units, beta, least=least, scale=scale, threads=threads)
+
+    return follow

@@ -13,7 +13,7 @@ from heqcore.discrete.state import State
 from heqcore.discrete.system import System
 from heqcore.kernels import Axes, Evaluator, Gather, Kernel, Number, Operation, perform, rows
 from heqcore.solvers.local.banded import Banded
-from heqcore.solvers.local.curvatures import evaluate_curvatures
+from heqcore.solvers.local.curvatures import bind_profile, evaluate_curvatures
 from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown
 from heqcore.solvers.local.multigrid import Multigrid
 from heqcore.solvers.local.short_waves import ShortWaves
@@ -22,11 +22,22 @@ from heqcore.space.mesh import HIGH, LOW
 
 
 def _pattern(linearisation: Linearisation, stages: int, ndim: int) -> Pattern:
-    terms, fields = linearisation.terms, linearisation.fields
-    # The unit of u₀ varies, so a difference of it has an own entry too.
-    own = {t[1:3] for t in terms if t.kind not in ("diffusion", "gradient", "flux") or t.column < fields}
+    terms, units = linearisation.terms, linearisation.units
+    # A unit varies, so a difference of its unknown has an own entry too.
+    own = {
+        t[1:3]
+        for t in terms
+        if t.kind not in ("diffusion", "gradient", "flux") or units[t.column] is not None
+    }
     links = {t[1:3] for t in terms if t.kind not in ("cell", "rate")}
-    return Pattern(stages, linearisation.masses, linearisation.unknowns, 2 * ndim, tuple(sorted(own)), tuple(sorted(links)))
+    return Pattern(
+        stages,
+        linearisation.masses,
+        linearisation.unknowns,
+        2 * ndim,
+        tuple(sorted(own)),
+        tuple(sorted(links)),
+    )
 
 
 @Kernel
@@ -56,7 +67,11 @@ def _assemble(
     for field, stage in np.ndindex(fields, len(masses)):
         entries[field, pattern.masses[field], stage, None] = masses[stage] * mass_units[stage, field]
     for kind, row, column, c, sign_of_term, along, timed in linearisation.terms:
-        unit = units[:, column] if column < fields else np.ones(len(units))
+        unit = (
+            np.ones(len(units))
+            if linearisation.units[column] is None
+            else units[:, linearisation.units[column]]
+        )
         own, factor = (row, column, None, None), sign_of_term * (dt if timed else 1.0)
         if kind == "rate" and at_points is not None:
             values = [at_points[c].sum() / at_points.shape[1]]
@@ -82,11 +97,8 @@ def _assemble(
             entries[own] += size * (link * (unit[face] - unit[-1]) + rest * unit[-1])
     sizes = pattern.normalise(out, [entries[entry] for entry in pattern.entries])
     inverse_sizes[...] = 1 / sizes[:fields]
-    # Rows are added up as in Galerkin's method, each times the shape that its partner has on a coarse cell.
-    for field, potential in enumerate(linearisation.potentials):
-        for row in (potential,) if linearisation.conserved[field] else (potential, field):
-            sizes[row] = sizes[row] * units[-1, field] + 1e-300
-    weights[...] = sizes
+    for row, partner in enumerate(linearisation.weights):
+        weights[row] = sizes[row] if partner is None else sizes[row] * units[-1, partner] + 1e-300
 
 
 @Kernel
@@ -120,14 +132,24 @@ class Jacobian:
         self._short_waves = None if space.keeps_tails else ShortWaves(system, stages, linearisation.orders)
         self.residual_factors = self._short_waves.residual_factors if self._short_waves else None
 
-        self._curvatures = rows((stages, linearisation.varying_curvatures + len(linearisation.factored)), space.cells)
+        self._curvatures = rows(
+            (stages, linearisation.varying_curvatures + len(linearisation.factored)), space.cells
+        )
         self._units, self.moves = rows((2, stages, system.fields), space.cells)
-        self._mass_units = rows((stages, system.fields), space.cells) if linearisation.factored else self._units
+        self._mass_units = (
+            rows((stages, system.fields), space.cells) if linearisation.factored else self._units
+        )
         self._dt, self._rates = np.zeros(()), np.zeros(system.fields)
         self._unit_rates = np.where(np.isin(range(system.fields), system.varying), 1.0, system.mobilities)
         self._unit_rates /= np.abs(np.linalg.eigvals(inverse)).min()
         inverse_sizes = rows((stages, system.fields), len(level.cells))
-        self._assembly = [*self._bind_assembly(flux, inverse_sizes), self._solver.prepare]
+        self._assembly = [
+            bind_profile(array[stage, field], self._curvatures[stage, index], threads)
+            for field, index in linearisation.profiles
+            for stage in range(stages)
+            for array in (self._units, self._mass_units)[: 1 + (field not in linearisation.factored)]
+        ]
+        self._assembly += [*self._bind_assembly(flux, inverse_sizes), self._solver.prepare]
         x, right = level.x[:, : system.fields], level.right[:, : system.fields]
         self._solution = [
             _load.bind(right, Gather(residuals, level.cells, 2), inverse_sizes, threads=threads).run,

@@ -61,8 +61,12 @@ class Linearisation:
     fields: int
     unknowns: int
     """The first are the fields' u₀. The others can be eliminated in their order."""
-    potentials: tuple[int, ...]
-    """The unknown p₀ of each field."""
+    masses: tuple[int, ...]
+    """The unknown that each field's mass multiplies."""
+    units: tuple[int | None, ...]
+    """For each unknown, the field in whose unit it is counted, if any."""
+    weights: tuple[int | None, ...]
+    """Likewise for each row's weight in a sum. As in Galerkin's method, it is the unit of the row's partner."""
     conserved: tuple[bool, ...]
     curvatures: tuple[tuple[Part, Part, sympy.Expr], ...]
     """The entries of H. Those that vary come first."""
@@ -70,11 +74,8 @@ class Linearisation:
     couples_fields: bool
     factored: tuple[int, ...]
     """The fields whose equation is taken as a product; see ``_factored``. Each adds a σ to the curvatures."""
-
-    @property
-    def masses(self) -> tuple[int, ...]:
-        """The unknown that each field's mass multiplies."""
-        return tuple(self.potentials[f] if f in self.factored else f for f in range(self.fields))
+    profiles: tuple[tuple[int, int], ...]
+    """The fields whose β varies, as across an interface, each with the index of that curvature."""
 
     @functools.cached_property
     def varying_curvatures(self) -> int:
@@ -223,5 +224,24 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
             kind = "diffusion" if conserved[field] else "cell"
             terms.append(Term(kind, field, p[field][0], mobility, axis=axis, timed=True))
     couples = any(left.field != right.field for left, right, _ in curvatures) or bool(form.cross_mobilities)
-    potentials = tuple(levels[0] for levels in p)
-    return Linearisation(fields, unknowns, potentials, conserved, tuple(curvatures), tuple(terms), couples, factored)
+    profiles = tuple(
+        (a.field, i) for i, (a, b, entry) in enumerate(curvatures) if a > b and not entry.is_number
+    )
+    units = {field: field for field in range(fields)}
+    weights = {row: f for f in range(fields) for row in (p[f][0], f)[: 2 - conserved[f]]}
+    for field, _ in profiles:
+        inner = dict.fromkeys(u[field][1:] + p[field][1:], field)
+        units, weights = units | inner, weights | inner
+    return Linearisation(
+        fields=fields,
+        unknowns=unknowns,
+        masses=tuple(p[field][0] if field in factored else field for field in range(fields)),
+        units=tuple(map(units.get, range(unknowns))),
+        weights=tuple(map(weights.get, range(unknowns))),
+        conserved=conserved,
+        curvatures=tuple(curvatures),
+        terms=tuple(terms),
+        couples_fields=couples,
+        factored=factored,
+        profiles=profiles,
+    )
