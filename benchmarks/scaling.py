@@ -56,8 +56,8 @@ def tiled(tile: np.ndarray, side: int) -> np.ndarray:
     field, generator = np.tile(tile, [side // len(tile)] * tile.ndim), np.random.default_rng(0)
     for axis in range(field.ndim):
         shift = ndimage.gaussian_filter(generator.standard_normal(field.shape), len(tile) / 4, mode="wrap")
-        slope = (np.roll(field, -1, axis) - np.roll(field, 1, axis)) / 2
-        field = field + DISPLACEMENT * shift / np.abs(shift).max() * slope
+        toward = np.where(shift > 0, np.roll(field, -1, axis), np.roll(field, 1, axis))
+        field = field + DISPLACEMENT * np.abs(shift) / np.abs(shift).max() * (toward - field)
     return field
 
 

@@ -21,9 +21,9 @@ Unknowns = Annotated[np.ndarray, Axes("stage", "unknown", "point")]
 class Pattern:
     """The entries in one stage's rows at one cell, in the order in which they are stored.
 
-    Each field's row has a *mass* for one unknown at every stage. Within the stage, an ``own`` entry multiplies
-    an unknown of the cell, and a *link* the amount by which that unknown is larger beyond a face. So a row
-    that conserves does so exactly, however its entries are rounded.
+    Each field's row has a *mass* for one unknown at every stage. Within the stage, an ``own`` entry
+    multiplies an unknown of the cell, and a *link* the amount by which that unknown is larger beyond a face.
+    So a row that conserves does so exactly, however its entries are rounded.
     """
 
     stages: int

@@ -133,7 +133,7 @@ class LocalIteration(Iteration):
     def _begin(self, problem: Problem) -> None:
         stages = self.stages
         stages.load(problem.slopes)
-        # An interface at rest can slide at no cost, so nothing would take a drift from round-off out of a guess.
+        # An interface at rest can slide at no cost, so a drift from round-off would stay in every guess.
         if max(stages.cells.max(), -stages.cells.min()) < AT_REST * stages.scale(problem):
             stages.cells.fill(0)
         if stages.edges:

@@ -66,7 +66,7 @@ class Linearisation:
     units: tuple[int | None, ...]
     """For each unknown, the field in whose unit it is counted, if any."""
     weights: tuple[int | None, ...]
-    """Likewise for each row's weight in a sum. As in Galerkin's method, it is the unit of the row's partner."""
+    """Likewise for each row's weight in a sum, which as in Galerkin's method is its partner's unit."""
     conserved: tuple[bool, ...]
     curvatures: tuple[tuple[Part, Part, sympy.Expr], ...]
     """The entries of H. Those that vary come first."""
@@ -162,9 +162,9 @@ def _drop_resonances(entries: dict[tuple[Part, Part], sympy.Expr]) -> None:
     Sweeps diverge on the grid whose cells are about that long, as they do for Helmholtz's equation.
     """
     for (left, right), entry in list(entries.items()):
-        if entry.is_number and left.field == right.field and right.order and left.axis == right.axis:
-            if entry * (-1) ** (left.level + right.level) < 0:
-                del entries[left, right]
+        in_symbol = entry.is_number and left.field == right.field and right.order and left.axis == right.axis
+        if in_symbol and entry * (-1) ** (left.level + right.level) < 0:
+            del entries[left, right]
 
 
 def _factored(entries: dict[tuple[Part, Part], sympy.Expr], conserved: tuple[bool, ...]) -> tuple[int, ...]:
