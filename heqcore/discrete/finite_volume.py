@@ -8,7 +8,7 @@ import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, PerField, PerStage, Probes, StageModes, StageRow
 from heqcore.discrete.operators import Advance, Norms, Operators
-from heqcore.kernels import Axes, Call, Gather, Kernel, Operation, Sums, Total, perform, rows
+from heqcore.kernels import Axes, Call, Gather, Kernel, Number, Operation, Sums, Total, perform, rows
 from heqcore.models.linear import pair_of
 from heqcore.models.quadratize import Quadratized
 from heqcore.space import Derivative
@@ -57,7 +57,7 @@ def _rates(
     beyond: Annotated[np.ndarray, Axes("axis", "side", "stage", "point")] | None,
     *,
     weights: Annotated[np.ndarray, Axes("axis")],
-    share: float,
+    share: Number,
 ) -> Sums:
     if beyond is None:
         out[...] = weights[0] * potentials

@@ -26,6 +26,8 @@ from heqcore.space.spectral import Spectral
 # On finite volumes, a field may pass the zero of its mobility by its error, and no flux passes there. This is
 # how far below 0 the mobility may be before that is a fault, as a share of its largest value.
 MOBILITY_SLACK = 0.1
+# An initial field is on an edge of the energy's domain if its room is below this share of the room's terms.
+ON_EDGE = 1e-15
 
 
 class Violation(NamedTuple):
@@ -113,8 +115,10 @@ class System:
         """Fill ``state`` from the initial fields, and choose the constants that depend on them."""
         basis, form = self.derivation.basis, self.form
         fields = np.asarray(fields, dtype=float).reshape(self.fields, self.grid.size)
-        self.set_fields(fields if basis is None else np.linalg.solve(basis, fields), state)
-        if violation := self.find_violation(state.values, with_gradient=True):
+        fields = fields if basis is None else np.linalg.solve(basis, fields)
+        self.set_fields(fields, state)
+        violation = self.find_violation(state.values, with_gradient=True)
+        if violation and not self._start_inside(fields, state):
             raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
 
         reading = self.read(state)
@@ -130,10 +134,40 @@ class System:
             self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
 
+    def _start_inside(self, fields: np.ndarray, state: State) -> bool:
+        """Move conserved fields that lie on an edge off it by round-off, if the energy has a limit there.
+
+        So c log c takes a 0 in a picture, or in a tail that has underflowed. Returns whether all is well.
+        """
+        densities = []
+        for margin in (4 * ON_EDGE, 2 * ON_EDGE):
+            moved = fields.copy()
+            self.set_fields(moved, state)
+            for edge in (e for e in self.edges if all(self.model.conserved[field] for field in e.fields)):
+                own = list(edge.fields)
+                room, *normal = (
+                    self.evaluate(state.values, part)[: self.space.cells] for part in (edge.room, *edge.normal)
+                )
+                # A field that is near 0 itself is spared.
+                shape = normal * (np.abs(moved[own]) + 1e-30)
+                terms = np.abs(shape).sum(axis=0)
+                wanted = margin * terms - room
+                amounts = np.where(np.abs(room) <= ON_EDGE * terms, wanted / (shape * normal).sum(axis=0), 0)
+                moved[own] += amounts * shape
+                self.set_fields(moved, state)
+            densities.append(self.evaluate(state.values, self.form.remainder))
+        has_limit = np.abs(densities[0] - densities[1]).max() < 1e-6 * (1 + np.abs(densities[1]).max())
+        return bool(has_limit) and not self.find_violation(state.values, with_gradient=True)
+
     def bulk_curvature(self, state: State, reading: Reading) -> float:
         """The size of the energy's curvature, such that no tail near a logarithm's edge can raise it."""
-        secant = np.ptp(self.evaluate(state.values, self.form.remainder)) / (reading.size**2 or 1.0)
-        return float(max(np.abs(reading.curvatures[0]).max(), secant))
+        form, values, least = self.form, state.values, np.abs(reading.curvatures[0]).max()
+        densities = self.evaluate(values, form.remainder)
+        if self.edges:  # In a picture of pure phases, every point is in a tail. Their mixture is not.
+            mixed = (values + values.mean(axis=1, keepdims=True)) / 2
+            least = min(least, max(np.abs(self.evaluate(mixed, entry)).min() for entry in form.curvatures))
+            densities = np.append(densities, np.nan_to_num(self.evaluate(mixed, form.remainder)))
+        return float(max(least, np.ptp(densities) / (reading.size**2 or 1.0)))
 
     def define_auxiliaries(self, state: State) -> Reading:
         """Set the auxiliary variables to their definitions, and read the state."""

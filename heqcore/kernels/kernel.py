@@ -131,17 +131,17 @@ class Call:
     arrays: Sequence[Positional] = ()
     """Kept so that their memory stays."""
 
-    def __init__(self, loop: Callable[[int], Loop], arguments: Sequence[Any], threads: int) -> None:
-        arrays = [each.indices if isinstance(each, Gather) else each for each in arguments]
-        length = arrays[0].shape[-1]
-        for array in arrays:
+    def __init__(self, loop: Callable[[int], Loop], arrays: Sequence[Any], threads: int) -> None:
+        looped = [each.indices if isinstance(each, Gather) else each for each in arrays]
+        length = looped[0].shape[-1]
+        for array in looped:
             if array.shape[-1] != length or (
                 array.size and length > 1 and array.strides[-1] != array.itemsize
             ):
                 raise ValueError("the arrays of a kernel must share one contiguous last axis")
         words = [
             word
-            for each in arguments
+            for each in arrays
             for array in ((each.indices, each.source) if isinstance(each, Gather) else (each,))
             for word in (array.ctypes.data, *array.strides[:-1])
         ]

@@ -33,7 +33,7 @@ class StepSizeController:
     def reject(self, dt: float, error: float | None) -> None:
         """After a step that was too inaccurate, or with no ``error``, one that failed."""
         factor = 0.4 if error is None else SAFETY * error ** (-1 / self._power)
-        if error is None:
+        if error is None and self.last_dt:  # What the start asks for says nothing of later steps.
             self.ceiling = 0.5 * dt
         if self._rejections or not self.last_dt:
             factor = min(factor, 0.3)  # In an unresolved transient the error falls far slower than its order.

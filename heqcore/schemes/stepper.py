@@ -8,7 +8,7 @@ import numpy as np
 from heqcore.diagnostics.causes import known_cause, unknown_cause
 from heqcore.diagnostics.posedness import Cause, ill_posed, immobile_jump
 from heqcore.diagnostics.stall import StallWatch
-from heqcore.diagnostics.tails import LOST_IN_ROUND_OFF, THIN, thin_tail
+from heqcore.diagnostics.tails import LOST_IN_ROUND_OFF, THIN, has_tail, stranded_tail
 from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System, Violation
 from heqcore.errors import DivergedError
@@ -64,7 +64,7 @@ class Stepper:
 
     def obstacle(self) -> Cause | None:
         """Why a spectral grid cannot hold even the present fields."""
-        return self._immobile_jump or thin_tail(self.system, self.history.state().values, LOST_IN_ROUND_OFF)
+        return self._immobile_jump or stranded_tail(self.system, self.history.state().values)
 
     def take_over(self, other: "Stepper") -> None:
         """Go on from where ``other`` stands on another space, with the auxiliary variables as defined."""
@@ -95,7 +95,7 @@ class Stepper:
         return bool(self.ill_posed_start or ill_posed(self.system, values, reading, any_direction=True))
 
     def _has_thin_tail(self) -> bool:
-        return bool(thin_tail(self.system, self.history.state().values, THIN))
+        return has_tail(self.system, self.history.state().values, THIN)
 
     def _is_hard(self) -> bool:
         return bool(known_cause(self.system, self.history.state(), self.history.reading, self.initial))
@@ -130,7 +130,8 @@ class Stepper:
         """Make the state in the ring's next place the present one."""
         history = self.history
         history.push(reading)
-        if history.count % MATCH_EVERY == 0 and not self.obstacle():
+        values = history.state().values
+        if history.count % MATCH_EVERY == 0 and not has_tail(self.system, values, LOST_IN_ROUND_OFF):
             # All that a formula reads: to match only the newest feeds a mode that grows under BDF4 to 6.
             for state in map(history.state, range(min(history.depth - 1, history.count))):
                 self.system.to_values(state.coefficients, state.values)

@@ -6,6 +6,7 @@ import numpy as np
 
 from heqcore.diagnostics.posedness import ill_posed
 from heqcore.diagnostics.resolution import coarse_grid_signs
+from heqcore.models.channels import Channel
 from heqcore.schemes.method import Method
 from heqcore.schemes.stepper import Stepper
 
@@ -71,6 +72,11 @@ def _about_fixed_steps(stepper: Stepper, method: Method) -> Iterator[str]:
             f"{tally.total_gap / _energy_change(stepper):.0%} of its change, so the run may be stable and "
             "still wrong; use a smaller dt, or adaptive steps"
         )
+    for field in _held_back(stepper, method.dt) if method.formula else ():
+        yield (
+            f"this linear scheme's stabiliser suits the start of {system.field_name(field)}, and is now far "
+            "too strong and holds it back; use a gauss or radau scheme"
+        )
     disturbed = stepper.initial.fluctuations > 1e-14 * stepper.initial.size
     # A mode that grows even at the stiffest point, with the least mobility
     reading = stepper.history.reading
@@ -81,6 +87,17 @@ def _about_fixed_steps(stepper: Stepper, method: Method) -> Iterator[str]:
             f"the last state is unstable, with a growth time of {1 / rate:.3g}, and steps so much longer "
             "cannot follow that growth; use a smaller dt, or adaptive steps"
         )
+
+
+def _held_back(stepper: Stepper, dt: float) -> Iterator[int]:
+    """The fields that are still climbing out of a logarithm's tail, whose curvature was lent to L."""
+    system, now, before = stepper.system, stepper.history.reading, stepper.history.previous_reading
+    for field in {field for edge in system.edges for field in edge.fields}:
+        lent, mobility = system.operators.own[field], system.mobilities_of(now)[1, field]
+        curvature = lent + now.curvatures[2, system.form.channels.index(Channel(field))]
+        moving = stepper.tally.steps * abs(now.means[field] - before.means[field]) > 0.01 * abs(now.means[field])
+        if moving and not system.model.conserved[field] and lent > max(10 * curvature, 1 / (dt * mobility)):
+            yield field
 
 
 def _about_the_grid(stepper: Stepper) -> Iterator[str]:

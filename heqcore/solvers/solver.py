@@ -161,7 +161,9 @@ class Solver:
 
     def _solve_by_newton(self, problem: Problem, error: float) -> None:
         outside = self.stages.find_violation(problem)
-        self.choice = FOURIER if self.fourier else LOCAL
+        if not self.fourier:  # The local iteration is Newton's method already.
+            raise StepFailure(UNSOLVED, outside)
+        self.choice = FOURIER
         proven = functools.partial(self._test.passes, problem)
         converged, evaluations = solve_by_newton(
             self.stages, problem, error, self.stages.scale(problem), proven

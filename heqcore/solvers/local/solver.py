@@ -1,13 +1,13 @@
 """Newton's method on the cells, with Anderson mixing in the place of an inner Krylov iteration."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import Positions, StageCells, StageMatrix, Values
 from heqcore.discrete.state import State
-from heqcore.kernels import Call, Kernel, Max, Sums, larger, padded, smaller, where_less
+from heqcore.kernels import Axes, Call, Kernel, Max, Sums, larger, padded, smaller, where_less
 from heqcore.models.domain import Edge
 from heqcore.models.form import Form
 from heqcore.solvers.anderson import Anderson
@@ -22,6 +22,8 @@ ROOM_CHANGE, FIELD_CHANGE = 0.3, 0.1
 MAX_CONTINUATION_STEPS = 60
 # A guess below this share of the state is taken as 0.
 AT_REST = 1e-8
+# With no guess, conserved fields are first moved this share of the way to their means.
+LIFT = 1e-4
 
 
 @Kernel
@@ -107,7 +109,7 @@ def _masses(
 
 
 @Kernel
-def _shift(slopes: StageCells, shapes: StageCells, *, amounts: np.ndarray) -> None:
+def _shift(slopes: StageCells, shapes: StageCells, *, amounts: Annotated[np.ndarray, Axes("stage", "field")]) -> None:
     slopes[...] = slopes - amounts * shapes[0]
 
 
@@ -133,8 +135,14 @@ class LocalIteration(Iteration):
     def _begin(self, problem: Problem) -> None:
         stages = self.stages
         stages.load(problem.slopes)
-        # An interface at rest can slide at no cost, so a drift from round-off would stay in every guess.
-        if max(stages.cells.max(), -stages.cells.min()) < AT_REST * stages.scale(problem):
+        size = max(stages.cells.max(), -stages.cells.min())
+        if not size and stages.edges and not stages.system.space.keeps_tails:
+            # Newton's method finds a tail from above, but from below a spectral grid's ripples throw it off.
+            fields = stages.system.on_cells(problem.base)
+            blend = LIFT * self._conserved[:, None] * (fields.mean(axis=1, keepdims=True) - fields)
+            stages.cells[...] = stages.inverse.sum(axis=1)[:, None, None] * blend
+        elif size < AT_REST * stages.scale(problem):
+            # An interface at rest can slide at no cost, so a drift from round-off would stay in every guess.
             stages.cells.fill(0)
         if stages.edges:
             stages.once(self._bind_move, problem.base, stages.cells, None).run()
