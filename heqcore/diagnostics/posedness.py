@@ -13,6 +13,8 @@ from heqcore.models.polynomials import total
 
 # A mobility has vanished where it is below this share of another.
 VANISHED = 1e-6
+# It has a jump where it is below this share of its neighbour's.
+JUMP = 1e-3
 FINITE_VOLUMES = "Leave out grid.method, so that the run can use finite volumes, or set it to finite_volume."
 
 
@@ -117,4 +119,17 @@ def immobile_jump(system: System, values: np.ndarray) -> Cause | None:
                     FINITE_VOLUMES,
                     spatial=True,
                 )
+    return None
+
+
+def mobility_jump(system: System, values: np.ndarray) -> Cause | None:
+    """A conserved field's mobility that falls to almost nothing from one point to the next, as at a wall."""
+    for field in system.varying_fields(conserved=True):
+        mobility = system.evaluate(values, system.form.mobility_entries[field, field])
+        if mobility.min() < JUMP * mobility.max():
+            beside = mobility[system.space.mesh.neighbours].max(axis=(0, 1))
+            if (jumps := (beside > mobility.max() / 4) & (mobility < JUMP * beside)).any():
+                text, place = system.model.mobility_text(field), system.place(int(jumps.argmax()), values)
+                what = f"The mobility {text} has a jump {place}, through which ripples would leak."
+                return Cause(what, FINITE_VOLUMES, spatial=True)
     return None

@@ -8,10 +8,6 @@ from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import perform, rows
 
-# Taking the mobility between points as the harmonic mean, not the arithmetic, may remove this share of the
-# dissipation. Beyond it, errors of a percent or more were seen in fields that looked smooth.
-STEEP_MOBILITY = 1 / 3
-
 
 def coarse_grid_signs(
     system: System, state: State, reading: Reading, t: float, energy_change: float
@@ -26,7 +22,7 @@ def coarse_grid_signs(
         elif field in system.varying and system.model.conserved[field]:
             arithmetic, harmonic = _dissipations(system, state, field)
             matters = arithmetic * t > 1e-3 * energy_change > 1e-9 * abs(reading.energy)
-            if matters and harmonic < (1 - STEEP_MOBILITY) * arithmetic:
+            if matters and harmonic < (1 - system.operators.steep) * arithmetic:
                 yield (
                     f"the grid may be too coarse for the mobility of {system.field_name(field)}, which "
                     "changes severalfold from point to point where the flux passes; use more points"

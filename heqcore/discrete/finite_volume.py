@@ -76,6 +76,7 @@ class FiniteVolumeOperators(Operators):
     # That of a tanh interface with about 0.75 h for its ε
     rough = 0.15
     rough_text = "the squared gradient of {name} changes by {share:.0%} from cell to cell"
+    steep = 1 / 3
 
     def __init__(self, space: FiniteVolume, energy: Quadratized, conserved: tuple[bool, ...]) -> None:
         self.space, self._channels, self._conserved = space, energy.form.channels, conserved

@@ -44,6 +44,11 @@ class Operators(ABC):
     """The ``roughness`` from which the grid is too coarse."""
     rough_text: str
     """What that ``share`` of the field of this ``name`` means."""
+    steep: float
+    """The grid is too coarse if a harmonic mean of neighbours' mobilities loses this share of the flux."""
+
+    def hold_shortest_waves(self, curvatures: np.ndarray) -> None:  # noqa: B027
+        """Where the channels' derivatives miss a wave, make L as stiff for it as these curvatures would."""
 
     @abstractmethod
     def measure(self, coefficients: np.ndarray) -> Norms:

@@ -77,16 +77,13 @@ class SpectralOperators(Operators):
     # That of a tanh interface with about 0.75 h for its ε
     rough = 5e-3
     rough_text = "{share:.1%} of the squared gradient of {name} lies in the top fifth of its wavenumbers"
+    steep = 0.6
 
     def __init__(self, space: Spectral, energy: Quadratized, conserved: tuple[bool, ...]) -> None:
-        self.space, self._channels = space, energy.form.channels
+        self.space, self._energy, self._channels = space, energy, energy.form.channels
         linear = rows((len(conserved),), space.size)
-        for terms, by_parts in ((energy.spectral, True), (energy.stabiliser, False)):
-            for monomial, value in terms.items():
-                left, right = pair_of(monomial)
-                linear[left.field] += (
-                    2 * value * space.product_symbol(left.derivative, right.derivative, by_parts)
-                )
+        self._fill_linear(linear)
+        self._holds = False
 
         conductance, self._resistance = rows((2, len(conserved)), space.size)
         squares = self._squared_wavenumbers()
@@ -104,6 +101,27 @@ class SpectralOperators(Operators):
         # The kernels leave out the mean, which would drown a small fluctuation in round-off.
         self._weights = rows((), space.size)
         self._weights[1:] = space.weights[1:]
+
+    def _fill_linear(self, linear: np.ndarray) -> None:
+        linear[...] = 0
+        for terms, by_parts in ((self._energy.spectral, True), (self._energy.stabiliser, False)):
+            for monomial, value in terms.items():
+                (field, left), (_, right) = pair_of(monomial)
+                linear[field] += 2 * value * self.space.product_symbol(left, right, by_parts)
+
+    def hold_shortest_waves(self, curvatures: np.ndarray) -> None:
+        """A first derivative drops the Nyquist mode, so a chequerboard would cost no gradient energy."""
+        linear, symbol = self.symbols.linear, self.space.product_symbol
+        if self._holds:
+            self._fill_linear(linear)
+        self._holds = bool(curvatures.any())
+        for field in range(len(linear)) if self._holds else ():
+            dropped = sum(
+                curvature * (symbol(derivative, derivative, True) - symbol(derivative, derivative))
+                for (own, derivative), curvature in zip(self._channels, curvatures, strict=True)
+                if own == field
+            )
+            np.maximum(linear[field], self.own[field] + dropped, out=linear[field], where=dropped > 0)
 
     def _squared_wavenumbers(self) -> np.ndarray:
         gradient = map(IDENTITY.along, range(self.space.grid.ndim))

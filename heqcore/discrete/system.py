@@ -26,8 +26,8 @@ from heqcore.space.spectral import Spectral
 # On finite volumes, a field may pass the zero of its mobility by its error, and no flux passes there. This is
 # how far below 0 the mobility may be before that is a fault, as a share of its largest value.
 MOBILITY_SLACK = 0.1
-# An initial field is on an edge of the energy's domain if its room is below this share of the room's terms.
-ON_EDGE = 1e-15
+# An initial field on an edge of the energy's domain is moved this share of the way to its mean.
+INWARD = 1e-12
 
 
 class Violation(NamedTuple):
@@ -69,6 +69,8 @@ class System:
         self.mobilities = np.array([float(m) if m.is_number else 0.0 for m in derivation.mobilities])
         self.offset = np.zeros(())  # An array, so that bound kernels follow it.
         self.margin = self.initial_size = self.initial_curvature = 0.0
+        self.gradient_curvatures = np.zeros(len(self.form.channels))
+        """With which the operators hold the shortest waves."""
 
     def share_constants(self, other: "System") -> None:
         """Use what ``start`` chose for the same model on another grid."""
@@ -121,6 +123,8 @@ class System:
         if violation and not self._start_inside(fields, state):
             raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
 
+        self.gradient_curvatures[:] = [self._low_curvature(state, c) for c in form.channels]
+        self.operators.hold_shortest_waves(self.gradient_curvatures)
         reading = self.read(state)
         self.initial_size, self.initial_curvature = reading.size, self.bulk_curvature(state, reading)
         self.mobilities[self.varying] = reading.mobilities[1]
@@ -134,28 +138,30 @@ class System:
             self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
 
+    def _low_curvature(self, state: State, channel: Channel) -> float:
+        """Nearly the density's least one in an odd derivative, unless the model is of the paper's kind."""
+        energy = self.derivation.energy
+        if energy.wells or not channel.derivative.odd_axes:
+            return 0.0
+        curvatures = self.evaluate(state.values, self.form.curvatures[self.form.channels.index(channel)])
+        lent = 2 * energy.stabiliser.get(channel.symbol**2, 0.0)
+        return max(0.0, float(np.quantile(np.nan_to_num(curvatures), 0.02)) + lent)
+
     def _start_inside(self, fields: np.ndarray, state: State) -> bool:
-        """Move conserved fields that lie on an edge off it by round-off, if the energy has a limit there.
+        """Move conserved fields that lie on an edge just off it, if the energy has a limit there.
 
         So c log c takes a 0 in a picture, or in a tail that has underflowed. Returns whether all is well.
         """
-        densities = []
-        for margin in (4 * ON_EDGE, 2 * ON_EDGE):
-            moved = fields.copy()
-            self.set_fields(moved, state)
-            for edge in (e for e in self.edges if all(self.model.conserved[field] for field in e.fields)):
-                own = list(edge.fields)
-                room, *normal = (
-                    self.evaluate(state.values, part)[: self.space.cells] for part in (edge.room, *edge.normal)
-                )
-                # A field that is near 0 itself is spared.
-                shape = normal * (np.abs(moved[own]) + 1e-30)
-                terms = np.abs(shape).sum(axis=0)
-                wanted = margin * terms - room
-                amounts = np.where(np.abs(room) <= ON_EDGE * terms, wanted / (shape * normal).sum(axis=0), 0)
-                moved[own] += amounts * shape
-                self.set_fields(moved, state)
-            densities.append(self.evaluate(state.values, self.form.remainder))
+        form, densities = self.form, []
+        # Round-off may have put a point just inside, where the next sum would take it out again.
+        near = np.zeros(self.space.cells, bool)
+        for edge in self.edges:
+            rooms = self.evaluate(state.values, edge.room)[: self.space.cells]
+            near |= rooms <= (len(edge.fields) > 1) * 1e-15
+        inward = np.outer(self.model.conserved, near) * (fields.mean(axis=1, keepdims=True) - fields)
+        for share in (2 * INWARD, INWARD):
+            self.set_fields(fields + share * inward, state)
+            densities.append(self.evaluate(state.values, form.remainder))
         has_limit = np.abs(densities[0] - densities[1]).max() < 1e-6 * (1 + np.abs(densities[1]).max())
         return bool(has_limit) and not self.find_violation(state.values, with_gradient=True)
 
@@ -276,7 +282,7 @@ class System:
         form, matrix = self.form, {}
         for field, mobility in zip(self.varying, form.mobilities, strict=True):
             result = self.evaluate(values, mobility)
-            slack = share * result.max() if self.space.keeps_tails else 0.0
+            slack = (share if self.space.keeps_tails else 1e-12) * result.max()
             matrix[field, field] = result + max(1e-12 * self.mobilities[field], slack)
             if (wrong := np.flatnonzero(~(np.isfinite(result) & (matrix[field, field] >= 0)))).size:
                 text, place = self.model.mobility_text(field), self.place(int(wrong[0]), values)

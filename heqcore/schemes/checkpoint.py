@@ -37,7 +37,7 @@ _EVERY_RUN = {
     **_group("tally", "tally", "steps iterations rejections transforms step_size max_energy_rise"),
     **_group("tally", "tally", "max_modified_energy_rise energy_law_residual max_drift max_relative_drift"),
     **_group("tally", "tally", "total_defect total_gap total_change"),
-    **_group("system", "system", "offset margin mobilities initial_size"),
+    **_group("system", "system", "offset margin mobilities initial_size gradient_curvatures"),
     "history.count": "history.count",
     **_group("history.stack", "history.stack", _STATE),
     **_group("history.reading", "history.reading", _READING),
@@ -90,6 +90,7 @@ def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.nda
         else:
             owner, _, attribute = path.rpartition(".")
             setattr(attrgetter(owner)(stepper) if owner else stepper, attribute, arrays[name].item())
+    stepper.system.operators.hold_shortest_waves(stepper.system.gradient_curvatures)
 
 
 # ---- The file: the run's own arrays, and the solver's under this prefix. ----
@@ -158,4 +159,5 @@ _MAY_START_AFRESH = ("tally.total_", "history.previous_reading.", "watch.", "eng
 def _migrate(arrays: Arrays) -> Arrays:
     """The arrays of any earlier release, as this one would have written them."""
     absent_in_0_1 = {"pending": math.inf, **FIRST_RELEASE._asdict()}
-    return {name: np.array(value) for name, value in absent_in_0_1.items()} | arrays
+    absent = absent_in_0_1 | {f"{_SOLVER}system.gradient_curvatures": 0.0}
+    return {name: np.array(value) for name, value in absent.items()} | arrays

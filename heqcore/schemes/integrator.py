@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heqcore import kernels
-from heqcore.diagnostics.posedness import Cause, immobile_jump
+from heqcore.diagnostics.posedness import Cause, immobile_jump, mobility_jump
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError, InputError
 from heqcore.models import GradientFlow
@@ -47,7 +47,7 @@ class Integrator:
             self._stepper = self._make_stepper(fallen_back=False)
             if not self._stepper.may_give_way:
                 self._initial = None
-            elif cause := self._stepper.obstacle():
+            elif cause := self._stepper.obstacle() or mobility_jump(self._system, self._values):
                 self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(0.0, cause)
         self._fields = np.empty((len(model.field_names), grid.size))
         self._compiled_before = kernels.compile_seconds()
@@ -68,6 +68,10 @@ class Integrator:
     @property
     def _system(self) -> System:
         return self._stepper.system
+
+    @property
+    def _values(self) -> np.ndarray:
+        return self._stepper.history.state().values
 
     @property
     def space(self) -> str:

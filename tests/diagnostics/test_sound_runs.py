@@ -106,7 +106,7 @@ def test_an_ill_posed_flow_that_ends_earns_a_warning():
 
 
 def test_a_mobility_that_the_grid_does_not_resolve_earns_a_warning():
-    flow = draw(272)
+    flow = draw(667)
     with pytest.warns(heq.HeqWarning, match="too coarse for the mobility"):
         result = flow.run()
     assert flow.error(result) > 1e-2
