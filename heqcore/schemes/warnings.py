@@ -95,7 +95,9 @@ def _held_back(stepper: Stepper, dt: float) -> Iterator[int]:
     for field in {field for edge in system.edges for field in edge.fields}:
         lent, mobility = system.operators.own[field], system.mobilities_of(now)[1, field]
         curvature = lent + now.curvatures[2, system.form.channels.index(Channel(field))]
-        moving = stepper.tally.steps * abs(now.means[field] - before.means[field]) > 0.01 * abs(now.means[field])
+        moving = stepper.tally.steps * abs(now.means[field] - before.means[field]) > 0.01 * abs(
+            now.means[field]
+        )
         if moving and not system.model.conserved[field] and lent > max(10 * curvature, 1 / (dt * mobility)):
             yield field
 

@@ -165,7 +165,9 @@ def assert_laws(result, model, grid, density):
         result.energy[[0, -1]], [box_of(grid).energy(density, f) for f in fields], atol=1e-12 * scale
     )
     means = fields.reshape(*fields.shape[:2], -1).mean(axis=-1)
-    assert np.abs(means[-1] - means[0])[list(model.conserved)].max(initial=0) < 2e-15
+    # A spectral mean is one number that no step touches. That of the cells gathers each step's round-off.
+    round_off = 2e-15 + (grid.method == "finite_volume") * 2e-16 * np.sqrt(result.steps)
+    assert np.abs(means[-1] - means[0])[list(model.conserved)].max(initial=0) < round_off
 
 
 @pytest.mark.parametrize(
@@ -220,6 +222,27 @@ def test_adaptive_steps_meet_the_tolerance(name):
     )
     assert np.sqrt(np.mean((fields_of(result, case.model)[-1] - exact(name)) ** 2)) < 1e-7
     assert result.max_energy_rise == 0
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["flory_huggins", "coupled", "swift_hohenberg", "no_slope_selection", "ternary_blend", "thin_film_3d"],
+)
+def test_finite_volumes_are_of_second_order_in_space(name):
+    case = CASES[name]
+
+    def final(points, method):
+        grid = dataclasses.replace(case.grid, shape=[points] * case.grid.ndim, method=method)
+        start = {
+            field: case.centre + smooth_field(grid, seed, None) * case.amplitude / 3
+            for seed, field in enumerate(case.model.field_names)
+        }
+        result = simulate(case.model, grid, start, t_end=0.5, times=[], tolerance=1e-7)
+        return fields_of(result, case.model)[-1]
+
+    sizes = (32, 64) if case.grid.ndim < 3 else (12, 24)
+    coarse, fine = (np.std(final(n, "finite_volume") - final(n, "spectral")) for n in sizes)
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.15)
 
 
 def test_relaxation_keeps_the_two_energies_close():

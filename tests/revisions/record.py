@@ -32,6 +32,8 @@ PROBLEMS = {
     "crystal": ({"name": "phase_field_crystal", "a": 0.3}, {"shape": [7, 6, 8], "length": 7}, NOISE),
     "blend": (BLEND, WALLED, f"0.5 + {WAVE}"),
     "pair": (PAIR, BOX, {"u": WAVE, "v": NOISE}),
+    "volumes": (BLEND, {**WALLED, "method": "finite_volume"}, f"0.5 + {WAVE}"),
+    "tail": (BLEND, BOX, "0.9*exp(-(x - 4)^2 - 2*(y - 3)^2)"),
     # Large and smooth enough for the coarse first guess.
     "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [128, 128], "length": [8, 6]}, WAVE),
 }

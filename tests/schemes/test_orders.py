@@ -1,10 +1,11 @@
 """Each scheme's order on a mild problem, against SciPy's integration of the original equation."""
 
+import dataclasses
 import functools
 
 import numpy as np
 import pytest
-from independent import Box, simulate, smooth_field
+from independent import box_of, simulate, smooth_field
 
 import heqcore as heq
 
@@ -15,17 +16,18 @@ HEUN = {"a": [[0, 0], [1, 0]], "b": [0.5, 0.5]}
 
 
 @functools.cache
-def exact(t_end):
+def exact(t_end, grid):
     def density(box, u):
         return box.grad2(u) / 8 + (u**2 - 1) ** 2 / 4
 
-    return Box(GRID).flow(density, lambda box, u, mu: -mu, [INITIAL], t_end)[0]
+    return box_of(grid).flow(density, lambda box, u, mu: -mu, [INITIAL], t_end)[0]
 
 
-def error(steps, t=T_END, **settings):
+def error(steps, t=T_END, method=None, **settings):
+    grid = dataclasses.replace(GRID, method=method)
     result = simulate(
         heq.AllenCahn(0.5),
-        GRID,
+        grid,
         INITIAL,
         t_end=T_END,
         dt=T_END / steps,
@@ -34,10 +36,12 @@ def error(steps, t=T_END, **settings):
         solver_tolerance=1e-15,
         **settings,
     )
-    return np.abs(result.phi.sel(snapshot=t).values - exact(t)).max()
+    return np.abs(result.phi.sel(snapshot=t).values - exact(t, grid)).max()
 
 
-@pytest.mark.parametrize("auxiliary", ["field", "sav"])
+@pytest.mark.parametrize(
+    ("auxiliary", "method"), [("field", None), ("sav", None), ("field", "finite_volume")]
+)
 @pytest.mark.parametrize(
     ("scheme", "order", "steps"),
     [
@@ -57,8 +61,10 @@ def error(steps, t=T_END, **settings):
     ],
     ids=str,
 )
-def test_design_order(scheme, order, steps, auxiliary):
-    coarse, fine = (error(count, scheme=scheme, auxiliary=auxiliary) for count in (steps, 2 * steps))
+def test_design_order(scheme, order, steps, auxiliary, method):
+    coarse, fine = (
+        error(count, method=method, scheme=scheme, auxiliary=auxiliary) for count in (steps, 2 * steps)
+    )
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.3)
 
 

@@ -50,3 +50,14 @@ def test_threads_give_the_same_answer():
     one, two = (heq.simulate(*problem, t_end=0.02, dt=0.01, scheme="gauss4", threads=n) for n in (1, 2))
     np.testing.assert_allclose(one.phi, two.phi, atol=1e-12)
     np.testing.assert_allclose(one.energy, two.energy, rtol=1e-13)
+
+
+def test_threads_give_the_same_answer_on_finite_volumes():
+    grid = heq.Grid((451, 450), 200, boundary=("periodic", "no_flux"), method="finite_volume")
+    start = "0.5 + 0.45*sin(pi*x/10)*cos(pi*y/10)"
+    one, two = (
+        heq.simulate(FLORY_HUGGINS, grid, start, t_end=0.1, dt=0.1, scheme="radau1", threads=n)
+        for n in (1, 2)
+    )
+    assert abs(one.c[-1] - one.c[0]).max() > 1e-3
+    np.testing.assert_allclose(one.c, two.c, atol=1e-11)

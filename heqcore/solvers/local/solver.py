@@ -109,7 +109,9 @@ def _masses(
 
 
 @Kernel
-def _shift(slopes: StageCells, shapes: StageCells, *, amounts: Annotated[np.ndarray, Axes("stage", "field")]) -> None:
+def _shift(
+    slopes: StageCells, shapes: StageCells, *, amounts: Annotated[np.ndarray, Axes("stage", "field")]
+) -> None:
     slopes[...] = slopes - amounts * shapes[0]
 
 
