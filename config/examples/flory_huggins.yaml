@@ -9,7 +9,7 @@ model:
     c: {conserved: true, mobility: c*(1 - c)}
 grid: {shape: [96, 96], length: [64, 64]}
 initial:
-  c: 0.4 + 0.02*(2*rand() - 1)    # must lie strictly between 0 and 1
+  c: 0.4 + 0.02*(2*rand() - 1)    # must lie between 0 and 1
 seed: 0
 time: {t_end: 600}
 output:

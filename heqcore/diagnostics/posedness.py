@@ -15,7 +15,7 @@ from heqcore.models.polynomials import total
 VANISHED = 1e-6
 # It has a jump where it is below this share of its neighbour's.
 JUMP = 1e-3
-FINITE_VOLUMES = "Leave out grid.method, so that the run can use finite volumes, or set it to finite_volume."
+FINITE_VOLUMES = "Set grid.method to finite_volume."
 
 
 class Cause(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heqcore import kernels
+from heqcore import kernels, machine
 from heqcore.diagnostics.posedness import Cause, immobile_jump, mobility_jump
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError, InputError
@@ -14,6 +14,7 @@ from heqcore.models import GradientFlow
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
 from heqcore.schemes.checkpoint import FALLBACK
+from heqcore.schemes.costs import memory_bytes
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.method import Method
 from heqcore.schemes.stepper import Stepper, Tally
@@ -55,14 +56,17 @@ class Integrator:
     def _make_stepper(self, fallen_back: bool) -> Stepper:
         fields, method = self._initial, self._method
         assert fields is not None
-        grid = replace(self._grid, method="finite_volume", dealias=False) if fallen_back else self._grid
+        volumes = replace(self._grid, method="finite_volume", dealias=False)
+        grid = volumes if fallen_back else self._grid
         system, overdamping = _discretise(self._model, grid, method, fields, self._threads)
         stepper = (
             AdaptiveSteps(system, fields, method)
             if method.adaptive
             else FixedSteps(system, fields, method, overdamping)
         )
-        stepper.may_give_way = grid.method is None and bool(system.edges or system.varying)
+        if grid.method is None and (system.edges or system.varying):
+            both = sum(memory_bytes(self._model, each, method) for each in (grid, volumes))
+            stepper.may_give_way = both < machine.memory_limit()
         return stepper
 
     @property

@@ -10,7 +10,7 @@ from independent import simulate
 import heqcore as heq
 
 EDGE = r"edge of the (energy's domain|domain of a logarithm, log\((1 - )?c\),) at x = "
-VOLUMES = ".*Leave out grid.method"
+VOLUMES = ".*Set grid.method to finite_volume"
 
 
 @pytest.mark.parametrize(

@@ -227,3 +227,18 @@ def test_every_array_of_a_released_checkpoint_is_still_written():
         with np.load(file) as old, np.load(f"{key}/restart/checkpoint.npz") as new:
             solver = [name for name in old if name.startswith("integrator.")]
             assert {name: new[name].shape for name in solver} == {name: old[name].shape for name in solver}
+
+
+def test_a_hard_flow_that_an_earlier_revision_gave_up_on_is_tried_again(monkeypatch):
+    def status():
+        with pytest.warns(heqcore.HeqWarning):
+            return heqcore.run("frozen.yaml", "stopped.zarr", overrides={"sweep": None}).status
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr(versions, "NUMERICS_REVISION", 2)
+        earlier.setattr(
+            "heqcore.schemes.integrator.memory_bytes", lambda *_: np.inf
+        )  # So it cannot fall back
+        assert status() == "diverged"
+    assert inspect_store("stopped.zarr").state == "wrong"
+    assert status() == "completed"

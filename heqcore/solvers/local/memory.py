@@ -18,7 +18,8 @@ def local_bytes(model: GradientFlow, grid: Grid, stages: int) -> int:
     matrix = (stages + 2 + 4 * grid.ndim) * partners**2 / 2
     levels = (matrix + 8) / (1 - 2.0 ** -max(grid.ndim, 2))
     factors = 72 * stages * fields if grid.size == max(grid.shape) else 0
-    per_stage = fields * (levels + factors + 2 * MIXING_DEPTH + 11 + grid.ndim)
+    transfers = 0 if grid.method == "finite_volume" else 7
+    per_stage = fields * (levels + factors + transfers + 2 * MIXING_DEPTH + 20 + grid.ndim)
     return math.ceil(8 * grid.size * (stages * per_stage + 6 * grid.ndim))
 
 
