@@ -4,6 +4,7 @@ python benchmarks/solver.py [step] [share] [scaling] [memory] [own] [ready]
 """
 
 import contextlib
+import functools
 import os
 import subprocess
 import sys
@@ -74,18 +75,18 @@ def step() -> None:
 def timing_transforms() -> Iterator[list[float]]:
     """Collects the duration of each call into the transform module."""
     durations: list[float] = []
-    original = fft.transform
+    original = fft.bind
 
-    def timed(*arguments: Any) -> None:
+    def timed(transform: Callable[[], None]) -> None:
         began = time.perf_counter()
-        original(*arguments)
+        transform()
         durations.append(time.perf_counter() - began)
 
-    fft.transform = timed
+    fft.bind = lambda *arguments: [functools.partial(timed, each) for each in original(*arguments)]
     try:
         yield durations
     finally:
-        fft.transform = original
+        fft.bind = original
 
 
 def share() -> None:

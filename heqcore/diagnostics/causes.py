@@ -6,8 +6,9 @@ import numpy as np
 import sympy
 
 from heqcore.diagnostics.posedness import FINITE_VOLUMES, Cause, ill_posed
+from heqcore.discrete.domain import Violation, find_violation
 from heqcore.discrete.state import Reading, State
-from heqcore.discrete.system import System, Violation
+from heqcore.discrete.system import System
 from heqcore.kernels import rows
 from heqcore.models.channels import channels_in
 from heqcore.solvers.local.terms import MAX_COUPLED
@@ -99,7 +100,7 @@ def _negative_mobility(system: System, values: np.ndarray, violation: Violation 
     # A long step can jump over a barrier that the energy does have.
     what, near = "", None if _singular_terms(system) else violation
     if near is None and system.varying:
-        nearby = (system.find_violation(nudged) for nudged in _nudged(system, values))
+        nearby = (find_violation(system, nudged) for nudged in _nudged(system, values))
         near = next(filter(None, nearby), None)
         what = f"After the least change, {near.text}. " if near else ""
     if near is None or near.mobility is None:

@@ -83,6 +83,8 @@ class Reading:
         The preconditioner has one mobility for all points, so that number is the largest mobility over the
         least. A Krylov method needs iterations in proportion to its root, however short the step.
         """
+        if not self.mobilities.size:
+            return 1.0
         least, _, largest = self.mobilities.tolist()
         ratios = (
             high / max(low, high / MAX_SQRT_CONDITION**2)

@@ -1,13 +1,13 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
-import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import sympy
 
 from heqcore.discrete import measure
+from heqcore.discrete.domain import find_violation, start_inside
 from heqcore.discrete.finite_volume import FiniteVolumeOperators
 from heqcore.discrete.operators import Norms, Operators
 from heqcore.discrete.spectral import SpectralOperators
@@ -22,19 +22,6 @@ from heqcore.space import IDENTITY, Grid
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
 from heqcore.space.spectral import Spectral
-
-# On finite volumes, a field may pass the zero of its mobility by its error, and no flux passes there. This is
-# how far below 0 the mobility may be before that is a fault, as a share of its largest value.
-MOBILITY_SLACK = 0.1
-# An initial field on an edge of the energy's domain is moved this share of the way to its mean.
-INWARD = 1e-12
-
-
-class Violation(NamedTuple):
-    """How some values leave the model's domain. ``mobility`` is the one at fault, if any."""
-
-    text: str
-    mobility: str | None = None
 
 
 def _discretise(
@@ -119,8 +106,8 @@ class System:
         fields = np.asarray(fields, dtype=float).reshape(self.fields, self.grid.size)
         fields = fields if basis is None else np.linalg.solve(basis, fields)
         self.set_fields(fields, state)
-        violation = self.find_violation(state.values, with_gradient=True)
-        if violation and not self._start_inside(fields, state):
+        violation = find_violation(self, state.values, with_gradient=True)
+        if violation and not start_inside(self, fields, state):
             raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
 
         self.gradient_curvatures[:] = [self._low_curvature(state, c) for c in form.channels]
@@ -146,24 +133,6 @@ class System:
         curvatures = self.evaluate(state.values, self.form.curvatures[self.form.channels.index(channel)])
         lent = 2 * energy.stabiliser.get(channel.symbol**2, 0.0)
         return max(0.0, float(np.quantile(np.nan_to_num(curvatures), 0.02)) + lent)
-
-    def _start_inside(self, fields: np.ndarray, state: State) -> bool:
-        """Move conserved fields that lie on an edge just off it, if the energy has a limit there.
-
-        So c log c takes a 0 in a picture, or in a tail that has underflowed. Returns whether all is well.
-        """
-        form, densities = self.form, []
-        # Round-off may have put a point just inside, where the next sum would take it out again.
-        near = np.zeros(self.space.cells, bool)
-        for edge in self.edges:
-            rooms = self.evaluate(state.values, edge.room)[: self.space.cells]
-            near |= rooms <= (len(edge.fields) > 1) * 1e-15
-        inward = np.outer(self.model.conserved, near) * (fields.mean(axis=1, keepdims=True) - fields)
-        for share in (2 * INWARD, INWARD):
-            self.set_fields(fields + share * inward, state)
-            densities.append(self.evaluate(state.values, form.remainder))
-        has_limit = np.abs(densities[0] - densities[1]).max() < 1e-6 * (1 + np.abs(densities[1]).max())
-        return bool(has_limit) and not self.find_violation(state.values, with_gradient=True)
 
     def bulk_curvature(self, state: State, reading: Reading) -> float:
         """The size of the energy's curvature, such that no tail near a logarithm's edge can raise it."""
@@ -267,36 +236,6 @@ class System:
         out, channels = rows((1,), self.space.points), values[: len(self.form.channels)]
         measure.evaluate_values(out, channels, self.positions, form=self.form, expressions=(expression,))
         return out[0]
-
-    def find_violation(self, values: np.ndarray, with_gradient: bool = False) -> Violation | None:
-        """Where and how these values leave the domain of the free energy or of a mobility, if they do."""
-        form = self.form
-        checks = [(form.remainder, "free energy")]
-        checks += [(force, "chemical potential") for force in form.forces if with_gradient]
-        for expression, name in checks:
-            if (wrong := np.flatnonzero(~np.isfinite(self.evaluate(values, expression)))).size:
-                return Violation(f"the {name} is outside its domain {self.place(int(wrong[0]), values)}")
-        return self.find_negative_mobility(values)
-
-    def find_negative_mobility(self, values: np.ndarray, share: float = MOBILITY_SLACK) -> Violation | None:
-        form, matrix = self.form, {}
-        for field, mobility in zip(self.varying, form.mobilities, strict=True):
-            result = self.evaluate(values, mobility)
-            slack = (share if self.space.keeps_tails else 1e-12) * result.max()
-            matrix[field, field] = result + max(1e-12 * self.mobilities[field], slack)
-            if (wrong := np.flatnonzero(~(np.isfinite(result) & (matrix[field, field] >= 0)))).size:
-                text, place = self.model.mobility_text(field), self.place(int(wrong[0]), values)
-                return Violation(f"the mobility {text} is negative or undefined {place}", text)
-        matrix |= {(row, column): self.evaluate(values, e) for row, column, e in form.cross_mobilities}
-        # Gaussian elimination: a symmetric matrix is positive semi-definite if no pivot is negative.
-        for index, pivot in enumerate(self.varying if form.cross_mobilities else ()):
-            if (wrong := np.flatnonzero(~(matrix[pivot, pivot] >= 0))).size:
-                place = self.place(int(wrong[0]), values)
-                return Violation(f"the mobility_matrix has a negative eigenvalue {place}")
-            for pair in itertools.combinations_with_replacement(self.varying[index + 1 :], 2):
-                left, right = (matrix.get((pivot, field), 0.0) for field in pair)
-                matrix[pair] = matrix.get(pair, 0.0) - left * right / (matrix[pivot, pivot] + 1e-300)
-        return None
 
     def show(self, expression: sympy.Expr) -> str:
         return display.plain(expression, self.model.field_names, self.grid.ndim)

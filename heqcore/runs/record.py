@@ -35,13 +35,14 @@ class Recording:
     def record(self, integrator: Integrator, t_end: float) -> None:
         """Record the next output, which the integrator has reached."""
         due = self.due(t_end)
-        sample = integrator.sample(due)
+        is_snapshot = _due(self.snapshots, self.snapshots_done, t_end) == due
+        sample = integrator.sample(due, is_snapshot)
         if _due(self.times, self.times_done, t_end) == due:
             row = self.series[self.times_done]
             row[: len(SERIES)] = sample.energy, sample.modified_energy, integrator.tally.step_size
             row[len(SERIES) :] = sample.means
             self.times_done += 1
-        if _due(self.snapshots, self.snapshots_done, t_end) == due:
+        if is_snapshot:
             self.keep(self.snapshots_done, sample.fields)
             self.snapshots_done += 1
 

@@ -121,13 +121,16 @@ class Integrator:
         self._stepper, self._fallback = stepper, _fallback_warning(spectral.t, spectral.last_cause)
         return True
 
-    def sample(self, t: float) -> Sample:
-        """The solution at a time within the last step. It does not change the steps to come."""
+    def sample(self, t: float, fields: bool = True) -> Sample:
+        """The solution at a time within the last step, with or without its ``fields``.
+
+        It does not change the steps to come.
+        """
         with np.errstate(all="ignore"):
             state, reading = self._stepper.state_at(float(t))
-        fields = self._system.model_fields(state, self._fields)
+        values = self._system.model_fields(state, self._fields) if fields else self._fields[:0]
         means = self._system.in_model_basis(reading.means)
-        return Sample(fields, float(reading.energy), float(reading.modified_energy), means)
+        return Sample(values, float(reading.energy), float(reading.modified_energy), means)
 
     def state(self) -> dict[str, np.ndarray]:
         """All that ``restore`` needs to go on bit for bit, on the same kind of processor."""

@@ -7,6 +7,7 @@ from typing import Annotated
 import numpy as np
 
 from heqcore.discrete.arrays import Positions, StageChannels, StageMatrix, Values
+from heqcore.discrete.domain import find_violation
 from heqcore.discrete.state import History, State
 from heqcore.discrete.system import System
 from heqcore.kernels import Axes, Call, Kernel, Max, Number, Sums
@@ -111,7 +112,7 @@ class Multistep:
                 self._predict(problem, 2, sweeps)
             self.solver.solve(problem, self._tolerance)
         except StepFailure:
-            if not self.system.find_violation(self._frozen.values):
+            if not find_violation(self.system, self._frozen.values):
                 raise
             # So far only the prediction has left the energy's domain, so predict again from Ψⁿ.
             problem = self._pose(history, dt, back, (1.0,))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heqcore.discrete import measure
+from heqcore.discrete.domain import find_negative_mobility, find_violation
 from heqcore.discrete.state import Reading, State
 from heqcore.solvers.iteration import StepFailure
 from heqcore.solvers.stages import Problem, Stages
@@ -61,8 +62,8 @@ def finish(
     reading = system.reading(out, moved.norms, sums)
     finite = math.isfinite(reading.energy + reading.modified_energy)
     if not finite or min(reading.mobilities[0].tolist(), default=0) < 0 or system.form.cross_mobilities:
-        search = system.find_negative_mobility if finite else system.find_violation
-        outside = search(out.values) if reading.size < 1e30 else None
+        search = find_negative_mobility if finite else find_violation
+        outside = search(system, out.values) if reading.size < 1e30 else None
         if outside or not finite:
             raise StepFailure("the solution blew up", outside)
     if reset and system.form.scalar:

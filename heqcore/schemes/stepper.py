@@ -9,8 +9,9 @@ from heqcore.diagnostics.causes import known_cause, unknown_cause
 from heqcore.diagnostics.posedness import Cause, ill_posed, immobile_jump
 from heqcore.diagnostics.stall import StallWatch
 from heqcore.diagnostics.tails import LOST_IN_ROUND_OFF, THIN, has_tail, stranded_tail
+from heqcore.discrete.domain import Violation
 from heqcore.discrete.state import History, Reading, State
-from heqcore.discrete.system import System, Violation
+from heqcore.discrete.system import System
 from heqcore.errors import DivergedError
 from heqcore.schemes.step import Step
 from heqcore.solvers.solver import Solver

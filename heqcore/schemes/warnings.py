@@ -6,6 +6,7 @@ import numpy as np
 
 from heqcore.diagnostics.posedness import ill_posed
 from heqcore.diagnostics.resolution import coarse_grid_signs
+from heqcore.discrete.domain import find_negative_mobility
 from heqcore.models.channels import Channel
 from heqcore.schemes.method import Method
 from heqcore.schemes.stepper import Stepper
@@ -104,7 +105,7 @@ def _held_back(stepper: Stepper, dt: float) -> Iterator[int]:
 
 def _about_the_grid(stepper: Stepper) -> Iterator[str]:
     system, state, reading = stepper.system, stepper.history.state(), stepper.history.reading
-    if violation := system.find_negative_mobility(state.values, NEGATIVE_MOBILITY):
+    if violation := find_negative_mobility(system, state.values, NEGATIVE_MOBILITY):
         yield f"{violation.text}, and is taken as 0; use more points, or an energy that keeps it positive"
     if cause := stepper.ill_posed_start or ill_posed(system, state.values, reading):
         yield f"{cause.what[0].lower()}{cause.what[1:]} {cause.cure.removesuffix('.')}"

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from heqcore.discrete.system import Violation
+from heqcore.discrete.domain import Violation
 from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.stages import Problem, Stages
 

@@ -19,9 +19,10 @@ from heqcore.discrete.arrays import (
     StageModes,
     Values,
 )
+from heqcore.discrete.domain import Violation, find_violation
 from heqcore.discrete.flux import BoundFlux, Flux
 from heqcore.discrete.state import Reading, State
-from heqcore.discrete.system import System, Violation
+from heqcore.discrete.system import System
 from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, perform, rows
 from heqcore.models.form import Form, Point
 
@@ -213,4 +214,4 @@ class Stages(ABC):
         channels = len(self.system.form.channels)
         stages = problem.base.values[:channels] + np.einsum("ij,jcn->icn", self.a, problem.slopes.values)
         candidates = stages if problem.frozen is None else [problem.frozen.values[:channels]]
-        return next(filter(None, map(self.system.find_violation, candidates)), None)
+        return next(filter(None, (find_violation(self.system, values) for values in candidates)), None)

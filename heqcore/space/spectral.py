@@ -97,7 +97,7 @@ class Spectral(Space):
         coefficients[0] = mean
 
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return (left * right) @ self.weights
+        return np.einsum("...i,...i,i", left, right, self.weights)
 
     def make_real(self, coefficients: np.ndarray) -> None:
         if self._periodic:

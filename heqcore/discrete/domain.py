@@ -1,0 +1,77 @@
+"""Whether values lie in a model's domain, where its energy is defined and its mobility is dissipative."""
+
+import itertools
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from heqcore.discrete.state import State
+
+if TYPE_CHECKING:
+    from heqcore.discrete.system import System
+
+# On finite volumes, a field may pass the zero of its mobility by its error, and no flux passes there. This is
+# how far below 0 the mobility may be before that is a fault, as a share of its largest value.
+MOBILITY_SLACK = 0.1
+# An initial field on an edge of the energy's domain is moved this share of the way to its mean.
+INWARD = 1e-12
+
+
+class Violation(NamedTuple):
+    """How some values leave the model's domain. ``mobility`` is the one at fault, if any."""
+
+    text: str
+    mobility: str | None = None
+
+
+def find_violation(system: "System", values: np.ndarray, with_gradient: bool = False) -> Violation | None:
+    """Where and how these values leave the domain of the free energy or of a mobility, if they do."""
+    form = system.form
+    checks = [(form.remainder, "free energy")]
+    checks += [(force, "chemical potential") for force in form.forces if with_gradient]
+    for expression, name in checks:
+        if (wrong := np.flatnonzero(~np.isfinite(system.evaluate(values, expression)))).size:
+            return Violation(f"the {name} is outside its domain {system.place(int(wrong[0]), values)}")
+    return find_negative_mobility(system, values)
+
+
+def find_negative_mobility(
+    system: "System", values: np.ndarray, share: float = MOBILITY_SLACK
+) -> Violation | None:
+    form, matrix = system.form, {}
+    for field, mobility in zip(system.varying, form.mobilities, strict=True):
+        result = system.evaluate(values, mobility)
+        slack = (share if system.space.keeps_tails else 1e-12) * result.max()
+        matrix[field, field] = result + max(1e-12 * system.mobilities[field], slack)
+        if (wrong := np.flatnonzero(~(np.isfinite(result) & (matrix[field, field] >= 0)))).size:
+            text, place = system.model.mobility_text(field), system.place(int(wrong[0]), values)
+            return Violation(f"the mobility {text} is negative or undefined {place}", text)
+    matrix |= {(row, column): system.evaluate(values, e) for row, column, e in form.cross_mobilities}
+    # Gaussian elimination: a symmetric matrix is positive semi-definite if no pivot is negative.
+    for index, pivot in enumerate(system.varying if form.cross_mobilities else ()):
+        if (wrong := np.flatnonzero(~(matrix[pivot, pivot] >= 0))).size:
+            place = system.place(int(wrong[0]), values)
+            return Violation(f"the mobility_matrix has a negative eigenvalue {place}")
+        for pair in itertools.combinations_with_replacement(system.varying[index + 1 :], 2):
+            left, right = (matrix.get((pivot, field), 0.0) for field in pair)
+            matrix[pair] = matrix.get(pair, 0.0) - left * right / (matrix[pivot, pivot] + 1e-300)
+    return None
+
+
+def start_inside(system: "System", fields: np.ndarray, state: State) -> bool:
+    """Move conserved fields that lie on an edge just off it, if the energy has a limit there.
+
+    So c log c takes a 0 in a picture, or in a tail that has underflowed. Returns whether all is well.
+    """
+    form, densities = system.form, []
+    # Round-off may have put a point just inside, where the next sum would take it out again.
+    near = np.zeros(system.space.cells, bool)
+    for edge in system.edges:
+        rooms = system.evaluate(state.values, edge.room)[: system.space.cells]
+        near |= rooms <= (len(edge.fields) > 1) * 1e-15
+    inward = np.outer(system.model.conserved, near) * (fields.mean(axis=1, keepdims=True) - fields)
+    for share in (2 * INWARD, INWARD):
+        system.set_fields(fields + share * inward, state)
+        densities.append(system.evaluate(state.values, form.remainder))
+    has_limit = np.abs(densities[0] - densities[1]).max() < 1e-6 * (1 + np.abs(densities[1]).max())
+    return bool(has_limit) and not find_violation(system, state.values, with_gradient=True)
