@@ -103,11 +103,11 @@ def _negative_mobility(system: System, values: np.ndarray, violation: Violation 
         nearby = (find_violation(system, nudged) for nudged in _nudged(system, values))
         near = next(filter(None, nearby), None)
         what = f"After the least change, {near.text}. " if near else ""
-    if near is None or near.mobility is None:
+    if near is None or not near.cure:
         return None
     return Cause(
         f"{what}Nothing in this energy keeps the field where its mobility is positive.",
-        f"Write the mobility as max({near.mobility}, 0), or use a logarithmic energy.",
+        near.cure,
         spatial=not system.space.keeps_tails,
     )
 

@@ -18,10 +18,10 @@ INWARD = 1e-12
 
 
 class Violation(NamedTuple):
-    """How some values leave the model's domain. ``mobility`` is the one at fault, if any."""
+    """How some values leave the model's domain. There is a ``cure`` if a mobility is at fault."""
 
     text: str
-    mobility: str | None = None
+    cure: str = ""
 
 
 def find_violation(system: "System", values: np.ndarray, with_gradient: bool = False) -> Violation | None:
@@ -45,13 +45,15 @@ def find_negative_mobility(
         matrix[field, field] = result + max(1e-12 * system.mobilities[field], slack)
         if (wrong := np.flatnonzero(~(np.isfinite(result) & (matrix[field, field] >= 0)))).size:
             text, place = system.model.mobility_text(field), system.place(int(wrong[0]), values)
-            return Violation(f"the mobility {text} is negative or undefined {place}", text)
+            cure = f"Write the mobility as max({text}, 0), or use a logarithmic energy."
+            return Violation(f"the mobility {text} is negative or undefined {place}", cure)
     matrix |= {(row, column): system.evaluate(values, e) for row, column, e in form.cross_mobilities}
     # Gaussian elimination: a symmetric matrix is positive semi-definite if no pivot is negative.
     for index, pivot in enumerate(system.varying if form.cross_mobilities else ()):
         if (wrong := np.flatnonzero(~(matrix[pivot, pivot] >= 0))).size:
             place = system.place(int(wrong[0]), values)
-            return Violation(f"the mobility_matrix has a negative eigenvalue {place}")
+            cure = "Weaken its entries off the diagonal, or let them vanish with those on it."
+            return Violation(f"the mobility_matrix has a negative eigenvalue {place}", cure)
         for pair in itertools.combinations_with_replacement(system.varying[index + 1 :], 2):
             left, right = (matrix.get((pivot, field), 0.0) for field in pair)
             matrix[pair] = matrix.get(pair, 0.0) - left * right / (matrix[pivot, pivot] + 1e-300)

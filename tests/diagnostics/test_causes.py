@@ -67,3 +67,16 @@ def test_a_linear_scheme_that_holds_a_tail_back_says_so(tail):
     result = simulate(model, heq.Grid(8, 8), start, t_end=10, dt=0.1, scheme="lbdf2")
     assert abs(result.u[-1] - 1 / np.e).min() > 0.1
     assert "stabiliser suits the start of u" in result.attrs["warnings"]
+
+
+def test_a_mobility_matrix_must_stay_dissipative():
+    def run_with(matrix):
+        model = heq.GradientFlow("(a^2 + b^2)/2", {"a": {}, "b": {}}, mobility_matrix=matrix)
+        return simulate(model, heq.Grid(8, 8), {"a": 1, "b": 1}, t_end=10)
+
+    with pytest.raises(heq.InputError, match="symmetric, but its entries for a and b differ"):
+        run_with([["a", "a"], ["b", "b"]])
+    with pytest.raises(heq.InputError, match="negative eigenvalue at x = 0"):
+        run_with([["a", 2], [2, "b"]])
+    message = run_with([["a", 0.5], [0.5, "b"]]).message.item()
+    assert re.search("negative eigenvalue at x = .*Weaken its entries off the diagonal", message), message
