@@ -11,6 +11,8 @@ MAX_GROWTH = 4.0
 # Beyond about this many iterations a step, their number grows as fast as the step does: a longer step
 # saves nothing, is less accurate and often fails.
 AIMED_ITERATIONS = 8
+# A step that takes no more than this many is far from one that would fail.
+EASY_ITERATIONS = 1.5
 
 
 class StepSizeController:
@@ -47,7 +49,7 @@ class StepSizeController:
             factor *= min(1.0, dt / self.last_dt * (self.last_error / error) ** (1 / self._power))
         affordable = max(0.8, (AIMED_ITERATIONS / iterations) ** 0.7)
         self.dt = dt * max(0.2, min(factor, affordable, 1.0 if self._rejections else MAX_GROWTH))
-        self.ceiling *= 1.1
+        self.ceiling *= 2.0 if iterations <= EASY_ITERATIONS else 1.1
         self.dt = min(self.dt, self.ceiling)
         self.shortfall = max(1.0, dt * min(factor, MAX_GROWTH) / self.dt)
         self.last_dt, self.last_error, self._rejections = dt, max(error, 1e-2), 0

@@ -52,13 +52,14 @@ def evaluate_curvatures(
     bulk: Number,
     spacing: Number,
     rates: PerField,
+    leaks: PerField,
 ) -> None:
     """The curvatures that vary, at base + weights·slopes, and the ``units`` in which each u₀ is counted.
 
     Where a logarithm makes a field very stiff, its change is small and rough, and that of μ is smooth. So the
     unit is the inverse of the stiffness, and the unknown is in effect the entropy variable. The masses have
     the same units unless a field is factored. For ``overshoots``, see ``ShortWaves``. The ``rates`` are Δt
-    times the tableau's size and any constant mobility.
+    times the tableau's size and any constant mobility, and the ``leaks`` what ripples add to them.
     """
     if slopes is not None:
         base = base[: slopes.shape[1]] + (weights[:, None, None] * slopes).sum(axis=0)
@@ -91,8 +92,8 @@ def evaluate_curvatures(
             mass_units[field] = 1 / (shift + _stiffness(own, 0.0))
         if overshoots is not None:
             of_differences, exact = (
-                1 + rate * square ** int(conserved) * _stiffness(own, square)
-                for square in (4 * spacing**-2, np.pi**2 * spacing**-2)
+                1 + felt * square ** int(conserved) * _stiffness(own, square)
+                for felt, square in ((rate, 4 * spacing**-2), (rate + leaks[field], np.pi**2 * spacing**-2))
             )
             overshoots[field] = finite_or(1 - of_differences / exact, 0.0)
 

@@ -139,7 +139,7 @@ class Jacobian:
         self._mass_units = (
             rows((stages, system.fields), space.cells) if linearisation.factored else self._units
         )
-        self._dt, self._rates = np.zeros(()), np.zeros(system.fields)
+        self._dt, (self._rates, self._leaks) = np.zeros(()), np.zeros((2, system.fields))
         self._unit_rates = np.where(np.isin(range(system.fields), system.varying), 1.0, system.mobilities)
         self._unit_rates /= np.abs(np.linalg.eigvals(inverse)).min()
         inverse_sizes = rows((stages, system.fields), len(level.cells))
@@ -201,13 +201,17 @@ class Jacobian:
                 bulk=(system.initial_curvature + float(np.abs(system.operators.own).max())) or 1.0,
                 spacing=min(system.grid.spacing),
                 rates=self._rates,
+                leaks=self._leaks,
                 **system.pointwise,
             ).run
             for stage, weights in enumerate(a)
         ]
 
-    def set_step(self, dt: float) -> None:
+    def set_step(self, dt: float, mobilities: np.ndarray) -> None:
+        """``mobilities`` are the fields' means."""
         self._dt[...], self._rates[:] = dt, dt * self._unit_rates
+        if self._short_waves:
+            self._leaks[:] = self._rates * self._short_waves.leaks * mobilities
 
     def assemble(self) -> None:
         """After the flux has been evaluated."""

@@ -15,6 +15,9 @@ from heqcore.space import IDENTITY
 from heqcore.space.spectral import Spectral
 
 LARGEST_SYMBOL = np.pi / 2
+# The derivative of a patch of the shortest wave dies away only as 1/distance. So even where the mobility
+# vanishes, that wave meets about this share of the mean mobility. On one axis, to count it costs iterations.
+LEAK = 3e-4
 
 
 @Kernel
@@ -47,6 +50,7 @@ class ShortWaves:
             differences = differences + (2 / spacing * np.sin(np.sqrt(squares) * spacing / 2)) ** 2
         symbol = np.sqrt(np.divide(exact, differences, out=np.ones(space.size), where=exact > 0))
         self._spread = [field for field in system.varying if system.model.conserved[field]]
+        self.leaks = LEAK * (len(space.grid.shape) > 1) * np.isin(range(system.fields), self._spread)
         self.residual_factors, self._factors, self._excess_factors = rows((3, system.fields), space.size)
         self._factors[...] = [symbol ** (field in self._spread) for field in range(system.fields)]
         self.residual_factors[...] = 1 / self._factors

@@ -158,7 +158,7 @@ class LocalStages(Stages):
         """Write the correction of the ``cells`` to ``out``. Returns its size and the slopes', by field."""
         jacobian, frozen = self._jacobian, at or problem.frozen
         if jacobian and relinearise:
-            jacobian.set_step(problem.dt)
+            jacobian.set_step(problem.dt, self.system.mobilities_of(problem.reading)[1])
             point = (frozen, None) if frozen else (problem.base, problem.slopes)
             perform(self.once(jacobian.bind_curvatures, *point, self.a))
         self.evaluate(problem, at)
