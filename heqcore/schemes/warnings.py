@@ -6,6 +6,7 @@ import numpy as np
 
 from heqcore.diagnostics.posedness import ill_posed
 from heqcore.diagnostics.resolution import coarse_grid_signs
+from heqcore.diagnostics.tails import rippled_tail
 from heqcore.discrete.domain import find_negative_mobility
 from heqcore.models.channels import Channel
 from heqcore.schemes.method import Method
@@ -110,4 +111,6 @@ def _about_the_grid(stepper: Stepper) -> Iterator[str]:
     if cause := stepper.ill_posed_start or ill_posed(system, state.values, reading):
         yield f"{cause.what[0].lower()}{cause.what[1:]} {cause.cure.removesuffix('.')}"
         return
+    if tail := rippled_tail(system, state):
+        yield tail
     yield from coarse_grid_signs(system, state, reading, stepper.t, _energy_change(stepper))

@@ -16,7 +16,7 @@ VOLUMES = ".*Set grid.method to finite_volume"
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("heat", EDGE + VOLUMES),
+        ("bump", EDGE + VOLUMES),
         ("layers", EDGE + VOLUMES),
         ("polymer", EDGE + VOLUMES),
         ("binary_image", "vanishes on both sides of a jump of c at x = 15,.*nothing would move" + VOLUMES),

@@ -82,10 +82,18 @@ def test_it_is_right_with_fixed_steps_too(name, scheme):
     assert_right(name, run(name, steps=100, scheme=scheme))
 
 
-def test_a_tail_keeps_its_own_accuracy():
+@pytest.mark.parametrize("method", [None, "finite_volume"])
+@pytest.mark.parametrize("points", [96, 128, 256])
+def test_a_tail_keeps_its_own_accuracy_or_earns_a_warning(points, method):
     """The Boltzmann distribution is the exact state of rest, here over seventeen decades."""
-    result = simulate(conserved("c*log(c) + 2*c*x", "c"), walled(128, 20), 1, t_end=1000)
-    assert np.ptp(np.log(result.c[-1].values) + 2 * result.x.values) < 1e-2
+    grid = heq.Grid(points, 20, boundary="no_flux", method=method)
+    result = simulate(conserved("c*log(c) + 2*c*x", "c"), grid, 1, t_end=1000)
+    if result.method == "finite_volume":
+        assert np.ptp(np.log(result.c[-1].values) + 2 * result.x.values) < 1e-2
+    else:
+        assert "a tail is lost in the ripples" in result.attrs["warnings"]
+        exact = np.exp(-2 * result.x) / np.exp(-2 * result.x).mean()
+        np.testing.assert_allclose(result.c[-1], exact, atol=1e-3 * exact.max().item())
 
 
 @pytest.mark.parametrize("grid", [heq.Grid(256, 24, -12), heq.Grid((96, 96), 16, -8)], ids=["1d", "2d"])
