@@ -18,7 +18,7 @@ VOLUMES = ".*Set grid.method to finite_volume"
     [
         ("bump", EDGE + VOLUMES),
         ("layers", EDGE + VOLUMES),
-        ("polymer", EDGE + VOLUMES),
+        pytest.param("polymer", EDGE + VOLUMES, marks=pytest.mark.slow),
         ("binary_image", "vanishes on both sides of a jump of c at x = 15,.*nothing would move" + VOLUMES),
         ("slab", "vanishes on both sides of a jump of c at x = 31.875,.*leak" + VOLUMES),
         ("overshoot", r"mobility 1 - c\^2 is negative.* at x = .*max\(1 - c\^2, 0\)"),

@@ -8,6 +8,7 @@ import heqcore as heq
 from heqcore.runs import read_document, resolve
 
 BLEND = "c*log(c) + (1 - c)*log(1 - c) + 3*c*(1 - c) + grad2(c)"
+WALLED = heq.Grid(128, 40, boundary="no_flux", method="spectral")
 LINE = heq.Grid(64, 32, boundary="no_flux")
 
 
@@ -50,17 +51,21 @@ class TestSoundRuns:
         np.testing.assert_allclose(result.c[-1], result.c[0], rtol=1e-6)
 
 
-def test_max_dt_lets_a_stalled_run_go_on():
+@pytest.mark.parametrize(
+    ("energy", "field", "grid", "initial", "cause"),
+    [
+        (BLEND, {"conserved": True}, WALLED, "where(x < 20, 0.99, 0.01)", "edge of the domain"),
+        pytest.param("abs(c) + grad2(c)", {}, LINE, "cos(pi*x/16)", "corner", marks=pytest.mark.slow),
+    ],
+)
+def test_max_dt_lets_a_stalled_run_go_on(energy, field, grid, initial, cause):
     def run(**settings):
-        model = heq.GradientFlow("abs(u) + grad2(u)", {"u": {}})
-        return resolve(
-            read_document(
-                {"model": model.to_spec(), "grid": vars(LINE), "initial": "cos(pi*x/16)", "time": settings}
-            )
-        ).integrator(1)
+        model = {"free_energy": energy, "fields": {"c": field}}
+        file = {"model": model, "grid": vars(grid), "initial": initial, "time": settings}
+        return resolve(read_document(file)).integrator(1)
 
     stalling = run(t_end=100)
-    with pytest.raises(heq.HeqError, match=r"stalled.*corner of the energy at x = .*max_dt"):
+    with pytest.raises(heq.HeqError, match=rf"stalled.*{cause}.* at x = .*max_dt"):
         for _ in range(100_000):
             stalling.step(100)
     patient = run(t_end=100, max_dt=3 * stalling.tally.step_size)

@@ -232,7 +232,8 @@ def test_every_array_of_a_released_checkpoint_is_still_written():
 def test_a_hard_flow_that_an_earlier_revision_gave_up_on_is_tried_again(monkeypatch):
     def status():
         with pytest.warns(heqcore.HeqWarning):
-            return heqcore.run("frozen.yaml", "stopped.zarr", overrides={"sweep": None}).status
+            changes = {"sweep": None, "time.dt": 0.05}
+            return heqcore.run("frozen.yaml", "stopped.zarr", overrides=changes).status
 
     with monkeypatch.context() as earlier:
         earlier.setattr(versions, "NUMERICS_REVISION", 2)

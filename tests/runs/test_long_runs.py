@@ -8,6 +8,7 @@ import threading
 
 import numpy as np
 import pytest
+from hard_flows import BLEND
 
 import heqcore as heq
 from heqcore.runs import StoppedError, open_result, run_into
@@ -89,9 +90,9 @@ def test_a_stop_within_the_output_of_a_step_loses_nothing(
 def test_a_resumed_run_stalls_at_the_same_step(make_spec, tmp_path, interrupt, assert_same):
     spec = make_spec(
         {
-            "model": heq.GradientFlow("abs(phi) + grad2(phi)", {"phi": {}}).to_spec(),
-            "grid": {"shape": [64], "length": 32},
-            "initial.phi": "cos(pi*x/16)",
+            "model": heq.GradientFlow(BLEND.replace("c", "phi"), {"phi": {"conserved": True}}).to_spec(),
+            "grid": {"shape": [128], "length": 40, "boundary": "no_flux", "method": "spectral"},
+            "initial.phi": "where(x < 20, 0.99, 0.01)",
             "time": {"t_end": 100},
         }
     )
