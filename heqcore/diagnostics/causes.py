@@ -171,6 +171,8 @@ def _corner(system: System, values: np.ndarray) -> Cause | None:
 
 def _fastest_place(system: System, state: State, reading: Reading) -> str:
     rate, values = system.allocate(1, slopes=True), rows((system.fields,), system.space.points)
-    make_stages(system, np.zeros((1, 1))).correct(Problem(state, rate, 1.0, reading), None)
+    make_stages(system, np.zeros((1, 1))).correct(
+        Problem(state, rate, 1.0, reading, t=float(state.time)), None
+    )
     system.space.inverse(rate.coefficients[0], values)
     return system.place(int(np.abs(values).max(axis=0).argmax()), state.values)

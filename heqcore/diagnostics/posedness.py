@@ -9,7 +9,6 @@ import sympy
 from heqcore.discrete.state import Reading
 from heqcore.discrete.system import System
 from heqcore.models.channels import Channel, channels_in, partial
-from heqcore.models.polynomials import total
 
 # A mobility has vanished where it is below this share of another.
 VANISHED = 1e-6
@@ -40,9 +39,9 @@ def ill_posed(
         slopes = [i for i, c in enumerate(channels) if c.field == field and c.derivative.order == 1]
         if not slopes or reading.fluctuations[field] <= 1e-8 * reading.size:
             continue
-        hessian = _gradient_hessian(
-            energy.form.remainder + total(energy.spectral) + total(energy.stabiliser), field
-        )
+        if field in system.form.equilibria:  # It may be at a maximum.
+            continue
+        hessian = _gradient_hessian(energy.form.remainder + energy.linear_density, field)
         steepness = (values[slopes] ** 2).sum(axis=0)
         steep = np.flatnonzero(steepness >= 0.1 * steepness.max())
         steep = steep[:: 1 + steep.size // 10_000]
@@ -58,7 +57,7 @@ def ill_posed(
             eigenvalues = np.linalg.eigvalsh(np.nan_to_num(entries.T))
             if eigenvalues.min() < -1e-6 * np.abs(eigenvalues).max():
                 place = system.place(int(steep[eigenvalues[:, 0].argmin()]), values)
-                name = system.model.field_names[field]
+                name = system.model.members[field]
                 return Cause(
                     f"The flow is ill-posed: the energy is not convex in the gradient of {name} {place}, as "
                     "with a strong anisotropy, so the shortest waves grow on any grid.",
@@ -72,7 +71,8 @@ def ill_posed(
 def _gradient_hessian(density: sympy.Expr, field: int) -> list[list[sympy.Expr]]:
     """The second derivatives in a field's gradient, or none if the density has a higher derivative of it."""
     own = [channel for channel in channels_in(density) if channel.field == field and channel.derivative.order]
-    if any(channel.derivative.order > 1 for channel in own):
+    multiplied = any(c.field == field and c.derivative.multiplier for c in channels_in(density))
+    if multiplied or any(channel.derivative.order > 1 for channel in own):
         return []
     forces = [partial(density, channel.symbol) for channel in own]
     return [

@@ -4,16 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from heqcore.discrete.potentials import potential
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.kernels import perform, rows
+from heqcore.kernels import perform
 
 
 def coarse_grid_signs(
     system: System, state: State, reading: Reading, t: float, energy_change: float
 ) -> Iterator[str]:
     """A warning for each unresolved field, in a run whose energy moved by ``energy_change`` until ``t``."""
-    for field in range(system.fields):
+    # Noise makes every field rough, and an equilibrium field may have a corner wherever its stiffness jumps.
+    for field in () if system.form.noises else sorted(set(range(system.fields)) - {*system.form.equilibria}):
         share = system.operators.roughness(state.coefficients, field)
         visible = reading.fluctuations[field] > 1e-8 * max(reading.size, system.initial_size)
         if share > system.operators.rough and visible:
@@ -32,19 +34,14 @@ def coarse_grid_signs(
 def _dissipations(system: System, state: State, field: int) -> tuple[float, float]:
     """∫M|∇μ|² by differences, with the arithmetic and with the harmonic mean of neighbours' mobilities."""
     form, grid, space = system.form, system.grid, system.space
-    potentials, potential = rows((1, system.fields), space.size), np.empty(grid.shape)
-    perform(system.operators.bind_linear(potentials, state.coefficients[None], None))
-    coefficients = potentials[0, field]
-    for force, channel in zip(form.forces, form.channels, strict=True):
-        if channel.field == field:
-            space.forward(system.evaluate(state.values, force), coefficients, channel.derivative, add=True)
-    perform(space.bind_to_cells(coefficients, potential.ravel()))
+    mu = np.empty(grid.shape)
+    perform(space.bind_to_cells(potential(system, state.coefficients, state.values, field), mu.ravel()))
     mobility = system.evaluate(state.values, form.mobility_entries[field, field])
     mobility = space.blocks(mobility).mean(axis=0).reshape(grid.shape)
     arithmetic = harmonic = 0.0
     for axis, spacing in enumerate(grid.spacing):
         left, right = np.delete(mobility, -1, axis), np.delete(mobility, 0, axis)
-        squares = (np.diff(potential, axis=axis) / spacing) ** 2 * grid.cell_volume
+        squares = (np.diff(mu, axis=axis) / spacing) ** 2 * grid.cell_volume
         arithmetic += float(((left + right) / 2 * squares).sum())
         harmonic += float(np.nansum(2 * left * right / (left + right) * squares))
     return arithmetic, harmonic

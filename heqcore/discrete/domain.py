@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from heqcore.discrete.state import State
+from heqcore.errors import InputError
 
 if TYPE_CHECKING:
     from heqcore.discrete.system import System
@@ -15,6 +16,10 @@ if TYPE_CHECKING:
 MOBILITY_SLACK = 0.1
 # An initial field on an edge of the energy's domain is moved this share of the way to its mean.
 INWARD = 1e-12
+# The share of the way to the mean at which eliminated fields are first solved for
+BLEND = 1e-3
+# This many of the other fields are tried as the first guess of an equilibrium field.
+GUESSED_FIELDS = 4
 
 
 class Violation(NamedTuple):
@@ -60,6 +65,31 @@ def find_negative_mobility(
     return None
 
 
+def guess_equilibria(system: "System", fields: np.ndarray, unknown: np.ndarray, state: State) -> np.ndarray:
+    """The ``fields`` with a value within the energy's domain for the ``unknown`` ones.
+
+    The eliminated fields are solved for at a state a little nearer to the mean, which gives a phase's
+    composition a sensible value even where there is none of that phase.
+    """
+    form, guessed = system.form, fields.copy()
+    for guess in (0.0, *fields[~unknown][:GUESSED_FIELDS], 0.5, 1.0, -1.0):
+        guessed[unknown] = guess
+        blend = guessed + BLEND * (guessed.mean(axis=1, keepdims=True) - guessed)
+        system.set_fields(blend, state)
+        system.observe(state)
+        if np.isfinite(system.evaluate(state.values, form.remainder)).all():
+            guessed[list(form.eliminated)] = state.values[form.eliminated_rows, : system.space.cells]
+            return guessed
+        if not unknown.any():
+            break
+    names = [system.model.members[field] for field in (*form.eliminated, *form.equilibria)]
+    raise InputError(
+        f"no equilibrium of {' and '.join(names)} was found within the free energy's domain; check that the "
+        "other fields start inside it and that a solution exists, or give a first guess under initial",
+        f"model.fields.{names[0].partition('[')[0]}.equilibrium",
+    )
+
+
 def start_inside(system: "System", fields: np.ndarray, state: State) -> bool:
     """Move conserved fields that lie on an edge just off it, if the energy has a limit there.
 
@@ -74,6 +104,7 @@ def start_inside(system: "System", fields: np.ndarray, state: State) -> bool:
     inward = np.outer(system.model.conserved, near) * (fields.mean(axis=1, keepdims=True) - fields)
     for share in (2 * INWARD, INWARD):
         system.set_fields(fields + share * inward, state)
+        system.observe(state)
         densities.append(system.evaluate(state.values, form.remainder))
     has_limit = np.abs(densities[0] - densities[1]).max() < 1e-6 * (1 + np.abs(densities[1]).max())
     return bool(has_limit) and not find_violation(system, state.values, with_gradient=True)

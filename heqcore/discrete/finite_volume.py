@@ -193,7 +193,8 @@ class FiniteVolumeOperators(Operators):
         pointwise = zip(self._channels, self._channels, curvatures, strict=True)
         for (field, left), (_, right), value in (*self._terms, *pointwise):
             hessians[field] += value * self._symbol(left, right)
-        return -np.array([(g * h).min() for g, h in zip(self._conductances, hessians, strict=True)])
+        rates = [-g * h for g, h in zip(self._conductances, hessians, strict=True)]
+        return np.array([[rate.min() for rate in rates], [rate.max() for rate in rates]])
 
     def roughness(self, coefficients: np.ndarray, field: int) -> float:
         """The mean of sin²(k h/2) over the squared gradient. A third of it is the error of that gradient."""

@@ -1,16 +1,19 @@
 """The rate Gμ on any space, with mobilities that may vary from place to place."""
 
 from collections.abc import Sequence
-from typing import Annotated
+from functools import partial
+from typing import Annotated, Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import Positions
+from heqcore.discrete.dependents import Dependents
 from heqcore.discrete.system import System
 from heqcore.kernels import (
     Axes,
     Call,
     Kernel,
+    Number,
     Operation,
     Sums,
     larger,
@@ -19,6 +22,7 @@ from heqcore.kernels import (
     smaller,
 )
 from heqcore.models.form import Form
+from heqcore.models.point import PerStageUniform, Point
 from heqcore.space import IDENTITY
 
 
@@ -30,19 +34,20 @@ def _fluxes(
     positions: Positions,
     *,
     form: Form,
+    offset: Number,
+    uniforms: PerStageUniform,
     fields: tuple[int, ...],
+    levels: Annotated[np.ndarray, Axes("stage", "moving_field")] | None,
 ) -> Sums:
-    """Multiply the ``forces`` on these ``fields`` by the matrix of ``mobilities``, which may be stored.
+    """Multiply the ``forces`` on these ``fields``, less any ``levels``, by the matrix of ``mobilities``.
 
     An interpolated field may lie a little outside the range of its neighbours. Where that would make the
     matrix indefinite, a dissipative one nearby is taken.
     """
     pairs, dissipations = form.mobility_pairs(fields), []
-    for stage, force in enumerate(forces):
-        at, matrix = (
-            form.at_site(values[stage], positions, force[0]),
-            np.zeros((max(fields) + 1,) * 2, object),
-        )
+    for stage, force in enumerate(forces if levels is None else forces - levels):
+        at = Point(form, positions, offset, uniforms[stage]).at_site(values[stage])
+        matrix = np.zeros((max(fields) + 1,) * 2, object)
         for row, column in pairs:  # The diagonal comes first.
             entry = at(form.mobility_entries[row, column])
             if row == column:
@@ -58,6 +63,31 @@ def _fluxes(
     return {"dissipations": dissipations}
 
 
+@Kernel
+def _weighted_forces(
+    forces: Annotated[np.ndarray, Axes("stage", "moving_field", "point")],
+    values: Annotated[np.ndarray, Axes("stage", "mobility_channel", "point")],
+    positions: Positions,
+    *,
+    form: Form,
+    offset: Number,
+    uniforms: PerStageUniform,
+    fields: tuple[int, ...],
+) -> Sums:
+    sites = (Point(form, positions, offset, u).at_site(v) for u, v in zip(uniforms, values, strict=True))
+    weights = np.array(
+        [[larger(0.0, at(form.mobility_entries[f, f])) for f in fields] for at in sites], object
+    )
+    return {"weights": weights, "forces": weights * forces}
+
+
+def _find_levels(levels: np.ndarray, sums: Call, keeps_mean: np.ndarray) -> None:
+    """The uniform λ for which M (μ − λ) has the mean 0."""
+    sums.run()
+    weights, forces = sums.results["weights"], sums.results["forces"]
+    levels[...] = np.where(keeps_mean & (weights > 0), forces / weights, 0.0)
+
+
 class Sites:
     """Where the varying mobilities of one kind act: on the faces if ``conserved``, and else at the points.
 
@@ -70,7 +100,9 @@ class Sites:
         self.conserved, self.fields = conserved, system.varying_fields(conserved)
         self.faces: Sequence[int | None] = range(system.grid.ndim) if conserved else [None]
         self.count = space.cells if conserved else space.points
-        self.positions = [space.positions(form.axes, face) for face in self.faces]
+        self.positions = [
+            system.positions if face is None else system.positions_on(face) for face in self.faces
+        ]
         self.values = rows((stages, len(form.mobility_channels)), self.count)
         self.forces = rows((stages, len(self.fields)), self.count)
         shape = len(self.faces), stages, len(form.mobility_pairs(self.fields))
@@ -85,9 +117,9 @@ class Flux:
     shortest wave, which a derivative at the points would drop.
     """
 
-    def __init__(self, system: System, potentials: np.ndarray, kept: bool) -> None:
+    def __init__(self, system: System, potentials: np.ndarray, dependents: Dependents, kept: bool) -> None:
         """``potentials`` has the coefficients of μ for each stage and field. For ``kept``, see ``Sites``."""
-        self._system, self._potentials = system, potentials
+        self._system, self._potentials, self._dependents = system, potentials, dependents
         self.rates = rows(potentials.shape[:-1], system.space.size)
         """The coefficients of −Gμ."""
         kinds = sorted({system.model.conserved[field] for field in system.varying})
@@ -103,29 +135,44 @@ class Flux:
             if field not in form.varying:
                 mobility = float(system.mobilities[field])
                 call = system.operators.bind_rates(rates[:, field], potentials[:, field], field, mobility)
-                bound.add(call, 1.0)
+                bound.add(call, float(field not in form.equilibria))
         for sites in self.sites:
             for index, face in enumerate(sites.faces):
                 values, forces = sites.values, sites.forces
                 derivative = IDENTITY if face is None else IDENTITY.along(face)
                 for row, (field, channel) in enumerate(form.mobility_channels if sites.conserved else ()):
-                    bound.operations += space.bind_inverse(states[:, field], values[:, row], channel, face)
+                    if field in form.eliminated:
+                        bound.operations.append(
+                            partial(self._eliminated_on_faces, values[:, row], field, index)
+                        )
+                    else:
+                        bound.operations += space.bind_inverse(
+                            states[:, field], values[:, row], channel, face
+                        )
                 for row, field in enumerate(sites.fields):
                     source = potentials[:, field]
                     bound.operations += space.bind_inverse(source, forces[:, row], derivative, face)
-                call = _fluxes.bind(
-                    forces,
-                    None if sites.mobilities is None else sites.mobilities[index],
-                    *(values, sites.positions[index]),
-                    form=form,
-                    fields=sites.fields,
-                    threads=system.threads,
-                )
+                arrays, levels = (values, sites.positions[index]), None
+                keywords: dict[str, Any] = system.pointwise | {"fields": sites.fields}
+                keywords["uniforms"] = self._dependents.uniforms.values
+                if (keeps_mean := np.take(system.model.keeps_mean, sites.fields)).any():
+                    levels, sums = (
+                        np.zeros(forces.shape[:-1]),
+                        _weighted_forces.bind(forces, *arrays, **keywords),
+                    )
+                    bound.operations.append(partial(_find_levels, levels, sums, keeps_mean))
+                kept = None if sites.mobilities is None else sites.mobilities[index]
+                call = _fluxes.bind(forces, kept, *arrays, levels=levels, **keywords)
                 bound.add(call, 1 / sites.count)
                 for row, field in enumerate(sites.fields):
                     flux, out = forces[:, row], rates[:, field]
                     bound.operations += space.bind_forward(flux, out, derivative, index > 0, face)
         return bound
+
+    def _eliminated_on_faces(self, out: np.ndarray, field: int, axis: int) -> None:
+        space, values = self._system.space, self._dependents.eliminated
+        assert values is not None
+        out[...] = space.on_faces(values[:, self._system.form.eliminated.index(field), : space.cells], axis)
 
 
 class BoundFlux:

@@ -1,13 +1,24 @@
 """The kernels that evaluate a model's pointwise form on the values of a state."""
 
+import itertools
 from typing import Annotated
 
 import numpy as np
 import sympy
 
-from heqcore.discrete.arrays import Channels, PerStage, Positions, Probes, StageChannels, StageMatrix, Values
+from heqcore.discrete.arrays import (
+    Channels,
+    Eliminated,
+    PerStage,
+    Positions,
+    Probes,
+    StageChannels,
+    StageMatrix,
+    Values,
+)
 from heqcore.kernels import Axes, Kernel, Max, Min, Number, Sums, Total
-from heqcore.models.form import Form, Point
+from heqcore.models.form import Form
+from heqcore.models.point import PerUniform, Point, StagePoints, StageUniforms
 
 
 def _measure_values(point: Point, values: Values) -> Sums:
@@ -15,7 +26,7 @@ def _measure_values(point: Point, values: Values) -> Sums:
     channels = len(form.channels)
     definitions = point.consistent(values)[channels:]
     remainder = at(form.remainder)
-    spread = [at(part) for part in (*form.curvatures, *form.frozen_curvatures, *form.mobilities)]
+    spread = [at(part) for part in itertools.chain(*form.spreads.values())]
     return {
         "remainder": Total(remainder),
         "density": Total(at(form.density)),
@@ -30,8 +41,10 @@ def _measure_values(point: Point, values: Values) -> Sums:
 
 
 @Kernel
-def measure_values(values: Values, positions: Positions, *, form: Form, offset: Number) -> Sums:
-    return _measure_values(Point(form, positions, offset), values)
+def measure_values(
+    values: Values, positions: Positions, *, form: Form, offset: Number, uniforms: PerUniform
+) -> Sums:
+    return _measure_values(Point(form, positions, offset, uniforms), values)
 
 
 @Kernel
@@ -40,10 +53,13 @@ def advance_values(
     base: Values,
     slopes: StageChannels,
     frozen: Values | None,
+    eliminated: Eliminated | None,
     positions: Positions,
     *,
     form: Form,
     offset: Number,
+    uniforms: PerUniform,
+    at_stages: StageUniforms,
     a: StageMatrix,
     b: PerStage,
     probes: Probes,
@@ -53,13 +69,17 @@ def advance_values(
 
     With ``reset``, the auxiliary fields are stored as they are defined, after they are measured.
     """
-    point = Point(form, positions, offset)
-    all_slopes = point.all_slopes(base, slopes, frozen, a)
+    point = Point(form, positions, offset, uniforms)
+    stages = StagePoints(form, (base, slopes, frozen, eliminated, positions), offset, a, at_stages)
+    all_slopes = stages.slopes
     new = base + b @ all_slopes
+    if eliminated is not None:
+        new[form.eliminated_rows] = eliminated[-1]  # As a first guess
     out[...] = point.consistent(new) if reset else new
     return {
         **_measure_values(point, new),
-        **point.scalar_sums(base, slopes, frozen, a),
+        **stages.scalar_sums(),
+        **stages.power_sums(),
         "probes": Total([point.at(base + probe @ all_slopes)(form.density) for probe in probes]),
     }
 
@@ -72,11 +92,12 @@ def relax_values(
     *,
     form: Form,
     offset: Number,
+    uniforms: PerUniform,
     share: Number,
 ) -> None:
     """Add ``share`` of the gap g(Φ) − q in ``values`` to the auxiliary fields in ``out``."""
     channels = len(form.channels)
-    gap = np.array(Point(form, positions, offset).consistent(values)) - values
+    gap = np.array(Point(form, positions, offset, uniforms).consistent(values)) - values
     out[...] = out + share * gap[channels:]
 
 
@@ -87,7 +108,8 @@ def evaluate_values(
     positions: Positions,
     *,
     form: Form,
+    uniforms: PerUniform,
     expressions: tuple[sympy.Expr, ...],
 ) -> None:
-    at = Point(form, positions, 0.0).at(values)
+    at = Point(form, positions, 0.0, uniforms).at(values)
     out[...] = [at(expression) for expression in expressions]

@@ -72,7 +72,7 @@ class Operators(ABC):
 
     @abstractmethod
     def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
-        """Each field's fastest linear growth at unit mobility, with these curvatures at every point."""
+        """The least and the largest of each field's, at unit mobility and with these curvatures everywhere."""
 
     @abstractmethod
     def roughness(self, coefficients: np.ndarray, field: int) -> float:

@@ -1,11 +1,11 @@
 """L and G on a spectral space, where both are diagonal."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
-from heqcore.discrete.arrays import FieldModes, Modes, PerStage, Probes, StageModes, StageRow
+from heqcore.discrete.arrays import CrossModes, FieldModes, Modes, PerStage, Probes, StageModes, StageRow
 from heqcore.discrete.operators import Advance, Norms, Operators
 from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, Total, rows
 from heqcore.models.linear import pair_of
@@ -24,11 +24,34 @@ class Symbols(Record):
     """Of −G at unit mobility: |k|² for a conserved field, and otherwise 1."""
     squared_derivatives: Annotated[np.ndarray, Axes("derivative", "mode")]
     """For each channel that is a derivative D, that of DᵀD."""
+    cross: CrossModes
+    """Of L between each of some ``Pairs`` of fields."""
 
 
-def _measure_mode(coefficients: FieldModes, linear: FieldModes, weights: Modes) -> Sums:
-    squares = weights[()] * coefficients * coefficients
-    return {"quadratic": Total((linear * squares).sum()), "fluctuations": squares}
+Pairs = tuple[tuple[int, int], ...]
+
+
+def times_linear(linear: FieldModes, cross: CrossModes, pairs: Pairs, modes: np.ndarray) -> np.ndarray:
+    """L times the fields along the last axis of ``modes``."""
+    product = linear * modes
+    for symbol, (first, second) in zip(cross, pairs, strict=True):
+        product[..., first] += symbol * modes[..., second]
+        product[..., second] += symbol * modes[..., first]
+    return product
+
+
+def _quadratic(linear: FieldModes, cross: CrossModes, pairs: Pairs, modes: np.ndarray, weight: Any) -> Any:
+    crossed = (2 * symbol * modes[i] * modes[j] for symbol, (i, j) in zip(cross, pairs, strict=True))
+    return (linear * (weight * modes * modes)).sum() + weight * sum(crossed)
+
+
+def _measure_mode(
+    coefficients: FieldModes, linear: FieldModes, cross: CrossModes, weights: Modes, *, pairs: Pairs
+) -> Sums:
+    return {
+        "quadratic": Total(_quadratic(linear, cross, pairs, coefficients, weights[()])),
+        "fluctuations": weights[()] * coefficients * coefficients,
+    }
 
 
 _measure = Kernel(_measure_mode)
@@ -40,16 +63,18 @@ def _advance(
     base: FieldModes,
     slopes: StageModes,
     linear: FieldModes,
+    cross: CrossModes,
     resistance: FieldModes,
     weights: Modes,
     *,
     b: PerStage,
     probes: Probes,
+    pairs: Pairs,
 ) -> Sums:
     out[...] = base + b @ slopes
     return {
-        **_measure_mode(out, linear, weights),
-        "probes": Total([(weights[()] * linear * (base + probe @ slopes) ** 2).sum() for probe in probes]),
+        **_measure_mode(out, linear, cross, weights, pairs=pairs),
+        "probes": Total([_quadratic(linear, cross, pairs, base + p @ slopes, weights[()]) for p in probes]),
         "friction": weights[()] * resistance * slopes * slopes,
         "changes": weights[()] * (b @ slopes) ** 2,
     }
@@ -57,10 +82,17 @@ def _advance(
 
 @Kernel
 def _add_linear_part(
-    potentials: StageModes, states: StageModes, linear: FieldModes, kept: Modes, *, scales: PerStage | None
+    potentials: StageModes,
+    states: StageModes,
+    linear: FieldModes,
+    cross: CrossModes,
+    kept: Modes,
+    *,
+    scales: PerStage | None,
+    pairs: Pairs,
 ) -> None:
     pointwise = potentials if scales is None else scales[:, None] * potentials
-    potentials[...] = kept[()] * (pointwise + linear * states)
+    potentials[...] = kept[()] * (pointwise + times_linear(linear, cross, pairs, states))
 
 
 @Kernel
@@ -79,22 +111,31 @@ class SpectralOperators(Operators):
     rough_text = "{share:.1%} of the squared gradient of {name} lies in the top fifth of its wavenumbers"
     steep = 0.6
 
-    def __init__(self, space: Spectral, energy: Quadratized, conserved: tuple[bool, ...]) -> None:
+    def __init__(
+        self, space: Spectral, energy: Quadratized, conserved: tuple[bool, ...], keeps_mean: tuple[bool, ...]
+    ) -> None:
         self.space, self._energy, self._channels = space, energy, energy.form.channels
         linear = rows((len(conserved),), space.size)
         self._fill_linear(linear)
         self._holds = False
+        crossed = {m: pair_of(m) for m in energy.modal if len({channel.field for channel in pair_of(m)}) == 2}
+        self.pairs: Pairs = tuple(sorted({(left.field, right.field) for left, right in crossed.values()}))
+        cross = rows((len(self.pairs),), space.size)
+        for monomial, (left, right) in crossed.items():
+            symbol = space.product_symbol(left.derivative, right.derivative)
+            cross[self.pairs.index((left.field, right.field))] += energy.modal[monomial] * symbol
 
         conductance, self._resistance = rows((2, len(conserved)), space.size)
         squares = self._squared_wavenumbers()
         conductance[...] = [space.kept * (squares if conserves else 1) for conserves in conserved]
+        conductance[list(keeps_mean), 0] = 0
         np.divide(1, conductance, out=self._resistance, where=conductance > 0)
 
         derivatives = [channel.derivative for channel in self._channels if channel.derivative != IDENTITY]
         squared_derivatives = rows((len(derivatives),), space.size)
         for row, derivative in zip(squared_derivatives, derivatives, strict=True):
             row[...] = space.product_symbol(derivative, derivative)
-        self.symbols = Symbols(linear, conductance, squared_derivatives)
+        self.symbols = Symbols(linear, conductance, squared_derivatives, cross)
         self.channel_norms = np.array([np.max(symbol) for symbol in self._channel_symbols()])
         self.mobility_norms, self.own = conductance.max(axis=1), linear[:, 0].copy()
 
@@ -104,10 +145,12 @@ class SpectralOperators(Operators):
 
     def _fill_linear(self, linear: np.ndarray) -> None:
         linear[...] = 0
-        for terms, by_parts in ((self._energy.spectral, True), (self._energy.stabiliser, False)):
+        energy = self._energy
+        for terms, by_parts in ((energy.spectral, True), (energy.stabiliser, False), (energy.modal, True)):
             for monomial, value in terms.items():
-                (field, left), (_, right) = pair_of(monomial)
-                linear[field] += 2 * value * self.space.product_symbol(left, right, by_parts)
+                (field, left), (other, right) = pair_of(monomial)
+                if field == other:
+                    linear[field] += 2 * value * self.space.product_symbol(left, right, by_parts)
 
     def hold_shortest_waves(self, curvatures: np.ndarray) -> None:
         """A first derivative drops the Nyquist mode, so a chequerboard would cost no gradient energy."""
@@ -129,29 +172,34 @@ class SpectralOperators(Operators):
 
     def _channel_symbols(self) -> list[np.ndarray | float]:
         derivatives = iter(self.symbols.squared_derivatives)
-        return [next(derivatives) if channel.derivative.order else 1.0 for channel in self._channels]
+        return [next(derivatives) if c.derivative != IDENTITY else 1.0 for c in self._channels]
 
     def _quadratic(self, means: np.ndarray, other_modes: np.ndarray) -> np.ndarray:
-        return (other_modes + means**2 @ self.own) / 2
+        pairs = zip(self.symbols.cross[:, 0].tolist(), self.pairs, strict=True) if self.pairs else ()
+        crossed = sum(symbol * means[..., first] * means[..., second] for symbol, (first, second) in pairs)
+        return (other_modes + means**2 @ self.own) / 2 + crossed
 
     def _norms(self, coefficients: np.ndarray, sums: Sums) -> Norms:
         means = coefficients[:, 0].copy()
         return Norms(means, np.sqrt(sums["fluctuations"]), self._quadratic(means, sums["quadratic"]))
 
     def measure(self, coefficients: np.ndarray) -> Norms:
-        sums = _measure(coefficients, self.symbols.linear, self._weights, threads=self.space.threads)
-        return self._norms(coefficients, sums)
+        return self._norms(coefficients, self._sums(coefficients, self._weights))
+
+    def _sums(self, coefficients: np.ndarray, weights: np.ndarray) -> Sums:
+        arrays = coefficients, self.symbols.linear, self.symbols.cross, weights
+        return _measure(*arrays, pairs=self.pairs, threads=self.space.threads)
 
     def weighted_norms(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Each field's root mean square, with these ``weights`` in place of Parseval's."""
-        sums = _measure(coefficients, self.symbols.linear, weights, threads=self.space.threads)
-        return np.sqrt(sums["fluctuations"])
+        return np.sqrt(self._sums(coefficients, weights)["fluctuations"])
 
     def advance(
         self, out: np.ndarray, base: np.ndarray, slopes: np.ndarray, b: np.ndarray, probes: np.ndarray
     ) -> Advance:
         sums = _advance(
-            *(out, base, slopes, self.symbols.linear, self._resistance, self._weights),
+            *(out, base, slopes, self.symbols.linear, self.symbols.cross, self._resistance, self._weights),
+            pairs=self.pairs,
             b=b,
             probes=probes,
             threads=self.space.threads,
@@ -167,8 +215,10 @@ class SpectralOperators(Operators):
     def bind_linear(
         self, potentials: np.ndarray, states: np.ndarray, scales: np.ndarray | None
     ) -> list[Operation]:
-        arrays = potentials, states, self.symbols.linear, self.space.kept
-        return [_add_linear_part.bind(*arrays, scales=scales, threads=self.space.threads).run]
+        arrays = potentials, states, self.symbols.linear, self.symbols.cross, self.space.kept
+        return [
+            _add_linear_part.bind(*arrays, scales=scales, pairs=self.pairs, threads=self.space.threads).run
+        ]
 
     def bind_rates(self, out: np.ndarray, potentials: np.ndarray, field: int, mobility: float) -> Call:
         arrays = out, potentials, self.symbols.conductance[field], self.space.weights
@@ -180,7 +230,8 @@ class SpectralOperators(Operators):
             self._channels, curvatures, self._channel_symbols(), strict=True
         ):
             hessian[channel.field] += curvature * symbol
-        return -(self.symbols.conductance * hessian).min(axis=1)
+        rates = -self.symbols.conductance * hessian
+        return np.array([rates.min(axis=1), rates.max(axis=1)])
 
     def roughness(self, coefficients: np.ndarray, field: int) -> float:
         power = self.space.weights * self._squared_wavenumbers() * coefficients[field] ** 2

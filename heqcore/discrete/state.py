@@ -20,15 +20,23 @@ class State:
 
     ``coefficients`` has a row for each field. ``values`` has one for each channel and, except in
     slopes, each auxiliary field. Both spaces follow the same linear combinations, which saves the
-    transforms between them. ``scalar`` is the scalar auxiliary variable, or 0.
+    transforms between them. ``scalar`` is the scalar auxiliary variable, or 0. The ``work`` put in so
+    far follows those combinations too; the ``time`` does not. An eliminated field has only its values.
     """
 
     coefficients: np.ndarray
     values: np.ndarray
     scalar: np.ndarray
+    work: np.ndarray
+    time: np.ndarray
 
     def __getitem__(self, index: int | slice) -> "State":
-        return State(self.coefficients[index], self.values[index], self.scalar[index, ...])
+        return State(*(part[index, ...] for part in vars(self).values()))
+
+    def copy_from(self, other: "State") -> None:
+        """With as many of its variables as this has."""
+        self.coefficients[...], self.values[...] = other.coefficients, other.values[: len(self.values)]
+        self.scalar[...], self.work[...], self.time[...] = other.scalar, other.work, other.time
 
     def clear(self) -> None:
         for part in (self.coefficients, self.values, self.scalar):
@@ -38,7 +46,7 @@ class State:
         """Become ``weights`` @ ``stack``."""
         linear_combination(self.coefficients, stack.coefficients, weights=weights, threads=threads)
         linear_combination(self.values, stack.values, weights=weights, threads=threads)
-        self.scalar[...] = weights @ stack.scalar
+        self.scalar[...], self.work[...] = weights @ stack.scalar, weights @ stack.work
 
 
 @Kernel
@@ -68,9 +76,14 @@ class Reading:
     fluctuations: np.ndarray
     """Each field's root-mean-square distance from its mean."""
     curvatures: np.ndarray
-    """The least, mean and largest of each channel's curvature, as three rows; likewise the next two."""
+    """The least, mean and largest of each channel's curvature, as three rows; likewise the form's other spreads."""
     frozen_curvatures: np.ndarray
     mobilities: np.ndarray
+    couplings: np.ndarray
+    frozen_couplings: np.ndarray
+    sinks: np.ndarray
+    contrast: float
+    """Of the equilibrium fields' stiffness, between the stiffest point and the softest."""
 
     @property
     def size(self) -> float:
@@ -81,17 +94,18 @@ class Reading:
         """The square root of the condition number that a varying mobility gives the stage equations.
 
         The preconditioner has one mobility for all points, so that number is the largest mobility over the
-        least. A Krylov method needs iterations in proportion to its root, however short the step.
+        least. A Krylov method needs iterations in proportion to its root, however short the step. The same
+        holds for the stiffness of an equilibrium field.
         """
         if not self.mobilities.size:
-            return 1.0
+            return math.sqrt(self.contrast)
         least, _, largest = self.mobilities.tolist()
         ratios = (
             high / max(low, high / MAX_SQRT_CONDITION**2)
             for low, high in zip(least, largest, strict=True)
             if high > 0
         )
-        return math.sqrt(max(ratios, default=1.0))
+        return math.sqrt(max(self.contrast, 1.0, *ratios))
 
 
 class History:

@@ -1,27 +1,33 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import sympy
 
 from heqcore.discrete import measure
-from heqcore.discrete.domain import find_violation, start_inside
+from heqcore.discrete.dependents import Dependents
+from heqcore.discrete.domain import find_violation, guess_equilibria, start_inside
 from heqcore.discrete.finite_volume import FiniteVolumeOperators
 from heqcore.discrete.operators import Norms, Operators
 from heqcore.discrete.spectral import SpectralOperators
-from heqcore.discrete.state import Reading, State
+from heqcore.discrete.state import MAX_SQRT_CONDITION, Reading, State
 from heqcore.errors import InputError
 from heqcore.kernels import Sums, perform, rows
-from heqcore.models import GradientFlow, display
+from heqcore.models import GradientFlow
 from heqcore.models.channels import Channel
+from heqcore.models.derivation import Derivation
 from heqcore.models.domain import edges_of
-from heqcore.models.flow import Derivation
+from heqcore.models.linear import of_field, pair_of
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
 from heqcore.space.spectral import Spectral
+
+# A message gives the values of this many channels at most, the largest.
+MAX_SHOWN = 12
 
 
 def _discretise(
@@ -33,7 +39,7 @@ def _discretise(
         )
         return volumes, FiniteVolumeOperators(volumes, derivation.energy, model.conserved)
     space = Spectral(grid, threads)
-    return space, SpectralOperators(space, derivation.energy, model.conserved)
+    return space, SpectralOperators(space, derivation.energy, model.conserved, model.keeps_mean)
 
 
 class System:
@@ -42,22 +48,55 @@ class System:
     ``operators`` has L, and G at unit mobility. ``mobilities`` has each field's, which for the fields in
     ``varying`` is the mean at the start. ``offset`` is the constant A under a square root, per unit volume,
     and ``margin`` the room that it was last given. ``initial_curvature`` is the first ``bulk_curvature``.
+    The fields in ``keeps_mass`` keep their mean exactly. A step's times stay within the ``window``, so that
+    round-off cannot take them across a switch at either end.
     """
 
-    def __init__(self, model: GradientFlow, grid: Grid, derivation: Derivation, threads: int) -> None:
-        self.model, self.grid, self.derivation = model, grid, derivation
-        self.form = derivation.energy.form
-        self.fields = len(model.field_names)
+    def __init__(
+        self,
+        model: GradientFlow,
+        grid: Grid,
+        derivation: Derivation,
+        threads: int,
+        arrays: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        """``arrays`` are the values of the array parameters."""
+        self.model, self.grid, self.derivation, self.arrays = model, grid, derivation, arrays or {}
+        self.form = form = derivation.energy.form
+        self.fields = len(model.members)
         self.space, self.operators = _discretise(model, grid, derivation, threads)
         self.threads = self.space.threads
-        self.positions = self.space.positions(self.form.axes)
-        self.varying = list(self.form.varying)
-        self.edges = edges_of(self.form.remainder)
+        self.positions = self.positions_on(None)
+        self.varying = list(form.varying)
+        self.has_flux = bool(form.varying or form.sources or form.noises)
+        """Whether a rate is more than a constant operator on μ."""
+        self.has_dependents = bool(form.uniforms or form.eliminated)
+        self.keeps_mass = np.logical_or(model.conserved, model.keeps_mean)
+        self.keeps_mass[[field for field, _ in form.sources]] = False
+        self.edges = edges_of(form)
+        self.window = (-math.inf, math.inf)
+        self._dependents = Dependents(form, self.space, self.positions, 1)
+        self.uniforms = self._dependents.uniforms.values[0]
+        """Of the state that was last observed."""
+        self.forcing = rows((len(form.noises),), self.space.size)
+        """The coefficients of the present step's noise."""
         self.mobilities = np.array([float(m) if m.is_number else 0.0 for m in derivation.mobilities])
         self.offset = np.zeros(())  # An array, so that bound kernels follow it.
         self.margin = self.initial_size = self.initial_curvature = 0.0
         self.gradient_curvatures = np.zeros(len(self.form.channels))
         """With which the operators hold the shortest waves."""
+
+    def positions_on(self, face: int | None) -> np.ndarray:
+        """A row for each of the form's coordinates, at the points or on the faces of an axis."""
+        space, form, along = self.space, self.form, self.space.positions(self.form.axes, face)
+        if not form.arrays:
+            return along
+        positions = rows((len(form.coordinates),), along.shape[-1])
+        positions[: len(along)] = along
+        for row, symbol in zip(positions[len(along) :], form.arrays, strict=True):
+            cells = np.ravel(self.arrays[self.derivation.equations.labels[symbol]])
+            row.reshape(-1, space.cells)[...] = cells if face is None else space.on_faces(cells, face)
+        return positions
 
     def share_constants(self, other: "System") -> None:
         """Use what ``start`` chose for the same model on another grid."""
@@ -67,7 +106,7 @@ class System:
     @property
     def pointwise(self) -> dict[str, Any]:
         """The keywords of every kernel that evaluates the form."""
-        return {"form": self.form, "offset": self.offset, "threads": self.threads}
+        return {"form": self.form, "offset": self.offset, "uniforms": self.uniforms, "threads": self.threads}
 
     def varying_fields(self, conserved: bool) -> tuple[int, ...]:
         return tuple(field for field in self.varying if self.model.conserved[field] == conserved)
@@ -78,18 +117,25 @@ class System:
         spread[:, self.varying] = reading.mobilities
         return spread
 
+    def source_stiffness(self, reading: Reading) -> float:
+        """The fastest rate at which a source can answer a change of its field."""
+        if not self.form.sinks:
+            return 0.0
+        norms = self.operators.channel_norms[list(map(self.form.channels.index, self.form.sinks))]
+        return float(np.abs(reading.sinks).max(axis=0) @ np.sqrt(norms))
+
     def allocate(self, *depth: int, slopes: bool = False) -> State:
         count = len(self.form.channels if slopes else self.form.variables)
         # Anderson mixing takes a stack of coefficients as one flat row; padded rows leave no gaps in it.
         return State(
             rows((*depth, self.fields), self.space.size),
             rows((*depth, count), self.space.points),
-            np.zeros(depth),
+            *(np.zeros(depth) for _ in range(3)),
         )
 
     def to_values(self, coefficients: np.ndarray, values: np.ndarray) -> None:
-        for row, (field, derivative) in zip(values, self.form.channels, strict=False):
-            self.space.inverse(coefficients[field], row, derivative)
+        for row, (field, derivative) in self.form.transformed:
+            self.space.inverse(coefficients[field], values[row], derivative)
 
     def set_fields(self, cells: np.ndarray, state: State) -> None:
         """Fill the coefficients and the channels of ``state`` from a row of cells for each field."""
@@ -97,15 +143,36 @@ class System:
             self.space.project(field, coefficients)
         self.to_values(state.coefficients, state.values)
         for row, channel in zip(state.values, self.form.channels, strict=False):
-            if channel.derivative == IDENTITY and not self.grid.dealias:
+            if channel.derivative == IDENTITY and (
+                channel.field in self.form.eliminated or not self.grid.dealias
+            ):
                 self.space.blocks(row)[...] = cells[channel.field]
+        state.coefficients[list(self.form.eliminated)] = 0
+
+    def observe(self, state: State, eliminate: bool = True) -> None:
+        """Take the time and the means from this state, and solve for its eliminated fields."""
+        if self.has_dependents:
+            dependents = self._dependents
+            dependents.set_times(state.time, 0.0)
+            dependents.guess(state.values)
+            dependents.update((state.values, None, None), np.zeros((1, 1)), self.offset, eliminate)
+            if dependents.eliminated is not None:
+                state.values[self.form.eliminated_rows] = dependents.eliminated[0]
 
     def start(self, fields: np.ndarray, state: State) -> Reading:
-        """Fill ``state`` from the initial fields, and choose the constants that depend on them."""
+        """Fill ``state`` from the initial fields, and choose the constants that depend on them.
+
+        An equilibrium field that is NaN gets a first guess.
+        """
         basis, form = self.derivation.basis, self.form
         fields = np.asarray(fields, dtype=float).reshape(self.fields, self.grid.size)
+        unknown = np.isnan(fields[:, 0])
+        fields = np.nan_to_num(fields) if unknown.any() else fields
         fields = fields if basis is None else np.linalg.solve(basis, fields)
+        if unknown.any() or form.eliminated:
+            fields = guess_equilibria(self, fields, unknown, state)
         self.set_fields(fields, state)
+        self.observe(state)
         violation = find_violation(self, state.values, with_gradient=True)
         if violation and not start_inside(self, fields, state):
             raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
@@ -148,11 +215,13 @@ class System:
         """Set the auxiliary variables to their definitions, and read the state."""
         state.values[len(self.form.channels) :] = 0
         state.scalar[...] = 0
+        self.observe(state)
         self.relax(state, state, 1.0)
         return self.read(state)
 
     def relax(self, out: State, state: State, share: float) -> None:
         """Add ``share`` of each auxiliary variable's gap from its definition in ``state`` to ``out``."""
+        self.observe(state, eliminate=False)
         if self.form.scalar:
             total = measure.measure_values(state.values, self.positions, **self.pointwise)["remainder"]
             out.scalar += share * (self.root(self.space.average(total)) - state.scalar)
@@ -174,10 +243,16 @@ class System:
             self.margin *= 2
             rise = self.margin - room
             self.offset += rise
+            self.follow_offset(stack, float(rise))
+
+    def follow_offset(self, stack: State, rise: float) -> None:
+        """Keep the modified energy of these states, after A has risen."""
+        if rise:
             roots = stack.scalar if self.form.scalar else stack.values[:, -1]
             roots[...] = np.copysign(np.sqrt(roots**2 + 2 * rise), roots)
 
     def read(self, state: State) -> Reading:
+        self.observe(state)
         norms = self.operators.measure(state.coefficients)
         return self.reading(
             state, norms, measure.measure_values(state.values, self.positions, **self.pointwise)
@@ -199,7 +274,9 @@ class System:
             drifts = np.abs(state.scalar - sizes)
         spread = np.array([sums["least"], average(sums["summed"]), sums["largest"]])
         spread[~np.isfinite(spread)] = 0
-        channels = len(self.form.channels)
+        spreads, start = {}, 0
+        for name, parts in self.form.spreads.items():
+            spreads[name], start = spread[:, start : start + len(parts)], start + len(parts)
         return Reading(
             energy=volume * (quadratic + remainder),
             modified_energy=self.modified_energy(quadratic, sums["density"], state.scalar),
@@ -209,10 +286,28 @@ class System:
             least_radicand=min(radicands.tolist(), default=math.inf),
             means=norms.means,
             fluctuations=norms.fluctuations,
-            curvatures=spread[:, :channels],
-            frozen_curvatures=spread[:, channels : 2 * channels],
-            mobilities=spread[:, 2 * channels :],
+            contrast=self._contrast(spreads["curvatures"]) if self.form.equilibria else 1.0,
+            **spreads,
         )
+
+    def stiffnesses(self, curvatures: np.ndarray) -> np.ndarray:
+        """Each equilibrium field's second variation for a wave of the grid's spacing, with its sign."""
+        energy, wave = self.derivation.energy, 1 / min(self.grid.spacing)
+        found = np.zeros((*curvatures.shape[:-1], self.fields))
+        for row, (field, derivative) in enumerate(self.form.channels):
+            found[..., field] += curvatures[..., row] * wave ** (2 * derivative.order)
+        for field in self.form.equilibria:
+            for monomial, value in of_field(energy.spectral | energy.modal, field).items():
+                left, right = pair_of(monomial)
+                found[..., field] += 2 * value * wave ** (2 * left.derivative.order) * (left == right)
+            for monomial, value in of_field(energy.stabiliser, field).items():
+                found[..., field] += 2 * value * wave ** (2 * pair_of(monomial)[0].derivative.order)
+        return found[..., list(self.form.equilibria)]
+
+    def _contrast(self, curvatures: np.ndarray) -> float:
+        sizes = np.abs(self.stiffnesses(curvatures))
+        ratios = sizes.max(axis=0) / np.maximum(sizes.min(axis=0), 1e-300)
+        return float(np.clip(ratios.max(), 1.0, MAX_SQRT_CONDITION**2))
 
     def on_cells(self, state: State, out: np.ndarray | None = None) -> np.ndarray:
         """A flat row for each field."""
@@ -228,20 +323,42 @@ class System:
         """The model's own fields in the shape of the grid. ``out`` has a flat row for each."""
         return self.in_model_basis(self.on_cells(state, out)).reshape(self.fields, *self.grid.shape)
 
+    def means(self, state: State, reading: Reading) -> np.ndarray:
+        """Of the model's own fields."""
+        means = reading.means.copy()
+        for field, row in zip(self.form.eliminated, self.form.eliminated_rows, strict=True):
+            means[field] = state.values[row].mean()
+        return self.in_model_basis(means)
+
     def in_model_basis(self, fields: np.ndarray) -> np.ndarray:
         return fields if self.derivation.basis is None else self.derivation.basis @ fields
 
-    def evaluate(self, values: np.ndarray, expression: sympy.Expr) -> np.ndarray:
-        """An expression of the channels and the position, at every point."""
-        out, channels = rows((1,), self.space.points), values[: len(self.form.channels)]
-        measure.evaluate_values(out, channels, self.positions, form=self.form, expressions=(expression,))
+    def evaluate(
+        self, values: np.ndarray, expression: sympy.Expr, positions: np.ndarray | None = None
+    ) -> np.ndarray:
+        """An expression of the channels and the position at every point, or at other ``positions``."""
+        out, channels = rows((1,), values.shape[-1]), values[: len(self.form.channels)]
+        measure.evaluate_values(
+            *(out, channels, self.positions if positions is None else positions),
+            form=self.form,
+            uniforms=self.uniforms,
+            expressions=(expression,),
+        )
         return out[0]
 
+    def background(self, state: State) -> float:
+        """The part of the free energy that depends on the time, and on no field."""
+        if self.form.background == 0:
+            return 0.0
+        self.observe(state, eliminate=False)
+        return self.space.volume * float(self.evaluate(state.values, self.form.background).mean())
+
     def show(self, expression: sympy.Expr) -> str:
-        return display.plain(expression, self.model.field_names, self.grid.ndim)
+        return self.derivation.equations.printer(self.grid.ndim)(expression)
 
     def field_name(self, field: int) -> str:
-        return self.model.field_names[field] if self.derivation.basis is None else "the fields"
+        own = self.derivation.basis is None or field in self.form.equilibria
+        return self.model.members[field] if own else "the fields"
 
     def place(self, index: int, values: np.ndarray) -> str:
         """A point's coordinates, and the channels there in the model's own fields."""
@@ -252,4 +369,5 @@ class System:
             if not set(fields) <= set(there):
                 return text
             there = dict(zip(fields, self.derivation.basis @ [there[field] for field in fields], strict=True))
-        return f"{text}, where " + ", ".join(f"{self.show(c.symbol)} = {v:.6g}" for c, v in there.items())
+        shown = sorted(there, key=lambda channel: -abs(there[channel]))[:MAX_SHOWN]
+        return f"{text}, where " + ", ".join(f"{self.show(c.symbol)} = {there[c]:.6g}" for c in sorted(shown))

@@ -4,13 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
 from heqcore.expressions.numeric import check_names, evaluate, number
-from heqcore.expressions.syntax import canonical
+from heqcore.expressions.syntax import canonical, names_in
 from heqcore.expressions.vocabulary import RESERVED, nearest
 
 if TYPE_CHECKING:
     import sympy
 
-__all__ = ["RESERVED", "canonical", "check_names", "evaluate", "nearest", "number", "parse"]
+__all__ = ["RESERVED", "canonical", "check_names", "evaluate", "names_in", "nearest", "number", "parse"]
 
 
 def parse(

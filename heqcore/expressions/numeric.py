@@ -9,7 +9,7 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.expressions.syntax import Node, quoted, read
-from heqcore.expressions.vocabulary import FUNCTIONS, OPERATORS, nearest
+from heqcore.expressions.vocabulary import FUNCTIONS, OPERATORS, RANDOM, nearest
 
 
 def number(value: object) -> float:
@@ -33,11 +33,16 @@ def number(value: object) -> float:
     return result
 
 
-def check_names(text: str, names: Collection[str], functions: Collection[str] = ()) -> None:
+def check_names(
+    text: str, names: Collection[str], functions: Collection[str] = (), families: Collection[str] = ()
+) -> None:
     """Refuse ``text`` unless it reads, and uses only built-in names and those given."""
     for node in read(text).walk():
         word = node.text
         is_function = word in FUNCTIONS or word in functions
+        if node.kind == "member" and word not in families:
+            hint = nearest(word, families) if families else "only a field with a count takes an index"
+            raise InputError(f"{quoted(word)} in {quoted(text)} is not a family of fields; {hint}")
         if node.kind == "name" and word != "pi" and word not in names:
             if is_function:
                 hint = f"it is a function, so write {word}(...)"
@@ -49,27 +54,33 @@ def check_names(text: str, names: Collection[str], functions: Collection[str] = 
         if node.kind == "call" and not is_function and word not in OPERATORS:
             if word in names:
                 hint = f"to multiply, write {word}*(...)"
-            elif word == "rand":
+            elif word in RANDOM:
                 hint = "only an initial field can be random"
             else:
                 hint = nearest(word, [*FUNCTIONS, *functions])
             raise InputError(f"unknown function {quoted(word)} in {quoted(text)}; {hint}")
 
 
-def evaluate(text: str, names: Mapping[str, Any], rand: Callable[[], np.ndarray] | None = None) -> np.ndarray:
-    """The value of ``text`` on arrays. Each ``rand()`` in it calls ``rand`` once, in reading order.
+def evaluate(
+    text: str,
+    names: Mapping[str, Any],
+    rand: Callable[[], np.ndarray] | None = None,
+    randn: Callable[[], np.ndarray] | None = None,
+) -> np.ndarray:
+    """The value of ``text`` on arrays. Each ``rand()`` or ``randn()`` in it draws once, in reading order.
 
     An undefined value becomes NaN with no warning, so a branch that ``where`` drops does no harm.
     """
-    check_names(text, names, ("rand",) if rand else ())
+    draws = {name: draw for name, draw in zip(RANDOM, (rand, randn), strict=True) if draw}
+    check_names(text, names, draws)
 
     def value(node: Node) -> Any:
         if node.constant is not None:
             return np.float64(node.constant)
         if node.kind == "name":
             return np.asarray(names[node.text], dtype=float)
-        if rand and node.text == "rand":
-            return rand()
+        if node.text in draws:
+            return draws[node.text]()
         return node.apply(map(value, node.children))
 
     with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """Expressions as SymPy objects, refused where exact algebra on them would take too long."""
 
+import functools
 import inspect
 import itertools
 import math
@@ -38,10 +39,22 @@ def _decimal(value: float) -> sympy.Expr:
     return sympy.Rational(repr(value))
 
 
-def _bits(expression: sympy.Expr) -> int:
-    return max((max(abs(r.p), r.q).bit_length() for r in expression.atoms(sympy.Rational)), default=0)
+# These three look at every part of each new part, so they remember those that they have seen.
+@functools.lru_cache(maxsize=2**14)
+def _bits(expression: sympy.Basic) -> int:
+    if expression.is_Rational:
+        return max(abs(expression.p), expression.q).bit_length()
+    return max(map(_bits, expression.args), default=0)
 
 
+@functools.lru_cache(maxsize=2**14)
+def _is_undefined(expression: sympy.Basic) -> bool:
+    if expression.is_Atom:
+        return expression in (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.I)
+    return any(map(_is_undefined, expression.args))
+
+
+@functools.lru_cache(maxsize=2**14)
 def _expanded_size(expression: sympy.Expr) -> tuple[float, int]:
     """Upper bounds on the degree and the number of terms of ``expression`` once multiplied out."""
     if expression.is_Atom:
@@ -73,9 +86,12 @@ class Translator:
     def fail(self, problem: str) -> NoReturn:
         raise InputError(f"cannot use {quoted(self.text)}: {problem}")
 
+    def check_names(self, text: str) -> None:
+        check_names(text, self.names, self.functions)
+
     def translate(self, text: str) -> sympy.Expr:
         self.text = text
-        check_names(text, self.names, self.functions)
+        self.check_names(text)
         tree = read(text)
         if _function_depth(tree) > MAX_FUNCTION_DEPTH:
             self.fail(f"it is too costly; functions may be nested {MAX_FUNCTION_DEPTH} deep")
@@ -93,10 +109,10 @@ class Translator:
             return sympy.pi if node.text == "pi" else self.names[node.text]
         if node.constant is not None and not self.stays_exact(node):
             return _decimal(node.constant)
-        if _is_test(node):
+        if is_test(node):
             return sympy.Piecewise((1, self.condition(node)), (0, True))
         result = self.chain(node) if node.kind == "chain" else self.call(node)
-        if result.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.I):
+        if _is_undefined(result):
             self.fail("a part of it divides by zero or is not a real number")
         if node.constant is not None and _bits(result) > _MAX_BITS:
             return _decimal(node.constant)
@@ -165,7 +181,7 @@ class Translator:
         return value
 
     def condition(self, node: Node) -> Any:
-        if not _is_test(node):
+        if not is_test(node):
             return sympy.Ne(self.operand(node), 0)
         if node.kind == "comparison":
             pairs = itertools.pairwise(map(self.operand, node.children))
@@ -174,16 +190,21 @@ class Translator:
         return join(*map(self.condition, node.children))
 
 
-def _is_test(node: Node) -> bool:
+def is_test(node: Node) -> bool:
     return node.kind == "comparison" or node.text == "not" or node.operators[:1] in (("and",), ("or",))
 
 
 def _count_tests(tree: Node) -> int:
-    return sum(len(node.children) - 1 for node in tree.walk() if _is_test(node))
+    return sum(len(node.children) - 1 for node in tree.walk() if is_test(node))
 
 
 def _function_depth(node: Node) -> int:
     if node.constant is not None:
         return 0
-    plain = node.text == "negate" or (node.text == "^" and node.children[1].constant is not None)
-    return (node.kind == "call" and not plain) + max(map(_function_depth, node.children), default=0)
+    return is_function(node) + max(map(_function_depth, node.children), default=0)
+
+
+def is_function(node: Node) -> bool:
+    """Whether it counts toward the depth of nested functions."""
+    plain = node.text in ("negate", "sum") or (node.text == "^" and node.children[1].constant is not None)
+    return node.kind == "call" and node.constant is None and not plain

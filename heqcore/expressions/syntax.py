@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.expressions.vocabulary import COMPARISONS, FUNCTION_ALIASES, FUNCTIONS, OPERATORS
+from heqcore.expressions.vocabulary import COMPARISONS, FUNCTION_ALIASES, FUNCTIONS, OPERATORS, RANDOM
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 40
@@ -34,10 +34,10 @@ class Node:
     """A piece of an expression. ``constant`` is its value, if no name is in it.
 
     A ``chain`` joins its children from left to right by ``operators``, so a long sum is not deep.
-    A ``comparison`` tests each child against the next.
+    A ``comparison`` tests each child against the next. A ``member`` of a family has its index as its child.
     """
 
-    kind: str  # number, name, call, chain or comparison
+    kind: str  # number, name, member, call, chain or comparison
     text: str = ""
     children: tuple["Node", ...] = ()
     operators: tuple[str, ...] = ()
@@ -75,6 +75,11 @@ def read(text: str) -> Node:
         return _Reader(text).whole()
 
 
+def names_in(text: str) -> set[str]:
+    """The names of values that ``text`` uses."""
+    return {node.text for node in read(text).walk() if node.kind in ("name", "member")} - {"pi"}
+
+
 def canonical(text: str) -> str:
     """``text`` with one spelling of each operator and constant, and one space between them."""
     return " ".join("pi" if token == "π" else token for token in _Reader(text).tokens[1:-1])
@@ -108,12 +113,12 @@ class _Reader:
             self.fail("it ends too soon; is a bracket or a term missing?" if before else "it is empty")
         if token == "," and before[-1:].isdigit() and self.tokens[self.position + 1][:1].isdigit():
             self.fail("write numbers with a decimal point and no comma")
-        if (token[0].isalnum() or token == "(") and (before[-1:].isalnum() or before == ")"):
+        if (token[0].isalnum() or token == "(") and (before[-1:].isalnum() or before in (")", "]")):
             self.fail(f"an operator such as * is missing between {quoted(before)} and {quoted(token)}")
         self.fail(f"unexpected {quoted(token)}" + (f" after {quoted(before)}" if before else ""))
 
-    def close(self) -> None:
-        if self.next != ")":
+    def close(self, bracket: str = ")") -> None:
+        if self.next != bracket:
             self.unexpected()
         self.take()
 
@@ -189,6 +194,11 @@ class _Reader:
         if not re.match(r"[^\W\d]", token) or token in ("and", "or", "not"):
             self.unexpected()
         self.take()
+        if self.next == "[":
+            self.take()
+            index = self.nested(self.either)
+            self.close("]")
+            return Node("member", token, (index,))
         return self.call(FUNCTION_ALIASES.get(token, token)) if self.next == "(" else Node("name", token)
 
     def call(self, name: str) -> Node:
@@ -200,8 +210,8 @@ class _Reader:
             self.take()
             arguments.append(self.nested(self.either))
         self.close()
-        if name in FUNCTIONS or name == "rand":
-            wanted = 0 if name == "rand" else FUNCTIONS[name][0]
+        if name in FUNCTIONS or name in RANDOM:
+            wanted = 0 if name in RANDOM else FUNCTIONS[name][0]
             if len(arguments) < 2 if wanted is None else len(arguments) != wanted:
                 count = "2 or more" if wanted is None else wanted
                 self.fail(f"{name} takes {count} argument{'s' * (wanted != 1)}, not {len(arguments)}")

@@ -57,6 +57,7 @@ FUNCTION_ALIASES = {
     "maximum": "max",
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
 }
+RANDOM = ("rand", "randn")
 RESERVED = frozenset({*FUNCTIONS, *FUNCTION_ALIASES, "pi", "π", "rand", "and", "or", "not"})
 
 

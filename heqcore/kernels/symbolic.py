@@ -45,6 +45,8 @@ class Evaluator:
         parts = [self(argument) for argument in expression.args]
         if name in ("Add", "Mul", "Pow"):
             return functools.reduce(getattr(operator, name.lower()), parts)
+        if name == "Shared":
+            return parts[0]
         if name in _C_NAMES:
             return trace.call(_C_NAMES[name], *parts)
         if expression.is_Relational:

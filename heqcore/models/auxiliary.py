@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import sympy
 
-from heqcore.models.channels import channels_in
+from heqcore.models.channels import Shared, channels_in, shared_parts
 from heqcore.models.polynomials import Monomials, degree, monomials, total
 
 OFFSET = sympy.Symbol("A", real=True)
@@ -22,7 +22,11 @@ class Auxiliaries:
 
     def root(self, density: sympy.Expr) -> sympy.Expr:
         """Any density f, as q²/2 − A with q = √(2(f + A))."""
-        return self.define(sympy.sqrt(2 * (density + OFFSET))) ** 2 / 2 - OFFSET
+        radicand = density + OFFSET
+        return (
+            self.define(sympy.sqrt(2 * (Shared(radicand) if shared_parts(density) else radicand))) ** 2 / 2
+            - OFFSET
+        )
 
     def products(self, polynomial: sympy.Expr) -> sympy.Expr:
         """A polynomial as a quadratic, with a variable for each inner product.
@@ -32,8 +36,8 @@ class Auxiliaries:
         """
         if degree(polynomial) <= 2:
             return polynomial
-        if polynomial.is_Add:
-            return sympy.Add(*map(self.products, polynomial.args))
+        if polynomial.is_Add or isinstance(polynomial, Shared):
+            return polynomial.func(*map(self.products, polynomial.args))
         constant, queue = sympy.S.One, []
         for factor in sympy.Mul.make_args(polynomial):
             base, power = factor.as_base_exp()
@@ -61,7 +65,7 @@ def complete_square(density: sympy.Expr, stabilise: bool) -> Square | None:
     paper's γ₀φ²/2, moves to L. It is as strong as the well's least curvature, which for the
     Ginzburg-Landau energy gives the paper's γ₀ = 1.
     """
-    if degree(density) != 4:
+    if degree(density) != 4 or shared_parts(density):
         return None
     terms = monomials(density)
     symbols = [channel.symbol for channel in channels_in(*(m for m in terms if degree(m) > 1))]
@@ -85,11 +89,12 @@ def complete_square(density: sympy.Expr, stabilise: bool) -> Square | None:
 
 def coupled_groups(density: sympy.Expr) -> list[sympy.Expr]:
     """The density as a sum of parts that share no channel."""
-    groups: list[tuple[set, sympy.Expr]] = []
+    groups: list[tuple[set, list[sympy.Expr]]] = []
     for term in sympy.Add.make_args(density):
-        channels = set(channels_in(term))
-        for other in [group for group in groups if group[0] & channels]:
-            groups.remove(other)
-            channels, term = channels | other[0], term + other[1]
-        groups.append((channels, term))
-    return [term for _, term in groups]
+        channels, terms = set(channels_in(term)), [term]
+        joined = [group for group in groups if not channels.isdisjoint(group[0])]
+        groups = [group for group in groups if channels.isdisjoint(group[0])]
+        for other, others in joined:
+            channels, terms = channels | other, terms + others
+        groups.append((channels, terms))
+    return [sympy.Add(*terms) for _, terms in groups]

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
-from heqcore.models.flow import GradientFlow, read_parameter
+from heqcore.models.flow import GradientFlow
+from heqcore.models.names import read_parameter
 
 
 class _BuiltIn(GradientFlow):

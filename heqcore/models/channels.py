@@ -1,18 +1,19 @@
 """Channels, the derivatives of the fields that a density depends on, and calculus on them."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy
 
 from heqcore.errors import InputError
-from heqcore.expressions import parse
 from heqcore.space import AXES, IDENTITY, Derivative
 
 POSITIONS = tuple(sympy.Symbol(axis, real=True) for axis in AXES)
+TIME = sympy.Symbol("t", real=True)
 OPERATORS = ("grad2", "lap", *(f"d{axis}" for axis in AXES))
 MAX_ORDER = 6
+# A sum of more terms than this is worth computing once for all its uses.
+LONG_SUM = 8
 
 
 class Channel(NamedTuple):
@@ -23,24 +24,71 @@ class Channel(NamedTuple):
 
     @property
     def symbol(self) -> sympy.Symbol:
-        if self.derivative.order > MAX_ORDER:
-            raise InputError(f"derivatives go up to order {MAX_ORDER}")
-        numbers = (self.field, *self.derivative.orders, self.derivative.laplacians)
-        return sympy.Symbol("_".join(["channel", *map(str, numbers)]), real=True)
+        return _symbol(self)
 
 
+class Shared(sympy.Function):
+    """Its argument, kept in one piece: never multiplied out, or merged into a longer sum.
+
+    So a sum over N fields is computed once, and not again within each of the N forces.
+    """
+
+    nargs = 1
+    is_real = True
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.One
+
+
+@functools.lru_cache(maxsize=2**14)
+def _symbol(channel: Channel) -> sympy.Symbol:
+    field, derivative = channel
+    if derivative.order > MAX_ORDER:
+        raise InputError(f"derivatives go up to order {MAX_ORDER}")
+    parts = (field, *derivative.orders, derivative.laplacians, *filter(None, [derivative.multiplier]))
+    return sympy.Symbol("_".join(["channel", *map(str, parts)]), real=True)
+
+
+@functools.lru_cache(maxsize=2**14)
 def channel_of(symbol: sympy.Basic) -> Channel | None:
     if not (symbol.is_Symbol and symbol.name.startswith("channel_")):
         return None
-    field, *orders, laplacians = map(int, symbol.name.split("_")[1:])
-    return Channel(field, Derivative(tuple(orders), laplacians))
+    parts = symbol.name.split("_", 6)
+    field, *orders, laplacians = map(int, parts[1:6])
+    return Channel(field, Derivative(tuple(orders), laplacians, *parts[6:]))
+
+
+def array_symbol(index: int) -> sympy.Symbol:
+    """Of the model's array parameter with this index."""
+    return sympy.Symbol(f"array_{index}", real=True)
+
+
+@functools.lru_cache(maxsize=2**16)
+def symbols_in(expression: sympy.Basic) -> frozenset[sympy.Symbol]:
+    """As SymPy's ``free_symbols``, which looks at every part again each time."""
+    if expression.is_Symbol:
+        return frozenset([expression])
+    return frozenset().union(*map(symbols_in, expression.args))
 
 
 def channels_in(*expressions: sympy.Expr) -> list[Channel]:
-    symbols = {symbol for expression in expressions for symbol in expression.free_symbols}
+    symbols = frozenset().union(*map(symbols_in, expressions))
     return sorted(channel for channel in map(channel_of, symbols) if channel is not None)
 
 
+def shared_if_long(expression: sympy.Expr) -> sympy.Expr:
+    return Shared(expression) if expression.is_Add and len(expression.args) > LONG_SUM else expression
+
+
+@functools.lru_cache(maxsize=2**14)
+def shared_parts(expression: sympy.Basic) -> frozenset[Shared]:
+    """The outermost ones."""
+    if isinstance(expression, Shared):
+        return frozenset([expression])
+    return frozenset().union(*map(shared_parts, expression.args))
+
+
+@functools.lru_cache(maxsize=2**15)
 def partial(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     """The partial derivative away from any kinks.
 
@@ -48,24 +96,37 @@ def partial(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
     a model of several fields takes longer than all else before its first step.
     """
     parts = expression.args
-    if not expression.has(symbol):
+    if symbol not in symbols_in(expression):
         return sympy.S.Zero
     if expression.is_Add:
-        return sympy.Add(*(partial(term, symbol) for term in parts))
+        return sympy.Add(*(partial(term, symbol) for term in parts if symbol in symbols_in(term)))
     if expression.is_Mul:
         return sympy.Add(
             *(
                 sympy.Mul(*parts[:index], partial(factor, symbol), *parts[index + 1 :])
                 for index, factor in enumerate(parts)
-                if factor.has(symbol)
+                if symbol in symbols_in(factor)
             )
         )
     if expression.is_Pow and expression.exp.is_Number:
         return sympy.Mul(
             expression.exp, expression.base ** (expression.exp - 1), partial(expression.base, symbol)
         )
+    if isinstance(expression, Shared):
+        return shared_if_long(partial(parts[0], symbol))
+    if shared := shared_parts(expression):
+        masks = {part: sympy.Dummy(real=True) for part in shared}
+        masked = expression.xreplace(masks)
+        inner = (partial(masked, mask) * partial(part, symbol) for part, mask in masks.items())
+        return sympy.Add(partial(masked, symbol), *inner).xreplace({m: part for part, m in masks.items()})
     derivative = expression.diff(symbol)
     return derivative.xreplace(dict.fromkeys(derivative.atoms(sympy.DiracDelta), sympy.S.Zero))
+
+
+def gradient_of(expression: sympy.Expr, symbols: Any) -> dict[sympy.Symbol, sympy.Expr]:
+    """The derivatives in those of the ``symbols`` that appear, in their order."""
+    present = symbols_in(expression)
+    return {symbol: partial(expression, symbol) for symbol in symbols if symbol in present}
 
 
 def derivative_along(axis: int, expression: sympy.Expr) -> sympy.Expr:
@@ -86,36 +147,10 @@ def laplacian(ndim: int, expression: sympy.Expr) -> sympy.Expr:
     return total
 
 
-def read_density(
-    text: str, key: str, fields: Sequence[str], parameters: Mapping[str, float], ndim: int
-) -> sympy.Expr:
-    """``text`` in terms of channels and positions on ``ndim`` axes, with floats for its numbers."""
-    names = dict(zip(AXES[:ndim], POSITIONS, strict=False))
-    names |= {name: sympy.Rational(repr(value)) for name, value in parameters.items()}
-    names |= {name: Channel(index).symbol for index, name in enumerate(fields)}
-
-    def along(axis: int, expression: sympy.Expr) -> sympy.Expr:
-        if axis >= ndim:
-            raise InputError(f"d{AXES[axis]}() in {text!r} needs a grid with a {AXES[axis]} axis")
-        return derivative_along(axis, expression)
-
-    functions: dict[str, Callable[..., sympy.Expr]] = {
-        "grad2": lambda u: sum(derivative_along(axis, u) ** 2 for axis in range(ndim)),
-        "lap": functools.partial(laplacian, ndim),
-        **{f"d{name}": functools.partial(along, axis) for axis, name in enumerate(AXES)},
-    }
-    try:
-        expression = parse(text, names, functions)
-    except InputError as error:
-        raise InputError(str(error), key) from None
-    # SymPy differentiates |log c| as a complex modulus unless it is told otherwise.
-    expression = expression.replace(sympy.Abs, lambda a: sympy.Piecewise((a, a >= 0), (-a, True)))
-    return with_floats(expression)
-
-
+@functools.lru_cache(maxsize=2**14)
 def with_floats(expression: sympy.Expr) -> sympy.Expr:
     """Irrational constants and fractions as floats, so that coefficients merge; exponents stay exact."""
-    if getattr(expression, "is_number", False):
+    if not symbols_in(expression) and getattr(expression, "is_number", False):
         return expression if expression.is_Integer else sympy.Float(float(expression))
     if expression.is_Pow and expression.exp.is_Number:
         return with_floats(expression.base) ** expression.exp

@@ -1,28 +1,44 @@
-"""What was derived from a free energy, as text or LaTeX."""
+"""Expressions of channels as text or LaTeX."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-import numpy as np
 import sympy
 
-from heqcore.models.channels import Channel, channels_in, partial
-from heqcore.models.polynomials import total
-from heqcore.models.quadratize import Quadratized
+from heqcore.models.channels import Channel, Shared, channels_in, partial, symbols_in
+from heqcore.models.reader import Mean
 from heqcore.space import AXES, Derivative
+from heqcore.space.multipliers import INVERSE_LAPLACIAN
 
 
 class Printer:
-    """Writes expressions of channels with the fields' own names."""
+    """Writes expressions with the model's own names for its fields, ``arrays`` and ``means``."""
 
-    def __init__(self, names: Sequence[str], ndim: int, latex: bool) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        ndim: int,
+        latex: bool,
+        arrays: Mapping[sympy.Symbol, str],
+        means: Sequence[Mean],
+    ) -> None:
         self.latex = latex
         self.ndim = ndim
-        self.names = [sympy.latex(sympy.Symbol(name)) if latex else name for name in names]
+        self.names = list(map(self._name, names))
+        self._arrays, self._means = arrays, means
+
+    def _name(self, name: str) -> str:
+        return sympy.latex(sympy.Symbol(name.replace("[", "_").rstrip("]"))) if self.latex else name
 
     def either(self, text: str, latex: str) -> str:
         return latex if self.latex else text
 
     def applied(self, derivative: Derivative, text: str) -> str:
+        if derivative.multiplier == INVERSE_LAPLACIAN:
+            text = self.either(f"invlap({text})", rf"\Delta^{{-1}} {text}")
+        elif symbol := derivative.multiplier:
+            text = self.either(
+                f"convolve({text}, {symbol})", rf"\mathrm{{convolve}}({text}, \verb!{symbol}!)"
+            )
         for axis, order in zip(AXES, derivative.orders, strict=True):
             for _ in range(order):
                 text = self.either(f"d{axis}({text})", rf"\partial_{axis} {text}")
@@ -31,8 +47,13 @@ class Printer:
         return text
 
     def __call__(self, expression: sympy.Expr) -> str:
-        labels = {}
-        for field, name in enumerate(self.names):
+        expression = expression.replace(Shared, lambda inner: inner)
+        labels = {symbol: self._name(name) for symbol, name in self._arrays.items()}
+        for mean in (mean for mean in self._means if mean.symbol in symbols_in(expression)):
+            inner, word = self(mean.density), "integral" if mean.extensive else "mean"
+            labels[mean.symbol] = self.either(f"{word}({inner})", rf"\mathrm{{{word}}}\left({inner}\right)")
+        for field in sorted({c.field for c in channels_in(expression) if c.derivative.order == 1}):
+            name = self.names[field]
             first, *others = (Channel(field, Derivative().along(axis)).symbol for axis in range(self.ndim))
             squared = sympy.Symbol(f"gradient_{field}")
             merged = expression.subs(first**2, squared - sum(other**2 for other in others))
@@ -70,45 +91,3 @@ class Printer:
             if factor != 0:
                 terms.append(f"{'-' if derivative.order % 2 else '+'} {self.applied(derivative, text)}")
         return " ".join(terms).removeprefix("+ ") or "0"
-
-
-def plain(expression: sympy.Expr, names: Sequence[str], ndim: int) -> str:
-    return Printer(names, ndim, latex=False)(expression)
-
-
-def equations(
-    show: Printer,
-    density: sympy.Expr,
-    conserved: Sequence[bool],
-    mobility: np.ndarray,
-    energy: Quadratized,
-    basis: np.ndarray | None,
-) -> list[tuple[str, str]]:
-    """Labelled lines for the energy, the dynamics, the chemical potentials and the quadratization."""
-    lines = [("free energy", show.either(f"F = ∫ {show(density)}", rf"F = \int {show(density)}"))]
-    potentials = [show.either(f"mu_{name}", rf"\mu_{{{name}}}") for name in show.names]
-    for field, name in enumerate(show.names):
-        terms = []
-        for entry, potential in zip(mobility[field], potentials, strict=True):
-            if entry != 0:
-                m = f"({show(sympy.Add(entry))})"
-                if conserved[field]:
-                    terms.append(
-                        show.either(f"+ div({m} grad {potential})", rf"+ \nabla\cdot({m}\nabla {potential})")
-                    )
-                else:
-                    terms.append(f"- {m} {potential}")
-        rate = show.either(f"d{name}/dt", rf"\partial_t {name}")
-        lines.append(("dynamics", f"{rate} = {' '.join(terms).removeprefix('+ ') or 0}"))
-        lines.append(("chemical potential", f"{potentials[field]} = {show.variation(density, field)}"))
-    if basis is not None:
-        originals = show.names
-        show = Printer([f"psi_{index + 1}" for index in range(len(basis))], show.ndim, show.latex)
-        for name, row in zip(originals, basis, strict=True):
-            mixed = sum(float(weight) * Channel(field).symbol for field, weight in enumerate(row))
-            lines.append(("change of variables", f"{name} = {show(mixed)}"))
-    form = energy.form
-    lines.append(("linear part", show(total(energy.spectral) + total(energy.stabiliser))))
-    for variable, definition in zip(form.variables[len(form.channels) :], form.definitions, strict=True):
-        lines.append(("auxiliary variable", f"{show(variable)} = {show(definition)}"))
-    return [*lines, ("quadratized rest", show(form.density))]

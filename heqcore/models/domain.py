@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import sympy
 
-from heqcore.models.channels import channels_in, partial
+from heqcore.models.channels import Channel, channels_in, partial, symbols_in
+from heqcore.models.form import Form
 from heqcore.space import IDENTITY
 
 
@@ -20,16 +21,31 @@ class Edge(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def edges_of(density: sympy.Expr) -> tuple[Edge, ...]:
-    """Those of its logarithms, roots and poles. Edges of one field come first."""
-    edges = []
-    for room in sorted(set(_rooms(density)), key=str):
+def edges_of(form: Form) -> tuple[Edge, ...]:
+    """Those of its logarithms, roots and poles that only the fields can move. Edges of one field come first."""
+    edges, moving = [], {*form.uniforms, *form.elimination.unknowns}
+    for room in _unguarded_rooms(form.remainder):
         channels = channels_in(room)
-        guarded = room.is_nonnegative or room.has(sympy.Piecewise, sympy.Max, sympy.Min)
-        if channels and not guarded and all(channel.derivative == IDENTITY for channel in channels):
+        if (
+            channels
+            and moving.isdisjoint(symbols_in(room))
+            and all(c.derivative == IDENTITY for c in channels)
+        ):
             normal = tuple(partial(room, channel.symbol) for channel in channels)
             edges.append(Edge(room, tuple(channel.field for channel in channels), normal))
     return tuple(sorted(edges, key=lambda edge: len(edge.fields)))
+
+
+@functools.lru_cache(maxsize=256)
+def rooms_of_eliminated(form: Form) -> tuple[sympy.Expr, ...]:
+    fields = set(map(Channel, form.eliminated))
+    return tuple(room for room in _unguarded_rooms(form.remainder) if fields & set(channels_in(room)))
+
+
+def _unguarded_rooms(density: sympy.Expr) -> Iterator[sympy.Expr]:
+    for room in sorted(set(_rooms(density)), key=str):
+        if not (room.is_nonnegative or room.has(sympy.Piecewise, sympy.Max, sympy.Min)):
+            yield room
 
 
 def _rooms(expression: sympy.Expr) -> Iterator[sympy.Expr]:

@@ -2,42 +2,22 @@
 
 import copy
 import functools
-import math
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import sympy
 
 from heqcore.errors import InputError
-from heqcore.expressions import RESERVED, nearest, number
-from heqcore.models import display
-from heqcore.models.channels import OPERATORS, Channel, channels_in, read_density
+from heqcore.models.channels import Channel
+from heqcore.models.derivation import Derivation, derive
+from heqcore.models.description import describe
+from heqcore.models.equations import Equations, Texts, read_equations
+from heqcore.models.fields import read_fields
 from heqcore.models.frozen import FreezesWhenMade, Parameters
-from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
-from heqcore.models.mobility import (
-    check_matrix,
-    cross_entries,
-    diagonalise,
-    in_basis,
-    is_constant,
-    read_entries,
-)
-from heqcore.models.polynomials import degree
-from heqcore.models.quadratize import Quadratized, quadratize
-from heqcore.space import AXES, Grid
-
-
-@dataclass(frozen=True)
-class Derivation:
-    """A model on some number of axes, in fields ψ that each have their own mobility; φ = ``basis`` ψ."""
-
-    energy: Quadratized
-    mobilities: tuple[sympy.Expr, ...]
-    basis: np.ndarray | None
-    polynomial: bool
+from heqcore.models.mobility import read_entries
+from heqcore.models.names import Names
+from heqcore.space import Grid
 
 
 class GradientFlow(metaclass=FreezesWhenMade):
@@ -47,11 +27,14 @@ class GradientFlow(metaclass=FreezesWhenMade):
     changed once it is made.
 
     Args:
-        free_energy: The density, an expression of the fields, the parameters, ``x``, ``y``, ``z``,
-            ``grad2(u)``, ``lap(u)``, ``dx(u)``, ``dy(u)`` and ``dz(u)``.
-        fields: For each field's name, ``conserved`` (false by default) and ``mobility`` (1 by
-            default), a number or an expression.
-        parameters: The values of the other names in those expressions.
+        free_energy: The density, an expression of the fields, the parameters, ``x``, ``y``, ``z``, ``t``,
+            ``grad2(u)``, ``lap(u)``, ``dx(u)``, ``dy(u)``, ``dz(u)``, ``invlap(u)``, ``convolve(u, symbol)``,
+            ``mean(e)``, ``integral(e)`` and ``sum(i, e)``.
+        fields: For each field's name, its settings. ``conserved`` is false (the default), true or
+            ``"mean"``. ``mobility`` (1 by default), ``source`` and ``noise`` (kT) are numbers or expressions.
+            ``count`` makes it a family, and ``equilibrium`` keeps μ = 0 at every instant.
+        parameters: Numbers, arrays on the grid, or expressions of each other, the position and ``t``.
+        definitions: Named expressions, which may also use the fields and each other.
         mobility_matrix: A symmetric matrix of numbers or expressions between the fields, in place of their
             own mobilities.
         linear: The density ½ φ Lφ of the part that every scheme treats implicitly. Derived if absent.
@@ -65,57 +48,93 @@ class GradientFlow(metaclass=FreezesWhenMade):
         self,
         free_energy: str,
         fields: Mapping[str, Mapping[str, Any]],
-        parameters: Mapping[str, float | str] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         *,
+        definitions: Mapping[str, float | str] | None = None,
         mobility_matrix: Sequence[Sequence[float | str]] | None = None,
         linear: str | None = None,
         auxiliary: Sequence[str] | None = None,
     ) -> None:
-        if not isinstance(fields, Mapping) or not fields:
-            raise InputError(
-                "fields must map names to settings, as in {'c': {'conserved': True}}", "model.fields"
-            )
+        settings = read_fields(fields)
+        names = Names(list(fields), parameters, definitions)
         self.field_names = tuple(fields)
-        values = {
-            name: read_parameter(name, value, "model.parameters")
-            for name, value in (parameters or {}).items()
-        }
-        self.parameters: dict[str, float] = Parameters(values, self._refusal)
-        _check_names(self.field_names, tuple(self.parameters))
-        settings = {name: _field_settings(name, fields[name]) for name in fields}
-        self.conserved = tuple(field["conserved"] for field in settings.values())
-        self._mobilities = [str(field["mobility"]) for field in settings.values()]
-        self._free_energy = str(free_energy)
-        self._linear = None if linear is None else str(linear)
-        definitions = [auxiliary] if isinstance(auxiliary, str) else auxiliary
-        self._auxiliary = None if definitions is None else list(map(str, definitions))
-        self._matrix = None
+        self.counts = {field.name: field.count for field in settings if field.count}
+        """The size of each family."""
+        self.members = tuple(member for field in settings for member in field.members)
+        """The fields one by one, with a family's as ``eta[1]``, ``eta[2]``, ..."""
+        self.equilibrium_names = tuple(field.name for field in settings if field.equilibrium)
+        each = [field for field in settings for _ in field.members]
+        self.conserved = tuple(field.conserved is True for field in each)
+        self.keeps_mean = tuple(field.conserved == "mean" for field in each)
+        values = {name: (names.numbers | names.formulas).get(name) for name in names.given}
+        values = {name: value for name, value in values.items() if value is not None}
+        self.parameters: dict[str, Any] = Parameters(values, self._refusal)
+        """All but the arrays: numbers, and the texts of those that vary."""
+        self._mobilities = [str(field.mobility) for field in each]
+        matrix = None
         if mobility_matrix is not None:
-            if any(field["mobility"] != 1 for field in settings.values()):
+            if any(field.mobility != 1 for field in settings):
                 raise InputError(
                     "give mobility_matrix or each field's mobility, not both", "model.mobility_matrix"
                 )
-            self._matrix = read_entries(mobility_matrix, len(fields))
-            self._mobilities = [str(row[field]) for field, row in enumerate(self._matrix)]
+            matrix = read_entries(mobility_matrix, [not field.equilibrium for field in each])
+            self._mobilities = [str(row[field]) for field, row in enumerate(matrix)]
+        auxiliary = [auxiliary] if isinstance(auxiliary, str) else auxiliary
+        self._texts = texts = Texts(
+            *(str(free_energy), settings, names, matrix),
+            linear=None if linear is None else str(linear),
+            auxiliary=None if auxiliary is None else list(map(str, auxiliary)),
+        )
         optional = {
-            "mobility_matrix": self._matrix,
-            "linear": self._linear,
-            "auxiliary": self._auxiliary,
+            "definitions": names.definitions or None,
+            "mobility_matrix": matrix,
+            "linear": texts.linear,
+            "auxiliary": texts.auxiliary,
         }
-        self._definition: dict[str, Any] = {
-            "free_energy": self._free_energy,
-            "parameters": values,
-            "fields": settings,
+        self._spec: dict[str, Any] = {
+            "free_energy": texts.free_energy,
+            "parameters": names.given,
+            "fields": {field.name: field.to_spec() for field in settings},
             **{key: value for key, value in optional.items() if value is not None},
         }
-        self._spec = self._definition
+        self._definition = str(self._spec | {"parameters": names.fingerprints()})
+        written = str(self._spec | {"parameters": names.formulas})
+        self._needs_grid = bool(
+            self.equilibrium_names or any(self.keeps_mean) or re.search(r"\b(invlap|convolve)\b", written)
+        )
         # Mistakes show at once, on two axes unless the model speaks of the third.
-        self._shown_ndim = 3 if re.search(r"\bd?z\b", str(self._spec)) else 2
+        third = r"\b[dk]?z\b" if "convolve" in written else r"\bd?z\b"
+        self._shown_ndim = 3 if re.search(third, written) else 2
         self.derive(self._shown_ndim)
+
+    @property
+    def driven(self) -> bool:
+        """Whether a source, noise, or the time in the free energy does work."""
+        return self.derive(self._shown_ndim).energy.form.driven
+
+    @property
+    def noisy(self) -> bool:
+        return bool(self.derive(self._shown_ndim).energy.form.noises)
+
+    @property
+    def array_parameters(self) -> dict[str, Any]:
+        """As they were given."""
+        return dict(self._texts.names.arrays)
+
+    def parameters_behind(self, names: Iterable[str]) -> set[str]:
+        """The parameters among ``names``, and all that they depend on."""
+        return self._texts.names.behind(names)
+
+    def parameter_values(
+        self, names: Collection[str], coordinates: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
+    ) -> dict[str, Any]:
+        """Those of ``names`` that are parameters, at t = 0, given a grid's mesh and the arrays' values."""
+        return self._texts.names.values(names, coordinates, arrays)
 
     def to_spec(self) -> dict[str, Any]:
         """The run file's ``model`` block."""
-        return copy.deepcopy(self._spec)
+        kept = {id(v): v for v in self.array_parameters.values() if not isinstance(v, Mapping | np.ndarray)}
+        return copy.deepcopy(self._spec, kept)
 
     def mobility_text(self, field: int) -> str:
         """A field's mobility as it was written."""
@@ -123,19 +142,22 @@ class GradientFlow(metaclass=FreezesWhenMade):
 
     def check(self, grid: Grid) -> None:
         """Raise InputError if the model cannot work on ``grid``."""
-        self.derive(grid.ndim)
+        self.derive(grid)
 
     def derive(
-        self, ndim: int, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
+        self, where: int | Grid, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
     ) -> Derivation:
-        """The quadratized model on ``ndim`` axes; see ``quadratize`` for the other arguments."""
-        return _derived(self, ndim, kind, tuple((curvatures or {}).items()))
+        """The quadratized model on a grid or a number of axes; see ``quadratize`` for the other arguments."""
+        ndim, grid = (
+            (where.ndim, where if self._needs_grid else None) if isinstance(where, Grid) else (where, None)
+        )
+        return _derived(self, ndim, grid, kind, tuple((curvatures or {}).items()))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, GradientFlow) and str(self._definition) == str(other._definition)
+        return isinstance(other, GradientFlow) and self._definition == other._definition
 
     def __hash__(self) -> int:
-        return hash(str(self._definition))
+        return hash(self._definition)
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Private names and properties are left to subclasses, for their own state.
@@ -170,59 +192,8 @@ class GradientFlow(metaclass=FreezesWhenMade):
         arguments = ", ".join(f"{key}={value!r}" for key, value in spec.items() if key != "name")
         return f"{type(self).__name__}({arguments})"
 
-    def _read(self, text: str, key: str, ndim: int) -> sympy.Expr:
-        return read_density(text, f"model.{key}", self.field_names, self.parameters, ndim)
-
-    def _mobility_matrix(self, ndim: int) -> np.ndarray:
-        """Expressions between all fields, whichever way they were given."""
-        matrix = np.full((len(self.field_names),) * 2, sympy.S.Zero)
-        if self._matrix is not None:
-            matrix[...] = [[self._read(str(e), "mobility_matrix", ndim) for e in row] for row in self._matrix]
-            check_matrix(matrix, self.field_names, self.conserved)
-        for field, (name, text) in enumerate(zip(self.field_names, self._mobilities, strict=True)):
-            key = f"fields.{name}.mobility" if self._matrix is None else "mobility_matrix"
-            matrix[field, field] = mobility = self._read(text, key, ndim)
-            if mobility.is_nonpositive and not mobility.is_zero:
-                fault = f"the mobility {text} of {name} is negative, so the energy would rise"
-                raise InputError(fault, f"model.{key}")
-        return matrix
-
-    def _derive(self, ndim: int, kind: str, curvatures: Mapping[Channel, float]) -> Derivation:
-        show = functools.partial(display.plain, names=self.field_names, ndim=ndim)
-        density = self._read(self._free_energy, "free_energy", ndim)
-        if not channels_in(density) and not any(name in self._free_energy for name in self.field_names):
-            raise InputError(
-                f"the free energy {self._free_energy!r} depends on no field", "model.free_energy"
-            )
-        check_bounded(density, self.field_names, ndim, show)
-        matrix = self._mobility_matrix(ndim)
-        mobilities, cross = list(matrix.diagonal()), cross_entries(matrix)
-        linear = None if self._linear is None else self._read(self._linear, "linear", ndim)
-        auxiliary = [self._read(text, "auxiliary", ndim) for text in self._auxiliary or ()]
-        basis = None
-        if self._matrix is not None and is_constant(matrix):
-            spectral, _ = split_derivatives(density)
-            stiffnesses = [stiffness(of_field(spectral, field), ndim) for field in range(len(mobilities))]
-            basis, values = diagonalise(matrix.astype(float), self.conserved, stiffnesses)
-            mobilities, cross = [sympy.Float(value) for value in values], []
-            density, linear = in_basis(density, basis), linear and in_basis(linear, basis)
-            auxiliary = [in_basis(definition, basis) for definition in auxiliary]
-        energy = quadratize(
-            density, mobilities, cross, ndim, kind, linear, auxiliary or None, show, curvatures
-        )
-        return Derivation(energy, tuple(mobilities), basis, degree(density) < math.inf)
-
     def _equations(self, latex: bool) -> list[tuple[str, str]]:
-        derivation = self.derive(self._shown_ndim)
-        density = self._read(self._free_energy, "free_energy", self._shown_ndim)
-        return display.equations(
-            display.Printer(self.field_names, self._shown_ndim, latex),
-            density,
-            self.conserved,
-            self._mobility_matrix(self._shown_ndim),
-            derivation.energy,
-            derivation.basis,
-        )
+        return describe(self.derive(self._shown_ndim), self._shown_ndim, latex)
 
     def __str__(self) -> str:
         return "\n".join(f"{label:20}{equation}" for label, equation in self._equations(latex=False))
@@ -235,45 +206,15 @@ class GradientFlow(metaclass=FreezesWhenMade):
         return self._call(self._spec)
 
 
+# Equal models share these.
 @functools.lru_cache(maxsize=256)
-def _derived(model: GradientFlow, ndim: int, kind: str, curvatures: tuple[Any, ...]) -> Derivation:
-    """Equal models share their derivations."""
-    return model._derive(ndim, kind, dict(curvatures))
+def _read(model: GradientFlow, ndim: int, grid: Grid | None) -> Equations:
+    return read_equations(model._texts, ndim, grid)
 
 
-def read_parameter(name: str, value: Any, block: str) -> float:
-    try:
-        return number(value)
-    except InputError as error:
-        raise InputError(f"{name}: {error}", f"{block}.{name}") from None
-
-
-def _check_names(fields: Sequence[str], parameters: Sequence[str]) -> None:
-    for block, names in (("fields", fields), ("parameters", parameters)):
-        for name in names:
-            key = f"model.{block}.{name}"
-            if not (isinstance(name, str) and name.isidentifier()):
-                raise InputError(f"{name!r} is not a name; use letters, digits and underscores", key)
-            if name in RESERVED or name in AXES or name in OPERATORS:
-                raise InputError(
-                    f"the name {name!r} already has a meaning in expressions; choose another", key
-                )
-            if name in fields and name in parameters:
-                raise InputError(f"{name!r} is both a field and a parameter", key)
-
-
-def _field_settings(name: str, given: Any) -> dict[str, Any]:
-    key, settings = f"model.fields.{name}", {"conserved": False, "mobility": 1.0}
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"the field {name} needs settings such as {{'conserved': True, 'mobility': 1}}", key)
-    for word in given or {}:
-        if word not in settings:
-            raise InputError(
-                f"unknown key {word!r} of the field {name}; {nearest(word, settings)}", f"{key}.{word}"
-            )
-    conserved, mobility = (settings | dict(given or {})).values()
-    if not isinstance(conserved, bool | np.bool_):
-        raise InputError(f"conserved must be true or false, not {conserved!r}", f"{key}.conserved")
-    if not isinstance(mobility, str):
-        mobility = read_parameter("mobility", mobility, key)
-    return {"conserved": bool(conserved), "mobility": mobility}
+@functools.lru_cache(maxsize=256)
+def _derived(
+    model: GradientFlow, ndim: int, grid: Grid | None, kind: str, curvatures: tuple[Any, ...]
+) -> Derivation:
+    given_matrix = model._texts.matrix is not None
+    return derive(_read(model, ndim, grid), given_matrix, (ndim, grid), kind, dict(curvatures))

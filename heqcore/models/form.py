@@ -1,14 +1,14 @@
-"""The pointwise part of a quadratized model, and its evaluation inside kernels."""
+"""The pointwise part of a quadratized model, and its derivatives."""
 
 import functools
+import itertools
 from dataclasses import dataclass
 
-import numpy as np
 import sympy
 
-from heqcore.kernels import Evaluator, Number, Sums, Value
-from heqcore.models.auxiliary import OFFSET
-from heqcore.models.channels import POSITIONS, Channel, channels_in, partial
+from heqcore.models.channels import POSITIONS, TIME, Channel, channels_in, gradient_of, partial, symbols_in
+from heqcore.models.elimination import Elimination
+from heqcore.models.reader import Mean
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,9 @@ class Form:
     ``definitions``. With a ``scalar`` auxiliary variable there are none, and it stands for the whole
     remainder. ``radicand`` is what the offset A must keep positive, if anything. ``mobilities`` are
     those of the ``varying`` fields, and ``cross_mobilities`` the entries of a matrix between two of them.
+
+    The time, the ``means`` and the ``eliminated`` fields appear only under the root. So ``density`` stays a
+    fixed quadratic, and the energy laws hold as the paper proves them.
     """
 
     channels: tuple[Channel, ...]
@@ -31,15 +34,79 @@ class Form:
     varying: tuple[int, ...]
     mobilities: tuple[sympy.Expr, ...]
     cross_mobilities: tuple[tuple[int, int, sympy.Expr], ...]
+    sources: tuple[tuple[int, sympy.Expr], ...]
+    """Each with its field; likewise the temperatures of the ``noises``."""
+    noises: tuple[tuple[int, sympy.Expr], ...]
+    means: tuple[Mean, ...]
+    equilibria: tuple[int, ...]
+    """The equilibrium fields that reach across the grid."""
+    eliminated: tuple[int, ...]
+    """Those that each point determines alone."""
+    background: sympy.Expr
+    """The terms of the free energy that depend on the time and on no field. They are in neither energy."""
 
     def __hash__(self) -> int:
         return hash(self.remainder)  # Taken at every kernel call; SymPy keeps this one.
 
     @functools.cached_property
+    def expressions(self) -> tuple[sympy.Expr, ...]:
+        energies = self.remainder, self.density, self.background, *self.definitions
+        drives = (expression for _, expression in (*self.sources, *self.noises))
+        return *energies, *self.mobility_entries.values(), *drives, *(mean.density for mean in self.means)
+
+    @functools.cached_property
+    def _symbols(self) -> frozenset[sympy.Symbol]:
+        return frozenset().union(*map(symbols_in, self.expressions))
+
+    @functools.cached_property
     def axes(self) -> tuple[int, ...]:
         """The axes whose coordinate appears."""
-        parts = (self.remainder, self.density, *self.definitions, *self.mobility_entries.values())
-        return tuple(axis for axis, x in enumerate(POSITIONS) if any(part.has(x) for part in parts))
+        return tuple(axis for axis, x in enumerate(POSITIONS) if x in self._symbols)
+
+    @functools.cached_property
+    def arrays(self) -> tuple[sympy.Symbol, ...]:
+        return tuple(sorted((s for s in self._symbols if s.name.startswith("array_")), key=str))
+
+    @functools.cached_property
+    def coordinates(self) -> tuple[sympy.Symbol, ...]:
+        """What is fixed at each point, in the order of the rows of its ``positions``."""
+        return *(POSITIONS[axis] for axis in self.axes), *self.arrays
+
+    @functools.cached_property
+    def timed(self) -> bool:
+        return TIME in self._symbols
+
+    @functools.cached_property
+    def uniforms(self) -> tuple[sympy.Symbol, ...]:
+        """What changes in time, and is the same at all points."""
+        return *(mean.symbol for mean in self.means), *[TIME] * self.timed
+
+    @functools.cached_property
+    def energy_uniforms(self) -> frozenset[sympy.Symbol]:
+        """Those on which the remainder depends."""
+        found = symbols_in(self.remainder)
+        for mean in reversed(self.means):
+            found |= symbols_in(mean.density) if mean.symbol in found else frozenset()
+        return found & set(self.uniforms)
+
+    @functools.cached_property
+    def driven(self) -> bool:
+        """Whether anything does work."""
+        return bool(self.sources or self.noises or TIME in self.energy_uniforms or self.background != 0)
+
+    @functools.cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.remainder, [Channel(field).symbol for field in self.eliminated])
+
+    @functools.cached_property
+    def eliminated_rows(self) -> list[int]:
+        """Among the channels."""
+        return [self.channels.index(Channel(field)) for field in self.eliminated]
+
+    @functools.cached_property
+    def transformed(self) -> list[tuple[int, Channel]]:
+        """The other channels with their rows. These follow from the fields' coefficients."""
+        return [(row, c) for row, c in enumerate(self.channels) if c.field not in self.eliminated]
 
     @functools.cached_property
     def mobility_entries(self) -> dict[tuple[int, int], sympy.Expr]:
@@ -55,32 +122,51 @@ class Form:
         """The upper triangle of those entries, between these ``fields``."""
         return [(i, j) for i, j in self.mobility_entries if i <= j and i in fields]
 
-    def at_site(self, values: np.ndarray, positions: np.ndarray, traced: Value) -> Evaluator:
-        """Evaluates mobilities on the ``values`` of their channels, in the kernel of a ``traced`` value."""
-        symbols = [*(c.symbol for c in self.mobility_channels), *(POSITIONS[axis] for axis in self.axes)]
-        return Evaluator({sympy.Dummy(): traced} | dict(zip(symbols, [*values, *positions], strict=True)))
+    @functools.cached_property
+    def _moving(self) -> list[sympy.Symbol]:
+        """What a change of the energy comes from."""
+        return [v for v in (*self.variables, *self.uniforms) if v not in self.elimination.unknowns]
 
     @functools.cached_property
-    def jacobian(self) -> list[dict[int, sympy.Expr]]:
-        """For each definition, its nonzero derivatives by the index of the variable."""
-        return [
-            {index: partial(g, variable) for index, variable in enumerate(self.variables) if g.has(variable)}
-            for g in self.definitions
-        ]
+    def jacobian(self) -> list[dict[sympy.Symbol, sympy.Expr]]:
+        """For each definition, its derivatives that are not 0."""
+        return [gradient_of(definition, self._moving) for definition in self.definitions]
 
     @functools.cached_property
-    def gradient(self) -> list[sympy.Expr]:
-        return [partial(self.remainder if self.scalar else self.density, v) for v in self.variables]
+    def mean_jacobian(self) -> list[dict[sympy.Symbol, sympy.Expr]]:
+        """Likewise for the density of each mean."""
+        return [gradient_of(mean.density, self._moving) for mean in self.means]
+
+    @functools.cached_property
+    def gradient(self) -> dict[sympy.Symbol, sympy.Expr]:
+        return gradient_of(self.remainder if self.scalar else self.density, self._moving)
 
     @functools.cached_property
     def forces(self) -> list[sympy.Expr]:
         """The remainder's derivative in each channel."""
         return [partial(self.remainder, channel.symbol) for channel in self.channels]
 
+    def pulls(self, channel: Channel) -> bool:
+        """Whether the energy has it. Others serve only a mobility or a source."""
+        parts = self.remainder, self.density, *self.definitions, *(mean.density for mean in self.means)
+        return any(channel.symbol in symbols_in(part) for part in parts)
+
+    def curvature(self, left: Channel, right: Channel) -> sympy.Expr:
+        """The remainder's second derivative."""
+        return self.elimination.curvature(left.symbol, right.symbol)
+
+    def frozen_curvature(self, left: Channel, right: Channel) -> sympy.Expr:
+        """The same for a linear scheme, which freezes the derivatives of the definitions."""
+        products = (row.get(left.symbol, 0) * row.get(right.symbol, 0) for row in self.jacobian)
+        return partial(partial(self.density, left.symbol), right.symbol) + sum(products)
+
     @functools.cached_property
     def curvatures(self) -> list[sympy.Expr]:
-        """The remainder's second derivative in each channel."""
-        return [partial(force, c.symbol) for force, c in zip(self.forces, self.channels, strict=True)]
+        return [self.curvature(channel, channel) for channel in self.channels]
+
+    @functools.cached_property
+    def frozen_curvatures(self) -> list[sympy.Expr]:
+        return [self.frozen_curvature(channel, channel) for channel in self.channels]
 
     @functools.cached_property
     def coupled_channels(self) -> frozenset[Channel]:
@@ -89,82 +175,37 @@ class Form:
         return frozenset(channel for force, channel in pairs if set(channels_in(force)) - {channel})
 
     @functools.cached_property
-    def frozen_curvatures(self) -> list[sympy.Expr]:
-        """The same for a linear scheme, which freezes the derivatives of the definitions."""
+    def couplings(self) -> list[tuple[Channel, Channel]]:
+        """The pairs with a mixed second derivative in which one is of the ``equilibria``."""
         return [
-            partial(partial(self.density, channel.symbol), channel.symbol)
-            + sum(row.get(index, 0) ** 2 for row in self.jacobian)
-            for index, channel in enumerate(self.channels)
+            (left, right)
+            for left, right in itertools.combinations(self.channels if self.equilibria else (), 2)
+            if {left.field, right.field} & set(self.equilibria) and self.curvature(left, right) != 0
         ]
 
-
-class Point:
-    """A form at the point that a kernel is tracing.
-
-    Its arrays hold traced values. ``values``, ``base`` and ``frozen`` have one for each variable, and
-    ``slopes`` a row of channels for each stage of the matrix ``a``.
-    """
-
-    def __init__(self, form: Form, positions: np.ndarray, offset: Number) -> None:
-        self.form = form
-        self._fixed = {OFFSET: offset} | {POSITIONS[a]: x for a, x in zip(form.axes, positions, strict=True)}
-
-    def at(self, values: np.ndarray | list[Value]) -> Evaluator:
-        """Evaluates expressions where the leading variables have these values."""
-        return Evaluator(self._fixed | dict(zip(self.form.variables, values, strict=False)))
-
-    def consistent(self, channels: np.ndarray) -> list[Value]:
-        """The channels, followed by the auxiliary variables as they are defined."""
-        values = list(channels[: len(self.form.channels)])
-        for definition in self.form.definitions:
-            values.append(self.at(values)(definition))
-        return values
-
-    def all_slopes(
-        self, base: np.ndarray, slopes: np.ndarray, frozen: np.ndarray | None, a: np.ndarray
-    ) -> np.ndarray:
-        """The slopes of every variable at each stage, from those of the channels: q' = ∇g · Ψ'.
-
-        ∇g is taken at the stage values, base + a × slopes, or at ``frozen`` if that is given.
-        """
-        for row in self.form.jacobian:
-            values = base[: slopes.shape[1]] + a @ slopes
-            column = np.empty((len(slopes), 1), dtype=object)
-            for stage, slope in enumerate(slopes):
-                at = self.at(values[stage] if frozen is None else frozen)
-                column[stage] = sum(at(derivative) * slope[index] for index, derivative in row.items())
-            slopes = np.hstack([slopes, column])
-        return slopes
-
-    def potentials(self, values: np.ndarray, frozen: np.ndarray | None) -> list[Value]:
-        """The modified density's total derivative in each channel: the paper's q ∂g/∂Φ and its like.
-
-        For a scalar auxiliary variable it is the remainder's, still to be scaled.
-        """
-        form = self.form
-        at, linearised = self.at(values), self.at(values if frozen is None else frozen)
-        if form.scalar:
-            # This is 0, or NaN outside the energy's domain, where the derivative may well be finite.
-            outside = linearised(form.remainder) - linearised(form.remainder)
-            return [linearised(derivative) + outside for derivative in form.gradient]
-        totals = [at(derivative) for derivative in form.gradient]
-        for row in reversed(form.jacobian):
-            weight = totals.pop()
-            for index, derivative in row.items():
-                totals[index] = totals[index] + weight * linearised(derivative)
-        return totals
-
-    def scalar_sums(
-        self, base: np.ndarray, slopes: np.ndarray, frozen: np.ndarray | None, a: np.ndarray
-    ) -> Sums:
-        """For a scalar auxiliary variable, the remainder f and its slope ∇f · K at each stage."""
-        if not self.form.scalar:
-            return {}
-        stages = [self.at(values if frozen is None else frozen) for values in base + a @ slopes]
+    @functools.cached_property
+    def sinks(self) -> dict[Channel, sympy.Expr]:
+        """The rate at which a source damps its own field through each even derivative, for |k| = 1."""
         return {
-            "stage_remainders": [at(self.form.remainder) for at in stages],
-            "stage_changes": [
-                sum(at(derivative) * part for derivative, part in zip(self.form.gradient, slope, strict=True))
-                for at, slope in zip(stages, slopes, strict=True)
-            ],
+            channel: -((-1) ** (channel.derivative.order // 2)) * partial(source, channel.symbol)
+            for field, source in self.sources
+            for channel in channels_in(source)
+            if channel.field == field and not channel.derivative.odd_axes
+        }
+
+    @functools.cached_property
+    def fed_fields(self) -> list[int]:
+        """Those whose source depends on another field."""
+        return [field for field, s in self.sources if any(c.field != field for c in channels_in(s))]
+
+    @functools.cached_property
+    def spreads(self) -> dict[str, list[sympy.Expr]]:
+        """What tunes the solver by its least, mean and largest value, by its name in a ``Reading``."""
+        return {
+            "curvatures": self.curvatures,
+            "frozen_curvatures": self.frozen_curvatures,
+            "mobilities": list(self.mobilities),
+            "couplings": [self.curvature(*pair) for pair in self.couplings],
+            "frozen_couplings": [self.frozen_curvature(*pair) for pair in self.couplings],
+            "sinks": list(self.sinks.values()),
         }

@@ -21,10 +21,10 @@ class FreezesWhenMade(abc.ABCMeta):
         return signature.replace(parameters=list(signature.parameters.values())[1:])
 
 
-class Parameters(dict[str, float]):
+class Parameters(dict[str, Any]):
     """A dict that refuses changes with the message ``refusal(changes)``. Any copy of it is a plain dict."""
 
-    def __init__(self, values: Mapping[str, float], refusal: Callable[[Mapping[str, Any]], str]) -> None:
+    def __init__(self, values: Mapping[str, Any], refusal: Callable[[Mapping[str, Any]], str]) -> None:
         super().__init__(values)
         self._refusal = refusal
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -15,9 +15,38 @@ from heqcore.models.polynomials import monomials
 _KEY = "model.mobility_matrix"
 
 
-def read_entries(entries: Any, count: int) -> list[list[float | str]]:
-    """Each as a number if it is one, and otherwise as the text of an expression."""
-    if np.shape(np.array(entries, dtype=object)) != (count, count):
+class Kind(NamedTuple):
+    """What fields must share to be coupled."""
+
+    conserved: bool | str
+    noise: sympy.Expr
+    equilibrium: str
+    """The name of an equilibrium field, which is of its own kind."""
+
+
+def _obstacle(first: Kind, second: Kind, constant: bool) -> str:
+    if first.equilibrium or second.equilibrium:
+        return "an equilibrium field has no mobility"
+    if first.conserved != second.conserved:
+        return (
+            "they are conserved in different ways"
+            if first[0] and second[0]
+            else "only one of them is conserved"
+        )
+    if first.noise != second.noise:
+        return "they must have the same noise"
+    if not constant and (first.noise != 0 or first.conserved == "mean"):
+        return f"with {'noise' if first.noise != 0 else 'conserved: mean'}, its entries must be constant"
+    return ""
+
+
+def read_entries(entries: Any, moving: Sequence[bool]) -> list[list[float | str]]:
+    """Each as a number if it is one, and otherwise as the text of an expression.
+
+    Only the ``moving`` fields need rows.
+    """
+    count, shape = sum(moving), np.shape(np.array(entries, dtype=object))
+    if shape not in ((count, count), (len(moving),) * 2):
         raise InputError(f"mobility_matrix needs {count} rows of {count} entries, one for each field", _KEY)
 
     def read(entry: Any) -> float | str:
@@ -28,10 +57,13 @@ def read_entries(entries: Any, count: int) -> list[list[float | str]]:
                 return entry
             raise InputError(str(error), _KEY) from None
 
-    return [[read(entry) for entry in row] for row in entries]
+    matrix = np.full((len(moving),) * 2, 0.0, object)
+    given = np.flatnonzero(np.logical_or(moving, shape[0] > count))
+    matrix[np.ix_(given, given)] = [[read(entry) for entry in row] for row in entries]
+    return matrix.tolist()
 
 
-def check_matrix(matrix: np.ndarray, names: Sequence[str], conserved: Sequence[bool]) -> None:
+def check_matrix(matrix: np.ndarray, names: Sequence[str], kinds: Sequence[Kind]) -> None:
     """Refuse a matrix of expressions that cannot be a mobility, whatever the fields are."""
     round_off = 1e-12 * max((abs(entry) for entry in matrix.flat if entry.is_number), default=0)
     for row, column in itertools.combinations(range(len(names)), 2):
@@ -39,8 +71,8 @@ def check_matrix(matrix: np.ndarray, names: Sequence[str], conserved: Sequence[b
         numbers = upper.is_number and lower.is_number
         if abs(upper - lower) > round_off if numbers else monomials(upper, -lower):
             raise InputError(f"mobility_matrix must be symmetric, but its entries for {pair} differ", _KEY)
-        if not upper.is_zero and conserved[row] != conserved[column]:
-            raise InputError(f"mobility_matrix cannot couple {pair}: only one of them is conserved", _KEY)
+        if not upper.is_zero and (reason := _obstacle(kinds[row], kinds[column], is_constant(matrix))):
+            raise InputError(f"mobility_matrix cannot couple {pair}: {reason}", _KEY)
     if is_constant(matrix) and (lowest := np.linalg.eigvalsh(matrix.astype(float))[0]) < -round_off:
         raise InputError(
             f"mobility_matrix has the negative eigenvalue {lowest:.3g}, so the energy could rise", _KEY
@@ -57,7 +89,7 @@ def cross_entries(matrix: np.ndarray) -> list[tuple[int, int, sympy.Expr]]:
 
 
 def diagonalise(
-    matrix: np.ndarray, conserved: Sequence[bool], stiffnesses: Sequence[float]
+    matrix: np.ndarray, kinds: Sequence[Kind], stiffnesses: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """V and the mobilities of the fields ψ, where φ = V ψ.
 
@@ -66,8 +98,8 @@ def diagonalise(
     """
     scales = np.sqrt(stiffnesses)
     basis, mobilities = np.zeros_like(matrix), np.zeros(len(matrix))
-    for kind in set(conserved):
-        members = np.flatnonzero(np.equal(conserved, kind))
+    for kind in set(kinds):
+        members = np.flatnonzero([other == kind for other in kinds])
         block = np.ix_(members, members)
         mobilities[members], basis[block] = np.linalg.eigh((matrix * np.outer(scales, scales))[block])
     mobilities[mobilities <= 1e-12 * mobilities.max()] = 0.0

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import sympy
 
-from heqcore.models.channels import Channel, channel_of, channels_in
+from heqcore.models.channels import Channel, Shared, channel_of, channels_in, shared_parts, symbols_in
 
 Monomials = dict[sympy.Expr, float]
 
@@ -53,13 +53,27 @@ def factors(monomial: sympy.Expr) -> list[Channel] | None:
 
 def degree(expression: sympy.Expr, variables: Iterable[sympy.Symbol] | None = None) -> float:
     """An upper bound on the degree in ``variables`` (the channels by default); infinite if not polynomial."""
-    symbols = {c.symbol for c in channels_in(expression)} if variables is None else set(variables)
-    if not expression.free_symbols & symbols:
+    symbols = (c.symbol for c in channels_in(expression)) if variables is None else variables
+    return _degree(expression, frozenset(symbols))
+
+
+def _degree(expression: sympy.Expr, symbols: frozenset[sympy.Symbol]) -> float:
+    if symbols.isdisjoint(symbols_in(expression)):
         return 0
     if expression.is_Symbol:
         return 1
-    if expression.is_Add or expression.is_Mul:
-        return (max if expression.is_Add else sum)(degree(part, symbols) for part in expression.args)
+    if expression.is_Add or expression.is_Mul or isinstance(expression, Shared):
+        return (max if expression.is_Add else sum)(_degree(part, symbols) for part in expression.args)
     if expression.is_Pow and expression.exp.is_Integer and expression.exp > 0:
-        return int(expression.exp) * degree(expression.base, symbols)
+        return int(expression.exp) * _degree(expression.base, symbols)
     return float("inf")
+
+
+def opened(density: sympy.Expr) -> sympy.Expr:
+    """With each shared sum that stands alone taken apart, so that its terms are treated one by one."""
+    terms = []
+    for term in sympy.Add.make_args(density):
+        coefficient, rest = term.as_coeff_Mul()
+        inner = sympy.Add.make_args(opened(rest.args[0])) if isinstance(rest, Shared) else None
+        terms += [term] if inner is None else [coefficient * part for part in inner]
+    return sympy.Add(*terms) if shared_parts(density) else density

@@ -1,17 +1,29 @@
 """Energy quadratization: from a density to a linear operator and a pointwise form."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import sympy
 
 from heqcore.errors import InputError
 from heqcore.models.auxiliary import Auxiliaries, complete_square, coupled_groups
-from heqcore.models.channels import Channel, channels_in
+from heqcore.models.channels import TIME, Channel, channels_in, symbols_in
+from heqcore.models.elimination import Elimination, Undetermined
+from heqcore.models.equations import Equations
 from heqcore.models.form import Form
-from heqcore.models.linear import is_diagonal, lowest_value, of_field, split_derivatives
+from heqcore.models.linear import (
+    is_diagonal,
+    lowest_on_grid,
+    lowest_value,
+    of_field,
+    pair_of,
+    split_derivatives,
+    split_modal,
+)
+from heqcore.models.mobility import cross_entries
 from heqcore.models.polynomials import Monomials, degree, monomials, total
+from heqcore.space import Grid
 
 
 @dataclass(frozen=True)
@@ -20,48 +32,82 @@ class Quadratized:
 
     The stabiliser is borrowed from the pointwise remainder, so it must be discretised as that is,
     with first derivatives that drop the Nyquist mode. ``wells`` says that every nonlinear term is a
-    completed square, as in the paper.
+    completed square, as in the paper. Only on a spectral grid does L have ``modal`` terms too: nonlocal
+    ones, and those of an equilibrium field with another, in which L need not be positive.
     """
 
     spectral: Monomials
     stabiliser: Monomials
     form: Form
     wells: bool
+    modal: Monomials
+
+    @property
+    def linear_density(self) -> sympy.Expr:
+        return total(self.spectral) + total(self.stabiliser) + total(self.modal)
 
 
-def quadratize(
-    density: sympy.Expr,
-    mobilities: Sequence[sympy.Expr],
-    cross_mobilities: Sequence[tuple[int, int, sympy.Expr]],
-    ndim: int,
-    kind: str,
-    linear: sympy.Expr | None,
-    auxiliary: Sequence[sympy.Expr] | None,
-    show: Callable[[sympy.Expr], str],
-    curvatures: Mapping[Channel, float],
-) -> Quadratized:
-    """``kind`` is ``convex`` (fit for every scheme), ``exact`` (for Gauss) or ``scalar`` (SAV).
-
-    ``linear`` and ``auxiliary`` are an expert's choices of ½ Φ·LΦ and of the q in ½ Σ q².
-    ``curvatures`` play the part of γ₀ for the channels whose terms are not the paper's wells.
-    """
-    spectral, pointwise = split_derivatives(density)
+def _stabiliser(
+    equations: Equations, spectral: Monomials, modal: Monomials, ndim: int, grid: Grid | None
+) -> Monomials:
+    """What an expert's ``linear`` adds to the ``spectral`` terms, and what makes L ≥ 0."""
+    show, linear = equations.printer(ndim), equations.linear
     stabiliser = {} if linear is None else monomials(linear, -total(spectral))
+    stabiliser = {m: v for m, v in stabiliser.items() if not any(c.derivative.multiplier for c in pair_of(m))}
     wrong = {monomial: value for monomial, value in stabiliser.items() if not is_diagonal(monomial)}
     if wrong:
         raise InputError(
             f"linear must be quadratic in each field with constant coefficients, unlike {show(total(wrong))}",
             "model.linear",
         )
-    for field in range(len(mobilities)):
-        own = of_field(monomials(total(spectral), total(stabiliser)), field)
-        lowest = lowest_value(own, ndim)
+    both, lifts = monomials(total(spectral), total(stabiliser)), []
+    for field in (field for field, kind in enumerate(equations.kinds) if not kind.equilibrium):
+        own = of_field(both, field)
+        nonlocal_terms = {m: v for m, v in modal.items() if {c.field for c in pair_of(m)} == {field}}
+        lowest = (
+            lowest_on_grid(own | nonlocal_terms, grid) if grid and nonlocal_terms else lowest_value(own, ndim)
+        )
         if lowest == -math.inf:
-            raise InputError(f"the highest-order term of {show(total(own))} is negative", "model.linear")
-        stabiliser = monomials(total(stabiliser), -lowest * Channel(field).symbol ** 2)
+            key = "model.free_energy" if linear is None else "model.linear"
+            raise InputError(f"the highest-order term of {show(total(own))} is negative", key)
+        lifts.append(-lowest * Channel(field).symbol ** 2)
+    return monomials(total(stabiliser), *lifts)
+
+
+def quadratize(
+    equations: Equations, ndim: int, grid: Grid | None, kind: str, curvatures: Mapping[Channel, float]
+) -> Quadratized:
+    """``kind`` is ``convex`` (fit for every scheme), ``exact`` (for Gauss) or ``scalar`` (SAV).
+
+    ``curvatures`` play the part of γ₀ for the channels whose terms are not the paper's wells.
+    """
+    show, linear, auxiliary = equations.printer(ndim), equations.linear, equations.auxiliary or None
+    equilibria, eliminated = equations.equilibrium_fields()
+    unknowns = [Channel(field).symbol for field in eliminated]
+    only_in_root = {TIME, *unknowns, *(mean.symbol for mean in equations.means)}
+    spectral, pointwise = split_derivatives(equations.density)
+    rooted_terms = sympy.Add(*(t for t in sympy.Add.make_args(pointwise) if symbols_in(t) & set(unknowns)))
+    modal, plain, pointwise = split_modal(pointwise - rooted_terms, equilibria, grid)
+    pointwise += rooted_terms
+    stabiliser = _stabiliser(equations, spectral, modal, ndim, grid)
+    if (auxiliary or linear is not None) and any(
+        symbols_in(part) & only_in_root for part in (*(auxiliary or ()), pointwise if auxiliary else linear)
+    ):
+        key = "auxiliary" if auxiliary else "linear"
+        fault = f"{key} cannot be given for terms with t, a mean or an equilibrium field without derivatives"
+        raise InputError(fault, f"model.{key}")
+    try:
+        Elimination(pointwise, unknowns)
+    except Undetermined as error:
+        name = equations.names[eliminated[unknowns.index(error.args[0])]]
+        raise InputError(
+            f"the equilibrium of {name} has no solution, since the free energy is linear in it; to constrain "
+            "other fields, use a penalty",
+            f"model.fields.{name.partition('[')[0]}.equilibrium",
+        ) from None
 
     variables = Auxiliaries()
-    quadratic, rest, wells = sympy.S.Zero, sympy.S.Zero, auxiliary is None
+    quadratic, rest, wells = sympy.S.Zero, sympy.S.Zero, auxiliary is None and plain == 0
     if auxiliary is not None:
         left = total(monomials(pointwise, -total(stabiliser), *(-(g**2) / 2 for g in auxiliary)))
         if degree(left) > 2:
@@ -72,6 +118,9 @@ def quadratize(
             )
         quadratic = left + sum(variables.define(g) ** 2 / 2 for g in auxiliary)
     for group in coupled_groups(pointwise - total(stabiliser)) if auxiliary is None else ():
+        if symbols_in(group) & only_in_root:
+            rest, wells = rest + group, False
+            continue
         square = complete_square(group, stabilise=linear is None)
         if square:
             quadratic += variables.define(square.definition) ** 2 / 2 + square.affine
@@ -86,19 +135,34 @@ def quadratize(
         borrowed = sum(curvatures.get(channel, 0) / 2 * channel.symbol**2 for channel in channels_in(rest))
         rest, stabiliser = rest - borrowed, monomials(total(stabiliser), borrowed)
 
-    remainder, radicand = pointwise - total(stabiliser), None
+    quadratic, remainder, radicand = quadratic + plain, pointwise + plain - total(stabiliser), None
     if kind == "scalar":
         variables, quadratic, radicand = Auxiliaries(), sympy.S.Zero, remainder
-    elif kind == "exact" and degree(rest) < math.inf:
+    elif kind == "exact" and degree(rest) < math.inf and not symbols_in(rest) & only_in_root:
         quadratic += variables.products(rest)
     elif rest != 0:
         quadratic, radicand = quadratic + variables.root(rest), rest
 
-    crossed = {field for first, second, _ in cross_mobilities for field in (first, second)}
-    varying = tuple(f for f, mobility in enumerate(mobilities) if f in crossed or not mobility.is_number)
-    entries = (entry for _, _, entry in cross_mobilities)
-    channels = channels_in(remainder, quadratic, *variables.symbols, *mobilities, *entries)
-    channels = sorted({*channels, *(Channel(f) for f in range(len(mobilities)) if f not in dict(channels))})
+    kinds, cross_mobilities = equations.kinds, cross_entries(equations.matrix)
+    mobilities = equations.matrix.diagonal()
+    coupled = {field for first, second, _ in cross_mobilities for field in (first, second)}
+    if not grid or grid.method == "finite_volume":  # On modes, to keep the mean is to leave out the first.
+        coupled |= {field for field, own in enumerate(kinds) if own.conserved == "mean"}
+    varying = tuple(
+        field
+        for field, mobility in enumerate(mobilities)
+        if (field in coupled or not mobility.is_number) and not kinds[field].equilibrium
+    )
+    parts = (
+        remainder,
+        quadratic,
+        *variables.symbols,
+        *equations.sources,
+        *(m.density for m in equations.means),
+    )
+    channels = channels_in(*parts, *mobilities[list(varying)], *(entry for _, _, entry in cross_mobilities))
+    present = {channel.field for channel in channels}
+    channels = sorted({*channels, *(Channel(field) for field in range(len(kinds)) if field not in present)})
     form = Form(
         channels=tuple(channels),
         variables=(*(channel.symbol for channel in channels), *variables.symbols.values()),
@@ -110,5 +174,11 @@ def quadratize(
         varying=varying,
         mobilities=tuple(mobilities[field] for field in varying),
         cross_mobilities=tuple(cross_mobilities),
+        sources=tuple((field, s) for field, s in enumerate(equations.sources) if not s.is_zero),
+        noises=tuple((field, own.noise) for field, own in enumerate(kinds) if not own.noise.is_zero),
+        means=equations.means,
+        equilibria=equilibria,
+        eliminated=eliminated,
+        background=equations.background,
     )
-    return Quadratized(spectral, stabiliser, form, wells)
+    return Quadratized(spectral, stabiliser, form, wells, modal)

@@ -10,11 +10,12 @@ from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import Kernel
+from heqcore.models.channels import TIME
 from heqcore.schemes.method import Method
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.step import Step
 from heqcore.schemes.step_size import StepSizeController
-from heqcore.schemes.stepper import Stepper
+from heqcore.schemes.stepper import Stepper, just_after, just_before
 from heqcore.schemes.tableaux import antiderivative, fitting, integration, legendre_values
 from heqcore.solvers.iteration import UNSOLVED, StepFailure
 from heqcore.solvers.residual_test import ResidualTest
@@ -26,6 +27,10 @@ from heqcore.solvers.stages import Defect, Problem
 SOLVER_SHARE = 0.02
 # A rise of the energy below this share of its terms is round-off.
 ENERGY_ROUND_OFF = 4e-15
+# A model that depends on the time may be at rest only for the moment, so it starts with this share of the run.
+TIMED_START = 1e-4
+# The slopes of a step this many times shorter are no guess for the next.
+LONGEST_GUESS = 10.0
 
 
 @Kernel
@@ -39,7 +44,8 @@ class AdaptiveSteps(Stepper):
     This is defect control: the error is estimated from how far the collocation polynomial misses the equation
     at the start of the step. The same polynomial is the dense output.
 
-    Each step starts with the auxiliary variables as defined, and is refused if it raises the energy.
+    Each step starts with the auxiliary variables as defined, and is refused if it raises the energy by more
+    than the work that is put in. It ends at the next landmark in time, if it would pass one.
     """
 
     USUAL_CURE = "Check the model's stiffest terms there, and that the grid resolves the field."
@@ -66,6 +72,8 @@ class AdaptiveSteps(Stepper):
         self._rate = system.allocate(1, slopes=True)
         self.peaks = self.history.reading.fluctuations.copy()
         """The largest fluctuation of each field so far."""
+        self.by_balance = False
+        """Whether the last slopes hold the dissipation in the place of the work, as the smaller of the two."""
         self.error_amplification = 0.0
         """For each unit of Δt, by what factor the solver's error in slow motion exceeds its last correction.
 
@@ -75,11 +83,15 @@ class AdaptiveSteps(Stepper):
 
     def take_step(self, t_end: float) -> None:
         history, engine, controller = self.history, self.engine, self.controller
+        if self.switches:
+            self._prepare_for_switches(t_end)
         rate, rate_dt = self._present_rate()
         controller.dt = controller.dt or self._first_dt(rate, t_end)
+        until, wanted = self._next_stop(t_end), controller.dt
         while True:
-            dt = controller.propose(t_end - self.t)
-            problem = engine.pose(history, dt)
+            dt = controller.propose(until - self.t)
+            self.keep_within(self.t, self.t + dt)
+            problem = engine.pose(history, self.t, dt)
             error, symptom, violation = None, "the error stays above the tolerance", None
             try:
                 estimate = self._solve(problem, rate, rate_dt)
@@ -92,7 +104,7 @@ class AdaptiveSteps(Stepper):
                 self.watch.violations += violation is not None
             finally:
                 self.collect(engine.solver)
-            self.tally.rejections += 1
+            self.tally.rejections, wanted = self.tally.rejections + 1, 0.0
             controller.reject(dt, error)
             if controller.dt < max(1e-13 * self.t, 1e-30 * t_end):
                 violation = violation or engine.solver.stages.find_violation(problem)
@@ -100,14 +112,36 @@ class AdaptiveSteps(Stepper):
                 raise self.diverged(f"{symptom}, even with Δt = {dt:.3g}", self.diagnose(violation))
 
         controller.accept(dt, estimate, engine.solver.effort(problem))
+        if until < t_end and dt < wanted / LONGEST_GUESS:  # A landmark has cut the step short.
+            controller.dt, controller.last_dt = max(controller.dt, min(wanted, LONGEST_GUESS**2 * dt)), 0.0
         engine.solver.count_step(controller.shortfall)
         self.watch.count(dt, max(map(operator.truediv, step.changes.tolist(), self._step_scales)))
         self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
-        self.record(step, dt, step.reading.modified_energy - history.reading.modified_energy)
+        self.record(
+            step, history.state(-1), dt, step.reading.modified_energy - history.reading.modified_energy
+        )
         step.reading.modified_energy = step.reading.energy
         engine.accept(dt)
         self.push(step.reading)
-        self.t = t_end if dt >= t_end - self.t else self.t + dt
+        self.t = until if dt >= until - self.t else self.t + dt
+
+    def _prepare_for_switches(self, t_end: float) -> None:
+        self.keep_within(self.t, t_end)
+        if self.switches_at(self.t) and self.history.state().time < just_after(self.t):
+            try:
+                self.pass_switch(self.history, self.t)
+            except StepFailure as failure:
+                raise self.diverged(failure, self.diagnose()) from None
+            self.engine.forget()
+            self.controller.restart()
+
+    def _next_stop(self, t_end: float) -> float:
+        """The end time, or a landmark within reach of the next few steps."""
+        if not self.switches:
+            return t_end
+        reach = min(t_end, self.t + 4 * self.controller.dt)
+        stop = self.switches.first(just_after(self.t), reach, smooth=True)
+        return t_end if stop is None or just_before(t_end) <= stop else stop
 
     def take_over(self, other: Stepper) -> None:
         assert isinstance(other, AdaptiveSteps)
@@ -119,7 +153,9 @@ class AdaptiveSteps(Stepper):
         if self.engine.last_dt and self._ends_on_node:
             return self.engine.last_slopes.coefficients[-1], self.engine.last_dt
         self._rate.clear()
-        self._rate_stage.correct(Problem(self.history.state(), self._rate, 1.0, self.history.reading), None)
+        history = self.history
+        self._rate_stage.correct(Problem(history.state(), self._rate, 1.0, history.reading, t=self.t), None)
+        self._rate.coefficients[0, list(self.system.form.equilibria)] = 0
         return self._rate.coefficients[0], 1.0
 
     def _scales(self) -> list[float]:
@@ -141,7 +177,8 @@ class AdaptiveSteps(Stepper):
             speeds
             / np.where(reading.fluctuations > 1e-12 * reading.size, reading.fluctuations, reading.size or 1)
         ).max()
-        return min(t_end, self._tolerance ** (1 / (len(self._nodes) + 1)) / pace) if pace else t_end
+        longest = t_end * (TIMED_START if self.switches else 1.0)
+        return min(longest, self._tolerance ** (1 / (len(self._nodes) + 1)) / pace) if pace else longest
 
     def _solve(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> float:
         """Solve the stage equations, and return the step's error in units of the tolerance."""
@@ -169,15 +206,37 @@ class AdaptiveSteps(Stepper):
 
     def _finish(self, problem: Problem) -> Step:
         self.engine.solver.stages.to_values(problem.slopes)
-        step = self.engine.finish(problem, self.history.state(-1), reset=True)
+        state = self.history.state(-1)
+        step = self.engine.finish(problem, state, reset=True)
+        if not self._ends_on_node and self.system.form.equilibria:
+            modified, step.reading = step.reading.modified_energy, self.settle(state, step.reading)
+            step.reading.modified_energy = modified
         rise = max(step.reading.energy, step.reading.modified_energy) - problem.reading.energy
+        if self.system.form.driven:
+            rise = self._balance(step, state, problem)
         # A field that dies away is followed for ten decades, and its energy for twenty.
         scale = max(
             problem.reading.energy_scale, step.reading.energy_scale, 1e-20 * self.initial.energy_scale
         )
         if rise > ENERGY_ROUND_OFF * scale:
-            raise StepFailure("the energy rises")
+            raise StepFailure("the energy rises" + " by more than the work" * self.system.form.driven)
         return step
+
+    def _balance(self, step: Step, state: State, problem: Problem) -> float:
+        """By how much the energy rises beyond the work and the errors that the work may have."""
+        reading, form = step.reading, self.system.form
+        # Where the time does most to the energy, the gap from the modified energy is its error of quadrature.
+        share = step.turnover / (step.turnover + step.dissipation or 1.0)
+        if TIME in form.energy_uniforms:
+            jumps = self.switches and self.switches.energy_jumps
+            gap = (1.0 if jumps else share) * (reading.energy - reading.modified_energy)
+            state.work += gap
+            step.work, reading.modified_energy = step.work + gap, reading.modified_energy + gap
+        self.by_balance = share > 0.5
+        if self.by_balance:
+            problem.slopes.work[:] = step.dissipations
+        rise = max(reading.energy, reading.modified_energy) - problem.reading.energy - step.work
+        return rise - self._tolerance * step.turnover
 
     def state_at(self, t: float) -> tuple[State, Reading]:
         history, engine = self.history, self.engine
@@ -191,11 +250,24 @@ class AdaptiveSteps(Stepper):
             threads=self.system.threads,
         )
         self.system.to_values(self.spare.coefficients, self.spare.values)
+        if self.system.has_dependents:
+            rows = self.system.form.eliminated_rows
+            self.spare.time[...], self.spare.values[rows] = t, history.state(int(share[0] < 0.5)).values[rows]
         reading = self.system.read(self.spare)
         if not math.isfinite(reading.energy):
             reading = self._straighten(float(share[0]))
         reading.modified_energy = reading.energy
+        if self.system.form.driven:
+            self._interpolate_work(weights, float(share[0]), reading)
         return self.spare, reading
+
+    def _interpolate_work(self, weights: np.ndarray, share: float, reading: Reading) -> None:
+        history, slopes = self.history, self.engine.last_slopes.work
+        start, end = float(history.state(1).work), float(history.state().work)
+        if self.by_balance:  # The work is the energy plus what has been dissipated.
+            start, end = start - history.previous_reading.energy, end - history.reading.energy
+        missed = end - start - self.engine.tableau.b @ slopes
+        self.spare.work[...] = start + weights @ slopes + share * missed + self.by_balance * reading.energy
 
     def _straighten(self, share: float) -> Reading:
         """Where the polynomial leaves the energy's domain between the nodes, take the chord in its place.
@@ -207,7 +279,7 @@ class AdaptiveSteps(Stepper):
         fields, start, end = (system.on_cells(state) for state in (spare, history.state(1), history.state()))
         outside = system.space.blocks(undefined).any(axis=0)
         system.set_fields(np.where(outside, (1 - share) * start + share * end, fields), spare)
-        for field in np.flatnonzero(system.model.conserved) if system.space.keeps_tails else ():
+        for field in np.flatnonzero(system.keeps_mass) if system.space.keeps_tails else ():
             system.space.set_mean(spare.coefficients[field], history.reading.means[field])
             system.to_values(spare.coefficients, spare.values)
         return system.read(spare)

@@ -27,10 +27,10 @@ def _group(name: str, path: str, attributes: str) -> dict[str, str]:
 
 # ---- The solver's arrays: for each name in the file, the path to its attribute from the Stepper. ----
 
-_STATE = "coefficients values scalar"
+_STATE = "coefficients values scalar work time"
 _READING = (
     "energy modified_energy energy_scale drift auxiliary_size least_radicand means fluctuations "
-    "curvatures frozen_curvatures mobilities"
+    "curvatures frozen_curvatures mobilities couplings frozen_couplings sinks contrast"
 )
 _EVERY_RUN = {
     "t": "t",
@@ -60,6 +60,7 @@ _FIXED_STEPS = {"lyapunov": "lyapunov"}
 _ADAPTIVE_STEPS = {
     **_group("controller", "controller", "dt last_dt last_error ceiling"),
     "peaks": "peaks",
+    "by_balance": "by_balance",
     "understatement": "error_amplification",
 }
 
@@ -83,7 +84,7 @@ def solver_arrays(stepper: Stepper, method: Method) -> Arrays:
 def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.ndarray]) -> None:
     """The reverse. Arrays are filled in place, since kernels are bound to them."""
     for name, path in _paths(stepper, method).items():
-        if name not in arrays and name.startswith(_MAY_START_AFRESH):
+        if name not in arrays and (name.startswith(_MAY_START_AFRESH) or name.endswith(_FOR_NEW_MODELS)):
             continue
         if isinstance(present := attrgetter(path)(stepper), np.ndarray):
             present[...] = arrays[name]
@@ -154,6 +155,8 @@ _OWN = [field.name for field in dataclasses.fields(Checkpoint) if field.name != 
 
 # Older files may lack the solver's arrays that begin so. They keep the values of a new run.
 _MAY_START_AFRESH = ("tally.total_", "history.previous_reading.", "watch.", "engine.choice.")
+# Those that end so matter only to models that earlier releases did not have.
+_FOR_NEW_MODELS = (".work", ".time", "couplings", ".sinks", ".contrast", "by_balance")
 
 
 def _migrate(arrays: Arrays) -> Arrays:

@@ -17,8 +17,8 @@ def _stages(method: Method) -> int:
 
 def memory_bytes(model: GradientFlow, grid: Grid, method: Method) -> int:
     """The size of the solver's arrays, with those of the steps that start a run or end it between steps."""
-    form = model.derive(grid.ndim).energy.form
-    fields, channels = len(model.field_names), len(form.channels)
+    form = model.derive(grid).energy.form
+    fields, channels = len(model.members), len(form.channels)
     states, stages = 3, _stages(method)
     if method.formula:
         states, stages = method.formula.steps + 5, 1 + (method.formula.steps + 2) // 2
@@ -27,11 +27,16 @@ def memory_bytes(model: GradientFlow, grid: Grid, method: Method) -> int:
     on_volumes = grid.method == "finite_volume"
     corners = 2 ** len({axis for _, d in form.channels for axis in d.odd_axes}) if on_volumes else 1
     per_stage = 2 * (fields + corners * channels) + (0 if on_volumes else fields * (1.5 + MIXING_DEPTH))
-    per_stage += bool(form.varying) * (2 * fields + len(form.varying) + len(form.mobility_channels))
+    has_flux = bool(form.varying or form.sources or form.noises)
+    per_stage += has_flux * (2 * fields + len(form.varying) + len(form.mobility_channels))
+    per_stage += corners * (2 * len(form.sources) + len(form.eliminated))
     if method.tableau and not method.adaptive:
         per_stage += 2 * fields  # The misses of the guess.
     arrays = states * (fields + corners * len(form.variables)) + stages * per_stage
     arrays += 5 * fields + 2 * channels + 4
+    arrays += len(form.arrays) * (1 + corners + grid.ndim) + bool(form.equilibria) * (
+        20 * fields + 5 * channels
+    )
     a = method.tableau.a if method.tableau else np.ones((1, 1))
     local = local_bytes(model, grid, stages) if on_volumes or may_solve_locally(model, grid, a) else 0
     return math.ceil(8 * grid.size * arrays) + local
@@ -44,6 +49,4 @@ def relative_cost(model: GradientFlow, grid: Grid, method: Method, t_end: float)
     iterations = (
         2 + 200 / math.sqrt(steps + 100) + (method.predictor_sweeps if method.predictor in (2, 3) else 0)
     )
-    return (
-        steps * iterations * _stages(method) * len(model.derive(grid.ndim).energy.form.channels) * grid.size
-    )
+    return steps * iterations * _stages(method) * len(model.derive(grid).energy.form.channels) * grid.size

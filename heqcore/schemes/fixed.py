@@ -1,19 +1,21 @@
 """Steps of one size."""
 
+import copy
 import functools
 
 import numpy as np
 
 from heqcore.diagnostics.posedness import Cause
 from heqcore.diagnostics.stall import SHORTER_STEPS, StallWatch
-from heqcore.discrete.state import Reading, State
+from heqcore.discrete.noise import Noise
+from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System
 from heqcore.schemes.formulas import bdf, crank_nicolson
 from heqcore.schemes.method import Method, step_time
 from heqcore.schemes.multistep import Multistep
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.step import Step
-from heqcore.schemes.stepper import Stepper
+from heqcore.schemes.stepper import Stepper, just_after, just_before
 from heqcore.schemes.tableaux import radau
 from heqcore.solvers.iteration import StepFailure
 from heqcore.solvers.residual_test import ResidualTest
@@ -34,9 +36,14 @@ DROWNING_STABILISER = 1e8
 
 
 class FixedSteps(Stepper):
-    """Keeps to the times n Δt. Any other time is reached by a side step, which leaves the history alone."""
+    """Keeps to the times n Δt. Any other time is reached by a side step, which leaves the history alone.
 
-    def __init__(self, system: System, fields: np.ndarray, method: Method, overdamping: float = 1.0) -> None:
+    A step with a switch in it is taken in parts, and a multistep scheme starts again after it.
+    """
+
+    def __init__(
+        self, system: System, fields: np.ndarray, method: Method, overdamping: float = 1.0, seed: int = 0
+    ) -> None:
         """``overdamping`` is a linear scheme's stabiliser over the energy's curvature in the bulk."""
         self._overdamping = overdamping
         self._method, self._dt = method, method.dt or 0.0
@@ -62,6 +69,7 @@ class FixedSteps(Stepper):
         self.lyapunov = float(self.initial.modified_energy)
         """The energy that the scheme's theorem is about."""
         self._stable = tableau.energy_stable if tableau else self._steps <= 2
+        self._noise = Noise(system, seed) if system.form.noises else None
         self._aside: tuple[float, Reading] | None = None
 
     @functools.cached_property
@@ -89,18 +97,19 @@ class FixedSteps(Stepper):
             if t_end - start > ON_STEP * dt:
                 step = self._side_step(t_end, 0)
                 self.record(
-                    step,
+                    *(step, self.spare),
                     t_end - start,
-                    0.0 if self._two_level else step.reading.modified_energy - self.lyapunov,
+                    step.work if self._two_level else step.reading.modified_energy - self.lyapunov,
                 )
             self.t = t_end
             return
 
-        started, out = history.count >= self._steps, history.state(-1)
+        earliest = step_time(max(0, history.count - self._steps), dt)
+        started, out = history.count >= self._steps and not self._has_switch(earliest, end), history.state(-1)
         step = self._take(self.engine if started else self._one_step, dt, out, 0)
         before = self.lyapunov if started else history.reading.modified_energy
         reading, after = self._relax(step, out, before, self._two_level and started)
-        self.record(step, dt, after - before)
+        self.record(step, out, dt, after - before)
         self.watch.count(dt)
         self.lyapunov = float(
             self._two_level_energy(reading.modified_energy) if self._two_level and not started else after
@@ -118,7 +127,7 @@ class FixedSteps(Stepper):
 
     def expected_change(self, step: Step) -> float:
         # A linear scheme's own damping grows with its stabiliser, so only the true dissipation is expected.
-        return -step.dissipation if self._method.formula else super().expected_change(step)
+        return step.work - step.dissipation if self._method.formula else super().expected_change(step)
 
     def _check_stabiliser(self, t_end: float) -> None:
         """A stabiliser is a preconditioner that a linear scheme never iterates away, and can freeze it too.
@@ -162,14 +171,19 @@ class FixedSteps(Stepper):
         self._aside = None
         if engine is not self.engine:
             engine.forget()
-        reading = self.history.previous_reading if back else self.history.reading
         steps = self.history.count - 1 - back
-        self._residual_test.begin_step(steps * self._dt, reading.fluctuations.tolist())
+        t = step_time(steps, self._dt)
         # Once an unstable scheme has gained energy, its equations are not worth a long search.
-        engine.solver.persistent = self._stable or self._excess(self.history.reading) < 0.01
+        engine.solver.persistent = (
+            self._stable or self._excess(self.history.reading, self.history.state()) < 0.01
+        )
         try:
-            step = engine.step(self.history, dt, out, back)
-            if not self._stable and self._excess(step.reading) > BLOW_UP:
+            if self._has_switch(t, t + dt):
+                self.engine.forget()
+                step = self._take_in_parts(engine, t, dt, out, back)
+            else:
+                step = self._take_whole(engine, self.history, (t, dt), out, back, (steps,))
+            if not self._stable and self._excess(step.reading, out) > BLOW_UP:
                 raise StepFailure(f"the solution blew up, to an energy of {step.reading.energy:.3g}")
         except StepFailure as failure:
             # What an unstable scheme has done to the state says nothing about the model.
@@ -182,10 +196,66 @@ class FixedSteps(Stepper):
             self.collect(engine.solver)
         return step
 
-    def _excess(self, reading: Reading) -> float:
-        """How far the energy is above its start, in units of its scale then."""
-        return (max(reading.energy, reading.modified_energy) - self.initial.energy) / (
-            self.initial.energy_scale or np.inf
+    def _has_switch(self, start: float, end: float) -> bool:
+        """At the start or after it, and before the end."""
+        return bool(self.switches and self.switches.first(just_before(start), just_before(end)) is not None)
+
+    def _take_whole(
+        self,
+        engine: Multistep | RungeKutta,
+        history: History,
+        span: tuple[float, float],
+        out: State,
+        back: int,
+        stream: tuple[int, ...],
+    ) -> Step:
+        """``span`` is the start and the length. The ``stream`` tells its noise from that of other steps."""
+        (t, dt), reading = span, history.previous_reading if back else history.reading
+        self._residual_test.begin_step(t, reading.fluctuations.tolist())
+        self.keep_within(t, t + dt)
+        if self._noise:
+            self._noise.draw(history.state(back), t, dt, stream)
+        step = engine.step(history, t, dt, out, back)
+        if not engine.ends_on_stage:
+            step.reading = self.settle(out, step.reading)
+        if self.switches and self.switches.energy_jumps:
+            modified, step.reading = step.reading.modified_energy, self.system.define_auxiliaries(out)
+            out.work += step.reading.energy - modified
+            step.work += step.reading.energy - modified
+        return step
+
+    @functools.cached_property
+    def _spare_stack(self) -> State:
+        return self.system.allocate(2)
+
+    def _take_in_parts(
+        self, engine: Multistep | RungeKutta, t: float, dt: float, out: State, back: int
+    ) -> Step:
+        assert self.switches
+        system, history, offset = self.system, self.history, float(self.system.offset)
+        parts = History(self._spare_stack, copy.copy(history.previous_reading if back else history.reading))
+        parts.state().copy_from(history.state(back))
+        whole, end = Step(parts.reading, 0.0, 0.0, np.zeros(system.fields)), t + dt
+        while t < end:
+            if self.switches_at(t):
+                whole.work += self.pass_switch(parts, t)
+            stop = self.switches.first(just_after(t), just_before(end)) or end
+            engine.forget()
+            stream = (history.count - 1 - back, parts.count)
+            step = self._take_whole(engine, parts, (t, stop - t), parts.state(-1), 0, stream)
+            parts.push(step.reading)
+            whole.reading, whole.work, t = step.reading, whole.work + step.work, stop
+            whole.dissipation, whole.defect = whole.dissipation + step.dissipation, whole.defect + step.defect
+        engine.forget()
+        system.follow_offset(history.stack, float(system.offset) - offset)
+        out.copy_from(parts.state())
+        return whole
+
+    def _excess(self, reading: Reading, state: State) -> float:
+        """How far the energy is above its start and the work, in units of its scale then."""
+        rise = max(reading.energy, reading.modified_energy) - self.initial.energy - float(state.work)
+        return rise / (
+            self.initial.energy_scale + self.system.form.driven * self.tally.total_change or np.inf
         )
 
     def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:
@@ -206,7 +276,7 @@ class FixedSteps(Stepper):
         unrelaxed = energy(reading.modified_energy)
         if not self._relaxes:
             return reading, unrelaxed
-        allowed = max(before - KEPT_DISSIPATION * step.dissipation, unrelaxed)
+        allowed = max(before + step.work - KEPT_DISSIPATION * step.dissipation, unrelaxed)
         relaxed = energy(reading.energy, 1.0)
         # The energy is convex in the share, so it lies below the chord.
         share = 1.0 if relaxed <= allowed else (allowed - unrelaxed) / (relaxed - unrelaxed)

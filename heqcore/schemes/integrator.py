@@ -19,6 +19,8 @@ from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.method import Method
 from heqcore.schemes.stepper import Stepper, Tally
 from heqcore.schemes.warnings import find_warnings
+from heqcore.solvers.equilibrium import Equilibrium
+from heqcore.solvers.iteration import StepFailure
 from heqcore.space import Grid
 
 
@@ -29,17 +31,29 @@ class Sample(NamedTuple):
     energy: float
     modified_energy: float
     means: np.ndarray
+    work: float
 
 
 class Integrator:
     """Steps ``model`` on ``grid`` from ``fields``, an array with the fields along its first axis.
 
     If the grid names no method, a flow that a spectral grid cannot hold goes on with finite volumes.
+    An equilibrium field may be given as NaN. ``seed`` is that of the noise, and ``arrays`` has the values of
+    the array parameters.
     """
 
     def __init__(
-        self, model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int = 1
+        self,
+        model: GradientFlow,
+        grid: Grid,
+        method: Method,
+        fields: np.ndarray,
+        threads: int = 1,
+        seed: int = 0,
+        arrays: Mapping[str, np.ndarray] | None = None,
     ) -> None:
+        check_method(model, grid, method)
+        self._seed, self._arrays = seed, arrays
         self._model, self._grid, self._method, self._threads = model, grid, method, threads
         self._initial: np.ndarray | None = fields
         self._fallback = ""
@@ -50,7 +64,8 @@ class Integrator:
                 self._initial = None
             elif cause := self._stepper.obstacle() or mobility_jump(self._system, self._values):
                 self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(0.0, cause)
-        self._fields = np.empty((len(model.field_names), grid.size))
+            self._initial_background = self._system.background(self._stepper.history.state())
+        self._fields = np.empty((len(model.members), grid.size))
         self._compiled_before = kernels.compile_seconds()
 
     def _make_stepper(self, fallen_back: bool) -> Stepper:
@@ -58,11 +73,13 @@ class Integrator:
         assert fields is not None
         volumes = replace(self._grid, method="finite_volume", dealias=False)
         grid = volumes if fallen_back else self._grid
-        system, overdamping = _discretise(self._model, grid, method, fields, self._threads)
+        system, fields, overdamping = _discretise(
+            self._model, grid, method, fields, self._threads, self._arrays
+        )
         stepper = (
             AdaptiveSteps(system, fields, method)
             if method.adaptive
-            else FixedSteps(system, fields, method, overdamping)
+            else FixedSteps(system, fields, method, overdamping, self._seed)
         )
         if grid.method is None and (system.edges or system.varying):
             both = sum(memory_bytes(self._model, each, method) for each in (grid, volumes))
@@ -116,7 +133,7 @@ class Integrator:
             stepper = self._make_stepper(fallen_back=True)
             stepper.take_over(spectral)
             stepper.step(t_end)
-        except (DivergedError, InputError):
+        except (DivergedError, InputError, StepFailure):
             return False
         self._stepper, self._fallback = stepper, _fallback_warning(spectral.t, spectral.last_cause)
         return True
@@ -129,8 +146,9 @@ class Integrator:
         with np.errstate(all="ignore"):
             state, reading = self._stepper.state_at(float(t))
         values = self._system.model_fields(state, self._fields) if fields else self._fields[:0]
-        means = self._system.in_model_basis(reading.means)
-        return Sample(values, float(reading.energy), float(reading.modified_energy), means)
+        means, background = self._system.means(state, reading), self._system.background(state)
+        energies = float(reading.energy) + background, float(reading.modified_energy) + background
+        return Sample(values, *energies, means, float(state.work) + background - self._initial_background)
 
     def state(self) -> dict[str, np.ndarray]:
         """All that ``restore`` needs to go on bit for bit, on the same kind of processor."""
@@ -149,6 +167,7 @@ class Integrator:
         """Reasons to doubt the run so far."""
         _ = self.tally
         with np.errstate(all="ignore"):
+            self._system.observe(self._stepper.history.state(), eliminate=False)
             found = find_warnings(self._stepper, self._method)
         self._system.space.transforms = 0  # Looking is not part of the run's work.
         return [self._fallback, *found] if self._fallback else found
@@ -171,36 +190,66 @@ class Start(NamedTuple):
     immobile_jump: bool
 
 
-def examine_start(model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray) -> Start:
+def examine_start(
+    model: GradientFlow,
+    grid: Grid,
+    method: Method,
+    fields: np.ndarray,
+    arrays: Mapping[str, np.ndarray] | None = None,
+) -> Start:
     """This takes the memory of one state, and not that of a solver."""
     with np.errstate(all="ignore"):
-        system, overdamping = _discretise(model, grid, method, fields, 1)
+        system, fields, overdamping = _discretise(model, grid, method, fields, 1, arrays)
         state = system.allocate()
         reading = system.start(fields, state)
         return Start(float(reading.energy), overdamping, bool(immobile_jump(system, state.values)))
 
 
+def check_method(model: GradientFlow, grid: Grid, method: Method) -> None:
+    """Refuse a scheme that cannot work with this model."""
+    form, tableau = model.derive(grid).energy.form, method.tableau
+    if form.noises and method.adaptive:
+        raise InputError("noise needs a dt, since a random force has no error to control", "time.dt")
+    if form.equilibria and tableau and np.linalg.matrix_rank(tableau.a, 1e-8) < tableau.stages:
+        raise InputError(
+            "a tableau with an explicit stage cannot be combined with an equilibrium field that has derivatives; "
+            "use a gauss, radau, CN or BDF scheme",
+            "time.scheme",
+        )
+
+
 def _discretise(
-    model: GradientFlow, grid: Grid, method: Method, fields: np.ndarray, threads: int
-) -> tuple[System, float]:
-    """The model on the grid, quadratized for the scheme, and its stabiliser over the bulk's curvature."""
+    model: GradientFlow,
+    grid: Grid,
+    method: Method,
+    fields: np.ndarray,
+    threads: int,
+    arrays: Mapping[str, np.ndarray] | None,
+) -> tuple[System, np.ndarray, float]:
+    """The model on the grid, quadratized for the scheme.
+
+    With it come the fields with their equilibrium solved, and the stabiliser over the bulk's curvature.
+    """
     kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else "convex"
     kind = "scalar" if method.auxiliary == "sav" else kind
-    system = System(model, grid, model.derive(grid.ndim, kind), threads)
+    system = System(model, grid, model.derive(grid, kind), threads, arrays)
+    if system.form.equilibria:
+        fields = Equilibrium(system).initial_fields(fields)
     if method.tableau or system.derivation.energy.wells:
-        return system, 1.0
+        return system, fields, 1.0
     # A linear scheme is explicit in a root's curvature, and needs at least as much in L to take large
     # steps. A well is about twice as curved as the hump beside it. Powers of two let runs share kernels.
-    state = system.allocate()
+    state, form = system.allocate(), system.form
     reading = system.start(fields, state)
     least, _, largest = reading.curvatures
     curvatures = 2.0 ** np.ceil(np.log2(np.maximum(largest, -2 * least)))
-    derivation = model.derive(
-        grid.ndim, kind, dict(zip(system.form.channels, curvatures.tolist(), strict=True))
-    )
+    lent = curvatures.copy()
+    for field, stiffness in zip(form.equilibria, system.stiffnesses(reading.curvatures[1]), strict=True):
+        own, sign = np.array([channel.field == field for channel in form.channels]), np.copysign(1, stiffness)
+        lent[own], curvatures[own] = sign * np.maximum(sign * reading.curvatures[:, own], 0).max(axis=0), 0
+    derivation = model.derive(grid, kind, dict(zip(form.channels, lent.tolist(), strict=True)))
     borrowed = (
         0.0 if derivation.energy.stabiliser == system.derivation.energy.stabiliser else curvatures.max()
     )
-    return System(model, grid, derivation, threads), borrowed / (
-        system.bulk_curvature(state, reading) or np.inf
-    )
+    overdamping = borrowed / (system.bulk_curvature(state, reading) or np.inf)
+    return System(model, grid, derivation, threads, arrays), fields, overdamping

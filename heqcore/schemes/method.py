@@ -125,6 +125,12 @@ class Method:
             return None
         return (gauss if self.scheme.startswith("gauss") else radau)((int(self.scheme[5:]) + 1) // 2)
 
+    @property
+    def is_midpoint(self) -> bool:
+        """Whether it is the midpoint rule for a quadratic energy."""
+        tableau = self.tableau
+        return self.scheme in ("lcn", "icn") or bool(tableau and np.allclose(tableau.a, 0.5))
+
     def to_spec(self) -> dict[str, Any]:
         return {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
 

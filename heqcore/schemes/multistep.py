@@ -2,23 +2,25 @@
 
 import functools
 import itertools
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
 
-from heqcore.discrete.arrays import Positions, StageChannels, StageMatrix, Values
+from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
 from heqcore.discrete.domain import find_violation
 from heqcore.discrete.state import History, State
 from heqcore.discrete.system import System
 from heqcore.kernels import Axes, Call, Kernel, Max, Number, Sums
-from heqcore.models.form import Form, Point
+from heqcore.models.form import Form
+from heqcore.models.point import StagePoints, StageUniforms
 from heqcore.schemes.formulas import Formula, extrapolation
 from heqcore.schemes.method import Method
 from heqcore.schemes.step import Identity, Step, finish
 from heqcore.solvers.iteration import StepFailure
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.solver import Solver
-from heqcore.solvers.stages import Problem
+from heqcore.solvers.stages import Problem, Stages
 
 # A state's coefficients, or its values.
 StateRows = Annotated[np.ndarray, Axes("row", "point")]
@@ -52,16 +54,17 @@ def _next_iterate(
     iterate: Values,
     base: Values,
     slopes: StageChannels,
+    eliminated: Eliminated | None,
     positions: Positions,
     *,
     form: Form,
     offset: Number,
+    uniforms: StageUniforms,
     a: StageMatrix,
 ) -> Sums:
     """Replace the predictor's ``iterate`` by base + a K, with the slopes of q taken at the old one."""
-    point = Point(form, positions, offset)
-    sums = point.scalar_sums(base, slopes, iterate, a)
-    new = base + (a @ point.all_slopes(base, slopes, iterate, a))[0]
+    stages = StagePoints(form, (base, slopes, iterate.copy(), eliminated, positions), offset, a, uniforms)
+    sums, new = stages.scalar_sums(), base + (a @ stages.slopes)[0]
     changes = abs(new - iterate)
     iterate[...] = new
     # A maximum passes over NaN, and a sum does not.
@@ -88,8 +91,10 @@ class Multistep:
         self._slopes = system.allocate(1, slopes=True)
         self._guess = self._slopes[0]
         self._b = np.array([formula.weight])
-        self._conserved = np.flatnonzero(system.model.conserved).tolist()
-        self._iterates: dict[State, Call] = {}
+        self._conserved = np.flatnonzero(system.keeps_mass).tolist()
+        self.ends_on_stage = False
+        """Its equilibrium fields solve only the linearised equations."""
+        self._iterates: dict[tuple[State, Stages], Call] = {}
         if formula.backward:
             # (Ψⁿ⁺¹, BK), which for BDF2 is F^(n+3/2) − F^(n+1/2) + F̃ⁿ⁺¹ of the paper's Theorem 3.2.
             self._identity = Identity(
@@ -102,25 +107,27 @@ class Multistep:
         """Make the next step independent of all earlier ones."""
         self.solver.forget()
 
-    def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:
+    def step(self, history: History, t: float, dt: float, out: State, back: int = 0) -> Step:
         formula, sweeps = self._formula, self._sweeps
-        problem = self._pose(history, dt, back, formula.extrapolation)
+        problem = self._pose(history, t, dt, back, formula.extrapolation)
         try:
             if not self._predict(problem, self._case, sweeps):
                 # Case 3 is partly explicit, and runs away on rough data at large steps. Case 2 cannot.
-                problem = self._pose(history, dt, back, formula.extrapolation)
+                problem = self._pose(history, t, dt, back, formula.extrapolation)
                 self._predict(problem, 2, sweeps)
             self.solver.solve(problem, self._tolerance)
         except StepFailure:
             if not find_violation(self.system, self._frozen.values):
                 raise
             # So far only the prediction has left the energy's domain, so predict again from Ψⁿ.
-            problem = self._pose(history, dt, back, (1.0,))
+            problem = self._pose(history, t, dt, back, (1.0,))
             self._predict(problem, 2, self._method.predictor_sweeps)
             self.solver.solve(problem, self._tolerance)
         return finish(self.solver.stages, problem, self._b, self._identity, out)
 
-    def _pose(self, history: History, dt: float, back: int, prediction: tuple[float, ...]) -> Problem:
+    def _pose(
+        self, history: History, t: float, dt: float, back: int, prediction: tuple[float, ...]
+    ) -> Problem:
         """The corrector's equation, frozen where Ψⁿ⁺¹ is this combination of the earlier states."""
         formula, guess = self._formula, prediction
         if not self._sweeps and history.count > formula.steps and not back:
@@ -145,13 +152,16 @@ class Multistep:
         )
         if self.system.form.scalar:
             self._base.scalar[...], self._frozen.scalar[...], _ = weights @ [state.scalar for state in states]
+        if self.system.form.driven:
+            self._base.work[...] = weights[0] @ [state.work for state in states]
         # The weights sum to 1 only to round-off, which must not move the mass.
         space = self.system.space
         for field in self._conserved:
             space.set_mean(self._base.coefficients[field], space.means(states[0].coefficients)[field])
             space.set_mean(self._guess.coefficients[field], 0.0)
         reading = history.previous_reading if back else history.reading
-        return Problem(self._base if combined else states[0], self._slopes, dt, reading, self._frozen)
+        base = self._base if combined else states[0]
+        return Problem(base, self._slopes, dt, reading, self._frozen, t=t + (1 - formula.weight) * dt)
 
     def _predict(self, problem: Problem, case: int, sweeps: int) -> bool:
         """Sweep until the prediction settles, at most ``sweeps`` times. Returns False if it runs away."""
@@ -160,7 +170,7 @@ class Multistep:
             # The paper's wells carry their own stabiliser γ₀. Other energies borrow the solver's.
             wells = self.system.derivation.energy.wells
             shifts = 0.0 if wells else np.maximum(problem.reading.curvatures[1], 0)
-            problem = Problem(problem.base, problem.slopes, problem.dt, problem.reading, shifts=shifts)
+            problem = replace(problem, frozen=None, shifts=shifts)
         for _ in range(sweeps):
             change, extent = self._sweep(problem, case)
             first = first or change
@@ -184,14 +194,18 @@ class Multistep:
             stages.correct(problem, None, at=iterate)
             self.solver.iterations += 1
             stages.to_values(problem.slopes)
-        if base not in self._iterates:
-            self._iterates[base] = _next_iterate.bind(
-                *(iterate.values, base.values, self._slopes.values, system.positions),
+        stages = self.solver.stages
+        if system.form.means:
+            stages.update_dependents(replace(problem, frozen=iterate))
+        if (key := (base, stages)) not in self._iterates:
+            self._iterates[key] = _next_iterate.bind(
+                *(iterate.values, base.values, self._slopes.values),
+                *(stages.dependents.eliminated, system.positions),
                 a=stages.a,
-                **system.pointwise,
+                **system.pointwise | {"uniforms": stages.dependents.uniforms},
             )
-        self._iterates[base].run()
-        sums = self._iterates[base].results
+        self._iterates[key].run()
+        sums = self._iterates[key].results
         if system.varying:
             iterate.coefficients[...] = base.coefficients + self._formula.theta * self._guess.coefficients
         if system.form.scalar:

@@ -35,20 +35,23 @@ class RungeKutta:
             1.0, -values.sum(), np.vstack([vectors, -vectors]), np.tile(values / 2, 2), tableau.b
         )
 
+    @property
+    def ends_on_stage(self) -> bool:
+        return bool(np.allclose(self.tableau.a[-1], self.tableau.b, rtol=0, atol=1e-10))
+
     def forget(self) -> None:
         """Make the next step independent of all earlier ones."""
         self.last_dt = 0.0
         self.solver.forget()
 
-    def pose(self, history: History, dt: float, back: int = 0) -> Problem:
-        """The stage equations from ``history.state(back)``, with a first guess."""
+    def pose(self, history: History, t: float, dt: float, back: int = 0) -> Problem:
+        """The stage equations from ``history.state(back)`` at ``t``, with a first guess."""
         if self.last_dt:
             self.starting_values.guess(self.slopes, self.last_slopes, dt / self.last_dt)
         else:
             self.slopes.clear()
-        return Problem(
-            history.state(back), self.slopes, dt, history.previous_reading if back else history.reading
-        )
+        reading = history.previous_reading if back else history.reading
+        return Problem(history.state(back), self.slopes, dt, reading, t=t)
 
     def finish(self, problem: Problem, out: State, reset: bool = False) -> Step:
         return finish(self.solver.stages, problem, self.tableau.b, self._identity, out, reset)
@@ -58,8 +61,8 @@ class RungeKutta:
             self.starting_values.learn(self.slopes, self.last_slopes, self.solver.last_iterations)
         self.slopes, self.last_slopes, self.last_dt = self.last_slopes, self.slopes, dt
 
-    def step(self, history: History, dt: float, out: State, back: int = 0) -> Step:
-        problem = self.pose(history, dt, back)
+    def step(self, history: History, t: float, dt: float, out: State, back: int = 0) -> Step:
+        problem = self.pose(history, t, dt, back)
         self.solver.solve(problem, self._tolerance)
         step = self.finish(problem, out)
         self.accept(dt)

@@ -27,6 +27,11 @@ class StepSizeController:
         """How many times longer the next step could be, if only its error and its growth limited it."""
         self._rejections = 0
 
+    def restart(self) -> None:
+        """After a switch in the model, as at the start."""
+        self.dt = self.last_dt = self.last_error = 0.0
+        self.ceiling = math.inf
+
     def propose(self, left: float) -> float:
         """The next step, with ``left`` to go. The last few share it evenly, so that none is a sliver."""
         dt = min(1.05 * self.dt, self._max_dt)

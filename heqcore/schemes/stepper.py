@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -13,13 +14,17 @@ from heqcore.discrete.domain import Violation
 from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError
+from heqcore.models.switches import Switches
 from heqcore.schemes.step import Step
+from heqcore.solvers.equilibrium import Equilibrium
 from heqcore.solvers.solver import Solver
 
 # Values and coefficients gather round-off apart, and are matched again after this many steps.
 MATCH_EVERY = 32
 # A run that finite volumes could take over is looked at this often for a tail that is lost in round-off.
 LOOK_EVERY = 8
+# A step keeps this share of the time away from a switch at either of its ends.
+NEAR_SWITCH = 1e-13
 
 
 @dataclasses.dataclass
@@ -41,7 +46,15 @@ class Tally:
     total_gap: float = 0.0
     """Between each step's change of the true energy and the one that its scheme expects."""
     total_change: float = 0.0
-    """Of the true energy, up or down."""
+    """Of the true energy and the work, up or down."""
+
+
+def just_before(t: float) -> float:
+    return t * (1 - NEAR_SWITCH)
+
+
+def just_after(t: float) -> float:
+    return t * (1 + NEAR_SWITCH) + 1e-200
 
 
 class Stepper:
@@ -62,6 +75,38 @@ class Stepper:
         self.may_give_way = False
         """Whether finite volumes stand ready, so that a crawl need not be sat out."""
         self.last_cause = Cause("", "")
+        self.switches = Switches(system.form, system.grid) if system.form.timed else None
+
+    @functools.cached_property
+    def _equilibrium(self) -> Equilibrium:
+        return Equilibrium(self.system)
+
+    def settle(self, state: State, reading: Reading) -> Reading:
+        """Solve for the equilibrium fields of a state that is not a stage."""
+        if not self.system.form.equilibria:
+            return reading
+        self._equilibrium.restore(state)
+        return self.system.read(state)
+
+    def keep_within(self, start: float, end: float) -> None:
+        """Evaluate the model only between these times, either of which may be a switch."""
+        if self.switches and self.switches.sharp:
+            self.system.window = just_after(start), max(just_after(start), just_before(end))
+
+    def switches_at(self, t: float) -> bool:
+        return bool(self.switches and self.switches.first(just_before(t), just_after(t)) is not None)
+
+    def pass_switch(self, history: History, t: float) -> float:
+        """Take the present state across a switch at ``t``. Returns the jump of the modified energy."""
+        system, state, before = self.system, history.state(), history.reading
+        state.time[...] = just_after(t)
+        system.make_room(history.stack, system.read(state))
+        if system.form.equilibria:
+            self._equilibrium.restore(state)
+            system.make_room(history.stack, system.read(state))
+        history.reading = system.define_auxiliaries(state)
+        state.work += history.reading.energy - before.energy
+        return float(history.reading.modified_energy - before.modified_energy)
 
     def obstacle(self) -> Cause | None:
         """Why a spectral grid cannot hold even the present fields."""
@@ -72,19 +117,24 @@ class Stepper:
         system, history = self.system, self.history
         self.t, self.tally, history.count = other.t, copy.copy(other.tally), other.history.count
         backs = range(min(history.depth, history.count))
+        history.stack.work[:], history.stack.time[:] = other.history.stack.work, other.history.stack.time
         for back in backs:
             system.set_fields(other.system.on_cells(other.history.state(back)), history.state(back))
             system.make_room(history.stack, system.read(history.state(back)))
+            if system.form.equilibria:
+                system.define_auxiliaries(history.state(back))
+                self._equilibrium.restore(history.state(back))
         readings = [system.define_auxiliaries(history.state(back)) for back in backs]
         history.reading, history.previous_reading = readings[0], copy.deepcopy(readings[:2][-1])
 
     def step(self, t_end: float) -> None:
+        self.system.observe(self.history.state(), eliminate=False)
         looks = self.may_give_way and self.history.count % LOOK_EVERY == 0
         if obstacle := self.obstacle() if looks else self._immobile_jump:
             raise self.diverged("the grid cannot hold this flow", obstacle)
         if self.may_give_way and self.watch.crawls(self.t, t_end, self.tally.rejections, self._has_thin_tail):
             raise self.diverged("the steps keep failing", self.diagnose()._replace(spatial=True))
-        energy = self.history.reading.energy
+        energy = self.history.reading.energy - float(self.history.state().work)
         if stall := self.watch.verdict(
             self.t, t_end, self.tally.iterations, energy, self._is_ill_posed, self._is_hard
         ):
@@ -107,13 +157,17 @@ class Stepper:
     def state_at(self, t: float) -> tuple[State, Reading]:
         raise NotImplementedError
 
-    def record(self, step: Step, dt: float, modified_rise: float) -> None:
+    def record(self, step: Step, state: State, dt: float, modified_rise: float) -> None:
+        """Of a step to ``state``. A rise counts only beyond the work."""
         tally, reading, before = self.tally, step.reading, self.history.reading
-        change = float(reading.energy - before.energy)
+        change, work = float(reading.energy - before.energy), 0.0
+        tally.total_gap += abs(change - self.expected_change(step))
+        if self.system.form.driven:
+            work = float(state.work - self.history.state().work)
+            change, modified_rise = change - work, modified_rise - step.work
         tally.steps += 1
         tally.step_size = dt
-        tally.total_change += abs(change)
-        tally.total_gap += abs(change - self.expected_change(step))
+        tally.total_change += abs(change) + abs(work)
         tally.total_defect += step.defect
         tally.max_energy_rise = max(tally.max_energy_rise, change)
         tally.max_modified_energy_rise = max(tally.max_modified_energy_rise, float(modified_rise))

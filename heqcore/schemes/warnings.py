@@ -80,9 +80,19 @@ def _about_fixed_steps(stepper: Stepper, method: Method) -> Iterator[str]:
             "too strong and holds it back; use a gauss or radau scheme"
         )
     disturbed = stepper.initial.fluctuations > 1e-14 * stepper.initial.size
+    # These terms may hold a mode that the rest of the energy lets grow.
+    disturbed &= not (system.form.equilibria or system.form.means or system.form.sinks)
     # A mode that grows even at the stiffest point, with the least mobility
     reading = stepper.history.reading
-    rates = system.mobilities_of(reading)[0] * system.operators.growth_rates(reading.curvatures[2])
+    least, largest = system.operators.growth_rates(reading.curvatures[2])
+    rates = system.mobilities_of(reading)[0] * largest
+    noisy = [field for field, _ in system.form.noises]
+    fastest = (-system.mobilities_of(reading)[1] * least)[noisy].max(initial=0)
+    if fastest * method.dt > 1 and not method.is_midpoint:
+        yield (
+            f"waves that relax within one step are too cold with this scheme, and the fastest does so in "
+            f"{1 / fastest:.3g}; gauss2, the default with noise, keeps the thermal spectrum at any dt"
+        )
     rate = np.where(disturbed, rates, 0).max()
     if rate * min(method.dt, stepper.t) > LONG_STEP:
         yield (

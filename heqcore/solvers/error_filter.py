@@ -11,7 +11,7 @@ import numpy as np
 from heqcore.discrete.arrays import FieldModes, Modes, StageModes
 from heqcore.discrete.spectral import SpectralOperators, Symbols
 from heqcore.kernels import Kernel, Sums
-from heqcore.solvers.preconditioner import FourierPreconditioner, Stiffness
+from heqcore.solvers.preconditioner import FourierPreconditioner, Products, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate
 
 # The filter may shrink the estimate by this much more than that of the softest point would.
@@ -24,6 +24,7 @@ def _filter(
     rate: FieldModes,
     last_slopes: StageModes | None,
     symbols: Symbols,
+    products: Products,
     weights: Modes,
     *,
     defect: Defect,
@@ -35,11 +36,14 @@ def _filter(
     The ``bounds`` have only the filter of the softest point. They take the rate from ``last_slopes`` if those
     are given, since stiff modes would otherwise swamp them.
     """
+    # An equilibrium field has no error of its own.
+    moving = 1 - np.isin(range(len(rate)), assumed.layout.equilibria)
+    slopes, rate = moving * slopes, moving * rate
     gamma, slope = defect.gamma, defect.at_start @ slopes
-    damping = 1 / (1 + gamma * abs(np.array(assumed.at(symbols))))
+    damping = 1 / (1 + gamma * abs(np.array(assumed.at(symbols, products))))
     errors = gamma * damping * (slope - defect.rate_factor * rate)
-    before = defect.rate_factor * rate if last_slopes is None else defect.at_end @ last_slopes
-    bounds = gamma * (slope - before) / (1 + gamma * np.array(softest.at(symbols)))
+    before = defect.rate_factor * rate if last_slopes is None else defect.at_end @ (moving * last_slopes)
+    bounds = gamma * (slope - before) / (1 + gamma * np.array(softest.at(symbols, products)))
     return {
         "errors": weights[()] * errors * errors,
         "bounds": weights[()] * bounds * bounds,
@@ -57,7 +61,7 @@ def filter_defect(
     last_slopes: np.ndarray | None,
 ) -> ErrorEstimate:
     sums = _filter(
-        *(slopes, rate, last_slopes, operators.symbols, operators.space.weights),
+        *(slopes, rate, last_slopes, operators.symbols, preconditioner.products, operators.space.weights),
         defect=defect,
         assumed=preconditioner.assumed,
         softest=preconditioner.softest,

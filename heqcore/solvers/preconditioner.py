@@ -6,37 +6,70 @@ tableau (Hairer and Wanner, Solving Ordinary Differential Equations II, Section 
 """
 
 from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 import scipy.linalg
 
 from heqcore.discrete.arrays import PerChannel, PerField, PerStage, StageMatrix
-from heqcore.discrete.spectral import SpectralOperators, Symbols
+from heqcore.discrete.spectral import Pairs, SpectralOperators, Symbols
 from heqcore.discrete.system import System
-from heqcore.kernels import Number, Record, Value, maximum
+from heqcore.kernels import Axes, Number, Record, Value, maximum, rows
 from heqcore.models.channels import Channel
+from heqcore.solvers.mode_matrix import ModeMatrix
 from heqcore.solvers.stages import Problem
-from heqcore.space import IDENTITY
+from heqcore.space import IDENTITY, Derivative
+from heqcore.space.spectral import has_product_symbol
+
+Products = Annotated[np.ndarray, Axes("product", "mode")]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which terms a ``Stiffness`` has. A *product* is a row with the symbol of two derivatives."""
+
+    channels: tuple[Channel, ...]
+    equilibria: tuple[int, ...]
+    pairs: Pairs
+    couplings: tuple[tuple[int, int, int], ...]
+    """The two fields of each, and its product."""
+    sinks: tuple[tuple[int, int], ...]
+    """The field of each, and its product."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stiffness(Record):
     """The constants in z."""
 
-    channels: tuple[Channel, ...]
+    layout: Layout
     rates: PerField
     """Δt times the mobility."""
     shifts: PerChannel
+    couplings: Annotated[np.ndarray, Axes("coupling")]
+    sinks: Annotated[np.ndarray, Axes("sink")]
+    """Times Δt."""
     least: Number
     """z stays above this, away from the poles of (I + z a)⁻¹."""
 
-    def at(self, symbols: Symbols) -> list[Value]:
-        """Each field's z, at the mode that a kernel is tracing."""
-        shifted, squares = list(symbols.linear), iter(symbols.squared_derivatives)
-        for (field, derivative), shift in zip(self.channels, self.shifts, strict=True):
+    def matrix(self, symbols: Symbols, products: Products) -> ModeMatrix:
+        layout, shifted, squares = self.layout, list(symbols.linear), iter(symbols.squared_derivatives)
+        for (field, derivative), shift in zip(layout.channels, self.shifts, strict=True):
             shifted[field] = shifted[field] + (shift if derivative == IDENTITY else shift * next(squares))
-        factors = zip(self.rates, symbols.conductance, shifted, strict=True)
-        return [maximum(rate * conductance * symbol, self.least) for rate, conductance, symbol in factors]
+        cross: dict[tuple[int, int], Any] = dict(zip(layout.pairs, symbols.cross, strict=True))
+        for (first, second, product), coupling in zip(layout.couplings, self.couplings, strict=True):
+            if first == second:
+                shifted[first] = shifted[first] + 2 * coupling * products[product]
+            else:
+                cross[first, second] = cross.get((first, second), 0.0) + coupling * products[product]
+        return ModeMatrix(shifted, cross, layout.equilibria)
+
+    def at(self, symbols: Symbols, products: Products) -> list[Value]:
+        """Each field's z, at the mode that a kernel is tracing."""
+        factors = zip(self.rates, symbols.conductance, self.matrix(symbols, products).diagonal, strict=True)
+        stiffnesses = [rate * conductance * symbol for rate, conductance, symbol in factors]
+        for (field, product), sink in zip(self.layout.sinks, self.sinks, strict=True):
+            stiffnesses[field] = stiffnesses[field] + sink * products[product]
+        return [maximum(z, self.least) for z in stiffnesses]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +85,15 @@ class SchurForm(Record):
     """The sizes of T's diagonal blocks."""
     radius: Number
     """The spectral radius of a."""
+    inverse: StageMatrix
 
     @classmethod
     def of(cls, a: np.ndarray) -> "SchurForm":
         triangle, rotation = scipy.linalg.schur(a, output="real")
         starts = [row for row in range(len(a)) if row == 0 or triangle[row, row - 1] == 0]
         blocks = tuple(int(size) for size in np.diff([*starts, len(a)]))
-        return cls(triangle.copy(), rotation.copy(), blocks, float(np.abs(np.linalg.eigvals(a)).max()))
+        radius = float(np.abs(np.linalg.eigvals(a)).max())
+        return cls(triangle.copy(), rotation.copy(), blocks, radius, np.linalg.pinv(a).copy())
 
     def solve_shifted(self, right: PerStage, z: Value) -> PerStage:
         """(I + z a)⁻¹ ``right`` at one mode, by back substitution."""
@@ -88,10 +123,35 @@ class FourierPreconditioner:
     def __init__(self, system: System, operators: SpectralOperators, a: np.ndarray) -> None:
         self._system, form = system, system.form
         self.schur = SchurForm.of(a)
+        self._couplings = [
+            index
+            for index, (left, right) in enumerate(form.couplings)
+            if has_product_symbol(left.derivative, right.derivative, system.grid)
+        ]
+        derivatives: dict[tuple[Derivative, Derivative], int] = {}
+
+        def product(left: Derivative, right: Derivative) -> int:
+            return derivatives.setdefault((left, right), len(derivatives))
+
+        pairs = [form.couplings[index] for index in self._couplings]
+        layout = Layout(
+            *(form.channels, form.equilibria, operators.pairs),
+            couplings=tuple((a.field, b.field, product(a.derivative, b.derivative)) for a, b in pairs),
+            sinks=tuple((field, product(IDENTITY, derivative)) for field, derivative in form.sinks),
+        )
+        self.products = rows((len(derivatives),), operators.space.size)
+        for row, pair in zip(self.products, derivatives, strict=True):
+            row[...] = operators.space.product_symbol(*pair)
+        self._sink_signs = np.array([(-1.0) ** (derivative.order // 2) for _, derivative in form.sinks])
+        # Two reactions that feed each other can cancel each other's damping.
+        fed = form.fed_fields if len(form.fed_fields) > 1 else []
+        self._sure_sinks = np.array([field not in fed for field, _ in form.sinks])
+        sizes = system.fields, len(form.channels), len(pairs), len(form.sinks)
         self.assumed, self.softest = (
-            Stiffness(form.channels, np.zeros(system.fields), np.zeros(len(form.channels)), least)
+            Stiffness(layout, *map(np.zeros, sizes), least)  # type: ignore[call-arg]
             for least in (-0.5 / max(float(self.schur.radius), 0.1), 0.0)
         )
+        self._of_equilibria = np.isin([channel.field for channel in form.channels], form.equilibria)
         self._tuned: Problem | None = None
 
         # The softest point has only the stiffness that no motion can escape. The curvature of a logarithm
@@ -112,6 +172,15 @@ class FourierPreconditioner:
         np.minimum(least, self._surest_shifts, out=softest.shifts)
         np.multiply(system.mobilities, problem.dt, assumed.rates)
         np.multiply(assumed.rates, self._surely_stiff, softest.rates)
+        if system.form.equilibria:
+            assumed.shifts[self._of_equilibria] = softest.shifts[self._of_equilibria] = mean[
+                self._of_equilibria
+            ]
+            assumed.couplings[:] = softest.couplings[:] = problem.couplings[1, self._couplings]
+        if system.form.sinks:
+            sinks = problem.dt * problem.reading.sinks
+            assumed.sinks[:] = self._sink_signs * sinks[1 if problem.shifts is None else 2]
+            softest.sinks[:] = self._sink_signs * self._sure_sinks * sinks[0]
         if system.varying:
             softest.rates[:] = problem.dt * self._surely_stiff * system.mobilities_of(problem.reading)[0]
             # Midway between the mean and the largest mobility

@@ -63,8 +63,10 @@ class ResidualTest:
             return True
         return bool((hidden <= allowed + self._round_off(problem)).all())
 
-    def balances(self, problem: Problem, work: np.ndarray, dissipations: np.ndarray) -> bool:
-        """Whether the mean of −μ·K at each stage is Δt times that of −μ·Gμ, as the equations imply.
+    def balances(
+        self, problem: Problem, changes: np.ndarray, dissipations: np.ndarray, works: np.ndarray
+    ) -> bool:
+        """Whether the mean of μ·K at each stage is Δt times that of μ·(Gμ + S), as the equations imply.
 
         This is the test for a preconditioner that knows each point's own stiffness. Slopes that lag fail it.
         """
@@ -73,7 +75,10 @@ class ResidualTest:
         scale = abs(reading.energy) + 1e-20 * self._initial.energy_scale
         scale = scale / system.space.volume + system.initial_curvature * reading.size**2
         floor = 1e-3 * self._tolerance * problem.dt / (self._t + problem.dt) + 10 * NOISE
-        return bool(np.abs(work + dissipations).sum() <= LARGEST_SHARE * dissipations.sum() + floor * scale)
+        # A stiff source turns the least error of a stage into a large one of its own value.
+        stiffness = problem.dt * system.source_stiffness(reading)
+        allowed = LARGEST_SHARE * (dissipations + np.abs(works)).sum() + floor * scale * (1 + stiffness)
+        return bool(np.abs(changes + dissipations - works).sum() <= allowed)
 
     def _forces(self, reading: Reading, curvatures: np.ndarray) -> np.ndarray:
         """The size of the pointwise forces, at the least, mean and largest curvature."""
@@ -91,4 +96,5 @@ class ResidualTest:
         softest, _, stiffest = self._system.mobilities_of(reading) * forces[:, None]
         trusted = np.minimum(np.maximum(softest, stiffest), TRUSTED_CONTRAST * softest)
         rates = self._system.operators.mobility_norms * trusted
+        rates += self._system.source_stiffness(reading) * reading.size
         return NOISE * (max(reading.size, initial.size) + problem.dt * rates)

@@ -142,7 +142,7 @@ class Solver:
     def solve(self, problem: Problem, tolerance: float) -> None:
         """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
         scale = self.stages.scale(problem)
-        if self._system.varying or not self.fourier:
+        if self._system.has_flux or not self.fourier:
             tolerance /= 100  # The dissipation is then known only at the last iterate but one.
 
         def target(slopes: list[float]) -> list[float]:

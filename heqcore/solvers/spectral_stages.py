@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, Modes, PerStage, StageMatrix, StageModes
-from heqcore.discrete.spectral import SpectralOperators, Symbols
+from heqcore.discrete.spectral import SpectralOperators, Symbols, times_linear
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
 from heqcore.kernels import Call, Kernel, Number, Sums, maximum
 from heqcore.solvers.error_filter import filter_defect
-from heqcore.solvers.preconditioner import FourierPreconditioner, SchurForm, Stiffness
+from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
 
 
@@ -18,35 +18,47 @@ from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
 def _correction(
     out: StageModes | None,
     potentials: StageModes,
+    rates: StageModes | None,
     slopes: StageModes,
     base: FieldModes,
     symbols: Symbols,
+    products: Products,
     kept: Modes | None,
     *,
     a: StageMatrix,
     scales: PerStage | None,
-    flux_factor: Number | None,
+    dt: Number,
     assumed: Stiffness,
     softest: Stiffness,
     schur: SchurForm,
 ) -> Sums:
     """The residual Δt Gμ − K times (I + z a)⁻¹, written to ``out`` or else added to the slopes.
 
-    With a ``flux_factor``, ``potentials`` already holds −Gμ. The hidden error is what the correction would
-    gain if z were that of the ``softest`` point, in place of the ``assumed`` one.
+    With ``rates``, which hold −Gμ and any sources, ``potentials`` is all of μ. The hidden error is what the
+    correction would gain if z were that of the ``softest`` point, in place of the ``assumed`` one.
     """
-    if flux_factor is None or kept is None:
+    layout, matrix = assumed.layout, assumed.matrix(symbols, products)
+    if rates is None or kept is None:
         pointwise = potentials if scales is None else scales[:, None] * potentials
-        mu = symbols.linear * (base + a @ slopes) + pointwise
-        residuals = -(assumed.rates * symbols.conductance) * mu
+        mu = times_linear(symbols.linear, symbols.cross, layout.pairs, base + a @ slopes) + pointwise
+        relieved = matrix.relieve(mu)
+        residuals = -(assumed.rates * symbols.conductance) * relieved
     else:
-        residuals = flux_factor * kept[()] * potentials
+        relieved, residuals = matrix.relieve(potentials), -dt * kept[()] * rates
+        for field in (f for f in range(len(base)) if relieved[0, f] is not potentials[0, f]):
+            relief = relieved[:, field] - potentials[:, field]
+            residuals[:, field] -= assumed.rates[field] * symbols.conductance[field] * relief
     residuals = residuals - slopes
-    hidden = []
-    for field, (least_z, z) in enumerate(zip(softest.at(symbols), assumed.at(symbols), strict=True)):
+    hidden = np.zeros(len(base), object)
+    stiffnesses = zip(softest.at(symbols, products), assumed.at(symbols, products), strict=True)
+    for field, (least_z, z) in enumerate(stiffnesses):
+        if field in layout.equilibria:
+            relieved[:, field] *= symbols.conductance[field]  # 0 for the modes that dealiasing removes
+            continue
         soft, stiff = 1 + schur.radius * least_z, 1 + schur.radius * maximum(z, 0.0)
-        hidden.append(((stiff - soft) / (stiff * soft)) ** 2 * (residuals[:, field] ** 2).sum())
+        hidden[field] = ((stiff - soft) / (stiff * soft)) ** 2 * (residuals[:, field] ** 2).sum()
         residuals[:, field] = schur.solve_shifted(residuals[:, field], z)
+    matrix.follow(relieved, residuals, schur.inverse)
     corrected = slopes + residuals
     if out is None:
         slopes[...] = corrected
@@ -63,7 +75,7 @@ class SpectralStages(Stages):
         assert isinstance(system.operators, SpectralOperators)
         self.operators = operators = system.operators
         self._preconditioner = FourierPreconditioner(system, operators, a)
-        self._flux_factor = np.zeros(())
+        self._dt = np.zeros(())
         self._to_mean_square = float(operators.space.weights.max()) / len(a)
         self._corrections: dict[tuple[Any, ...], Call] = {}
 
@@ -74,7 +86,7 @@ class SpectralStages(Stages):
             self._corrections[key] = self._bind_correction(problem, out)
         self.evaluate(problem, at)
         if self.flux:
-            self._flux_factor[...] = -problem.dt
+            self._dt[...] = problem.dt
         correction = self._corrections[key]
         correction.run()
         factor = self._to_mean_square
@@ -92,11 +104,12 @@ class SpectralStages(Stages):
     def _bind_correction(self, problem: Problem, out: np.ndarray | None) -> Call:
         flux, preconditioner = self.flux, self._preconditioner
         return _correction.bind(
-            *(out, flux.rates if flux else self.potentials, problem.slopes.coefficients),
-            *(problem.base.coefficients, self.operators.symbols, self.operators.space.kept if flux else None),
+            *(out, self.potentials, flux.rates if flux else None),
+            *(problem.slopes.coefficients, problem.base.coefficients),
+            *(self.operators.symbols, preconditioner.products, self.operators.space.kept if flux else None),
             a=self.a,
             scales=self.scales,
-            flux_factor=self._flux_factor if flux else None,
+            dt=self._dt,
             assumed=preconditioner.assumed,
             softest=preconditioner.softest,
             schur=preconditioner.schur,

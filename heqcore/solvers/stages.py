@@ -11,6 +11,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from heqcore.discrete.arrays import (
+    Eliminated,
     FieldModes,
     PerStage,
     Positions,
@@ -19,39 +20,45 @@ from heqcore.discrete.arrays import (
     StageModes,
     Values,
 )
+from heqcore.discrete.dependents import Dependents
 from heqcore.discrete.domain import Violation, find_violation
 from heqcore.discrete.flux import BoundFlux, Flux
+from heqcore.discrete.sources import Sources
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, perform, rows
-from heqcore.models.form import Form, Point
+from heqcore.models.form import Form
+from heqcore.models.point import StagePoints, StageUniforms
 
 
 @Kernel
 def pointwise_potentials(
     slopes: StageChannels,
     saved: Annotated[np.ndarray, Axes("stage", "mobility_channel", "point")] | None,
+    sources: Annotated[np.ndarray, Axes("stage", "source", "point")] | None,
     base: Values,
     frozen: Values | None,
+    eliminated: Eliminated | None,
     positions: Positions,
     *,
     form: Form,
     offset: Number,
+    uniforms: StageUniforms,
     a: StageMatrix,
 ) -> Sums:
     """Replace each channel's slope by the modified density's derivative in that channel, at the stage.
 
-    The values of the mobilities' channels there are ``saved``.
+    The values of the mobilities' channels there are ``saved``, and the ``sources`` are evaluated.
     """
-    point = Point(form, positions, offset)
-    sums = point.scalar_sums(base, slopes, frozen, a)
-    for stage, values in enumerate(base + a @ point.all_slopes(base, slopes, frozen, a)):
-        slopes[stage] = point.potentials(values, frozen)
+    stages = StagePoints(form, (base, slopes.copy(), frozen, eliminated, positions), offset, a, uniforms)
+    for stage in range(len(a)):
+        potentials = stages.potentials(stage)
+        slopes[stage] = [potentials[channel.symbol] for channel in form.channels]
         if saved is not None:
-            saved[stage] = (values if frozen is None else frozen)[
-                list(map(form.channels.index, form.mobility_channels))
-            ]
-    return sums
+            saved[stage] = [stages.linearised[stage](channel.symbol) for channel in form.mobility_channels]
+        if sources is not None:
+            sources[stage] = [stages.at[stage](source) for _, source in form.sources]
+    return stages.scalar_sums()
 
 
 @Kernel
@@ -72,10 +79,16 @@ class Problem:
     """Where a linear scheme evaluates N."""
     shifts: np.ndarray | float | None = None
     """The curvature that the Fourier preconditioner assumes for each channel. By default it is the mean."""
+    t: float = 0.0
+    """The time that belongs to the base."""
 
     @property
     def curvatures(self) -> np.ndarray:
         return self.reading.curvatures if self.frozen is None else self.reading.frozen_curvatures
+
+    @property
+    def couplings(self) -> np.ndarray:
+        return self.reading.couplings if self.frozen is None else self.reading.frozen_couplings
 
     def made_safe(self) -> "Problem":
         """With the largest curvature assumed, which is slow and sure."""
@@ -108,6 +121,7 @@ class _Evaluation(NamedTuple):
     transforms: list[Operation]
     linear_part: list[Operation]
     flux: BoundFlux | None
+    sources: list[Operation]
 
 
 class Stages(ABC):
@@ -127,7 +141,12 @@ class Stages(ABC):
         self.potentials = rows(self.shape[:-1], system.space.size)
         """With a ``flux``, μ. Otherwise its pointwise part, still to be multiplied by any ``scales``."""
         self.scales = np.zeros(len(a)) if system.form.scalar else None
-        self.flux = Flux(system, self.potentials, keeps_fluxes) if system.varying or keeps_fluxes else None
+        self.dependents = Dependents(system.form, system.space, system.positions, len(a))
+        self.sources = Sources(system, len(a))
+        self.flux = None
+        if system.has_flux or keeps_fluxes:
+            self.flux = Flux(system, self.potentials, self.dependents, keeps_fluxes)
+        self._guessed: Problem | None = None
         self._states = rows(self.shape[:-1], system.space.size if self.flux else 0)
         self._inverses: dict[State, list[Operation]] = {}
         self._evaluations: dict[tuple[Any, ...], _Evaluation] = {}
@@ -141,7 +160,9 @@ class Stages(ABC):
         key = problem.base, problem.slopes, problem.frozen, at
         if key not in self._evaluations:
             self._evaluations[key] = self._bind_evaluation(problem, at)
-        pointwise, transforms, linear_part, flux = self._evaluations[key]
+        pointwise, transforms, linear_part, flux, sources = self._evaluations[key]
+        if self.system.has_dependents:
+            self.update_dependents(problem, at)
         pointwise.run()
         perform(transforms)
         if self.scales is not None:
@@ -150,29 +171,48 @@ class Stages(ABC):
         if flux:
             perform(linear_part)
             self.dissipations[:] = flux.apply()
+            perform(sources)
+
+    def _linearisation(self, problem: Problem, at: State | None) -> tuple[tuple[Any, Any, Any], np.ndarray]:
+        """The values of the base, the slopes and any frozen state, and the matrix between the first two."""
+        base, a = (problem.base, self.a) if at is None else (at, 0 * self.a)
+        frozen = None if problem.frozen is None or at else problem.frozen.values
+        return (base.values, problem.slopes.values, frozen), a
+
+    def update_dependents(self, problem: Problem, at: State | None = None) -> None:
+        """For the present values of the slopes."""
+        system, dependents = self.system, self.dependents
+        dependents.set_times(np.clip(problem.t + problem.dt * self.a.sum(axis=1), *system.window), problem.dt)
+        if dependents.eliminated is not None and problem is not self._guessed:
+            dependents.guess(problem.base.values)
+        dependents.update(*self._linearisation(problem, at), system.offset)
+        finite = dependents.eliminated is None or np.isfinite(dependents.eliminated.sum())
+        self._guessed = problem if finite else None
 
     def _bind_evaluation(self, problem: Problem, at: State | None) -> _Evaluation:
         system, slopes, flux = self.system, problem.slopes, self.flux
-        base, a = (problem.base, self.a) if at is None else (at, 0 * self.a)
-        frozen = None if problem.frozen is None or at else problem.frozen.values
+        (base, _, frozen), a = self._linearisation(problem, at)
         pointwise = pointwise_potentials.bind(
-            *(slopes.values, flux.point_values if flux else None, base.values, frozen, system.positions),
+            *(slopes.values, flux.point_values if flux else None, self.sources.values),
+            *(base, frozen, self.dependents.eliminated, system.positions),
             a=a,
-            **system.pointwise,
+            **system.pointwise | {"uniforms": self.dependents.uniforms},
         )
         transforms, last = [], -1
-        for index, (field, derivative) in enumerate(system.form.channels):
+        for index, (field, derivative) in system.form.transformed:
+            if field == last and not system.form.pulls(system.form.channels[index]):
+                continue
             arrays = slopes.values[:, index], self.potentials[:, field]
             transforms += system.space.bind_forward(*arrays, derivative, add=field == last)
             last = field
         if flux is None:
-            return _Evaluation(pointwise, transforms, [], None)
+            return _Evaluation(pointwise, transforms, [], None, [])
         states = self._states, problem.base.coefficients, slopes.coefficients
         linear_part = [_stage_states.bind(*states, a=self.a, threads=system.threads).run]
         linear_part += system.operators.bind_linear(self.potentials, self._states, self.scales)
         fixed = at or problem.frozen
         bound = flux.bind(fixed.coefficients[None] if fixed else self._states)
-        return _Evaluation(pointwise, transforms, linear_part, bound)
+        return _Evaluation(pointwise, transforms, linear_part, bound, self.sources.bind(flux.rates))
 
     @abstractmethod
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
@@ -195,7 +235,7 @@ class Stages(ABC):
         if slopes not in self._inverses:
             self._inverses[slopes] = [
                 operation
-                for index, (field, derivative) in enumerate(self.system.form.channels)
+                for index, (field, derivative) in self.system.form.transformed
                 for operation in self.system.space.bind_inverse(
                     slopes.coefficients[:, field], slopes.values[:, index], derivative
                 )

@@ -58,6 +58,11 @@ class TwoGridIteration(FourierIteration):
         return _Level(self.stages)
 
     @functools.cached_property
+    def _may_coarsen(self) -> bool:
+        system, form = self.stages.system, self.stages.system.form
+        return not (system.has_dependents or form.driven or form.arrays or form.equilibria)
+
+    @functools.cached_property
     def _upper_weights(self) -> np.ndarray:
         space = self.stages.operators.space
         return space.weights * (1 - space.band(0.5))
@@ -71,6 +76,7 @@ class TwoGridIteration(FourierIteration):
             self.last_iterations < LEAST_ITERATIONS
             or system.grid.size < LEAST_POINTS
             or drifted
+            or not self._may_coarsen
             or problem.shifts is not None
         ):
             return math.inf

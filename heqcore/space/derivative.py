@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 
 
 class Derivative(NamedTuple):
-    """∂x^i ∂y^j ∂z^k Δ^p, with ``orders`` (i, j, k) and p ``laplacians``. The default is the identity."""
+    """∂x^i ∂y^j ∂z^k Δ^p, with ``orders`` (i, j, k) and p ``laplacians``. The default is the identity.
+
+    A nonlocal one also has a ``multiplier`` of each mode, as an expression of k, kx, ky and kz.
+    """
 
     orders: tuple[int, ...] = (0, 0, 0)
     laplacians: int = 0
+    multiplier: str = ""
 
     @property
     def order(self) -> int:
@@ -24,12 +28,17 @@ class Derivative(NamedTuple):
     def laplacian(self) -> "Derivative":
         return self._replace(laplacians=self.laplacians + 1)
 
+    def multiplied(self, multiplier: str) -> "Derivative":
+        return self._replace(
+            multiplier=f"({self.multiplier})*({multiplier})" if self.multiplier else multiplier
+        )
+
     def even(self) -> "Derivative":
         """This less one derivative along each odd axis."""
         return self._replace(orders=tuple(order - order % 2 for order in self.orders))
 
     def even_symbol(self, squares: Sequence[Any]) -> Any:
-        """The symbol less one factor i k for each odd axis, from the squared wavenumbers of each axis."""
+        """The symbol less the multiplier and a factor i k for each odd axis, from each axis's k²."""
         symbol = (-sum(squares)) ** self.laplacians if self.laplacians else 1.0
         for square, order in zip(squares, self.orders, strict=False):
             if order > 1:

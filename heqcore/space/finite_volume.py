@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from heqcore.kernels import Operation
+from heqcore.kernels import Operation, rows
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.interface import Space
 from heqcore.space.mesh import HIGH, LOW
+from heqcore.space.spectral import Spectral
 from heqcore.space.stencil import Stencil, Stencils
 
 
@@ -67,6 +68,16 @@ class FiniteVolume(Space):
             products.append(stencils)
         return products
 
+    @cached_property
+    def _modes(self) -> Spectral:
+        return Spectral(self.grid, self.threads)
+
+    def _bind_multiplier(self, source: np.ndarray, out: np.ndarray, multiplier: str) -> list[Operation]:
+        """A nonlocal operator has no stencil, so it goes through the modes of the same points."""
+        modes = rows(source.shape[:-1], self._modes.size)
+        there = self._modes.bind_from_cells(source, modes)
+        return there + self._modes.bind_inverse(modes, out, IDENTITY.multiplied(multiplier))
+
     def _block(self, values: np.ndarray, index: int) -> np.ndarray:
         return values[..., index * self.cells : (index + 1) * self.cells]
 
@@ -78,6 +89,9 @@ class FiniteVolume(Space):
         face: int | None = None,
     ) -> list[Operation]:
         operations = []
+        if derivative.multiplier:
+            source, coefficients = coefficients, rows(coefficients.shape[:-1], self.cells)
+            operations += self._bind_multiplier(source, coefficients, derivative.multiplier)
         for index, stencils in enumerate(self._products(derivative, face)):
             operations += self.stencils.bind(stencils, coefficients, self._block(out, index))
         return operations
@@ -90,6 +104,13 @@ class FiniteVolume(Space):
         add: bool = False,
         face: int | None = None,
     ) -> list[Operation]:
+        if derivative.multiplier:
+            term = rows(out.shape[:-1], self.cells)
+            return [
+                *self.bind_forward(values, term, derivative._replace(multiplier=""), False, face),
+                *self._bind_multiplier(term, term, derivative.multiplier),
+                partial(np.add, out, term, out) if add else partial(np.copyto, out, term),
+            ]
         operations, products = [], self._products(derivative, face)
         for index, stencils in enumerate(products):
             block, share = self._block(values, index), 1 / len(products)
@@ -112,6 +133,9 @@ class FiniteVolume(Space):
         # An even shift would swamp a tail.
         sizes = np.abs(coefficients)
         coefficients += (mean - coefficients.mean()) * (sizes / sizes.mean() if sizes.any() else 1.0)
+
+    def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
+        coefficients += np.asarray(constants)[..., None]
 
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.einsum("...i,...i", left, right) / self.cells

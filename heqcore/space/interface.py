@@ -85,6 +85,10 @@ class Space(ABC):
         """Shift the field in one row to this mean."""
 
     @abstractmethod
+    def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
+        """Add its own constant to the field in each row."""
+
+    @abstractmethod
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the product of the two fields in each row."""
 
@@ -118,6 +122,10 @@ class Space(ABC):
             if axis == face:
                 position += self.mesh.open[axis, HIGH] * np.float64(grid.spacing[axis] / 2)
         return positions
+
+    def on_faces(self, cells: np.ndarray, axis: int) -> np.ndarray:
+        """The mean of the two cells at each face, for values that are too rough to interpolate otherwise."""
+        return (cells + cells.take(self.mesh.neighbours[axis, HIGH], axis=-1)) / 2
 
     def locate(self, point: int) -> dict[str, float]:
         """The coordinates of the point with this index in a row of values."""

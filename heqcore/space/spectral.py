@@ -12,6 +12,13 @@ from heqcore.space import fft
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.interface import Space
+from heqcore.space.multipliers import multiplier_at
+
+
+def has_product_symbol(left: Derivative, right: Derivative, grid: Grid) -> bool:
+    """Whether the form (left u, right v) is a real multiple of each mode's û v̂."""
+    unpaired = set(left.odd_axes) ^ set(right.odd_axes)
+    return len(unpaired) % 2 == 0 and all(grid.boundary[axis] == "periodic" for axis in unpaired)
 
 
 class Spectral(Space):
@@ -96,6 +103,9 @@ class Spectral(Space):
     def set_mean(self, coefficients: np.ndarray, mean: float) -> None:
         coefficients[0] = mean
 
+    def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
+        coefficients[..., 0] += constants
+
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.einsum("...i,...i,i", left, right, self.weights)
 
@@ -120,13 +130,26 @@ class Spectral(Space):
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
         return self.flat(math.prod(reach < share for reach in self._reach))
 
+    def _even_symbol(self, derivative: Derivative) -> Any:
+        symbol = derivative.even_symbol(self._squares)
+        if not derivative.multiplier:
+            return symbol
+        # A Nyquist mode is a wave in either direction.
+        mirrored = [2 * first - k for first, k in zip(self._first, self._wavenumbers, strict=True)]
+        both = (multiplier_at(derivative.multiplier, waves) for waves in (self._wavenumbers, mirrored))
+        return symbol * sum(both) / 2
+
     def product_symbol(self, left: Derivative, right: Derivative, keep_nyquist: bool = False) -> np.ndarray:
-        """The symbol of the form (left u, right u), for two derivatives that are odd on the same axes.
+        """The symbol of the form (left u, right v), if it has one.
 
         With ``keep_nyquist``, the form is taken after integrating by parts, as in (u, −Δu) for ‖∇u‖².
         """
-        odd = (self._squares[axis] if keep_nyquist else self._first[axis] ** 2 for axis in left.odd_axes)
-        return self.flat(left.even_symbol(self._squares) * right.even_symbol(self._squares) * math.prod(odd))
+        paired = [axis for axis in left.odd_axes if axis in right.odd_axes]
+        odd = [self._squares[axis] if keep_nyquist else self._first[axis] ** 2 for axis in paired]
+        if unpaired := sorted(set(left.odd_axes) ^ set(right.odd_axes)):
+            sign = (-1) ** ((len(right.odd_axes) - len(left.odd_axes)) // 2)
+            odd += [np.array(sign), *(self._first[axis] for axis in unpaired)]
+        return self.flat(self._even_symbol(left) * self._even_symbol(right) * math.prod(odd))
 
     def bind_to_cells(self, coefficients: np.ndarray, out: np.ndarray) -> list[Operation]:
         return self.bind_inverse(coefficients, out)
@@ -262,7 +285,7 @@ class Spectral(Space):
                 factors.append(shift if face in derivative.odd_axes else shift * (self._reach[face] < 1))
             factor = None
             if factors or derivative != IDENTITY:
-                symbol = reduce(np.multiply, factors, derivative.even_symbol(self._squares))
+                symbol = reduce(np.multiply, factors, self._even_symbol(derivative))
                 factor = np.broadcast_to(symbol, self._shape)[cosines].astype(self._dtype)
             adjoint = factor if factor is None or not factor.imag.any() else factor.conj()
             kinds = [(name, [a for a in axes if a != face]) for name, axes in (("dct", even), ("dst", odd))]

@@ -6,7 +6,8 @@ import numpy as np
 
 from heqcore.discrete.arrays import PerField, PerStage
 from heqcore.kernels import Axes, Kernel, Number, Operation, Row, finite_or, larger, smaller
-from heqcore.models.form import Form, Point
+from heqcore.models.form import Form
+from heqcore.models.point import PerUniform, Point
 from heqcore.solvers.local.terms import Linearisation, Part
 
 # What stands for the curvature at the very edge of a root's domain
@@ -17,15 +18,21 @@ BULK_SHARE = 0.15
 FieldCells = Annotated[np.ndarray, Axes("field", "point")]
 
 
-def _convex(entries: dict[tuple[Part, Part], Any], varying: list[tuple[Part, Part]]) -> None:
+def _convex(
+    entries: dict[tuple[Part, Part], Any], varying: list[tuple[Part, Part]], signs: dict[int, Any]
+) -> None:
     """Cut off what is negative among the ``varying`` entries, and what makes a pair of them indefinite.
 
-    The exact matrix took more iterations in every trial. On a coarse grid it is often indefinite.
+    The exact matrix took more iterations in every trial. On a coarse grid it is often indefinite. An equilibrium
+    field may be at a maximum, and has its sign among the ``signs``.
     """
     for left, right in sorted(varying, key=lambda pair: pair[0] != pair[1]):
         entry = entries[left, right]
         if left == right:
-            entries[left, right] = larger(smaller(INFINITELY_STIFF, finite_or(entry, np.inf)), 0.0)
+            sign = signs.get(left.field, 1.0)
+            entries[left, right] = sign * larger(
+                smaller(INFINITELY_STIFF, finite_or(sign * entry, np.inf)), 0.0
+            )
         elif left < right:
             bound = abs(entries.get((left, left), 0.0)) ** 0.5 * abs(entries.get((right, right), 0.0)) ** 0.5
             entries[left, right] = larger(smaller(finite_or(entry, 0.0), bound), -bound)
@@ -43,10 +50,12 @@ def evaluate_curvatures(
     overshoots: FieldCells | None,
     base: Annotated[np.ndarray, Axes("variable", "block", "point")],
     slopes: Annotated[np.ndarray, Axes("stage", "channel", "block", "point")] | None,
-    positions: Annotated[np.ndarray, Axes("axis", "block", "point")],
+    positions: Annotated[np.ndarray, Axes("coordinate", "block", "point")],
     *,
     form: Form,
     offset: Number,
+    uniforms: PerUniform,
+    signs: Annotated[np.ndarray, Axes("equilibrium")],
     weights: PerStage,
     linearisation: Linearisation,
     bulk: Number,
@@ -63,13 +72,19 @@ def evaluate_curvatures(
     """
     if slopes is not None:
         base = base[: slopes.shape[1]] + (weights[:, None, None] * slopes).sum(axis=0)
-    blocks = [Point(form, positions[:, block], offset).at(base[:, block]) for block in range(base.shape[1])]
+    blocks = [
+        Point(form, positions[:, block], offset, uniforms).at(base[:, block])
+        for block in range(base.shape[1])
+    ]
     entries = {
         (left, right): blocks[0](entry) if entry.is_number else sum(at(entry) for at in blocks) / len(blocks)
         for left, right, entry in linearisation.curvatures
     }
     varying = list(entries)[: linearisation.varying_curvatures]
-    _convex(entries, varying)
+    _convex(entries, varying, dict(zip(form.equilibria, signs, strict=True)))
+    out[len(varying) + len(linearisation.factored) :] = [
+        finite_or(sum(at(slope) for at in blocks) / len(blocks), 0.0) for slope in linearisation.source_slopes
+    ]
     out[: len(varying)] = [entries[pair] for pair in varying]
 
     for field, conserved in enumerate(linearisation.conserved):
@@ -81,7 +96,7 @@ def evaluate_curvatures(
         rate = rates[field]
         if field in form.varying:
             rate = rate * larger(0.0, blocks[0](form.mobility_entries[field, field]))
-        units[field] = 1 / (bulk + _stiffness(own, spacing**-2))
+        units[field] = 1.0 if field in form.equilibria else 1 / (bulk + _stiffness(own, spacing**-2))
         if mass_units is not None:
             mass_units[field] = units[field]
         if mass_units is not None and field in linearisation.factored:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from heqcore.kernels import Evaluator, larger, smaller, where_less
-from heqcore.models.channels import POSITIONS, Channel
+from heqcore.models.channels import Channel
 from heqcore.models.domain import Edge
 from heqcore.models.form import Form
 
@@ -32,7 +32,7 @@ class Room:
 
     def __init__(self, edge: Edge, form: Form, base: np.ndarray, positions: np.ndarray) -> None:
         self._edge, self._fields, self._base = edge, list(edge.fields), base
-        self._positions = {POSITIONS[axis]: x for axis, x in zip(form.axes, positions, strict=True)}
+        self._positions = dict(zip(form.coordinates, positions, strict=True))
         self._side = where_less(self._at(base)(edge.room), 0.0, -1.0, 1.0)
 
     def _at(self, fields: np.ndarray) -> Evaluator:

@@ -9,7 +9,7 @@ import sympy
 
 from heqcore.discrete.arrays import PerStage, StageCells
 from heqcore.discrete.flux import Flux
-from heqcore.discrete.state import State
+from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import Axes, Evaluator, Gather, Kernel, Number, Operation, perform, rows
 from heqcore.solvers.local.banded import Banded
@@ -19,6 +19,9 @@ from heqcore.solvers.local.multigrid import Multigrid
 from heqcore.solvers.local.short_waves import ShortWaves
 from heqcore.solvers.local.terms import Linearisation, linearise
 from heqcore.space.mesh import HIGH, LOW
+
+# An equilibrium field's mass, as a share of the stiffness of its longest wave; and what stands for its rate
+TRACE, INSTANT = 1e-3, 1e30
 
 
 def _pattern(linearisation: Linearisation, stages: int, ndim: int) -> Pattern:
@@ -56,16 +59,21 @@ def _assemble(
     pattern: Pattern,
     masses: PerStage,
     dt: Number,
+    traces: Annotated[np.ndarray, Axes("equilibrium")],
     inverse_spacing: Annotated[np.ndarray, Axes("axis")],
 ) -> None:
     """One stage's rows. A *place* is beyond each face in turn, and then the cell itself.
 
     The mobilities ``on_faces`` are those of the cell below along each axis, and then the cell's own.
+    An equilibrium field has only ``traces`` of a mass, which keep the matrix regular if its mean is free.
     """
     number, fields = Evaluator({sympy.Dummy(): dt}), pattern.fields
     entries: dict[Any, Any] = defaultdict(float)
     for field, stage in np.ndindex(fields, len(masses)):
-        entries[field, pattern.masses[field], stage, None] = masses[stage] * mass_units[stage, field]
+        share = (
+            dt * traces[linearisation.equilibria.index(field)] if field in linearisation.equilibria else 1.0
+        )
+        entries[field, pattern.masses[field], stage, None] = share * masses[stage] * mass_units[stage, field]
     for kind, row, column, c, sign_of_term, along, timed in linearisation.terms:
         unit = (
             np.ones(len(units))
@@ -118,7 +126,13 @@ class Jacobian:
     """
 
     def __init__(
-        self, system: System, inverse: np.ndarray, flux: Flux, residuals: np.ndarray, frozen: bool
+        self,
+        system: System,
+        inverse: np.ndarray,
+        flux: Flux,
+        residuals: np.ndarray,
+        uniforms: np.ndarray,
+        frozen: bool,
     ) -> None:
         """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``."""
         self._system, self._inverse = system, inverse
@@ -132,15 +146,17 @@ class Jacobian:
         self._short_waves = None if space.keeps_tails else ShortWaves(system, stages, linearisation.orders)
         self.residual_factors = self._short_waves.residual_factors if self._short_waves else None
 
-        self._curvatures = rows(
-            (stages, linearisation.varying_curvatures + len(linearisation.factored)), space.cells
-        )
+        extras = len(linearisation.factored) + len(linearisation.source_slopes)
+        self._curvatures = rows((stages, linearisation.varying_curvatures + extras), space.cells)
+        self._signs, self._traces = np.zeros((2, len(linearisation.equilibria)))
+        self._uniforms = uniforms
         self._units, self.moves = rows((2, stages, system.fields), space.cells)
         self._mass_units = (
             rows((stages, system.fields), space.cells) if linearisation.factored else self._units
         )
         self._dt, (self._rates, self._leaks) = np.zeros(()), np.zeros((2, system.fields))
         self._unit_rates = np.where(np.isin(range(system.fields), system.varying), 1.0, system.mobilities)
+        self._unit_rates[list(linearisation.equilibria)] = INSTANT
         self._unit_rates /= np.abs(np.linalg.eigvals(inverse)).min()
         inverse_sizes = rows((stages, system.fields), len(level.cells))
         self._assembly = [
@@ -181,6 +197,7 @@ class Jacobian:
                 pattern=level.pattern,
                 masses=masses,
                 dt=self._dt,
+                traces=self._traces,
                 inverse_spacing=1 / np.array(system.grid.spacing),
                 threads=system.threads,
             ).run
@@ -202,16 +219,21 @@ class Jacobian:
                 spacing=min(system.grid.spacing),
                 rates=self._rates,
                 leaks=self._leaks,
-                **system.pointwise,
+                signs=self._signs,
+                **system.pointwise | {"uniforms": self._uniforms[stage]},
             ).run
             for stage, weights in enumerate(a)
         ]
 
-    def set_step(self, dt: float, mobilities: np.ndarray) -> None:
-        """``mobilities`` are the fields' means."""
+    def set_step(self, dt: float, reading: Reading) -> None:
+        system = self._system
         self._dt[...], self._rates[:] = dt, dt * self._unit_rates
         if self._short_waves:
-            self._leaks[:] = self._rates * self._short_waves.leaks * mobilities
+            self._leaks[:] = self._rates * self._short_waves.leaks * system.mobilities_of(reading)[1]
+        if system.form.equilibria:
+            stiffnesses = system.stiffnesses(reading.curvatures[1])
+            self._signs[:] = np.copysign(1.0, stiffnesses)
+            self._traces[:] = TRACE / max(system.grid.shape) ** 2 * stiffnesses
 
     def assemble(self) -> None:
         """After the flux has been evaluated."""
@@ -219,3 +241,5 @@ class Jacobian:
 
     def solve(self) -> None:
         perform(self._solution)
+        for field in self._system.derivation.free_fields:
+            self.moves[:, field] -= self.moves[:, field].mean(axis=-1, keepdims=True)

@@ -9,10 +9,13 @@ from heqcore.models import GradientFlow
 from heqcore.solvers.anderson import MIXING_DEPTH
 from heqcore.space import Grid
 
+# With more fields, it takes each alone and is no better than the Fourier iteration.
+MAX_FIELDS = 12
+
 
 def local_bytes(model: GradientFlow, grid: Grid, stages: int) -> int:
     """About the size of its arrays, from those of a Cahn-Hilliard flow and the count of coupled fields."""
-    form, fields = model.derive(grid.ndim).energy.form, len(model.field_names)
+    form, fields = model.derive(grid).energy.form, len(model.members)
     partners = min(fields, 2) if form.coupled_channels or form.cross_mobilities else 1
     # Coupled fields have more entries, and store them in double precision.
     matrix = (stages + 2 + 4 * grid.ndim) * partners**2 / 2
@@ -25,10 +28,11 @@ def local_bytes(model: GradientFlow, grid: Grid, stages: int) -> int:
 
 def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
     """On a spectral grid, it is there for coefficients that can range widely, if memory is not short."""
-    derivation = model.derive(grid.ndim)
+    derivation = model.derive(grid)
     form = derivation.energy.form
     hard = (
         form.varying or not derivation.polynomial or (form.coupled_channels and not derivation.energy.wells)
     )
-    usable = hard and np.triu(a).any() and not grid.dealias
+    hard = hard or form.fed_fields or not all(sink.is_number for sink in form.sinks.values())
+    usable = hard and np.triu(a).any() and not grid.dealias and len(model.members) <= MAX_FIELDS
     return bool(usable) and local_bytes(model, grid, len(a)) < machine.memory_limit() / 2

@@ -125,7 +125,7 @@ class LocalIteration(Iteration):
         mixer = Anderson((*stages.shape[:-1], padded(system.space.cells)), system.threads, np.float64)
         super().__init__(stages, mixer)
         self._residual_test = residual_test
-        self._conserved = np.array(system.model.conserved)
+        self._conserved = system.keeps_mass
         self._stale = True
         self.linearisations = 0
 
@@ -173,8 +173,9 @@ class LocalIteration(Iteration):
             amounts = np.where(self._conserved & (shapes > 0), masses / shapes, 0.0)
             _shift(stages.cells, stages.residuals, amounts=amounts, threads=space.threads)
         stages.store(problem.slopes, with_values=False)
-        work = space.mean_products(stages.potentials, problem.slopes.coefficients).sum(axis=1)
-        return self._residual_test.balances(problem, work, problem.dt * stages.dissipations)
+        changes = space.mean_products(stages.potentials, problem.slopes.coefficients) @ stages.moving
+        works = problem.dt * stages.sources.powers(stages.potentials)
+        return self._residual_test.balances(problem, changes, problem.dt * stages.dissipations, works)
 
     def _persist(self, problem: Problem, target: Target) -> bool:
         """Continuation: the solution for a shorter step is the guess for a longer one."""

@@ -25,12 +25,15 @@ from heqcore.models.form import Form
 from heqcore.solvers.local.edges import fields_and_rooms
 from heqcore.solvers.local.jacobian import Jacobian
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
+from heqcore.space import IDENTITY
 
 
 @Kernel
-def _residuals(out: StageModes, slopes: StageModes, factors: FieldModes | None, *, dt: Number) -> None:
-    """Δt Gμ − K, from −Gμ in ``out``."""
-    out[...] = (-dt * out - slopes) * (1.0 if factors is None else factors)
+def _residuals(
+    out: StageModes, slopes: StageModes, factors: FieldModes | None, *, dt: Number, moving: tuple[int, ...]
+) -> None:
+    """Δt Gμ − K, from −Gμ in ``out``. Only the ``moving`` fields have the K."""
+    out[...] = (-dt * out - np.array(moving) * slopes) * (1.0 if factors is None else factors)
 
 
 @Kernel
@@ -61,9 +64,16 @@ def _correction(
 
 @Kernel
 def _defects(
-    out: StageModes, slopes: StageModes, rate: FieldModes, factors: FieldModes | None, *, defect: Defect
+    out: StageModes,
+    slopes: StageModes,
+    rate: FieldModes,
+    factors: FieldModes | None,
+    *,
+    defect: Defect,
+    moving: tuple[int, ...],
 ) -> None:
-    out[...] = (defect.at_start @ slopes - defect.rate_factor * rate) * (1.0 if factors is None else factors)
+    defects = np.array(moving) * (defect.at_start @ slopes - defect.rate_factor * rate)
+    out[...] = defects * (1.0 if factors is None else factors)
 
 
 @Kernel
@@ -96,9 +106,12 @@ class LocalStages(Stages):
             self.a + 1e-5 * np.eye(len(a)) * (np.linalg.matrix_rank(a, 1e-8) < len(a))
         )
         if np.triu(a).any():
-            self._jacobian = Jacobian(system, self.inverse, self.flux, self.residuals, linear)
+            self._jacobian = Jacobian(
+                system, self.inverse, self.flux, self.residuals, self.dependents.uniforms.values, linear
+            )
         self.edges = system.edges if self._jacobian and not linear else ()
         self._dt = np.zeros(())
+        self.moving = tuple(int(field not in system.form.equilibria) for field in range(system.fields))
         self._factors = self._jacobian.residual_factors if self._jacobian else None
         self._to_cells = system.space.bind_to_cells(self.flux.rates, self.residuals)
         self._bound: dict[tuple[Any, ...], Any] = {}
@@ -122,9 +135,9 @@ class LocalStages(Stages):
 
     def _bind_values(self, slopes: State) -> list[Operation]:
         space, operations = self.system.space, []
-        for index, (field, derivative) in enumerate(self.system.form.channels):
+        for index, (field, derivative) in self.system.form.transformed:
             out = slopes.values[:, index]
-            if derivative.order:
+            if derivative != IDENTITY:
                 operations += space.bind_inverse(slopes.coefficients[:, field], out, derivative)
             else:
                 operations.append(functools.partial(np.copyto, space.blocks(out), self.cells[:, field, None]))
@@ -144,7 +157,10 @@ class LocalStages(Stages):
 
     def _bind_residuals(self, slopes: State) -> list[Operation]:
         arrays = self.flux.rates, slopes.coefficients, self._factors
-        return [_residuals.bind(*arrays, dt=self._dt, threads=self.system.threads).run, *self._to_cells]
+        return [
+            _residuals.bind(*arrays, dt=self._dt, moving=self.moving, threads=self.system.threads).run,
+            *self._to_cells,
+        ]
 
     def _bind_correction(self, base: State, out: np.ndarray) -> Call:
         jacobian = self._jacobian
@@ -158,7 +174,9 @@ class LocalStages(Stages):
         """Write the correction of the ``cells`` to ``out``. Returns its size and the slopes', by field."""
         jacobian, frozen = self._jacobian, at or problem.frozen
         if jacobian and relinearise:
-            jacobian.set_step(problem.dt, self.system.mobilities_of(problem.reading)[1])
+            jacobian.set_step(problem.dt, problem.reading)
+            if self.system.form.uniforms:
+                self.update_dependents(problem, at)
             point = (frozen, None) if frozen else (problem.base, problem.slopes)
             perform(self.once(jacobian.bind_curvatures, *point, self.a))
         self.evaluate(problem, at)
@@ -184,13 +202,17 @@ class LocalStages(Stages):
         self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
     ) -> ErrorEstimate:
         slopes, threads = problem.slopes.coefficients, self.system.threads
-        _defects(self.flux.rates, slopes, rate, self._factors, defect=defect, threads=threads)
+        _defects(
+            self.flux.rates, slopes, rate, self._factors, defect=defect, moving=self.moving, threads=threads
+        )
         errors = np.sqrt(self._filtered_squares(defect))
         # With the last slope in the place of the defect
         motion = replace(defect, at_start=np.eye(len(self.a))[-1] / defect.gamma, rate_factor=0.0)
-        _defects(self.flux.rates, slopes, rate, self._factors, defect=motion, threads=threads)
+        _defects(
+            self.flux.rates, slopes, rate, self._factors, defect=motion, moving=self.moving, threads=threads
+        )
         damped = self._filtered_squares(defect).sum()
-        undamped = self.system.space.mean_products(slopes[-1], slopes[-1]).sum()
+        undamped = self.system.space.mean_products(slopes[-1], slopes[-1]) @ self.moving
         return ErrorEstimate(errors, math.sqrt(undamped / damped) if damped else None)
 
     def _filtered_squares(self, defect: Defect) -> np.ndarray:
@@ -200,4 +222,4 @@ class LocalStages(Stages):
         self._jacobian.solve()
         weights = _filter_weights(tuple(self.inverse.flat), float(defect.gamma))
         sums = _errors(self._jacobian.moves, weights=weights, threads=self.system.threads)
-        return np.asarray(sums["squares"] / self.system.space.cells)
+        return np.asarray(self.moving * sums["squares"] / self.system.space.cells)

@@ -12,6 +12,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ import sympy
 
 from heqcore.discrete.system import System
 from heqcore.models.channels import Channel, channels_in, partial
-from heqcore.models.polynomials import total
+from heqcore.models.form import Form
 from heqcore.models.quadratize import Quadratized
 
 # The work at a point grows with the cube of its coupled unknowns. Beyond this many, fields are taken alone.
@@ -76,6 +77,9 @@ class Linearisation:
     """The fields whose equation is taken as a product; see ``_factored``. Each adds a σ to the curvatures."""
     profiles: tuple[tuple[int, int], ...]
     """The fields whose β varies, as across an interface, each with the index of that curvature."""
+    equilibria: tuple[int, ...]
+    source_slopes: tuple[sympy.Expr, ...]
+    """The sources' derivatives that vary. They follow the σ."""
 
     @functools.cached_property
     def varying_curvatures(self) -> int:
@@ -94,28 +98,33 @@ class Linearisation:
         return hash((self.unknowns, len(self.terms)))  # Taken whenever a kernel is bound
 
 
-def _second_derivatives(density: sympy.Expr) -> dict[tuple[Channel, Channel], sympy.Expr]:
-    forces = {channel: partial(density, channel.symbol) for channel in channels_in(density)}
-    pairs = itertools.combinations_with_replacement(forces, 2)
-    return {(left, right): partial(forces[left], right.symbol) for left, right in pairs}
-
-
-def _hessian(energy: Quadratized, frozen: bool) -> dict[tuple[Channel, Channel], sympy.Expr]:
+def _hessian(energy: Quadratized, frozen: bool, coupled: bool) -> dict[tuple[Channel, Channel], sympy.Expr]:
     """Of the whole density. A linear scheme has that of the modified one, with the definitions ``frozen``."""
-    form, linear = energy.form, total(energy.spectral) + total(energy.stabiliser)
-    if not frozen:
-        return _second_derivatives(form.remainder + linear)
-    chain = sympy.eye(len(form.variables), len(form.channels))
-    for variable, row in enumerate(form.jacobian, len(form.channels)):
-        for index, derivative in row.items():
-            chain[variable, :] += derivative * chain[index, :]
-    inner = sympy.Matrix(
-        [[partial(partial(form.density, v), w) for v in form.variables] for w in form.variables]
-    )
-    whole, hessian = chain.T * inner * chain, defaultdict(int, _second_derivatives(linear))
-    for (i, left), (j, right) in itertools.combinations_with_replacement(enumerate(form.channels), 2):
-        hessian[left, right] += whole[i, j]
-    return hessian
+    form, linear = energy.form, energy.linear_density
+    channels = sorted(c for c in {*form.channels, *channels_in(linear)} if not c.derivative.multiplier)
+    pointwise = form.frozen_curvature if frozen else form.curvature
+    return {
+        (left, right): pointwise(left, right) + partial(partial(linear, left.symbol), right.symbol)
+        for left, right in itertools.combinations_with_replacement(channels, 2)
+        if coupled or left.field == right.field
+    }
+
+
+def _source_terms(form: Form, ndim: int, coupled: bool, for_sweeps: bool) -> Iterator[Term]:
+    """−Δt ∂S/∂u, with an expression for each c. Growth is left out, and so is advection from sweeps."""
+    for field, source in form.sources:
+        for channel in channels_in(source):
+            (other, derivative), slope = channel, partial(source, channel.symbol)
+            if derivative.multiplier or other in form.eliminated or not (coupled or other == field):
+                continue
+            axes = [axis for axis, order in enumerate(derivative.orders) if order] or range(ndim)
+            if derivative.order == 0:
+                damping = sympy.Max(-slope, 0, evaluate=slope.is_number) if other == field else -slope
+                yield Term("cell", field, other, damping, timed=True)
+            elif derivative.order == 2 and not derivative.odd_axes:
+                yield from (Term("diffusion", field, other, slope, axis=axis, timed=True) for axis in axes)
+            elif derivative.order == 1 and not for_sweeps:
+                yield Term("gradient", field, other, slope, -1.0, axes[0], timed=True)
 
 
 def _in_parts(
@@ -156,14 +165,14 @@ def _complete_squares(entries: dict[tuple[Part, Part], sympy.Expr], tops: list[i
             entries[lower, lower] = entries.get((lower, lower), 0) - cross * entries[upper, lower]
 
 
-def _drop_resonances(entries: dict[tuple[Part, Part], sympy.Expr]) -> None:
+def _drop_resonances(entries: dict[tuple[Part, Part], sympy.Expr], equilibria: Collection[int]) -> None:
     """Leave out the constant terms that make some wavelength soft, as in a crystal's (Δu + u)².
 
     Sweeps diverge on the grid whose cells are about that long, as they do for Helmholtz's equation.
     """
     for (left, right), entry in list(entries.items()):
         in_symbol = entry.is_number and left.field == right.field and right.order and left.axis == right.axis
-        if in_symbol and entry * (-1) ** (left.level + right.level) < 0:
+        if in_symbol and left.field not in equilibria and entry * (-1) ** (left.level + right.level) < 0:
             del entries[left, right]
 
 
@@ -180,9 +189,9 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
     """With N ``frozen``, for a linear scheme. One that is ``for_sweeps`` gives up more, to suit multigrid."""
     form, fields, conserved, ndim = system.form, system.fields, system.model.conserved, system.grid.ndim
     coupled = stages * fields <= MAX_COUPLED
-    entries = _in_parts(_hessian(system.derivation.energy, frozen), ndim, coupled)
+    entries = _in_parts(_hessian(system.derivation.energy, frozen, coupled), ndim, coupled)
     if for_sweeps:
-        _drop_resonances(entries)
+        _drop_resonances(entries, form.equilibria)
     factored = _factored(entries, conserved) if for_sweeps else ()
     tops = [
         max((p.level for pair in entries for p in pair if p.field == f), default=0) for f in range(fields)
@@ -223,7 +232,15 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
         for axis in () if field in form.varying else axes if conserved[field] else [-1]:
             kind = "diffusion" if conserved[field] else "cell"
             terms.append(Term(kind, field, p[field][0], mobility, axis=axis, timed=True))
-    couples = any(left.field != right.field for left, right, _ in curvatures) or bool(form.cross_mobilities)
+    slopes: dict[sympy.Expr, int] = {}
+    first_slope = sum(not entry.is_number for _, _, entry in curvatures) + len(factored)
+    for term in _source_terms(form, ndim, coupled, for_sweeps):
+        varies = not sympy.sympify(term.c).is_number
+        terms.append(
+            term._replace(c=first_slope + slopes.setdefault(term.c, len(slopes))) if varies else term
+        )
+    couples = any(left.field != right.field for left, right, _ in curvatures)
+    couples |= bool(form.cross_mobilities or form.fed_fields or form.equilibria)
     profiles = tuple(
         (a.field, i) for i, (a, b, entry) in enumerate(curvatures) if a > b and not entry.is_number
     )
@@ -244,4 +261,6 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
         couples_fields=couples,
         factored=factored,
         profiles=profiles,
+        equilibria=form.equilibria,
+        source_slopes=tuple(slopes),
     )

@@ -1,0 +1,88 @@
+"""A model, ready for the solver."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import sympy
+
+from heqcore.models.channels import Channel, channels_in, partial
+from heqcore.models.equations import Equations
+from heqcore.models.mobility import is_constant
+from heqcore.models.polynomials import degree
+from heqcore.models.quadratize import Quadratized, quadratize
+from heqcore.space import Grid
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """A model on some number of axes, in fields ψ that each have their own mobility; φ = ``basis`` ψ.
+
+    The equation of a field among the form's ``equilibria`` is Gμ = 0, with G = −1. An eliminated one has
+    no equation here, and the mobility 0.
+    """
+
+    energy: Quadratized
+    mobilities: tuple[sympy.Expr, ...]
+    basis: np.ndarray | None
+    polynomial: bool
+    equations: Equations
+    """Of the model's own fields."""
+
+    @functools.cached_property
+    def free_fields(self) -> dict[int, bool]:
+        """The equilibrium fields whose mean the energy does not fix, and whether it may pull on that mean."""
+        form, found = self.energy.form, {}
+        parts = form.remainder + self.energy.linear_density, *(mean.density for mean in form.means)
+        for field in form.equilibria:
+            own = (c for c in channels_in(*parts) if c.field == field and not c.derivative.order)
+            pulls = [partial(part, channel.symbol) for channel in own for part in parts]
+            averaged = channels_in(*(m.density for m in form.means if m.symbol in form.energy_uniforms))
+            held = any(c.field in (*form.equilibria, *form.eliminated) for c in channels_in(*pulls))
+            if not held and Channel(field) not in averaged:
+                found[field] = bool(pulls)
+        return found
+
+    def at_rest(self) -> "Derivation":
+        """The equations of the equilibrium fields alone, for the true energy, with the others held still."""
+        form = self.energy.form
+        still = replace(
+            form,
+            variables=form.variables[: len(form.channels)],
+            definitions=(),
+            density=form.remainder,
+            radicand=None,
+            scalar=False,
+            varying=(),
+            mobilities=(),
+            cross_mobilities=(),
+            sources=(),
+            noises=(),
+        )
+        mobilities = tuple(
+            sympy.Integer(int(field in form.equilibria)) for field in range(len(self.mobilities))
+        )
+        return replace(self, energy=replace(self.energy, form=still), mobilities=mobilities)
+
+
+def derive(
+    equations: Equations,
+    given_matrix: bool,
+    where: tuple[int, Grid | None],
+    kind: str,
+    curvatures: Mapping[Channel, float],
+) -> Derivation:
+    """``where`` is the number of axes and, if it matters, the grid. See ``quadratize`` for the last two."""
+    changed, basis = equations, None
+    if given_matrix and is_constant(equations.matrix):
+        changed, basis = equations.diagonalised(where[0])
+    energy = quadratize(changed, *where, kind, curvatures)
+    form = energy.form
+    mobilities = tuple(
+        sympy.Integer(int(field in form.equilibria)) if changed.kinds[field].equilibrium else mobility
+        for field, mobility in enumerate(changed.matrix.diagonal())
+    )
+    polynomial = degree(changed.density) < math.inf and not form.eliminated
+    return Derivation(energy, mobilities, basis, polynomial, equations)

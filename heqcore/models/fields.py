@@ -1,0 +1,94 @@
+"""The settings of a model's fields."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.expressions import nearest, number
+
+# Compiling takes about a minute at this size.
+MAX_FIELDS = 500
+_ALWAYS_SHOWN = ("conserved", "mobility")
+
+
+@dataclass(frozen=True)
+class Field:
+    """One entry of ``fields``. With a ``count`` it is a family, whose members all have these settings."""
+
+    name: str
+    conserved: bool | str = False
+    mobility: float | str = 1.0
+    count: int | None = None
+    equilibrium: bool = False
+    source: float | str = 0.0
+    noise: float | str = 0.0
+
+    @property
+    def members(self) -> list[str]:
+        return [self.name] if self.count is None else [f"{self.name}[{i + 1}]" for i in range(self.count)]
+
+    def to_spec(self) -> dict[str, Any]:
+        default, shown = Field(self.name), ("equilibrium",) if self.equilibrium else _ALWAYS_SHOWN
+        return {key: v for key, v in vars(self).items() if key in shown or v != getattr(default, key)}
+
+
+def read_fields(fields: Any) -> tuple[Field, ...]:
+    if not isinstance(fields, Mapping) or not fields:
+        raise InputError(
+            "fields must map names to settings, as in {'c': {'conserved': True}}", "model.fields"
+        )
+    found, total = tuple(_read_field(name, given) for name, given in fields.items()), 0
+    for field in found:
+        if (total := total + (field.count or 1)) > MAX_FIELDS:
+            key = f"model.fields.{field.name}" + ".count" * bool(field.count)
+            raise InputError(f"too many fields; the limit is {MAX_FIELDS} in all", key)
+    if all(field.equilibrium for field in found):
+        raise InputError(
+            "every field is in equilibrium, so nothing moves; one must have a rate", "model.fields"
+        )
+    return found
+
+
+def _read_field(name: str, given: Any) -> Field:
+    key = f"model.fields.{name}"
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"the field {name} needs settings such as {{'conserved': True, 'mobility': 1}}", key)
+    known, settings = [word for word in vars(Field(name)) if word != "name"], {}
+    for word, value in (given or {}).items():
+        if word not in known:
+            raise InputError(
+                f"unknown key {word!r} of the field {name}; {nearest(word, known)}", f"{key}.{word}"
+            )
+        try:
+            settings[word] = _read_setting(word, value)
+        except InputError as error:
+            raise InputError(str(error), f"{key}.{word}") from None
+    field = Field(name, **settings)
+    for word in ("conserved", "mobility", "source", "noise") if field.equilibrium else ():
+        if getattr(field, word) != getattr(Field(name), word):
+            raise InputError(
+                f"{name} is in equilibrium, so it has no rate, and takes no {word}", f"{key}.{word}"
+            )
+    return field
+
+
+def _read_setting(word: str, value: Any) -> Any:
+    if word in ("conserved", "equilibrium"):
+        if word == "conserved" and isinstance(value, str) and value == "mean":
+            return value
+        if not isinstance(value, bool | np.bool_):
+            choices = "true or false" + ", or mean" * (word == "conserved")
+            raise InputError(f"{word} must be {choices}, not {value!r}")
+        return bool(value)
+    if isinstance(value, str) and word != "count":
+        return value
+    try:
+        result = number(value)
+    except InputError as error:
+        raise InputError(f"{word}: {error}") from None
+    if word == "count" and not (result >= 1 and result.is_integer()):
+        raise InputError(f"count must be a whole number, 1 or more, not {result:g}")
+    return int(result) if word == "count" else result

@@ -1,0 +1,292 @@
+"""A model's expressions, in terms of channels, the position, arrays, the time and means."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from heqcore.errors import InputError
+from heqcore.expressions import check_names
+from heqcore.expressions.symbolic import Translator, is_test
+from heqcore.expressions.syntax import Node, read
+from heqcore.models.channels import (
+    POSITIONS,
+    TIME,
+    Channel,
+    Shared,
+    array_symbol,
+    channels_in,
+    derivative_along,
+    laplacian,
+    partial,
+    symbols_in,
+    with_floats,
+)
+from heqcore.models.fields import Field
+from heqcore.models.names import Names, under_key
+from heqcore.models.outline import FEW_MEMBERS, Outline, index_of, is_sum
+from heqcore.models.pairs import INNER, OUTER, NotSeparable, PairSum, stand_in, stand_ins
+from heqcore.models.polynomials import degree
+from heqcore.space import AXES, Grid
+from heqcore.space.multipliers import INVERSE_LAPLACIAN, WAVENUMBERS, check_multiplier, multiplier_at
+
+
+class Mean(NamedTuple):
+    """``symbol`` is the mean of ``density``, or if it is ``extensive``, the integral."""
+
+    symbol: sympy.Symbol
+    density: sympy.Expr
+    extensive: bool
+
+
+class _Index(NamedTuple):
+    """The value of a sum's index. For a stand-in, which has a ``place``, it only tells the order."""
+
+    value: int
+    place: int = 0
+
+
+class Reader(Translator):
+    """Reads all of one model's expressions on ``ndim`` axes, and gathers their ``means``, inner ones first."""
+
+    def __init__(self, fields: Sequence[Field], names: Names, ndim: int, grid: Grid | None) -> None:
+        self._model_names, self._ndim, self._grid = names, ndim, grid
+        self._counts = {field.name: field.count for field in fields if field.count}
+        members = [field.name for field in fields for _ in field.members]
+        self._firsts = {field.name: members.index(field.name) for field in fields}
+        self.arrays = {array_symbol(index): name for index, name in enumerate(names.arrays)}
+        values = {"t": TIME, **dict(zip(AXES[:ndim], POSITIONS, strict=False))}
+        values |= {name: sympy.Rational(repr(value)) for name, value in names.numbers.items()}
+        values |= {name: symbol for symbol, name in self.arrays.items()}
+        values |= {name: Channel(first).symbol for name, first in self._firsts.items()}
+        functions: dict[str, Callable[..., Any]] = {
+            "grad2": lambda u: sum(self._along(axis, u) ** 2 for axis in range(ndim)),
+            "lap": lambda u: laplacian(ndim, self._differentiable(u)),
+            **{f"d{name}": functools.partial(self._along, axis) for axis, name in enumerate(AXES)},
+            "mean": functools.partial(self._mean, False),
+            "integral": functools.partial(self._mean, True),
+            "invlap": functools.partial(self._multiplied, "invlap", INVERSE_LAPLACIAN),
+        }
+        super().__init__(values, functions)
+        self.means: list[Mean] = []
+        self._outline = Outline(names, self._counts)
+        self._indices: dict[str, _Index] = {}
+        self._pairs: PairSum | None = None
+        self._known: dict[Any, sympy.Expr] = {}
+        for name, text in names.definitions.items():  # Even those that nothing uses
+            with under_key(names.key(name)):
+                self._check_names(text, AXES, any_index=True)
+
+    def read(self, text: str, key: str) -> sympy.Expr:
+        """With floats for its numbers."""
+        with under_key(f"model.{key}"):
+            self._outline.check(read(text))
+            return _finished(self.translate(text))
+
+    def read_setting(self, field: Field, word: str) -> list[sympy.Expr]:
+        """For each member. In a family's own settings, ``i`` is the member's index."""
+        text, key = str(getattr(field, word)), f"fields.{field.name}.{word}"
+        with under_key(f"model.{key}"):
+            indexed = field.count and "i" in self._outline.free_names(read(text))
+        if not indexed or "i" in self.names or "i" in self._model_names.texts:
+            return [self.read(text, key)] * len(field.members)
+        found = []
+        for member in range(len(field.members)):
+            self._indices = {"i": _Index(member + 1)}
+            found.append(self.read(text, key))
+        self._indices = {}
+        return found
+
+    def check_names(self, text: str) -> None:
+        self._check_names(text, self._indices, any_index=False)
+
+    def _check_names(self, text: str, extra: Any, any_index: bool) -> None:
+        nodes, texts = list(read(text).walk()), self._model_names.texts
+        known = {*self.names, *texts, *extra, *(index_of(node) for node in nodes if is_sum(node))}
+        if any(node.text == "convolve" for node in nodes) or any_index:
+            known |= set(WAVENUMBERS)
+        if any_index:  # A definition may use the index of a sum elsewhere.
+            subscripts = (node.children[0] for node in nodes if node.kind == "member")
+            known |= {part.text for subscript in subscripts for part in subscript.walk()}
+            known |= {node.text for node in nodes if len(node.text) == 1 and self._counts}
+        check_names(text, known, [*self.functions, "sum", "convolve"], self._counts)
+
+    def value(self, node: Node) -> sympy.Expr:
+        if node.kind == "member":
+            return self._member(node)
+        if node.kind == "name" and node.text != "pi":
+            return self._name(node.text)
+        if is_sum(node):
+            return self._remembered(node, functools.partial(self._sum, node))
+        if node.kind == "call" and node.text == "convolve":
+            if len(node.children) != 2:
+                self.fail("convolve takes a field and a symbol, as in convolve(u, exp(-k^2))")
+            return self._multiplied("convolve", self._symbol(node.children[1]), self.value(node.children[0]))
+        # So (i < 4)*eta[i + 1] never asks for a member beyond the last.
+        guards = node.children[:1] if self._indices and node.operators[:1] == ("*",) else ()
+        if any(is_test(guard) and self.value(guard) == 0 for guard in guards):
+            return sympy.S.Zero
+        return super().value(node)
+
+    def condition(self, node: Node) -> Any:
+        if node.kind == "comparison":
+            sides = [self._indices.get(side.text) if side.kind == "name" else None for side in node.children]
+            orders = [np.float64(index.value) for index in sides if index and index.place]
+            if len(orders) == len(sides):
+                return sympy.true if node.apply(iter(orders)) else sympy.false
+        return super().condition(node)
+
+    def _remembered(self, node: Node, compute: Callable[[], sympy.Expr]) -> sympy.Expr:
+        used = self._outline.free_names(node)
+        indices = tuple(pair for pair in self._indices.items() if pair[0] in used)
+        if any(index.place for _, index in indices):
+            return compute()
+        if (node, indices) not in self._known:
+            self._known[node, indices] = compute()
+        return self._known[node, indices]
+
+    def _name(self, name: str) -> sympy.Expr:
+        if name in self._indices:
+            if self._indices[name].place:
+                raise NotSeparable
+            return sympy.Integer(self._indices[name].value)
+        if name in self._counts:
+            self.fail(f"{name} is a family of fields; write {name}[1], or {name}[i] within sum(i, ...)")
+        if name in self._model_names.texts:
+            return self._remembered(Node("name", name), functools.partial(self._written_out, name))
+        if name not in self.names:
+            if name in WAVENUMBERS:
+                self.fail(f"{name} is a wavenumber only within the symbol of convolve")
+            self.fail(f"the index {name} is used outside its sum")
+        return self.names[name]
+
+    def _written_out(self, name: str) -> sympy.Expr:
+        outer_text, indices = self.text, self._indices
+        self._indices = indices if name in self._model_names.definitions else {}
+        try:
+            with under_key(self._model_names.key(name)):
+                return self.translate(self._model_names.texts[name])
+        finally:
+            self.text, self._indices = outer_text, indices
+
+    # ---- Families ----
+
+    def _member(self, node: Node) -> sympy.Expr:
+        name, (subscript,) = node.text, node.children
+        if subscript.kind == "name" and (index := self._indices.get(subscript.text)) and index.place:
+            return stand_in(self._firsts[name], index.place)
+        number, count = self.value(subscript), self._counts[name]
+        if not number.is_Integer:
+            self.fail(f"the index of {name} must be a whole number, or the index of a sum")
+        if not 1 <= number <= count:
+            self.fail(f"{name}[{number}] is outside the family, whose index runs from 1 to {count}")
+        return Channel(self._firsts[name] + int(number) - 1).symbol
+
+    def _term(self, node: Node, index: _Index) -> sympy.Expr:
+        outer = self._indices
+        self._indices = outer | {index_of(node): index}
+        try:
+            return self.value(node.children[1])
+        finally:
+            self._indices = outer
+
+    def _sum(self, node: Node) -> sympy.Expr:
+        count, used = self._outline.count(node), self._outline.free_names(node)
+        places = {index.place for name, index in self._indices.items() if name in used}
+        if places - {0}:
+            if not self._pairs or count != self._pairs.count or len(self._indices) > 1:
+                raise NotSeparable
+            cases = _Index(-1, INNER), _Index(0, OUTER), _Index(1, INNER)
+            return self._pairs.inner(*(self._term(node, case) for case in cases))
+        total = None
+        if self._outline.is_over_pairs(node):
+            total = None if places else self._over_pairs(node, count)
+            if total is None:
+                self._outline.check(node, by_pairs=False)
+        if total is None:
+            total = sympy.Add(*(self._term(node, _Index(member + 1)) for member in range(count)))
+        return Shared(total) if count > FEW_MEMBERS and channels_in(total) and not total.is_Atom else total
+
+    def _over_pairs(self, node: Node, count: int) -> sympy.Expr | None:
+        outer = self._pairs, self._indices
+        self._pairs, self._indices = PairSum(count), {}
+        try:
+            return self._pairs.outer(self._term(node, _Index(0, OUTER)))
+        except NotSeparable:
+            return None
+        finally:
+            self._pairs, self._indices = outer
+
+    # ---- Operators ----
+
+    def _differentiable(self, expression: sympy.Expr) -> sympy.Expr:
+        for name in sorted(self.arrays[s] for s in symbols_in(expression) if s in self.arrays):
+            self.fail(
+                f"the array {name} cannot stand within a derivative; give its derivative as another array"
+            )
+        return expression
+
+    def _along(self, axis: int, expression: sympy.Expr) -> sympy.Expr:
+        if axis >= self._ndim:
+            raise InputError(f"d{AXES[axis]}() in {self.text!r} needs a grid with a {AXES[axis]} axis")
+        return derivative_along(axis, self._differentiable(expression))
+
+    def _mean(self, extensive: bool, density: sympy.Expr) -> sympy.Expr:
+        if self._pairs and (stand_ins(density, OUTER, INNER) or density.has(sympy.Dummy)):
+            raise NotSeparable
+        density = _finished(density)
+        for mean in self.means:
+            if mean[1:] == (density, extensive):
+                return mean.symbol
+        self.means.append(Mean(sympy.Symbol(f"mean_{len(self.means) + 1}", real=True), density, extensive))
+        return self.means[-1].symbol
+
+    def _multiplied(self, function: str, multiplier: str, argument: sympy.Expr) -> sympy.Expr:
+        factors = {channel: partial(argument, channel.symbol) for channel in channels_in(argument)}
+        constant = argument.xreplace({channel.symbol: sympy.S.Zero for channel in factors})
+        uniform = {TIME, *(mean.symbol for mean in self.means)}
+        if degree(argument) > 1 or not all(
+            symbols_in(part) <= uniform for part in (constant, *factors.values())
+        ):
+            self.fail(f"{function} takes a field, or a sum of fields with constant coefficients")
+        if self._grid:
+            check_multiplier(multiplier, self._grid)
+        if not np.isfinite(at_zero := float(multiplier_at(multiplier, [0.0]))):
+            self.fail(
+                "the symbol is not finite at k = 0; give that mode a value, as in where(k > 0, 1/k^2, 0)"
+            )
+        return at_zero * constant + sum(
+            factor * Channel(field, derivative.multiplied(multiplier)).symbol
+            for (field, derivative), factor in factors.items()
+        )
+
+    def _symbol(self, node: Node) -> str:
+        """The text of a multiplier, with numbers in the place of the model's names."""
+        name, names = node.text, self._model_names
+        if node.constant is not None:
+            return f"({node.constant!r})" if node.constant < 0 else repr(node.constant)
+        if node.kind == "name" and (name in self._indices or name in names.numbers):
+            return f"({float(self._name(name))!r})"
+        if node.kind == "name" and name in names.definitions:
+            return self._symbol(read(names.definitions[name]))
+        waves = WAVENUMBERS[: 1 + self._ndim]
+        if node.kind in ("name", "member"):
+            if name not in waves or name in self.names or name in names.texts:
+                self.fail(f"the symbol of convolve takes {', '.join(waves)} and constants, but not {name}")
+            return name
+        if name in (*self.functions, "sum", "convolve"):
+            self.fail(f"the symbol of convolve cannot use {name}")
+        first, *rest = map(self._symbol, node.children)
+        if node.kind != "call" or name == "^":
+            pairs = zip(node.operators or [name], rest, strict=True)
+            return f"({' '.join([first, *(f'{operator} {part}' for operator, part in pairs)])})"
+        return f"({'-' if name == 'negate' else name}({', '.join([first, *rest])}))"
+
+
+def _finished(expression: sympy.Expr) -> sympy.Expr:
+    # SymPy differentiates |log c| as a complex modulus unless it is told otherwise.
+    if expression.has(sympy.Abs):
+        expression = expression.replace(sympy.Abs, lambda a: sympy.Piecewise((a, a >= 0), (-a, True)))
+    return with_floats(expression)

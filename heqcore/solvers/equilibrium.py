@@ -1,0 +1,116 @@
+"""Solving for the equilibrium fields that reach across the grid, with the other fields held still.
+
+Within a step they are unknowns like any other. This is for the start, for a switch in time, and for the end
+of a step that is not itself a stage, as with Gauss.
+"""
+
+import numpy as np
+
+from heqcore.discrete.potentials import potential
+from heqcore.discrete.state import State
+from heqcore.discrete.system import System
+from heqcore.errors import InputError
+from heqcore.solvers.iteration import StepFailure
+from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.solver import Solver
+from heqcore.solvers.stages import Problem
+from heqcore.space.spectral import Spectral
+
+TOLERANCE = 1e-11
+# An equilibrium has no solution if this share of the load on it is left.
+UNBALANCED = 1e-5
+
+
+class Equilibrium:
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._rest = System(
+            system.model, system.grid, system.derivation.at_rest(), system.threads, system.arrays
+        )
+        self._state, self._slopes = self._rest.allocate(), self._rest.allocate(1, slopes=True)
+        self._before = system.allocate()
+        self._solver: Solver | None = None
+
+    def _solve(self) -> None:
+        rest, state, slopes = self._rest, self._state, self._slopes
+        rest.window, reading = (float(state.time),) * 2, rest.read(state)
+        if self._solver is None:
+            self._solver = Solver(rest, np.ones((1, 1)), ResidualTest(rest, reading, 1.0), linear=False)
+        self._solver.forget()
+        slopes.clear()
+        try:
+            self._solver.solve(Problem(state, slopes, 1.0, reading), TOLERANCE)
+        except StepFailure:
+            names = " and ".join(map(rest.field_name, rest.form.equilibria))
+            raise StepFailure(f"no solution was found for the equilibrium of {names}") from None
+        for field in rest.form.equilibria:
+            state.coefficients[field] += slopes.coefficients[0, field]
+        for row, channel in rest.form.transformed:
+            if channel.field in rest.form.equilibria:
+                state.values[row] += slopes.values[0, row]
+        rest.observe(state)
+
+    def initial_fields(self, fields: np.ndarray) -> np.ndarray:
+        """The model's own ``fields`` with those in equilibrium solved for."""
+        rest, state, form = self._rest, self._state, self._rest.form
+        fields = np.array(fields, float)
+        for field in self._system.derivation.free_fields:
+            fields[field] -= fields[field].mean()
+        rest.start(fields, state)
+        try:
+            check_loads(rest, state)
+            self._solve()
+            for field in form.equilibria:
+                _check_balance(rest, state, field, means_only=False)
+        except StepFailure as failure:
+            name = rest.model.members[form.equilibria[0]].partition("[")[0]
+            raise InputError(str(failure), f"model.fields.{name}.equilibrium") from None
+        solved = [*form.equilibria, *form.eliminated]
+        fields[solved] = rest.on_cells(state)[solved].reshape(len(solved), *fields.shape[1:])
+        return fields
+
+    def restore(self, state: State) -> None:
+        """Solve in place. Each auxiliary variable keeps its gap from its definition."""
+        system, rest = self._system, self._rest
+        rest.initial_size, rest.initial_curvature = system.initial_size, system.initial_curvature
+        if (rest.gradient_curvatures != system.gradient_curvatures).any():
+            rest.gradient_curvatures[:] = system.gradient_curvatures
+            rest.operators.hold_shortest_waves(rest.gradient_curvatures)
+        self._state.copy_from(state)
+        self._solve()
+        self._before.copy_from(state)
+        state.coefficients[...] = self._state.coefficients
+        state.values[: len(rest.form.channels)] = self._state.values
+        system.relax(state, state, 1.0)
+        system.relax(state, self._before, -1.0)
+        system.space.transforms += rest.space.transforms
+        rest.space.transforms = 0
+
+
+def check_loads(system: System, state: State) -> None:
+    """Raise StepFailure if the energy pulls on a constant that it leaves free, as a net charge does."""
+    for field, loaded in system.derivation.free_fields.items():
+        if loaded:
+            _check_balance(system, state, field, means_only=True)
+
+
+def _check_balance(system: System, state: State, field: int, means_only: bool) -> None:
+    space, form = system.space, system.form
+    left = potential(system, state.coefficients, state.values, field)
+    # The load is what remains of μ without the field. A slight change of the others keeps it above round-off.
+    factors = np.array([0.0 if other in form.equilibria else 1.001 for other in range(system.fields)])
+    values = factors[[channel.field for channel in form.channels], None] * state.values[: len(form.channels)]
+    load = potential(system, factors[:, None] * state.coefficients, values, field)
+    if isinstance(space, Spectral):
+        left *= space.band(1.0)  # A first derivative does not see the shortest wave.
+    size = abs(space.means(left)) if means_only else np.sqrt(space.mean_products(left, left))
+    if size > UNBALANCED * np.sqrt(space.mean_products(load, load)) > 0:
+        name = system.field_name(field)
+        fault = f"the equilibrium of {name} has no solution: "
+        if not means_only:
+            raise StepFailure(f"{fault}the free energy does not hold every wave of {name} in place")
+        raise StepFailure(
+            f"{fault}the free energy falls without end as a constant is added to {name}, since its μ has the "
+            f"mean {float(space.means(left)):.3g}, as with a net charge; subtract the load's mean, as in "
+            f"(c - mean(c))*{name}"
+        )
