@@ -36,6 +36,10 @@ class Shared(sympy.Function):
     nargs = 1
     is_real = True
 
+    @classmethod
+    def eval(cls, argument: sympy.Expr) -> sympy.Expr | None:
+        return argument if argument.is_Atom or not symbols_in(argument) else None
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.One
 

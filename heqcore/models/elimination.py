@@ -19,10 +19,6 @@ class Undetermined(Exception):
     """The density has no curvature in the symbol that is this exception's argument."""
 
 
-def _kept(expression: sympy.Expr) -> sympy.Expr:
-    return expression if expression.is_Atom else Shared(expression)
-
-
 def _where(test: sympy.Basic, chosen: sympy.Expr, otherwise: sympy.Expr) -> sympy.Expr:
     return Shared(sympy.Piecewise((chosen, test), (otherwise, True), evaluate=False))
 
@@ -36,16 +32,16 @@ def _noise(expression: sympy.Expr) -> sympy.Expr:
     """A bound on its round-off, to first order and in units of that of one operation."""
     parts = expression.args
     if expression.is_Add or isinstance(expression, Shared):
-        return _kept(sympy.Add(*map(_noise, parts)))
+        return Shared(sympy.Add(*map(_noise, parts)))
     if expression.is_Mul:
         varying = (index for index, part in enumerate(parts) if symbols_in(part))
         terms = (sympy.Mul(_noise(parts[i]), *map(_size, parts[:i] + parts[i + 1 :])) for i in varying)
-        return _kept(sympy.Add(_size(expression), *terms))
+        return Shared(sympy.Add(_size(expression), *terms))
     if expression.is_Pow and expression.exp.is_Number:
         base, power = parts
-        return _kept(abs(power) * _size(base) ** (power - 1) * _noise(base))
+        return Shared(abs(power) * _size(base) ** (power - 1) * _noise(base))
     if isinstance(expression, sympy.log) and symbols_in(expression):
-        return _kept(_size(expression) + _noise(parts[0]) / _size(parts[0]))
+        return Shared(_size(expression) + _noise(parts[0]) / _size(parts[0]))
     return _size(expression)
 
 
@@ -68,17 +64,17 @@ class Elimination:
             if pivot is None:
                 raise Undetermined(left[0])
             left.remove(pivot)
-            entry = _kept(matrix[pivot, pivot])
+            entry = Shared(matrix[pivot, pivot])
             inverse = 1 / entry if entry.is_number else _where(_size(entry) < 1e-280, sympy.S.Zero, 1 / entry)
-            column = {row: _kept(_kept(matrix[row, pivot]) * inverse) for row in left}
+            column = {row: Shared(Shared(matrix[row, pivot]) * inverse) for row in left}
             for row in left:
                 for other in left:
-                    matrix[row, other] -= column[row] * _kept(matrix[pivot, other])
+                    matrix[row, other] -= column[row] * Shared(matrix[pivot, other])
             self._pivots.append((pivot, inverse, column))
 
     def _forward(self, right: dict[sympy.Symbol, sympy.Expr]) -> dict[sympy.Symbol, sympy.Expr]:
         for pivot, _, column in self._pivots:
-            right[pivot] = _kept(right[pivot])
+            right[pivot] = Shared(right[pivot])
             for row, factor in column.items():
                 right[row] -= factor * right[pivot]
         return right
@@ -91,18 +87,18 @@ class Elimination:
             self._forward({u: partial(partial(self._density, symbol), u) for u in self.unknowns})
             for symbol in (left, right)
         )
-        relief = sum(first[pivot] * _kept(inverse * second[pivot]) for pivot, inverse, _ in self._pivots)
+        relief = sum(first[pivot] * Shared(inverse * second[pivot]) for pivot, inverse, _ in self._pivots)
         return partial(partial(self._density, left), right) - relief
 
     @functools.cached_property
     def forces(self) -> list[sympy.Expr]:
         """On each unknown, and exactly 0 if it is round-off."""
         forces = (partial(self._density, unknown) for unknown in self.unknowns)
-        return [_where(_size(_kept(f)) <= ROUND_OFF * _noise(f), sympy.S.Zero, _kept(f)) for f in forces]
+        return [_where(_size(Shared(f)) <= ROUND_OFF * _noise(f), sympy.S.Zero, Shared(f)) for f in forces]
 
     @functools.cached_property
     def newton_step(self) -> list[sympy.Expr]:
         right, step = self._forward(dict(zip(self.unknowns, self.forces, strict=True))), {}
         for pivot, inverse, column in reversed(self._pivots):
-            step[pivot] = _kept(-inverse * right[pivot] - sum(c * step[row] for row, c in column.items()))
+            step[pivot] = Shared(-inverse * right[pivot] - sum(c * step[row] for row, c in column.items()))
         return [step[unknown] for unknown in self.unknowns]
