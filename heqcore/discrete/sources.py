@@ -21,7 +21,9 @@ class Sources:
     def bind(self, rates: np.ndarray) -> list[Operation]:
         """Take them off ``rates``, which holds −Gμ."""
         space, values = self._system.space, self.values
-        operations = [] if values is None else space.bind_forward(values, self._coefficients)
+        operations: list[Operation] = []
+        for row, source in enumerate(() if values is None else values.swapaxes(0, 1)):
+            operations += space.bind_forward(source, self._coefficients[:, row])
         return operations + [partial(np.subtract, rates[:, f], term, rates[:, f]) for f, term in self._terms]
 
     def powers(self, potentials: np.ndarray) -> np.ndarray:
