@@ -1,6 +1,6 @@
 import pytest
 
-pytest_plugins = ["fixtures.runs", "fixtures.sweeps"]
+pytest_plugins = ["fixtures.families", "fixtures.runs", "fixtures.sweeps"]
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,4 @@
-"""Arrays from .npy, .mat, NetCDF and CSV files and from earlier results. No reader unpickles."""
+"""Arrays from .npy, .mat, NetCDF, CSV and image files and from earlier results. No reader unpickles."""
 
 import functools
 import hashlib
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from heqcore.datafiles.axis_signs import with_coordinates
+from heqcore.datafiles.images import read_labels
 from heqcore.datafiles.matlab import list_variables, read_matrix
 from heqcore.datafiles.netcdf import open_netcdf
 from heqcore.datafiles.tables import read_table
@@ -25,12 +26,17 @@ Warn = Callable[[str], None]
 
 @dataclass(frozen=True)
 class DataFile:
-    """Where the initial values of ``field`` are kept."""
+    """Where the values of ``field``, an initial field or a parameter, are kept.
+
+    With ``labels`` they are a map of grains. With a ``count`` they are so many members of a family.
+    """
 
     field: str
     path: Path
     variable: str | None = None
     snapshot: float | None = None
+    labels: bool = False
+    count: int | None = None
 
     def __post_init__(self) -> None:
         try:
@@ -39,8 +45,12 @@ class DataFile:
             raise InputError(f"cannot read {self.path}: {error.strerror}") from None
         if kind is None:
             raise InputError(f"there is no file {self.path}")
-        if kind == "file" and self.path.suffix.lower() not in _READERS:
-            raise InputError(f"cannot read {self.path.name}: its name must end in {', '.join(_READERS)}")
+        suffixes = [suffix for suffix, reader in _READERS.items() if self.labels or reader is not _image]
+        if kind == "file" and (suffix := self.path.suffix.lower()) not in suffixes:
+            hint = "; an image is read only as a family's grains, with labels: true" * (suffix in _READERS)
+            raise InputError(
+                f"cannot read {self.path.name}: its name must end in {', '.join(suffixes)}{hint}"
+            )
 
     @property
     def is_netcdf(self) -> bool:
@@ -94,9 +104,10 @@ def _field_digest(source: DataFile, *version: int) -> str:
     return hashlib.sha256(np.ascontiguousarray(source.read(()), dtype=float).data).hexdigest()
 
 
-def _check_size(found: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    if shape and math.prod(found) > math.prod(shape):
-        raise InputError(f"its shape is {tuple(found)}, but the grid's is {shape}")
+def _check_size(source: DataFile, found: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    if shape and math.prod(found) > math.prod(shape) * (source.count or 1):
+        family = f", and the family has count: {source.count}" if source.count else ""
+        raise InputError(f"its shape is {tuple(found)}, but the grid's is {shape}{family}")
 
 
 def _npy(source: DataFile, shape: tuple[int, ...], warn: Warn) -> np.ndarray:
@@ -114,7 +125,7 @@ def _mat(source: DataFile, shape: tuple[int, ...], warn: Warn) -> np.ndarray:
     name = source.choose(variables, matrices)
     if not variables[name].numeric:
         raise InputError(f"{name} is of MATLAB's class {variables[name].kind}, not a full matrix of numbers")
-    _check_size(variables[name].shape, shape)
+    _check_size(source, variables[name].shape, shape)
     return read_matrix(source.path, name)
 
 
@@ -137,14 +148,19 @@ def _labelled(source: DataFile, shape: tuple[int, ...], warn: Warn) -> Any:
             array = array.isel(snapshot=index)
         elif source.snapshot is not None:
             raise InputError("it has no snapshots to choose from")
-        _check_size(array.shape, shape)
+        _check_size(source, array.shape, shape)
         return array.load()
 
 
 def _csv(source: DataFile, shape: tuple[int, ...], warn: Warn) -> np.ndarray:
+    shape = (source.count, *shape) if source.count else shape
     if source.path.stat().st_size > 100 * math.prod(shape) + 1_000_000:
         raise InputError(f"it is far too large for a grid of shape {shape}")
     return read_table(decode(source.path.read_bytes()), shape, warn)
+
+
+def _image(source: DataFile, shape: tuple[int, ...], warn: Warn) -> np.ndarray:
+    return read_labels(source.path, shape)
 
 
 _READERS: dict[str, Callable[[DataFile, tuple[int, ...], Warn], Any]] = {
@@ -152,4 +168,5 @@ _READERS: dict[str, Callable[[DataFile, tuple[int, ...], Warn], Any]] = {
     ".mat": _mat,
     **dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), _labelled),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), _csv),
+    **dict.fromkeys((".png", ".tif", ".tiff"), _image),
 }

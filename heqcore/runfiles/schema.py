@@ -3,6 +3,7 @@
 What the values mean is checked by the layer that uses them.
 """
 
+import contextlib
 import json
 import numbers
 import typing
@@ -11,7 +12,15 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 from pydantic import WithJsonSchema as Published
 
 from heqcore.errors import InputError
@@ -36,12 +45,47 @@ def _formula(value: Any) -> str | float:
     return value if isinstance(value, str) else number(value)
 
 
+def is_array(value: Any) -> bool:
+    """Whether ``value`` stands for values on the grid, be they in a file, in memory or from a function."""
+    return (
+        isinstance(value, Mapping | Path | list | tuple) or callable(value) or getattr(value, "ndim", 0) > 0
+    )
+
+
+def _parameter(value: Any) -> Any:
+    """Text that is a constant becomes its number, so that its spelling changes no run's key."""
+    if isinstance(value, str):
+        with contextlib.suppress(InputError):
+            return number(value)
+        return value
+    return value if is_array(value) else number(value)
+
+
+_TRUTH = TypeAdapter(bool)
+
+
+def _conservation(value: Any) -> bool | str:
+    if isinstance(value, str) and value.strip().lower() == "mean":
+        return "mean"
+    try:
+        return _TRUTH.validate_python(value)
+    except ValidationError:
+        raise InputError(f"expected true or false, or mean, not {_shown(value)}") from None
+
+
+def _shown(given: Any) -> str:
+    return repr(given)[:60] if isinstance(given, str | float | None) else f"a {type(given).__name__}"
+
+
 _NUMBER = {"type": ["number", "string"]}
 _NUMBERS = {"type": "array", "items": _NUMBER}
 Number = Annotated[float, BeforeValidator(number), Published(_NUMBER)]
 Whole = Annotated[int, BeforeValidator(_whole), Published({"type": ["integer", "string"]})]
 Formula = Annotated[str | float, BeforeValidator(_formula)]
 Entry = Annotated[str | float, BeforeValidator(_formula), Published(_NUMBER)]
+Conservation = Annotated[
+    bool | str, BeforeValidator(_conservation), Published({"enum": [True, False, "mean"]})
+]
 _PER_AXIS = Published({"anyOf": [_NUMBER, _NUMBERS]})
 
 
@@ -66,8 +110,33 @@ class Block(BaseModel):
 class FieldBlock(Block):
     """How one field moves."""
 
-    conserved: bool | None = _key("Whether the field's integral is conserved.")
+    conserved: Conservation | None = _key(
+        "true for a flux that conserves the field; mean to keep only its mean."
+    )
     mobility: Formula | None = _key("A number, or an expression of the fields. Default 1.")
+    count: Whole | None = _key("The number of members, which makes this a family of fields.")
+    equilibrium: bool | None = _key("Whether the field makes the energy stationary at every instant.")
+    source: Formula | None = _key("A number or an expression that is added to the field's rate.")
+    noise: Formula | None = _key("The thermal energy kT of the field's noise. It needs time.dt.")
+
+
+class FileBlock(Block):
+    """An initial field or a parameter in a file."""
+
+    file: Path = _key("A .npy, .mat, NetCDF or CSV file or an earlier result, relative to this file.", ...)
+    variable: str | None = _key("The array to take. Default: the one named as the field, or the only one.")
+    snapshot: Number | None = _key("The time of the snapshot to take from a result. Default: the last.")
+    labels: bool = _key("Whether it is a map of a family's grains, which may also be a PNG or TIFF.", False)
+
+
+class VoronoiBlock(Block):
+    """A family's grains, as the Voronoi cells of random points."""
+
+    voronoi: Whole = _key("The number of grains.", ..., ge=1)
+
+
+_VALUES = [{"type": ["string", "number", "array"]}, FileBlock.model_json_schema()]
+Parameter = Annotated[Any, BeforeValidator(_parameter), Published({"anyOf": _VALUES})]
 
 
 class ModelBlock(Block):
@@ -82,7 +151,10 @@ class ModelBlock(Block):
     gamma0: Number | None = _key("The quadratic term that a built-in model keeps linear. Default 1.")
     free_energy: str | None = _key("The free energy density, as an expression.")
     fields: dict[str, FieldBlock] | None = _key("The fields of the free energy, by name.")
-    parameters: dict[str, Number] | None = _key("Named constants for expressions.")
+    parameters: dict[str, Parameter] | None = _key(
+        "Numbers, arrays, or expressions of each other, x, y, z, t."
+    )
+    definitions: dict[str, Formula] | None = _key("Named expressions of the fields and of each other.")
     mobility_matrix: list[list[Entry]] | None = _key("Numbers or expressions between the fields.")
     linear: str | None = _key("The quadratic part of the density, in place of the derived one.")
     auxiliary: list[str] | None = _key("The auxiliary variables, in place of the derived ones.")
@@ -112,14 +184,6 @@ class GridBlock(Block):
         return spread
 
 
-class FileBlock(Block):
-    """An initial field in a file."""
-
-    file: Path = _key("A .npy, .mat, NetCDF or CSV file or an earlier result, relative to this file.", ...)
-    variable: str | None = _key("The array to take. Default: the one named as the field, or the only one.")
-    snapshot: Number | None = _key("The time of the snapshot to take from a result. Default: the last.")
-
-
 class TableauBlock(Block):
     """A Butcher tableau (a, b and optionally c), or collocation nodes."""
 
@@ -138,7 +202,9 @@ class EveryBlock(Block):
 # These keys have several forms. Their readers pass the form that is a mapping to ``parse_block``.
 Scheme = Annotated[Any, Published({"anyOf": [{"type": "string"}, TableauBlock.model_json_schema()]})]
 Times = Annotated[Any, Published({"anyOf": [_NUMBERS, EveryBlock.model_json_schema()]})]
-_SOURCE = {"anyOf": [{"type": ["string", "number", "array"]}, FileBlock.model_json_schema()]}
+# Its one key is what marks this form, so the schema does not list it among the keys that a file needs.
+_VORONOI = {key: entry for key, entry in VoronoiBlock.model_json_schema().items() if key != "required"}
+_SOURCE = {"anyOf": [*_VALUES, _VORONOI]}
 
 
 class TimeBlock(Block):
@@ -171,8 +237,11 @@ class RunFile(Block):
     grid: GridBlock
     initial: Annotated[
         Any, Published({"anyOf": [_SOURCE, {"type": "object", "additionalProperties": _SOURCE}]})
-    ] = _key("For each field, an expression of x, y, z and rand(), a number or a file.", ...)
-    seed: Whole = _key("The seed of rand().", 0, ge=0, lt=2**128)
+    ] = _key(
+        "For each field, an expression of x, y, z, rand() and randn(), a number, a file or Voronoi grains.",
+        ...,
+    )
+    seed: Whole = _key("The seed of rand(), randn(), Voronoi grains and noise.", 0, ge=0, lt=2**128)
     time: TimeBlock
     output: OutputBlock = _key("What to record.", {}, validate_default=True)
     sweep: Annotated[Any, Published({"type": ["object", "array"]})] = _key(
@@ -207,9 +276,7 @@ def parse_block(block: type[B], data: Any, key: str = "") -> B:
     elif kind == "value_error":
         message = str(fault["ctx"]["error"])
     elif expected := _EXPECTED.get(kind.split("_")[0]):
-        given = fault["input"]
-        shown = repr(given)[:60] if isinstance(given, str | float | None) else f"a {type(given).__name__}"
-        message = f"expected {expected}, not {shown}"
+        message = f"expected {expected}, not {_shown(fault['input'])}"
     else:
         message = fault["msg"].replace("Input should", "must")
     raise InputError(message, ".".join(str(part) for part in (key, *place) if part != "") or None)

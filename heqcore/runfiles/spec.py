@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,27 +16,51 @@ from heqcore.errors import InputError
 from heqcore.expressions import nearest
 from heqcore.machine import check_fit
 from heqcore.models import BUILT_IN, GradientFlow, model_from_spec
+from heqcore.runfiles.arrays import ArraySource, describe_array, read_array, refuse_file_name, resolve_array
 from heqcore.runfiles.document import Document
-from heqcore.runfiles.initial import Source, build_field, describe, fingerprint, resolve_sources
+from heqcore.runfiles.initial import (
+    FieldBuilder,
+    Source,
+    describe,
+    fingerprint,
+    is_random,
+    names_used,
+    resolve_sources,
+)
 from heqcore.runfiles.schedule import Request, default_times, requested_times, resolve_request
-from heqcore.runfiles.schema import ModelBlock, RunFile, TableauBlock, TimeBlock, parse_block
+from heqcore.runfiles.schema import ModelBlock, RunFile, TableauBlock, TimeBlock, is_array, parse_block
 from heqcore.schemes import Integrator, Method, memory_bytes, relative_cost
 from heqcore.space import Grid
+from heqcore.stores.contents import Contents
 from heqcore.stores.variables import check_field_names
 
 MAX_STEPS = 10**11
 # Version 0.1.0 put a hash of its solver's source into the names of a sweep's runs. The same text still goes
 # in, so that its runs keep their names. Which numerics computed a run is recorded inside it.
 _NAME_SALT = "80143590be155d44eaff"
+# The implicit midpoint rule keeps the thermal spectrum of a linear flow at any step.
+_SCHEME_FOR_NOISE = "gauss2"
+
+
+class _Inputs(NamedTuple):
+    """The initial fields, the array parameters, and the reasons to doubt either."""
+
+    fields: np.ndarray
+    arrays: dict[str, np.ndarray]
+    warnings: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class RunSpec:
-    """All that decides one run. It holds plain data, so it can travel to a worker."""
+    """All that decides one run. It holds plain data, so it can travel to a worker.
+
+    ``model_block`` only describes the array parameters, whose sources are in ``arrays``.
+    ``initial_parameters`` are the parameters on which the initial fields depend, directly or not.
+    """
 
     model_block: dict[str, Any]
     field_names: tuple[str, ...]
-    parameters: dict[str, float]
+    parameters: dict[str, float | str]
     grid: Grid
     initial: dict[str, Source]
     seed: int
@@ -44,6 +68,14 @@ class RunSpec:
     t_end: float
     output: dict[str, Request]
     document: Document = field(repr=False)
+    counts: dict[str, int] = field(default_factory=dict)
+    driven: bool = False
+    arrays: dict[str, ArraySource] = field(default_factory=dict)
+    initial_parameters: frozenset[str] = frozenset()
+
+    @property
+    def contents(self) -> Contents:
+        return Contents(self.field_names, self.counts, self.driven)
 
     @property
     def model(self) -> GradientFlow:
@@ -61,7 +93,8 @@ class RunSpec:
 
     @property
     def input_files(self) -> list[Path]:
-        return [source.path for source in self.initial.values() if isinstance(source, DataFile)]
+        sources = (*self.initial.values(), *self.arrays.values())
+        return [source.path for source in sources if isinstance(source, DataFile)]
 
     def run_file(self) -> dict[str, Any]:
         """The resolved run file, as JSON-able data."""
@@ -81,14 +114,31 @@ class RunSpec:
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
                 sources.append((name, fingerprint(source)))
-        texts = " ".join(text for _, text in sources if isinstance(text, str)).split()
-        used = {name: value for name, value in self.parameters.items() if name in texts}
-        return _hash(sources, used, self.seed if "rand" in texts else None, self.grid.to_spec())
+        parameters = {**self.parameters, **self._array_fingerprints}
+        used = {name: value for name, value in parameters.items() if name in self.initial_parameters}
+        seed = self.seed if any(map(is_random, self.initial.values())) else None
+        return _hash(sources, used, seed, self.grid.to_spec(), *([self.counts] if self.counts else []))
+
+    @functools.cached_property
+    def _array_fingerprints(self) -> dict[str, Any]:
+        found = {}
+        for name, source in self.arrays.items():
+            with self.document.locating(f"model.parameters.{name}"):
+                found[name] = fingerprint(source)
+        return found
+
+    @property
+    def inputs_key(self) -> str:
+        """A hash that is equal for runs with the same initial fields and the same array parameters."""
+        return _hash(self.initial_key, self._array_fingerprints)
 
     @functools.cached_property
     def trajectory(self) -> str:
         """A hash of the problem and the method, apart from the end time and the output."""
-        return _hash(self.model_block, self.initial_key, self.seed, self.method.to_spec())
+        model = self.model_block
+        if self.arrays:
+            model = {**model, "parameters": model["parameters"] | self._array_fingerprints}
+        return _hash(model, self.initial_key, self.seed, self.method.to_spec())
 
     @property
     def extent(self) -> str:
@@ -107,14 +157,15 @@ class RunSpec:
 
     def memory_bytes(self) -> int:
         """About how much memory the solver takes, with snapshots going to disk."""
-        return memory_bytes(self.model, self.grid, self.method) + 2 * self.state_bytes()
+        inputs = 2 * self.state_bytes() + 8 * self.grid.size * len(self.arrays)
+        return memory_bytes(self.model, self.grid, self.method) + inputs
 
     def state_bytes(self) -> int:
-        return 8 * self.grid.size * len(self.initial)
+        return 8 * self.grid.size * self.contents.n_rows
 
     def disk_bytes(self) -> int:
         """About the size of the store: snapshots, series, a checkpoint of several states, small files."""
-        series = 16 * len(self.times) * (4 + len(self.initial))
+        series = 16 * len(self.times) * (1 + self.contents.n_series)
         return (len(self.snapshots) + 8) * self.state_bytes() + series + 40_000
 
     def cost(self) -> float:
@@ -127,38 +178,50 @@ class RunSpec:
             check_fit(self.memory_bytes(), f"a grid of shape {self.grid.shape}", limit_bytes)
 
     def check_initial(self) -> None:
-        """Refuse initial fields that cannot be read, have the wrong shape or are not finite."""
+        """Refuse initial fields and arrays that cannot be read, have the wrong shape or are not finite."""
         self.initial_fields()
 
     def initial_fields(self) -> np.ndarray:
-        """The fields at t = 0, stacked in the model's order."""
-        # The warnings are kept, since the files may be gone or replaced by the end of the run.
-        fields, vars(self)["initial_warnings"] = self._start()
-        return fields
+        """The fields at t = 0, a row for each member in the model's order. A row with no value is NaN."""
+        return self._read_inputs().fields
 
     @functools.cached_property
     def initial_warnings(self) -> tuple[str, ...]:
-        """Reasons to doubt that the initial fields are what the user meant."""
-        return self._start()[1]
+        """Reasons to doubt that the initial fields and the arrays are what the user meant."""
+        return self._read_inputs().warnings
 
-    def _start(self) -> tuple[np.ndarray, tuple[str, ...]]:
+    def _read_inputs(self) -> _Inputs:
         with self.document.locating("grid.shape"):
             check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
-        generator = np.random.default_rng(self.seed)
-        fields = np.empty((len(self.initial), *self.grid.shape))
         doubts: list[str] = []
+        arrays = {}
+        for name, array in self.arrays.items():
+            with self.document.locating(f"model.parameters.{name}"):
+                arrays[name] = read_array(array, self.grid, doubts.append)
+        builder = FieldBuilder(self.grid, self._parameters_at_start(arrays), self.seed, doubts.append)
+        fields = np.full((self.contents.n_rows, *self.grid.shape), np.nan)
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
-                values = build_field(name, source, self.parameters, self.grid, generator, doubts.append)
-            fields[self.field_names.index(name)] = values
-        return fields, tuple(doubts)
+                fields[self.contents.rows(name)] = builder.build(name, source, self.counts.get(name))
+        # The warnings are kept, since the files may be gone or replaced by the end of the run.
+        vars(self)["initial_warnings"] = tuple(doubts)
+        return _Inputs(fields, arrays, tuple(doubts))
+
+    def _parameters_at_start(self, arrays: Mapping[str, np.ndarray]) -> Mapping[str, Any]:
+        numbers = {name: value for name, value in self.parameters.items() if not isinstance(value, str)}
+        if self.initial_parameters <= numbers.keys():
+            return numbers
+        with self.document.locating("model.parameters"):
+            return self.model.parameter_values(self.initial_parameters, self.grid.mesh(), arrays)
 
     def integrator(self, threads: int) -> Integrator:
         """The solver at t = 0."""
         self.check_memory()
-        fields = self.initial_fields()
+        fields, arrays, _ = self._read_inputs()
         with self.document.locating("initial"):
-            return Integrator(self.model, self.grid, self.method, fields, threads=threads)
+            return Integrator(
+                self.model, self.grid, self.method, fields, threads=threads, seed=self.seed, arrays=arrays
+            )
 
 
 def _hash(*parts: Any) -> str:
@@ -176,11 +239,12 @@ def resolve(document: Document) -> RunSpec:
             raise InputError("a grid of this shape will not fit in memory", "grid.shape")
         grid = Grid(**file.grid.model_dump(exclude_none=True))
     with document.locating("model"):
-        model = model_from_spec(_model_block(file.model))
+        arrays = _array_parameters(file.model, grid, document)
+        model = model_from_spec(_model_block(file.model, arrays))
         check_field_names(model.field_names)
         model.check(grid)
     with document.locating("time"):
-        method, t_end = _method(file.time), file.time.t_end + 0.0
+        method, t_end = _method(file.time, model.noisy), file.time.t_end + 0.0
         if method.dt is not None and t_end / method.dt > MAX_STEPS:
             raise InputError(f"t_end/dt is too many steps; the limit is {MAX_STEPS:.0e}", "time.dt")
         output = {
@@ -189,7 +253,7 @@ def resolve(document: Document) -> RunSpec:
             if request is not None
         }
     with document.locating("initial"):
-        initial = resolve_sources(file.initial, model.field_names, model.parameters, grid, document)
+        initial = resolve_sources(file.initial, model, grid, document)
     return RunSpec(
         model.to_spec(),
         model.field_names,
@@ -201,6 +265,10 @@ def resolve(document: Document) -> RunSpec:
         t_end,
         output,
         document,
+        dict(model.counts),
+        model.driven,
+        arrays,
+        frozenset(model.parameters_behind(names_used(initial.values()))),
     )
 
 
@@ -208,8 +276,21 @@ def _letters(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
-def _model_block(block: ModelBlock) -> dict[str, Any]:
-    data = block.model_dump(exclude_none=True)
+def _array_parameters(block: ModelBlock, grid: Grid, document: Document) -> dict[str, ArraySource]:
+    arrays = {}
+    for name, value in (block.parameters or {}).items():
+        with document.locating(key := f"model.parameters.{name}"):
+            if isinstance(value, str):
+                refuse_file_name(value)
+            elif is_array(value):
+                arrays[name] = resolve_array(name, value, key, grid, document.directory)
+    return arrays
+
+
+def _model_block(block: ModelBlock, arrays: Mapping[str, ArraySource]) -> dict[str, Any]:
+    data = block.model_dump(exclude_none=True, exclude={"parameters"})
+    if block.parameters is not None:
+        data["parameters"] = block.parameters | {name: describe_array(arrays[name]) for name in arrays}
     if block.name is not None:
         known = {_letters(name): name for name in BUILT_IN}
         if _letters(block.name) not in known:
@@ -218,9 +299,11 @@ def _model_block(block: ModelBlock) -> dict[str, Any]:
     return data
 
 
-def _method(block: TimeBlock) -> Method:
+def _method(block: TimeBlock, noisy: bool) -> Method:
     options = block.model_dump(exclude_none=True, exclude={"t_end", "scheme"})
-    scheme = block.scheme
+    if noisy and block.dt is None:
+        raise InputError("noise needs a dt, since adaptive steps cannot follow a random path", "time.dt")
+    scheme = _SCHEME_FOR_NOISE if noisy and block.scheme is None else block.scheme
     if isinstance(scheme, Mapping):
         scheme = parse_block(TableauBlock, scheme, "time.scheme").model_dump(exclude_none=True)
     elif not isinstance(scheme, str | None):

@@ -48,7 +48,9 @@ def simulate(
     """Solve ``model`` on ``grid`` from t = 0 to ``t_end``.
 
     ``initial`` is an expression, a number, an array, a DataArray or a function of the coordinates;
-    with several fields, a mapping from name to one of those. ``seed`` seeds ``rand()``.
+    with several fields, a mapping from name to one of those. A family also takes an
+    expression of ``i``, an array with its members first, ``{"voronoi": grains}`` or
+    ``{"file": path, "labels": True}``. ``seed`` seeds ``rand()``, ``randn()``, Voronoi grains and noise.
 
     Steps are adaptive within ``tolerance``, unless ``dt`` fixes them. ``options`` are the other keys of
     a run file's ``time``: auxiliary, relaxation, predictor, predictor_sweeps, predictor_tolerance,
@@ -132,14 +134,14 @@ def _execute(
 
 
 def _in_memory(spec: RunSpec, threads: int, report: Report | None) -> "xr.Dataset":
-    snapshots, n_fields = spec.snapshots, len(spec.field_names)
+    snapshots = spec.snapshots
     spec.check_memory()
     with spec.document.locating("output.snapshots"):
         needed = spec.memory_bytes() + len(snapshots) * spec.state_bytes()
         check_fit(needed, f"{len(snapshots):,} snapshots", hint="; ask for fewer, or run into a store")
     integrator = spec.integrator(threads)
-    frames = np.empty((n_fields, len(snapshots), *spec.grid.shape))
-    recording = Recording(spec.times, snapshots, n_fields, frames.swapaxes(0, 1).__setitem__)
+    frames = np.empty((spec.contents.n_rows, len(snapshots), *spec.grid.shape))
+    recording = Recording(spec.times, snapshots, spec.contents, frames.swapaxes(0, 1).__setitem__)
     divergence = advance(integrator, recording, spec.t_end, [reporting(integrator, spec.t_end, report)])
     frames[:, recording.snapshots_done :] = np.nan
     if report:

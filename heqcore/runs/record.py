@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from heqcore.schemes import Integrator
+from heqcore.stores.contents import Contents
 from heqcore.stores.variables import SERIES
 from heqcore.versions import this_release
 
@@ -17,11 +18,16 @@ class Recording:
     """
 
     def __init__(
-        self, times: np.ndarray, snapshots: np.ndarray, n_fields: int, keep: Callable[[int, np.ndarray], None]
+        self,
+        times: np.ndarray,
+        snapshots: np.ndarray,
+        contents: Contents,
+        keep: Callable[[int, np.ndarray], None],
     ) -> None:
         self.times = times
         self.snapshots = snapshots
-        self.series = np.full((len(times), len(SERIES) + n_fields), np.nan)
+        self.series = np.full((len(times), contents.n_series), np.nan)
+        self._driven = contents.driven
         self.keep = keep
         self.times_done = 0
         self.snapshots_done = 0
@@ -40,7 +46,7 @@ class Recording:
         if _due(self.times, self.times_done, t_end) == due:
             row = self.series[self.times_done]
             row[: len(SERIES)] = sample.energy, sample.modified_energy, integrator.tally.step_size
-            row[len(SERIES) :] = sample.means
+            row[len(SERIES) :] = np.append(sample.means, sample.work) if self._driven else sample.means
             self.times_done += 1
         if is_snapshot:
             self.keep(self.snapshots_done, sample.fields)

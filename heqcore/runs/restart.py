@@ -16,18 +16,18 @@ class RestartableRun:
     def __init__(self, spec: RunSpec, integrator: Integrator, draft: Draft) -> None:
         self.spec, self.integrator, self.draft = spec, integrator, draft
         self.recording = self._new_recording(spec.times)
-        self._checksums = np.zeros((len(self.recording.snapshots), len(spec.field_names)), np.int64)
+        self._checksums = np.zeros((len(self.recording.snapshots), spec.contents.n_rows), np.int64)
         draft.create()
 
     def _new_recording(self, times: np.ndarray) -> Recording:
-        return Recording(times, self.spec.snapshots, len(self.spec.field_names), self._keep_snapshot)
+        return Recording(times, self.spec.snapshots, self.spec.contents, self._keep_snapshot)
 
     def _keep_snapshot(self, index: int, fields: np.ndarray) -> None:
         self._checksums[index] = self.draft.write_snapshot(self.recording.snapshots[index], fields)
 
     @property
     def checksums(self) -> np.ndarray:
-        """Of each field in each snapshot so far."""
+        """Of each field or member in each snapshot so far."""
         return self._checksums[: self.recording.snapshots_done]
 
     def save(self) -> None:

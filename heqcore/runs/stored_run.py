@@ -118,7 +118,7 @@ def _saved_runs(run: RestartableRun, stores: list[Store]) -> Iterator[SavedRun]:
     states = [(store, store.examine(verify=False)) for store in stores]
     for store, state in sorted(states, key=lambda item: -item[1].t):
         serves = state.state == "completed" and state.trajectory == spec.trajectory and state.t <= spec.t_end
-        if serves and (saved := store.saved(spec.field_names, spec.grid.ndim)):
+        if serves and (saved := store.saved(spec.contents, spec.grid.ndim)):
             yield saved
 
 

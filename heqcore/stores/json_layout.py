@@ -37,8 +37,11 @@ class PackedRun:
         self.values = {name: np.array(values) for name, (_, values) in content["variables"].items()}
         self._shape = [len(self.values[axis]) for axis in content["field_dims"][1:]]
 
-    def snapshot(self, field: str, index: int) -> np.ndarray:
-        name = chunk_name(field, len(self._shape) + 1, index)
+    def snapshot(self, field: str, index: int, *member: int) -> np.ndarray:
+        """A field at one snapshot. For a family it is all the members, or one by its place from 0."""
+        if not member and (family := self.dims.get(f"mean_{field}", [])[1:]):
+            return np.stack([self.snapshot(field, index, at) for at in range(len(self.values[family[0]]))])
+        name = chunk_name(field, 1 + len(member) + len(self._shape), index, *member)
         if name not in self._files:  # The run diverged before this time.
             return np.full(self._shape, np.nan)
         return np.frombuffer(self._read(name), "<f8").reshape(self._shape).copy()

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from heqcore.stores.contents import Contents
 from heqcore.stores.zarr_layout import GROUP, array_metadata, chunk_name, encode, metadata_files
 
 if TYPE_CHECKING:
@@ -15,28 +16,37 @@ Labelled = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Result:
-    """Everything but the snapshots' values, which may be on disk already."""
+    """Everything but the snapshots' values, which may be on disk already.
+
+    ``field_dims`` are the dimensions of a plain field. A family has that of its members after the first.
+    """
 
     variables: dict[str, Labelled]
     attrs: dict[str, Any]
-    field_names: tuple[str, ...]
+    contents: Contents
     field_dims: tuple[str, ...]
 
+    def _dims(self, name: str) -> tuple[str, ...]:
+        snapshot, *axes = self.field_dims
+        return (snapshot, *self.contents.member_dims(name), *axes)
+
     def to_dataset(self, frames: np.ndarray) -> "xr.Dataset":
-        """The Dataset, given ``frames`` with the axes field, snapshot, x, y, z."""
+        """The Dataset, given ``frames`` with the axes row, snapshot, x, y, z."""
         import xarray as xr
 
-        pairs = zip(self.field_names, frames, strict=True)
-        fields = {name: (self.field_dims, values, {"long_name": name}) for name, values in pairs}
+        fields = {
+            name: (self._dims(name), frames.swapaxes(0, 1)[:, self.contents.rows(name)], {"long_name": name})
+            for name in self.contents.field_names
+        }
         return xr.Dataset({**fields, **self.variables}, attrs=self.attrs)
 
     def zarr_files(self, group: str) -> dict[str, bytes]:
         """Every file of a store but its snapshots. ``group`` is a folder for other things."""
-        shape = tuple(len(self.variables[dim][1]) for dim in self.field_dims)
-        nodes = {
-            name: array_metadata(self.field_dims, shape, np.dtype(float), {"long_name": name})
-            for name in self.field_names
-        }
+        nodes = {}
+        for name in self.contents.field_names:
+            dims, leading = self._dims(name), 1 + len(self.contents.member_dims(name))
+            shape = tuple(len(self.variables[dim][1]) for dim in dims)
+            nodes[name] = array_metadata(dims, shape, np.dtype(float), {"long_name": name}, leading)
         chunks = {}
         for name, (dims, values, attrs) in self.variables.items():
             nodes[name] = array_metadata(dims, values.shape, values.dtype, attrs)

@@ -1,10 +1,11 @@
 """A result on disk, as one object that owns its path, its lock, its checkpoint and its checks."""
 
 import contextlib
+import functools
 import math
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.files import disk_errors
+from heqcore.stores.contents import Contents
 from heqcore.stores.draft import CHECKPOINT, Draft, SavedRun, read_checkpoint
 from heqcore.stores.folders import atomic_directory, hidden_sibling, link_or_copy, remove_directory
 from heqcore.stores.json_layout import PACKED_FILE, PackedRun, packed_files
@@ -30,7 +32,7 @@ from heqcore.stores.result import Result
 from heqcore.stores.state import StoreState
 from heqcore.stores.sweep_output import is_sweep, sweep_checksums, sweep_damage
 from heqcore.stores.variables import origin_entries, read_origin
-from heqcore.stores.zarr_layout import chunk_name, read_root
+from heqcore.stores.zarr_layout import read_root
 from heqcore.versions import FORMAT_VERSION
 
 if TYPE_CHECKING:
@@ -153,13 +155,12 @@ class Store:
         series = [np.fromfile(files[0], "<f8") if files else np.empty(0) for files in chunks]
         return read_root(self.path).attrs, series
 
-    def saved(self, field_names: Sequence[str], ndim: int) -> SavedRun | None:
+    def saved(self, contents: Contents, ndim: int) -> SavedRun | None:
         """The end of a completed run, from which a longer one can go on."""
         if (checkpoint := read_checkpoint(self.path / _LAST_CHECKPOINT)) is None:
             return None
-        return SavedRun(
-            checkpoint, lambda index, field: self.path / chunk_name(field_names[field], ndim + 1, index)
-        )
+        chunks = functools.cache(contents.snapshot_chunks)
+        return SavedRun(checkpoint, lambda index, row: self.path / chunks(index, ndim)[row])
 
     # ---- Writing ----
 
@@ -192,15 +193,16 @@ class Store:
         contents = packed_files(result) if packed else result.zarr_files(RESTART)
         files = {name: size_and_checksum(data) for name, data in contents.items()}
         times, *axes = (result.variables[dim][1] for dim in result.field_dims)
+        fields = result.contents.field_names
         with self.replacing(keep_old) as folder:
-            for name in {RESTART, *result.field_names, *(Path(name).parent.name for name in contents)} - {""}:
+            for name in {RESTART, *fields, *(Path(name).parent.name for name in contents)} - {""}:
                 (folder / name).mkdir()
             for name, data in contents.items():
                 (folder / name).write_bytes(data)
-            for (index, field), crc in np.ndenumerate(checksums):
-                name = chunk_name(result.field_names[field], len(result.field_dims), index)
-                link_or_copy(draft.snapshot_file(float(times[index]), field), folder / name)
-                files[name] = (8 * math.prod(map(len, axes)), int(crc))
+            for index, crcs in enumerate(checksums):
+                for row, name in enumerate(result.contents.snapshot_chunks(index, len(axes))):
+                    link_or_copy(draft.snapshot_file(float(times[index]), row), folder / name)
+                    files[name] = (8 * math.prod(map(len, axes)), int(crcs[row]))
             if state.state == "completed":
                 link_or_copy(draft.checkpoint_file, folder / _LAST_CHECKPOINT)
                 files[_LAST_CHECKPOINT] = (

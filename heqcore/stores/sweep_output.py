@@ -8,7 +8,7 @@ import numpy as np
 
 from heqcore.stores.consistency import first_inconsistency
 from heqcore.stores.manifest import Checksums, first_damage, unseal
-from heqcore.stores.variables import ORIGIN
+from heqcore.stores.variables import ORIGIN, giving_way
 from heqcore.stores.zarr_layout import read_root
 from heqcore.versions import FIRST_RELEASE
 
@@ -37,7 +37,7 @@ def sweep_checksums(path: Path) -> Checksums | None:
 
 def origin_names(taken: Collection[str]) -> list[str]:
     """The variables for each run's origin. They give way to a field or a swept key of the same name."""
-    return [f"heqcore-{name}" if name in map(str.lower, taken) else name for name in ORIGIN]
+    return [giving_way(name, taken) for name in ORIGIN]
 
 
 def sweep_origins(result: "xr.Dataset") -> list[np.ndarray]:

@@ -1,12 +1,16 @@
 """The names in a result, and what they mean."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from heqcore.errors import InputError
 from heqcore.versions import FIRST_RELEASE, Origin
 
 SERIES = {"energy": "free energy", "modified_energy": "modified energy", "step_size": "step size"}
+# The long name of a driven run's work, by which it is known whatever its name.
+WORK = "work put in so far"
+# The attribute that marks the coordinate of a family's members. It holds the family's name.
+FAMILY = "family"
 TALLIES = {
     "max_energy_rise": (float, "largest rise of the free energy in a step"),
     "max_modified_energy_rise": (float, "largest rise of the scheme's energy in a step"),
@@ -32,9 +36,14 @@ _FIXED = {
 
 
 def long_names(field_names: Sequence[str]) -> dict[str, str]:
-    """The ``long_name`` of every variable and coordinate that a result with these fields can have."""
+    """The ``long_name`` of the variables and coordinates that every result with these fields has."""
     means = {f"mean_{name}": f"mean of {name}" for name in field_names}
     return {**{name: name for name in field_names}, **means, **_FIXED}
+
+
+def giving_way(name: str, taken: Iterable[str]) -> str:
+    """A built-in ``name``, or if the user has taken it, one that no field or swept key can have."""
+    return f"heqcore-{name}" if name.lower() in map(str.lower, taken) else name
 
 
 def origin_entries(origin: Origin) -> dict[str, Any]:

@@ -42,11 +42,11 @@ def _inside(data: dict[str, Any], *keys: str) -> dict[str, Any]:
 
 
 def array_metadata(
-    dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, attrs: dict[str, Any]
+    dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, attrs: dict[str, Any], leading: int = 0
 ) -> dict[str, Any]:
-    """The description of an array in one chunk, or of a field in one chunk for each snapshot."""
+    """The description of an array with one chunk for each index along its ``leading`` axes."""
     data_type, fill = {"f": ("float64", "NaN"), "i": ("int64", 0), "O": ("string", "")}[dtype.kind]
-    chunks = [1, *shape[1:]] if len(dims) > 1 else [max(size, 1) for size in shape]
+    chunks = [1] * leading + [max(size, 1) for size in shape[leading:]]
     codec = {"name": "bytes", "configuration": {"endian": "little"}}
     return {
         "zarr_format": 3,
@@ -62,8 +62,8 @@ def array_metadata(
     }
 
 
-def chunk_name(variable: str, ndim: int, snapshot: int = 0) -> str:
-    return ".".join([f"{variable}/c", *map(str, [snapshot, 0, 0, 0][:ndim])])
+def chunk_name(variable: str, ndim: int, *leading: int) -> str:
+    return ".".join([f"{variable}/c", *map(str, [*leading, *[0] * (ndim - len(leading))])])
 
 
 def encode(values: np.ndarray) -> bytes:

@@ -157,7 +157,7 @@ class Sweeps:
         if self.missing:
             check_locking(self.store.folder)
             max(self.missing, key=lambda run: run.memory_bytes).spec.check_memory(pool.memory_limit())
-        for run in {run.spec.initial_key: run for run in self.missing}.values():
+        for run in {run.spec.inputs_key: run for run in self.missing}.values():
             run.spec.check_initial()
         self.missing.sort(key=lambda run: -run.cost)
 
@@ -188,7 +188,8 @@ class Sweeps:
     def output_bytes(self) -> int:
         """About the size of the output, if the runs have their times and points in common."""
         specs = [run.spec for run in self.plans[0].cells.values()]
-        return sum(len(spec.snapshots) * spec.state_bytes() + 32 * len(spec.times) + 200 for spec in specs)
+        series = sum(8 * spec.contents.n_series * len(spec.times) + 200 for spec in specs)
+        return series + sum(len(spec.snapshots) * spec.state_bytes() for spec in specs)
 
     def remarks(self) -> list[str]:
         """A line for each failure, then each divergence, then one for all the runs with warnings."""

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.runs import FORMAT_VERSION, PackedRun, long_names, package_versions
+from heqcore.runs import FORMAT_VERSION, PackedRun, package_versions
 from heqcore.space import AXES
 from heqcore.stores import Store, StoreState
+from heqcore.stores.contents import Contents
 from heqcore.stores.manifest import seal, size_and_checksum
 from heqcore.stores.sweep_output import CHECKSUM_FILE, CHECKSUM_GROUP, MARK, origin_names
 from heqcore.stores.variables import ORIGIN, SERIES, TALLIES
@@ -48,8 +49,10 @@ def collect(plan: Plan, store: RunStore, states: Mapping[str, StoreState], outpu
 class _Result:
     def __init__(self, plan: Plan, store: RunStore, states: Mapping[str, StoreState], folder: Path) -> None:
         self.plan, self.store, self.states, self.folder = plan, store, states, folder
-        self.origin = origin_names([*plan.field_names, *(dimension.name for dimension in plan.dimensions)])
-        self.labels = long_names(plan.field_names) | EXTRA_VARIABLES
+        swept = [dimension.name for dimension in plan.dimensions]
+        self.contents = Contents.union((run.spec.contents for run in plan.cells.values()), swept)
+        self.origin = origin_names([*plan.field_names, *swept])
+        self.labels = self.contents.long_names() | EXTRA_VARIABLES
         self.labels |= zip(self.origin, ORIGIN.values(), strict=True)
         self.axes = self._shared_axes()
         self.space = [axis for axis in AXES if axis in self.axes]
@@ -83,6 +86,9 @@ class _Result:
             self._coordinate(dimension.name, coordinate(dimension.labels), attrs)
         for name, axis in self.axes.items():
             self._coordinate(name, axis.points, {"long_name": self.labels[name], **axis.attrs})
+        for name, count in self.contents.counts.items():
+            (dim,) = self.contents.member_dims(name)
+            self._coordinate(dim, np.arange(1, count + 1), self.contents.member_attrs(name))
         self._finish()
 
     def _finish(self) -> None:
@@ -99,22 +105,29 @@ class _Result:
         (self.folder / CHECKSUM_FILE).write_bytes(seal({"format_version": FORMAT_VERSION, "files": files}))
 
     def _declare_variables(self) -> None:
-        fields = self.plan.field_names
+        contents = self.contents
+        lengths = {name: len(axis.points) for name, axis in self.axes.items()}
+        lengths |= {contents.member_dims(name)[0]: count for name, count in contents.counts.items()}
         swept = {dimension.name: len(dimension.labels) for dimension in self.plan.dimensions}
         # Counts stay whole numbers unless some cell needs a NaN.
         full = len(self.plan.cells) == math.prod(self.plan.shape)
         whole = full and all(self.states[key].finished for key in self.plan.runs)
 
         def declare(name: str, fill: Any, *dims: str) -> None:
-            sizes = swept | {dim: len(self.axes[dim].points) for dim in dims}
-            leading = len(swept) + ("snapshot" in dims)
+            sizes = swept | {dim: lengths[dim] for dim in dims}
+            # A field comes one state of one member at a time, and anything else a run at a time.
+            leading = len(sizes) - len(self.space) if "snapshot" in dims else len(swept)
             attrs = {"long_name": self.labels[name]}
             self.arrays[name] = ChunkedArray(self.folder / name, sizes, leading, fill, attrs)
 
-        for name in fields:
-            declare(name, math.nan, "snapshot", *self.space)
-        for name in (*SERIES, *(f"mean_{field}" for field in fields)):
+        for name in contents.field_names:
+            declare(name, math.nan, "snapshot", *contents.member_dims(name), *self.space)
+        for name in SERIES:
             declare(name, math.nan, "time")
+        for name in contents.field_names:
+            declare(f"mean_{name}", math.nan, "time", *contents.member_dims(name))
+        if contents.driven:
+            declare(contents.work_name, math.nan, "time")
         declare("status", "not_run")
         for name in ("message", *EXTRA_VARIABLES):
             declare(name, "")
@@ -141,15 +154,30 @@ class _Result:
         spread = (..., *[None] * (len(self.space) - run.spec.grid.ndim))
         points = tuple(places[axis] for axis in self.space)
         for name in run.spec.field_names:
+            # A plain field is the first member of the family that other runs have under its name.
+            members = list(zip(run.spec.contents.members(name), self.contents.members(name), strict=False))
             for frame, at in enumerate(places["snapshot"].tolist()):
-                self.arrays[name].put((*index, at), stored.snapshot(name, frame)[spread], points)
-        held = self.axes["time"].holds(stored.values["time"])
-        for name, values in stored.values.items():
-            if name in self.arrays and name not in texts and values.size:
-                dims = stored.dims[name]
+                for own, shared in members:
+                    values = stored.snapshot(name, frame, *own)[spread]
+                    self.arrays[name].put((*index, at, *shared), values, points)
+        for name in (*TALLIES, "wall_seconds"):
+            self.arrays[name].put(index, stored.values[name])
+        if (held := self.axes["time"].holds(stored.values["time"])).any():
+            for name, values in self._series(stored, run.spec.contents).items():
                 self.arrays[name].put(
-                    index, values[held] if dims else values, tuple(places[dim] for dim in dims)
+                    index, values[held], (places["time"], *map(np.arange, values.shape[1:]))
                 )
+
+    def _series(self, stored: PackedRun, own: Contents) -> dict[str, np.ndarray]:
+        """A run's variables along time, with the names and the dimensions that they have in the sweep."""
+        series = {name: stored.values[name] for name in SERIES}
+        for name in own.field_names:
+            means = stored.values[f"mean_{name}"]
+            series[f"mean_{name}"] = means.reshape(len(means), -1) if name in self.contents.counts else means
+        if self.contents.driven:
+            no_work = np.where(np.isnan(series["energy"]), np.nan, 0.0)
+            series[self.contents.work_name] = stored.values[own.work_name] if own.driven else no_work
+        return series
 
     def _coordinate(self, name: str, values: np.ndarray, attrs: dict[str, Any]) -> None:
         array = ChunkedArray(self.folder / name, {name: len(values)}, 0, _FILLS[values.dtype.kind], attrs)

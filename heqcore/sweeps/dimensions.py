@@ -42,7 +42,7 @@ def label(key: str, written: Mapping[str, Any], resolved: Mapping[str, Any]) -> 
         value = os.fspath(given) if isinstance(given, os.PathLike) else given
     if key == "initial" and len(value) == 1:
         (value,) = value.values()
-    if isinstance(value, Mapping) and "file" in value and key.startswith("initial"):
+    if isinstance(value, Mapping) and "file" in value and key.startswith(("initial", "model.parameters.")):
         while isinstance(given, Mapping) and "file" not in given and len(given) == 1:
             (given,) = given.values()
         return str(given["file"]) if isinstance(given, Mapping) and len(given) == 1 else _text(given)

@@ -172,6 +172,17 @@ def test_the_key_follows_all_that_changes_the_result(make_spec):
         assert make_spec(change).key != base.key
 
 
+@pytest.mark.parametrize("start", [{"voronoi": 9}, {"file": "grains.png", "labels": True}])
+def test_the_schema_takes_families_arrays_and_definitions(grains_file, start):
+    grains_file["initial"]["eta"] = start
+    grains_file["model"] |= {
+        "parameters": {"T": "9 - t", "soft": {"file": "a.npy"}},
+        "definitions": {"h": "b"},
+    }
+    grains_file["model"]["fields"] |= {"b": {"conserved": "mean", "noise": "T"}, "u": {"equilibrium": True}}
+    jsonschema.validate(grains_file, json.loads(json_schema()))
+
+
 def test_the_published_schema_is_current_and_checks_run_files():
     published = (Path(__file__).parents[2] / "docs/run-file.schema.json").read_text()
     assert json.loads(published) == json.loads(json_schema()), "run: heq schema > docs/run-file.schema.json"
