@@ -1,8 +1,8 @@
 """Numbers from results: errors, orders, length scales and power laws.
 
 Each function takes a result, or one of its fields, and keeps every dimension that it does not
-reduce: snapshots and all swept keys. Results backed by dask stay lazy. A run that is missing or
-has diverged gives NaN.
+reduce: snapshots, the members of a family and all swept keys. Results backed by dask stay lazy. A run
+that is missing or has diverged gives NaN.
 """
 
 from heqcore.analysis.convergence import error, error_against_cost, observed_order

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.fft import dct
 from scipy.optimize import brentq
 
+from heqcore.analysis.families import member_dim
 from heqcore.analysis.fields import Data, Layout, apply, named, over_runs, required_axes, select_field
 from heqcore.errors import InputError
 from heqcore.expressions import check_names, evaluate
@@ -39,7 +40,7 @@ def error(
     - another result or field. The snapshots that both have are compared. If its grid differs, its
       Fourier or cosine series is evaluated at each run's points.
     - an exact solution: an expression in x, y, z, t and the swept keys, or a function whose
-      arguments have any of those names.
+      arguments have any of those names. For a family, i is the member's number.
     - None, for the run with the next smaller value of ``along`` that has the snapshot. That value is
       kept as the coordinate ``compared_with``.
     """
@@ -112,6 +113,8 @@ def _order(sizes: np.ndarray, steps: np.ndarray, finer: np.ndarray) -> float:
 
 def _exact(solution: str | Callable[..., Any], values: xr.DataArray) -> Any:
     known = {str(name): values[name].reset_coords(drop=True) for name in values.coords}
+    if dim := member_dim(values):
+        known.setdefault("i", known[dim])
     if "snapshot" in known:
         # A lazy time keeps the solution at every snapshot from being built at once.
         known["t"] = known.pop("snapshot") if values.chunks is None else known.pop("snapshot").chunk(1)

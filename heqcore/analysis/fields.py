@@ -12,6 +12,7 @@ import xarray as xr
 
 from heqcore.errors import HeqWarning, InputError
 from heqcore.space.grid import AXES, Grid
+from heqcore.stores.variables import WORK
 
 Data = xr.Dataset | xr.DataArray
 
@@ -25,6 +26,13 @@ def field_names(result: xr.Dataset) -> list[str]:
     names = [str(name) for name, variable in result.data_vars.items() if space_axes(variable)]
     declared = list(run_file(result).get("model", {}).get("fields", []))
     return sorted(names, key=lambda name: declared.index(name) if name in declared else len(declared))
+
+
+def work_of(result: xr.Dataset) -> xr.DataArray | None:
+    """The work put into a driven run. It is found by its label, since a field may have taken its name."""
+    return next(
+        (values for values in result.data_vars.values() if values.attrs.get("long_name") == WORK), None
+    )
 
 
 def select_field(data: Data, name: str | None = None) -> xr.DataArray:

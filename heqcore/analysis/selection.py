@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import xarray as xr
 
+from heqcore.analysis.families import member_dim
 from heqcore.analysis.fields import field_names, select_field, space_axes
 from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
@@ -59,7 +60,7 @@ def one_run(result: xr.Dataset, purpose: str) -> xr.Dataset:
 
 
 def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
-    """A run's fields, or one of them, at only the snapshots and points that it has.
+    """A run's fields, or one of them, at only the snapshots, members and points that it has.
 
     That leaves out the NaN after a blow-up, and the NaN that pads a run in a sweep.
     """
@@ -77,8 +78,16 @@ def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
         absent.append(name)
     else:
         return fields.isel(snapshot=slice(0))
-    first = states[int(found.argmax())].notnull().compute()
+    start = int(found.argmax())
+    first = states[start].notnull().compute()
     kept = {axis: first.any(set(first.dims) - {axis}).values for axis in first.dims} | {"snapshot": found}
+    for other in names[len(absent) + 1 :]:
+        if dim := member_dim(fields[other]):
+            members = fields[other].isel(snapshot=start).notnull().any(space_axes(fields[other])).values
+            if members.any():
+                kept[dim] = members
+            else:
+                absent.append(other)
     return fields.drop_vars(absent).isel({dim: _as_index(mask) for dim, mask in kept.items()})
 
 
@@ -86,9 +95,7 @@ def _has_values(states: xr.DataArray) -> np.ndarray:
     """Whether each state has any. They are read a few at a time, or singly if they are large."""
     step = max(BLOCK_ITEMS * len(states) // max(states.size, 1), 1)
     blocks = (states[start : start + step] for start in range(0, len(states), step))
-    return np.array(
-        [found for block in blocks for found in block.notnull().any(space_axes(block)).values], bool
-    )
+    return np.array([found for block in blocks for found in block.notnull().any(block.dims[1:]).values], bool)
 
 
 def _as_index(mask: np.ndarray) -> slice | np.ndarray:

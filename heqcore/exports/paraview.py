@@ -14,6 +14,7 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 import xarray as xr
 
+from heqcore.analysis.families import each_member, member_dim
 from heqcore.analysis.selection import each_run, one_run, recorded, swept_keys
 from heqcore.errors import InputError
 from heqcore.exports.slabs import slabs
@@ -43,8 +44,8 @@ def write_legacy(result: xr.Dataset, path: str | PathLike[str]) -> None:
     )
     with whole_file(path) as partial, partial.open("wb") as file:
         file.write(header.encode())
-        for name, field in state.data_vars.items():
-            file.write(f"SCALARS {quote(str(name))} double 1\nLOOKUP_TABLE default\n".encode())
+        for name, field in _point_data(state):
+            file.write(f"SCALARS {quote(name, safe='[]')} double 1\nLOOKUP_TABLE default\n".encode())
             file.writelines(_x_fastest(field, ">f8"))
             file.write(b"\n")
 
@@ -86,6 +87,19 @@ def _last_state(result: xr.Dataset, purpose: str) -> xr.Dataset:
     return fields.isel(snapshot=-1)
 
 
+def _point_data(state: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """Each field by its name. A family gives each member, and then the number of the largest."""
+    for field in state.data_vars.values():
+        if (dim := member_dim(field)) is None:
+            yield from each_member(field).items()
+            continue
+        peak, largest = np.array(-np.inf), np.array(np.nan)
+        for number, (name, member) in zip(field[dim].values, each_member(field).items(), strict=True):
+            yield name, (member := member.compute())
+            largest, peak = np.where(member.values > peak, number, largest), np.fmax(peak, member.values)
+        yield dim, member.copy(data=largest)
+
+
 def _geometry(state: xr.Dataset) -> tuple[list[int], list[float], list[float]]:
     """Shape, origin and spacing on three axes. An axis that is absent or was cut has one point."""
     axes = [np.atleast_1d(state.coords.get(axis, 0.0)) for axis in AXES]
@@ -104,13 +118,14 @@ def _write_image(state: xr.Dataset, path: Path) -> None:
         f'<ImageData WholeExtent="{extent}" Origin="{_spaced(origin)}" Spacing="{_spaced(spacing)}" '
         'Direction="1 0 0 0 1 0 0 0 1">\n<FieldData>\n'
     )
-    first = quoteattr(str(next(iter(state.data_vars))))
+    leading = next(iter(state.data_vars.values()))
+    first = quoteattr(member_dim(leading) or next(iter(each_member(leading))))
     with path.open("wb") as file:
         file.write(opening.encode())
         _write_array(file, 'Name="TimeValue" NumberOfTuples="1"', state["snapshot"])
         file.write(f'</FieldData>\n<Piece Extent="{extent}">\n<PointData Scalars={first}>\n'.encode())
-        for name, field in state.data_vars.items():
-            _write_array(file, f"Name={quoteattr(str(name))}", field)
+        for name, field in _point_data(state):
+            _write_array(file, f"Name={quoteattr(name)}", field)
         file.write(b"</PointData>\n</Piece>\n</ImageData>\n</VTKFile>\n")
 
 

@@ -8,6 +8,7 @@ from os import PathLike
 import numpy as np
 import xarray as xr
 
+from heqcore.analysis.families import each_member
 from heqcore.analysis.selection import one_run, swept_keys
 from heqcore.files import whole_file
 
@@ -16,15 +17,23 @@ BLOCK_SIZE = 1_000_000
 
 
 def write_series(result: xr.Dataset, path: str | PathLike[str]) -> None:
-    """A row for each time of each run. A sweep's rows start with its keys and end with the status."""
+    """A row for each time of each run. A sweep's rows start with its keys and end with the status.
+
+    A family has a column for each member.
+    """
     keys = swept_keys(result)
     series = [str(name) for name, variable in result.data_vars.items() if "time" in variable.dims]
     series.sort(key=lambda name: (name != "energy", name != "modified_energy", name))
     status = ["status"] if keys else []
 
+    def columns(part: xr.Dataset) -> dict[str, xr.DataArray]:
+        return {label: member for name in series for label, member in each_member(part[name]).items()}
+
     def rows() -> Iterator[list[object]]:
         for block in _blocks(result[series + status], keys):
-            table = np.stack([block[name].transpose(*keys, "time").values for name in series], axis=-1)
+            table = np.stack(
+                [column.transpose(*keys, "time").values for column in columns(block).values()], -1
+            )
             labels = [block[key].values.tolist() for key in keys]
             times, outcomes = block["time"].values.tolist(), [block[name].values for name in status]
             # Times after a blow-up, and those that only other runs have, hold nothing.
@@ -36,7 +45,7 @@ def write_series(result: xr.Dataset, path: str | PathLike[str]) -> None:
                     *(outcome[tuple(run)] for outcome in outcomes),
                 ]
 
-    _write(path, [*keys, "time", *series, *status], rows())
+    _write(path, [*keys, "time", *columns(result), *status], rows())
 
 
 def write_pfhub(result: xr.Dataset, path: str | PathLike[str]) -> None:
@@ -50,7 +59,7 @@ def write_pfhub(result: xr.Dataset, path: str | PathLike[str]) -> None:
 
 def _blocks(series: xr.Dataset, keys: list[str]) -> Iterator[xr.Dataset]:
     key = next((key for key in keys if series.sizes[key] > 1), None)
-    if key is None or series["energy"].size <= BLOCK_SIZE:
+    if key is None or max(values.size for values in series.values()) <= BLOCK_SIZE:
         yield series.compute()
         return
     half = series.sizes[key] // 2

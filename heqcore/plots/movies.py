@@ -5,16 +5,14 @@ from os import PathLike
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.image import AxesImage
 
 from heqcore.analysis.selection import one_run, recorded
 from heqcore.errors import InputError
 from heqcore.files import file_kind, whole_file
 from heqcore.plots.canvas import panels, style
 from heqcore.plots.encoder import ENCODINGS, encode
-from heqcore.plots.images import field_panel, place, views
+from heqcore.plots.images import field_panel, redraw, views
 from heqcore.plots.scales import shared_limits
 
 MAX_COLUMNS = 3
@@ -49,26 +47,17 @@ def movie(
         canvas = FigureCanvasAgg(figure)
         for ax in grid.flat[len(shown) :]:
             ax.remove()
-        artists = [
+        for ax, view in zip(grid.flat, shown, strict=False):
             field_panel(ax, view.isel(snapshot=0), limits=limits[str(view.name)])
-            for ax, view in zip(grid.flat, shown, strict=False)
-        ]
         # Laid out once, so that the panels hold still as the titles change.
         figure.draw_without_rendering()
         figure.set_layout_engine("none")
 
         def frames() -> Iterator[np.ndarray]:
             for index in range(fields.sizes["snapshot"]):
-                for ax, artist, view in zip(grid.flat, artists, shown, strict=False):
-                    state = view.isel(snapshot=index)
-                    _show(artist, state)
-                    ax.set_title(place(state))
+                for ax, view in zip(grid.flat, shown, strict=False):
+                    redraw(ax, view.isel(snapshot=index), limits[str(view.name)])
                 canvas.draw()
                 yield np.asarray(canvas.buffer_rgba())
 
         encode(frames(), canvas.get_width_height(), fps, partial)
-
-
-def _show(artist: Artist, state: xr.DataArray) -> None:
-    values = state.transpose(*sorted(state.dims, key=str)).values
-    artist.set(**{"data": values.T} if isinstance(artist, AxesImage) else {"ydata": values})

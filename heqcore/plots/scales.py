@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from heqcore.analysis.fields import is_uniform
+from heqcore.analysis.fields import is_uniform, work_of
 from heqcore.analysis.selection import label, recorded
 
 Limits = tuple[float, float]
@@ -36,13 +36,15 @@ def shared_limits(run: xr.Dataset, field: str | None) -> dict[str, Limits]:
 
 
 def _before_blow_up(run: xr.Dataset, times: np.ndarray) -> np.ndarray:
-    """Whether the energy at each time is no higher than at the start, as in any true gradient flow.
+    """Whether the energy at each time is no higher than at the start, apart from the work put in.
 
     The last states of a run that blew up may be so large that, on their scale, all the others are blank.
     """
     if "energy" not in run or not run["energy"].ndim or not (energy := run["energy"].dropna("time")).size:
         return np.ones(len(times), bool)
     start = float(energy[0])
+    if (work := work_of(run)) is not None:
+        energy = energy - work
     return np.interp(times, energy["time"], energy, right=np.inf) <= start + 1e-6 * abs(start)
 
 

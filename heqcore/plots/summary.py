@@ -11,10 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from heqcore.analysis import error
-from heqcore.analysis.fields import field_names, select_field, space_axes
+from heqcore.analysis.families import member_dim
+from heqcore.analysis.fields import field_names, select_field, space_axes, work_of
 from heqcore.analysis.selection import each_run, label, narrowed, one_run, recorded, swept_keys
 from heqcore.errors import InputError
-from heqcore.plots.canvas import literal, panels, style
+from heqcore.plots.canvas import axis_label, literal, panels, style
 from heqcore.plots.images import field_panel, place, views
 from heqcore.plots.lines import curves
 from heqcore.plots.scales import Limits, shared_limits
@@ -65,10 +66,25 @@ def _run(run: xr.Dataset, field: str | None, scale_of: xr.Dataset | None) -> Fig
 
 
 def _profiles(ax: Axes, states: xr.DataArray, limits: Limits | None) -> None:
+    if member_dim(states):
+        _member_profiles(ax, states, limits)
+        return
     shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, states.sizes["snapshot"]))
     for state, shade in zip(states.transpose("snapshot", ...), shades, strict=True):
         field_panel(ax, state, limits=limits, title="").set(color=shade, label=place(state))
     ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def _member_profiles(ax: Axes, states: xr.DataArray, limits: Limits | None) -> None:
+    """Colour tells the members apart, so only the first and the last state are shown."""
+    first, last = states.isel(snapshot=0), states.isel(snapshot=-1)
+    title = place(last)
+    if states.sizes["snapshot"] > 1:
+        field_panel(ax, first, colour_bar=False)
+        for line in ax.lines:
+            line.set(linestyle=":", linewidth=0.8)
+        title += f" (dotted: {place(first)})"
+    field_panel(ax, last, limits=limits, title=title)
 
 
 def _energies(ax: Axes, run: xr.Dataset) -> None:
@@ -79,7 +95,16 @@ def _energies(ax: Axes, run: xr.Dataset) -> None:
     modified = run["modified_energy"].dropna("time")
     ax.plot(modified["time"], modified, "--", color="C1", label="modified energy")
     ax.set_ylabel("energy")
-    ax.legend()
+    if (work := work_of(run)) is None:
+        ax.legend()
+        return
+    # Noise puts in far more than the energy ever holds, so the work has a scale of its own.
+    right, work = ax.twinx(), work.dropna("time")
+    lines = right.plot(work["time"], work, ":", color="C2", label="work (right scale)")
+    right.set_ylabel(axis_label(work))
+    # A legend inside the panel would avoid the curves of only one scale.
+    handles = [*ax.get_legend_handles_labels()[0], *lines]
+    ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
 
 
 def _scale_time(ax: Axes, energy: xr.DataArray) -> None:
@@ -110,9 +135,12 @@ def _sweep(sweep: xr.Dataset, field: str | None) -> Figure:
     figure, grid = panels(math.ceil(count / columns), columns, size=(4, 3) if count > 1 else (6.4, 4))
     axes = list(grid.flat)
     for ax, (name, part) in zip(axes, parts, strict=False):
-        part = part[["energy", "status"]].isel({hue: slice(MAX_CURVES)}).compute()
+        work = work_of(part := part.isel({hue: slice(MAX_CURVES)}))
+        part = part[["energy", "status"]].compute()
         _scale_time(ax, part["energy"])
         curves(ax, part["energy"], hue=hue, diverged=part["status"] == "diverged")
+        if work is not None:
+            _work_curves(ax, work, hue)
         ax.set_title(literal(textwrap.fill(name, 50, max_lines=3)))
     if errors is not None:
         ax = axes[len(parts)]
@@ -131,6 +159,15 @@ def _sweep(sweep: xr.Dataset, field: str | None) -> Figure:
     if notes:
         figure.suptitle("\n".join(notes), color="firebrick")
     return figure
+
+
+def _work_curves(ax: Axes, work: xr.DataArray, hue: str) -> None:
+    """Each run's work, in the colour of its energy and on a scale at the right."""
+    right = ax.twinx()
+    curves(right, work, hue=hue, linestyle=":", linewidth=1)
+    right.set_ylabel(f"{axis_label(work)} (dotted)")
+    if legend := right.get_legend():
+        legend.remove()
 
 
 def _add_slopes(ax: Axes) -> None:
@@ -156,5 +193,8 @@ def _refinement_errors(
     if others and sweep.sizes[others[0]] > MAX_PANELS:
         return None
     last = values.isel(snapshot=-1, missing_dims="ignore")
-    errors = error(last, along=along).compute().assign_attrs(field=literal(values.name))
+    errors = error(last, along=along).compute()
+    if family := member_dim(values):  # The L2 norm of the whole family
+        errors = ((errors**2).sum(family, min_count=1) ** 0.5).assign_attrs(errors.attrs)
+    errors = errors.assign_attrs(field=literal(values.name))
     return errors.where(errors > 0) if (errors > 0).sum() > 1 else None
