@@ -93,9 +93,11 @@ def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
 
 def _has_values(states: xr.DataArray) -> np.ndarray:
     """Whether each state has any. They are read a few at a time, or singly if they are large."""
+    if dim := member_dim(states):  # A run that has any member has the first.
+        states = states.isel({dim: 0})
     step = max(BLOCK_ITEMS * len(states) // max(states.size, 1), 1)
     blocks = (states[start : start + step] for start in range(0, len(states), step))
-    return np.array([found for block in blocks for found in block.notnull().any(block.dims[1:]).values], bool)
+    return np.array([found for block in blocks for found in block.notnull().any(space_axes(block)).values], bool)
 
 
 def _as_index(mask: np.ndarray) -> slice | np.ndarray:
