@@ -51,9 +51,9 @@ def resolve_sources(initial: Any, model: GradientFlow, grid: Grid, document: Doc
     fields = model.field_names
     needed = [name for name in fields if name not in model.equilibrium_names]
     if not isinstance(initial, Mapping) or any(k in initial and k not in fields for k in ("file", "voronoi")):
-        if len(wanted := needed or fields) > 1:
-            raise InputError(f"give a mapping with an entry for each of {', '.join(wanted)}", "initial")
-        initial = {wanted[0]: initial}
+        if len(needed) > 1:
+            raise InputError(f"give a mapping with an entry for each of {', '.join(needed)}", "initial")
+        initial = {needed[0]: initial}
     elif hasattr(initial, "data_vars"):  # One snapshot of a result holds more than its fields.
         dataset = with_coordinates(cast("xr.Dataset", initial), keep=fields)
         initial = {name: dataset[name] for name in fields if name in dataset}
@@ -75,9 +75,9 @@ def _source(name: str, value: Any, model: GradientFlow, grid: Grid, directory: P
     key, count = f"initial.{name}", model.counts.get(name)
     if isinstance(value, str):
         refuse_file_name(value)
-        index = [] if count is None else ["i"]
+        built_in = [word for word in (["t", "i"] if count else ["t"]) if word not in model.field_names]
         check_names(
-            value, [*grid.axes, *model.parameters, *model.array_parameters, *index], ["rand", "randn"]
+            value, [*grid.axes, *model.parameters, *model.array_parameters, *built_in], ["rand", "randn"]
         )
         return value
     if isinstance(value, Mapping) and "voronoi" in value:
@@ -132,7 +132,7 @@ class FieldBuilder:
         shape, generator = self._grid.shape, self._generator
         values = evaluate(
             text,
-            {**index, **self._names},
+            {"t": 0.0, **index, **self._names},
             rand=lambda: generator.random(shape),
             randn=lambda: generator.standard_normal(shape),
         )

@@ -2,12 +2,14 @@
 
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 import xarray as xr
 
+import heqcore as heq
 from heqcore.errors import InputError
 from heqcore.runs import read_document, resolve
 
@@ -133,9 +135,23 @@ def test_an_equilibrium_field_needs_no_initial_value(make):
         make(model | {"initial": {"v": 2}})
 
 
+def test_the_time_is_0_unless_a_parameter_has_its_name(make):
+    assert (make({"initial": "exp(-t)"}).initial_fields() == 1).all()
+    assert (make({"initial": "t", "model.parameters.t": 4}).initial_fields() == 4).all()
+
+
 def test_randn_is_seeded_but_a_parameter_of_that_name_is_not(make):
     spec = make({"initial": "randn()", "seed": 4})
     np.testing.assert_array_equal(spec.initial_fields()[0], np.random.default_rng(4).standard_normal((4, 3)))
     assert spec.initial_key != make({"initial": "randn()"}).initial_key
     own = {"initial": "randn", "model.parameters.randn": 2}
     assert make(own).initial_key == make(own | {"seed": 4}).initial_key
+
+
+@pytest.mark.parametrize("given", [xr.DataArray(VALUES.T, dims=("y", "x")), lambda x, y: 1 + 3 * x + y])
+def test_an_array_reaches_the_solver_from_python(given):
+    model = heq.GradientFlow("(u - soft)^2/2", {"u": {}}, {"soft": given})
+    with warnings.catch_warnings(action="ignore", category=heq.HeqWarning):  # The grid is coarse.
+        run = heq.simulate(model, heq.Grid((4, 3), (4, 3)), 0, t_end=1, dt=0.1, threads=1)
+    np.testing.assert_allclose(run.u[-1], VALUES * (1 - np.exp(-1)), rtol=1e-6)
+    assert "work" not in run

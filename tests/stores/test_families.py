@@ -67,3 +67,13 @@ def test_a_field_keeps_a_name_that_is_also_built_in(grains_file):
 
 def test_memory_and_disk_count_every_member(grains_spec):
     assert grains_spec().state_bytes() == 5 * 8 * 12 * 9
+
+
+def test_one_seed_gives_one_noisy_path_across_a_restart(grains_spec, interrupt, assert_same):
+    noisy = {"model.fields.eta.noise": 1e-4, "seed": 3}
+    interrupt(grains_spec(noisy), "resumed.zarr", at=2)
+    for name, changes in (("resumed", noisy), ("whole", noisy), ("other", noisy | {"seed": 4})):
+        run_into(grains_spec(changes), f"{name}.zarr")
+    resumed, whole, other = (open_result(f"{name}.zarr") for name in ("resumed", "whole", "other"))
+    assert_same(resumed, whole)
+    assert (other.eta[-1] != whole.eta[-1]).all()
