@@ -97,7 +97,9 @@ def _has_values(states: xr.DataArray) -> np.ndarray:
         states = states.isel({dim: 0})
     step = max(BLOCK_ITEMS * len(states) // max(states.size, 1), 1)
     blocks = (states[start : start + step] for start in range(0, len(states), step))
-    return np.array([found for block in blocks for found in block.notnull().any(space_axes(block)).values], bool)
+    return np.array(
+        [found for block in blocks for found in block.notnull().any(space_axes(block)).values], bool
+    )
 
 
 def _as_index(mask: np.ndarray) -> slice | np.ndarray:
