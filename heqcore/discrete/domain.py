@@ -4,9 +4,11 @@ import itertools
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import sympy
 
 from heqcore.discrete.state import State
 from heqcore.errors import InputError
+from heqcore.models.channels import Shared
 
 if TYPE_CHECKING:
     from heqcore.discrete.system import System
@@ -33,7 +35,8 @@ def find_violation(system: "System", values: np.ndarray, with_gradient: bool = F
     """Where and how these values leave the domain of the free energy or of a mobility, if they do."""
     form = system.form
     checks = [(form.remainder, "free energy")]
-    checks += [(force, "chemical potential") for force in form.forces if with_gradient]
+    if with_gradient:  # Their sum is finite only if each is.
+        checks.append((sympy.Add(*map(Shared, form.forces)), "chemical potential"))
     for expression, name in checks:
         if (wrong := np.flatnonzero(~np.isfinite(system.evaluate(values, expression)))).size:
             return Violation(f"the {name} is outside its domain {system.place(int(wrong[0]), values)}")

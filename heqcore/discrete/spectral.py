@@ -7,7 +7,7 @@ import numpy as np
 
 from heqcore.discrete.arrays import CrossModes, FieldModes, Modes, PerStage, Probes, StageModes, StageRow
 from heqcore.discrete.operators import Advance, Norms, Operators
-from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, Total, rows
+from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, Total, in_chunks, rows
 from heqcore.models.linear import pair_of
 from heqcore.models.quadratize import Quadratized
 from heqcore.space import IDENTITY
@@ -54,10 +54,10 @@ def _measure_mode(
     }
 
 
-_measure = Kernel(_measure_mode)
+_measure = in_chunks("field", "fluctuations")(_measure_mode)
 
 
-@Kernel
+@in_chunks("field", "fluctuations", "friction", "changes")
 def _advance(
     out: FieldModes,
     base: FieldModes,
@@ -80,7 +80,7 @@ def _advance(
     }
 
 
-@Kernel
+@in_chunks("field")
 def _add_linear_part(
     potentials: StageModes,
     states: StageModes,

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from heqcore.kernels import Axes, Kernel
+from heqcore.kernels import Axes, in_chunks
 
 # The bound where a mobility vanishes. Allowing the solver more iterations than this many times gains nothing.
 MAX_SQRT_CONDITION = 16
@@ -49,7 +49,7 @@ class State:
         self.scalar[...], self.work[...] = weights @ stack.scalar, weights @ stack.work
 
 
-@Kernel
+@in_chunks("row")
 def linear_combination(
     out: Annotated[np.ndarray, Axes("...", "row", "point")],
     stack: Annotated[np.ndarray, Axes("term", "row", "point")],

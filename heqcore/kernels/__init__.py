@@ -1,6 +1,7 @@
 """Python functions of one grid point, compiled into one vectorised pass over memory."""
 
 from heqcore.kernels.arguments import Axes, Gather, Number, Record, Row, Sums
+from heqcore.kernels.chunks import Calls, chunks_of, in_chunks
 from heqcore.kernels.kernel import Call, Kernel, compile_seconds
 from heqcore.kernels.loop import Max, Min, Total
 from heqcore.kernels.machine import WIDTH
@@ -14,6 +15,7 @@ __all__ = [
     "WIDTH",
     "Axes",
     "Call",
+    "Calls",
     "Evaluator",
     "Gather",
     "Kernel",
@@ -26,8 +28,10 @@ __all__ = [
     "Sums",
     "Total",
     "Value",
+    "chunks_of",
     "compile_seconds",
     "finite_or",
+    "in_chunks",
     "larger",
     "maximum",
     "padded",

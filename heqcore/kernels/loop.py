@@ -1,7 +1,7 @@
 """The loop around a traced function: its loads, stores and reductions."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -65,6 +65,20 @@ class Group(NamedTuple):
 # For each kind of reduction: its start, LLVM's name for it, and how the results of two ranges join.
 _REDUCTIONS = {Max: (-math.inf, "fmax", np.maximum), Min: (math.inf, "fmin", np.minimum)}
 _SUM = (0.0, "fadd", np.add)
+_LONG_BODY, _BLOCK_LINES = 3000, 200
+
+
+def _in_blocks(lines: list[str]) -> Iterator[str]:
+    """LLVM's time grows with the square of a block's length, so branches that are never taken cut a long one."""
+    since = 0
+    for number, line in enumerate(lines):
+        since = 0 if line.endswith(":") else since + 1
+        if len(lines) > _LONG_BODY and since > _BLOCK_LINES:
+            yield f"%never{number} = icmp slt i64 %i, -{number}"
+            yield f"br i1 %never{number}, label %return, label %block{number}"
+            yield f"block{number}:"
+            since = 0
+        yield line
 
 
 class Loop:
@@ -236,7 +250,7 @@ class Loop:
                 "body:",
                 f"%i = phi i64 [{self._begin}, %entry], [%next, %latch]",
                 *self._carried,
-                *self._trace.lines,
+                *_in_blocks(self._trace.lines),
                 "br label %latch",
                 "latch:",
                 f"%next = add i64 %i, {self._trace.width}",
@@ -244,6 +258,8 @@ class Loop:
                 "br i1 %more, label %body, label %exit",
                 "exit:",
                 *self._finish,
+                "br label %return",
+                "return:",
                 "ret void",
                 "}",
             ]

@@ -75,7 +75,7 @@ def split_modal(
         pair = pair_of(monomial)
         if not (pair and is_special(monomial)):
             rest.append(value * monomial)
-        elif len(pair) == 2 and grid and _is_modal(*pair, equilibria, grid):
+        elif len(pair) == 2 and grid and _is_modal(pair[0], pair[1], equilibria, grid):
             modal[monomial] = value
         else:
             plain[monomial] = value
@@ -163,5 +163,6 @@ def check_bounded(
         # An odd power is let through: PFHub's nucleation energy is quintic, and its fields stay in the wells.
         if top_degree % 2 == 0 and (top_degree > 2 or 0 < channel.derivative.order == top_order):
             leading = {m: expanded[m] for m in degrees if degrees[m] == top_degree}
-            if not shared_parts(total(leading)) and total(leading).is_nonpositive:
+            positive = any((value > 0 and factors(m)) or shared_parts(m) for m, value in leading.items())
+            if not positive and total(leading).is_nonpositive:
                 refuse(leading, "the energy has no lower bound")

@@ -9,7 +9,7 @@ from heqcore.diagnostics.stall import StallWatch
 from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.kernels import Kernel
+from heqcore.kernels import in_chunks
 from heqcore.models.channels import TIME
 from heqcore.schemes.method import Method
 from heqcore.schemes.runge_kutta import RungeKutta
@@ -33,7 +33,7 @@ TIMED_START = 1e-4
 LONGEST_GUESS = 10.0
 
 
-@Kernel
+@in_chunks("field")
 def _interpolate(out: FieldModes, base: FieldModes, slopes: StageModes, *, weights: PerStage) -> None:
     out[...] = base + weights @ slopes
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from heqcore.discrete.arrays import StageMatrix, StageModes
 from heqcore.discrete.state import State
-from heqcore.kernels import Axes, Kernel, Sums, rows
+from heqcore.kernels import Axes, Sums, in_chunks, rows
 from heqcore.schemes.tableaux import fitting, legendre_values
 from heqcore.solvers.stages import Stages
 
@@ -23,7 +23,7 @@ TRENDS = np.array([[1.0, 0, 0, 0], [2, -1, 0, 0], [3, -3, 1, 0], [4, -6, 4, -1]]
 Misses = Annotated[np.ndarray, Axes("step", "stage", "field", "mode")]
 
 
-@Kernel
+@in_chunks("field")
 def _review(
     slopes: StageModes,
     last_slopes: StageModes,
@@ -41,7 +41,7 @@ def _review(
     return {"errors": [(error**2).sum() for error in errors]}
 
 
-@Kernel
+@in_chunks("field")
 def _with_trend(
     out: StageModes,
     last_slopes: StageModes,

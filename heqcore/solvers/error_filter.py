@@ -5,14 +5,16 @@ Wanner, Solving Ordinary Differential Equations II, Section IV.8). The precondit
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, Modes, StageModes
-from heqcore.discrete.spectral import SpectralOperators, Symbols
+from heqcore.discrete.spectral import Symbols
 from heqcore.kernels import Kernel, Sums
 from heqcore.solvers.preconditioner import FourierPreconditioner, Products, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate
+from heqcore.space.spectral import Spectral
 
 # The filter may shrink the estimate by this much more than that of the softest point would.
 FILTER_TRUST = 100.0
@@ -52,22 +54,34 @@ def _filter(
     }
 
 
-def filter_defect(
-    operators: SpectralOperators,
-    preconditioner: FourierPreconditioner,
-    defect: Defect,
-    slopes: np.ndarray,
-    rate: np.ndarray,
-    last_slopes: np.ndarray | None,
-) -> ErrorEstimate:
-    sums = _filter(
-        *(slopes, rate, last_slopes, operators.symbols, preconditioner.products, operators.space.weights),
-        defect=defect,
-        assumed=preconditioner.assumed,
-        softest=preconditioner.softest,
-        threads=operators.space.threads,
-    )
-    return ErrorEstimate(
-        np.sqrt(np.maximum(sums["errors"], sums["bounds"] / FILTER_TRUST**2)),
-        math.sqrt(sums["motion"] / sums["damped_motion"]) if sums["damped_motion"] else None,
-    )
+class ErrorFilter:
+    def __init__(self, space: Spectral, preconditioner: FourierPreconditioner) -> None:
+        self._space, self._groups = space, preconditioner.groups
+        self._parts: dict[tuple[int, ...], list[Any]] = {}
+
+    def _part(self, array: np.ndarray | None, group: int) -> np.ndarray | None:
+        """The same view each time, so that the kernel knows it again."""
+        if array is None or len(self._groups) == 1:
+            return array
+        key = array.ctypes.data, *array.shape
+        if key not in self._parts:
+            self._parts[key] = [array[..., fields, :] for fields, *_ in self._groups]
+        return self._parts[key][group]
+
+    def __call__(
+        self, defect: Defect, slopes: np.ndarray, rate: np.ndarray, last_slopes: np.ndarray | None
+    ) -> ErrorEstimate:
+        squares, motion, damped_motion = [], 0.0, 0.0
+        for index, (_, symbols, products, assumed, softest) in enumerate(self._groups):
+            sums = _filter(
+                *(self._part(array, index) for array in (slopes, rate, last_slopes)),
+                *(symbols, products, self._space.weights),
+                defect=defect,
+                assumed=assumed,
+                softest=softest,
+                threads=self._space.threads,
+            )
+            squares.append(np.maximum(sums["errors"], sums["bounds"] / FILTER_TRUST**2))
+            motion, damped_motion = motion + sums["motion"], damped_motion + sums["damped_motion"]
+        damping = math.sqrt(motion / damped_motion) if damped_motion else None
+        return ErrorEstimate(np.sqrt(np.concatenate(squares)), damping)

@@ -5,8 +5,10 @@ of the pointwise energy. As in a simplified Newton iteration, it is inverted thr
 tableau (Hairer and Wanner, Solving Ordinary Differential Equations II, Section IV.8).
 """
 
-from dataclasses import dataclass
-from typing import Annotated, Any
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +16,7 @@ import scipy.linalg
 from heqcore.discrete.arrays import PerChannel, PerField, PerStage, StageMatrix
 from heqcore.discrete.spectral import Pairs, SpectralOperators, Symbols
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Number, Record, Value, maximum, rows
+from heqcore.kernels import Axes, Number, Record, Value, chunks_of, maximum, rows
 from heqcore.models.channels import Channel
 from heqcore.solvers.mode_matrix import ModeMatrix
 from heqcore.solvers.stages import Problem
@@ -114,6 +116,16 @@ class SchurForm(Record):
         return self.rotation @ x
 
 
+class Group(NamedTuple):
+    """The part of a preconditioner for some ``fields`` that no others are coupled to."""
+
+    fields: slice
+    symbols: Symbols
+    products: Products
+    assumed: Stiffness
+    softest: Stiffness
+
+
 class FourierPreconditioner:
     """The ``assumed`` stiffness, which preconditions, and that of the ``softest`` point, which checks it.
 
@@ -139,8 +151,8 @@ class FourierPreconditioner:
             couplings=tuple((a.field, b.field, product(a.derivative, b.derivative)) for a, b in pairs),
             sinks=tuple((field, product(IDENTITY, derivative)) for field, derivative in form.sinks),
         )
-        self.products = rows((len(derivatives),), operators.space.size)
-        for row, pair in zip(self.products, derivatives, strict=True):
+        self._products = rows((len(derivatives),), operators.space.size)
+        for row, pair in zip(self._products, derivatives, strict=True):
             row[...] = operators.space.product_symbol(*pair)
         self._sink_signs = np.array([(-1.0) ** (derivative.order // 2) for _, derivative in form.sinks])
         # Two reactions that feed each other can cancel each other's damping.
@@ -151,6 +163,8 @@ class FourierPreconditioner:
             Stiffness(layout, *map(np.zeros, sizes), least)  # type: ignore[call-arg]
             for least in (-0.5 / max(float(self.schur.radius), 0.1), 0.0)
         )
+        chunks = [slice(0, system.fields)] if form.equilibria else chunks_of(system.fields)
+        self.groups = [self._group(fields, operators.symbols) for fields in chunks]
         self._of_equilibria = np.isin([channel.field for channel in form.channels], form.equilibria)
         self._tuned: Problem | None = None
 
@@ -162,6 +176,27 @@ class FourierPreconditioner:
         for channel in form.coupled_channels:
             self._surely_stiff[channel.field] &= channel.derivative == IDENTITY
             self._surest_shifts[form.channels.index(channel)] = -operators.symbols.linear[channel.field, 0]
+
+    def _group(self, fields: slice, symbols: Symbols) -> Group:
+        """Its arrays are views, so that they follow ``tune``."""
+        layout, first = self.assumed.layout, fields.start
+
+        def span(owners: Sequence[int]) -> slice:
+            return slice(bisect.bisect_left(owners, first), bisect.bisect_left(owners, fields.stop))
+
+        channels, sinks = span([c.field for c in layout.channels]), span([field for field, _ in layout.sinks])
+        derivatives = span([c.field for c in layout.channels if c.derivative != IDENTITY])
+        own = replace(
+            layout,
+            channels=tuple(c._replace(field=c.field - first) for c in layout.channels[channels]),
+            sinks=tuple((field - first, product) for field, product in layout.sinks[sinks]),
+        )
+        assumed, softest = (
+            Stiffness(own, s.rates[fields], s.shifts[channels], s.couplings, s.sinks[sinks], s.least)
+            for s in (self.assumed, self.softest)
+        )
+        parts = symbols.linear[fields], symbols.conductance[fields], symbols.squared_derivatives[derivatives]
+        return Group(fields, Symbols(*parts, symbols.cross), self._products, assumed, softest)
 
     def tune(self, problem: Problem) -> None:
         if problem is self._tuned:

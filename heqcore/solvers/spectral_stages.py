@@ -8,8 +8,8 @@ from heqcore.discrete.arrays import FieldModes, Modes, PerStage, StageMatrix, St
 from heqcore.discrete.spectral import SpectralOperators, Symbols, times_linear
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Kernel, Number, Sums, maximum
-from heqcore.solvers.error_filter import filter_defect
+from heqcore.kernels import Call, Calls, Kernel, Number, Sums, maximum
+from heqcore.solvers.error_filter import ErrorFilter
 from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
 
@@ -75,6 +75,7 @@ class SpectralStages(Stages):
         assert isinstance(system.operators, SpectralOperators)
         self.operators = operators = system.operators
         self._preconditioner = FourierPreconditioner(system, operators, a)
+        self._filter = ErrorFilter(operators.space, self._preconditioner)
         self._dt = np.zeros(())
         self._to_mean_square = float(operators.space.weights.max()) / len(a)
         self._corrections: dict[tuple[Any, ...], Call] = {}
@@ -98,20 +99,23 @@ class SpectralStages(Stages):
         self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
     ) -> ErrorEstimate:
         self._preconditioner.tune(problem)
-        slopes = problem.slopes.coefficients
-        return filter_defect(self.operators, self._preconditioner, defect, slopes, rate, last_slopes)
+        return self._filter(defect, problem.slopes.coefficients, rate, last_slopes)
 
     def _bind_correction(self, problem: Problem, out: np.ndarray | None) -> Call:
-        flux, preconditioner = self.flux, self._preconditioner
-        return _correction.bind(
-            *(out, self.potentials, flux.rates if flux else None),
-            *(problem.slopes.coefficients, problem.base.coefficients),
-            *(self.operators.symbols, preconditioner.products, self.operators.space.kept if flux else None),
-            a=self.a,
-            scales=self.scales,
-            dt=self._dt,
-            assumed=preconditioner.assumed,
-            softest=preconditioner.softest,
-            schur=preconditioner.schur,
-            threads=self.system.threads,
-        )
+        flux, calls = self.flux, []
+        for fields, symbols, products, assumed, softest in self._preconditioner.groups:
+            stacks = out, self.potentials, flux.rates if flux else None, problem.slopes.coefficients
+            call = _correction.bind(
+                *(None if stack is None else stack[:, fields] for stack in stacks),
+                *(problem.base.coefficients[fields], symbols, products),
+                self.operators.space.kept if flux else None,
+                a=self.a,
+                scales=self.scales,
+                dt=self._dt,
+                assumed=assumed,
+                softest=softest,
+                schur=self._preconditioner.schur,
+                threads=self.system.threads,
+            )
+            calls.append(call)
+        return calls[0] if len(calls) == 1 else Calls(calls, ["squares"])

@@ -26,7 +26,7 @@ from heqcore.discrete.flux import BoundFlux, Flux
 from heqcore.discrete.sources import Sources
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, perform, rows
+from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, in_chunks, perform, rows
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
 
@@ -61,7 +61,7 @@ def pointwise_potentials(
     return stages.scalar_sums()
 
 
-@Kernel
+@in_chunks("field")
 def _stage_states(out: StageModes, base: FieldModes, slopes: StageModes, *, a: StageMatrix) -> None:
     out[...] = base + a @ slopes
 

@@ -172,6 +172,8 @@ class LocalIteration(Iteration):
             masses, shapes = call.results["masses"], call.results["shapes"]
             amounts = np.where(self._conserved & (shapes > 0), masses / shapes, 0.0)
             _shift(stages.cells, stages.residuals, amounts=amounts, threads=space.threads)
+        for field in stages.system.derivation.free_fields:
+            stages.cells[:, field] -= stages.cells[:, field].mean(axis=-1, keepdims=True)
         stages.store(problem.slopes, with_values=False)
         changes = space.mean_products(stages.potentials, problem.slopes.coefficients) @ stages.moving
         works = problem.dt * stages.sources.powers(stages.potentials)
