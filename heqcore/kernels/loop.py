@@ -70,15 +70,13 @@ _LONG_BODY, _BLOCK_LINES = 3000, 200
 
 def _in_blocks(lines: list[str]) -> Iterator[str]:
     """LLVM's time grows with the square of a block's length, so branches that are never taken cut a long one."""
-    since = 0
-    for number, line in enumerate(lines):
-        since = 0 if line.endswith(":") else since + 1
-        if len(lines) > _LONG_BODY and since > _BLOCK_LINES:
+    cuts = len(lines) > _LONG_BODY and not any(line.startswith("br ") for line in lines)
+    for number, line in enumerate(lines, 1):
+        yield line
+        if cuts and number % _BLOCK_LINES == 0:
             yield f"%never{number} = icmp slt i64 %i, -{number}"
             yield f"br i1 %never{number}, label %return, label %block{number}"
             yield f"block{number}:"
-            since = 0
-        yield line
 
 
 class Loop:
