@@ -19,4 +19,4 @@ grid: {shape: [96, 96], length: 96}
 initial: 0.45 + 0.02*randn()
 time: {t_end: 3000}
 output:
-  snapshots: [0, 600, 900, 3000]
+  snapshots: [400, 500, 700, 3000]

@@ -16,6 +16,9 @@ model:
     G: log(4)  # the phases coexist at the compositions 0.2 and 0.8
     W: 0.5
     kappa: 2
+    seeds: >-
+      exp(-(hypot(x - 25, y - 28)/8)^4) + exp(-(hypot(x - 70, y - 30)/5)^4)
+      + exp(-(hypot(x - 30, y - 72)/6)^4) + exp(-(hypot(x - 68, y - 70)/10)^4)
   fields:
     c: {conserved: true}
     phi: {conserved: false}
@@ -23,10 +26,8 @@ model:
     gap: {equilibrium: true}
 grid: {shape: [96, 96], length: 96}
 initial:
-  c: 0.36  # supersaturated
-  phi: >-
-    exp(-((x - 25)^2 + (y - 28)^2)^2/8^4) + exp(-((x - 70)^2 + (y - 30)^2)^2/5^4)
-    + exp(-((x - 30)^2 + (y - 72)^2)^2/6^4) + exp(-((x - 68)^2 + (y - 70)^2)^2/10^4)
-time: {t_end: 2000}
+  phi: seeds
+  c: 0.3 + 0.5*seeds  # in a supersaturated matrix
+time: {t_end: 1e4}
 output:
-  snapshots: [0, 20, 200, 2000]
+  snapshots: [0, 200, 3000, 1e4]

@@ -7,7 +7,7 @@ model:
   free_energy: phi^2*(1 - phi)^2 + grad2(phi)/2 - drive*phi^2*(3 - 2*phi)
   parameters:
     drive: 0.1
-    kT: 0.1  # nuclei come far less often if this is a little lower
+    kT: 0.055  # nuclei come far less often if this is a little lower
   fields:
     phi: {noise: kT}
 # Thermal noise reaches down to the grid's spacing, which is therefore part of the model.

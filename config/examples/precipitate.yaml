@@ -16,7 +16,7 @@ model:
     C11: 250
     C12: 150
     C44: 150        # (C11 - C12)/2 would be isotropic
-    misfit: 0.02
+    misfit: 0.03
     softening: 0.2  # of the precipitate; with 0 the moduli are equal, which is quicker
   fields:
     eta: {conserved: true}
@@ -25,7 +25,7 @@ model:
     ux: {equilibrium: true}
     uy: {equilibrium: true}
 grid: {shape: [96, 96], length: 96, origin: -48}
-initial: 0.03 + 0.97*(1 - tanh((hypot(x, y) - 20)/2))/2
-time: {t_end: 2e4}
+initial: 0.05 + 0.95*(1 - tanh((hypot(x, y) - 20)/2))/2
+time: {t_end: 5000}
 output:
-  snapshots: [0, 1000, 2e4]
+  snapshots: [0, 200, 5000]

@@ -92,6 +92,9 @@ class Dependents:
             depths[mean.symbol] = 1 + max((depths.get(s, 0) for s in symbols_in(mean.density)), default=0)
         self._passes = max(depths.values(), default=0)
         """One for each mean that lies within another."""
+        self.held_weights: Any = None
+        """If given, these stand in for the ``wanted_weights`` of the penalised means."""
+        self.wanted_weights = np.zeros((stages, len(form.penalised)))
         self._weighted = any(mean.symbol in form.energy_uniforms for mean in form.means)
         averaged = channels_in(*(mean.density for mean in form.means))
         self._averages_eliminated = any(channel.field in form.eliminated for channel in averaged)
@@ -117,6 +120,9 @@ class Dependents:
             for _ in range(self._passes):
                 for name, sums in _mean_sums(*arguments, weights=weights, **keywords).items():
                     getattr(self.uniforms, name)[:, : len(self._factors)] = self._factors * sums
+                if weights and self.held_weights is not None:
+                    self.wanted_weights[...] = self.uniforms.weights[:, self._form.penalised]
+                    self.uniforms.weights[:, self._form.penalised] = self.held_weights
 
         average(weights=False)
         if self.eliminated is not None and eliminate:

@@ -82,6 +82,7 @@ class Reading:
     couplings: np.ndarray
     frozen_couplings: np.ndarray
     sinks: np.ndarray
+    penalties: np.ndarray
     contrast: float
     """Of the equilibrium fields' stiffness, between the stiffest point and the softest."""
 

@@ -183,7 +183,9 @@ class System:
         self.initial_size, self.initial_curvature = reading.size, self.bulk_curvature(state, reading)
         self.mobilities[self.varying] = reading.mobilities[1]
         if form.radicand is not None:
-            spread = float(np.ptp(self.evaluate(state.values, form.radicand)))
+            radicands = self.evaluate(state.values, form.radicand)
+            # A mean or the time may change it everywhere at once.
+            spread = float(np.ptp(radicands) + bool(form.energy_uniforms) * np.abs(radicands).max() / 2)
             mean = np.abs(reading.curvatures[1]).max()
             # The room that the density is expected to need, if the fields move by about 1.
             # The curvature in a logarithm's tail would make A so large that it drowned the energy.

@@ -10,6 +10,9 @@ from heqcore.models.channels import POSITIONS, TIME, Channel, channels_in, gradi
 from heqcore.models.elimination import Elimination
 from heqcore.models.reader import Mean
 
+# Each such mean takes the memory of a dozen states.
+MAX_PENALISED = 8
+
 
 @dataclass(frozen=True)
 class Form:
@@ -199,8 +202,21 @@ class Form:
         return [field for field, s in self.sources if any(c.field != field for c in channels_in(s))]
 
     @functools.cached_property
+    def penalised(self) -> list[int]:
+        """The outermost means in which the remainder is curved, if they are few."""
+        inner = frozenset().union(*(symbols_in(mean.density) for mean in self.means))
+        curved = [
+            index
+            for index, (symbol, density, _) in enumerate(self.means)
+            if symbol not in inner and channels_in(density)
+            if partial(partial(self.remainder, symbol), symbol) != 0
+        ]
+        return curved if len(curved) <= MAX_PENALISED else []
+
+    @functools.cached_property
     def spreads(self) -> dict[str, list[sympy.Expr]]:
         """What tunes the solver by its least, mean and largest value, by its name in a ``Reading``."""
+        means = [self.means[index].symbol for index in self.penalised]
         return {
             "curvatures": self.curvatures,
             "frozen_curvatures": self.frozen_curvatures,
@@ -208,4 +224,5 @@ class Form:
             "couplings": [self.curvature(*pair) for pair in self.couplings],
             "frozen_couplings": [self.frozen_curvature(*pair) for pair in self.couplings],
             "sinks": list(self.sinks.values()),
+            "penalties": [partial(partial(self.remainder, a), b) for a in means for b in means],
         }

@@ -30,6 +30,7 @@ def memory_bytes(model: GradientFlow, grid: Grid, method: Method) -> int:
     has_flux = bool(form.varying or form.sources or form.noises)
     per_stage += has_flux * (2 * fields + len(form.varying) + len(form.mobility_channels))
     per_stage += corners * (2 * len(form.sources) + len(form.eliminated))
+    per_stage += len(form.penalised) * fields * (2 + _stages(method))
     if method.tableau and not method.adaptive:
         per_stage += 2 * fields  # The misses of the guess.
     arrays = states * (fields + corners * len(form.variables)) + stages * per_stage

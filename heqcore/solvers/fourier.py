@@ -2,6 +2,7 @@
 
 from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.iteration import Iteration
+from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.spectral_stages import SpectralStages
 from heqcore.solvers.stages import Problem
@@ -19,6 +20,10 @@ class FourierIteration(Iteration):
 
     def _begin(self, problem: Problem) -> None:
         self._mixer.start(problem.slopes.coefficients)
+
+    def _take_up(self, problem: Problem, penalties: Penalties) -> None:
+        penalties.begin(problem)
+        penalties.linearise(problem)
 
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
         if iteration:

@@ -1,5 +1,6 @@
 """Iterating on the stage equations until they are solved to a tolerance."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,6 +9,7 @@ import numpy as np
 
 from heqcore.discrete.domain import Violation
 from heqcore.solvers.anderson import Anderson
+from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.stages import Problem, Stages
 
 # The error allowed in each field, from the size of each one's slopes. These are lists because, between
@@ -48,6 +50,10 @@ class Iteration(ABC):
         """Take up the guess."""
 
     @abstractmethod
+    def _take_up(self, problem: Problem, penalties: Penalties) -> None:
+        """Begin and linearise them at the guess."""
+
+    @abstractmethod
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
         """Write the next correction to the mixer. Returns its size and the slopes' by field, and any more."""
 
@@ -72,12 +78,30 @@ class Iteration(ABC):
 
         On success the slopes' coefficients are the solution, and their values are stale.
         """
-        self.stages.system.space.make_real(problem.slopes.coefficients)
+        system = self.stages.system
+        system.space.make_real(problem.slopes.coefficients)
         self._begin(problem)
+        if not (system.form.penalised and problem.frozen is None and np.triu(self.stages.a).any()):
+            return self._converge(problem, target, limit, patience, None)
+        try:
+            self._take_up(problem, self._penalties)
+            return self._converge(problem, target, limit, patience, self._penalties)
+        finally:
+            self._penalties.end()
+
+    @functools.cached_property
+    def _penalties(self) -> Penalties:
+        return Penalties(self.stages)
+
+    def _converge(
+        self, problem: Problem, target: Target, limit: int, patience: int, penalties: Penalties | None
+    ) -> bool:
         scale, previous, record, record_at = self.stages.scale(problem), math.inf, math.inf, 0
         initial_size = self.stages.system.initial_size
         for iteration in range(limit):
             sizes = self._correct(problem, iteration)
+            if penalties:
+                penalties.amend(self._mixer.slot, sizes)
             corrections, slopes = sizes[:2]
             self.iterations += 1
             self.last_iterations = iteration + 1

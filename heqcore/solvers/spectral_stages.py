@@ -1,14 +1,16 @@
 """The stage equations on a spectral space, at one transform pair for each stage and channel."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, Modes, PerStage, StageMatrix, StageModes
+from heqcore.discrete.flux import Flux
 from heqcore.discrete.spectral import SpectralOperators, Symbols, times_linear
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Calls, Kernel, Number, Sums, maximum
+from heqcore.kernels import Call, Calls, Kernel, Number, Sums, maximum, rows
 from heqcore.solvers.error_filter import ErrorFilter
 from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
@@ -84,7 +86,7 @@ class SpectralStages(Stages):
         self._preconditioner.tune(problem)
         key = problem.base, problem.slopes, id(out)
         if key not in self._corrections:
-            self._corrections[key] = self._bind_correction(problem, out)
+            self._corrections[key] = self._bind_correction(problem.base.coefficients, problem.slopes.coefficients, out, self.flux)
         self.evaluate(problem, at)
         if self.flux:
             self._dt[...] = problem.dt
@@ -101,13 +103,34 @@ class SpectralStages(Stages):
         self._preconditioner.tune(problem)
         return self._filter(defect, problem.slopes.coefficients, rate, last_slopes)
 
-    def _bind_correction(self, problem: Problem, out: np.ndarray | None) -> Call:
-        flux, calls = self.flux, []
+    def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:
+        self._preconditioner.tune(problem)
+        self.potentials.fill(0)
+        self.potentials[stage] = potentials
+        response, call = self._response
+        call.run()
+        out[...] = response
+
+    @functools.cached_property
+    def _response(self) -> tuple[np.ndarray, Call]:
+        out, zeros = rows((2, *self.shape[:-1]), self.shape[-1])
+        return out, self._bind_correction(zeros[0], zeros, out, None)
+
+    def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
+        out[...] = coefficients * self.operators.space.weights
+
+    def sizes_of(self, correction: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._to_mean_square * np.einsum("sfm,sfm->f", correction, correction, dtype=float))
+
+    def _bind_correction(
+        self, base: np.ndarray, slopes: np.ndarray, out: np.ndarray | None, flux: Flux | None
+    ) -> Call:
+        calls = []
         for fields, symbols, products, assumed, softest in self._preconditioner.groups:
-            stacks = out, self.potentials, flux.rates if flux else None, problem.slopes.coefficients
+            stacks = out, self.potentials, flux.rates if flux else None, slopes
             call = _correction.bind(
                 *(None if stack is None else stack[:, fields] for stack in stacks),
-                *(problem.base.coefficients[fields], symbols, products),
+                *(base[fields], symbols, products),
                 self.operators.space.kept if flux else None,
                 a=self.a,
                 scales=self.scales,

@@ -135,7 +135,8 @@ class Stages(ABC):
     def __init__(self, system: System, a: np.ndarray, keeps_fluxes: bool = False) -> None:
         self.system, self.a = system, np.array(a, float, order="C")
         self.shape = (len(a), system.fields, system.space.size)
-        """Of the unknowns."""
+        """Of the slopes' coefficients."""
+        self.correction_shape: tuple[int, ...] = self.shape
         self.dissipations = np.zeros(len(a))
         """With a ``flux``, the mean of −μ·Gμ at each stage, as last evaluated."""
         self.potentials = rows(self.shape[:-1], system.space.size)
@@ -230,6 +231,18 @@ class Stages(ABC):
 
         ``last_slopes`` are given if ``rate`` is not their polynomial's slope, as with Gauss.
         """
+
+    @abstractmethod
+    def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:
+        """Write the correction that a change of μ at one stage causes. This uses up the last evaluation."""
+
+    @abstractmethod
+    def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
+        """Write that whose plain product with a correction is the mean of their product as fields."""
+
+    @abstractmethod
+    def sizes_of(self, correction: np.ndarray) -> np.ndarray:
+        """For each field, as ``correct`` measures it."""
 
     def to_values(self, slopes: State) -> None:
         if slopes not in self._inverses:

@@ -14,6 +14,7 @@ from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.iteration import Iteration, Target
 from heqcore.solvers.local.edges import fields_and_rooms
 from heqcore.solvers.local.stages import LocalStages
+from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.stages import Problem
 
@@ -150,6 +151,13 @@ class LocalIteration(Iteration):
             stages.once(self._bind_move, problem.base, stages.cells, None).run()
         self._mixer.start(None)
         self._stale = True
+
+    def _take_up(self, problem: Problem, penalties: Penalties) -> None:
+        self.stages.store(problem.slopes, with_values=True)
+        penalties.begin(problem)
+        self._correct(problem, 0)  # For its matrix and its mobilities
+        self._stale = False
+        penalties.linearise(problem)
 
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
         self.stages.store(problem.slopes, with_values=True)

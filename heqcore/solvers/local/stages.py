@@ -100,6 +100,7 @@ class LocalStages(Stages):
         """They are ``linear`` if N is frozen."""
         super().__init__(system, a, keeps_fluxes=True)
         self.cells, self.residuals = (rows(self.shape[:-1], system.space.cells) for _ in range(2))
+        self.correction_shape = self.cells.shape
         self.linear, self._jacobian = linear, None
         # A stage that is explicit, as Lobatto's first is, is given a trace of implicitness.
         self.inverse = np.linalg.inv(
@@ -197,6 +198,27 @@ class LocalStages(Stages):
         self.cells += self.residuals
         self.store(problem.slopes, with_values=False)
         return [*sizes, [0.0] * self.system.fields]
+
+    def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:
+        assert self._jacobian
+        self.potentials.fill(0)
+        self.potentials[stage] = potentials
+        flux = self._evaluations[problem.base, problem.slopes, None, None].flux
+        assert flux
+        flux.apply()
+        self.flux.rates *= -problem.dt * (1.0 if self._factors is None else self._factors)
+        perform(self._to_cells)
+        self._jacobian.solve()
+        out[...] = np.tensordot(self.inverse, self._jacobian.moves, 1)
+
+    def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
+        space = self.system.space
+        self.flux.rates[...] = coefficients
+        perform(self._to_cells)
+        out[...] = self.residuals / space.cells
+
+    def sizes_of(self, correction: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.einsum("sfm,sfm->f", correction, correction) / (len(self.a) * self.system.space.cells))
 
     def estimate_error(
         self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
