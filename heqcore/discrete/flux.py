@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 
@@ -153,8 +153,8 @@ class Flux:
                     source = potentials[:, field]
                     bound.operations += space.bind_inverse(source, forces[:, row], derivative, face)
                 arrays, levels = (values, sites.positions[index]), None
-                keywords: dict[str, Any] = system.pointwise | {"fields": sites.fields}
-                keywords["uniforms"] = self._dependents.uniforms.values
+                keywords = system.pointwise_with(self._dependents.uniforms.values)
+                keywords["fields"] = sites.fields
                 if (keeps_mean := np.take(system.model.keeps_mean, sites.fields)).any():
                     levels, sums = (
                         np.zeros(forces.shape[:-1]),

@@ -72,7 +72,7 @@ class Operators(ABC):
 
     @abstractmethod
     def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
-        """The least and the largest of each field's, at unit mobility and with these curvatures everywhere."""
+        """Each field's least and largest, at unit mobility and with these curvatures at every point."""
 
     @abstractmethod
     def roughness(self, coefficients: np.ndarray, field: int) -> float:

@@ -76,7 +76,7 @@ class Reading:
     fluctuations: np.ndarray
     """Each field's root-mean-square distance from its mean."""
     curvatures: np.ndarray
-    """The least, mean and largest of each channel's curvature, as three rows; likewise the form's other spreads."""
+    """The least, mean and largest of each channel's curvature, as three rows; likewise the next six."""
     frozen_curvatures: np.ndarray
     mobilities: np.ndarray
     couplings: np.ndarray

@@ -13,14 +13,14 @@ from heqcore.discrete.domain import find_violation, guess_equilibria, start_insi
 from heqcore.discrete.finite_volume import FiniteVolumeOperators
 from heqcore.discrete.operators import Norms, Operators
 from heqcore.discrete.spectral import SpectralOperators
-from heqcore.discrete.state import MAX_SQRT_CONDITION, Reading, State
+from heqcore.discrete.state import Reading, State
+from heqcore.discrete.stiffness import contrast
 from heqcore.errors import InputError
 from heqcore.kernels import Sums, perform, rows
 from heqcore.models import GradientFlow
 from heqcore.models.channels import Channel
 from heqcore.models.derivation import Derivation
 from heqcore.models.domain import edges_of
-from heqcore.models.linear import of_field, pair_of
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
@@ -108,6 +108,10 @@ class System:
         """The keywords of every kernel that evaluates the form."""
         return {"form": self.form, "offset": self.offset, "uniforms": self.uniforms, "threads": self.threads}
 
+    def pointwise_with(self, uniforms: Any) -> dict[str, Any]:
+        """The same, with the uniforms of some stages."""
+        return self.pointwise | {"uniforms": uniforms}
+
     def varying_fields(self, conserved: bool) -> tuple[int, ...]:
         return tuple(field for field in self.varying if self.model.conserved[field] == conserved)
 
@@ -116,13 +120,6 @@ class System:
         spread = np.tile(self.mobilities, (3, 1))
         spread[:, self.varying] = reading.mobilities
         return spread
-
-    def source_stiffness(self, reading: Reading) -> float:
-        """The fastest rate at which a source can answer a change of its field."""
-        if not self.form.sinks:
-            return 0.0
-        norms = self.operators.channel_norms[list(map(self.form.channels.index, self.form.sinks))]
-        return float(np.abs(reading.sinks).max(axis=0) @ np.sqrt(norms))
 
     def allocate(self, *depth: int, slopes: bool = False) -> State:
         count = len(self.form.channels if slopes else self.form.variables)
@@ -288,28 +285,9 @@ class System:
             least_radicand=min(radicands.tolist(), default=math.inf),
             means=norms.means,
             fluctuations=norms.fluctuations,
-            contrast=self._contrast(spreads["curvatures"]) if self.form.equilibria else 1.0,
+            contrast=contrast(self, spreads["curvatures"]) if self.form.equilibria else 1.0,
             **spreads,
         )
-
-    def stiffnesses(self, curvatures: np.ndarray) -> np.ndarray:
-        """Each equilibrium field's second variation for a wave of the grid's spacing, with its sign."""
-        energy, wave = self.derivation.energy, 1 / min(self.grid.spacing)
-        found = np.zeros((*curvatures.shape[:-1], self.fields))
-        for row, (field, derivative) in enumerate(self.form.channels):
-            found[..., field] += curvatures[..., row] * wave ** (2 * derivative.order)
-        for field in self.form.equilibria:
-            for monomial, value in of_field(energy.spectral | energy.modal, field).items():
-                left, right = pair_of(monomial)
-                found[..., field] += 2 * value * wave ** (2 * left.derivative.order) * (left == right)
-            for monomial, value in of_field(energy.stabiliser, field).items():
-                found[..., field] += 2 * value * wave ** (2 * pair_of(monomial)[0].derivative.order)
-        return found[..., list(self.form.equilibria)]
-
-    def _contrast(self, curvatures: np.ndarray) -> float:
-        sizes = np.abs(self.stiffnesses(curvatures))
-        ratios = sizes.max(axis=0) / np.maximum(sizes.min(axis=0), 1e-300)
-        return float(np.clip(ratios.max(), 1.0, MAX_SQRT_CONDITION**2))
 
     def on_cells(self, state: State, out: np.ndarray | None = None) -> np.ndarray:
         """A flat row for each field."""

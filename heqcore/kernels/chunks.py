@@ -63,8 +63,9 @@ class _ChunkedKernel(Kernel):
 
 
 def in_chunks(axis: str, *joined: str) -> Callable[[Callable[..., Any]], Kernel]:
-    """As ``Kernel``, for a function that treats each entry of an ``axis`` alone, unless it is given ``pairs``.
+    """As ``Kernel``, for a function that treats each entry of an ``axis`` alone.
 
-    Only positional arguments may have that axis. For ``joined``, see ``Calls``.
+    Only positional arguments may have that axis. A call whose keyword ``pairs`` couples some entries is
+    not split. For ``joined``, see ``Calls``.
     """
     return functools.partial(_ChunkedKernel, axis, joined)

@@ -69,7 +69,7 @@ _LONG_BODY, _BLOCK_LINES = 3000, 200
 
 
 def _in_blocks(lines: list[str]) -> Iterator[str]:
-    """LLVM's time grows with the square of a block's length, so branches that are never taken cut a long one."""
+    """LLVM's time grows with the square of a block's length, so branches never taken cut a long one."""
     cuts = len(lines) > _LONG_BODY and not any(line.startswith("br ") for line in lines)
     for number, line in enumerate(lines, 1):
         yield line

@@ -22,7 +22,7 @@ class Edge(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def edges_of(form: Form) -> tuple[Edge, ...]:
-    """Those of its logarithms, roots and poles that only the fields can move. Edges of one field come first."""
+    """Of its logarithms, roots and poles, where only the fields can move them. Those of one come first."""
     edges, moving = [], {*form.uniforms, *form.elimination.unknowns}
     for room in _unguarded_rooms(form.remainder):
         channels = channels_in(room)

@@ -98,7 +98,8 @@ class Elimination:
 
     @functools.cached_property
     def newton_step(self) -> list[sympy.Expr]:
-        right, step = self._forward(dict(zip(self.unknowns, self.forces, strict=True))), {}
+        right = self._forward(dict(zip(self.unknowns, self.forces, strict=True)))
+        step: dict[sympy.Symbol, sympy.Expr] = {}
         for pivot, inverse, column in reversed(self._pivots):
             step[pivot] = Shared(-inverse * right[pivot] - sum(c * step[row] for row, c in column.items()))
         return [step[unknown] for unknown in self.unknowns]

@@ -33,7 +33,7 @@ class Texts(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """φ' = Gμ + source + noise, with an entry for each member of a family. See ``Form`` for the other names."""
+    """φ' = Gμ + source + noise, with an entry for each member of a family. See also ``Form``."""
 
     names: tuple[str, ...]
     kinds: tuple[Kind, ...]

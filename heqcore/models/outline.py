@@ -85,7 +85,7 @@ class Outline:
         return self.count(node) > FEW_MEMBERS and any(map(is_sum, inner))
 
     def check(self, node: Node, by_pairs: bool = True) -> Size:
-        """Refuse what would grow too far. Unless it is taken ``by_pairs``, a sum over pairs is written out."""
+        """Refuse what would grow too far. Unless taken ``by_pairs``, a sum over pairs is written out."""
         self._closed_sums = {}
         size = self._size(node, frozenset(), by_pairs)
         if (parts := size.parts + sum(self._closed_sums.values())) > MAX_SIZE:

@@ -49,7 +49,7 @@ class _Index(NamedTuple):
 
 
 class Reader(Translator):
-    """Reads all of one model's expressions on ``ndim`` axes, and gathers their ``means``, inner ones first."""
+    """Reads one model's expressions on ``ndim`` axes, and gathers their ``means``, inner ones first."""
 
     def __init__(self, fields: Sequence[Field], names: Names, ndim: int, grid: Grid | None) -> None:
         self._model_names, self._ndim, self._grid = names, ndim, grid

@@ -42,7 +42,7 @@ class Switches:
         self.moving = False
         self._search(form.remainder)
         self.energy_jumps = self.moving
-        """Whether the energy has a switch whose time differs from point to point, which no step can end on."""
+        """Whether the energy has a switch whose time differs from point to point. No step ends on that."""
         for expression in form.expressions:
             self._search(expression)
         self.sharp = any(marker.sharp for marker in self._markers.values())

@@ -27,7 +27,7 @@ from heqcore.solvers.stages import Defect, Problem
 SOLVER_SHARE = 0.02
 # A rise of the energy below this share of its terms is round-off.
 ENERGY_ROUND_OFF = 4e-15
-# A model that depends on the time may be at rest only for the moment, so it starts with this share of the run.
+# A model that depends on the time may be at rest only for now, so it starts with this share of the run.
 TIMED_START = 1e-4
 # The slopes of a step this many times shorter are no guess for the next.
 LONGEST_GUESS = 10.0
@@ -73,7 +73,7 @@ class AdaptiveSteps(Stepper):
         self.peaks = self.history.reading.fluctuations.copy()
         """The largest fluctuation of each field so far."""
         self.by_balance = False
-        """Whether the last slopes hold the dissipation in the place of the work, as the smaller of the two."""
+        """Whether the last slopes hold the dissipation in place of the work, as the smaller of the two."""
         self.error_amplification = 0.0
         """For each unit of Δt, by what factor the solver's error in slow motion exceeds its last correction.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from heqcore import kernels, machine
 from heqcore.diagnostics.posedness import Cause, immobile_jump, mobility_jump
+from heqcore.discrete.stiffness import equilibrium_stiffnesses
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError, InputError
 from heqcore.models import GradientFlow
@@ -212,8 +213,8 @@ def check_method(model: GradientFlow, grid: Grid, method: Method) -> None:
         raise InputError("noise needs a dt, since a random force has no error to control", "time.dt")
     if form.equilibria and tableau and np.linalg.matrix_rank(tableau.a, 1e-8) < tableau.stages:
         raise InputError(
-            "a tableau with an explicit stage cannot be combined with an equilibrium field that has derivatives; "
-            "use a gauss, radau, CN or BDF scheme",
+            "a tableau with an explicit stage cannot be combined with an equilibrium field that has "
+            "derivatives; use a gauss, radau, CN or BDF scheme",
             "time.scheme",
         )
 
@@ -244,7 +245,9 @@ def _discretise(
     least, _, largest = reading.curvatures
     curvatures = 2.0 ** np.ceil(np.log2(np.maximum(largest, -2 * least)))
     lent = curvatures.copy()
-    for field, stiffness in zip(form.equilibria, system.stiffnesses(reading.curvatures[1]), strict=True):
+    for field, stiffness in zip(
+        form.equilibria, equilibrium_stiffnesses(system, reading.curvatures[1]), strict=True
+    ):
         own, sign = np.array([channel.field == field for channel in form.channels]), np.copysign(1, stiffness)
         lent[own], curvatures[own] = sign * np.maximum(sign * reading.curvatures[:, own], 0).max(axis=0), 0
     derivation = model.derive(grid, kind, dict(zip(form.channels, lent.tolist(), strict=True)))

@@ -202,7 +202,7 @@ class Multistep:
                 *(iterate.values, base.values, self._slopes.values),
                 *(stages.dependents.eliminated, system.positions),
                 a=stages.a,
-                **system.pointwise | {"uniforms": stages.dependents.uniforms},
+                **system.pointwise_with(stages.dependents.uniforms),
             )
         self._iterates[key].run()
         sums = self._iterates[key].results

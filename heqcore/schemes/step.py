@@ -8,6 +8,7 @@ import numpy as np
 from heqcore.discrete import measure
 from heqcore.discrete.domain import find_negative_mobility, find_violation
 from heqcore.discrete.state import Reading, State
+from heqcore.discrete.stiffness import source_stiffness
 from heqcore.kernels import Sums
 from heqcore.solvers.equilibrium import check_loads
 from heqcore.solvers.iteration import StepFailure
@@ -126,7 +127,7 @@ def _works(
     """Δt times the mean power that is put in at each stage, and the size of its terms."""
     system, potentials, dt = stages.system, stages.potentials, problem.dt
     works, turnovers = dt * stages.sources.powers(potentials), dt * stages.sources.largest_powers(potentials)
-    if dt * system.source_stiffness(problem.reading) > 1:
+    if dt * source_stiffness(system, problem.reading) > 1:
         # So stiff a source is known less well from its formula than from the motion that it causes.
         products = system.space.mean_products(potentials, problem.slopes.coefficients)
         works = np.delete(products, system.form.equilibria, axis=1).sum(axis=1) + dissipations

@@ -47,7 +47,7 @@ class ModeMatrix:
         return relieved
 
     def follow(self, relieved: np.ndarray, slopes: np.ndarray, inverse: np.ndarray) -> None:
-        """Fill in the equilibrium fields' change of ``slopes``, given the others' and the tableau's ``inverse``."""
+        """Fill in the equilibrium fields' change of ``slopes`` from the others'. ``inverse`` is a⁻¹."""
         for pivot, reciprocal, column in reversed(self._pivots):
             pulled = sum(factor * slopes[:, row] for row, factor in column.items())
             slopes[:, pivot] = -(inverse @ (reciprocal * relieved[:, pivot])) - pulled

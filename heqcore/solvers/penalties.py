@@ -31,7 +31,10 @@ def _variation(
     a: StageMatrix,
     mean: int,
 ) -> None:
-    stages, row = StagePoints(form, (base, slopes, None, eliminated, positions), offset, a, uniforms), form.mean_jacobian[mean]
+    stages, row = (
+        StagePoints(form, (base, slopes, None, eliminated, positions), offset, a, uniforms),
+        form.mean_jacobian[mean],
+    )
     out[...] = [[at(row[c.symbol]) if c.symbol in row else 0.0 for c in form.channels] for at in stages.at]
 
 
@@ -48,7 +51,9 @@ class Penalties:
                 operation
                 for row, channel in form.transformed
                 if channel.symbol in form.mean_jacobian[mean]
-                for operation in space.bind_forward(self._values[:, row], out[:, channel.field], channel.derivative, True)
+                for operation in space.bind_forward(
+                    self._values[:, row], out[:, channel.field], channel.derivative, True
+                )
             ]
             for mean, out in zip(form.penalised, self._variations, strict=True)
         ]
@@ -64,7 +69,7 @@ class Penalties:
         stages.update_dependents(problem)
         self._variations.fill(0)
         arrays = problem.base.values, problem.slopes.values, stages.dependents.eliminated, system.positions
-        keywords = system.pointwise | {"uniforms": stages.dependents.uniforms}
+        keywords = system.pointwise_with(stages.dependents.uniforms)
         for mean, transforms in zip(system.form.penalised, self._transforms, strict=True):
             _variation(self._values, *arrays, a=stages.a, mean=mean, **keywords)
             perform(transforms)
@@ -80,7 +85,9 @@ class Penalties:
         values, vectors = np.linalg.eigh(problem.reading.penalties[1].reshape(count, count))
         convex = vectors * np.maximum(values, 0) @ vectors.T
         self._stiffness = np.kron(np.outer(self._factors, self._factors) * convex, np.eye(len(stages.a)))
-        changes = np.array([self._changes(each) for each in self._responses.reshape(-1, *self._duals.shape[1:])])
+        changes = np.array(
+            [self._changes(each) for each in self._responses.reshape(-1, *self._duals.shape[1:])]
+        )
         self._inverse = np.linalg.pinv(np.nan_to_num(np.eye(len(changes)) - self._stiffness @ changes.T), 0.0)
 
     def _changes(self, slopes: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ stiff as at its softest point. It comes from the raw residual, and no overstated
 import numpy as np
 
 from heqcore.discrete.state import Reading
+from heqcore.discrete.stiffness import source_stiffness
 from heqcore.discrete.system import System
 from heqcore.solvers.stages import Problem
 
@@ -76,7 +77,7 @@ class ResidualTest:
         scale = scale / system.space.volume + system.initial_curvature * reading.size**2
         floor = 1e-3 * self._tolerance * problem.dt / (self._t + problem.dt) + 10 * NOISE
         # A stiff source turns the least error of a stage into a large one of its own value.
-        stiffness = problem.dt * system.source_stiffness(reading)
+        stiffness = problem.dt * source_stiffness(system, reading)
         allowed = LARGEST_SHARE * (dissipations + np.abs(works)).sum() + floor * scale * (1 + stiffness)
         return bool(np.abs(changes + dissipations - works).sum() <= allowed)
 
@@ -96,5 +97,5 @@ class ResidualTest:
         softest, _, stiffest = self._system.mobilities_of(reading) * forces[:, None]
         trusted = np.minimum(np.maximum(softest, stiffest), TRUSTED_CONTRAST * softest)
         rates = self._system.operators.mobility_norms * trusted
-        rates += self._system.source_stiffness(reading) * reading.size
+        rates += source_stiffness(self._system, reading) * reading.size
         return NOISE * (max(reading.size, initial.size) + problem.dt * rates)

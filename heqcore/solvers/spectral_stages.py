@@ -86,7 +86,9 @@ class SpectralStages(Stages):
         self._preconditioner.tune(problem)
         key = problem.base, problem.slopes, id(out)
         if key not in self._corrections:
-            self._corrections[key] = self._bind_correction(problem.base.coefficients, problem.slopes.coefficients, out, self.flux)
+            self._corrections[key] = self._bind_correction(
+                problem.base.coefficients, problem.slopes.coefficients, out, self.flux
+            )
         self.evaluate(problem, at)
         if self.flux:
             self._dt[...] = problem.dt

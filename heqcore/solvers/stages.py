@@ -197,7 +197,7 @@ class Stages(ABC):
             *(slopes.values, flux.point_values if flux else None, self.sources.values),
             *(base, frozen, self.dependents.eliminated, system.positions),
             a=a,
-            **system.pointwise | {"uniforms": self.dependents.uniforms},
+            **system.pointwise_with(self.dependents.uniforms),
         )
         transforms, last = [], -1
         for index, (field, derivative) in system.form.transformed:

@@ -23,8 +23,8 @@ def _convex(
 ) -> None:
     """Cut off what is negative among the ``varying`` entries, and what makes a pair of them indefinite.
 
-    The exact matrix took more iterations in every trial. On a coarse grid it is often indefinite. An equilibrium
-    field may be at a maximum, and has its sign among the ``signs``.
+    The exact matrix took more iterations in every trial. On a coarse grid it is often indefinite.
+    An equilibrium field may be at a maximum, and has its sign among the ``signs``.
     """
     for left, right in sorted(varying, key=lambda pair: pair[0] != pair[1]):
         entry = entries[left, right]

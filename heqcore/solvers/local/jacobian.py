@@ -10,6 +10,7 @@ import sympy
 from heqcore.discrete.arrays import PerStage, StageCells
 from heqcore.discrete.flux import Flux
 from heqcore.discrete.state import Reading, State
+from heqcore.discrete.stiffness import equilibrium_stiffnesses
 from heqcore.discrete.system import System
 from heqcore.kernels import Axes, Evaluator, Gather, Kernel, Number, Operation, perform, rows
 from heqcore.solvers.local.banded import Banded
@@ -220,7 +221,7 @@ class Jacobian:
                 rates=self._rates,
                 leaks=self._leaks,
                 signs=self._signs,
-                **system.pointwise | {"uniforms": self._uniforms[stage]},
+                **system.pointwise_with(self._uniforms[stage]),
             ).run
             for stage, weights in enumerate(a)
         ]
@@ -231,7 +232,7 @@ class Jacobian:
         if self._short_waves:
             self._leaks[:] = self._rates * self._short_waves.leaks * system.mobilities_of(reading)[1]
         if system.form.equilibria:
-            stiffnesses = system.stiffnesses(reading.curvatures[1])
+            stiffnesses = equilibrium_stiffnesses(system, reading.curvatures[1])
             self._signs[:] = np.copysign(1.0, stiffnesses)
             self._traces[:] = TRACE / max(system.grid.shape) ** 2 * stiffnesses
 

@@ -33,6 +33,6 @@ def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
     hard = (
         form.varying or not derivation.polynomial or (form.coupled_channels and not derivation.energy.wells)
     )
-    hard = hard or form.fed_fields or not all(sink.is_number for sink in form.sinks.values())
-    usable = hard and np.triu(a).any() and not grid.dealias and len(model.members) <= MAX_FIELDS
+    reacts = form.fed_fields or not all(sink.is_number for sink in form.sinks.values())
+    usable = (hard or reacts) and np.triu(a).any() and not grid.dealias and len(model.members) <= MAX_FIELDS
     return bool(usable) and local_bytes(model, grid, len(a)) < machine.memory_limit() / 2

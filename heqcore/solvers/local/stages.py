@@ -218,7 +218,9 @@ class LocalStages(Stages):
         out[...] = self.residuals / space.cells
 
     def sizes_of(self, correction: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.einsum("sfm,sfm->f", correction, correction) / (len(self.a) * self.system.space.cells))
+        return np.sqrt(
+            np.einsum("sfm,sfm->f", correction, correction) / (len(self.a) * self.system.space.cells)
+        )
 
     def estimate_error(
         self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None

@@ -1,0 +1,41 @@
+"""How stiff the sources and the equilibrium fields are, from a reading."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from heqcore.discrete.state import MAX_SQRT_CONDITION, Reading
+from heqcore.models.linear import of_field, pair_of
+
+if TYPE_CHECKING:
+    from heqcore.discrete.system import System
+
+
+def source_stiffness(system: "System", reading: Reading) -> float:
+    """The fastest rate at which a source can answer a change of its field."""
+    form = system.form
+    if not form.sinks:
+        return 0.0
+    norms = system.operators.channel_norms[list(map(form.channels.index, form.sinks))]
+    return float(np.abs(reading.sinks).max(axis=0) @ np.sqrt(norms))
+
+
+def equilibrium_stiffnesses(system: "System", curvatures: np.ndarray) -> np.ndarray:
+    """Each equilibrium field's second variation for a wave of the grid's spacing, with its sign."""
+    energy, wave = system.derivation.energy, 1 / min(system.grid.spacing)
+    found = np.zeros((*curvatures.shape[:-1], system.fields))
+    for row, (field, derivative) in enumerate(system.form.channels):
+        found[..., field] += curvatures[..., row] * wave ** (2 * derivative.order)
+    for field in system.form.equilibria:
+        for terms in (energy.spectral, energy.stabiliser, energy.modal):
+            for monomial, value in of_field(terms, field).items():
+                left, right = pair_of(monomial)
+                found[..., field] += 2 * value * wave ** (2 * left.derivative.order) * (left == right)
+    return found[..., list(system.form.equilibria)]
+
+
+def contrast(system: "System", curvatures: np.ndarray) -> float:
+    """The largest ratio between an equilibrium field's stiffnesses at two points."""
+    sizes = np.abs(equilibrium_stiffnesses(system, curvatures))
+    ratios = sizes.max(axis=0) / np.maximum(sizes.min(axis=0), 1e-300)
+    return float(np.clip(ratios.max(), 1.0, MAX_SQRT_CONDITION**2))
