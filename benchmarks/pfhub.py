@@ -48,16 +48,23 @@ def dendrite() -> None:
 
 
 def precipitate() -> None:
-    print("| Case | Box | Points | F | Its fall after t = 5000 | Half-axis | Half-diagonal | Seconds |")
+    """Keeping only the mean leads to the same equilibrium as diffusion does, and far sooner."""
+    print(
+        "| Case | Box | Flow | Points | F | Its fall in the last half | Half-axis | Half-diagonal | Seconds |"
+    )
+    mean = {"model.fields.eta.conserved": "mean", "time.t_end": 500, "output": None}
     free = {"grid.boundary": "no_flux", "model.definitions.misfit": "0.005*h"}
-    for points, box in ((192, {}), (256, {}), (384, {}), (192, free)):
-        for case, stiffening in (("4a", 0.0), ("4c", 0.1)):
-            changes = box | {"grid.shape": [points] * 2, "model.parameters.stiffening": stiffening}
-            run = heq.run(EXAMPLES / "pfhub_4a.yaml", overrides=changes, threads=1)
-            energy, fall = float(run.energy[-1]), float(run.energy.interp(time=5000) - run.energy[-1])
-            axis, diagonal = (crossing(run.eta[-1], 0.5, direction) for direction in ((1, 0), (1, 1)))
-            row = f"{energy:.4f} | {fall:.0e} | {axis:.2f} | {diagonal:.2f} | {float(run.wall_seconds):.0f}"
-            print(f"| {case} | {'free' if box else 'periodic'} | {points}² | {row} |", flush=True)
+    runs = [(case, points, mean) for points in (256, 384, 512) for case in ("4a", "4c")]
+    for case, points, changes in (*runs, ("4a", 256, mean | free), ("4c", 256, mean | free), ("4a", 256, {})):
+        own = {"grid.shape": [points] * 2, "model.parameters.stiffening": 0.1 * (case == "4c")}
+        run = heq.run(EXAMPLES / "pfhub_4a.yaml", overrides=changes | own, threads=1)
+        energy, fall = float(run.energy[-1]), float(run.energy[run.time.size // 2] - run.energy[-1])
+        axis, diagonal = (crossing(run.eta[-1], 0.5, direction) for direction in ((1, 0), (1, 1)))
+        setting = (
+            f"{'free' if 'grid.boundary' in changes else 'periodic'} | {'mean' if changes else 'diffusion'}"
+        )
+        row = f"{energy:.4f} | {fall:.0e} | {axis:.2f} | {diagonal:.2f} | {float(run.wall_seconds):.0f}"
+        print(f"| {case} | {setting} | {points}² | {row} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -57,13 +57,12 @@ def best_times(*run_files: dict) -> list[tuple[float, int]]:
 def families() -> None:
     counts = (12, 24, 50, 100)
     for name, energy in GRAINS.items():
-        print(
-            f"100 order parameters, {name}: first step after {seconds_to_first_step(grains(energy, 100)):.1f} s"
-        )
+        ready = seconds_to_first_step(grains(energy, 100))
+        print(f"100 order parameters, {name}: first step after {ready:.1f} s")
         timings = best_times(*(grains(energy, count) for count in counts))
         costs = np.array([seconds / iterations for seconds, iterations in timings]) / counts
         print(
-            f"  an iteration for each of {counts}: {costs[0] * 1e3:.2f} ms times {(costs / costs[0]).round(2)}"
+            f"  each of {counts}, an iteration: {costs[0] * 1e3:.2f} ms times {(costs / costs[0]).round(2)}"
         )
 
 

@@ -24,6 +24,6 @@ model:
 grid: {shape: [256, 256], length: 400, origin: -200}
 # The benchmark's sharp circle, smoothed so that every grid has the same mass
 initial: 0.0065 + (1 - 0.0065)*(1 - tanh((x^2 + y^2 - 20^2)/80))/2
-time: {t_end: 1e4}
+time: {t_end: 1e5}
 output:
-  snapshots: [0, 1000, 5000, 1e4]
+  snapshots: [0, 1000, 1e4, 1e5]

@@ -1,5 +1,6 @@
 """Whether values lie in a model's domain, where its energy is defined and its mobility is dissipative."""
 
+import contextlib
 import itertools
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -66,6 +67,23 @@ def find_negative_mobility(
             left, right = (matrix.get((pivot, field), 0.0) for field in pair)
             matrix[pair] = matrix.get(pair, 0.0) - left * right / (matrix[pivot, pivot] + 1e-300)
     return None
+
+
+def check_parameters(system: "System") -> None:
+    """Blame a parameter that is not finite on the grid, if there is one."""
+    model, grid = system.model, system.grid
+    for name in model.parameters:
+        with contextlib.suppress(InputError):  # It may be of an axis that this grid lacks.
+            values = np.broadcast_to(
+                model.parameter_values([name], grid.mesh(), system.arrays)[name], grid.shape
+            )
+            if not np.isfinite(values).all():
+                break
+    else:
+        return
+    place = system.space.locate(int(np.isfinite(values).argmin()))
+    text = ", ".join(f"{axis} = {at:.6g}" for axis, at in place.items())
+    raise InputError(f"the parameter {name} is not finite at {text} and t = 0", f"model.parameters.{name}")
 
 
 def guess_equilibria(system: "System", fields: np.ndarray, unknown: np.ndarray, state: State) -> np.ndarray:

@@ -11,10 +11,14 @@ from typing import Annotated
 import numpy as np
 
 from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
+from heqcore.discrete.state import linear_combination
 from heqcore.kernels import Axes, Kernel, Number, perform, rows
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
 from heqcore.solvers.stages import Problem, Stages
+
+# The plain iteration serves if a change of the weights feeds back on them by less than this.
+MILD = 0.2
 
 
 @Kernel
@@ -88,20 +92,26 @@ class Penalties:
         changes = np.array(
             [self._changes(each) for each in self._responses.reshape(-1, *self._duals.shape[1:])]
         )
-        self._inverse = np.linalg.pinv(np.nan_to_num(np.eye(len(changes)) - self._stiffness @ changes.T), 0.0)
+        feedback = np.nan_to_num(self._stiffness @ changes.T)
+        self._inverse = np.linalg.pinv(np.eye(len(changes)) - feedback, 0.0)
+        if np.abs(feedback).sum(axis=1).max() < MILD:
+            self.end()
 
     def _changes(self, slopes: np.ndarray) -> np.ndarray:
         """Of each mean at each stage."""
-        duals = self._duals.reshape(*self._duals.shape[:2], -1)
-        return (duals @ slopes.reshape(len(slopes), -1).T * self._stages.a).sum(axis=-1).ravel()
+        stages = np.empty(slopes.shape)
+        linear_combination(stages, slopes, weights=self._stages.a)
+        return np.einsum("jsfm,sfm->js", self._duals, stages).ravel()
 
     def amend(self, correction: np.ndarray, sizes: list[list[float]]) -> None:
         """Add the weights' part to a correction and to its ``sizes``."""
         dependents, correction = self._stages.dependents, correction[..., : self._duals.shape[-1]]
+        if dependents.held_weights is None:
+            return
         gaps = (dependents.wanted_weights - dependents.held_weights).T.ravel()
         moves = self._inverse @ (gaps + self._stiffness @ self._changes(correction))
         dependents.held_weights += moves.reshape(len(self._factors), -1).T
-        added = (moves @ self._responses.reshape(len(moves), -1)).reshape(correction.shape)
+        added = np.einsum("j,jsfm->sfm", moves, self._responses.reshape(-1, *correction.shape))
         correction += added
         # The weights must settle too, since the dissipation is measured with them.
         sizes[0] = np.maximum(*map(self._stages.sizes_of, (correction, added))).tolist()

@@ -209,7 +209,7 @@ class LocalStages(Stages):
         self.flux.rates *= -problem.dt * (1.0 if self._factors is None else self._factors)
         perform(self._to_cells)
         self._jacobian.solve()
-        out[...] = np.tensordot(self.inverse, self._jacobian.moves, 1)
+        out[...] = np.einsum("st,tfn->sfn", self.inverse, self._jacobian.moves)
 
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         space = self.system.space
