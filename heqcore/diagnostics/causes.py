@@ -7,7 +7,7 @@ import sympy
 
 from heqcore.diagnostics.posedness import FINITE_VOLUMES, Cause, ill_posed
 from heqcore.discrete.domain import Violation, find_violation
-from heqcore.discrete.state import Reading, State
+from heqcore.discrete.state import MAX_SQRT_CONDITION, Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import rows
 from heqcore.models.channels import channels_in
@@ -43,6 +43,7 @@ def known_cause(
         )
     return (
         _mobility_contrast(system, values, reading)
+        or _equilibrium_contrast(system, reading)
         or _curvature_contrast(system, state, reading)
         or _corner(system, values)
     )
@@ -135,6 +136,14 @@ def _mobility_contrast(system: System, values: np.ndarray, reading: Reading) -> 
                 spatial=True,
             )
     return None
+
+
+def _equilibrium_contrast(system: System, reading: Reading) -> Cause | None:
+    if reading.contrast < MAX_SQRT_CONDITION**2 or system.space.keeps_tails:
+        return None
+    names = " and ".join(map(system.field_name, system.form.equilibria))
+    what = f"The stiffness of {names} varies over {reading.contrast:.0f}-fold, too much for a spectral grid."
+    return Cause(what, FINITE_VOLUMES, spatial=True)
 
 
 def _curvature_contrast(system: System, state: State, reading: Reading) -> Cause | None:

@@ -16,7 +16,7 @@ from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
 from heqcore.space.interface import Space
 
-MAX_NEWTON_STEPS = 60
+MAX_NEWTON_STEPS = 200
 # After a Newton step of this relative size, only round-off is left.
 LAST_STEP = 1e-8
 # A Newton step leaves at least this share of the room to the edge of a logarithm's domain.
@@ -65,7 +65,7 @@ def _newton_step(
 
     before = evaluators(eliminated)
     steps = np.array([[at(step) for step in form.elimination.newton_step] for at in before], object)
-    excess = larger(*(abs(steps) - LAST_STEP * abs(eliminated)).flat)
+    excess = larger(*(abs(steps) - LAST_STEP * abs(eliminated) - 1e-30).flat)
     for step, here, there in zip(steps, before, evaluators(eliminated + steps), strict=True):
         losses = [1 - there(room) / here(room) for room in rooms_of_eliminated(form)]
         excess = larger(excess, *(abs(loss) - LAST_STEP for loss in losses))

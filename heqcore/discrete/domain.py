@@ -38,6 +38,9 @@ def find_violation(system: "System", values: np.ndarray, with_gradient: bool = F
     checks = [(form.remainder, "free energy")]
     if with_gradient:  # Their sum is finite only if each is.
         checks.append((sympy.Add(*map(Shared, form.forces)), "chemical potential"))
+        checks += [(sympy.Add(*(Shared(source) for _, source in form.sources)), "source")] * bool(
+            form.sources
+        )
     for expression, name in checks:
         if (wrong := np.flatnonzero(~np.isfinite(system.evaluate(values, expression)))).size:
             return Violation(f"the {name} is outside its domain {system.place(int(wrong[0]), values)}")

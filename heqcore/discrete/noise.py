@@ -26,6 +26,22 @@ class Noise:
         self._face_positions = [system.positions_on(axis) for axis in range(system.grid.ndim * conserves)]
         self._on_faces = rows((len(system.form.channels),), system.space.cells)
 
+    def fault(self, state: State) -> tuple[int, str] | None:
+        """A field whose kT is negative or undefined at the time last observed, and where."""
+        system = self._system
+        for field, temperature in system.form.noises:
+            wrong = (
+                ()
+                if temperature.is_number
+                else np.flatnonzero(~(system.evaluate(state.values, temperature) >= 0))
+            )
+            for point in wrong[:1]:
+                return (
+                    field,
+                    f"the noise, which is kT, is negative or undefined {system.place(point, state.values)}",
+                )
+        return None
+
     def draw(self, state: State, t: float, dt: float, stream: tuple[int, ...]) -> None:
         """Fill the system's ``forcing``, for a step from this state at ``t``."""
         system, space, form = self._system, self._system.space, self._system.form

@@ -1,13 +1,31 @@
 """Expressions of channels as text or LaTeX."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import sympy
+from sympy.printing.str import StrPrinter
 
-from heqcore.models.channels import Channel, Shared, channels_in, partial, symbols_in
+from heqcore.expressions import parse
+from heqcore.models.channels import Channel, Shared, channels_in, partial, symbols_in, with_floats
 from heqcore.models.reader import Mean
 from heqcore.space import AXES, Derivative
-from heqcore.space.multipliers import INVERSE_LAPLACIAN
+from heqcore.space.multipliers import INVERSE_LAPLACIAN, MEAN, WAVENUMBERS
+
+
+class _Text(StrPrinter):
+    """Tests and choices, as a run file has them."""
+
+    def _print_Piecewise(self, choice: sympy.Piecewise) -> str:
+        *branches, (text, _) = ((self._print(value), self._print(test)) for value, test in choice.args)
+        for value, test in reversed(branches):
+            text = f"({test})" if (value, text) == ("1", "0") else f"where({test}, {value}, {text})"
+        return text
+
+    def _print_Max(self, largest: sympy.Max) -> str:
+        return f"{type(largest).__name__.lower()}({self.stringify(largest.args, ', ')})"
+
+    _print_Min = _print_Max
 
 
 class Printer:
@@ -33,11 +51,18 @@ class Printer:
         return latex if self.latex else text
 
     def applied(self, derivative: Derivative, text: str) -> str:
+        if derivative.multiplier and self.latex and not re.fullmatch(r"[\w\\{}]+", text):
+            text = rf"\left({text}\right)"
         if derivative.multiplier == INVERSE_LAPLACIAN:
             text = self.either(f"invlap({text})", rf"\Delta^{{-1}} {text}")
-        elif symbol := derivative.multiplier:
+        elif derivative.multiplier == MEAN:
+            text = self.either(f"mean({text})", rf"\mathrm{{mean}}\left({text}\right)")
+        elif derivative.multiplier:
+            symbol = self(
+                with_floats(parse(derivative.multiplier, {k: sympy.Symbol(k) for k in WAVENUMBERS}))
+            )
             text = self.either(
-                f"convolve({text}, {symbol})", rf"\mathrm{{convolve}}({text}, \verb!{symbol}!)"
+                f"convolve({text}, {symbol})", rf"\mathrm{{convolve}}\left({text}, {symbol}\right)"
             )
         for axis, order in zip(AXES, derivative.orders, strict=True):
             for _ in range(order):
@@ -56,10 +81,14 @@ class Printer:
             name = self.names[field]
             first, *others = (Channel(field, Derivative().along(axis)).symbol for axis in range(self.ndim))
             squared = sympy.Symbol(f"gradient_{field}")
-            merged = expression.subs(first**2, squared - sum(other**2 for other in others))
-            for candidate in (merged, sympy.expand(merged)) if expression.has(first) else ():
+            terms = sympy.Add.make_args(expression)
+            own = sympy.Add(*(term for term in terms if symbols_in(term) & {first, *others}))
+            merged = own.subs(first**2, squared - sum(other**2 for other in others))
+            for candidate in (merged, sympy.expand(merged)) if own.has(first) else ():
                 if not candidate.has(first, *others):
-                    expression = candidate
+                    expression = sympy.Add(
+                        candidate, *(t for t in terms if not symbols_in(t) & {first, *others})
+                    )
                     labels[squared] = self.either(f"grad2({name})", rf"{{|\nabla {name}|^2}}")
                     break
         for channel in channels_in(expression):
@@ -73,7 +102,7 @@ class Printer:
         if self.latex:
             return sympy.latex(expression, symbol_names=labels)
         named = expression.xreplace({symbol: sympy.Symbol(label) for symbol, label in labels.items()})
-        return sympy.sstr(named, full_prec=False).replace("**", "^")
+        return _Text({"full_prec": False}).doprint(named).replace("**", "^")
 
     def variation(self, density: sympy.Expr, field: int) -> str:
         """δ/δφ of the density's integral: each channel's derivative, moved back by parts."""

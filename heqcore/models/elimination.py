@@ -28,20 +28,20 @@ def _size(expression: sympy.Expr) -> sympy.Expr:
 
 
 @functools.lru_cache(maxsize=2**12)
-def _noise(expression: sympy.Expr) -> sympy.Expr:
+def round_off(expression: sympy.Expr) -> sympy.Expr:
     """A bound on its round-off, to first order and in units of that of one operation."""
     parts = expression.args
     if expression.is_Add or isinstance(expression, Shared):
-        return Shared(sympy.Add(*map(_noise, parts)))
+        return Shared(sympy.Add(*map(round_off, parts)))
     if expression.is_Mul:
         varying = (index for index, part in enumerate(parts) if symbols_in(part))
-        terms = (sympy.Mul(_noise(parts[i]), *map(_size, parts[:i] + parts[i + 1 :])) for i in varying)
+        terms = (sympy.Mul(round_off(parts[i]), *map(_size, parts[:i] + parts[i + 1 :])) for i in varying)
         return Shared(sympy.Add(_size(expression), *terms))
     if expression.is_Pow and expression.exp.is_Number:
         base, power = parts
-        return Shared(abs(power) * _size(base) ** (power - 1) * _noise(base))
+        return Shared(abs(power) * _size(base) ** (power - 1) * round_off(base))
     if isinstance(expression, sympy.log) and symbols_in(expression):
-        return Shared(_size(expression) + _noise(parts[0]) / _size(parts[0]))
+        return Shared(_size(expression) + round_off(parts[0]) / _size(parts[0]))
     return _size(expression)
 
 
@@ -94,12 +94,17 @@ class Elimination:
     def forces(self) -> list[sympy.Expr]:
         """On each unknown, and exactly 0 if it is round-off."""
         forces = (partial(self._density, unknown) for unknown in self.unknowns)
-        return [_where(_size(Shared(f)) <= ROUND_OFF * _noise(f), sympy.S.Zero, Shared(f)) for f in forces]
+        return [_where(_size(Shared(f)) <= ROUND_OFF * round_off(f), sympy.S.Zero, Shared(f)) for f in forces]
 
     @functools.cached_property
     def newton_step(self) -> list[sympy.Expr]:
         right = self._forward(dict(zip(self.unknowns, self.forces, strict=True)))
         step: dict[sympy.Symbol, sympy.Expr] = {}
         for pivot, inverse, column in reversed(self._pivots):
-            step[pivot] = Shared(-inverse * right[pivot] - sum(c * step[row] for row, c in column.items()))
+            # With a force and no curvature, any step downhill will do to get away.
+            stuck = sympy.Eq(inverse, 0, evaluate=False) & (_size(right[pivot]) > 1e-200)
+            own = _where(
+                stuck, -sympy.sign(right[pivot], evaluate=False) * (1 + _size(pivot)), -inverse * right[pivot]
+            )
+            step[pivot] = Shared(own - sum(c * step[row] for row, c in column.items()))
         return [step[unknown] for unknown in self.unknowns]

@@ -9,7 +9,7 @@ import sympy
 
 from heqcore.errors import InputError
 from heqcore.models import display
-from heqcore.models.channels import TIME, Channel, channels_in, symbols_in
+from heqcore.models.channels import TIME, Channel, channel_of, channels_in, symbols_in
 from heqcore.models.fields import Field
 from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
 from heqcore.models.mobility import Kind, check_matrix, diagonalise, in_basis
@@ -17,7 +17,7 @@ from heqcore.models.names import Names
 from heqcore.models.polynomials import degree, monomials, opened, total
 from heqcore.models.reader import Mean, Reader
 from heqcore.space import IDENTITY, Grid
-from heqcore.space.multipliers import multiplier_at
+from heqcore.space.multipliers import MEAN, multiplier_at
 
 
 class Texts(NamedTuple):
@@ -111,6 +111,13 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
         return [value for field in texts.fields for value in reader.read_setting(field, word)]
 
     noises, sources = setting("noise"), setting("source")
+    # As a nonlocal operator, a field's own mean is within the reach of the Fourier preconditioner.
+    first_modes = {
+        symbol: channel._replace(derivative=channel.derivative.multiplied(MEAN)).symbol
+        for symbol, inner, extensive in reader.means
+        if (channel := channel_of(inner)) and not (extensive or members[channel.field][0].equilibrium)
+    }
+    sources = [source.xreplace(first_modes) for source in sources]
     kinds = tuple(
         Kind(field.conserved, noise, member * field.equilibrium)
         for (field, member), noise in zip(members, noises, strict=True)

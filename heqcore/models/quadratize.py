@@ -89,6 +89,10 @@ def quadratize(
     rooted_terms = sympy.Add(*(t for t in sympy.Add.make_args(pointwise) if symbols_in(t) & set(unknowns)))
     modal, plain, pointwise = split_modal(pointwise - rooted_terms, equilibria, grid)
     pointwise += rooted_terms
+    # Without its own square in L, SAV would leave an equilibrium field's mean with no implicit equation.
+    squares = {monomial: value for monomial, value in monomials(plain).items() if is_diagonal(monomial)}
+    if squares:
+        spectral, plain = spectral | squares, total(monomials(plain, -total(squares)))
     stabiliser = _stabiliser(equations, spectral, modal, ndim, grid)
     if (auxiliary or linear is not None) and any(
         symbols_in(part) & only_in_root for part in (*(auxiliary or ()), pointwise if auxiliary else linear)

@@ -12,16 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from heqcore.models.channels import POSITIONS, TIME, Shared, symbols_in
+from heqcore.models.channels import TIME, Shared, partial, symbols_in
 from heqcore.models.form import Form
-from heqcore.space import Grid
 
 # The values of the argument of exp, tanh and their like that outline its rise
 _LEVELS = np.array([-25.0, -9, -3, -1, 0, 1, 3, 9, 25])
+# A switch whose time depends on the position counts at each of up to this many distinct places. Beyond that,
+# and for a pulse, a few places stand for all.
+MAX_PLACES, FEW_PLACES = 1024, 7
 _PULSES = (sympy.exp, sympy.tanh, sympy.cosh, sympy.erf, sympy.atan)
 _STEPS = (sympy.floor, sympy.ceiling)
 # Uneven, so that no period can hide between them
-_SAMPLES = np.sort(np.append(np.arange(255) * (5**0.5 - 1) / 2 % 1, 1.0))
+_SAMPLES = np.sort(np.append(np.arange(63) * (5**0.5 - 1) / 2 % 1, 1.0))
 
 
 class _Marker(NamedTuple):
@@ -34,15 +36,15 @@ class _Marker(NamedTuple):
 class Switches:
     """A *landmark* is a switch, or a point on the outline of a pulse."""
 
-    def __init__(self, form: Form, grid: Grid) -> None:
-        sides = [np.linspace(low, low + size, 3) for low, size in zip(grid.origin, grid.length, strict=True)]
-        self._places = [dict(zip(POSITIONS, place, strict=False)) for place in itertools.product(*sides)]
+    def __init__(self, form: Form, positions: np.ndarray) -> None:
+        """``positions`` has a row for each of the form's coordinates."""
+        self._coordinates = dict(zip(form.coordinates, positions, strict=True))
         self._markers: dict[Any, _Marker] = {}  # Inner ones come first.
         self._seen: set[sympy.Basic] = set()
         self.moving = False
         self._search(form.remainder)
         self.energy_jumps = self.moving
-        """Whether the energy has a switch whose time differs from point to point. No step ends on that."""
+        """Whether the energy has a switch that steps cannot end on, since too many times belong to it."""
         for expression in form.expressions:
             self._search(expression)
         self.sharp = any(marker.sharp for marker in self._markers.values())
@@ -74,14 +76,30 @@ class Switches:
     ) -> None:
         if TIME not in symbols_in(argument):
             return
-        arguments = {argument}
-        if symbols_in(argument) != {TIME}:
+        if sharp:  # Between two turning points, a test changes at most once.
+            self._mark(partial(argument, TIME), np.sign)
+        if not symbols_in(argument) <= {TIME, *self._coordinates}:
+            self.moving |= jumps
+            own = (
+                term
+                for term in sympy.Add.make_args(argument)
+                if symbols_in(term) <= {TIME, *self._coordinates}
+            )
+            argument, sharp = sympy.Add(*own), False
+        symbols = [symbol for symbol in self._coordinates if symbol in symbols_in(argument)]
+        places = np.unique([self._coordinates[s] for s in symbols], axis=1) if symbols else np.zeros((0, 1))
+        if sharp and places.shape[1] > MAX_PLACES:
             self.moving, sharp = self.moving or jumps, False
-            own = sympy.Add(*(term for term in sympy.Add.make_args(argument) if symbols_in(term) <= {TIME}))
-            arguments = {own, *(argument.xreplace(place) for place in self._places)}
-        for each in sorted((each for each in arguments if symbols_in(each) == {TIME}), key=str):
-            function = functools.partial(_classified, _as_function(each), classify)
-            self._markers.setdefault((each, classify, sharp), _Marker(function, sharp))
+        variants = {argument: places}
+        if symbols and not sharp:  # A few places stand for all, and so does the part that has none.
+            chosen = np.linspace(0, places.shape[1] - 1, FEW_PLACES).round().astype(int)
+            variants[argument] = places[:, np.union1d(chosen, [places.argmin(axis=1), places.argmax(axis=1)])]
+            uniform = (term for term in sympy.Add.make_args(argument) if symbols_in(term) <= {TIME})
+            variants[sympy.Add(*uniform)] = places[:, :1]
+        for variant, at in variants.items():
+            if TIME in symbols_in(variant):
+                function = functools.partial(_classified, _as_function(variant, tuple(symbols)), at, classify)
+                self._markers.setdefault((variant, classify, sharp), _Marker(function, sharp))
 
     def first(self, start: float, end: float, smooth: bool = False) -> float | None:
         """The first switch after ``start`` and up to ``end``; with ``smooth``, the first landmark."""
@@ -102,21 +120,27 @@ class Switches:
 
 
 @functools.lru_cache(maxsize=256)
-def _as_function(expression: sympy.Expr) -> Callable[[np.ndarray], Any]:
-    return sympy.lambdify(TIME, expression.replace(Shared, lambda inner: inner), ["numpy", "scipy"])
+def _as_function(expression: sympy.Expr, symbols: tuple[sympy.Symbol, ...]) -> Callable[..., Any]:
+    return sympy.lambdify(
+        (TIME, *symbols), expression.replace(Shared, lambda inner: inner), ["numpy", "scipy"]
+    )
 
 
-def _classified(function: Callable[..., Any], classify: Callable[..., Any], times: np.ndarray) -> Any:
-    return classify(np.nan_to_num(np.broadcast_to(function(times), times.shape)))
+def _classified(
+    function: Callable[..., Any], places: np.ndarray, classify: Callable[..., Any], times: np.ndarray
+) -> Any:
+    """With a row for each time, and a column for each place."""
+    values = function(*np.broadcast_arrays(times[:, None], *places[:, None]))
+    return classify(np.nan_to_num(np.broadcast_to(values, (len(times), places.shape[1]))))
 
 
 def _first_change(function: Callable[[np.ndarray], Any], start: float, end: float) -> float | None:
     """The first float after ``start`` at which the value differs from that at ``start``."""
     found = None
-    for _ in range(12):  # Each round narrows the interval about 200-fold.
+    for _ in range(16):  # Each round narrows the interval about 50-fold.
         times = np.append(start + (end - start) * _SAMPLES[:-1], end)
         values = function(times)
-        if not (changed := values != values[0]).any():
+        if not (changed := (values != values[0]).any(axis=1)).any():
             break
         start, end = float(times[changed.argmax() - 1]), float(times[changed.argmax()])
         found = end

@@ -8,9 +8,11 @@ import numpy as np
 from heqcore.diagnostics.stall import StallWatch
 from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
 from heqcore.discrete.state import Reading, State
+from heqcore.discrete.stiffness import source_stiffness
 from heqcore.discrete.system import System
 from heqcore.kernels import in_chunks
 from heqcore.models.channels import TIME
+from heqcore.models.elimination import round_off
 from heqcore.schemes.method import Method
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.step import Step
@@ -27,6 +29,8 @@ from heqcore.solvers.stages import Defect, Problem
 SOLVER_SHARE = 0.02
 # A rise of the energy below this share of its terms is round-off.
 ENERGY_ROUND_OFF = 4e-15
+# A field's fluctuation is followed down to this share of its peak.
+FOLLOWED_SHARE = 1e-5
 # A model that depends on the time may be at rest only for now, so it starts with this share of the run.
 TIMED_START = 1e-4
 # The slopes of a step this many times shorter are no guess for the next.
@@ -99,6 +103,7 @@ class AdaptiveSteps(Stepper):
                     step = self._finish(problem)
                     break
                 error = estimate
+                self._learn_scales(problem)
             except StepFailure as failure:
                 symptom, violation = str(failure), failure.violation
                 self.watch.violations += violation is not None
@@ -106,7 +111,7 @@ class AdaptiveSteps(Stepper):
                 self.collect(engine.solver)
             self.tally.rejections, wanted = self.tally.rejections + 1, 0.0
             controller.reject(dt, error)
-            if controller.dt < max(1e-13 * self.t, 1e-30 * t_end):
+            if not controller.dt >= max(1e-13 * self.t, 1e-30 * t_end):
                 violation = violation or engine.solver.stages.find_violation(problem)
                 symptom = violation.text if violation else symptom
                 raise self.diverged(f"{symptom}, even with Δt = {dt:.3g}", self.diagnose(violation))
@@ -167,8 +172,23 @@ class AdaptiveSteps(Stepper):
         reading = self.history.reading
         # The round-off in a force such as exp(u) − 1 does not die away with the field.
         size = reading.size if self.system.derivation.polynomial else max(reading.size, self.initial.size)
-        floor = np.maximum(1e-5 * self.peaks, 1e-14 * size / self._tolerance + 1e-25)
+        floor = np.maximum(FOLLOWED_SHARE * self.peaks, 1e-14 * size / self._tolerance + 1e-25)
         return np.maximum(reading.fluctuations, floor).tolist()
+
+    def _learn_scales(self, problem: Problem) -> None:
+        """A driven field may start from nothing. A refused step shows what it is about to become.
+
+        Nor can it be followed below the round-off of its source.
+        """
+        system, slopes = self.system, problem.slopes.coefficients
+        if not system.form.driven:
+            return
+        sizes = np.sqrt(system.space.mean_products(slopes, slopes).max(axis=0))
+        for field, source in system.form.sources:
+            noise = np.nan_to_num(system.evaluate(problem.base.values, round_off(source)), posinf=0.0).max()
+            duration = problem.dt / (1 + problem.dt * source_stiffness(system, problem.reading))
+            sizes[field] = max(sizes[field], 1e-15 * noise * duration / (FOLLOWED_SHARE * self._tolerance))
+        self.peaks = np.maximum(self.peaks, sizes)
 
     def _first_dt(self, rate: np.ndarray, t_end: float) -> float:
         reading = self.history.reading
@@ -177,7 +197,7 @@ class AdaptiveSteps(Stepper):
             speeds
             / np.where(reading.fluctuations > 1e-12 * reading.size, reading.fluctuations, reading.size or 1)
         ).max()
-        longest = t_end * (TIMED_START if self.switches else 1.0)
+        longest = t_end * (TIMED_START if self.switches and not self.t else 1.0)
         return min(longest, self._tolerance ** (1 / (len(self._nodes) + 1)) / pace) if pace else longest
 
     def _solve(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> float:
@@ -236,7 +256,14 @@ class AdaptiveSteps(Stepper):
         if self.by_balance:
             problem.slopes.work[:] = step.dissipations
         rise = max(reading.energy, reading.modified_energy) - problem.reading.energy - step.work
-        return rise - self._tolerance * step.turnover
+        # The solver's error in a field is also one in μ, on which the source then works.
+        system, allowed = self.system, self._tolerance * step.turnover
+        if form.sources and rise > allowed:
+            stiffest = np.abs(system.operators.growth_rates(reading.curvatures[2])).max(axis=0)
+            stiffest /= np.maximum(system.operators.mobility_norms, 1e-300)
+            errors = self._solver_tolerance * np.maximum(self._step_scales, step.changes)
+            allowed += system.space.volume * float(stiffest * errors @ step.changes)
+        return rise - allowed
 
     def state_at(self, t: float) -> tuple[State, Reading]:
         history, engine = self.history, self.engine

@@ -10,6 +10,7 @@ from heqcore.diagnostics.stall import SHORTER_STEPS, StallWatch
 from heqcore.discrete.noise import Noise
 from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System
+from heqcore.errors import InputError
 from heqcore.schemes.formulas import bdf, crank_nicolson
 from heqcore.schemes.method import Method, step_time
 from heqcore.schemes.multistep import Multistep
@@ -70,6 +71,10 @@ class FixedSteps(Stepper):
         """The energy that the scheme's theorem is about."""
         self._stable = tableau.energy_stable if tableau else self._steps <= 2
         self._noise = Noise(system, seed) if system.form.noises else None
+        if self._noise and (fault := self._noise.fault(self.history.state())):
+            raise InputError(
+                fault[1], f"model.fields.{system.model.members[fault[0]].partition('[')[0]}.noise"
+            )
         self._aside: tuple[float, Reading] | None = None
 
     @functools.cached_property
@@ -215,6 +220,8 @@ class FixedSteps(Stepper):
         self.keep_within(t, t + dt)
         if self._noise:
             self._noise.draw(history.state(back), t, dt, stream)
+            if fault := self._noise.fault(history.state(back)):
+                raise self.diverged(fault[1], Cause("", "Write it as max(kT, 0)."))
         step = engine.step(history, t, dt, out, back)
         if not engine.ends_on_stage:
             step.reading = self.settle(out, step.reading)

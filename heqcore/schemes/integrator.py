@@ -82,7 +82,7 @@ class Integrator:
             if method.adaptive
             else FixedSteps(system, fields, method, overdamping, self._seed)
         )
-        if grid.method is None and (system.edges or system.varying):
+        if grid.method is None and (system.edges or system.varying or system.form.equilibria):
             both = sum(memory_bytes(self._model, each, method) for each in (grid, volumes))
             stepper.may_give_way = both < machine.memory_limit()
         return stepper

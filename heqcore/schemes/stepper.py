@@ -24,7 +24,7 @@ MATCH_EVERY = 32
 # A run that finite volumes could take over is looked at this often for a tail that is lost in round-off.
 LOOK_EVERY = 8
 # A step keeps this share of the time away from a switch at either of its ends.
-NEAR_SWITCH = 1e-13
+NEAR_SWITCH = 1e-11
 
 
 @dataclasses.dataclass
@@ -75,7 +75,7 @@ class Stepper:
         self.may_give_way = False
         """Whether finite volumes stand ready, so that a crawl need not be sat out."""
         self.last_cause = Cause("", "")
-        self.switches = Switches(system.form, system.grid) if system.form.timed else None
+        self.switches = Switches(system.form, system.positions) if system.form.timed else None
 
     @functools.cached_property
     def _equilibrium(self) -> Equilibrium:

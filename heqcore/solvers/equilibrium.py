@@ -7,7 +7,7 @@ of a step that is not itself a stage, as with Gauss.
 import numpy as np
 
 from heqcore.discrete.potentials import potential
-from heqcore.discrete.state import State
+from heqcore.discrete.state import MAX_SQRT_CONDITION, State
 from heqcore.discrete.system import System
 from heqcore.errors import InputError
 from heqcore.solvers.iteration import StepFailure
@@ -42,7 +42,9 @@ class Equilibrium:
             self._solver.solve(Problem(state, slopes, 1.0, reading), TOLERANCE)
         except StepFailure:
             names = " and ".join(map(rest.field_name, rest.form.equilibria))
-            raise StepFailure(f"no solution was found for the equilibrium of {names}") from None
+            hard = reading.contrast >= MAX_SQRT_CONDITION**2 and not rest.space.keeps_tails
+            hint = "; its stiffness varies widely, so try grid.method: finite_volume" * hard
+            raise StepFailure(f"no solution was found for the equilibrium of {names}{hint}") from None
         for field in rest.form.equilibria:
             state.coefficients[field] += slopes.coefficients[0, field]
         for row, channel in rest.form.transformed:
@@ -53,18 +55,25 @@ class Equilibrium:
     def initial_fields(self, fields: np.ndarray) -> np.ndarray:
         """The model's own ``fields`` with those in equilibrium solved for."""
         rest, state, form = self._rest, self._state, self._rest.form
-        fields = np.array(fields, float)
-        for field in self._system.derivation.free_fields:
+        fields, free, failures = np.array(fields, float), self._system.derivation.free_fields, []
+        for field in free:
             fields[field] -= fields[field].mean()
-        rest.start(fields, state)
-        try:
-            check_loads(rest, state)
-            self._solve()
-            for field in form.equilibria:
-                _check_balance(rest, state, field, means_only=False)
-        except StepFailure as failure:
+        unknown = [field for field in form.equilibria if field not in free and np.isnan(fields[field]).any()]
+        # At 0, an energy such as p⁴ has no curvature to go by.
+        for guess in (np.nan, 1.0)[: 1 + bool(unknown)]:
+            fields[unknown] = guess
+            rest.start(fields, state)
+            try:
+                check_loads(rest, state)
+                self._solve()
+                for field in form.equilibria:
+                    _check_balance(rest, state, field, means_only=False)
+                break
+            except StepFailure as failure:
+                failures.append(str(failure))
+        else:
             name = rest.model.members[form.equilibria[0]].partition("[")[0]
-            raise InputError(str(failure), f"model.fields.{name}.equilibrium") from None
+            raise InputError(failures[0], f"model.fields.{name}.equilibrium")
         solved = [*form.equilibria, *form.eliminated]
         fields[solved] = rest.on_cells(state)[solved].reshape(len(solved), *fields.shape[1:])
         return fields
@@ -102,7 +111,7 @@ def _check_balance(system: System, state: State, field: int, means_only: bool) -
     values = factors[[channel.field for channel in form.channels], None] * state.values[: len(form.channels)]
     load = potential(system, factors[:, None] * state.coefficients, values, field)
     if isinstance(space, Spectral):
-        left *= space.band(1.0)  # A first derivative does not see the shortest wave.
+        left *= space.kept * space.band(1.0)  # A first derivative does not see the shortest wave.
     size = abs(space.means(left)) if means_only else np.sqrt(space.mean_products(left, left))
     if size > UNBALANCED * np.sqrt(space.mean_products(load, load)) > 0:
         name = system.field_name(field)

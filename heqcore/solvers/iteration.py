@@ -98,6 +98,7 @@ class Iteration(ABC):
     ) -> bool:
         scale, previous, record, record_at = self.stages.scale(problem), math.inf, math.inf, 0
         initial_size = self.stages.system.initial_size
+        works = bool(self.stages.system.form.sources or self.stages.system.form.noises)
         for iteration in range(limit):
             sizes = self._correct(problem, iteration)
             if penalties:
@@ -118,6 +119,8 @@ class Iteration(ABC):
                 self.contraction = min(1.0, ratio) if iteration == 1 else self.contraction
             floor = ROUND_OFF * max(scale, *slopes)
             share_left = min(ratio / max(1 - ratio, 1e-6), 2.0)
+            if works:  # The work is measured at the last iterate but one, so that must be a solution too.
+                share_left = max(share_left, 1.0)
             if size < record / 2:
                 record, record_at = size, iteration
             small = all(

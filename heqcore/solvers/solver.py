@@ -19,7 +19,6 @@ from heqcore.solvers.two_grid import TwoGridIteration
 FOURIER, LOCAL = 0, 1
 # A local iteration costs this many Fourier ones; on one axis, where it factorises, the second figure.
 LOCAL_COST, LOCAL_COST_ON_ONE_AXIS = 2.2, 8.0
-LOCAL_COST_WITH_EQUILIBRIA = 8.0
 # The local iterations that a solve is expected to take, until that has been measured
 EXPECTED_ITERATIONS, EXPECTED_TO_ROUND_OFF = 8, 24
 # A Fourier solve takes at least this many iterations for each unit of ``Reading.sqrt_condition``.
@@ -58,8 +57,6 @@ class Solver:
         self.iterations = 0
         """Since they were last collected."""
         self._local_cost = LOCAL_COST if system.grid.ndim > 1 else LOCAL_COST_ON_ONE_AXIS
-        if system.form.equilibria:
-            self._local_cost = LOCAL_COST_WITH_EQUILIBRIA
         self._spent = 0.0  # On the last attempt
 
     @functools.cached_property
@@ -145,7 +142,7 @@ class Solver:
     def solve(self, problem: Problem, tolerance: float) -> None:
         """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
         scale = self.stages.scale(problem)
-        if self._system.has_flux or not self.fourier:
+        if self._system.varying or not self.fourier:
             tolerance /= 100  # The dissipation is then known only at the last iterate but one.
 
         def target(slopes: list[float]) -> list[float]:

@@ -183,7 +183,9 @@ class Stages(ABC):
     def update_dependents(self, problem: Problem, at: State | None = None) -> None:
         """For the present values of the slopes."""
         system, dependents = self.system, self.dependents
-        dependents.set_times(np.clip(problem.t + problem.dt * self.a.sum(axis=1), *system.window), problem.dt)
+        # The energy may have no derivative in the time at its very start, as with √t.
+        times = np.maximum(problem.t + problem.dt * self.a.sum(axis=1), 1e-100)
+        dependents.set_times(np.clip(times, *system.window), problem.dt)
         if dependents.eliminated is not None and problem is not self._guessed:
             dependents.guess(problem.base.values)
         dependents.update(*self._linearisation(problem, at), system.offset)

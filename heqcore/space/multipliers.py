@@ -10,6 +10,7 @@ from heqcore.space.grid import AXES, Grid
 
 WAVENUMBERS = ("k", *(f"k{axis}" for axis in AXES))
 INVERSE_LAPLACIAN = "where(k > 0, -1/k^2, 0)"
+MEAN = "where(k > 0, 0, 1)"
 
 
 def multiplier_at(multiplier: str, waves: Sequence[np.ndarray | float]) -> np.ndarray:

@@ -34,5 +34,13 @@ def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
         form.varying or not derivation.polynomial or (form.coupled_channels and not derivation.energy.wells)
     )
     reacts = form.fed_fields or not all(sink.is_number for sink in form.sinks.values())
-    usable = (hard or reacts) and np.triu(a).any() and not grid.dealias and len(model.members) <= MAX_FIELDS
+    # Differences hold the short waves of a displacement far more stiffly than spectral derivatives do.
+    elastic = any(channel.field in form.equilibria and channel.derivative.order for channel in form.channels)
+    usable = (
+        (hard or reacts)
+        and not elastic
+        and np.triu(a).any()
+        and not grid.dealias
+        and len(model.members) <= MAX_FIELDS
+    )
     return bool(usable) and local_bytes(model, grid, len(a)) < machine.memory_limit() / 2
