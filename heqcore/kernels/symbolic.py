@@ -9,6 +9,7 @@ from typing import Any
 import sympy
 
 from heqcore.errors import InputError
+from heqcore.kernels.selection import where_less
 from heqcore.kernels.trace import Trace, Value
 
 _TRIGONOMETRIC = [arc + base + h for arc in ("", "a") for base in ("sin", "cos", "tan") for h in ("", "h")]
@@ -47,6 +48,8 @@ class Evaluator:
             return functools.reduce(getattr(operator, name.lower()), parts)
         if name == "Shared":
             return parts[0]
+        if name == "WhereLess":
+            return where_less(*parts)
         if name in _C_NAMES:
             return trace.call(_C_NAMES[name], *parts)
         if expression.is_Relational:

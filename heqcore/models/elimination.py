@@ -19,8 +19,18 @@ class Undetermined(Exception):
     """The density has no curvature in the symbol that is this exception's argument."""
 
 
-def _where(test: sympy.Basic, chosen: sympy.Expr, otherwise: sympy.Expr) -> sympy.Expr:
-    return Shared(sympy.Piecewise((chosen, test), (otherwise, True), evaluate=False))
+class WhereLess(sympy.Function):
+    """The third argument where the first is less than the second, and otherwise the fourth.
+
+    A Piecewise would do, but SymPy then searches its parts without noticing that they repeat.
+    """
+
+    nargs = 4
+    is_real = True
+
+    @classmethod
+    def eval(cls, left: sympy.Expr, right: sympy.Expr, *choices: sympy.Expr) -> sympy.Expr | None:
+        return choices[bool(left >= right)] if left.is_Number and right.is_Number else None
 
 
 def _size(expression: sympy.Expr) -> sympy.Expr:
@@ -65,7 +75,7 @@ class Elimination:
                 raise Undetermined(left[0])
             left.remove(pivot)
             entry = Shared(matrix[pivot, pivot])
-            inverse = 1 / entry if entry.is_number else _where(_size(entry) < 1e-280, sympy.S.Zero, 1 / entry)
+            inverse = WhereLess(_size(entry), 1e-280, 0, 1 / entry)
             column = {row: Shared(Shared(matrix[row, pivot]) * inverse) for row in left}
             for row in left:
                 for other in left:
@@ -94,7 +104,7 @@ class Elimination:
     def forces(self) -> list[sympy.Expr]:
         """On each unknown, and exactly 0 if it is round-off."""
         forces = (partial(self._density, unknown) for unknown in self.unknowns)
-        return [_where(_size(Shared(f)) <= ROUND_OFF * round_off(f), sympy.S.Zero, Shared(f)) for f in forces]
+        return [WhereLess(ROUND_OFF * round_off(f), _size(Shared(f)), Shared(f), 0) for f in forces]
 
     @functools.cached_property
     def newton_step(self) -> list[sympy.Expr]:
@@ -102,9 +112,8 @@ class Elimination:
         step: dict[sympy.Symbol, sympy.Expr] = {}
         for pivot, inverse, column in reversed(self._pivots):
             # With a force and no curvature, any step downhill will do to get away.
-            stuck = sympy.Eq(inverse, 0, evaluate=False) & (_size(right[pivot]) > 1e-200)
-            own = _where(
-                stuck, -sympy.sign(right[pivot], evaluate=False) * (1 + _size(pivot)), -inverse * right[pivot]
-            )
+            force, stride = right[pivot], 1 + _size(pivot)
+            escape = WhereLess(1e-200, force, -stride, WhereLess(force, -1e-200, stride, 0))
+            own = WhereLess(0, _size(inverse), -inverse * force, escape)
             step[pivot] = Shared(own - sum(c * step[row] for row, c in column.items()))
         return [step[unknown] for unknown in self.unknowns]
