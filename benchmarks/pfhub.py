@@ -1,7 +1,7 @@
 """The figures of PFHub's benchmarks 3, 4a and 4c in docs/validation.md.
 
 ./dev python benchmarks/pfhub.py 3     # about an hour
-./dev python benchmarks/pfhub.py 4     # about a quarter of an hour
+./dev python benchmarks/pfhub.py 4     # about half an hour
 """
 
 import sys

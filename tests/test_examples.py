@@ -1,5 +1,6 @@
 """The shipped examples. Those with published values are run in test_reference.py."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from heqcore import analysis
 from heqcore.runs import read_document, resolve
 
 EXAMPLES = Path(__file__).parents[1] / "config" / "examples"
+GALLERY = Path(__file__).parents[1] / "docs" / "gallery.md"
 
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.yaml")), ids=lambda path: path.stem)
@@ -26,6 +28,16 @@ def test_a_pattern_grows_from_the_noise(name):
     assert result.max_energy_rise <= 1e-12 * abs(result.energy).max()
     roughness = analysis.roughness(result)
     assert roughness[-1] > 10 * roughness[0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::heqcore.HeqWarning")
+@pytest.mark.parametrize("name", re.findall(r"images/(\w+)\.png", GALLERY.read_text(encoding="utf-8")))
+def test_the_gallery_runs_with_no_warning(name):
+    result = heq.run(EXAMPLES / f"{name}.yaml")
+    assert result.status == "completed"
+    supplied = result.work[-1] if "work" in result else 0
+    assert result.energy[-1] - result.energy[0] < supplied
 
 
 @pytest.mark.slow

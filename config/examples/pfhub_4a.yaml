@@ -21,7 +21,7 @@ model:
     eta: {conserved: true, mobility: 5}
     ux: {equilibrium: true}
     uy: {equilibrium: true}
-grid: {shape: [256, 256], length: 400, origin: -200}
+grid: {shape: [256, 256], length: 400, origin: -200}  # 0.1% off in F; 384 points are 0.01% off
 # The benchmark's sharp circle, smoothed so that every grid has the same mass
 initial: 0.0065 + (1 - 0.0065)*(1 - tanh((x^2 + y^2 - 20^2)/80))/2
 time: {t_end: 1e5}

@@ -17,12 +17,13 @@ model:
     A: 0.7   # the half-axes of the first ellipse
     B: 0.42
     r: hypot(x/A, y/B)
-    outline0: pi*(3*(A + B) - sqrt((3*A + B)*(A + 3*B)))
+    depth: where(r > 0, (1 - r)*r/hypot(x/A^2, y/B^2), B)  # about the distance from the ellipse
+    outline0: pi*(3*(A + B) - sqrt((3*A + B)*(A + 3*B)))  # Ramanujan's formula
     inside0: pi*A*B*max(1 - t/0.02*0.4, 0.6)  # osmosis draws out 40% by t = 0.02
   fields:
     u: {mobility: 30}
 grid: {shape: [96, 64], length: [2.4, 1.6], origin: [-1.2, -0.8]}
-initial: tanh((1 - r)*r/(hypot(x/A^2, y/B^2) + 1e-9)/(sqrt(2)*eps) + 10*(r < 0.01))
+initial: tanh(depth/(sqrt(2)*eps))
 time: {t_end: 0.04}
 output:
   snapshots: [0, 0.01, 0.02, 0.04]

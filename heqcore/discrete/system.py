@@ -245,6 +245,11 @@ class System:
             self.offset += rise
             self.follow_offset(stack, float(rise))
 
+    def raise_offset(self, stack: State, rise: float) -> None:
+        self.margin += rise
+        self.offset += rise
+        self.follow_offset(stack, rise)
+
     def follow_offset(self, stack: State, rise: float) -> None:
         """Keep the modified energy of these states, after A has risen."""
         if rise:

@@ -142,16 +142,21 @@ class GradientFlow(metaclass=FreezesWhenMade):
 
     def check(self, grid: Grid) -> None:
         """Raise InputError if the model cannot work on ``grid``."""
-        self.derive(grid)
+        self.derive_on(grid)
 
     def derive(
-        self, where: int | Grid, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
+        self, ndim: int, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
     ) -> Derivation:
-        """The quadratized model on a grid or a number of axes; see ``quadratize`` for the other arguments."""
-        ndim, grid = (
-            (where.ndim, where if self._needs_grid else None) if isinstance(where, Grid) else (where, None)
+        """The quadratized model on ``ndim`` axes; see ``quadratize`` for the other arguments."""
+        return _derived(self, ndim, None, kind, tuple((curvatures or {}).items()))
+
+    def derive_on(
+        self, grid: Grid, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
+    ) -> Derivation:
+        """The same, with all the terms in L that this grid can take mode by mode."""
+        return _derived(
+            self, grid.ndim, grid if self._needs_grid else None, kind, tuple((curvatures or {}).items())
         )
-        return _derived(self, ndim, grid, kind, tuple((curvatures or {}).items()))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, GradientFlow) and self._definition == other._definition

@@ -65,7 +65,7 @@ def _may_go_on(store: Store) -> bool:
     """Whether the run's model has an edge or a varying mobility, which could stop earlier revisions."""
     run_file = json.loads(store.read_numbers()[0]["run_file"])
     form = model_from_spec(run_file["model"]).derive(len(run_file["grid"]["shape"])).energy.form
-    return bool(form.varying or edges_of(form.remainder))
+    return bool(form.varying or edges_of(form))
 
 
 def fault_in_checkpoint(checkpoint: Checkpoint, spec: RunSpec) -> str:

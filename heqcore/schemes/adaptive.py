@@ -228,6 +228,8 @@ class AdaptiveSteps(Stepper):
         self.engine.solver.stages.to_values(problem.slopes)
         state = self.history.state(-1)
         step = self.engine.finish(problem, state, reset=True)
+        if step.reading.least_radicand + self.system.offset <= 0:
+            raise StepFailure("the energy falls too far in one step")
         if not self._ends_on_node and self.system.form.equilibria:
             modified, step.reading = step.reading.modified_energy, self.settle(state, step.reading)
             step.reading.modified_energy = modified

@@ -17,7 +17,7 @@ def _stages(method: Method) -> int:
 
 def memory_bytes(model: GradientFlow, grid: Grid, method: Method) -> int:
     """The size of the solver's arrays, with those of the steps that start a run or end it between steps."""
-    form = model.derive(grid).energy.form
+    form = model.derive_on(grid).energy.form
     fields, channels = len(model.members), len(form.channels)
     states, stages = 3, _stages(method)
     if method.formula:
@@ -50,4 +50,4 @@ def relative_cost(model: GradientFlow, grid: Grid, method: Method, t_end: float)
     iterations = (
         2 + 200 / math.sqrt(steps + 100) + (method.predictor_sweeps if method.predictor in (2, 3) else 0)
     )
-    return steps * iterations * _stages(method) * len(model.derive(grid).energy.form.channels) * grid.size
+    return steps * iterations * _stages(method) * len(model.derive_on(grid).energy.form.channels) * grid.size

@@ -1,5 +1,6 @@
 """Steps of one size."""
 
+import contextlib
 import copy
 import functools
 
@@ -34,6 +35,8 @@ KEPT_DISSIPATION = 0.05
 # and the dissipation still disagree by this share. The last figure loses the energy in round-off.
 STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 1e3, 50, 0.05
 DROWNING_STABILISER = 1e8
+# How often the room under the root may be widened for one step, and by what factor
+ROOM_TRIES, ROOM_FACTOR = 3, 100.0
 
 
 class FixedSteps(Stepper):
@@ -222,7 +225,7 @@ class FixedSteps(Stepper):
             self._noise.draw(history.state(back), t, dt, stream)
             if fault := self._noise.fault(history.state(back)):
                 raise self.diverged(fault[1], Cause("", "Write it as max(kT, 0)."))
-        step = engine.step(history, t, dt, out, back)
+        step = self._step_with_room(engine, history, span, out, back)
         if not engine.ends_on_stage:
             step.reading = self.settle(out, step.reading)
         if self.switches and self.switches.energy_jumps:
@@ -230,6 +233,25 @@ class FixedSteps(Stepper):
             out.work += step.reading.energy - modified
             step.work += step.reading.energy - modified
         return step
+
+    def _step_with_room(
+        self,
+        engine: Multistep | RungeKutta,
+        history: History,
+        span: tuple[float, float],
+        out: State,
+        back: int,
+    ) -> Step:
+        """Within one step, the time or a mean may take the energy down to −A. Then A is raised."""
+        system = self.system
+        for _ in range(ROOM_TRIES if system.form.energy_uniforms else 0):
+            with contextlib.suppress(StepFailure):
+                step = engine.step(history, *span, out, back)
+                if step.reading.least_radicand + system.offset > system.margin / 4:
+                    return step
+            system.raise_offset(history.stack, ROOM_FACTOR * system.margin)
+            engine.forget()
+        return engine.step(history, *span, out, back)
 
     @functools.cached_property
     def _spare_stack(self) -> State:

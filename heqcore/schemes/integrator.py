@@ -208,7 +208,7 @@ def examine_start(
 
 def check_method(model: GradientFlow, grid: Grid, method: Method) -> None:
     """Refuse a scheme that cannot work with this model."""
-    form, tableau = model.derive(grid).energy.form, method.tableau
+    form, tableau = model.derive_on(grid).energy.form, method.tableau
     if form.noises and method.adaptive:
         raise InputError("noise needs a dt, since a random force has no error to control", "time.dt")
     if form.equilibria and tableau and np.linalg.matrix_rank(tableau.a, 1e-8) < tableau.stages:
@@ -233,7 +233,7 @@ def _discretise(
     """
     kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else "convex"
     kind = "scalar" if method.auxiliary == "sav" else kind
-    system = System(model, grid, model.derive(grid, kind), threads, arrays)
+    system = System(model, grid, model.derive_on(grid, kind), threads, arrays)
     if system.form.equilibria:
         fields = Equilibrium(system).initial_fields(fields)
     if method.tableau or system.derivation.energy.wells:
@@ -250,7 +250,7 @@ def _discretise(
     ):
         own, sign = np.array([channel.field == field for channel in form.channels]), np.copysign(1, stiffness)
         lent[own], curvatures[own] = sign * np.maximum(sign * reading.curvatures[:, own], 0).max(axis=0), 0
-    derivation = model.derive(grid, kind, dict(zip(form.channels, lent.tolist(), strict=True)))
+    derivation = model.derive_on(grid, kind, dict(zip(form.channels, lent.tolist(), strict=True)))
     borrowed = (
         0.0 if derivation.energy.stabiliser == system.derivation.energy.stabiliser else curvatures.max()
     )

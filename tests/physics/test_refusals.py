@@ -124,3 +124,9 @@ def test_a_refusal_names_the_file_the_line_and_the_key(name):
     ).groups()
     assert named.startswith(key) and re.search(words, message), str(caught.value)
     assert any(f'"{part}"' in lines[int(number) - 1] for part in named.split(".")[-2:])
+
+
+def test_a_parameter_that_is_not_finite_is_blamed():
+    model = heq.GradientFlow("p*u^2", {"u": {}}, {"p": "1/x"})
+    with pytest.raises(heq.InputError, match=r"model\.parameters\.p: .* not finite at x = 0"):
+        heq.simulate(model, heq.Grid(16, 12), 1, t_end=1)

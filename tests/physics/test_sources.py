@@ -250,3 +250,11 @@ def test_a_load_that_jumps_moves_an_equilibrium_field_at_once(scheme):
     u = g / (1 - g) * (1 - np.exp((g - 1) * since))
     assert distance(result.w, np.outer([0, *(g * (1 + u))], mode)) < 1e-6
     assert distance(result.work[-1], -3 * g) < 1e-6
+
+
+@pytest.mark.parametrize("scheme", cases(["gauss4", "icn", "lbdf2"], "gauss4"))
+def test_a_fixed_step_may_lower_the_energy_by_far_more_than_it_had(scheme):
+    result = simulate(
+        heq.GradientFlow("u^2/2 - 1e3*t*u", {"u": {}}), line(), 0, t_end=1, dt=0.05, scheme=scheme
+    )
+    assert distance(result.u[-1] / 1e3, np.exp(-1)) < 2e-3

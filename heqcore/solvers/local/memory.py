@@ -15,7 +15,7 @@ MAX_FIELDS = 12
 
 def local_bytes(model: GradientFlow, grid: Grid, stages: int) -> int:
     """About the size of its arrays, from those of a Cahn-Hilliard flow and the count of coupled fields."""
-    form, fields = model.derive(grid).energy.form, len(model.members)
+    form, fields = model.derive_on(grid).energy.form, len(model.members)
     partners = min(fields, 2) if form.coupled_channels or form.cross_mobilities else 1
     # Coupled fields have more entries, and store them in double precision.
     matrix = (stages + 2 + 4 * grid.ndim) * partners**2 / 2
@@ -28,7 +28,7 @@ def local_bytes(model: GradientFlow, grid: Grid, stages: int) -> int:
 
 def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
     """On a spectral grid, it is there for coefficients that can range widely, if memory is not short."""
-    derivation = model.derive(grid)
+    derivation = model.derive_on(grid)
     form = derivation.energy.form
     hard = (
         form.varying or not derivation.polynomial or (form.coupled_channels and not derivation.energy.wells)
