@@ -35,8 +35,8 @@ KEPT_DISSIPATION = 0.05
 # and the dissipation still disagree by this share. The last figure loses the energy in round-off.
 STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 1e3, 50, 0.05
 DROWNING_STABILISER = 1e8
-# How often the room under the root may be widened for one step, and by what factor
-ROOM_TRIES, ROOM_FACTOR = 3, 100.0
+# If a step uses this share of the room under the root, the room is widened by this factor, up to so often.
+ROOM_SHARE, ROOM_FACTOR, ROOM_TRIES = 0.02, 100.0, 4
 
 
 class FixedSteps(Stepper):
@@ -242,12 +242,12 @@ class FixedSteps(Stepper):
         out: State,
         back: int,
     ) -> Step:
-        """Within one step, the time or a mean may take the energy down to −A. Then A is raised."""
-        system = self.system
+        """The time or a mean may move the energy so far in one step that A must be raised for it."""
+        system, before = self.system, history.previous_reading if back else history.reading
         for _ in range(ROOM_TRIES if system.form.energy_uniforms else 0):
             with contextlib.suppress(StepFailure):
                 step = engine.step(history, *span, out, back)
-                if step.reading.least_radicand + system.offset > system.margin / 4:
+                if abs(step.reading.least_radicand - before.least_radicand) < ROOM_SHARE * system.margin:
                     return step
             system.raise_offset(history.stack, ROOM_FACTOR * system.margin)
             engine.forget()
