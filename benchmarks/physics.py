@@ -29,7 +29,8 @@ def grains(energy: str, count: int) -> dict:
         "model": {"free_energy": energy, "fields": {"eta": {"count": count}}},
         "grid": {"shape": [128, 128], "length": 160},
         "initial": {"voronoi": 100},
-        "time": {"t_end": 0.5},
+        "time": {"t_end": 1},
+        "output": {"times": [0, 1]},
     }
 
 
@@ -67,11 +68,12 @@ def families() -> None:
 
 
 def compare(name: str, example: str, shared: dict, without: dict) -> None:
-    document = read_document(EXAMPLES / f"{example}.yaml").override(shared | {"output": None})
-    run_files = (resolve(each).run_file() for each in (document, document.override(without)))
-    (seconds, iterations), (plain, plain_iterations) = best_times(*run_files)
-    each = seconds / iterations / (plain / plain_iterations)
-    print(f"{name}: {seconds / plain:.2f} times the run without it ({plain:.2f} s), {each:.2f} an iteration")
+    for output, label in ((None, "the default output"), ({"times": [0]}, "no output")):
+        document = read_document(EXAMPLES / f"{example}.yaml").override(shared | {"output": output})
+        run_files = (resolve(each).run_file() for each in (document, document.override(without)))
+        (seconds, iterations), (plain, plain_iterations) = best_times(*run_files)
+        each = seconds / iterations / (plain / plain_iterations)
+        print(f"{name}, with {label}: {seconds / plain:.2f} times the run without it, {each:.2f} an iteration")
 
 
 def elasticity() -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from heqcore.discrete.system import System
+from heqcore.discrete.transfers import bind_to_potentials
 from heqcore.kernels import perform, rows
 from heqcore.models.channels import partial
 
@@ -15,7 +16,10 @@ def potential(system: System, coefficients: np.ndarray, values: np.ndarray, fiel
     for symbol, density, extensive in reversed(form.means):
         pulls = (weight * system.evaluate(values, partial(part, symbol)).mean() for weight, part in parts)
         parts.append((sum(pulls) * (system.space.volume if extensive else 1.0), density))
-    for channel in (channel for channel in form.channels if channel.field == field):
-        force = sum(weight * system.evaluate(values, partial(part, channel.symbol)) for weight, part in parts)
-        system.space.forward(np.asarray(force), potentials[0, field], channel.derivative, add=True)
+    channels = [c for c in form.channels if any(term.field == field for term, _ in form.terms_of(c))]
+    forces = rows((1, len(form.channels)), system.space.points)
+    for channel in channels:
+        pulls = (weight * system.evaluate(values, partial(part, channel.symbol)) for weight, part in parts)
+        forces[0, form.channels.index(channel)] = sum(pulls)
+    perform(bind_to_potentials(form, system.space, forces, potentials, channels, add=True))
     return potentials[0, field]

@@ -15,6 +15,7 @@ from heqcore.discrete.operators import Norms, Operators
 from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import contrast
+from heqcore.discrete.transfers import bind_to_values
 from heqcore.errors import InputError
 from heqcore.kernels import Sums, perform, rows
 from heqcore.models import GradientFlow
@@ -131,8 +132,7 @@ class System:
         )
 
     def to_values(self, coefficients: np.ndarray, values: np.ndarray) -> None:
-        for row, (field, derivative) in self.form.transformed:
-            self.space.inverse(coefficients[field], values[row], derivative)
+        perform(bind_to_values(self.form, self.space, coefficients[None], values[None]))
 
     def set_fields(self, cells: np.ndarray, state: State) -> None:
         """Fill the coefficients and the channels of ``state`` from a row of cells for each field."""

@@ -65,12 +65,16 @@ class Group(NamedTuple):
 # For each kind of reduction: its start, LLVM's name for it, and how the results of two ranges join.
 _REDUCTIONS = {Max: (-math.inf, "fmax", np.maximum), Min: (math.inf, "fmin", np.minimum)}
 _SUM = (0.0, "fadd", np.add)
-_LONG_BODY, _BLOCK_LINES = 3000, 200
+_LONG_BODY, _BLOCK_LINES, _MANY_ROWS = 3000, 200, 100
+
+
+def _branches(lines: list[str]) -> bool:
+    return any(line.startswith("br ") for line in lines)
 
 
 def _in_blocks(lines: list[str]) -> Iterator[str]:
     """LLVM's time grows with the square of a block's length, so branches never taken cut a long one."""
-    cuts = len(lines) > _LONG_BODY and not any(line.startswith("br ") for line in lines)
+    cuts = len(lines) > _LONG_BODY and not _branches(lines)
     for number, line in enumerate(lines, 1):
         yield line
         if cuts and number % _BLOCK_LINES == 0:
@@ -124,7 +128,9 @@ class Loop:
             )
         self.literals = np.array(list(trace.literals), float).tobytes()
         """They follow the uniform arguments among the constants."""
-        self.run = assemble(self._source())
+        # Optimising a loop over hundreds of arrays takes seconds, and gains nothing: it waits on memory.
+        vast = len(trace.lines) > _LONG_BODY and len(self._stores) > _MANY_ROWS and not _branches(trace.lines)
+        self.run = assemble(self._source(), optimise=not vast)
 
     def _stand_in(self, argument: Any) -> Any:
         """What the function is given for an argument."""

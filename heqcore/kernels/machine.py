@@ -23,11 +23,13 @@ _LOCK = threading.Lock()
 
 
 @functools.lru_cache(maxsize=256)
-def assemble(source: str) -> Callable[..., None]:
+def assemble(source: str, optimise: bool = True) -> Callable[..., None]:
     """The function ``@loop(ptr table, ptr constants)`` of ``source``."""
     with _LOCK:
         triple, cpu = llvm.get_process_triple(), llvm.get_host_cpu_name()
-        machine = llvm.Target.from_triple(triple).create_target_machine(cpu, _FEATURES, opt=2, jit=True)
+        machine = llvm.Target.from_triple(triple).create_target_machine(
+            cpu, _FEATURES, opt=2 * optimise, jit=True
+        )
 
         def build() -> bytes:
             module = llvm.parse_assembly(source)
@@ -35,7 +37,7 @@ def assemble(source: str) -> Callable[..., None]:
             module.verify()
             return machine.emit_object(module)
 
-        code = cached(f"{llvm.llvm_version_info} {triple} {cpu} {_FEATURES}\n{source}", build)
+        code = cached(f"{llvm.llvm_version_info} {triple} {cpu} {_FEATURES} {optimise}\n{source}", build)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()

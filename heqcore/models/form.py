@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import sympy
 
 from heqcore.models.channels import POSITIONS, TIME, Channel, channels_in, gradient_of, partial, symbols_in
+from heqcore.models.companions import Companion
 from heqcore.models.elimination import Elimination
 from heqcore.models.reader import Mean
 
@@ -45,6 +46,7 @@ class Form:
     """The equilibrium fields that reach across the grid."""
     eliminated: tuple[int, ...]
     """Those that each point determines alone."""
+    companions: tuple[Companion, ...]
     background: sympy.Expr
     """The terms of the free energy that depend on the time and on no field. They are in neither energy."""
 
@@ -110,6 +112,10 @@ class Form:
     def transformed(self) -> list[tuple[int, Channel]]:
         """The other channels with their rows. These follow from the fields' coefficients."""
         return [(row, c) for row, c in enumerate(self.channels) if c.field not in self.eliminated]
+
+    def terms_of(self, channel: Channel) -> list[tuple[Channel, float]]:
+        """The weighted channels whose sum is in this one's row."""
+        return [(channel, 1.0), *((c.channel, c.weight) for c in self.companions if c.leader == channel)]
 
     @functools.cached_property
     def mobility_entries(self) -> dict[tuple[int, int], sympy.Expr]:

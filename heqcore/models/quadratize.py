@@ -9,6 +9,7 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.models.auxiliary import Auxiliaries, complete_square, coupled_groups
 from heqcore.models.channels import TIME, Channel, channels_in, symbols_in
+from heqcore.models.companions import Companion, find_companions
 from heqcore.models.elimination import Elimination, Undetermined
 from heqcore.models.equations import Equations
 from heqcore.models.form import Form
@@ -93,6 +94,12 @@ def quadratize(
     squares = {monomial: value for monomial, value in monomials(plain).items() if is_diagonal(monomial)}
     if squares:
         spectral, plain = spectral | squares, total(monomials(plain, -total(squares)))
+    companions: tuple[Companion, ...] = ()
+    if grid and grid.method != "finite_volume" and set(grid.boundary) == {"periodic"} and not auxiliary:
+        others = (*equations.sources, *equations.matrix.flat, *(mean.density for mean in equations.means))
+        companions = find_companions(pointwise + plain, equilibria, channels_in(*others))
+        merged = {companion.channel.symbol: sympy.S.Zero for companion in companions}
+        pointwise, plain = pointwise.xreplace(merged), plain.xreplace(merged)
     stabiliser = _stabiliser(equations, spectral, modal, ndim, grid)
     if (auxiliary or linear is not None) and any(
         symbols_in(part) & only_in_root for part in (*(auxiliary or ()), pointwise if auxiliary else linear)
@@ -165,7 +172,7 @@ def quadratize(
         *(m.density for m in equations.means),
     )
     channels = channels_in(*parts, *mobilities[list(varying)], *(entry for _, _, entry in cross_mobilities))
-    present = {channel.field for channel in channels}
+    present = {channel.field for channel in (*channels, *(c.channel for c in companions))}
     channels = sorted({*channels, *(Channel(field) for field in range(len(kinds)) if field not in present)})
     form = Form(
         channels=tuple(channels),
@@ -183,6 +190,7 @@ def quadratize(
         means=equations.means,
         equilibria=equilibria,
         eliminated=eliminated,
+        companions=companions,
         background=equations.background,
     )
     return Quadratized(spectral, stabiliser, form, wells, modal)

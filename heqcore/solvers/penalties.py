@@ -12,6 +12,7 @@ import numpy as np
 
 from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
 from heqcore.discrete.state import linear_combination
+from heqcore.discrete.transfers import bind_to_potentials
 from heqcore.kernels import Axes, Kernel, Number, perform, rows
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
@@ -50,17 +51,12 @@ class Penalties:
         form, space, count = system.form, system.space, len(system.form.penalised)
         self._values = rows((len(stages.a), len(form.channels)), space.points)
         self._variations = rows((count, *stages.shape[:-1]), space.size)
-        self._transforms = [
-            [
-                operation
-                for row, channel in form.transformed
-                if channel.symbol in form.mean_jacobian[mean]
-                for operation in space.bind_forward(
-                    self._values[:, row], out[:, channel.field], channel.derivative, True
-                )
-            ]
-            for mean, out in zip(form.penalised, self._variations, strict=True)
-        ]
+        self._transforms = []
+        for mean, out in zip(form.penalised, self._variations, strict=True):
+            channels = (
+                channel for _, channel in form.transformed if channel.symbol in form.mean_jacobian[mean]
+            )
+            self._transforms.append(bind_to_potentials(form, space, self._values, out, channels, add=True))
         self._duals = np.zeros((count, *shape))
         """Whose product with a change of a stage is the change of the mean there."""
         self._responses = np.zeros((count, shape[0], *shape))

@@ -26,6 +26,7 @@ from heqcore.discrete.flux import BoundFlux, Flux
 from heqcore.discrete.sources import Sources
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
+from heqcore.discrete.transfers import bind_to_potentials, bind_to_values
 from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, in_chunks, perform, rows
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
@@ -201,13 +202,10 @@ class Stages(ABC):
             a=a,
             **system.pointwise_with(self.dependents.uniforms),
         )
-        transforms, last = [], -1
-        for index, (field, derivative) in system.form.transformed:
-            if field == last and not system.form.pulls(system.form.channels[index]):
-                continue
-            arrays = slopes.values[:, index], self.potentials[:, field]
-            transforms += system.space.bind_forward(*arrays, derivative, add=field == last)
-            last = field
+        # A channel with no force is needed only to clear its field's row.
+        firsts = {channel.field: channel for _, channel in reversed(system.form.transformed)}
+        pulled = (c for _, c in system.form.transformed if c == firsts[c.field] or system.form.pulls(c))
+        transforms = bind_to_potentials(system.form, system.space, slopes.values, self.potentials, pulled)
         if flux is None:
             return _Evaluation(pointwise, transforms, [], None, [])
         states = self._states, problem.base.coefficients, slopes.coefficients
@@ -248,13 +246,8 @@ class Stages(ABC):
 
     def to_values(self, slopes: State) -> None:
         if slopes not in self._inverses:
-            self._inverses[slopes] = [
-                operation
-                for index, (field, derivative) in self.system.form.transformed
-                for operation in self.system.space.bind_inverse(
-                    slopes.coefficients[:, field], slopes.values[:, index], derivative
-                )
-            ]
+            form, space = self.system.form, self.system.space
+            self._inverses[slopes] = bind_to_values(form, space, slopes.coefficients, slopes.values)
         perform(self._inverses[slopes])
 
     def scalar_slopes(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -19,6 +20,10 @@ def has_product_symbol(left: Derivative, right: Derivative, grid: Grid) -> bool:
     """Whether the form (left u, right v) is a real multiple of each mode's û v̂."""
     unpaired = set(left.odd_axes) ^ set(right.odd_axes)
     return len(unpaired) % 2 == 0 and all(grid.boundary[axis] == "periodic" for axis in unpaired)
+
+
+def _times(factor: complex, modes: np.ndarray) -> None:
+    modes *= factor
 
 
 class Spectral(Space):
@@ -48,6 +53,7 @@ class Spectral(Space):
         self._scratch = self._view(rows((), self.size))
         self._term = rows((), self.size)
         self._plans: dict[tuple[Derivative, int | None], Any] = {}
+        self._first_symbols: dict[Any, np.ndarray] = {}
         self._reach = reach
         self.weights = self.flat(math.prod(counts))
         """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
@@ -237,6 +243,18 @@ class Spectral(Space):
         operations.append(self._shared(np.multiply, target[sines], factor, self._view(term)[cosines]))
         return [*operations, self._shared(np.add, out, term, out)] if add else operations
 
+    def first_symbols(self, terms: tuple[tuple[int, float], ...]) -> np.ndarray:
+        """For each periodic axis and weight, a row with the symbol of that first derivative, less the i."""
+        if terms not in self._first_symbols:
+            self._first_symbols[terms] = rows((len(terms),), self.size)
+            self._first_symbols[terms][...] = [
+                self.flat(weight * self._first[axis]) for axis, weight in terms
+            ]
+        return self._first_symbols[terms]
+
+    def bind_times(self, coefficients: np.ndarray, factor: complex) -> Operation:
+        return self._shared(partial(_times, factor), self._view(coefficients))
+
     def _bind_between_walls(
         self, source: np.ndarray, out: np.ndarray, axis: int, odd: bool, forward: bool
     ) -> list[Operation]:
@@ -257,7 +275,7 @@ class Spectral(Space):
             partial(np.copyto, out, faces[trailing]),
         ]
 
-    def _shared(self, function: np.ufunc, *arrays: np.ndarray) -> Operation:
+    def _shared(self, function: Callable[..., Any], *arrays: np.ndarray) -> Operation:
         if self.threads == 1:
             return partial(function, *arrays)
         blocks = zip(*(np.array_split(array, self.threads) for array in arrays), strict=True)
