@@ -73,7 +73,9 @@ def compare(name: str, example: str, shared: dict, without: dict) -> None:
         run_files = (resolve(each).run_file() for each in (document, document.override(without)))
         (seconds, iterations), (plain, plain_iterations) = best_times(*run_files)
         each = seconds / iterations / (plain / plain_iterations)
-        print(f"{name}, with {label}: {seconds / plain:.2f} times the run without it, {each:.2f} an iteration")
+        print(
+            f"{name}, with {label}: {seconds / plain:.2f} times the run without it, {each:.2f} an iteration"
+        )
 
 
 def elasticity() -> None:

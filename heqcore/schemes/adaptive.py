@@ -27,6 +27,8 @@ from heqcore.solvers.stages import Defect, Problem
 # The stage equations are solved to this share of the tolerance. The estimate is of the polynomial
 # between steps, and the steps' ends are far more accurate, so the solver's error is what adds up.
 SOLVER_SHARE = 0.02
+# An equilibrium field's error does not add up, so with an exact preconditioner it may be this much larger.
+EQUILIBRIUM_SLACK = 10.0
 # A rise of the energy below this share of its terms is round-off.
 ENERGY_ROUND_OFF = 4e-15
 # A field's fluctuation is followed down to this share of its peak.
@@ -212,7 +214,10 @@ class AdaptiveSteps(Stepper):
             scales = list(map(max, least_scales, slopes))
             caution = max(amplification, math.sqrt(engine.solver.sqrt_condition(problem)))
             # Near rest the error must also stay below the motion, or it would raise the energy.
-            return [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) / caution for s in scales]
+            most = [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) / caution for s in scales]
+            for field in self.system.form.equilibria:
+                most[field] *= max(1.0, EQUILIBRIUM_SLACK / problem.reading.contrast)
+            return most
 
         if not engine.solver.iterate(problem, target, limit=30, patience=6):
             raise StepFailure(UNSOLVED)
