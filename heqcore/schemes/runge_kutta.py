@@ -27,6 +27,7 @@ class RungeKutta:
         self.solver = Solver(system, tableau.a, residual_test, linear=False)
         self.slopes = system.allocate(tableau.stages, slopes=True)
         self.last_slopes = system.allocate(tableau.stages, slopes=True)
+        self.ends_on_stage = bool(np.allclose(tableau.a[-1], tableau.b, rtol=0, atol=1e-10))
         self.last_dt = 0.0
         self.starting_values = StartingValues(self.solver.stages, tableau.nodes, even)
         # ½ Σ m_ij (K_i, B K_j) is a sum over m's eigenvectors d of λ (F(Ψⁿ + d)/2 + F(Ψⁿ − d)/2 − Fⁿ).
@@ -34,10 +35,6 @@ class RungeKutta:
         self._identity = Identity(
             1.0, -values.sum(), np.vstack([vectors, -vectors]), np.tile(values / 2, 2), tableau.b
         )
-
-    @property
-    def ends_on_stage(self) -> bool:
-        return bool(np.allclose(self.tableau.a[-1], self.tableau.b, rtol=0, atol=1e-10))
 
     def forget(self) -> None:
         """Make the next step independent of all earlier ones."""

@@ -51,11 +51,12 @@ class TestSoundRuns:
         np.testing.assert_allclose(result.c[-1], result.c[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("energy", "field", "grid", "initial", "cause"),
     [
         (BLEND, {"conserved": True}, WALLED, "where(x < 20, 0.99, 0.01)", "edge of the domain"),
-        pytest.param("abs(c) + grad2(c)", {}, LINE, "cos(pi*x/16)", "corner", marks=pytest.mark.slow),
+        ("abs(c) + grad2(c)", {}, LINE, "cos(pi*x/16)", "corner"),
     ],
 )
 def test_max_dt_lets_a_stalled_run_go_on(energy, field, grid, initial, cause):

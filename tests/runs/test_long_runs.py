@@ -87,6 +87,7 @@ def test_a_stop_within_the_output_of_a_step_loses_nothing(
 
 
 @pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")
+@pytest.mark.slow
 def test_a_resumed_run_stalls_at_the_same_step(make_spec, tmp_path, interrupt, assert_same):
     spec = make_spec(
         {
