@@ -37,7 +37,17 @@ def crossing(field: xr.DataArray, level: float, direction: tuple[float, float]) 
     return scipy.optimize.brentq(excess, outside - 1, outside)
 
 
+def tip_speed() -> None:
+    longer = {"grid.shape": [288, 288], "grid.length": 320, "time.t_end": 550, "output.snapshots": [500, 550]}
+    run = heq.run(EXAMPLES / "dendrite.yaml", overrides=longer, threads=1)
+    before, after = (crossing(phi, 0.0, (1, 0)) for phi in run.phi)
+    diffusivity = 4
+    capillary_length = 0.8839 * 0.6267 / diffusivity
+    print(f"V d0/D = {(after - before) / 50 * capillary_length / diffusivity:.4f}")
+
+
 def dendrite() -> None:
+    tip_speed()
     print("| Box | Spacing | Tolerance | Tip | Solid fraction of 960² | Steps | Seconds |")
     for box, points, tolerance in ((960, 768, 1e-3), (400, 320, 1e-3), (400, 400, 1e-3), (400, 320, 1e-4)):
         changes = {"grid.length": box, "grid.shape": [points] * 2, "time.tolerance": tolerance}
