@@ -93,6 +93,7 @@ def test_a_job_beyond_the_partitions_limit_ends_the_sweep_with_slurms_reason(ins
     assert not call(*inside, "squeue", "--noheader")
 
 
+@pytest.mark.slow
 def test_the_slurm_profile_builds_a_figure(inside, heq, tmp_path):
     assert heq("init", "paper").status == 0
     figure = "results/tiny/figures/ac_disk.png"

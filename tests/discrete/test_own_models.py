@@ -174,10 +174,10 @@ def assert_laws(result, model, grid, density):
     ("scheme", "order", "steps", "auxiliary"),
     [
         ("gauss4", 4, 24, "field"),
-        ("radau3", 3, 48, "field"),
+        pytest.param("radau3", 3, 48, "field", marks=pytest.mark.slow),
         ("icn", 2, 64, "field"),
         ("lbdf2", 2, 96, "sav"),
-        ("gauss4", 4, 24, "sav"),
+        pytest.param("gauss4", 4, 24, "sav", marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.parametrize("name", CASES)

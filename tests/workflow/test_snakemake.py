@@ -110,6 +110,7 @@ def test_only_what_a_change_affects_is_made_again(study):
     assert jobs(snakemake(study, "--dry-run")) == [("claims", "")]
 
 
+@pytest.mark.slow
 def test_a_figure_is_drawn_from_one_revision_of_the_numerics(study):
     before, data = run_stamps(study), study / RESULTS / "data/ch_energy.zarr"
     old = f"{xr.open_zarr(data).run_key.values.flat[0]}.run"
