@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psutil
@@ -59,21 +60,23 @@ def test_a_sweep_finishes_though_a_job_is_cancelled_mid_run(
     options = ["--store", store, "--cluster", "slurm.yaml", "--checkpoint-seconds", 1000]
     command = start("sweep", sweep, "-o", "out.zarr", *options, prefix=inside)
 
+    held = {}
+
     def hold_the_workers_mid_run():
         """However fast the runs are, they then wait for scancel, which wakes a job before it ends it."""
-        held = []
         for process in psutil.Process(namespace).children(recursive=True):
             with contextlib.suppress(psutil.NoSuchProcess):
                 locks = [Path(file.path) for file in process.open_files() if file.path.endswith(".run.lock")]
                 if any(list(lock.with_suffix(".partial").glob("*/field0-at-0.0")) for lock in locks):
                     process.suspend()
-                    held.append(process)
-        return len(held) == 2
+                    held.setdefault(process.pid, time.monotonic())
+        # Both runs may have gone to the first worker, which cannot hand one over once it is held.
+        return len(held) == 2 or any(time.monotonic() > since + 15 for since in held.values())
 
     until(hold_the_workers_mid_run)
     (job,) = call(*inside, "squeue", "--noheader", "--format=%i").split()
     call(*inside, "scancel", job)
-    until(lambda: len(times := reached(store)) == 2 and all(0 < t < 2 for t in times), seconds=60)
+    until(lambda: sum(0 < t < 2 for t in reached(store)) >= len(held), seconds=60)
 
     assert command.wait(400) == 0, (tmp_path / "log").read_text()
     assert len(list((store / "logs").iterdir())) == 2
