@@ -15,7 +15,8 @@ from heqcore.datafiles.labelled import arrange
 from heqcore.datafiles.netcdf import FLOAT_FILL, UNWRITTEN, check_written
 from heqcore.errors import InputError
 from heqcore.machine import check_fit
-from heqcore.runfiles.schema import FileBlock, parse_block
+from heqcore.runfiles.file_block import FileBlock
+from heqcore.runfiles.schema import parse_block
 from heqcore.space import Grid
 from heqcore.stores.variables import FAMILY
 
@@ -134,7 +135,7 @@ def _call(function: Callable[..., Any], grid: Grid) -> Any:
 
 
 def on_grid(values: Any, grid: Grid, what: str, warn: Warn) -> np.ndarray:
-    """``values`` as a finite float array of the grid's shape."""
+    """``values`` as a float array of the grid's shape, which is finite unless the grid has a mask."""
     if (labelled := _as_data_array(values)) is not None:
         if labelled.size == grid.size:  # Any other is refused, and may be too large to load.
             labelled = labelled.compute()
@@ -149,12 +150,25 @@ def on_grid(values: Any, grid: Grid, what: str, warn: Warn) -> np.ndarray:
         hint = "; array axes are in the order x, y, z" if array.shape[::-1] == grid.shape else ""
         raise InputError(f"{what} has shape {array.shape}, but the grid has shape {grid.shape}{hint}")
     array = np.array(array, dtype=float, order="C").reshape(grid.shape)
-    if not (finite := np.isfinite(array)).all():
-        kind = "NaN" if np.isnan(array.flat[finite.argmin()]) else "infinite"
-        raise InputError(f"{what} is {kind} at {_cells(~finite, grid)} are not finite")
-    if (unwritten := array == FLOAT_FILL).any():
-        raise InputError(f"{what} is {FLOAT_FILL:.3g} at {_cells(unwritten, grid)} are {UNWRITTEN}")
+    if grid.mask is None:  # Otherwise only the material counts, which is not known yet.
+        check_finite(array, grid, what)
     return array
+
+
+def check_finite(values: np.ndarray, grid: Grid, what: str, inside: np.ndarray | bool = True) -> None:
+    """Refuse values on the grid that are missing where ``inside`` is true."""
+    if (wrong := ~np.isfinite(values) & inside).any():
+        kind = "NaN" if np.isnan(values.flat[wrong.argmax()]) else "infinite"
+        raise InputError(f"{what} is {kind} at {_cells(wrong, grid)} are not finite")
+    if (unwritten := (values == FLOAT_FILL) & inside).any():
+        raise InputError(f"{what} is {FLOAT_FILL:.3g} at {_cells(unwritten, grid)} are {UNWRITTEN}")
+
+
+def read_mask(source: ArraySource, grid: Grid, warn: Warn) -> np.ndarray:
+    """Whether each cell is material."""
+    values = read_array(source, grid, warn)
+    check_finite(values, grid, "the mask")
+    return np.asarray(values != 0)
 
 
 def _members_on_grid(values: Any, count: int, grid: Grid, what: str, warn: Warn) -> np.ndarray:

@@ -13,10 +13,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import (
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
-    Field,
     TypeAdapter,
     ValidationError,
     model_validator,
@@ -25,14 +22,8 @@ from pydantic import WithJsonSchema as Published
 
 from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
-
-
-def _whole(value: Any) -> int:
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        return int(value)
-    if not (result := number(value)).is_integer():
-        raise InputError(f"expected a whole number, not {result}")
-    return int(result)
+from heqcore.runfiles.block import NUMBER_SCHEMA, Block, Number, Whole, entry, keys_of
+from heqcore.runfiles.file_block import FileBlock
 
 
 def _listed(value: Any) -> Any:
@@ -77,62 +68,32 @@ def _shown(given: Any) -> str:
     return repr(given)[:60] if isinstance(given, str | float | None) else f"a {type(given).__name__}"
 
 
-_NUMBER = {"type": ["number", "string"]}
-_NUMBERS = {"type": "array", "items": _NUMBER}
-Number = Annotated[float, BeforeValidator(number), Published(_NUMBER)]
-Whole = Annotated[int, BeforeValidator(_whole), Published({"type": ["integer", "string"]})]
+_NUMBERS = {"type": "array", "items": NUMBER_SCHEMA}
 Formula = Annotated[str | float, BeforeValidator(_formula)]
-Entry = Annotated[str | float, BeforeValidator(_formula), Published(_NUMBER)]
+Entry = Annotated[str | float, BeforeValidator(_formula), Published(NUMBER_SCHEMA)]
 Conservation = Annotated[
     bool | str, BeforeValidator(_conservation), Published({"enum": [True, False, "mean"]})
 ]
-_PER_AXIS = Published({"anyOf": [_NUMBER, _NUMBERS]})
-
-
-def _key(description: str, default: Any = None, **limits: Any) -> Any:
-    return Field(default, description=description, **limits)
-
-
-class Block(BaseModel):
-    """A mapping with known keys. A key with no value counts as left out."""
-
-    model_config = ConfigDict(extra="forbid")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _drop_empty(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping):
-            return data
-        known = _keys(cls)
-        return {key: value for key, value in data.items() if value is not None or key not in known}
+_PER_AXIS = Published({"anyOf": [NUMBER_SCHEMA, _NUMBERS]})
 
 
 class FieldBlock(Block):
     """How one field moves."""
 
-    conserved: Conservation | None = _key(
+    conserved: Conservation | None = entry(
         "true for a flux that conserves the field; mean to keep only its mean."
     )
-    mobility: Formula | None = _key("A number, or an expression of the fields. Default 1.")
-    count: Whole | None = _key("The number of members, which makes this a family of fields.")
-    equilibrium: bool | None = _key("Whether the field makes the energy stationary at every instant.")
-    source: Formula | None = _key("A number or an expression that is added to the field's rate.")
-    noise: Formula | None = _key("The thermal energy kT of the field's noise. It needs time.dt.")
-
-
-class FileBlock(Block):
-    """An initial field or a parameter in a file."""
-
-    file: Path = _key("A .npy, .mat, NetCDF or CSV file or an earlier result, relative to this file.", ...)
-    variable: str | None = _key("The array to take. Default: the one named as the field, or the only one.")
-    snapshot: Number | None = _key("The time of the snapshot to take from a result. Default: the last.")
-    labels: bool = _key("Whether it is a map of a family's grains, which may also be a PNG or TIFF.", False)
+    mobility: Formula | None = entry("A number, or an expression of the fields. Default 1.")
+    count: Whole | None = entry("The number of members, which makes this a family of fields.")
+    equilibrium: bool | None = entry("Whether the field makes the energy stationary at every instant.")
+    source: Formula | None = entry("A number or an expression that is added to the field's rate.")
+    noise: Formula | None = entry("The thermal energy kT of the field's noise. It needs time.dt.")
 
 
 class VoronoiBlock(Block):
     """A family's grains, as the Voronoi cells of random points."""
 
-    voronoi: Whole = _key("The number of grains.", ..., ge=1)
+    voronoi: Whole = entry("The number of grains.", ..., ge=1)
 
 
 _VALUES = [{"type": ["string", "number", "array"]}, FileBlock.model_json_schema()]
@@ -142,35 +103,38 @@ Parameter = Annotated[Any, BeforeValidator(_parameter), Published({"anyOf": _VAL
 class ModelBlock(Block):
     """A built-in model by name, or a free energy of one's own."""
 
-    name: str | None = _key("allen_cahn, cahn_hilliard, phase_field_crystal or thin_film.")
-    epsilon: Number | None = _key("The interface width parameter of a built-in model.")
-    mobility: Formula | None = _key("The mobility of a built-in model. Default 1.")
-    a: Number | None = _key("The crystal's undercooling.")
-    b: Number | None = _key("The crystal's gradient coefficient. Default 0.")
-    c: Number | None = _key("The coefficient of the crystal's ((1 + lap) phi)^2/2. Default 1.")
-    gamma0: Number | None = _key("The quadratic term that a built-in model keeps linear. Default 1.")
-    free_energy: str | None = _key("The free energy density, as an expression.")
-    fields: dict[str, FieldBlock] | None = _key("The fields of the free energy, by name.")
-    parameters: dict[str, Parameter] | None = _key(
+    name: str | None = entry("allen_cahn, cahn_hilliard, phase_field_crystal or thin_film.")
+    epsilon: Number | None = entry("The interface width parameter of a built-in model.")
+    mobility: Formula | None = entry("The mobility of a built-in model. Default 1.")
+    a: Number | None = entry("The crystal's undercooling.")
+    b: Number | None = entry("The crystal's gradient coefficient. Default 0.")
+    c: Number | None = entry("The coefficient of the crystal's ((1 + lap) phi)^2/2. Default 1.")
+    gamma0: Number | None = entry("The quadratic term that a built-in model keeps linear. Default 1.")
+    free_energy: str | None = entry("The free energy density, as an expression.")
+    fields: dict[str, FieldBlock] | None = entry("The fields of the free energy, by name.")
+    parameters: dict[str, Parameter] | None = entry(
         "Numbers, arrays, or expressions of each other, x, y, z, t."
     )
-    definitions: dict[str, Formula] | None = _key("Named expressions of the fields and of each other.")
-    mobility_matrix: list[list[Entry]] | None = _key("Numbers or expressions between the fields.")
-    linear: str | None = _key("The quadratic part of the density, in place of the derived one.")
-    auxiliary: list[str] | None = _key("The auxiliary variables, in place of the derived ones.")
+    definitions: dict[str, Formula] | None = entry("Named expressions of the fields and of each other.")
+    mobility_matrix: list[list[Entry]] | None = entry("Numbers or expressions between the fields.")
+    linear: str | None = entry("The quadratic part of the density, in place of the derived one.")
+    auxiliary: list[str] | None = entry("The auxiliary variables, in place of the derived ones.")
 
 
 class GridBlock(Block):
     """A box with one to three axes, in the order x, y, z."""
 
-    shape: Annotated[list[Whole], BeforeValidator(_listed), _PER_AXIS] = _key("Points on each axis.", ...)
-    length: Annotated[list[Number], _PER_AXIS] = _key("The box's sides: one for all axes, or one each.", ...)
-    origin: Annotated[list[Number], _PER_AXIS] | None = _key("The box's lower corner. Default 0.")
+    shape: Annotated[list[Whole], BeforeValidator(_listed), _PER_AXIS] = entry("Points on each axis.", ...)
+    length: Annotated[list[Number], _PER_AXIS] = entry("The box's sides: one for all axes, or one each.", ...)
+    origin: Annotated[list[Number], _PER_AXIS] | None = entry("The box's lower corner. Default 0.")
     boundary: (
         Annotated[list[str], Published({"type": ["string", "array"], "items": {"type": "string"}})] | None
-    ) = _key("periodic (the default) or no_flux: one for all axes, or one each.")
-    dealias: bool = _key("Whether to remove aliasing from nonlinear terms.", False)
-    method: str | None = _key("spectral or finite_volume. Default: spectral wherever that works.")
+    ) = entry("periodic (the default) or no_flux: one for all axes, or one each.")
+    dealias: bool = entry("Whether to remove aliasing from nonlinear terms.", False)
+    method: str | None = entry("spectral or finite_volume. Default: spectral wherever that works.")
+    mask: Annotated[Any, Published({"anyOf": [{"type": ["string", "array"]}, _VALUES[1]]})] = entry(
+        "The part of the box that is material: a test such as x^2 + y^2 < 100, or a file."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -182,6 +146,15 @@ class GridBlock(Block):
             if (value := data.get(key)) is not None:
                 spread[key] = [value] * axes if isinstance(value, str | numbers.Real) else _listed(value)
         return spread
+
+
+class WallBlock(Block):
+    """What one wall does. Each entry may depend on the position, t and the parameters."""
+
+    energy: Formula | None = entry("An energy for each unit of area, which may depend on the fields.")
+    value: dict[str, Entry] | None = entry("The value at which each of these fields is held.")
+    flux: dict[str, Entry] | None = entry("Each of these fields' inflow for each unit of area and time.")
+    potential: dict[str, Entry] | None = entry("The chemical potential of a reservoir for each field.")
 
 
 class TableauBlock(Block):
@@ -196,38 +169,38 @@ class TableauBlock(Block):
 class EveryBlock(Block):
     """Evenly spaced times from 0, and the end time."""
 
-    every: Number = _key("The interval.", ..., gt=0)
+    every: Number = entry("The interval.", ..., gt=0)
 
 
 # These keys have several forms. Their readers pass the form that is a mapping to ``parse_block``.
 Scheme = Annotated[Any, Published({"anyOf": [{"type": "string"}, TableauBlock.model_json_schema()]})]
 Times = Annotated[Any, Published({"anyOf": [_NUMBERS, EveryBlock.model_json_schema()]})]
 # Its one key is what marks this form, so the schema does not list it among the keys that a file needs.
-_VORONOI = {key: entry for key, entry in VoronoiBlock.model_json_schema().items() if key != "required"}
+_VORONOI = {key: value for key, value in VoronoiBlock.model_json_schema().items() if key != "required"}
 _SOURCE = {"anyOf": [*_VALUES, _VORONOI]}
 
 
 class TimeBlock(Block):
     """The end time, and how to step."""
 
-    t_end: Number = _key("The end time.", ..., ge=0)
-    scheme: Scheme = _key("A name such as icn, ibdf4, gauss6 or radau5, or a tableau.")
-    dt: Number | None = _key("A fixed step. Without it, steps are adaptive.")
-    tolerance: Number | None = _key("The error allowed in an adaptive step.")
-    max_dt: Number | None = _key("The largest adaptive step.")
-    auxiliary: str | None = _key("field (the default), or sav for a scalar auxiliary variable.")
-    relaxation: bool | None = _key("Whether to pull auxiliary variables back to their definitions.")
-    predictor: Whole | None = _key("The predictor's case: 1, 2 or 3.")
-    predictor_sweeps: Whole | None = _key("The most sweeps of the predictor.")
-    predictor_tolerance: Number | None = _key("The change at which the predictor stops.")
-    solver_tolerance: Number | None = _key("The tolerance of the implicit solves.")
+    t_end: Number = entry("The end time.", ..., ge=0)
+    scheme: Scheme = entry("A name such as icn, ibdf4, gauss6 or radau5, or a tableau.")
+    dt: Number | None = entry("A fixed step. Without it, steps are adaptive.")
+    tolerance: Number | None = entry("The error allowed in an adaptive step.")
+    max_dt: Number | None = entry("The largest adaptive step.")
+    auxiliary: str | None = entry("field (the default), or sav for a scalar auxiliary variable.")
+    relaxation: bool | None = entry("Whether to pull auxiliary variables back to their definitions.")
+    predictor: Whole | None = entry("The predictor's case: 1, 2 or 3.")
+    predictor_sweeps: Whole | None = entry("The most sweeps of the predictor.")
+    predictor_tolerance: Number | None = entry("The change at which the predictor stops.")
+    solver_tolerance: Number | None = entry("The tolerance of the implicit solves.")
 
 
 class OutputBlock(Block):
     """What to record."""
 
-    times: Times = _key("When to record the energy and the means. Default: a few hundred times.")
-    snapshots: Times = _key("When to record the fields. Default: the start and the end.")
+    times: Times = entry("When to record the energy and the means. Default: a few hundred times.")
+    snapshots: Times = entry("When to record the fields. Default: the start and the end.")
 
 
 class RunFile(Block):
@@ -235,16 +208,19 @@ class RunFile(Block):
 
     model: ModelBlock
     grid: GridBlock
+    walls: dict[str, WallBlock | None] = entry(
+        "The walls x_low, x_high, ..., z_high of no_flux axes, and mask. Default: no flux.", {}
+    )
     initial: Annotated[
         Any, Published({"anyOf": [_SOURCE, {"type": "object", "additionalProperties": _SOURCE}]})
-    ] = _key(
+    ] = entry(
         "For each field, an expression of x, y, z, rand() and randn(), a number, a file or Voronoi grains.",
         ...,
     )
-    seed: Whole = _key("The seed of rand(), randn(), Voronoi grains and noise.", 0, ge=0, lt=2**128)
+    seed: Whole = entry("The seed of rand(), randn(), Voronoi grains and noise.", 0, ge=0, lt=2**128)
     time: TimeBlock
-    output: OutputBlock = _key("What to record.", {}, validate_default=True)
-    sweep: Annotated[Any, Published({"type": ["object", "array"]})] = _key(
+    output: OutputBlock = entry("What to record.", {}, validate_default=True)
+    sweep: Annotated[Any, Published({"type": ["object", "array"]})] = entry(
         "Dotted keys, each with the values to sweep over; or a list of such mappings, for their union."
     )
 
@@ -282,10 +258,6 @@ def parse_block(block: type[B], data: Any, key: str = "") -> B:
     raise InputError(message, ".".join(str(part) for part in (key, *place) if part != "") or None)
 
 
-def _keys(block: type[Block]) -> Mapping[str, Any]:
-    return block.model_fields
-
-
 def _inner_block(annotation: Any) -> type[Block] | None:
     if isinstance(annotation, type) and issubclass(annotation, Block):
         return annotation
@@ -295,17 +267,17 @@ def _inner_block(annotation: Any) -> type[Block] | None:
 def _suggestion(root: type[Block], place: tuple[Any, ...]) -> str:
     word, block = str(place[-1]), root
     for part in place[:-1]:
-        if part in _keys(block):
-            block = _inner_block(_keys(block)[part].annotation) or block
-    if word.partition(":")[0] in _keys(block):
+        if part in keys_of(block):
+            block = _inner_block(keys_of(block)[part].annotation) or block
+    if word.partition(":")[0] in keys_of(block):
         return "put a space after the colon"
     if root is RunFile:
-        if word in _keys(root):
+        if word in keys_of(root):
             return "it belongs at the top level, so check its indentation"
-        for name, info in _keys(root).items():
-            if len(word) > 1 and (inner := _inner_block(info.annotation)) and word in _keys(inner):
+        for name, info in keys_of(root).items():
+            if len(word) > 1 and (inner := _inner_block(info.annotation)) and word in keys_of(inner):
                 return f"it belongs under {name!r}"
-    return nearest(word, _keys(block))
+    return nearest(word, keys_of(block))
 
 
 def json_schema() -> str:

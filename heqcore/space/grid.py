@@ -1,5 +1,6 @@
 """A uniform grid on a box."""
 
+import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import FrozenInstanceError, dataclass
@@ -15,7 +16,7 @@ BOUNDARIES = ("periodic", "no_flux")
 METHODS = ("spectral", "finite_volume")
 
 
-@dataclass(frozen=True, init=False)
+@dataclass(frozen=True, init=False, eq=False, repr=False)
 class Grid:
     """A box with one to three axes, in the order x, y, z.
 
@@ -24,6 +25,9 @@ class Grid:
     all axes or one for each. ``dealias`` keeps only the lower half of the wavenumbers on each axis,
     which makes cubic terms free of aliasing. ``method`` is ``spectral`` or ``finite_volume``. Left out,
     it is spectral wherever that works, and finite volumes otherwise.
+
+    ``mask`` is the part of the box that is material: a test of the position such as ``"x^2 + y^2 < 100"``,
+    an array of true and false, a function of the coordinates, or ``{"file": path}``.
     """
 
     shape: tuple[int, ...]
@@ -32,6 +36,7 @@ class Grid:
     boundary: tuple[str, ...]
     dealias: bool
     method: str | None = None
+    mask: Any = None
 
     def __init__(
         self,
@@ -41,6 +46,7 @@ class Grid:
         boundary: str | Sequence[str] = "periodic",
         dealias: bool = False,
         method: str | None = None,
+        mask: Any = None,
     ) -> None:
         sizes = [number(size) for size in _listed(shape)]
         if not 1 <= len(sizes) <= len(AXES):
@@ -59,12 +65,32 @@ class Grid:
         method = None if method is None else _word("method", method, METHODS)
         if dealias and method == "finite_volume":
             raise InputError("dealias is for spectral grids, and finite volumes need none", "grid.dealias")
+        if mask is not None and (dealias or method == "spectral"):
+            key = "dealias" if dealias else "method"
+            raise InputError(f"a mask needs finite volumes, so leave out {key}", f"grid.{key}")
         object.__setattr__(self, "shape", tuple(int(size) for size in sizes))
         object.__setattr__(self, "length", lengths)
         object.__setattr__(self, "origin", origins)
         object.__setattr__(self, "boundary", boundaries)
         object.__setattr__(self, "dealias", bool(dealias))
         object.__setattr__(self, "method", method)
+        object.__setattr__(self, "mask", mask.copy() if isinstance(mask, np.ndarray | dict) else mask)
+
+    def _identity(self) -> tuple[Any, ...]:
+        *plain, mask = vars(self).values()
+        if hasattr(mask, "__array__") or isinstance(mask, list | tuple):
+            return *plain, hashlib.sha256(np.asarray(mask, float).tobytes()).hexdigest()
+        return *plain, repr(mask)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).values())[:-1])
+
+    def __repr__(self) -> str:
+        shown = (f"{key}={v!r}" for key, v in vars(self).items() if key != "mask" or v is not None)
+        return f"Grid({', '.join(shown)})"
 
     def to_spec(self) -> dict[str, Any]:
         """The run file's ``grid`` block."""
