@@ -71,7 +71,7 @@ def ill_posed(
 def _gradient_hessian(density: sympy.Expr, field: int) -> list[list[sympy.Expr]]:
     """The second derivatives in a field's gradient, or none if the density has a higher derivative of it."""
     own = [channel for channel in channels_in(density) if channel.field == field and channel.derivative.order]
-    multiplied = any(c.field == field and c.derivative.multiplier for c in channels_in(density))
+    multiplied = any(c.field == field and c.derivative.is_nonlocal for c in channels_in(density))
     if multiplied or any(channel.derivative.order > 1 for channel in own):
         return []
     forces = [partial(density, channel.symbol) for channel in own]

@@ -34,14 +34,14 @@ def coarse_grid_signs(
 def _dissipations(system: System, state: State, field: int) -> tuple[float, float]:
     """∫M|∇μ|² by differences, with the arithmetic and with the harmonic mean of neighbours' mobilities."""
     form, grid, space = system.form, system.grid, system.space
-    mu = np.empty(grid.shape)
-    perform(space.bind_to_cells(potential(system, state.coefficients, state.values, field), mu.ravel()))
+    mu = np.empty(space.cells)
+    perform(space.bind_to_cells(potential(system, state.coefficients, state.values, field), mu))
     mobility = system.evaluate(state.values, form.mobility_entries[field, field])
-    mobility = space.blocks(mobility).mean(axis=0).reshape(grid.shape)
+    mu, mobility = space.to_box(mu), space.to_box(space.blocks(mobility).mean(axis=0))
     arithmetic = harmonic = 0.0
     for axis, spacing in enumerate(grid.spacing):
         left, right = np.delete(mobility, -1, axis), np.delete(mobility, 0, axis)
         squares = (np.diff(mu, axis=axis) / spacing) ** 2 * grid.cell_volume
-        arithmetic += float(((left + right) / 2 * squares).sum())
+        arithmetic += float(np.nansum((left + right) / 2 * squares))
         harmonic += float(np.nansum(2 * left * right / (left + right) * squares))
     return arithmetic, harmonic

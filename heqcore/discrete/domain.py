@@ -77,9 +77,8 @@ def check_parameters(system: "System") -> None:
     model, grid = system.model, system.grid
     for name in model.parameters:
         with contextlib.suppress(InputError):  # It may be of an axis that this grid lacks.
-            values = np.broadcast_to(
-                model.parameter_values([name], grid.mesh(), system.arrays)[name], grid.shape
-            )
+            values = model.parameter_values([name], grid.mesh(), system.arrays)[name]
+            values = system.space.from_box(np.broadcast_to(values, grid.shape))
             if not np.isfinite(values).all():
                 break
     else:

@@ -202,5 +202,7 @@ class FiniteVolumeOperators(Operators):
         second = first = 0.0
         for axis, spacing in enumerate(space.grid.spacing):
             low, high = (values[space.mesh.neighbours[axis]] - values) / spacing
-            first, second = first + high @ high, second + ((high + low) ** 2).sum() / 4
+            # A smooth field has a slope toward each step of a mask's staircase.
+            counted = space.mesh.open[axis].all(axis=0) if space.mesh.masked else 1.0
+            first, second = first + high @ high, second + (counted * (high + low) ** 2).sum() / 4
         return float(second / (first or 1.0))

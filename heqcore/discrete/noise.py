@@ -63,6 +63,9 @@ class Noise:
                 for axis in range(system.grid.ndim):
                     flux = random_force(self._across(state, strength, axis)) * space.mesh.open[axis, HIGH]
                     perform(space.bind_forward(flux, out, IDENTITY.along(axis), axis > 0, axis))
+                reservoirs = (c for each in form.reservoirs for i, _, c in each.conductances if i == field)
+                if (conductance := sympy.Add(*reservoirs)) != 0:
+                    out += random_force(self._in_cells(state, temperature * conductance))
                 continue
             force = random_force(self._in_cells(state, strength))
             force += self._in_cells(state, partial(strength, Channel(field).symbol)) / volume

@@ -76,12 +76,13 @@ class Reading:
     fluctuations: np.ndarray
     """Each field's root-mean-square distance from its mean."""
     curvatures: np.ndarray
-    """The least, mean and largest of each channel's curvature, as three rows; likewise the next six."""
+    """The least, mean and largest of each channel's curvature, as three rows; likewise the next seven."""
     frozen_curvatures: np.ndarray
     mobilities: np.ndarray
     couplings: np.ndarray
     frozen_couplings: np.ndarray
     sinks: np.ndarray
+    conductances: np.ndarray
     penalties: np.ndarray
     contrast: float
     """Of the equilibrium fields' stiffness, between the stiffest point and the softest."""

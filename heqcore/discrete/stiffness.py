@@ -12,12 +12,15 @@ if TYPE_CHECKING:
 
 
 def source_stiffness(system: "System", reading: Reading) -> float:
-    """The fastest rate at which a source can answer a change of its field."""
-    form = system.form
-    if not form.sinks:
-        return 0.0
-    norms = system.operators.channel_norms[list(map(form.channels.index, form.sinks))]
-    return float(np.abs(reading.sinks).max(axis=0) @ np.sqrt(norms))
+    """The fastest rate at which a source, or a reservoir that does work, can answer a change of its field."""
+    form, operators, rate = system.form, system.operators, 0.0
+    if form.sinks:
+        norms = operators.channel_norms[list(map(form.channels.index, form.sinks))]
+        rate += float(np.abs(reading.sinks).max(axis=0) @ np.sqrt(norms))
+    if reading.conductances.size:
+        stiffest = np.abs(operators.growth_rates(reading.curvatures[1])[0]) / operators.mobility_norms
+        rate += float(reading.conductances[1].sum() * np.nan_to_num(stiffest).max())
+    return rate
 
 
 def equilibrium_stiffnesses(system: "System", curvatures: np.ndarray) -> np.ndarray:

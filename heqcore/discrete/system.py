@@ -16,6 +16,7 @@ from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import contrast
 from heqcore.discrete.transfers import bind_to_values
+from heqcore.discrete.walls import Walls
 from heqcore.errors import InputError
 from heqcore.kernels import Sums, perform, rows
 from heqcore.models import GradientFlow
@@ -25,6 +26,7 @@ from heqcore.models.domain import edges_of
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
+from heqcore.space.material import Material
 from heqcore.space.spectral import Spectral
 
 # A message gives the values of this many channels at most, the largest.
@@ -32,12 +34,11 @@ MAX_SHOWN = 12
 
 
 def _discretise(
-    model: GradientFlow, grid: Grid, derivation: Derivation, threads: int
+    model: GradientFlow, grid: Grid, derivation: Derivation, threads: int, material: Material | None
 ) -> tuple[Space, Operators]:
     if grid.method == "finite_volume":
-        volumes = FiniteVolume(
-            grid, (derivative for _, derivative in derivation.energy.form.channels), threads
-        )
+        derivatives = (derivative for _, derivative in derivation.energy.form.channels)
+        volumes = FiniteVolume(grid, derivatives, threads, material)
         return volumes, FiniteVolumeOperators(volumes, derivation.energy, model.conserved)
     space = Spectral(grid, threads)
     return space, SpectralOperators(space, derivation.energy, model.conserved, model.keeps_mean)
@@ -60,12 +61,14 @@ class System:
         derivation: Derivation,
         threads: int,
         arrays: Mapping[str, np.ndarray] | None = None,
+        material: Material | None = None,
     ) -> None:
-        """``arrays`` are the values of the array parameters."""
+        """``arrays`` are the values of the array parameters. With no ``material``, it fills the box."""
         self.model, self.grid, self.derivation, self.arrays = model, grid, derivation, arrays or {}
         self.form = form = derivation.energy.form
         self.fields = len(model.members)
-        self.space, self.operators = _discretise(model, grid, derivation, threads)
+        self.space, self.operators = _discretise(model, grid, derivation, threads, material)
+        self.material, self.walls = material, Walls(self.space, derivation)
         self.threads = self.space.threads
         self.positions = self.positions_on(None)
         self.varying = list(form.varying)
@@ -90,13 +93,16 @@ class System:
     def positions_on(self, face: int | None) -> np.ndarray:
         """A row for each of the form's coordinates, at the points or on the faces of an axis."""
         space, form, along = self.space, self.form, self.space.positions(self.form.axes, face)
-        if not form.arrays:
+        if len(along) == len(form.coordinates):
             return along
         positions = rows((len(form.coordinates),), along.shape[-1])
         positions[: len(along)] = along
-        for row, symbol in zip(positions[len(along) :], form.arrays, strict=True):
-            cells = np.ravel(self.arrays[self.derivation.equations.labels[symbol]])
+        for row, symbol in zip(positions[len(along) :], form.arrays, strict=False):
+            cells = space.from_box(self.arrays[self.derivation.equations.labels[symbol]])
             row.reshape(-1, space.cells)[...] = cells if face is None else space.on_faces(cells, face)
+        for row, measure_of_wall in enumerate(form.wall_measures, len(along) + len(form.arrays)):
+            if face is None:  # No mobility depends on a wall.
+                space.blocks(positions[row])[...] = self.walls.measure(measure_of_wall)
         return positions
 
     def share_constants(self, other: "System") -> None:
@@ -157,12 +163,12 @@ class System:
                 state.values[self.form.eliminated_rows] = dependents.eliminated[0]
 
     def start(self, fields: np.ndarray, state: State) -> Reading:
-        """Fill ``state`` from the initial fields, and choose the constants that depend on them.
+        """Fill ``state`` from a row of cells for each field, and choose the constants that depend on them.
 
         An equilibrium field that is NaN gets a first guess.
         """
         basis, form = self.derivation.basis, self.form
-        fields = np.asarray(fields, dtype=float).reshape(self.fields, self.grid.size)
+        fields = np.asarray(fields, dtype=float).reshape(self.fields, self.space.cells)
         unknown = np.isnan(fields[:, 0])
         fields = np.nan_to_num(fields) if unknown.any() else fields
         fields = fields if basis is None else np.linalg.solve(basis, fields)
@@ -204,11 +210,13 @@ class System:
     def bulk_curvature(self, state: State, reading: Reading) -> float:
         """The size of the energy's curvature, such that no tail near a logarithm's edge can raise it."""
         form, values, least = self.form, state.values, np.abs(reading.curvatures[0]).max()
-        densities = self.evaluate(values, form.remainder)
+        densities = self.walls.away(self.evaluate(values, form.remainder))
         if self.edges:  # In a picture of pure phases, every point is in a tail. Their mixture is not.
             mixed = (values + values.mean(axis=1, keepdims=True)) / 2
             least = min(least, max(np.abs(self.evaluate(mixed, entry)).min() for entry in form.curvatures))
-            densities = np.append(densities, np.nan_to_num(self.evaluate(mixed, form.remainder)))
+            densities = np.append(
+                densities, np.nan_to_num(self.walls.away(self.evaluate(mixed, form.remainder)))
+            )
         return float(max(least, np.ptp(densities) / (reading.size**2 or 1.0)))
 
     def define_auxiliaries(self, state: State) -> Reading:
@@ -307,7 +315,13 @@ class System:
 
     def model_fields(self, state: State, out: np.ndarray) -> np.ndarray:
         """The model's own fields in the shape of the grid. ``out`` has a flat row for each."""
-        return self.in_model_basis(self.on_cells(state, out)).reshape(self.fields, *self.grid.shape)
+        return self.space.to_box(self.in_model_basis(self.on_cells(state, out)))
+
+    def match_masses(self, coefficients: np.ndarray, other: np.ndarray | None) -> None:
+        """Give the fields that keep their mass that of the ``other`` state, or none."""
+        for field in np.flatnonzero(self.keeps_mass).tolist():
+            wanted = None if other is None else other[field]
+            self.space.match_mass(coefficients[field], wanted, by_piece=self.model.conserved[field])
 
     def means(self, state: State, reading: Reading) -> np.ndarray:
         """Of the model's own fields."""

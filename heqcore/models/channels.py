@@ -67,6 +67,23 @@ def array_symbol(index: int) -> sympy.Symbol:
     return sympy.Symbol(f"array_{index}", real=True)
 
 
+class WallMeasure(NamedTuple):
+    """A ``quantity`` that ``Surfaces`` measures at each point, for a wall's faces across one axis."""
+
+    wall: str
+    axis: int
+    quantity: str
+
+    @property
+    def symbol(self) -> sympy.Symbol:
+        return sympy.Symbol("__".join(["wall", *map(str, self)]), real=True)
+
+
+def wall_measures_in(*expressions: sympy.Expr) -> list[WallMeasure]:
+    names = (symbol.name.split("__") for symbol in frozenset().union(*map(symbols_in, expressions)))
+    return sorted(WallMeasure(n[1], int(n[2]), n[3]) for n in names if n[0] == "wall")
+
+
 @functools.lru_cache(maxsize=2**16)
 def symbols_in(expression: sympy.Basic) -> frozenset[sympy.Symbol]:
     """As SymPy's ``free_symbols``, which looks at every part again each time."""

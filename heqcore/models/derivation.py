@@ -33,16 +33,17 @@ class Derivation:
 
     @functools.cached_property
     def free_fields(self) -> dict[int, bool]:
-        """The equilibrium fields whose mean the energy does not fix, and whether it may pull on that mean."""
+        """The equilibrium fields whose mean only a wall could fix, and whether anything may pull on it."""
         form, found = self.energy.form, {}
-        parts = form.remainder + self.energy.linear_density, *(mean.density for mean in form.means)
+        bulk = self.equations.walls.bulk or form.remainder + self.energy.linear_density
+        parts = bulk, *(mean.density for mean in form.means)
         for field in form.equilibria:
             own = (c for c in channels_in(*parts) if c.field == field and not c.derivative.order)
             pulls = [partial(part, channel.symbol) for channel in own for part in parts]
             averaged = channels_in(*(m.density for m in form.means if m.symbol in form.energy_uniforms))
             held = any(c.field in (*form.equilibria, *form.eliminated) for c in channels_in(*pulls))
             if not held and Channel(field) not in averaged:
-                found[field] = bool(pulls)
+                found[field] = bool(pulls or self.equations.walls.names)
         return found
 
     def at_rest(self) -> "Derivation":
@@ -60,6 +61,7 @@ class Derivation:
             cross_mobilities=(),
             sources=(),
             noises=(),
+            reservoirs=(),
         )
         mobilities = tuple(
             sympy.Integer(int(field in form.equilibria)) for field in range(len(self.mobilities))
@@ -76,7 +78,7 @@ def derive(
 ) -> Derivation:
     """``where`` is the number of axes and, if it matters, the grid. See ``quadratize`` for the last two."""
     changed, basis = equations, None
-    if given_matrix and is_constant(equations.matrix):
+    if given_matrix and is_constant(equations.matrix) and not equations.walls.reservoirs:
         changed, basis = equations.diagonalised(where[0])
     energy = quadratize(changed, *where, kind, curvatures)
     form = energy.form

@@ -10,6 +10,7 @@ from heqcore.expressions import parse
 from heqcore.models.channels import Channel, Shared, channels_in, partial, symbols_in, with_floats
 from heqcore.models.reader import Mean
 from heqcore.space import AXES, Derivative
+from heqcore.space.derivative import INNER_SLOPES
 from heqcore.space.multipliers import INVERSE_LAPLACIAN, MEAN, WAVENUMBERS
 
 
@@ -57,6 +58,8 @@ class Printer:
             text = self.either(f"invlap({text})", rf"\Delta^{{-1}} {text}")
         elif derivative.multiplier == MEAN:
             text = self.either(f"mean({text})", rf"\mathrm{{mean}}\left({text}\right)")
+        elif derivative.multiplier in INNER_SLOPES:
+            text = f"{derivative.multiplier}({text})"
         elif derivative.multiplier:
             symbol = self(
                 with_floats(parse(derivative.multiplier, {k: sympy.Symbol(k) for k in WAVENUMBERS}))

@@ -16,6 +16,9 @@ from heqcore.models.mobility import Kind, check_matrix, diagonalise, in_basis
 from heqcore.models.names import Names
 from heqcore.models.polynomials import degree, monomials, opened, total
 from heqcore.models.reader import Mean, Reader
+from heqcore.models.wall_reader import read_patches
+from heqcore.models.walled import WallTerms, add_walls
+from heqcore.models.walls import Wall
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.multipliers import MEAN, multiplier_at
 
@@ -29,6 +32,7 @@ class Texts(NamedTuple):
     matrix: list[list[float | str]] | None
     linear: str | None
     auxiliary: list[str] | None
+    walls: tuple[Wall, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class Equations:
     auxiliary: tuple[sympy.Expr, ...]
     labels: dict[sympy.Symbol, str]
     """The names of the arrays."""
+    walls: WallTerms = WallTerms()  # noqa: RUF009
 
     def printer(self, ndim: int, latex: bool = False) -> display.Printer:
         return display.Printer(self.names, ndim, latex, self.labels, self.means)
@@ -108,7 +113,8 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
     density = _without_linear_multipliers(density - sympy.Add(*background), {TIME, *of_fields})
 
     def setting(word: str) -> list[sympy.Expr]:
-        return [value for field in texts.fields for value in reader.read_setting(field, word)]
+        each = ((field, str(getattr(field, word)), f"fields.{field.name}.{word}") for field in texts.fields)
+        return [value for arguments in each for value in reader.read_for_members(*arguments)]
 
     noises, sources = setting("noise"), setting("source")
     # As a nonlocal operator, a field's own mean is within the reach of the Fourier preconditioner.
@@ -131,12 +137,13 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
         check_matrix(matrix, names, kinds)
     linear = None if texts.linear is None else opened(reader.read(texts.linear, "linear"))
     auxiliary = tuple(reader.read(text, "auxiliary") for text in texts.auxiliary or ())
+    patches = [patch for wall in texts.walls for patch in read_patches(wall, texts.fields, reader, ndim)]
     equations = Equations(
         *(names, kinds, density, sympy.Add(*background), matrix, tuple(sources), tuple(reader.means)),
         *(linear, auxiliary, reader.arrays),
     )
     _check(equations, texts, [field for field, _ in members], ndim)
-    return equations
+    return add_walls(equations, patches) if patches else equations
 
 
 def _without_linear_multipliers(density: sympy.Expr, uniforms: set[sympy.Symbol]) -> sympy.Expr:

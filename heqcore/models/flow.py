@@ -17,6 +17,7 @@ from heqcore.models.fields import read_fields
 from heqcore.models.frozen import FreezesWhenMade, Parameters
 from heqcore.models.mobility import read_entries
 from heqcore.models.names import Names
+from heqcore.models.walls import read_walls
 from heqcore.space import Grid
 
 
@@ -109,7 +110,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
 
     @property
     def driven(self) -> bool:
-        """Whether a source, noise, or the time in the free energy does work."""
+        """Whether a source, noise, an open wall or the time in the free energy does work."""
         return self.derive(self._shown_ndim).energy.form.driven
 
     @property
@@ -209,6 +210,17 @@ class GradientFlow(metaclass=FreezesWhenMade):
 
     def __repr__(self) -> str:
         return self._call(self._spec)
+
+
+def with_walls(model: GradientFlow, walls: Mapping[str, Mapping[str, Any]], grid: Grid) -> GradientFlow:
+    """The model with the terms of a run file's ``walls``, for finite volumes on this grid."""
+    if not walls:
+        return model
+    walled = copy.copy(model)
+    walled._texts = model._texts._replace(walls=read_walls(walls, grid))
+    walled._definition = f"{model._definition} {walled._texts.walls}"
+    walled._needs_grid, walled._shown_ndim = True, grid.ndim
+    return walled
 
 
 # Equal models share these.

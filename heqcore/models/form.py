@@ -6,10 +6,21 @@ from dataclasses import dataclass
 
 import sympy
 
-from heqcore.models.channels import POSITIONS, TIME, Channel, channels_in, gradient_of, partial, symbols_in
+from heqcore.models.channels import (
+    POSITIONS,
+    TIME,
+    Channel,
+    WallMeasure,
+    channels_in,
+    gradient_of,
+    partial,
+    symbols_in,
+    wall_measures_in,
+)
 from heqcore.models.companions import Companion
 from heqcore.models.elimination import Elimination
 from heqcore.models.reader import Mean
+from heqcore.models.reservoirs import Reservoir
 
 # Each such mean takes the memory of a dozen states.
 MAX_PENALISED = 8
@@ -24,8 +35,8 @@ class Form:
     remainder. ``radicand`` is what the offset A must keep positive, if anything. ``mobilities`` are
     those of the ``varying`` fields, and ``cross_mobilities`` the entries of a matrix between two of them.
 
-    The time, the ``means`` and the ``eliminated`` fields appear only under the root. So ``density`` stays a
-    fixed quadratic, and the energy laws hold as the paper proves them.
+    The time, the ``means`` and the ``eliminated`` fields appear only in the definitions. So ``density`` stays
+    a fixed quadratic, and the energy laws hold as the paper proves them.
     """
 
     channels: tuple[Channel, ...]
@@ -49,6 +60,8 @@ class Form:
     companions: tuple[Companion, ...]
     background: sympy.Expr
     """The terms of the free energy that depend on the time and on no field. They are in neither energy."""
+    reservoirs: tuple[Reservoir, ...]
+    """Their fields are among those of the ``sources``, which include any inflow that is pointwise."""
 
     def __hash__(self) -> int:
         return hash(self.remainder)  # Taken at every kernel call; SymPy keeps this one.
@@ -56,7 +69,8 @@ class Form:
     @functools.cached_property
     def expressions(self) -> tuple[sympy.Expr, ...]:
         energies = self.remainder, self.density, self.background, *self.definitions
-        drives = (expression for _, expression in (*self.sources, *self.noises))
+        drives = [expression for _, expression in (*self.sources, *self.noises)]
+        drives += [expression for reservoir in self.reservoirs for expression in reservoir.expressions]
         return *energies, *self.mobility_entries.values(), *drives, *(mean.density for mean in self.means)
 
     @functools.cached_property
@@ -73,9 +87,13 @@ class Form:
         return tuple(sorted((s for s in self._symbols if s.name.startswith("array_")), key=str))
 
     @functools.cached_property
+    def wall_measures(self) -> list[WallMeasure]:
+        return wall_measures_in(*self.expressions)
+
+    @functools.cached_property
     def coordinates(self) -> tuple[sympy.Symbol, ...]:
         """What is fixed at each point, in the order of the rows of its ``positions``."""
-        return *(POSITIONS[axis] for axis in self.axes), *self.arrays
+        return *(POSITIONS[axis] for axis in self.axes), *self.arrays, *(m.symbol for m in self.wall_measures)
 
     @functools.cached_property
     def timed(self) -> bool:
@@ -98,6 +116,20 @@ class Form:
     def driven(self) -> bool:
         """Whether anything does work."""
         return bool(self.sources or self.noises or TIME in self.energy_uniforms or self.background != 0)
+
+    @functools.cached_property
+    def drives(self) -> list[sympy.Expr]:
+        """What is evaluated beside μ: the sources, in their order, and then what the reservoirs need."""
+        found = [source for _, source in self.sources]
+        for reservoir in self.reservoirs:
+            exchange = (entry[-1] for entry in (*reservoir.conductances, *reservoir.potentials))
+            needed = exchange if reservoir.potentials else [reservoir.loss]
+            found += [
+                expression
+                for expression in dict.fromkeys(needed)
+                if expression not in found[len(self.sources) :]
+            ]
+        return found
 
     @functools.cached_property
     def elimination(self) -> Elimination:
@@ -230,5 +262,12 @@ class Form:
             "couplings": [self.curvature(*pair) for pair in self.couplings],
             "frozen_couplings": [self.frozen_curvature(*pair) for pair in self.couplings],
             "sinks": list(self.sinks.values()),
+            "conductances": [
+                c
+                for r in self.reservoirs
+                if any(mu != 0 for _, mu in r.potentials)
+                for i, j, c in r.conductances
+                if i == j
+            ],
             "penalties": [partial(partial(self.remainder, a), b) for a in means for b in means],
         }

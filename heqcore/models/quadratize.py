@@ -8,7 +8,7 @@ import sympy
 
 from heqcore.errors import InputError
 from heqcore.models.auxiliary import Auxiliaries, complete_square, coupled_groups
-from heqcore.models.channels import TIME, Channel, channels_in, symbols_in
+from heqcore.models.channels import TIME, Channel, Shared, channels_in, symbols_in, wall_measures_in
 from heqcore.models.companions import Companion, find_companions
 from heqcore.models.elimination import Elimination, Undetermined
 from heqcore.models.equations import Equations
@@ -75,6 +75,21 @@ def _stabiliser(
     return monomials(total(stabiliser), *lifts)
 
 
+def _as_quadratic(
+    term: sympy.Expr, variables: Auxiliaries, only_in_root: set[sympy.Symbol]
+) -> sympy.Expr | None:
+    """A wall's term is stiff, so it is kept out of the root if it can be, even if its value moves in time."""
+    moving = symbols_in(term) & only_in_root
+    if degree(term) > 2 or not moving <= {TIME}:
+        return None
+    if not moving:
+        return term
+    factor, square = term.as_independent(TIME, *(c.symbol for c in channels_in(term)), as_Add=False)
+    if square.is_Pow and square.exp == 2 and isinstance(square.base, Shared):
+        return factor * variables.define(square.base) ** 2
+    return None
+
+
 def quadratize(
     equations: Equations, ndim: int, grid: Grid | None, kind: str, curvatures: Mapping[Channel, float]
 ) -> Quadratized:
@@ -86,7 +101,9 @@ def quadratize(
     equilibria, eliminated = equations.equilibrium_fields()
     unknowns = [Channel(field).symbol for field in eliminated]
     only_in_root = {TIME, *unknowns, *(mean.symbol for mean in equations.means)}
-    spectral, pointwise = split_derivatives(equations.density)
+    terms = sympy.Add.make_args(equations.density)
+    at_walls = [term for term in terms if wall_measures_in(term)]
+    spectral, pointwise = split_derivatives(sympy.Add(*(t for t in terms if not wall_measures_in(t))))
     rooted_terms = sympy.Add(*(t for t in sympy.Add.make_args(pointwise) if symbols_in(t) & set(unknowns)))
     modal, plain, pointwise = split_modal(pointwise - rooted_terms, equilibria, grid)
     pointwise += rooted_terms
@@ -108,7 +125,7 @@ def quadratize(
         fault = f"{key} cannot be given for terms with t, a mean or an equilibrium field without derivatives"
         raise InputError(fault, f"model.{key}")
     try:
-        Elimination(pointwise, unknowns)
+        Elimination(sympy.Add(pointwise, *at_walls), unknowns)
     except Undetermined as error:
         name = equations.names[eliminated[unknowns.index(error.args[0])]]
         raise InputError(
@@ -124,7 +141,9 @@ def quadratize(
         if degree(left) > 2:
             raise InputError(
                 f"the free energy less linear and half the squares of auxiliary leaves {show(left)}, "
-                "which is not quadratic",
+                "which is not quadratic"
+                + "; a wall has changed the gradient terms, so leave out auxiliary"
+                * bool(at_walls),
                 "model.auxiliary",
             )
         quadratic = left + sum(variables.define(g) ** 2 / 2 for g in auxiliary)
@@ -141,9 +160,17 @@ def quadratize(
         else:
             rest += group
         wells &= bool(square) or degree(group) <= 1
+    for term in at_walls:
+        if kind == "scalar" or (own := _as_quadratic(term, variables, only_in_root)) is None:
+            rest, wells = rest + term, False
+        else:
+            quadratic += own
+    pointwise = sympy.Add(pointwise, *at_walls)
 
     if linear is None:
-        borrowed = sum(curvatures.get(channel, 0) / 2 * channel.symbol**2 for channel in channels_in(rest))
+        on_volumes = grid and grid.method == "finite_volume"  # There, L holds only differences.
+        lenders = (c for c in channels_in(rest) if not (on_volumes and c.derivative.multiplier))
+        borrowed = sum(curvatures.get(channel, 0) / 2 * channel.symbol**2 for channel in lenders)
         rest, stabiliser = rest - borrowed, monomials(total(stabiliser), borrowed)
 
     quadratic, remainder, radicand = quadratic + plain, pointwise + plain - total(stabiliser), None
@@ -164,11 +191,15 @@ def quadratize(
         for field, mobility in enumerate(mobilities)
         if (field in coupled or not mobility.is_number) and not kinds[field].equilibrium
     )
+    reservoirs, sources = equations.walls.reservoirs, list(equations.sources)
+    for field, inflow in (entry for reservoir in reservoirs for entry in reservoir.inflows):
+        sources[field] += inflow
     parts = (
         remainder,
         quadratic,
         *variables.symbols,
-        *equations.sources,
+        *sources,
+        *(expression for reservoir in reservoirs for expression in reservoir.expressions),
         *(m.density for m in equations.means),
     )
     channels = channels_in(*parts, *mobilities[list(varying)], *(entry for _, _, entry in cross_mobilities))
@@ -185,12 +216,17 @@ def quadratize(
         varying=varying,
         mobilities=tuple(mobilities[field] for field in varying),
         cross_mobilities=tuple(cross_mobilities),
-        sources=tuple((field, s) for field, s in enumerate(equations.sources) if not s.is_zero),
+        sources=tuple(
+            (field, s)
+            for field, s in enumerate(sources)
+            if not s.is_zero or field in equations.walls.open_fields
+        ),
         noises=tuple((field, own.noise) for field, own in enumerate(kinds) if not own.noise.is_zero),
         means=equations.means,
         equilibria=equilibria,
         eliminated=eliminated,
         companions=companions,
         background=equations.background,
+        reservoirs=reservoirs,
     )
     return Quadratized(spectral, stabiliser, form, wells, modal)

@@ -79,23 +79,22 @@ class Reader(Translator):
             with under_key(names.key(name)):
                 self._check_names(text, AXES, any_index=True)
 
-    def read(self, text: str, key: str) -> sympy.Expr:
+    def read(self, text: str, key: str, block: str = "model") -> sympy.Expr:
         """With floats for its numbers."""
-        with under_key(f"model.{key}"):
+        with under_key(f"{block}.{key}"):
             self._outline.check(read(text))
             return _finished(self.translate(text))
 
-    def read_setting(self, field: Field, word: str) -> list[sympy.Expr]:
-        """For each member. In a family's own settings, ``i`` is the member's index."""
-        text, key = str(getattr(field, word)), f"fields.{field.name}.{word}"
-        with under_key(f"model.{key}"):
+    def read_for_members(self, field: Field, text: str, key: str, block: str = "model") -> list[sympy.Expr]:
+        """In what is written for a family, ``i`` is the member's index."""
+        with under_key(f"{block}.{key}"):
             indexed = field.count and "i" in self._outline.free_names(read(text))
         if not indexed or "i" in self.names or "i" in self._model_names.texts:
-            return [self.read(text, key)] * len(field.members)
+            return [self.read(text, key, block)] * len(field.members)
         found = []
         for member in range(len(field.members)):
             self._indices = {"i": _Index(member + 1)}
-            found.append(self.read(text, key))
+            found.append(self.read(text, key, block))
         self._indices = {}
         return found
 
@@ -251,7 +250,12 @@ class Reader(Translator):
             symbols_in(part) <= uniform for part in (constant, *factors.values())
         ):
             self.fail(f"{function} takes a field, or a sum of fields with constant coefficients")
-        if self._grid:
+        if self._grid and self._grid.mask is not None:
+            if function == "convolve" or any(channel.derivative.multiplier for channel in factors):
+                self.fail(
+                    "within a mask there are no modes, so convolve and a repeated invlap cannot be used"
+                )
+        elif self._grid:
             check_multiplier(multiplier, self._grid)
         if not np.isfinite(at_zero := float(multiplier_at(multiplier, [0.0]))):
             self.fail(

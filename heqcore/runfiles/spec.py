@@ -5,18 +5,26 @@ import hashlib
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from heqcore.datafiles.data_file import DataFile
+from heqcore.datafiles.data_file import DataFile, Warn
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
 from heqcore.machine import check_fit
 from heqcore.models import BUILT_IN, GradientFlow, model_from_spec
-from heqcore.runfiles.arrays import ArraySource, describe_array, read_array, refuse_file_name, resolve_array
+from heqcore.models.flow import with_walls
+from heqcore.runfiles.arrays import (
+    ArraySource,
+    check_finite,
+    describe_array,
+    read_array,
+    refuse_file_name,
+    resolve_array,
+)
 from heqcore.runfiles.document import Document
 from heqcore.runfiles.initial import (
     FieldBuilder,
@@ -27,10 +35,20 @@ from heqcore.runfiles.initial import (
     names_used,
     resolve_sources,
 )
+from heqcore.runfiles.mask import MaskSource, check_test, read_material, resolve_mask
 from heqcore.runfiles.schedule import Request, default_times, requested_times, resolve_request
-from heqcore.runfiles.schema import ModelBlock, RunFile, TableauBlock, TimeBlock, is_array, parse_block
+from heqcore.runfiles.schema import (
+    GridBlock,
+    ModelBlock,
+    RunFile,
+    TableauBlock,
+    TimeBlock,
+    is_array,
+    parse_block,
+)
 from heqcore.schemes import Integrator, Method, memory_bytes, relative_cost
 from heqcore.space import Grid
+from heqcore.space.material import Material
 from heqcore.stores.contents import Contents
 from heqcore.stores.variables import check_field_names
 
@@ -43,10 +61,11 @@ _SCHEME_FOR_NOISE = "gauss2"
 
 
 class _Inputs(NamedTuple):
-    """The initial fields, the array parameters, and the reasons to doubt either."""
+    """The initial fields, the array parameters, any mask, and the reasons to doubt them."""
 
     fields: np.ndarray
     arrays: dict[str, np.ndarray]
+    material: Material | None
     warnings: tuple[str, ...]
 
 
@@ -54,8 +73,9 @@ class _Inputs(NamedTuple):
 class RunSpec:
     """All that decides one run. It holds plain data, so it can travel to a worker.
 
-    ``model_block`` only describes the array parameters, whose sources are in ``arrays``.
-    ``initial_parameters`` are the parameters on which the initial fields depend, directly or not.
+    ``model_block`` only describes the array parameters, whose sources are in ``arrays``; likewise the
+    ``grid`` and the ``mask``. ``initial_parameters`` are the parameters on which the initial fields and
+    the mask depend, directly or not.
     """
 
     model_block: dict[str, Any]
@@ -72,6 +92,8 @@ class RunSpec:
     driven: bool = False
     arrays: dict[str, ArraySource] = field(default_factory=dict)
     initial_parameters: frozenset[str] = frozenset()
+    mask: MaskSource | None = None
+    walls: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @property
     def contents(self) -> Contents:
@@ -79,7 +101,7 @@ class RunSpec:
 
     @property
     def model(self) -> GradientFlow:
-        return model_from_spec(self.model_block)
+        return with_walls(model_from_spec(self.model_block), self.walls, self.grid)
 
     @property
     def times(self) -> np.ndarray:
@@ -93,7 +115,7 @@ class RunSpec:
 
     @property
     def input_files(self) -> list[Path]:
-        sources = (*self.initial.values(), *self.arrays.values())
+        sources = (*self.initial.values(), *self.arrays.values(), self.mask)
         return [source.path for source in sources if isinstance(source, DataFile)]
 
     def run_file(self) -> dict[str, Any]:
@@ -101,6 +123,7 @@ class RunSpec:
         return {
             "model": self.model_block,
             "grid": self.grid.to_spec(),
+            **({"walls": self.walls} if self.walls else {}),
             "initial": {name: describe(source) for name, source in self.initial.items()},
             "seed": self.seed,
             "time": {**self.method.to_spec(), "t_end": self.t_end},
@@ -117,7 +140,9 @@ class RunSpec:
         parameters = {**self.parameters, **self._array_fingerprints}
         used = {name: value for name, value in parameters.items() if name in self.initial_parameters}
         seed = self.seed if any(map(is_random, self.initial.values())) else None
-        return _hash(sources, used, seed, self.grid.to_spec(), *([self.counts] if self.counts else []))
+        with self.document.locating("grid.mask"):
+            grid = self.grid.to_spec() | ({} if self.mask is None else {"mask": fingerprint(self.mask)})
+        return _hash(sources, used, seed, grid, *([self.counts] if self.counts else []))
 
     @functools.cached_property
     def _array_fingerprints(self) -> dict[str, Any]:
@@ -138,7 +163,9 @@ class RunSpec:
         model = self.model_block
         if self.arrays:
             model = {**model, "parameters": model["parameters"] | self._array_fingerprints}
-        return _hash(model, self.initial_key, self.seed, self.method.to_spec())
+        return _hash(
+            model, self.initial_key, self.seed, self.method.to_spec(), *([self.walls] if self.walls else [])
+        )
 
     @property
     def extent(self) -> str:
@@ -158,7 +185,20 @@ class RunSpec:
     def memory_bytes(self) -> int:
         """About how much memory the solver takes, with snapshots going to disk."""
         inputs = 2 * self.state_bytes() + 8 * self.grid.size * len(self.arrays)
-        return memory_bytes(self.model, self.grid, self.method) + inputs
+        return memory_bytes(self.model, self.grid, self.method, self._material_cells) + inputs
+
+    @functools.cached_property
+    def _material_cells(self) -> int | None:
+        material = self._read_material(lambda doubt: None)
+        return int(material.inside.sum()) if material else None
+
+    def _read_material(self, warn: Warn) -> Material | None:
+        if self.mask is None:
+            return None
+        with self.document.locating("grid.shape"):
+            check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
+        with self.document.locating("grid.mask"):
+            return read_material(self.mask, self.grid, self.parameters, warn)
 
     def state_bytes(self) -> int:
         return 8 * self.grid.size * self.contents.n_rows
@@ -194,18 +234,26 @@ class RunSpec:
         with self.document.locating("grid.shape"):
             check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
         doubts: list[str] = []
-        arrays = {}
+        arrays, material = {}, self._read_material(doubts.append)
         for name, array in self.arrays.items():
             with self.document.locating(f"model.parameters.{name}"):
                 arrays[name] = read_array(array, self.grid, doubts.append)
+                self._check_within(material, arrays[name], name)
         builder = FieldBuilder(self.grid, self._parameters_at_start(arrays), self.seed, doubts.append)
         fields = np.full((self.contents.n_rows, *self.grid.shape), np.nan)
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
                 fields[self.contents.rows(name)] = builder.build(name, source, self.counts.get(name))
+                self._check_within(material, fields[self.contents.rows(name)], f"the initial {name}")
         # The warnings are kept, since the files may be gone or replaced by the end of the run.
         vars(self)["initial_warnings"] = tuple(doubts)
-        return _Inputs(fields, arrays, tuple(doubts))
+        return _Inputs(fields, arrays, material, tuple(doubts))
+
+    def _check_within(self, material: Material | None, values: np.ndarray, what: str) -> None:
+        for member in values.reshape(-1, *self.grid.shape) if material else ():
+            check_finite(
+                member, self.grid, f"within the mask, {what}", material is not None and material.inside
+            )
 
     def _parameters_at_start(self, arrays: Mapping[str, np.ndarray]) -> Mapping[str, Any]:
         numbers = {name: value for name, value in self.parameters.items() if not isinstance(value, str)}
@@ -217,10 +265,10 @@ class RunSpec:
     def integrator(self, threads: int) -> Integrator:
         """The solver at t = 0."""
         self.check_memory()
-        fields, arrays, _ = self._read_inputs()
+        fields, arrays, material, _ = self._read_inputs()
         with self.document.locating("initial"):
             return Integrator(
-                self.model, self.grid, self.method, fields, threads=threads, seed=self.seed, arrays=arrays
+                self.model, self.grid, self.method, fields, threads, self.seed, arrays, material
             )
 
 
@@ -237,12 +285,17 @@ def resolve(document: Document) -> RunSpec:
     with document.locating("grid"):
         if any(size > 2**40 for size in file.grid.shape):
             raise InputError("a grid of this shape will not fit in memory", "grid.shape")
-        grid = Grid(**file.grid.model_dump(exclude_none=True))
+        walls = _walls(file)
+        grid, mask = _grid(file.grid, bool(walls), document)
     with document.locating("model"):
         arrays = _array_parameters(file.model, grid, document)
         model = model_from_spec(_model_block(file.model, arrays))
         check_field_names(model.field_names)
+        model = with_walls(model, walls, grid)
         model.check(grid)
+    if isinstance(mask, str):
+        with document.locating("grid.mask"):
+            check_test(mask, model, grid)
     with document.locating("time"):
         method, t_end = _method(file.time, model.noisy), file.time.t_end + 0.0
         if method.dt is not None and t_end / method.dt > MAX_STEPS:
@@ -268,8 +321,32 @@ def resolve(document: Document) -> RunSpec:
         dict(model.counts),
         model.driven,
         arrays,
-        frozenset(model.parameters_behind(names_used(initial.values()))),
+        frozenset(model.parameters_behind(names_used([*initial.values(), mask or 0.0]))),
+        mask,
+        walls,
     )
+
+
+def _walls(file: RunFile) -> dict[str, dict[str, Any]]:
+    """Those that do anything, with their settings in a fixed order."""
+    walls = {}
+    for name, block in sorted(file.walls.items()):
+        given = {} if block is None else block.model_dump(exclude_none=True)
+        if settings := {key: value for key, value in given.items() if value != {}}:
+            walls[name] = settings
+    return walls
+
+
+def _grid(block: GridBlock, has_walls: bool, document: Document) -> tuple[Grid, MaskSource | None]:
+    grid, mask = Grid(**block.model_dump(exclude_none=True, exclude={"mask"}), mask=block.mask), None
+    if block.mask is not None:
+        with document.locating("grid.mask"):
+            mask = resolve_mask(block.mask, grid, document.directory)
+        grid = replace(grid, mask=describe(mask), method="finite_volume")
+    if has_walls and (grid.dealias or grid.method == "spectral"):
+        key = "dealias" if grid.dealias else "method"
+        raise InputError(f"walls need finite volumes, so leave out {key}", f"grid.{key}")
+    return replace(grid, method="finite_volume") if has_walls else grid, mask
 
 
 def _letters(name: str) -> str:

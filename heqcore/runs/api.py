@@ -40,6 +40,7 @@ def simulate(
     tolerance: float | str | None = None,
     times: Times | None = None,
     snapshots: Times | None = None,
+    walls: Mapping[str, Mapping[str, Any]] | None = None,
     seed: int | None = 0,
     threads: int | None = None,
     progress: bool | None = None,
@@ -51,6 +52,10 @@ def simulate(
     with several fields, a mapping from name to one of those. A family also takes an
     expression of ``i``, an array with its members first, ``{"voronoi": grains}`` or
     ``{"file": path, "labels": True}``. ``seed`` seeds ``rand()``, ``randn()``, Voronoi grains and noise.
+
+    ``walls`` says what the sides ``x_low``, ..., ``z_high`` and the edge of the ``mask`` do, as in
+    ``{"x_low": {"flux": {"c": 0.01}}}``. Each may have an ``energy``, a ``value``, a ``flux`` or a
+    ``potential``.
 
     Steps are adaptive within ``tolerance``, unless ``dt`` fixes them. ``options`` are the other keys of
     a run file's ``time``: auxiliary, relaxation, predictor, predictor_sweeps, predictor_tolerance,
@@ -68,6 +73,7 @@ def simulate(
     run_file = {
         "model": model.to_spec(),
         "grid": grid.to_spec(),
+        "walls": walls,
         "initial": initial,
         "seed": seed,
         "time": {"t_end": t_end, "scheme": scheme, "dt": dt, "tolerance": tolerance, **options},

@@ -313,7 +313,7 @@ class AdaptiveSteps(Stepper):
         fields, start, end = (system.on_cells(state) for state in (spare, history.state(1), history.state()))
         outside = system.space.blocks(undefined).any(axis=0)
         system.set_fields(np.where(outside, (1 - share) * start + share * end, fields), spare)
-        for field in np.flatnonzero(system.keeps_mass) if system.space.keeps_tails else ():
-            system.space.set_mean(spare.coefficients[field], history.reading.means[field])
+        if system.space.keeps_tails:
+            system.match_masses(spare.coefficients, history.state().coefficients)
             system.to_values(spare.coefficients, spare.values)
         return system.read(spare)

@@ -30,7 +30,7 @@ def _group(name: str, path: str, attributes: str) -> dict[str, str]:
 _STATE = "coefficients values scalar work time"
 _READING = (
     "energy modified_energy energy_scale drift auxiliary_size least_radicand means fluctuations "
-    "curvatures frozen_curvatures mobilities couplings frozen_couplings sinks penalties contrast"
+    "curvatures frozen_curvatures mobilities couplings frozen_couplings sinks conductances penalties contrast"
 )
 _EVERY_RUN = {
     "t": "t",
@@ -156,7 +156,16 @@ _OWN = [field.name for field in dataclasses.fields(Checkpoint) if field.name != 
 # Older files may lack the solver's arrays that begin so. They keep the values of a new run.
 _MAY_START_AFRESH = ("tally.total_", "history.previous_reading.", "watch.", "engine.choice.")
 # Those that end so matter only to models that earlier releases did not have.
-_FOR_NEW_MODELS = (".work", ".time", "couplings", ".sinks", ".penalties", ".contrast", "by_balance")
+_FOR_NEW_MODELS = (
+    ".work",
+    ".time",
+    "couplings",
+    ".sinks",
+    ".conductances",
+    ".penalties",
+    ".contrast",
+    "by_balance",
+)
 
 
 def _migrate(arrays: Arrays) -> Arrays:

@@ -15,8 +15,11 @@ def _stages(method: Method) -> int:
     return method.tableau.stages if method.tableau else 1
 
 
-def memory_bytes(model: GradientFlow, grid: Grid, method: Method) -> int:
-    """The size of the solver's arrays, with those of the steps that start a run or end it between steps."""
+def memory_bytes(model: GradientFlow, grid: Grid, method: Method, cells: int | None = None) -> int:
+    """The size of the solver's arrays, with those of the steps that start a run or end it between steps.
+
+    Within a mask, only its ``cells`` of material count.
+    """
     form = model.derive_on(grid).energy.form
     fields, channels = len(model.members), len(form.channels)
     states, stages = 3, _stages(method)
@@ -29,18 +32,18 @@ def memory_bytes(model: GradientFlow, grid: Grid, method: Method) -> int:
     per_stage = 2 * (fields + corners * channels) + (0 if on_volumes else fields * (1.5 + MIXING_DEPTH))
     has_flux = bool(form.varying or form.sources or form.noises)
     per_stage += has_flux * (2 * fields + len(form.varying) + len(form.mobility_channels))
-    per_stage += corners * (2 * len(form.sources) + len(form.eliminated))
+    per_stage += corners * (2 * len(form.drives) + len(form.eliminated))
     per_stage += len(form.penalised) * fields * (2 + _stages(method))
     if method.tableau and not method.adaptive:
         per_stage += 2 * fields  # The misses of the guess.
     arrays = states * (fields + corners * len(form.variables)) + stages * per_stage
     arrays += 5 * fields + 2 * channels + 4
-    arrays += len(form.arrays) * (1 + corners + grid.ndim) + bool(form.equilibria) * (
+    arrays += (len(form.coordinates) - len(form.axes)) * (1 + corners + grid.ndim) + bool(form.equilibria) * (
         20 * fields + 5 * channels
     )
     a = method.tableau.a if method.tableau else np.ones((1, 1))
-    local = local_bytes(model, grid, stages) if on_volumes or may_solve_locally(model, grid, a) else 0
-    return math.ceil(8 * grid.size * arrays) + local
+    local = local_bytes(model, grid, stages, cells) if on_volumes or may_solve_locally(model, grid, a) else 0
+    return math.ceil(8 * (cells or grid.size) * arrays) + local
 
 
 def relative_cost(model: GradientFlow, grid: Grid, method: Method, t_end: float) -> float:

@@ -244,7 +244,7 @@ class FixedSteps(Stepper):
     ) -> Step:
         """The time or a mean may move the energy so far in one step that A must be raised for it."""
         system, before = self.system, history.previous_reading if back else history.reading
-        for _ in range(ROOM_TRIES if system.form.energy_uniforms else 0):
+        for _ in range(ROOM_TRIES if system.form.energy_uniforms and system.form.radicand is not None else 0):
             with contextlib.suppress(StepFailure):
                 step = engine.step(history, *span, out, back)
                 if abs(step.reading.least_radicand - before.least_radicand) < ROOM_SHARE * system.margin:

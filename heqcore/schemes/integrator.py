@@ -12,6 +12,7 @@ from heqcore.discrete.stiffness import equilibrium_stiffnesses
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError, InputError
 from heqcore.models import GradientFlow
+from heqcore.models.channels import partial
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
 from heqcore.schemes.checkpoint import FALLBACK
@@ -23,6 +24,7 @@ from heqcore.schemes.warnings import find_warnings
 from heqcore.solvers.equilibrium import Equilibrium
 from heqcore.solvers.iteration import StepFailure
 from heqcore.space import Grid
+from heqcore.space.material import Material
 
 
 class Sample(NamedTuple):
@@ -40,7 +42,7 @@ class Integrator:
 
     If the grid names no method, a flow that a spectral grid cannot hold goes on with finite volumes.
     An equilibrium field may be given as NaN. ``seed`` is that of the noise, and ``arrays`` has the values of
-    the array parameters.
+    the array parameters. The ``material`` is needed for a mask that is in a file or has parameters.
     """
 
     def __init__(
@@ -52,7 +54,10 @@ class Integrator:
         threads: int = 1,
         seed: int = 0,
         arrays: Mapping[str, np.ndarray] | None = None,
+        material: Material | None = None,
     ) -> None:
+        self._material = material or Material.of(grid)
+        grid = replace(grid, method="finite_volume") if self._material else grid
         check_method(model, grid, method)
         self._seed, self._arrays = seed, arrays
         self._model, self._grid, self._method, self._threads = model, grid, method, threads
@@ -66,7 +71,7 @@ class Integrator:
             elif cause := self._stepper.obstacle() or mobility_jump(self._system, self._values):
                 self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(0.0, cause)
             self._initial_background = self._system.background(self._stepper.history.state())
-        self._fields = np.empty((len(model.members), grid.size))
+        self._fields = np.empty((len(model.members), self._system.space.cells))
         self._compiled_before = kernels.compile_seconds()
 
     def _make_stepper(self, fallen_back: bool) -> Stepper:
@@ -75,7 +80,7 @@ class Integrator:
         volumes = replace(self._grid, method="finite_volume", dealias=False)
         grid = volumes if fallen_back else self._grid
         system, fields, overdamping = _discretise(
-            self._model, grid, method, fields, self._threads, self._arrays
+            self._model, grid, method, fields, self._threads, self._arrays, self._material
         )
         stepper = (
             AdaptiveSteps(system, fields, method)
@@ -200,7 +205,7 @@ def examine_start(
 ) -> Start:
     """This takes the memory of one state, and not that of a solver."""
     with np.errstate(all="ignore"):
-        system, fields, overdamping = _discretise(model, grid, method, fields, 1, arrays)
+        system, fields, overdamping = _discretise(model, grid, method, fields, 1, arrays, None)
         state = system.allocate()
         reading = system.start(fields, state)
         return Start(float(reading.energy), overdamping, bool(immobile_jump(system, state.values)))
@@ -226,14 +231,17 @@ def _discretise(
     fields: np.ndarray,
     threads: int,
     arrays: Mapping[str, np.ndarray] | None,
+    material: Material | None,
 ) -> tuple[System, np.ndarray, float]:
     """The model on the grid, quadratized for the scheme.
 
-    With it come the fields with their equilibrium solved, and the stabiliser over the bulk's curvature.
+    With it come the fields as rows of cells, with their equilibrium solved, and the stabiliser over the
+    bulk's curvature.
     """
     kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else "convex"
     kind = "scalar" if method.auxiliary == "sav" else kind
-    system = System(model, grid, model.derive_on(grid, kind), threads, arrays)
+    system = System(model, grid, model.derive_on(grid, kind), threads, arrays, material)
+    fields = system.space.from_box(np.reshape(fields, (system.fields, *grid.shape)))
     if system.form.equilibria:
         fields = Equilibrium(system).initial_fields(fields)
     if method.tableau or system.derivation.energy.wells:
@@ -243,6 +251,11 @@ def _discretise(
     state, form = system.allocate(), system.form
     reading = system.start(fields, state)
     least, _, largest = reading.curvatures
+    if form.wall_measures and form.radicand is not None:  # The walls' stiffest terms are not under the root.
+        entries = (partial(partial(form.radicand, c.symbol), c.symbol) for c in form.channels)
+        least, largest = np.transpose(
+            [(e.min(), e.max()) for e in (system.evaluate(state.values, entry) for entry in entries)]
+        )
     curvatures = 2.0 ** np.ceil(np.log2(np.maximum(largest, -2 * least)))
     lent = curvatures.copy()
     for field, stiffness in zip(
@@ -255,4 +268,4 @@ def _discretise(
         0.0 if derivation.energy.stabiliser == system.derivation.energy.stabiliser else curvatures.max()
     )
     overdamping = borrowed / (system.bulk_curvature(state, reading) or np.inf)
-    return System(model, grid, derivation, threads, arrays), fields, overdamping
+    return System(model, grid, derivation, threads, arrays, material), fields, overdamping

@@ -91,7 +91,6 @@ class Multistep:
         self._slopes = system.allocate(1, slopes=True)
         self._guess = self._slopes[0]
         self._b = np.array([formula.weight])
-        self._conserved = np.flatnonzero(system.keeps_mass).tolist()
         self.ends_on_stage = False
         """Its equilibrium fields solve only the linearised equations."""
         self._iterates: dict[tuple[State, Stages], Call] = {}
@@ -155,10 +154,8 @@ class Multistep:
         if self.system.form.driven:
             self._base.work[...] = weights[0] @ [state.work for state in states]
         # The weights sum to 1 only to round-off, which must not move the mass.
-        space = self.system.space
-        for field in self._conserved:
-            space.set_mean(self._base.coefficients[field], space.means(states[0].coefficients)[field])
-            space.set_mean(self._guess.coefficients[field], 0.0)
+        self.system.match_masses(self._base.coefficients, states[0].coefficients)
+        self.system.match_masses(self._guess.coefficients, None)
         reading = history.previous_reading if back else history.reading
         base = self._base if combined else states[0]
         return Problem(base, self._slopes, dt, reading, self._frozen, t=t + (1 - formula.weight) * dt)

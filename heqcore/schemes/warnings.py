@@ -28,6 +28,7 @@ def find_warnings(stepper: Stepper, method: Method) -> list[str]:
         *_about_the_energy(stepper, method),
         *_about_fixed_steps(stepper, method),
         *_about_the_grid(stepper),
+        *stepper.system.walls.warnings(),
     ]
     return list(dict.fromkeys(found))
 

@@ -25,7 +25,12 @@ class Equilibrium:
     def __init__(self, system: System) -> None:
         self._system = system
         self._rest = System(
-            system.model, system.grid, system.derivation.at_rest(), system.threads, system.arrays
+            system.model,
+            system.grid,
+            system.derivation.at_rest(),
+            system.threads,
+            system.arrays,
+            system.material,
         )
         self._state, self._slopes = self._rest.allocate(), self._rest.allocate(1, slopes=True)
         self._before = system.allocate()
@@ -53,11 +58,11 @@ class Equilibrium:
         rest.observe(state)
 
     def initial_fields(self, fields: np.ndarray) -> np.ndarray:
-        """The model's own ``fields`` with those in equilibrium solved for."""
+        """The model's own ``fields``, as rows of cells, with those in equilibrium solved for."""
         rest, state, form = self._rest, self._state, self._rest.form
-        fields, free, failures = np.array(fields, float), self._system.derivation.free_fields, []
-        for field in free:
-            fields[field] -= fields[field].mean()
+        fields, free, failures = np.array(fields, float), rest.derivation.free_fields, []
+        for field in rest.walls.floating:
+            fields[field] -= rest.walls.free_constants(field, fields[field])
         unknown = [field for field in form.equilibria if field not in free and np.isnan(fields[field]).any()]
         # At 0, an energy such as p⁴ has no curvature to go by.
         for guess in (np.nan, 1.0)[: 1 + bool(unknown)]:
@@ -75,7 +80,7 @@ class Equilibrium:
             name = rest.model.members[form.equilibria[0]].partition("[")[0]
             raise InputError(failures[0], f"model.fields.{name}.equilibrium")
         solved = [*form.equilibria, *form.eliminated]
-        fields[solved] = rest.on_cells(state)[solved].reshape(len(solved), *fields.shape[1:])
+        fields[solved] = rest.on_cells(state)[solved]
         return fields
 
     def restore(self, state: State) -> None:
@@ -98,8 +103,8 @@ class Equilibrium:
 
 def check_loads(system: System, state: State) -> None:
     """Raise StepFailure if the energy pulls on a constant that it leaves free, as a net charge does."""
-    for field, loaded in system.derivation.free_fields.items():
-        if loaded:
+    for field in system.walls.floating:
+        if system.derivation.free_fields[field]:
             _check_balance(system, state, field, means_only=True)
 
 
@@ -112,14 +117,20 @@ def _check_balance(system: System, state: State, field: int, means_only: bool) -
     load = potential(system, factors[:, None] * state.coefficients, values, field)
     if isinstance(space, Spectral):
         left *= space.kept * space.band(1.0)  # A first derivative does not see the shortest wave.
-    size = abs(space.means(left)) if means_only else np.sqrt(space.mean_products(left, left))
+    size = np.sqrt(space.mean_products(left, left))
+    if means_only:
+        means = space.means(left)[None] if space.pieces.count == 1 else space.pieces.means(left)
+        means = means * system.walls.floating[field]
+        size = np.sqrt(np.average(means**2, weights=space.pieces.sizes))
     if size > UNBALANCED * np.sqrt(space.mean_products(load, load)) > 0:
         name = system.field_name(field)
         fault = f"the equilibrium of {name} has no solution: "
         if not means_only:
             raise StepFailure(f"{fault}the free energy does not hold every wave of {name} in place")
+        cure = f"subtract the load's mean, as in (c - mean(c))*{name}"
+        if space.pieces.count > 1:
+            cure = f"each separate piece of the mask must be neutral, or touch a wall that holds {name}"
         raise StepFailure(
             f"{fault}the free energy falls without end as a constant is added to {name}, since its μ has the "
-            f"mean {float(space.means(left)):.3g}, as with a net charge; subtract the load's mean, as in "
-            f"(c - mean(c))*{name}"
+            f"mean {max(means, key=abs):.3g}, as with a net charge; {cure}"
         )

@@ -58,7 +58,7 @@ def pointwise_potentials(
         if saved is not None:
             saved[stage] = [stages.linearised[stage](channel.symbol) for channel in form.mobility_channels]
         if sources is not None:
-            sources[stage] = [stages.at[stage](source) for _, source in form.sources]
+            sources[stage] = [stages.at[stage](source) for source in form.drives]
     return stages.scalar_sums()
 
 
@@ -174,6 +174,7 @@ class Stages(ABC):
             perform(linear_part)
             self.dissipations[:] = flux.apply()
             perform(sources)
+            self.dissipations += self.sources.losses
 
     def _linearisation(self, problem: Problem, at: State | None) -> tuple[tuple[Any, Any, Any], np.ndarray]:
         """The values of the base, the slopes and any frozen state, and the matrix between the first two."""
@@ -213,7 +214,9 @@ class Stages(ABC):
         linear_part += system.operators.bind_linear(self.potentials, self._states, self.scales)
         fixed = at or problem.frozen
         bound = flux.bind(fixed.coefficients[None] if fixed else self._states)
-        return _Evaluation(pointwise, transforms, linear_part, bound, self.sources.bind(flux.rates))
+        return _Evaluation(
+            pointwise, transforms, linear_part, bound, self.sources.bind(flux.rates, self.potentials)
+        )
 
     @abstractmethod
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:

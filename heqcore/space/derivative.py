@@ -3,6 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+# In the place of a multiplier: the sum of a cell's two first differences along x, y or z. Beside a wall,
+# whose face has none, that is the field's slope toward the wall.
+INNER_SLOPES = ("slope_x", "slope_y", "slope_z")
+
 
 class Derivative(NamedTuple):
     """∂x^i ∂y^j ∂z^k Δ^p, with ``orders`` (i, j, k) and p ``laplacians``. The default is the identity.
@@ -17,6 +21,10 @@ class Derivative(NamedTuple):
     @property
     def order(self) -> int:
         return sum(self.orders) + 2 * self.laplacians
+
+    @property
+    def is_nonlocal(self) -> bool:
+        return bool(self.multiplier) and self.multiplier not in INNER_SLOPES
 
     @property
     def odd_axes(self) -> tuple[int, ...]:

@@ -7,12 +7,21 @@ from functools import cached_property, partial
 import numpy as np
 
 from heqcore.kernels import Operation, rows
-from heqcore.space.derivative import IDENTITY, Derivative
+from heqcore.space.derivative import IDENTITY, INNER_SLOPES, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.interface import Space
+from heqcore.space.material import Material
 from heqcore.space.mesh import HIGH, LOW
+from heqcore.space.multipliers import INVERSE_LAPLACIAN, MEAN
+from heqcore.space.pieces import Pieces
+from heqcore.space.poisson import Poisson
 from heqcore.space.spectral import Spectral
 from heqcore.space.stencil import Stencil, Stencils
+from heqcore.space.surfaces import Surfaces
+
+
+def _fill_with_mean(source: np.ndarray, out: np.ndarray) -> None:
+    out[...] = source.mean(axis=-1, keepdims=True)
 
 
 class FiniteVolume(Space):
@@ -27,13 +36,24 @@ class FiniteVolume(Space):
     name = "finite_volume"
     keeps_tails = True
 
-    def __init__(self, grid: Grid, derivatives: Iterable[Derivative], threads: int = 1) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        derivatives: Iterable[Derivative],
+        threads: int = 1,
+        material: Material | None = None,
+    ) -> None:
         """``derivatives`` are those whose values will be asked for."""
         odd = {axis for derivative in derivatives for axis in derivative.odd_axes}
         self._corners = list(itertools.product(*((LOW, HIGH)[: 1 + (a in odd)] for a in range(grid.ndim))))
-        super().__init__(grid, threads, len(self._corners))
+        super().__init__(grid, threads, len(self._corners), material.inside if material else None)
         self.size = self.cells
         self.stencils = Stencils(self.mesh, self.threads)
+        self.surfaces = Surfaces(grid, self.mesh, material)
+
+    def at_wall(self, wall: str, axis: int, quantity: str) -> np.ndarray:
+        """One of the measures of ``Surfaces``, with a row for each block of values."""
+        return np.array([self.surfaces.measure(wall, axis, quantity, corner) for corner in self._corners])
 
     def second_difference(self, weights: Sequence[float] | np.ndarray, own: float = 0.0) -> Stencil:
         """``own`` + Σ ``weights`` ∂², with a weight for each axis."""
@@ -60,6 +80,9 @@ class FiniteVolume(Space):
         products = []
         for high in shares:
             stencils = self.even_part(derivative)
+            if derivative.multiplier in INNER_SLOPES:
+                spacing = self.grid.spacing[axis := INNER_SLOPES.index(derivative.multiplier)]
+                stencils.append(self._across(axis, -1 / spacing, 1 / spacing))
             for axis in derivative.odd_axes:
                 spacing = self.grid.spacing[axis]
                 stencils.append(self._across(axis, (high[axis] - 1) / spacing, high[axis] / spacing))
@@ -72,8 +95,15 @@ class FiniteVolume(Space):
     def _modes(self) -> Spectral:
         return Spectral(self.grid, self.threads)
 
+    @cached_property
+    def _poisson(self) -> Poisson:
+        return Poisson(self.mesh, self.grid.spacing, self.pieces)
+
     def _bind_multiplier(self, source: np.ndarray, out: np.ndarray, multiplier: str) -> list[Operation]:
         """A nonlocal operator has no stencil, so it goes through the modes of the same points."""
+        if self.mesh.masked:
+            assert multiplier in (MEAN, INVERSE_LAPLACIAN)
+            return [partial(_fill_with_mean if multiplier == MEAN else self._poisson.solve, source, out)]
         modes = rows(source.shape[:-1], self._modes.size)
         there = self._modes.bind_from_cells(source, modes)
         return there + self._modes.bind_inverse(modes, out, IDENTITY.multiplied(multiplier))
@@ -89,7 +119,7 @@ class FiniteVolume(Space):
         face: int | None = None,
     ) -> list[Operation]:
         operations = []
-        if derivative.multiplier:
+        if derivative.is_nonlocal:
             source, coefficients = coefficients, rows(coefficients.shape[:-1], self.cells)
             operations += self._bind_multiplier(source, coefficients, derivative.multiplier)
         for index, stencils in enumerate(self._products(derivative, face)):
@@ -104,7 +134,7 @@ class FiniteVolume(Space):
         add: bool = False,
         face: int | None = None,
     ) -> list[Operation]:
-        if derivative.multiplier:
+        if derivative.is_nonlocal:
             term = rows(out.shape[:-1], self.cells)
             return [
                 *self.bind_forward(values, term, derivative._replace(multiplier=""), False, face),
@@ -129,10 +159,12 @@ class FiniteVolume(Space):
     def means(self, coefficients: np.ndarray) -> np.ndarray:
         return np.asarray(coefficients.mean(axis=-1))
 
-    def set_mean(self, coefficients: np.ndarray, mean: float) -> None:
+    def match_mass(self, coefficients: np.ndarray, other: np.ndarray | None, by_piece: bool) -> None:
+        pieces, sizes = self.pieces if by_piece else Pieces(self.cells), np.abs(coefficients)
+        missing = (0.0 if other is None else pieces.sums(other)) - pieces.sums(coefficients)
         # An even shift would swamp a tail.
-        sizes = np.abs(coefficients)
-        coefficients += (mean - coefficients.mean()) * (sizes / sizes.mean() if sizes.any() else 1.0)
+        sizes += pieces.spread(pieces.sums(sizes) == 0)
+        coefficients += pieces.spread(missing / pieces.sums(sizes)) * sizes
 
     def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
         coefficients += np.asarray(constants)[..., None]

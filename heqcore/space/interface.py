@@ -9,6 +9,7 @@ from heqcore.kernels import Operation, perform, rows
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.mesh import HIGH, Mesh
+from heqcore.space.pieces import Pieces
 
 # Below this many points, moving data between two cores' caches can cost more than the second core saves.
 THREADED_POINTS = 200_000
@@ -19,8 +20,8 @@ class Space(ABC):
 
     A field is a flat row of ``size`` *coefficients*, which are the solver's unknowns. The energy is
     evaluated on *values*: flat rows that hold a field, or a derivative of one, at each of the ``points``.
-    Those are one or more blocks, each with an entry for all of the grid's ``cells``. Fluxes are evaluated on
-    the *faces* between cells, with a row for each axis. What is bound may be a row, or a stack of rows.
+    Those are one or more blocks, each with an entry for all ``cells`` of the material. Fluxes are evaluated
+    on the *faces* between cells, with a row for each axis. What is bound may be a row, or a stack of rows.
     """
 
     name: str
@@ -29,16 +30,37 @@ class Space(ABC):
     """Whether a field's smallest values have their own relative accuracy, and no ripples from elsewhere."""
     size: int
 
-    def __init__(self, grid: Grid, threads: int = 1, blocks: int = 1) -> None:
-        self.grid = grid
-        self.cells, self.points, self.volume = grid.size, blocks * grid.size, grid.volume
-        self.threads = threads if grid.size >= THREADED_POINTS else 1
+    def __init__(
+        self, grid: Grid, threads: int = 1, blocks: int = 1, inside: np.ndarray | None = None
+    ) -> None:
+        """The material is the whole box, or what is ``inside`` a mask."""
+        self.grid, self._inside = grid, inside
+        self.cells = grid.size if inside is None else int(inside.sum())
+        self.points, self.volume = blocks * self.cells, grid.volume * (self.cells / grid.size)
+        self.threads = threads if self.cells >= THREADED_POINTS else 1
         self.transforms = 0
         """The fast transforms since this was last set to 0."""
 
     @functools.cached_property
     def mesh(self) -> Mesh:
-        return Mesh.of(self.grid)
+        return Mesh.of(self.grid, self._inside)
+
+    @functools.cached_property
+    def pieces(self) -> Pieces:
+        return Pieces(self.cells) if self._inside is None else self.mesh.pieces()
+
+    def from_box(self, values: np.ndarray) -> np.ndarray:
+        """The material's cells as a flat row, from an array whose last axes have the grid's shape."""
+        flat = values.reshape(*values.shape[: -self.grid.ndim], self.grid.size)
+        return flat if self._inside is None else flat.compress(self._inside.ravel(), axis=-1)
+
+    def to_box(self, cells: np.ndarray) -> np.ndarray:
+        """The reverse, with NaN outside the material."""
+        if self._inside is None:
+            return cells.reshape(*cells.shape[:-1], *self.grid.shape)
+        values = np.full((*cells.shape[:-1], *self.grid.shape), np.nan)
+        values[..., self._inside] = cells
+        return values
 
     @abstractmethod
     def bind_inverse(
@@ -81,8 +103,8 @@ class Space(ABC):
         """The mean of the field in each row."""
 
     @abstractmethod
-    def set_mean(self, coefficients: np.ndarray, mean: float) -> None:
-        """Shift the field in one row to this mean."""
+    def match_mass(self, coefficients: np.ndarray, other: np.ndarray | None, by_piece: bool) -> None:
+        """Shift the field in one row to the mean of the ``other``, or to 0, perhaps in each piece."""
 
     @abstractmethod
     def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
@@ -118,7 +140,8 @@ class Space(ABC):
         """A row for the coordinate along each of these axes, at the points or on the faces of an axis."""
         grid, positions = self.grid, rows((len(axes),), self.points if face is None else self.cells)
         for position, axis in zip(positions, axes, strict=True):
-            position.reshape(-1, *grid.shape)[...] = grid.mesh()[grid.axes[axis]]
+            along = np.broadcast_to(grid.mesh()[grid.axes[axis]], grid.shape)
+            position.reshape(-1, self.cells)[...] = self.from_box(along)
             if axis == face:
                 position += self.mesh.open[axis, HIGH] * np.float64(grid.spacing[axis] / 2)
         return positions
@@ -129,6 +152,7 @@ class Space(ABC):
 
     def locate(self, point: int) -> dict[str, float]:
         """The coordinates of the point with this index in a row of values."""
-        place = np.unravel_index(point % self.cells, self.grid.shape)
+        cell = point % self.cells
+        place = np.unravel_index(cell, self.grid.shape) if self._inside is None else self.mesh.places[:, cell]
         indices = zip(self.grid.coordinates().items(), place, strict=True)
         return {axis: coordinates[index] for (axis, coordinates), index in indices}

@@ -106,8 +106,8 @@ class Spectral(Space):
     def means(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients[..., 0]
 
-    def set_mean(self, coefficients: np.ndarray, mean: float) -> None:
-        coefficients[0] = mean
+    def match_mass(self, coefficients: np.ndarray, other: np.ndarray | None, by_piece: bool) -> None:
+        coefficients[0] = 0.0 if other is None else other[0]
 
     def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
         coefficients[..., 0] += constants

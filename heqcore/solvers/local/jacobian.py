@@ -242,5 +242,6 @@ class Jacobian:
 
     def solve(self) -> None:
         perform(self._solution)
-        for field in self._system.derivation.free_fields:
-            self.moves[:, field] -= self.moves[:, field].mean(axis=-1, keepdims=True)
+        walls = self._system.walls
+        for field in walls.floating:
+            self.moves[:, field] -= walls.free_constants(field, self.moves[:, field])

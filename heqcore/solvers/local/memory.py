@@ -13,7 +13,7 @@ from heqcore.space import Grid
 MAX_FIELDS = 12
 
 
-def local_bytes(model: GradientFlow, grid: Grid, stages: int) -> int:
+def local_bytes(model: GradientFlow, grid: Grid, stages: int, cells: int | None = None) -> int:
     """About the size of its arrays, from those of a Cahn-Hilliard flow and the count of coupled fields."""
     form, fields = model.derive_on(grid).energy.form, len(model.members)
     partners = min(fields, 2) if form.coupled_channels or form.cross_mobilities else 1
@@ -23,7 +23,7 @@ def local_bytes(model: GradientFlow, grid: Grid, stages: int) -> int:
     factors = 72 * stages * fields if grid.size == max(grid.shape) else 0
     transfers = 0 if grid.method == "finite_volume" else 7
     per_stage = fields * (levels + factors + transfers + 2 * MIXING_DEPTH + 20 + grid.ndim)
-    return math.ceil(8 * grid.size * (stages * per_stage + 6 * grid.ndim))
+    return math.ceil(8 * (cells or grid.size) * (stages * per_stage + 6 * grid.ndim))
 
 
 def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:

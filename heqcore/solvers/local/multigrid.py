@@ -162,8 +162,10 @@ def _coarser(
     """
     mesh, (merged, parents) = fine.mesh, fine.mesh.merged(tuple(np.flatnonzero(merging)))
     coarse = Level(merged, fine.pattern, fine.kind, fine.threads)
-    ranks = 2 ** np.arange(mesh.ndim) @ (mesh.places % 2 * merging[:, None])
-    children = np.full((2**mesh.ndim, merged.cells), -1)
+    order, counts = np.argsort(parents, kind="stable"), np.bincount(parents)
+    ranks = np.empty(mesh.cells, int)
+    ranks[order] = np.arange(mesh.cells) - np.repeat(counts.cumsum() - counts, counts)
+    children = np.full((max(2**mesh.ndim, 1 << int(ranks.max()).bit_length()), merged.cells), -1)
     children[ranks, parents] = np.arange(mesh.cells)
     children = children.take(coarse.cells, 1)
     present = rows((len(children),), len(coarse.cells), np.float32)

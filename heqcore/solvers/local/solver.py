@@ -1,13 +1,13 @@
 """Newton's method on the cells, with Anderson mixing in the place of an inner Krylov iteration."""
 
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import Positions, StageCells, StageMatrix, Values
 from heqcore.discrete.state import State
-from heqcore.kernels import Axes, Call, Kernel, Max, Sums, larger, padded, smaller, where_less
+from heqcore.kernels import Call, Kernel, Max, Sums, larger, padded, smaller, where_less
 from heqcore.models.domain import Edge
 from heqcore.models.form import Form
 from heqcore.solvers.anderson import Anderson
@@ -17,6 +17,7 @@ from heqcore.solvers.local.stages import LocalStages
 from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.stages import Problem
+from heqcore.space.pieces import Pieces
 
 # The matrix is renewed when a room has changed by this share, or a field by the second of its fluctuation.
 ROOM_CHANGE, FIELD_CHANGE = 0.3, 0.1
@@ -84,7 +85,7 @@ def _move(
 
 
 @Kernel
-def _masses(
+def _shapes(
     slopes: StageCells,
     shapes: StageCells,
     base: Values,
@@ -94,7 +95,7 @@ def _masses(
     edges: tuple[Edge, ...],
     a: StageMatrix,
     inverse: StageMatrix,
-) -> Sums:
+) -> None:
     """Write the shape in which each field's slopes are best shifted: where they move, and have room to."""
     fields, rooms = fields_and_rooms(edges, form, base, positions, slopes.shape[1])
     stages = fields + a @ slopes
@@ -106,14 +107,6 @@ def _masses(
             for stage in stages
         ]
         shapes[0, field] = smaller(abs(slopes[:, field]).sum(), *near)
-    return {"masses": slopes, "shapes": shapes[0]}
-
-
-@Kernel
-def _shift(
-    slopes: StageCells, shapes: StageCells, *, amounts: Annotated[np.ndarray, Axes("stage", "field")]
-) -> None:
-    slopes[...] = slopes - amounts * shapes[0]
 
 
 class LocalIteration(Iteration):
@@ -127,6 +120,10 @@ class LocalIteration(Iteration):
         super().__init__(stages, mixer)
         self._residual_test = residual_test
         self._conserved = system.keeps_mass
+        fed = np.logical_and(system.model.conserved, system.space.keeps_tails)
+        self._known_masses = [
+            field for field in system.walls.sealed if system.keeps_mass[field] or fed[field]
+        ]
         self._stale = True
         self.linearisations = 0
 
@@ -171,17 +168,27 @@ class LocalIteration(Iteration):
         moved = (move.results["fields"] > FIELD_CHANGE * problem.reading.fluctuations).any()
         self._stale = not self.stages.linear and bool(moved or move.results["rooms"] > 0)
 
+    def _mend_masses(self, problem: Problem) -> None:
+        """Multigrid and the edges keep a known mass only as well as the equations are solved."""
+        stages, system = self.stages, self.stages.system
+        stages.once(stages.bind_at_cells, _shapes, problem.base, stages.cells, stages.residuals).run()
+        for field in self._known_masses:
+            slopes, shape = stages.cells[:, field], stages.residuals[0, field]
+            pieces, sealed = system.space.pieces, system.walls.sealed[field]
+            if system.model.keeps_mean[field]:
+                pieces, sealed = Pieces(len(shape)), sealed[:1]
+            excess, room = pieces.sums(slopes), pieces.sums(shape)
+            if field in stages.sources.of_field:
+                excess -= problem.dt * pieces.sums(stages.sources.of_field[field])
+            for row, amounts in zip(slopes, np.where(sealed & (room > 0), excess / room, 0.0), strict=True):
+                row -= pieces.spread(amounts) * shape
+
     def _accept(self, problem: Problem, sizes: list[list[float]]) -> bool:
-        """Multigrid and the edges keep the mass only as well as the equations are solved, so it is mended."""
-        stages, space = self.stages, self.stages.system.space
-        if self._conserved.any():
-            call = stages.once(stages.bind_at_cells, _masses, problem.base, stages.cells, stages.residuals)
-            call.run()
-            masses, shapes = call.results["masses"], call.results["shapes"]
-            amounts = np.where(self._conserved & (shapes > 0), masses / shapes, 0.0)
-            _shift(stages.cells, stages.residuals, amounts=amounts, threads=space.threads)
-        for field in stages.system.derivation.free_fields:
-            stages.cells[:, field] -= stages.cells[:, field].mean(axis=-1, keepdims=True)
+        stages, space, walls = self.stages, self.stages.system.space, self.stages.system.walls
+        if self._known_masses:
+            self._mend_masses(problem)
+        for field in walls.floating:
+            stages.cells[:, field] -= walls.free_constants(field, stages.cells[:, field])
         stages.store(problem.slopes, with_values=False)
         changes = space.mean_products(stages.potentials, problem.slopes.coefficients) @ stages.moving
         works = problem.dt * stages.sources.powers(stages.potentials)

@@ -22,6 +22,7 @@ from heqcore.discrete.system import System
 from heqcore.models.channels import Channel, channels_in, partial
 from heqcore.models.form import Form
 from heqcore.models.quadratize import Quadratized
+from heqcore.space.derivative import INNER_SLOPES
 
 # The work at a point grows with the cube of its coupled unknowns. Beyond this many, fields are taken alone.
 MAX_COUPLED = 12
@@ -79,7 +80,7 @@ class Linearisation:
     """The fields whose β varies, as across an interface, each with the index of that curvature."""
     equilibria: tuple[int, ...]
     source_slopes: tuple[sympy.Expr, ...]
-    """The sources' derivatives that vary. They follow the σ."""
+    """The sources' derivatives and the reservoirs' conductances, if they vary. They follow the σ."""
 
     @functools.cached_property
     def varying_curvatures(self) -> int:
@@ -101,7 +102,7 @@ class Linearisation:
 def _hessian(energy: Quadratized, frozen: bool, coupled: bool) -> dict[tuple[Channel, Channel], sympy.Expr]:
     """Of the whole density. A linear scheme has that of the modified one, with the definitions ``frozen``."""
     form, linear = energy.form, energy.linear_density
-    channels = sorted(c for c in {*form.channels, *channels_in(linear)} if not c.derivative.multiplier)
+    channels = sorted(c for c in {*form.channels, *channels_in(linear)} if not c.derivative.is_nonlocal)
     pointwise = form.frozen_curvature if frozen else form.curvature
     return {
         (left, right): pointwise(left, right) + partial(partial(linear, left.symbol), right.symbol)
@@ -127,6 +128,13 @@ def _source_terms(form: Form, ndim: int, coupled: bool, for_sweeps: bool) -> Ite
                 yield Term("gradient", field, other, slope, -1.0, axes[0], timed=True)
 
 
+def _part(channel: Channel) -> Part:
+    field, derivative = channel
+    if derivative.multiplier:
+        return Part(field, 0, INNER_SLOPES.index(derivative.multiplier))
+    return Part(field, derivative.order // 2, (*derivative.odd_axes, -1)[0])
+
+
 def _in_parts(
     hessian: dict[tuple[Channel, Channel], sympy.Expr], ndim: int, coupled: bool
 ) -> dict[tuple[Part, Part], sympy.Expr]:
@@ -134,10 +142,9 @@ def _in_parts(
     for (left, right), entry in hessian.items():
         orders = left.derivative.orders
         if max(sum(orders), sum(right.derivative.orders)) <= 1 or ndim == 1:
-            first, second = sorted(
-                Part(field, derivative.order // 2, (*derivative.odd_axes, -1)[0])
-                for field, derivative in (left, right)
-            )
+            first, second = sorted(map(_part, (left, right)))
+            if left.derivative.multiplier or right.derivative.multiplier:
+                entry = 2 * entry  # An inner slope has one face, where a gradient has half of two.
             across_axes = min(first.axis, second.axis) >= 0 and first.axis != second.axis
             if not across_axes and (coupled or first.field == second.field):
                 entries[first, second] += entry if left == right or first != second else 2 * entry
@@ -234,7 +241,13 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
             terms.append(Term(kind, field, p[field][0], mobility, axis=axis, timed=True))
     slopes: dict[sympy.Expr, int] = {}
     first_slope = sum(not entry.is_number for _, _, entry in curvatures) + len(factored)
-    for term in _source_terms(form, ndim, coupled, for_sweeps):
+    exchanges = (
+        Term("cell", field, p[other][0], conductance, timed=True)
+        for reservoir in form.reservoirs
+        for field, other, conductance in (reservoir.conductances if reservoir.potentials else ())
+        if coupled or field == other
+    )
+    for term in (*_source_terms(form, ndim, coupled, for_sweeps), *exchanges):
         varies = not sympy.sympify(term.c).is_number
         terms.append(
             term._replace(c=first_slope + slopes.setdefault(term.c, len(slopes))) if varies else term
