@@ -5,7 +5,7 @@ from heqcore.kernels.chunks import Calls, chunks_of, in_chunks
 from heqcore.kernels.kernel import Call, Kernel, compile_seconds
 from heqcore.kernels.loop import Max, Min, Total
 from heqcore.kernels.machine import WIDTH
-from heqcore.kernels.memory import padded, rows
+from heqcore.kernels.memory import padded, rows, staggered_rows
 from heqcore.kernels.selection import finite_or, larger, smaller, where_less
 from heqcore.kernels.symbolic import Evaluator
 from heqcore.kernels.team import Operation, perform, together
@@ -38,6 +38,7 @@ __all__ = [
     "perform",
     "rows",
     "smaller",
+    "staggered_rows",
     "together",
     "where_less",
 ]

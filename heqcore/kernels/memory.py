@@ -23,6 +23,16 @@ def rows(shape: tuple[int, ...], length: int, dtype: type = np.float64) -> np.nd
     return memory.view(dtype).reshape(*shape, padded(length))[..., :length]
 
 
+def staggered_rows(shape: tuple[int, ...], length: int, dtype: type = np.float64) -> np.ndarray:
+    """The same, for a kernel that reads dozens of long rows at once.
+
+    The processor fetches many lines ahead in each. If the rows' length is near a power of two, those lines
+    all fall in the same few cache sets and evict each other, which makes a sweep over 64³ twice as slow.
+    """
+    stride = length + (296 - length) % 512 if length >= 4096 else length
+    return rows(shape, stride, dtype)[..., :length]
+
+
 def _aligned(size: int, boundary: int) -> np.ndarray:
     memory = np.zeros(size + boundary, np.uint8)
     return memory[-memory.ctypes.data % boundary :][:size]

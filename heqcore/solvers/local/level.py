@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from heqcore.kernels import WIDTH, Axes, rows
+from heqcore.kernels import WIDTH, Axes, staggered_rows
 from heqcore.space.interface import THREADED_POINTS
 from heqcore.space.mesh import Mesh
 
@@ -82,5 +82,5 @@ class Level:
             self.places[group] = start + np.arange(len(group))
         self.neighbours = self.places[mesh.neighbours.reshape(pattern.faces, -1).take(self.cells, 1)]
         size, shape = len(self.cells), (pattern.stages, pattern.unknowns)
-        self.matrix = rows((pattern.stages, len(pattern.entries)), size, kind)
-        self.weights, self.x, self.right = (rows(shape, size) for _ in range(3))
+        self.matrix = staggered_rows((pattern.stages, len(pattern.entries)), size, kind)
+        self.weights, self.x, self.right = (staggered_rows(shape, size) for _ in range(3))

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from heqcore.kernels import Axes, Gather, Kernel, Operation, perform, rows
+from heqcore.kernels import Axes, Gather, Kernel, Operation, perform, staggered_rows
 from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown, Unknowns
 
 Matrix = Annotated[np.ndarray, Axes("stage", "entry", "point")]
@@ -139,7 +139,7 @@ class Multigrid:
 
         # The last colour has just been solved, and the first is about to be.
         unsolved, later = slice(fine.colours[-1].start), slice(fine.colours[0].stop, None)
-        residuals = rows(fine.x.shape[:-1], fine.x.shape[-1])
+        residuals = staggered_rows(fine.x.shape[:-1], fine.x.shape[-1])
         if unsolved.stop:
             parts = residuals[..., unsolved], *arrays(unsolved), fine.weights[..., unsolved]
             self._cycle.append(_residual.bind(*parts, **common).run)
@@ -168,11 +168,11 @@ def _coarser(
     children = np.full((max(2**mesh.ndim, 1 << int(ranks.max()).bit_length()), merged.cells), -1)
     children[ranks, parents] = np.arange(mesh.cells)
     children = children.take(coarse.cells, 1)
-    present = rows((len(children),), len(coarse.cells), np.float32)
+    present = staggered_rows((len(children),), len(coarse.cells), np.float32)
     present[...] = children >= 0
     children = np.where(children < 0, children.max(axis=0), children)
     crosses = parents[mesh.neighbours.reshape(2 * mesh.ndim, -1)] != parents
-    outward = rows((len(children), 2 * mesh.ndim), len(coarse.cells), np.float32)
+    outward = staggered_rows((len(children), 2 * mesh.ndim), len(coarse.cells), np.float32)
     shares = np.repeat(1 / (1 + merging), 2)[:, None].astype(np.float32)
     outward[...] = (shares * crosses)[:, children].swapaxes(0, 1) * present[:, None]
     return coarse, coarse.places[parents[fine.cells]], fine.places[children], present, outward
