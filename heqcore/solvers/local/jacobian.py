@@ -25,7 +25,19 @@ from heqcore.space.mesh import HIGH, LOW
 TRACE, INSTANT = 1e-3, 1e30
 
 
-def _pattern(linearisation: Linearisation, stages: int, ndim: int) -> Pattern:
+CopyCells = Annotated[np.ndarray, Axes("copy", "field", "point")]
+
+
+def _is_mild(system: System, linearisation: Linearisation) -> bool:
+    """Whether the matrix changes so little within a step that one serves for all stages.
+
+    That takes about a twentieth more iterations, but a sweep has only a third as much to read.
+    """
+    varies = system.varying or system.edges or linearisation.profiles or linearisation.factored
+    return system.space.keeps_tails and not (varies or system.form.eliminated or system.form.timed)
+
+
+def _pattern(linearisation: Linearisation, stages: int, ndim: int, coupling: np.ndarray | None) -> Pattern:
     terms, units = linearisation.terms, linearisation.units
     # A unit varies, so a difference of its unknown has an own entry too.
     own = {
@@ -41,6 +53,7 @@ def _pattern(linearisation: Linearisation, stages: int, ndim: int) -> Pattern:
         2 * ndim,
         tuple(sorted(own)),
         tuple(sorted(links)),
+        () if coupling is None else tuple(map(tuple, coupling.tolist())),
     )
 
 
@@ -111,12 +124,12 @@ def _assemble(
 
 
 @Kernel
-def _load(right: StageCells, residuals: StageCells, inverse_sizes: StageCells) -> None:
+def _load(right: StageCells, residuals: StageCells, inverse_sizes: CopyCells) -> None:
     right[...] = residuals * inverse_sizes
 
 
 @Kernel
-def _unload(moves: StageCells, solution: StageCells, units: StageCells) -> None:
+def _unload(moves: StageCells, solution: StageCells, units: CopyCells) -> None:
     moves[...] = units * solution
 
 
@@ -136,22 +149,26 @@ class Jacobian:
         frozen: bool,
     ) -> None:
         """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``."""
-        self._system, self._inverse = system, inverse
+        self._system = system
         space, grid, stages, threads = system.space, system.grid, len(inverse), system.threads
         on_one_axis = grid.size == max(grid.shape)
         self._linearisation = linearisation = linearise(system, stages, frozen, for_sweeps=not on_one_axis)
         # Between fields or stages, large entries may cancel and leave only what lies in their last digits.
         kind = np.float64 if linearisation.couples_fields or np.abs(inverse).max() > 1e3 else np.float32
-        self._level = level = Level(space.mesh, _pattern(linearisation, stages, grid.ndim), kind, threads)
+        shared = stages > 1 and not on_one_axis and _is_mild(system, linearisation)
+        self._masses = np.abs(inverse).max(keepdims=True) if shared else np.ascontiguousarray(inverse)
+        pattern = _pattern(linearisation, stages, grid.ndim, inverse / self._masses if shared else None)
+        self._level = level = Level(space.mesh, pattern, kind, threads)
+        copies = pattern.copies
         self._solver = Banded(level) if on_one_axis else Multigrid(level, grid.spacing)
         self._short_waves = None if space.keeps_tails else ShortWaves(system, stages, linearisation.orders)
         self.residual_factors = self._short_waves.residual_factors if self._short_waves else None
 
         extras = len(linearisation.factored) + len(linearisation.source_slopes)
-        self._curvatures = rows((stages, linearisation.varying_curvatures + extras), space.cells)
+        self._curvatures = rows((copies, linearisation.varying_curvatures + extras), space.cells)
         self._signs, self._traces = np.zeros((2, len(linearisation.equilibria)))
         self._uniforms = uniforms
-        self._units, self.moves = rows((2, stages, system.fields), space.cells)
+        self._units, self.moves = (rows((count, system.fields), space.cells) for count in (copies, stages))
         self._mass_units = (
             rows((stages, system.fields), space.cells) if linearisation.factored else self._units
         )
@@ -159,7 +176,7 @@ class Jacobian:
         self._unit_rates = np.where(np.isin(range(system.fields), system.varying), 1.0, system.mobilities)
         self._unit_rates[list(linearisation.equilibria)] = INSTANT
         self._unit_rates /= np.abs(np.linalg.eigvals(inverse)).min()
-        inverse_sizes = rows((stages, system.fields), len(level.cells))
+        inverse_sizes = rows((copies, system.fields), len(level.cells))
         self._assembly = [
             bind_profile(array[stage, field], self._curvatures[stage, index], threads)
             for field, index in linearisation.profiles
@@ -202,12 +219,13 @@ class Jacobian:
                 inverse_spacing=1 / np.array(system.grid.spacing),
                 threads=system.threads,
             ).run
-            for stage, masses in enumerate(np.ascontiguousarray(self._inverse))
+            for stage, masses in enumerate(self._masses)
         ]
 
     def bind_curvatures(self, base: State, slopes: State | None, a: np.ndarray) -> list[Operation]:
         """At the stages, or with no ``slopes`` at ``base``. These come after ``set_step``."""
         system, blocks = self._system, self._system.space.blocks
+        a = a.mean(axis=0, keepdims=True) if self._level.pattern.coupling else a
         return [
             evaluate_curvatures.bind(
                 *(self._curvatures[stage], self._units[stage]),

@@ -15,6 +15,7 @@ from heqcore.space.mesh import Mesh
 Entries = Annotated[np.ndarray, Axes("entry", "point")]
 PerUnknown = Annotated[np.ndarray, Axes("unknown", "point")]
 Unknowns = Annotated[np.ndarray, Axes("stage", "unknown", "point")]
+Weights = Annotated[np.ndarray, Axes("copy", "unknown", "point")]
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,9 @@ class Pattern:
     Each field's row has a *mass* for one unknown at every stage. Within the stage, an ``own`` entry
     multiplies an unknown of the cell, and a *link* the amount by which that unknown is larger beyond a face.
     So a row that conserves does so exactly, however its entries are rounded.
+
+    Each stage has its own *copy* of these entries, unless there is a ``coupling``. Then all share one copy
+    with a single mass, and the masses between the stages are that times this matrix.
     """
 
     stages: int
@@ -32,6 +36,11 @@ class Pattern:
     faces: int
     own: tuple[tuple[int, int], ...]
     links: tuple[tuple[int, int], ...]
+    coupling: tuple[tuple[float, ...], ...] = ()
+
+    @property
+    def copies(self) -> int:
+        return 1 if self.coupling else self.stages
 
     @property
     def fields(self) -> int:
@@ -41,15 +50,19 @@ class Pattern:
     def entries(self) -> list[tuple[int, int, int | None, int | None]]:
         """For each, its row and column, the stage of a mass, and the face of a link."""
         return [
-            *((*pair, stage, None) for pair in enumerate(self.masses) for stage in range(self.stages)),
+            *((*pair, stage, None) for pair in enumerate(self.masses) for stage in range(self.copies)),
             *((*pair, None, None) for pair in self.own),
             *((*pair, None, face) for pair in self.links for face in range(self.faces)),
         ]
 
     def of_stage(self, stage: int, matrix: Any) -> Iterator[tuple[Any, Any, int | None, Any]]:
         """Each entry's row and column as (stage, unknown), its face, and its value in ``matrix``."""
-        for (row, column, other, face), value in zip(self.entries, matrix[stage], strict=True):
-            yield (stage, row), (stage if other is None else other, column), face, value
+        for (row, column, other, face), value in zip(self.entries, matrix[stage % self.copies], strict=True):
+            if other is None or not self.coupling:
+                yield (stage, row), (stage if other is None else other, column), face, value
+            else:
+                for partner, factor in enumerate(self.coupling[stage]):
+                    yield (stage, row), (partner, column), face, factor * value
 
     def normalise(self, out: Entries, entries: list[Any]) -> np.ndarray:
         """Write ``entries`` to ``out`` with each row divided by its size. Returns those sizes."""
@@ -82,5 +95,6 @@ class Level:
             self.places[group] = start + np.arange(len(group))
         self.neighbours = self.places[mesh.neighbours.reshape(pattern.faces, -1).take(self.cells, 1)]
         size, shape = len(self.cells), (pattern.stages, pattern.unknowns)
-        self.matrix = staggered_rows((pattern.stages, len(pattern.entries)), size, kind)
-        self.weights, self.x, self.right = (staggered_rows(shape, size) for _ in range(3))
+        self.matrix = staggered_rows((pattern.copies, len(pattern.entries)), size, kind)
+        self.weights = staggered_rows((pattern.copies, pattern.unknowns), size)
+        self.x, self.right = (staggered_rows(shape, size) for _ in range(2))

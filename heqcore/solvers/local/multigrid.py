@@ -11,9 +11,9 @@ from typing import Annotated, Any
 import numpy as np
 
 from heqcore.kernels import Axes, Gather, Kernel, Operation, perform, staggered_rows
-from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown, Unknowns
+from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown, Unknowns, Weights
 
-Matrix = Annotated[np.ndarray, Axes("stage", "entry", "point")]
+Matrix = Annotated[np.ndarray, Axes("copy", "entry", "point")]
 Beyond = Annotated[np.ndarray, Axes("face", "stage", "unknown", "point")]
 PerChild = Annotated[np.ndarray, Axes("child", "point")]
 
@@ -57,11 +57,12 @@ def _residual(
     beyond: Beyond,
     matrix: Matrix,
     right: Unknowns,
-    weights: Unknowns,
+    weights: Weights,
     *,
     pattern: Pattern,
 ) -> None:
     block, right = _block(pattern, matrix, beyond, right)
+    weights = np.broadcast_to(weights, x.shape)
     for row, entries in block.items():
         out[row] = weights[row] * (right[row] - sum(value * x[column] for column, value in entries.items()))
 
@@ -72,7 +73,7 @@ def _restrict(
     x: Unknowns,
     residuals: Annotated[np.ndarray, Axes("child", "stage", "unknown", "point")],
     present: PerChild,
-    weights: Unknowns,
+    weights: Weights,
 ) -> None:
     right[...] = (present[:, None, None] * residuals).sum(axis=0) / weights
     x[...] = 0.0
@@ -132,9 +133,9 @@ class Multigrid:
         # Sweeps smooth only along the axes whose cells are closest.
         merging = long & (spacing < 1.5 * spacing[long].min())
         coarse, parents, children, present, outward = _coarser(fine, merging)
-        for stage in range(pattern.stages):
-            gathered = (Gather(array[stage], children, 2) for array in (fine.matrix, fine.weights))
-            outs = coarse.matrix[stage], coarse.weights[stage]
+        for copy in range(pattern.copies):
+            gathered = (Gather(array[copy], children, 2) for array in (fine.matrix, fine.weights))
+            outs = coarse.matrix[copy], coarse.weights[copy]
             self._coarsening.append(_coarsen.bind(*outs, *gathered, present, outward, **common).run)
 
         # The last colour has just been solved, and the first is about to be.
