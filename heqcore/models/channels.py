@@ -84,6 +84,12 @@ def wall_measures_in(*expressions: sympy.Expr) -> list[WallMeasure]:
     return sorted(WallMeasure(n[1], int(n[2]), n[3]) for n in names if n[0] == "wall")
 
 
+def without_walls(expression: sympy.Expr) -> sympy.Expr:
+    """As it is at a point that touches no wall."""
+    weights = [measure.symbol for measure in wall_measures_in(expression) if measure.quantity not in AXES]
+    return expression.xreplace(dict.fromkeys(weights, sympy.S.Zero)) if weights else expression
+
+
 @functools.lru_cache(maxsize=2**16)
 def symbols_in(expression: sympy.Basic) -> frozenset[sympy.Symbol]:
     """As SymPy's ``free_symbols``, which looks at every part again each time."""

@@ -14,7 +14,7 @@ from collections.abc import Mapping, Sequence
 import sympy
 
 from heqcore.errors import InputError
-from heqcore.models.channels import Channel, Shared, channels_in, partial
+from heqcore.models.channels import TIME, Channel, Shared, channels_in, partial, symbols_in
 from heqcore.models.linear import pair_of, split_derivatives
 from heqcore.models.polynomials import total
 from heqcore.models.wall_reader import ByField, Patch
@@ -45,12 +45,34 @@ def with_wall_energies(density: sympy.Expr, patches: Sequence[Patch], names: Seq
             if (
                 field not in patch.values and orders.get(field) == 1
             ):  # With a higher order, it has no slope there.
-                slope = Channel(field, Derivative(multiplier=INNER_SLOPES[patch.axis])).symbol
-                values[field] = Channel(field).symbol + patch.measure("offset") * slope
+                values[field] = _extrapolated(field, patch, density)
         there = {Channel(field).symbol: Shared(value) for field, value in (patch.values | values).items()}
         energies.append(patch.measure("area") * patch.energy.xreplace(there))
         held.append((patch, values))
     return sympy.Add(_with_layers(density, held, orders), *energies)
+
+
+def _extrapolated(field: int, patch: Patch, density: sympy.Expr) -> sympy.Expr:
+    """The field's value on the wall.
+
+    An energy that is stiff on the scale of a cell would tie two cells together, which no sweep can solve. So
+    it acts on the nearest cell alone, and the change comes gradually with the stiffness.
+    """
+    own, gradient = Channel(field).symbol, Channel(field, IDENTITY.along(patch.axis)).symbol
+    slope, offset = (
+        Channel(field, Derivative(multiplier=INNER_SLOPES[patch.axis])).symbol,
+        patch.measure("offset"),
+    )
+    layer, wall = _squared_curvature(density, gradient), offset**2 * _squared_curvature(patch.energy, own)
+    return own + Shared(offset * layer / (layer + wall + 1e-300)) * slope
+
+
+def _squared_curvature(energy: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
+    """Its size for fields of order 1, which may still depend on the position."""
+    curvature = partial(partial(energy, symbol), symbol)
+    changing = [s for s in symbols_in(curvature) if s == TIME or s.name.startswith(("channel_", "mean_"))]
+    sample = curvature.xreplace(dict.fromkeys(changing, sympy.Float(0.6)))
+    return sympy.S.Zero if sample.has(sympy.zoo, sympy.nan, sympy.I) else sample**2
 
 
 def _check_order(density: sympy.Expr, field: int, name: str, patch: Patch) -> None:

@@ -1,17 +1,23 @@
 """The coefficients of a ``Linearisation`` that come from the energy, in each cell at one stage."""
 
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import numpy as np
+import sympy
 
 from heqcore.discrete.arrays import PerField, PerStage
 from heqcore.kernels import Axes, Kernel, Number, Operation, Row, finite_or, larger, smaller
+from heqcore.models.channels import without_walls
 from heqcore.models.form import Form
 from heqcore.models.point import PerUniform, Point
 from heqcore.solvers.local.terms import Linearisation, Part
 
 # What stands for the curvature at the very edge of a root's domain
 INFINITELY_STIFF = 1e280
+# A wall's term counts in the unit from this many times the cell's own stiffness. Lesser jumps between
+# neighbours' units would gain nothing, and can make a coarse grid's matrix indefinite.
+STIFF_WALL = 8.0
 # The unit in the bulk, if that in an interface is about 1
 BULK_SHARE = 0.15
 
@@ -76,27 +82,42 @@ def evaluate_curvatures(
         Point(form, positions[:, block], offset, uniforms).at(base[:, block])
         for block in range(base.shape[1])
     ]
-    entries = {
-        (left, right): blocks[0](entry) if entry.is_number else sum(at(entry) for at in blocks) / len(blocks)
-        for left, right, entry in linearisation.curvatures
-    }
-    varying = list(entries)[: linearisation.varying_curvatures]
-    _convex(entries, varying, dict(zip(form.equilibria, signs, strict=True)))
+    varying = [
+        (left, right) for left, right, _ in linearisation.curvatures[: linearisation.varying_curvatures]
+    ]
+
+    def evaluated(change: Callable[[sympy.Expr], sympy.Expr]) -> dict[tuple[Part, Part], Any]:
+        expressions = {(left, right): change(entry) for left, right, entry in linearisation.curvatures}
+        found = {
+            pair: blocks[0](entry) if entry.is_number else sum(at(entry) for at in blocks) / len(blocks)
+            for pair, entry in expressions.items()
+        }
+        _convex(found, varying, dict(zip(form.equilibria, signs, strict=True)))
+        return found
+
+    entries = evaluated(lambda entry: entry)
+    in_bulk = evaluated(without_walls) if form.wall_measures else entries
     out[len(varying) + len(linearisation.factored) :] = [
         finite_or(sum(at(slope) for at in blocks) / len(blocks), 0.0) for slope in linearisation.source_slopes
     ]
     out[: len(varying)] = [entries[pair] for pair in varying]
 
     for field, conserved in enumerate(linearisation.conserved):
-        own = [
-            (left.order, abs(c))
-            for (left, right), c in entries.items()
-            if left == right and left.field == field
-        ]
+        own, with_walls = (
+            [
+                (left.order, abs(c))
+                for (left, right), c in each.items()
+                if left == right and left.field == field
+            ]
+            for each in (in_bulk, entries)
+        )
+        stiffness = _stiffness(own, spacing**-2)
+        if form.wall_measures:
+            stiffness = larger(stiffness, _stiffness(with_walls, spacing**-2) / STIFF_WALL)
         rate = rates[field]
         if field in form.varying:
             rate = rate * larger(0.0, blocks[0](form.mobility_entries[field, field]))
-        units[field] = 1.0 if field in form.equilibria else 1 / (bulk + _stiffness(own, spacing**-2))
+        units[field] = 1.0 if field in form.equilibria else 1 / (bulk + stiffness)
         if mass_units is not None:
             mass_units[field] = units[field]
         if mass_units is not None and field in linearisation.factored:

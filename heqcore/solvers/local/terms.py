@@ -128,23 +128,21 @@ def _source_terms(form: Form, ndim: int, coupled: bool, for_sweeps: bool) -> Ite
                 yield Term("gradient", field, other, slope, -1.0, axes[0], timed=True)
 
 
-def _part(channel: Channel) -> Part:
-    field, derivative = channel
-    if derivative.multiplier:
-        return Part(field, 0, INNER_SLOPES.index(derivative.multiplier))
-    return Part(field, derivative.order // 2, (*derivative.odd_axes, -1)[0])
-
-
 def _in_parts(
     hessian: dict[tuple[Channel, Channel], sympy.Expr], ndim: int, coupled: bool
 ) -> dict[tuple[Part, Part], sympy.Expr]:
     entries: dict[tuple[Part, Part], sympy.Expr] = defaultdict(lambda: sympy.S.Zero)
     for (left, right), entry in hessian.items():
         orders = left.derivative.orders
-        if max(sum(orders), sum(right.derivative.orders)) <= 1 or ndim == 1:
-            first, second = sorted(map(_part, (left, right)))
-            if left.derivative.multiplier or right.derivative.multiplier:
-                entry = 2 * entry  # An inner slope has one face, where a gradient has half of two.
+        if left.derivative.multiplier or right.derivative.multiplier:
+            if left == right:  # A slope beside a wall. It has one face, where a gradient has half of two.
+                part = Part(left.field, 0, INNER_SLOPES.index(left.derivative.multiplier))
+                entries[part, part] += 2 * entry
+        elif max(sum(orders), sum(right.derivative.orders)) <= 1 or ndim == 1:
+            first, second = sorted(
+                Part(field, derivative.order // 2, (*derivative.odd_axes, -1)[0])
+                for field, derivative in (left, right)
+            )
             across_axes = min(first.axis, second.axis) >= 0 and first.axis != second.axis
             if not across_axes and (coupled or first.field == second.field):
                 entries[first, second] += entry if left == right or first != second else 2 * entry

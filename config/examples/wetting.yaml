@@ -1,0 +1,20 @@
+# A droplet on a wall spreads until it meets the wall at the contact angle
+#
+#   heq run wetting.yaml -o wetting.zarr
+#   heq plot wetting.zarr -o wetting.png
+model:
+  free_energy: (phi^2 - 1)^2/4 + kappa/2*grad2(phi)
+  parameters:
+    kappa: 1
+    angle: 45  # in degrees, inside the droplet
+    tension: 2*sqrt(2*kappa)/3
+  fields:
+    phi: {conserved: true}
+grid: {shape: [192, 72], length: [128, 48], origin: [-64, 0], boundary: no_flux}
+walls:
+  # This differs between the two phases by the tension times the angle's cosine, as Young's law asks.
+  y_low: {energy: -tension*cos(angle*pi/180)*(3*phi - phi^3)/4}
+initial: tanh((20 - hypot(x, y - 18))/sqrt(2*kappa))
+time: {t_end: 1e5}
+output:
+  snapshots: [0, 1000, 1e4, 1e5]
