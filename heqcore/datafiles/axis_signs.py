@@ -47,7 +47,7 @@ def describe_dimension(array: "xr.DataArray", dim: Hashable) -> Dimension:
         signs = _in_attributes(own) | signs
     coordinate = own if signs else None
     for name, other in array.coords.items():
-        said = [*_in_name(name), *_in_attributes(other)]
+        said = [*axes_in_name(name), *_in_attributes(other)]
         if said and name != dim and dim in other.dims and (line := _along(other, dim)) is not None:
             signs = dict.fromkeys(said, f"the coordinate {name}") | signs
             if coordinate is None and len(signs) == 1:
@@ -66,13 +66,13 @@ def with_coordinates(dataset: "xr.Dataset", keep: Collection[str] = ()) -> "xr.D
 
 
 def _is_position(name: Hashable, variable: "xr.DataArray") -> bool:
-    named = _in_name(name) and not re.search(_VERTICAL, str(name).lower())
+    named = axes_in_name(name) and not re.search(_VERTICAL, str(name).lower())
     if not (named or "axis" in variable.attrs or _in_attributes(variable).keys() - {"z"}):
         return False
     return any(_along(variable, dim) is not None for dim in variable.dims)
 
 
-def _in_name(name: Hashable) -> list[str]:
+def axes_in_name(name: Hashable) -> list[str]:
     """The axis that the whole of ``name`` stands for, as with ``nx`` or ``x_coord`` but not ``flux_x``."""
     letters = re.sub(r"[\W\d_]", "", str(name).lower())
     return [axis for axis, pattern in _NAMES.items() if pattern.fullmatch(letters)]
@@ -81,7 +81,7 @@ def _in_name(name: Hashable) -> list[str]:
 def _in_text(text: Any) -> list[str]:
     """The axis that ``text`` or a word in it stands for, if there is just one."""
     words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(text))
-    axes = _in_name(text) or list({axis for word in words for axis in _in_name(word)})
+    axes = axes_in_name(text) or list({axis for word in words for axis in axes_in_name(word)})
     return axes if len(axes) == 1 else []
 
 

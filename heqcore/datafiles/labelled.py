@@ -17,16 +17,29 @@ if TYPE_CHECKING:
 _UNEVEN = 0.15
 # Two boxes are the same if they differ by less than this share of a side.
 _SAME_BOX = 1e-5
+# The attribute of an array whose coordinates are meant to be the grid's points, and are compared with them.
+AT_POINTS = "heqcore_at_points"
 _RENAME = "name the dimensions x, y, z, as with .rename() or ncrename"
 
 Order = tuple[Dimension, ...]
 
 
+class Places(NamedTuple):
+    """The points along an axis, ascending. Only a result knows its ``boundary``."""
+
+    points: np.ndarray
+    boundary: str | None
+
+
 class Arranged(NamedTuple):
-    """``plain`` says that no more was done than to order and to reverse dimensions named x, y, z."""
+    """``plain`` says that no more was done than to order and to reverse dimensions named x, y, z.
+
+    ``places`` tells where the values are along each axis, as far as the array does.
+    """
 
     values: np.ndarray
     plain: bool
+    places: Sequence[Places | None] = ()
 
 
 class _Axis(NamedTuple):
@@ -37,8 +50,13 @@ class _Axis(NamedTuple):
     boundary: str
 
 
-def arrange(array: "xr.DataArray", grid: Grid, what: str, warn: Callable[[str], None]) -> Arranged:
-    """The values in the grid's order. If no order fits the grid, the caller finds their shape wrong."""
+def arrange(
+    array: "xr.DataArray", grid: Grid, what: str, warn: Callable[[str], None], any_size: bool = False
+) -> Arranged:
+    """The values in the grid's order. If no order fits the grid, the caller finds their shape wrong.
+
+    With ``any_size`` they are to be resampled, so their points need not be the grid's.
+    """
     names = [str(dim).lower() for dim, size in array.sizes.items() if size != 1 or dim in grid.axes]
     named = sorted(names) == list(grid.axes)
     array = array.squeeze()
@@ -61,20 +79,58 @@ def arrange(array: "xr.DataArray", grid: Grid, what: str, warn: Callable[[str], 
         dim.coordinate is not None and "boundary" in dim.coordinate.attrs for dim in dims
     )
     try:
-        order = _order(array, plain_order, axes, named, is_result, warn_of)
+        order = _order(array, plain_order, axes, named, is_result, any_size, warn_of)
     except InputError as error:
         raise InputError(f"{what} {error}") from None
     plain = [dim.name for dim in order] == [dim.name for dim in plain_order]
     for dim in order:
-        if (ascending := _ascending(dim, warn_of)) is not None:
+        if (ascending := _ascending(dim, any_size, warn_of)) is not None:
             array = array.isel({dim.name: ascending})
             plain &= named and dim.name in array.coords and bool((np.diff(ascending) < 0).all())
+    values = array.transpose(*(dim.name for dim in order)).values
+    if any_size:
+        return Arranged(values, plain, list(map(_places, order)))
+    if array.attrs.get(AT_POINTS) and (offsets := list(filter(None, map(_offset, order, axes)))):
+        warn_of(
+            f"has other coordinates than the grid: {'; '.join(offsets)}. Its values are copied point by "
+            "point; check the grid's length, origin and boundary, or add resample: true"
+        )
     if is_result and (differences := [text for pair in map(_differences, order, axes) for text in pair]):
         warn_of(
             f"comes from a result on another box or boundary: {'; '.join(differences)}. Its values are "
             "copied point by point, so shapes may be stretched, moved or cut at the boundary"
         )
-    return Arranged(array.transpose(*(dim.name for dim in order)).values, plain)
+    return Arranged(values, plain)
+
+
+def is_even(points: np.ndarray, slack: float = _UNEVEN) -> bool:
+    """Whether ascending points are within ``slack`` cells of even places."""
+    even, step = np.linspace(points[0], points[-1], len(points), retstep=True)
+    return bool(np.abs(points - even).max() <= slack * step)
+
+
+def counts_points(points: np.ndarray) -> bool:
+    """Whether coordinates may only number the points or the cells, from 0 or from 1."""
+    return points[0] in (0, 0.5, 1) and bool((np.diff(points) == 1).all())
+
+
+def _places(dim: Dimension) -> Places | None:
+    if dim.coordinate is None:
+        return None
+    points = np.sort(dim.coordinate.values.astype(float))
+    return Places(points, dim.coordinate.attrs.get("boundary")) if (np.diff(points) > 0).all() else None
+
+
+def _offset(dim: Dimension, axis: _Axis) -> str:
+    """How the coordinates differ from the grid's points, if they do."""
+    if (places := _places(dim)) is None or dim.size != axis.size or counts_points(places.points):
+        return ""
+    cell = axis.length / axis.size
+    ends = axis.origin + cell * (np.array([0, axis.size - 1]) + (axis.boundary == "no_flux") / 2)
+    first, last = places.points[[0, -1]]
+    if abs(ends - (first, last)).max() <= _UNEVEN * cell:
+        return ""
+    return f"{axis.name} runs from {first:g} to {last:g}, and on the grid from {ends[0]:g} to {ends[1]:g}"
 
 
 def _order(
@@ -83,10 +139,11 @@ def _order(
     axes: Sequence[_Axis],
     named: bool,
     is_result: bool,
+    any_size: bool,
     warn: Callable[[str], None],
 ) -> Order:
     """The order that the names and attributes, the sizes and the coordinates' ranges leave."""
-    fitting = [order for order in itertools.permutations(plain) if _sizes(order) == _sizes(axes)]
+    fitting = [order for order in itertools.permutations(plain) if any_size or _sizes(order) == _sizes(axes)]
     if len(plain) < 2 or not fitting:
         return plain
     places = {dim.name: {_place(axis, axes) for axis in dim.signs} for dim in plain}
@@ -102,7 +159,7 @@ def _order(
         return plain
     allowed = [order for order in fitting if all(places[d.name] <= {at} for at, d in enumerate(order))]
     if not allowed:
-        if _sizes(plain) == _sizes(axes):
+        if any_size or _sizes(plain) == _sizes(axes):
             claims = ", and ".join(f"{dim.name} is {_claims(dim)}" for dim in plain if dim.signs)
             warn(f"has dimensions that do not fit the grid ({claims}), and is {_taken(plain, axes)}")
         return plain
@@ -148,7 +205,7 @@ def _in_range(orders: list[Order], axes: Sequence[_Axis]) -> list[Order]:
     def spans(dim: Dimension, axis: _Axis, from_origin: bool) -> bool:
         if dim.coordinate is None:
             return True
-        points, cell = dim.coordinate.values.astype(float), axis.length / axis.size
+        points, cell = dim.coordinate.values.astype(float), axis.length / dim.size
         # The points may be cell centres, or include one end of the box or both.
         if min(abs(np.ptp(points) - extent) for extent in (axis.length - cell, axis.length)) > _UNEVEN * cell:
             return False
@@ -160,7 +217,7 @@ def _in_range(orders: list[Order], axes: Sequence[_Axis]) -> list[Order]:
     return orders
 
 
-def _ascending(dim: Dimension, warn: Callable[[str], None]) -> np.ndarray | None:
+def _ascending(dim: Dimension, any_spacing: bool, warn: Callable[[str], None]) -> np.ndarray | None:
     """The indices that sort the dimension, or None if it stays as it is."""
     if dim.coordinate is None:
         return None
@@ -169,10 +226,10 @@ def _ascending(dim: Dimension, warn: Callable[[str], None]) -> np.ndarray | None
     if not np.isfinite(points).all() or not (steps := np.diff(points)).all():
         warn(f"has duplicate or missing values in its coordinate {name}, so its points are not sorted by it")
         return None
-    if np.abs(points - np.linspace(points[0], points[-1], dim.size)).max() > _UNEVEN * steps.mean():
+    if not any_spacing and not is_even(points):
         warn(
             f"has uneven spacing in its coordinate {name}, from {steps.min():g} to {steps.max():g}, but its "
-            "values are put on evenly spaced points; interpolate them to the grid first"
+            "values are put on evenly spaced points; interpolate them first, as resample: true does"
         )
     return None if (np.diff(indices) > 0).all() else indices
 

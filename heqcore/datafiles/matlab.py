@@ -1,10 +1,15 @@
 """The matrices in a MATLAB file, which may also hold text, tables and other objects."""
 
 import contextlib
+import math
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+from heqcore.datafiles.hdf5_checks import check_whole_file
+from heqcore.datafiles.reading import Reading
+from heqcore.errors import InputError
 
 _INTEGERS = (f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))
 _NUMERIC = {"double", "single", "logical", *_INTEGERS}
@@ -19,7 +24,18 @@ class Variable(NamedTuple):
         return self.kind in _NUMERIC
 
 
-def list_variables(path: Path) -> dict[str, Variable]:
+def read_matlab(reading: Reading) -> np.ndarray:
+    check_whole_file(reading.path)
+    variables = _list_variables(reading.path)
+    matrices = [name for name, found in variables.items() if found.numeric and math.prod(found.shape) > 1]
+    name = reading.choose(variables, matrices)
+    if not variables[name].numeric:
+        raise InputError(f"{name} is of MATLAB's class {variables[name].kind}, not a full matrix of numbers")
+    reading.check_size(variables[name].shape)
+    return _read_matrix(reading.path, name)
+
+
+def _list_variables(path: Path) -> dict[str, Variable]:
     """Each variable's shape and MATLAB class, by its name."""
     import h5py
     import scipy.io
@@ -47,7 +63,7 @@ def list_variables(path: Path) -> dict[str, Variable]:
     return {name: Variable(shape, kind) for name, shape, kind in listed if not name.startswith("__")}
 
 
-def read_matrix(path: Path, name: str) -> np.ndarray:
+def _read_matrix(path: Path, name: str) -> np.ndarray:
     import h5py
     import scipy.io
 

@@ -25,14 +25,15 @@ _DEFAULT_FILLS = {
 UNWRITTEN = "NetCDF's default fill value for cells that were never written"
 
 
-def open_netcdf(path: Path) -> "xr.Dataset":
+def open_netcdf(path: Path, group: str | None = None) -> "xr.Dataset":
     import xarray as xr
 
     with path.open("rb") as file:
         signature = file.read(4)
     if signature != b"CDF\x05":
         # SciPy notices that a classic file is cut short, where the NetCDF library reads zeros.
-        return xr.open_dataset(path, engine="scipy" if signature[:3] == b"CDF" else None, decode_times=False)
+        engine = "scipy" if signature[:3] == b"CDF" else None
+        return xr.open_dataset(path, engine=engine, group=group, decode_times=False)
     if importlib.util.find_spec("netCDF4") is None:
         raise InputError(
             "it is in NetCDF's CDF-5 format (64-bit data), which only the package netCDF4 reads; "
@@ -49,11 +50,17 @@ def _stored_type(array: "xr.DataArray | xr.Variable") -> np.dtype:
     return np.dtype(array.encoding.get("dtype", array.dtype))
 
 
-def check_written(array: "xr.DataArray", what: str, warn: Callable[[str], None]) -> None:
-    """Refuse the marks of missing data that xarray leaves as numbers, and warn of what may be one."""
+def check_written(
+    array: "xr.DataArray", what: str, warn: Callable[[str], None], gaps: bool
+) -> "xr.DataArray":
+    """Refuse the marks of missing data that xarray leaves as numbers, and warn of what may be one.
+
+    If the array may have ``gaps``, the marks become NaN instead.
+    """
     values, encoding, kind = array.values, array.encoding, _stored_type(array)
     if values.dtype.kind not in "iuf":
-        return
+        return array
+    missing = np.zeros(values.shape, bool)
     # xarray drops the encoding at the first calculation, after which the attributes may no longer hold.
     as_in_file = "dtype" in encoding
     scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
@@ -70,9 +77,12 @@ def check_written(array: "xr.DataArray", what: str, warn: Callable[[str], None])
             f"{what} has missing values: {cells.sum()} of {cells.size} cells, first {values[index]:g} at "
             f"{place}, {meaning}"
         )
-        if certain:
+        if not certain:
+            warn(message.replace("has missing", "may have missing") + "; they are taken as data")
+        elif gaps:
+            missing[cells] = True
+        else:
             raise InputError(message)
-        warn(message.replace("has missing", "may have missing") + "; they are taken as data")
 
     for key in ("_FillValue", "missing_value"):
         report(np.isin(values, _numbers(array.attrs.get(key))), f"hold its {key}", True)
@@ -91,6 +101,7 @@ def check_written(array: "xr.DataArray", what: str, warn: Callable[[str], None])
         elif (cells := stored == fill + wrap).any():
             meaning = f"hold {UNWRITTEN} (if that is data, give the variable another _FillValue)"
             report(cells, meaning, not _uses_whole_range(stored[~cells], kind))
+    return array.copy(data=np.where(missing, np.nan, values)) if missing.any() else array
 
 
 def _numbers(attribute: Any) -> np.ndarray:

@@ -1,140 +1,171 @@
-"""A table of numbers in text: a row for each x and a column for each y. Text may stand above it."""
+"""The forms of a table: a row for each x and a column for each y, perhaps labelled, or a list of points."""
 
-import csv
 import math
 import re
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from heqcore.datafiles.axis_signs import axes_in_name
+from heqcore.datafiles.cells import Line, first_row, is_gap, is_number, numbers, plain_table, split, to_number
+from heqcore.datafiles.labelled import AT_POINTS, is_even
+from heqcore.datafiles.point_lists import read_named_list, read_unnamed_list
+from heqcore.datafiles.reading import RESAMPLE, Reading, sides
+from heqcore.datafiles.text import decode
 from heqcore.errors import InputError
+from heqcore.machine import check_fit
 
-# A spreadsheet's error value, such as #N/A or #DIV/0!, begins as a comment does.
-_ERROR_VALUE = r"#(N/?[ADV]|[A-ZÀ-Þ¡¿]+(/0)?[!?]|#{2,}(?=[,;\t|] *[-+0-9]))"
-_COMMENT = re.compile(rf"\s*(?!{_ERROR_VALUE}([,;\t|]| +[-+0-9#]| *$))[#%]")
-_MISSING = re.compile(rf"{_ERROR_VALUE}|<?n[./]?[ad]\.?>?|null|none|nil|missing|[-–—?.*#]*", re.IGNORECASE)
-_STARTS_WITH_WORD = re.compile(r"\W*[^\W\d]")
-# Digits with marks or single letters among them, as in 1'234, 5% or 1.0D-01.
-_LIKE_A_NUMBER = re.compile(r"\W*\d(?!.*[^\W\d]{2}).*")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’ ]\d{2,3})*[.,'’ ]\d{3}([.,]\d*)?")
-_GROUPED_BY = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ",."}
-_TENS_OR_HUNDREDS = re.compile(r"[-+]?[1-9]\d\d?")
-_SPACED_DECIMAL_COMMAS = re.compile(r"(?=.*,)[-+\deE]+(,\d[-+\deE]*)?( +[-+\deE]+(,\d[-+\deE]*)?)+")
+# Room for a list with a dozen columns at full precision, and for titles.
+_BYTES_PER_POINT, _BYTES_FOR_TITLES = 400, 1_000_000
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
 
 
-class _Line(NamedTuple):
-    number: int
-    cells: list[str]
-
-
-def read_table(text: str, shape: tuple[int, ...], warn: Callable[[str], None]) -> np.ndarray:
-    """The numbers in ``text``, which is meant for a grid of this ``shape``."""
-    separator, lines = _split(text)
-    start = next((at for at, line in enumerate(lines) if all(map(_is_number, line.cells))), len(lines))
-    above, body = lines[:start], lines[start:]
-    width = len(lines[-1].cells) if lines else 0
-    for line in above:
-        _check_title(line, width, math.prod(shape) - len(body) * width, warn)
-    if not body:
-        raise InputError("it holds no numbers")
-    mark = _decimal_mark(body, separator, warn)
-    rows: list[np.ndarray] = []
-    for line in body:
-        try:
-            rows.append(np.array([cell.replace(mark, ".") for cell in line.cells], dtype=float))
-        except ValueError:
-            raise _not_a_number(line, mark) from None
-        if len(rows[-1]) != len(rows[0]):
-            raise InputError(
-                f"line {line.number} has {len(rows[-1])} values, but those above have {len(rows[0])}"
-            )
-    return np.array(rows)
-
-
-def _split(text: str) -> tuple[str, list[_Line]]:
-    """The separator, as the last row shows it, and the lines that are neither empty nor comments."""
-    numbered = enumerate(text.replace("−", "-").split("\n"), 1)
-    lines = [(number, line) for number, line in numbered if line.strip(' \t,;"') and not _COMMENT.match(line)]
-    last = next((line.strip() for _, line in reversed(lines) if re.search(r"\d", line)), "")
-    separator = next((mark for mark in ";\t|," if mark in last), " ")
-    if _SPACED_DECIMAL_COMMAS.fullmatch(last):
-        separator = " "
-
-    def cells(line: str) -> list[str]:
-        reader = csv.reader([line.strip(" ").rstrip(separator)], delimiter=separator, skipinitialspace=True)
-        return [cell.strip() for cell in next(reader)] or [""]
-
-    return separator, [_Line(number, cells(line)) for number, line in lines]
-
-
-def _is_number(cell: str, mark: str = ",") -> bool:
+def read_table(reading: Reading) -> Any:
+    size, file_size = math.prod(reading.shape), reading.path.stat().st_size
+    any_size = reading.resample or reading.snapshot is not None
+    if file_size > _BYTES_PER_POINT * size + _BYTES_FOR_TITLES and not any_size:
+        raise InputError(f"it is far too large for a grid of shape {reading.shape}{RESAMPLE}")
+    check_fit(30 * file_size, "the table")
+    text = decode(reading.path.read_bytes())
+    separator, lines = split(text)
+    doubts: list[str] = []
+    plain, fault = None, None
     try:
-        float(cell.replace(mark, "."))
-    except ValueError:
-        return False
-    return True
+        plain = plain_table(lines, separator, 0 if reading.resample else size, doubts.append)
+    except InputError as error:
+        fault = error
+    # A table that has the grid's shape as it stands is taken so, whatever else it could be.
+    if plain is None or not reading.fits(plain.shape) or reading.unused:
+        if (found := read_named_list(text, lines, separator, reading)) is not None:
+            return found
+        if (found := _with_decimal_commas(text, lines, separator, reading)) is not None:
+            return found
+        if (found := _without_labels(lines, separator, reading)) is not None:
+            return found
+        if (
+            plain is not None
+            and (found := read_unnamed_list(plain, lines[-len(plain) :], reading)) is not None
+        ):
+            return found
+    if plain is None:
+        raise fault or InputError("it holds no numbers")
+    body = lines[-len(plain) :]
+    if reading.fits(plain.shape) and (plain != plain.round()).any():
+        for name, cells in (("row", body[0].cells), ("column", [line.cells[0] for line in body])):
+            if len(cells) > 3 and cells[0] == "0" and _counts(cells):
+                doubts.append(f"its first {name} is 0, 1, 2, ..., as labels would be, but is taken as data")
+    for doubt in doubts:
+        reading.warn(doubt)
+    return plain
 
 
-def _not_a_number(line: _Line, mark: str = ",") -> InputError:
-    cell = next(cell for cell in line.cells if not _is_number(cell, mark))
-    hint = ""
-    if _GROUPED.fullmatch(cell):
-        hint = "; save the table with decimal points, and with no marks or spaces that group digits"
-    elif _is_number(cell):
-        hint = "; other values have a decimal point, and a table takes one decimal mark throughout"
-    return InputError(f"line {line.number}: {cell[:40]!r} is not a number{hint}")
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..., written as whole numbers."""
+    return any(cells == [str(first + at) for at in range(len(cells))] for first in (0, 1))
 
 
-def _check_title(line: _Line, width: int, lacking: int, warn: Callable[[str], None]) -> None:
-    """Refuse a line above the table that is a row with a bad cell, and warn of one that could be.
-
-    Without the line, the table has ``width`` columns and is ``lacking`` so many values for the grid.
-    """
-    others = [cell for cell in line.cells if not _is_number(cell)]
-    numbers = len(line.cells) - len(others)
-    words = [cell for cell in others if not (_MISSING.fullmatch(cell) or _LIKE_A_NUMBER.fullmatch(cell))]
-    could_be_row = len(line.cells) == width and len(words) <= numbers
-    completes_table = len(line.cells) == width == lacking and (numbers or width == 1)
-    has_gap = numbers and all(map(_MISSING.fullmatch, others))
-    starts_as_row = numbers and not _STARTS_WITH_WORD.match(" ".join(line.cells))
-    if (
-        has_gap
-        or completes_table
-        or (could_be_row and starts_as_row)
-        or (lacking > 0 and (could_be_row or starts_as_row))
-    ):
-        raise _not_a_number(line)
-    if could_be_row and any(map(str.isalnum, "".join(line.cells))):
-        warn(
-            f"line {line.number} is taken as a title, since {others[0][:40]!r} is not a number, but it looks "
-            "like a row of the table; if it is a title, begin it with #"
-        )
-
-
-def _decimal_mark(body: list[_Line], separator: str, warn: Callable[[str], None]) -> str:
-    """A comma inside a cell is a decimal mark, provided that some cell shows that it groups no digits."""
-
-    def first(test: Callable[[str], object]) -> tuple[int, str] | None:
-        return next(((line.number, cell) for line in body for cell in line.cells if test(cell)), None)
-
-    def may_group(mark: str) -> bool:
-        return not first(lambda cell: mark in cell and not _GROUPED_BY[mark].fullmatch(cell))
-
-    if point := first(lambda cell: "." in cell):
-        # 2.738 is an everyday number, but semicolons come from places where points group digits.
-        grouping = separator != "," and may_group(".")
-        if grouping and (separator == ";" or first(_TENS_OR_HUNDREDS.fullmatch)):
-            warn(
-                f"line {point[0]}: the point in {point[1]!r} is taken as a decimal mark, but all the points "
-                "may group digits; if they do, remove them, and if not, add a 0 after this value"
-            )
-        return "."
-    if (comma := first(lambda cell: "," in cell and _is_number(cell))) and may_group(","):
-        number, cell = comma
+def _with_decimal_commas(text: str, lines: list[Line], separator: str, reading: Reading) -> np.ndarray | None:
+    """One column, in which the commas only seem to separate two."""
+    start = first_row(lines)
+    body = lines[start:]
+    if separator != "," or len(sides(reading.shape)) != 1 or len(body) < 2:
+        return None
+    if start and len(lines[start - 1].cells) == 2 and not lines[start - 1].cells[0]:
+        return None
+    if not all(_DECIMAL_COMMA.fullmatch(",".join(line.cells)) for line in body):
+        return None
+    first = [line.cells[0] for line in body]
+    if all(len(line.cells) == 2 for line in body) and _counts(first):
         raise InputError(
-            f"line {number}: {cell!r} may be {cell.replace(',', '.')} or {cell.replace(',', '')}, as no "
-            "value shows whether the commas are decimal marks or group digits (thousands); replace them "
-            "with decimal points, or remove them"
+            f"line {body[0].number}: {','.join(body[0].cells)!r} may be one number with a decimal comma, or "
+            "an index and a value; write decimal points, or put a header such as x,value above two columns"
         )
-    return ","
+    size = 0 if reading.resample else math.prod(reading.shape)
+    return plain_table(split(text, ";")[1], ";", size, reading.warn)
+
+
+def _without_labels(lines: list[Line], separator: str, reading: Reading) -> Any:
+    """The table inside a header row, an index column or both, if that is what fits the grid."""
+    if len(lines) < 2:
+        return None
+    width = len(lines[-1].cells)
+    starts = (
+        at
+        for at, line in enumerate(lines)
+        if len(line.cells) in (width, width - 1) and all(map(is_number, line.cells[1:] or line.cells))
+    )
+    if (start := next(starts, None)) is None or reading.fits((len(lines) - start, width)):
+        return None
+    above, rows = lines[:start], lines[start:]
+    # A header of numbers shows by the cell in its corner, or by being shorter than the rows.
+    first, rest = rows[0].cells, [line.cells[0] for line in rows[1:]]
+    is_corner = not is_number(first[0]) and (not first[0] or not is_gap(first[0]))
+    has_corner = is_corner and (not first[0] or all(map(is_number, rest)))
+    header: Line | None = None
+    if has_corner or len(first) == width - 1:
+        header, rows = rows[0], rows[1:]
+    elif above and len(above[-1].cells) in (width, width - 1):
+        header = above[-1]
+    if rows and len(rows[0].cells) == 1 < width:  # pandas gives the name of the index a line of its own.
+        rows = rows[1:]
+    if not rows:
+        return None
+    index = [line.cells[0] for line in rows]
+    is_text = not any(is_number(cell) or is_gap(cell) for cell in index)
+    corner = None if header is None else "" if len(header.cells) < width else header.cells[0]
+    is_marked = is_text or has_corner or corner == "" or bool(_corner_axes(corner or ""))
+    wanted = sides(reading.shape)
+
+    def fits(*shape: int) -> bool:
+        return len(sides(shape)) == len(wanted) if reading.resample else reading.fits(shape)
+
+    def unmarked(what: str, body: list[Line]) -> np.ndarray:
+        if reading.resample:  # The shape cannot bear it out.
+            reading.warn(f"its first {what} counts from 0 or 1, and is taken as labels and not as data")
+        return numbers(body, separator, reading.warn)
+
+    inner = [Line(line.number, line.cells[1:]) for line in rows]
+    if is_marked and width > 1:
+        across = header.cells[1 - width :] if header else []
+        row_points, column_points = _positions(index), _positions(across)
+        is_labels = all(map(is_number, across)) and column_points is not None
+        is_names = not any(map(is_number, across))
+        if (is_text or row_points is not None) and (is_labels or is_names or width == 2):
+            values = numbers(inner, separator, reading.warn)
+            return _labelled(values, corner or "", row_points, column_points, reading)
+    is_long = width > 2 or not reading.resample
+    if len(rows) > 2 and is_long and _counts(rows[0].cells) and fits(len(rows) - 1, width):
+        return unmarked("row", rows[1:])
+    if len(rows) > 2 and _counts(index) and fits(len(rows), width - 1):
+        return unmarked("column", inner)
+    return None
+
+
+def _corner_axes(corner: str) -> list[str]:
+    """The axis that the corner gives for the rows. A name such as y0 is the first column's own."""
+    name = re.split(r"[\\/(\[]", corner)[0]
+    return [] if re.search(r"\d", name) else axes_in_name(name)
+
+
+def _positions(cells: list[str]) -> np.ndarray | None:
+    """The labels as numbers, if they are evenly spaced in some order, or ascend or descend throughout."""
+    if not cells or not all(map(is_number, cells)):
+        return None
+    points = np.array([to_number(cell, ",") for cell in cells])
+    steps = np.diff(points)
+    in_order = (steps > 0).all() or (steps < 0).all()
+    return points if in_order or (np.ptp(points) > 0 and is_even(np.sort(points))) else None
+
+
+def _labelled(
+    values: np.ndarray, corner: str, rows: np.ndarray | None, columns: np.ndarray | None, reading: Reading
+) -> Any:
+    """The rows are along x, unless the corner says y, as in y or y\\x."""
+    import xarray as xr
+
+    is_turned = _corner_axes(corner) == ["y"] and values.shape[1] > 1
+    dims = ("y", "x") if is_turned else ("x", "y")
+    coords = {dim: points for dim, points in zip(dims, (rows, columns), strict=True) if points is not None}
+    if reading.count:
+        return values
+    return xr.DataArray(values, dims=dims, coords=coords, attrs={AT_POINTS: True})

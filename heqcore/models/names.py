@@ -4,6 +4,7 @@ import contextlib
 import graphlib
 import hashlib
 import os
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from heqcore.expressions import RESERVED, check_names, evaluate, names_in, numbe
 from heqcore.expressions.syntax import read
 from heqcore.models.channels import OPERATORS
 from heqcore.space import AXES
+
+_FILE_NAME = re.compile(r"\.(np[yz]|mat|nc4?|csv|tsv|txt|dat|zarr|h5|hdf5?|png|tiff?|vt[ik])$", re.IGNORECASE)
 
 
 @contextlib.contextmanager
@@ -109,7 +112,7 @@ class Names:
 
 def _read_value(name: str, value: Any) -> Any:
     if isinstance(value, str):
-        if value.lower().endswith((".npy", ".mat", ".nc", ".csv", ".zarr")):
+        if _FILE_NAME.search(value):
             raise InputError(f"to read a file, write {{file: {value}}}", f"model.parameters.{name}")
         with under_key(f"model.parameters.{name}"):
             return value if (constant := read(value).constant) is None else constant

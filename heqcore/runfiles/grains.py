@@ -4,7 +4,8 @@ import itertools
 
 import numpy as np
 
-from heqcore.datafiles.data_file import Warn
+from heqcore.datafiles.reading import Warn
+from heqcore.datafiles.resampling import extended
 from heqcore.errors import InputError
 from heqcore.runfiles.colouring import Pairs, colour_apart, colour_neighbours
 from heqcore.space import Grid
@@ -30,7 +31,13 @@ def voronoi_labels(grains: int, grid: Grid, generator: np.random.Generator, warn
 
 
 def members_from_labels(labels: np.ndarray, count: int, grid: Grid, what: str, warn: Warn) -> np.ndarray:
-    """``count`` fields, each 1 in its grains and 0 elsewhere. All the points with one label are a grain."""
+    """``count`` fields, each 1 in its grains and 0 elsewhere. All the points with one label are a grain.
+
+    They are NaN where there is no label.
+    """
+    if (holes := ~np.isfinite(labels)).any():
+        filled = extended(np.where(holes, np.nan, labels), [kind == "periodic" for kind in grid.boundary])
+        return np.where(holes, np.nan, members_from_labels(filled, count, grid, what, warn))
     names, grains = np.unique(labels, return_inverse=True)
     grains = grains.reshape(grid.shape)
     if (fractions := names[names != np.floor(names)]).size:

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from heqcore.datafiles.axis_signs import with_coordinates
-from heqcore.datafiles.data_file import DataFile, Warn
+from heqcore.datafiles.data_file import DataFile
 from heqcore.datafiles.labelled import arrange
+from heqcore.datafiles.reading import Warn
 from heqcore.errors import InputError
 from heqcore.expressions import canonical, check_names, evaluate, names_in, nearest, number
 from heqcore.models import GradientFlow
@@ -17,13 +18,13 @@ from heqcore.runfiles.arrays import (
     ArraySource,
     array_fingerprint,
     describe_array,
-    on_grid,
     read_array,
     refuse_file_name,
     resolve_array,
 )
 from heqcore.runfiles.document import Document
 from heqcore.runfiles.grains import MAX_GRAINS, members_from_labels, voronoi_labels
+from heqcore.runfiles.placing import on_grid
 from heqcore.runfiles.schema import VoronoiBlock, is_array, parse_block
 from heqcore.space import Grid
 
@@ -103,10 +104,20 @@ def is_random(source: Source) -> bool:
 
 
 class FieldBuilder:
-    """Builds a run's initial fields in the order written. ``parameters`` have their values at t = 0."""
+    """Builds a run's initial fields in the order written. ``parameters`` have their values at t = 0.
 
-    def __init__(self, grid: Grid, parameters: Mapping[str, Any], seed: int, warn: Warn) -> None:
-        self._grid, self._warn = grid, warn
+    ``inside`` says which cells are material, if the grid has a mask.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        parameters: Mapping[str, Any],
+        seed: int,
+        warn: Warn,
+        inside: np.ndarray | None = None,
+    ) -> None:
+        self._grid, self._warn, self._inside = grid, warn, inside
         self._names = {**parameters, **grid.mesh()}
         self._generator = np.random.default_rng(seed)
         self._centres = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[_VORONOI_STREAM]))
@@ -123,8 +134,10 @@ class FieldBuilder:
         if isinstance(source, Voronoi):
             labels = voronoi_labels(source.grains, grid, self._centres, warn)
             return members_from_labels(labels, count or 1, grid, "the Voronoi pattern", warn)
-        values = read_array(source, grid, warn)
+        values = read_array(source, grid, warn, self._inside)
         if isinstance(source, DataFile) and source.labels:
+            if self._inside is not None:  # The label of the pores is no grain.
+                values = np.where(self._inside, values, np.nan)
             return members_from_labels(values, count or 1, grid, source.path.name, warn)
         return values
 
@@ -155,7 +168,7 @@ def fingerprint(source: Source) -> Any:
 
 def is_rearranged(source: Source, grid: Grid) -> bool:
     """Whether it is a NetCDF variable that needs more than to order and reverse dimensions named x, y, z."""
-    if not (isinstance(source, DataFile) and source.is_netcdf):
+    if not (isinstance(source, DataFile) and source.is_netcdf) or source.resample:
         return False
     what = f"the array for {source.field} in {source.path.name}"
-    return not arrange(source.read(grid.shape), grid, what, lambda doubt: None).plain
+    return not arrange(source.read(grid), grid, what, lambda doubt: None).plain

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import heqcore as heq
+from heqcore.errors import InputError
+from heqcore.exports.netcdf import write_netcdf
+from heqcore.runfiles.arrays import array_fingerprint, resolve_array
+from heqcore.space import Grid
+
+SWEEP = {
+    "model": {"name": "allen_cahn", "epsilon": 0.5},
+    "grid": {"shape": [8, 6], "length": "2*pi"},
+    "initial": "epsilon*cos(x)",
+    "time": {"t_end": 0.01, "dt": 0.01, "scheme": "lcn"},
+    "sweep": [{"model.epsilon": [0.5, 0.25], "grid.shape": [[8, 6], [12, 6]]}, {"time.t_end": [0.02]}],
+}
+
+
+def test_one_run_of_a_sweep(read, tmp_path):
+    result = heq.sweep(SWEEP, output="sweep.zarr", workers=1, progress=False)
+    write_netcdf(result, "sweep.nc")
+    coarse, fine = Grid((8, 6), "2*pi"), Grid((12, 6), "2*pi")
+    chosen = {"model.epsilon": "1/4", "shape": [8, 6]}
+    last = result.phi.sel(epsilon=0.25, shape="8x6", t_end=0.01, snapshot=0.01).dropna("x")
+    for name in ("sweep.zarr", "sweep.nc"):
+        assert_allclose(read(name, coarse, select=chosen), last)
+        found = read(name, fine, select=chosen, snapshot=0, resample=True)
+        assert_allclose(found[:, 0], np.cos(fine.coordinates()["x"]) / 4, atol=1e-14)
+    for keys, message in [
+        ({}, r"5 runs match; pick one, as in select: \{epsilon: 0.25, shape: "),
+        ({"select": {"epsilon": 0.3}}, "no epsilon = 0.3; it has 0.25, 0.5"),
+        ({"select": {"epsilom": 0.25}}, "no swept key 'epsilom'"),
+        ({"select": {"epsilon": 0.25, "t_end": 0.02}}, "no run with those values"),
+        ({"select": chosen, "snapshot": 0.02}, "the nearest is 0.01"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read("sweep.zarr", coarse, **keys)
+    blocks = ({"file": "sweep.zarr", "select": {"epsilon": value, "shape": "12x6"}} for value in (0.25, 0.5))
+    assert len({array_fingerprint(resolve_array("c", b, "c", fine, tmp_path))["file"] for b in blocks}) == 2
