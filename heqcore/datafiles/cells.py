@@ -12,7 +12,7 @@ from heqcore.errors import InputError
 
 # A spreadsheet's error value, such as #N/A or #DIV/0!, begins as a comment does.
 _ERROR_VALUE = r"#(N/?[ADV]|[A-ZÀ-Þ¡¿]+(/0)?[!?]|#{2,}(?=[,;\t|] *[-+0-9]))"
-_COMMENT = re.compile(rf"\s*(?!{_ERROR_VALUE}([,;\t|]| +[-+0-9#]| *$))[#%]")
+_COMMENT = re.compile(rf"\s*(?!{_ERROR_VALUE}([,;\t|]| +[-+0-9#]| *$))([#%]|```)")
 _MISSING = re.compile(rf"{_ERROR_VALUE}|<?n[./]?[ad]\.?>?|null|none|nil|missing|[-–—?.*#]*", re.IGNORECASE)
 _STARTS_WITH_WORD = re.compile(r"\W*[^\W\d]")
 # Digits with marks or single letters among them, as in 1'234 or 5%.

@@ -56,11 +56,12 @@ def _read(dataset: "xr.Dataset", reading: Reading) -> "xr.DataArray":
         {key: arrays[key].variable for key in clocks if key != name and arrays[key].dims[0] in array.dims}
     )
 
-    runs = dataset["status"] if name in fields and "status" in arrays else None
+    runs = arrays.get("status") if name in fields else None
+    is_sweep = runs is not None and runs.dtype.kind in "OUT" and set() < set(runs.dims) < set(array.dims)
     # A sweep whose runs together have the grid's shape may be meant as one array.
     state = sorted(size for dim, size in array.sizes.items() if dim != "snapshot" and size != 1)
     as_whole = not reading.select and (reading.grid is None or state == sorted(sides(reading.shape)))
-    if runs is None or not runs.ndim or as_whole:
+    if runs is None or not is_sweep or as_whole:
         array = _one_time(narrow(array, reading), reading)
     else:
         array = narrow(pick_run(array, runs, reading), reading)

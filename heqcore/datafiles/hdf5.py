@@ -52,7 +52,8 @@ def _choose(datasets: dict[str, Any], elsewhere: list[str], reading: Reading) ->
     for name in set(found) & set(elsewhere):
         raise link_error(name)
     times = [_time_of(datasets[name], datasets) for name in found]
-    if found and None not in times and len(set(times)) == len(found):
+    are_states = found and not reading.has_extra_axis(datasets[found[0]].shape)
+    if are_states and None not in times and len(set(times)) == len(found):
         found = [found[reading.choose_time(np.array(times))]]
     if len(found) > 1:
         shown = ", ".join(found[:6]) + ", ..." * (len(found) > 6)

@@ -109,21 +109,18 @@ def is_even(points: np.ndarray, slack: float = _UNEVEN) -> bool:
     return bool(np.abs(points - even).max() <= slack * step)
 
 
-def counts_points(points: np.ndarray) -> bool:
-    """Whether coordinates may only number the points or the cells, from 0 or from 1."""
-    return points[0] in (0, 0.5, 1) and bool((np.diff(points) == 1).all())
-
-
 def _places(dim: Dimension) -> Places | None:
     if dim.coordinate is None:
         return None
     points = np.sort(dim.coordinate.values.astype(float))
+    if dim.coordinate.dtype.kind in "iu" and points[0] in (0, 1) and (np.diff(points) == 1).all():
+        return None  # They only count the points.
     return Places(points, dim.coordinate.attrs.get("boundary")) if (np.diff(points) > 0).all() else None
 
 
 def _offset(dim: Dimension, axis: _Axis) -> str:
     """How the coordinates differ from the grid's points, if they do."""
-    if (places := _places(dim)) is None or dim.size != axis.size or counts_points(places.points):
+    if (places := _places(dim)) is None or dim.size != axis.size:
         return ""
     cell = axis.length / axis.size
     ends = axis.origin + cell * (np.array([0, axis.size - 1]) + (axis.boundary == "no_flux") / 2)

@@ -41,7 +41,7 @@ def png_page(path: Path) -> Page:
         return Page(*image.size, lambda: decode_with_pillow(path))
 
 
-def decode_with_pillow(path: Path, page: int = 0) -> Pixels:
+def decode_with_pillow(path: Path, page: int = 0, as_stored: bool = False) -> Pixels:
     from PIL import Image, ImageOps
 
     with warnings.catch_warnings():
@@ -52,11 +52,11 @@ def decode_with_pillow(path: Path, page: int = 0) -> Pixels:
                 raise InputError(
                     "colours of 16 bits a channel cannot be told apart; save it with 8, or as grey"
                 )
-            return _pixels(ImageOps.exif_transpose(image), image.format)
+            return _pixels(ImageOps.exif_transpose(image), image.format, as_stored)
 
 
-def _pixels(image: Any, kind: str | None) -> Pixels:
-    if image.mode in ("CMYK", "YCbCr", "LAB", "PA"):
+def _pixels(image: Any, kind: str | None, as_stored: bool) -> Pixels:
+    if image.mode in ("CMYK", "YCbCr", "LAB", "PA") and not as_stored:
         image = image.convert("RGBA" if image.mode == "PA" else "RGB")
     bands = np.atleast_3d(np.asarray(image))
     if image.mode == "P":

@@ -9,7 +9,7 @@ import numpy as np
 
 from heqcore.datafiles.axis_signs import axes_in_name
 from heqcore.datafiles.cells import Line, cells_of, check_width, is_gap, is_number, numbers
-from heqcore.datafiles.labelled import AT_POINTS, counts_points
+from heqcore.datafiles.labelled import AT_POINTS
 from heqcore.datafiles.reading import TIME_NAMES, Reading, sides
 from heqcore.errors import InputError
 from heqcore.space import AXES
@@ -18,6 +18,7 @@ from heqcore.space import AXES
 _SLACK = 0.15
 _UNIT = re.compile(r"\s*(\(.*\)|\[[^\d].*\]|/.*)$")
 _PARAVIEW = re.compile(r"(?:points|cellcenters)[:_ ]([012])")
+_INDICES = ("i", "j", "k")
 _ROW_NUMBERS = ("", "index", "unnamed: 0", "id", "point id", "cell id")
 
 
@@ -39,6 +40,8 @@ def read_named_list(text: str, lines: list[Line], separator: str, reading: Readi
             raise InputError(f"it has {names.count(name)} columns named {name}")
     data = [name for name, at in others.items() if name.lower() not in _ROW_NUMBERS]
     data = [name for name in data if any(is_number(line.cells[others[name]]) for line in body)] or data
+    if not others:
+        raise InputError(f"its columns {', '.join(titles)} are coordinates, and it has none with values")
     if reading.variable in titles:
         others[str(reading.variable)] = titles.index(str(reading.variable))
     columns = [others[name] for name in reading.choose_members(others, data)]
@@ -59,7 +62,10 @@ def read_named_list(text: str, lines: list[Line], separator: str, reading: Readi
         now = table[:, len(axes)] == times[reading.choose_time(times)]
         table, rows = table[now], rows[now]
     values = table[:, len(where) :].T
-    return _placed(dict(zip(axes, table.T, strict=False)), values, rows, reading) if axes else values
+    are_indices = all(names[at].lower() in _INDICES for at in axes.values())
+    places = table[:, : len(axes)].T
+    places = places.astype(int) if are_indices and (places == places.round()).all() else places
+    return _placed(dict(zip(axes, places, strict=True)), values, rows, reading) if axes else values
 
 
 def read_unnamed_list(table: np.ndarray, body: list[Line], reading: Reading) -> Any:
@@ -107,7 +113,7 @@ def _header(
         if is_header(lines[at].cells):
             body = lines[at + 1 :]
             # A line of units may follow, and a title may look like a header.
-            if body and not any(is_number(cell) or is_gap(cell) for cell in body[0].cells if cell):
+            if body and not any(map(is_number, body[0].cells)):
                 if is_header(body[0].cells):
                     continue
                 body = body[1:]
@@ -135,7 +141,7 @@ def _axis_columns(names: Sequence[str], reading: Reading) -> dict[str, int]:
         elif not re.search(r"\d|depth|height|alt|elev|lev", name):  # These may be data, as may y0, y1, y2.
             found |= {axis: at for axis in axes_in_name(name) if axis not in found}
     if not found:
-        found = {AXES["ijk".index(name)]: at for at, name in plain if name in ("i", "j", "k")}
+        found = {AXES[_INDICES.index(name)]: at for at, name in plain if name in _INDICES}
     if len(names) == 2 and len(found) == 2 and len(sides(reading.shape)) == 1:  # A curve y(x)
         del found[max(found)]
     return dict(sorted(found.items()))
@@ -183,6 +189,8 @@ def _on_the_grid(columns: dict[str, np.ndarray], reading: Reading) -> dict[str, 
     grid = reading.grid
     if grid is None or not reading.masked or reading.resample or tuple(columns) != grid.axes:
         return None
+    if any(column.dtype.kind == "i" for column in columns.values()):
+        return None
     points = grid.coordinates()
     for (axis, column), size, step in zip(columns.items(), grid.shape, grid.spacing, strict=True):
         cells = (column - points[axis][0]) / step
@@ -201,7 +209,7 @@ def _distinct(column: np.ndarray) -> np.ndarray:
 def _axis(axis: str, column: np.ndarray, reading: Reading) -> np.ndarray:
     """The points of the lattice along an axis, with those that an even spacing implies."""
     points, grid = _distinct(column), reading.grid
-    if len(points) < 3 or grid is None:
+    if len(points) < 3 or grid is None or points.dtype.kind == "i":
         return points
     steps = np.diff(points)
     typical = np.median(steps[steps < 1.5 * steps.min()])
@@ -214,7 +222,7 @@ def _axis(axis: str, column: np.ndarray, reading: Reading) -> np.ndarray:
         # The list may cover only the material, and is then continued to the sides of the box.
         low, length = grid.origin[AXES.index(axis)], grid.length[AXES.index(axis)]
         before, after = (points[0] - low) / step, (low + length - points[-1]) / step
-        if min(before, after) > -_SLACK and not (counts_points(points) and points[0] < 1 and after > 1.5):
+        if min(before, after) > -_SLACK:
             first, last = -math.floor(before + _SLACK), last + max(math.ceil(after - _SLACK) - 1, 0)
     elif not reading.masked and len(points) < last + 1 and (reading.resample or len(points) in grid.shape):
         return points  # They are unevenly spaced, and none is missing.

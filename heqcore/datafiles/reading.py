@@ -100,7 +100,7 @@ class Reading:
         """The index of the snapshot asked for, or else of the latest."""
         self.unused.discard("snapshot")
         if self.snapshot is None:
-            index = int(np.nanargmax(times))
+            index = len(times) - 1 if is_result else int(np.nanargmax(times))
             if len(times) > 1 and not is_result:
                 self.warn(
                     f"it holds {len(times)} times, and the last, t = {times[index]:g}, is taken; set "

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from heqcore.datafiles.interpolation import AxisMap, interpolate
-from heqcore.datafiles.labelled import Places, counts_points
+from heqcore.datafiles.labelled import Places
 from heqcore.datafiles.reading import Warn
 from heqcore.errors import InputError
 from heqcore.space import Grid
@@ -42,14 +42,13 @@ def axis_maps(
         if place is not None:
             old = (place.points - origin) / length
             before, after = old[0] / (old[1] - old[0]), (1 - old[-1]) / (old[-1] - old[-2])
-            is_index = counts_points(place.points) and place.boundary is None
+            # Programs that know of no lengths put their points one apart.
+            is_unscaled = place.boundary is None and (np.diff(place.points) == 1).all()
             span = f"{grid.axes[at]} runs from {place.points[0]:g} to {place.points[-1]:g}"
             if min(before, after) > -_SLACK and before + after < 1 + 2 * _SLACK:
                 # Points at both ends of the box are no period, as the last repeats the first.
                 found, located = AxisMap(old, new, wraps and before + after > _SLACK), True
-            elif is_index:
-                place = None
-            elif max(before, after) < 1 + _SLACK and min(before, after) < -_SLACK:
+            elif max(before, after) < 1 + _SLACK and min(before, after) < -_SLACK and not is_unscaled:
                 found, located = AxisMap(old, new, False, whole=False), True
                 moved.append(f"{span}, and only the part in the box is taken")
             else:

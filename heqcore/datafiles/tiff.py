@@ -16,6 +16,7 @@ from heqcore.datafiles.reading import Reading
 from heqcore.errors import InputError
 
 _WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _PALETTE = range(4)
+_OTHER_CODEC = "; run `pip install imagecodecs`, or save it uncompressed"
 _OME_AXES = {"T": "frame", "Z": "page", "C": "channel"}
 
 
@@ -39,7 +40,7 @@ def tiff_pages(path: Path, reading: Reading, is_slice: bool) -> Iterator[list[Pa
     logger, complaints = logging.getLogger("tifffile"), _Complaints()
     logger.addHandler(complaints)
     try:
-        # An OME-TIFF's description may name other files, so tifffile is not let to act on it.
+        # An OME-TIFF's description may name other files, so tifffile must not act on it.
         with tifffile.TiffFile(path, is_ome=False) as file:
             stored: list[Any] = list(file.pages)
             if complaints.lost_pages or not stored:
@@ -86,7 +87,7 @@ def _decode(page: Any, path: Path, is_label_map: bool) -> Pixels:
 
     if is_label_map:  # The numbers that Pillow gives decide which member holds a grain.
         with contextlib.suppress(UnidentifiedImageError):
-            return decode_with_pillow(path, page.index)
+            return decode_with_pillow(path, page.index, as_stored=True)
     fault = "its kind of colour is unknown"
     if page.samplesperpixel > 4:
         raise InputError(f"it has {page.samplesperpixel} channels in each pixel; save just one")
@@ -100,12 +101,12 @@ def _decode(page: Any, path: Path, is_label_map: bool) -> Pixels:
     try:
         pixels = decode_with_pillow(path, page.index)
     except OSError:
-        cure = "; run `pip install imagecodecs`, or save it uncompressed" * ("imagecodecs" in fault)
+        cure = _OTHER_CODEC * ("imagecodecs" in fault or "module" in fault)
         raise InputError(f"page {page.index} cannot be decoded: {fault}{cure}") from None
     if page.bitspersample <= 8 and page.sampleformat == 1:
         return pixels._replace(doubt=_reversal(page))
     if page.parent.byteorder == ">" and pixels.white is None:  # Pillow would swap the bytes twice.
-        raise InputError(f"page {page.index} cannot be decoded: {fault}; run `pip install imagecodecs`")
+        raise InputError(f"page {page.index} cannot be decoded: {fault}{_OTHER_CODEC}")
     # Pillow has turned it upright, but knows neither a sign nor white at zero in such pixels.
     return _as_shown(pixels.bands.astype(page.dtype), page, upright=True)
 

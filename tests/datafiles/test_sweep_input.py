@@ -17,8 +17,8 @@ SWEEP = {
 }
 
 
-def test_one_run_of_a_sweep(read, tmp_path):
-    result = heq.sweep(SWEEP, output="sweep.zarr", workers=1, progress=False)
+def test_one_run_of_a_sweep(read, tmp_path, client):
+    result = heq.sweep(SWEEP, client, output="sweep.zarr", progress=False)
     write_netcdf(result, "sweep.nc")
     coarse, fine = Grid((8, 6), "2*pi"), Grid((12, 6), "2*pi")
     chosen = {"model.epsilon": "1/4", "shape": [8, 6]}
@@ -28,8 +28,8 @@ def test_one_run_of_a_sweep(read, tmp_path):
         found = read(name, fine, select=chosen, snapshot=0, resample=True)
         assert_allclose(found[:, 0], np.cos(fine.coordinates()["x"]) / 4, atol=1e-14)
     for keys, message in [
-        ({}, r"5 runs match; pick one, as in select: \{epsilon: 0.25, shape: "),
-        ({"select": {"epsilon": 0.3}}, "no epsilon = 0.3; it has 0.25, 0.5"),
+        ({}, r"5 runs match; pick one, as in select: \{epsilon: 0.5, shape: 8x6"),
+        ({"select": {"epsilon": 0.3}}, "no epsilon = 0.3; it has 0.5, 0.25"),
         ({"select": {"epsilom": 0.25}}, "no swept key 'epsilom'"),
         ({"select": {"epsilon": 0.25, "t_end": 0.02}}, "no run with those values"),
         ({"select": chosen, "snapshot": 0.02}, "the nearest is 0.01"),

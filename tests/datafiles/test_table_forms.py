@@ -99,6 +99,8 @@ def test_a_list_may_cover_only_the_material(read):
 def test_doubtful_tables_run_with_a_warning(read):
     Path("t.csv").write_text(text(POINTS))
     assert_array_equal(read("t.csv", Grid((8, 6), (12, 3)), "x runs from 0 to 5.25, and on the grid"), VALUES)
+    Path("t.csv").write_text(text(pd.DataFrame({"x": X, "c": np.nan})))
+    read("t.csv", LINE, "headed x")
     Path("t.csv").write_text(text(FRAME))
     assert_array_equal(read("t.csv", (9, 6), "first row is 0, 1, 2")[1:], VALUES)
 
@@ -116,6 +118,13 @@ def test_doubtful_tables_run_with_a_warning(read):
         (FRAME.to_csv(), Grid((16, 12), (6, 3)), r"shape \(8, 6\).*resample: true"),
         (text(FRAME, header=False).replace(f"{VALUES[0, 0]}", "NA"), GRID, "line 1: 'NA'"),
         (text(FRAME, header=False).replace(f"{VALUES[0, 0]}", ""), GRID, "line 1: ''"),
+        ("0,1,2,3,4,9\n" + text(FRAME, header=False), GRID, "if line 1 is a header"),
+        (
+            FRAME.assign(last=np.nan).drop(columns=5).to_csv(header=False, index=False),
+            GRID,
+            "column is empty",
+        ),
+        (text(POINTS[["x", "y"]]), GRID, "none with values"),
         ("0,5\n1,7\n2,3\n", Grid(3, 3), "decimal comma, or an index"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",
