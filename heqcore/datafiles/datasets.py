@@ -24,7 +24,7 @@ def read_result(reading: Reading) -> "xr.DataArray":
 
 
 def read_netcdf(reading: Reading) -> "xr.DataArray":
-    check_whole_file(reading.path, _coordinate_limit(reading))
+    check_whole_file(reading.path, reading.warn, _coordinate_limit(reading))
     group, _, variable = (reading.variable or "").rpartition("/")
     if variable:
         reading.variable = variable

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from heqcore.datafiles.reading import Warn
 from heqcore.errors import InputError
 
 
@@ -29,8 +30,8 @@ def link_error(name: str) -> InputError:
     return InputError(f"{name} is a link to another file, which is never followed; name that file itself")
 
 
-def check_whole_file(path: Path, longest_axis: int | None = None) -> None:
-    """Refuse what a library would follow or load as it opens the file, if that is an HDF5 file."""
+def check_whole_file(path: Path, warn: Warn, longest_axis: int | None = None) -> None:
+    """Look at what a library will follow or load as it opens the file, if that is an HDF5 file."""
     import h5py
 
     if not h5py.is_hdf5(path):
@@ -38,7 +39,7 @@ def check_whole_file(path: Path, longest_axis: int | None = None) -> None:
     with h5py.File(path, "r") as file:
         datasets, elsewhere = contents(file)
         if elsewhere:
-            raise link_error(elsewhere[0])
+            warn(f"{elsewhere[0]} is a link to another file, and a change to that file will not be noticed")
         for name, item in datasets.items():
             if longest_axis and item.size > longest_axis and item.is_scale:
                 raise InputError(f"its dimension {name} has {item.size:,} points, which is far too large")

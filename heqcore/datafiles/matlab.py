@@ -25,7 +25,7 @@ class Variable(NamedTuple):
 
 
 def read_matlab(reading: Reading) -> np.ndarray:
-    check_whole_file(reading.path)
+    check_whole_file(reading.path, reading.warn)
     variables = _list_variables(reading.path)
     matrices = [name for name, found in variables.items() if found.numeric and math.prod(found.shape) > 1]
     name = reading.choose(variables, matrices)

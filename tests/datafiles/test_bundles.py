@@ -92,9 +92,9 @@ def test_unwritten_cells_may_lie_outside_a_mask(read):
     assert_array_equal(read("a.nc", SQUARE, masked=True), np.where(VALUES > 0.5, np.nan, VALUES))
 
 
-@pytest.mark.parametrize("name", ["a.h5", "a.nc", "a.mat"])
 @pytest.mark.parametrize("kind", ["link", "virtual", "raw"])
-def test_no_link_to_another_file_is_followed(read, name, kind):
+def test_no_link_to_another_file_is_followed(read, kind):
+    name = "a.h5"
     save("other.h5", c=VALUES)
     VALUES.tofile("other.bin")
     with h5py.File(name, "w") as file:
@@ -108,6 +108,19 @@ def test_no_link_to_another_file_is_followed(read, name, kind):
             file.create_virtual_dataset("c", layout)
     with pytest.raises(InputError, match="c is a link to another file"):
         read(name, SQUARE)
+
+
+def test_a_virtual_netcdf_variable_is_read_with_a_warning(read):
+    save("other.h5", c=VALUES)
+    xr.Dataset(coords={"x": np.arange(SQUARE[0]), "y": np.arange(SQUARE[1])}).to_netcdf(
+        "a.nc", engine="h5netcdf"
+    )
+    with h5py.File("a.nc", "a") as file:
+        layout = h5py.VirtualLayout(SQUARE, float)
+        layout[:] = h5py.VirtualSource("other.h5", "c", SQUARE)
+        for dimension, axis in zip(file.create_virtual_dataset("c", layout).dims, "xy", strict=True):
+            dimension.attach_scale(file[axis])
+    assert_array_equal(read("a.nc", SQUARE, "will not be noticed"), VALUES)
 
 
 def test_no_pickle_is_loaded(read):
