@@ -9,7 +9,7 @@ import sympy
 
 from heqcore.discrete.state import State
 from heqcore.errors import InputError
-from heqcore.models.channels import Shared
+from heqcore.models.channels import Shared, symbols_in
 
 if TYPE_CHECKING:
     from heqcore.discrete.system import System
@@ -38,9 +38,7 @@ def find_violation(system: "System", values: np.ndarray, with_gradient: bool = F
     checks = [(form.remainder, "free energy")]
     if with_gradient:  # Their sum is finite only if each is.
         checks.append((sympy.Add(*map(Shared, form.forces)), "chemical potential"))
-        checks += [(sympy.Add(*(Shared(source) for _, source in form.sources)), "source")] * bool(
-            form.sources
-        )
+        checks += [(sympy.Add(*map(Shared, form.drives)), "source")] * bool(form.drives)
     for expression, name in checks:
         if (wrong := np.flatnonzero(~np.isfinite(system.evaluate(values, expression)))).size:
             return Violation(f"the {name} is outside its domain {system.place(int(wrong[0]), values)}")
@@ -86,6 +84,24 @@ def check_parameters(system: "System") -> None:
     place = system.space.locate(int(np.isfinite(values).argmin()))
     text = ", ".join(f"{axis} = {at:.6g}" for axis, at in place.items())
     raise InputError(f"the parameter {name} is not finite at {text} and t = 0", f"model.parameters.{name}")
+
+
+def check_walls(system: "System", values: np.ndarray) -> None:
+    """Blame a wall's setting that is not finite, if there is one."""
+    known = {*system.form.coordinates, *system.form.uniforms, *system.form.variables}
+    for patch in system.derivation.equations.walls.patches:
+        settings = {"value": patch.values, "flux": patch.fluxes, "potential": patch.potentials}
+        expressions = {word: sympy.Add(*map(Shared, given.values())) for word, given in settings.items()}
+        for word, expression in (expressions | {"energy": patch.energy}).items():
+            if (
+                symbols_in(expression) <= known
+                and not (finite := np.isfinite(system.evaluate(values, expression))).all()
+            ):
+                cells = system.walls.cells([patch.wall])
+                where = "away from the wall too, where it must be defined all the same"
+                if not finite[cells].all():
+                    where = system.place(int(cells[finite[cells].argmin()]), values)
+                raise InputError(f"at t = 0 this is not finite {where}", f"walls.{patch.wall}.{word}")
 
 
 def guess_equilibria(system: "System", fields: np.ndarray, unknown: np.ndarray, state: State) -> np.ndarray:

@@ -9,7 +9,13 @@ import sympy
 
 from heqcore.discrete import measure
 from heqcore.discrete.dependents import Dependents
-from heqcore.discrete.domain import check_parameters, find_violation, guess_equilibria, start_inside
+from heqcore.discrete.domain import (
+    check_parameters,
+    check_walls,
+    find_violation,
+    guess_equilibria,
+    start_inside,
+)
 from heqcore.discrete.finite_volume import FiniteVolumeOperators
 from heqcore.discrete.operators import Norms, Operators
 from heqcore.discrete.spectral import SpectralOperators
@@ -179,6 +185,7 @@ class System:
         violation = find_violation(self, state.values, with_gradient=True)
         if violation and not start_inside(self, fields, state):
             check_parameters(self)
+            check_walls(self, state.values)
             raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
 
         self.gradient_curvatures[:] = [self._low_curvature(state, c) for c in form.channels]

@@ -30,6 +30,7 @@ class WallTerms(NamedTuple):
     anchors: frozenset[tuple[int, str]] = frozenset()
     """Each field and wall such that the wall's energy fixes the field's constant."""
     doubts: tuple[str, ...] = ()
+    patches: tuple[Patch, ...] = ()
 
 
 def add_walls(equations: "Equations", patches: Sequence[Patch]) -> "Equations":
@@ -52,6 +53,7 @@ def add_walls(equations: "Equations", patches: Sequence[Patch]) -> "Equations":
         open_fields=frozenset().union(*(p.fluxes for p in patches), *(r.fields for r in reservoirs)),
         anchors=frozenset(_anchors(equations, patches)),
         doubts=tuple(_doubts(equations, patches)),
+        patches=tuple(patches),
     )
     return replace(
         equations,

@@ -28,7 +28,7 @@ def find_warnings(stepper: Stepper, method: Method) -> list[str]:
         *_about_the_energy(stepper, method),
         *_about_fixed_steps(stepper, method),
         *_about_the_grid(stepper),
-        *stepper.system.walls.warnings(),
+        *_about_the_walls(stepper),
     ]
     return list(dict.fromkeys(found))
 
@@ -125,3 +125,17 @@ def _about_the_grid(stepper: Stepper) -> Iterator[str]:
     if tail := rippled_tail(system, state):
         yield tail
     yield from coarse_grid_signs(system, state, reading, stepper.t, _energy_change(stepper))
+
+
+def _about_the_walls(stepper: Stepper) -> Iterator[str]:
+    system, values = stepper.system, stepper.history.state().values
+    yield from system.walls.warnings()
+    for reservoir in system.form.reservoirs:
+        cells = system.walls.cells([reservoir.wall])
+        for field in (field for field, _ in reservoir.potentials if field in system.varying and len(cells)):
+            if system.evaluate(values, system.form.mobility_entries[field, field])[cells].min() <= 0:
+                yield (
+                    f"the mobility of {system.field_name(field)} vanishes beside the wall {reservoir.wall}, so "
+                    "its reservoir passes nothing there; start from a state that has some mobility, or with no "
+                    "gradient term, give the wall a value"
+                )

@@ -36,7 +36,9 @@ def test_1c_converges_and_ends_in_flat_interfaces():
     assert middle[0] == pytest.approx(31.8836, abs=2e-4)
     assert runs[1].mean_c.values == pytest.approx(0.501987, abs=1e-6)
     assert 13.9 < fine[1] < 14.8
-    assert (abs(fine - middle) < abs(middle - coarse) / 2.5).all()
+    # The inner corners of the T lower the order at first.
+    assert (abs(fine - middle) < abs(middle - coarse) / 2.5)[2:].all()
+    assert fine == pytest.approx(middle, rel=2e-3)
     tension = 0.4**3 * np.sqrt(2 * 2 * 5) / 6
     assert fine[-1] == pytest.approx(4 * 20 * tension, rel=1e-3)
 

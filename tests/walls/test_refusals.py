@@ -31,6 +31,7 @@ FAULTS = [
     ({"walls.x_low.energy": "dy(u)^2"}, "not their derivatives"),
     ({"walls.x_low": {"value": {"c": 1}, "flux": {"c": 1}}}, "both a value and a flux"),
     ({"walls.x_low.energy": "u", "grid.method": "spectral"}, "walls need finite volumes"),
+    ({"walls.x_low.potential.c": "log(y - 3)"}, "walls.x_low.potential: .* not finite at x = 0.5, y = 0"),
     ({"grid.mask": "x < 3", "grid.dealias": True}, "a mask needs finite volumes"),
     ({"grid.mask": "x > 100"}, "leaves no material"),
     ({"grid.mask": "x - R"}, "must be a test"),
@@ -80,3 +81,12 @@ def test_grids_with_equal_masks_are_equal():
     assert first == same
     assert hash(first) == hash(same)
     assert first != other
+
+
+@pytest.mark.slow
+def test_a_reservoir_that_a_vanishing_mobility_shuts_earns_a_warning():
+    model = heq.GradientFlow("c^2", {"c": {"conserved": True, "mobility": "c"}})
+    with pytest.warns(heq.HeqWarning, match="passes nothing"):
+        heq.simulate(
+            model, heq.Grid(8, 8, boundary="no_flux"), 0, t_end=1, walls={"x_low": {"potential": {"c": 2}}}
+        )
