@@ -3,24 +3,26 @@
 import inspect
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.fft import dct
 from scipy.optimize import brentq
 
 from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import Data, Layout, apply, named, over_runs, required_axes, select_field
+from heqcore.analysis.fields import Data, apply, measurable, named, over_runs, select_field
+from heqcore.analysis.interpolation import resample
+from heqcore.analysis.layout import Layout, State, key_of, moves_points, required_axes
 from heqcore.errors import InputError
 from heqcore.expressions import check_names, evaluate
-from heqcore.space.grid import Grid
 
-NORMS: dict[str, Callable[[np.ndarray, Grid], float]] = {
-    "l2": lambda gap, grid: np.sqrt(grid.cell_volume * np.sum(gap**2)),
-    "rms": lambda gap, _: np.sqrt(np.mean(gap**2)),
-    "max": lambda gap, _: np.abs(gap).max(),
+Norm = Callable[[State], float]
+NORMS: dict[str, Norm] = {
+    "l2": lambda gap: np.sqrt(gap.grid.cell_volume * np.sum(gap.material**2)),
+    "rms": lambda gap: np.sqrt(np.mean(gap.material**2)),
+    "max": lambda gap: np.abs(gap.material).max(),
 }
 COSTS = ("wall_seconds", "steps", "transforms")
 
@@ -35,10 +37,11 @@ def error(
 ) -> xr.DataArray:
     """The size of a field's difference from ``reference``, at each snapshot of each run.
 
-    ``norm`` is ``l2`` for √(cell volume × Σ e²), ``rms`` or ``max``. ``reference`` is one of:
+    ``norm`` is ``l2`` for √(cell volume × Σ e²), ``rms`` or ``max``, each over the run's material.
+    ``reference`` is one of:
 
     - another result or field. The snapshots that both have are compared. If its grid differs, its
-      Fourier or cosine series is evaluated at each run's points.
+      Fourier or cosine series is evaluated at each run's points, or inside a mask a linear interpolant.
     - an exact solution: an expression in x, y, z, t and the swept keys, or a function whose
       arguments have any of those names. For a family, i is the member's number.
     - None, for the run with the next smaller value of ``along`` that has the snapshot. That value is
@@ -50,7 +53,10 @@ def error(
     if reference is None:
         size = _against_finer(values, measure, along)
     elif isinstance(reference, str) or callable(reference):
-        size = over_runs(measure, values - _exact(reference, values))
+        gap = values - _exact(reference, values)
+        # Where the solution is undefined, its NaN must not pass for the outside of a mask.
+        gap = gap.where(gap.notnull() | values.isnull(), np.inf)
+        size = over_runs(measure, gap.rename("the difference from the exact solution"))
     else:
         known = isinstance(reference, xr.Dataset) and values.name in reference
         size = _against_run(values, select_field(reference, str(values.name) if known else field), measure)
@@ -135,8 +141,9 @@ def _exact(solution: str | Callable[..., Any], values: xr.DataArray) -> Any:
     return solution(**{name: known[name] for name in parameters if name in known})
 
 
-def _against_finer(values: xr.DataArray, measure: Callable[..., float], along: str) -> xr.DataArray:
-    steps, layout = _steps(values, along), Layout(values)
+def _against_finer(values: xr.DataArray, measure: Norm, along: str) -> xr.DataArray:
+    steps = _steps(values, along)
+    layout, same_points = Layout(values.isel({along: 0}, drop=True)), not moves_points(key_of(values[along]))
 
     def next_finer(present: np.ndarray) -> np.ndarray:
         found = np.full(len(steps), np.nan)
@@ -144,23 +151,24 @@ def _against_finer(values: xr.DataArray, measure: Callable[..., float], along: s
             found[coarse] = steps[fine]
         return found
 
-    def gaps(stack: np.ndarray, finer: np.ndarray) -> np.ndarray:
+    def gaps(stack: np.ndarray, finer: np.ndarray, code: int) -> np.ndarray:
         found = np.full(len(steps), np.nan)
         for index in np.flatnonzero(np.isfinite(finer)):
-            if gap := layout.unpack(stack[index] - stack[np.argmax(steps == finer[index])]):
-                found[index] = measure(*gap)
+            coarse, fine = stack[index], stack[np.argmax(steps == finer[index])]
+            if same_points and (np.isnan(coarse) != np.isnan(fine)).any():
+                raise InputError(f"the runs along {along} have different masks, so they cannot be compared")
+            if gap := measurable(layout, coarse - fine, code, str(values.name)):
+                found[index] = measure(gap)
         return found
 
     axes = required_axes(values)
     finer = apply(next_finer, [values.notnull().any(axes)], [[along]], values[along])
-    size = apply(gaps, [values, finer], [[along, *axes], [along]], values[along])
+    size = apply(gaps, [values, finer, layout.codes()], [[along, *axes], [along], []], values[along])
     size = size.assign_coords(compared_with=named(finer, "compared_with", f"next finer {along}").variable)
     return size.transpose(*(dim for dim in values.dims if dim not in axes))
 
 
-def _against_run(
-    values: xr.DataArray, reference: xr.DataArray, measure: Callable[..., float]
-) -> xr.DataArray:
+def _against_run(values: xr.DataArray, reference: xr.DataArray, measure: Norm) -> xr.DataArray:
     axes = required_axes(values)
     if required_axes(reference) != axes:
         raise InputError(f"the field has the axes {axes}, but the reference has {required_axes(reference)}")
@@ -170,10 +178,16 @@ def _against_run(
         reference_layout.warn_of_lost_boundaries()
 
     def gap(ours: np.ndarray, code: int, theirs: np.ndarray, their_code: int) -> float:
-        run, truth = layout.unpack(ours, code), reference_layout.unpack(theirs, their_code)
+        run = measurable(layout, ours, code, str(values.name))
+        truth = measurable(reference_layout, theirs, their_code, "the reference")
         if run is None or truth is None:
             return np.nan
-        return measure(run[0] - _resample(*truth, run[1]), run[1])
+        difference = run.values - resample(truth, run)
+        if missing := np.count_nonzero(np.isnan(difference) & run.inside):
+            raise InputError(
+                f"the masks differ: the reference has no material at {missing:,} of the run's points"
+            )
+        return measure(replace(run, values=difference))
 
     # Other names let the two grids differ, and a reference picked from the sweep must not relabel it.
     apart = {axis: f"reference_{axis}" for axis in axes}
@@ -199,30 +213,3 @@ def _at_common_entries(
     picked = {dim: values[dim] for dim in reference.dims if dim in values.coords and dim not in values.dims}
     reference = reference.sel({dim: label for dim, label in picked.items() if label.isin(reference[dim])})
     return xr.align(values, reference, join="left", exclude=axes, copy=False)
-
-
-def _resample(state: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-    """Evaluate the Fourier or cosine series through ``state`` at the points of ``target``."""
-    if not np.allclose(source.length, target.length, rtol=1e-6, atol=0):
-        raise InputError(f"the reference's box is {source.length}, but the run's is {target.length}")
-    for axis, (old, new) in enumerate(
-        zip(source.coordinates().values(), target.coordinates().values(), strict=True)
-    ):
-        size, length, origin = source.shape[axis], source.length[axis], source.origin[axis]
-        if len(old) == len(new) and np.allclose(old, new, rtol=0, atol=1e-9 * length):
-            continue
-        if source.boundary[axis] == "periodic":
-            k = 2 * np.pi * np.fft.fftfreq(size, length / size)
-            modes = np.fft.fft(state, axis=axis, norm="forward")
-            basis = np.exp(1j * np.outer(new - origin, k))
-        elif new[0] < origin - 1e-6 * length or new[-1] > origin + (1 + 1e-6) * length:
-            raise InputError(
-                f"the run has points beyond the reference's walls, which are at {source.axes[axis]} = "
-                f"{origin:g} and {origin + length:g}"
-            )
-        else:
-            k = np.pi / length * np.arange(size)
-            modes = dct(state, axis=axis, norm="forward")
-            basis = np.cos(np.outer(new - origin, k)) * np.where(k > 0, 2, 1)
-        state = np.moveaxis(np.tensordot(basis, modes, (1, axis)).real, 0, axis)
-    return state

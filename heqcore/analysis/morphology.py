@@ -1,11 +1,11 @@
-"""Averages of a field over the box."""
+"""Averages of a field over the material."""
 
 import numpy as np
 import xarray as xr
 
-from heqcore.analysis.fields import Data, apply, named, over_runs, run_file, select_field, space_axes
-from heqcore.errors import HeqWarning, InputError
-from heqcore.space.grid import Grid
+from heqcore.analysis.fields import Data, apply, named, over_runs, run_file, select_field, warn
+from heqcore.analysis.layout import State, space_axes
+from heqcore.errors import InputError
 
 # The built-in models whose free energy has its wells at −1 and 1.
 _DOUBLE_WELLS = ("allen_cahn", "cahn_hilliard")
@@ -16,7 +16,7 @@ _NEAR_WELL = 0.15
 def phase_fraction(
     data: Data, *, field: str | None = None, phases: tuple[float, float] | None = None, method: str = "count"
 ) -> xr.DataArray:
-    """The share of the box in the second of two ``phases``, which are given by the field's value.
+    """The share of the material in the second of two ``phases``, which are given by the field's value.
 
     ``count`` is the share of points nearer to the second value than to the first. ``lever`` is the
     mean of (φ − a)/(b − a), which is smooth in time, and constant for a conserved field. It needs
@@ -32,9 +32,9 @@ def phase_fraction(
         raise InputError(f"unknown method {method!r}; use count or lever")
     values = select_field(data, field)
     if method == "count":
-        share = over_runs(lambda state, _: np.mean((state - first) / (second - first) > 0.5), values)
+        share = over_runs(lambda state: np.mean((state.material - first) / (second - first) > 0.5), values)
     else:
-        mean = over_runs(lambda state, _: state.mean(), values) if space_axes(values) else values
+        mean = over_runs(lambda state: state.material.mean(), values) if space_axes(values) else values
         share = (mean - first) / (second - first)
     if phases is None and not _has_unit_wells(data):
         share = share + _check_unit_phases(values, method)
@@ -73,11 +73,12 @@ def _check_unit_phases(values: xr.DataArray, method: str) -> xr.DataArray:
     return apply(check, [summary], [[*(dim for dim in ("snapshot", "time") if dim in values.dims), "fact"]])
 
 
-def _summarise(state: np.ndarray, _: Grid) -> np.ndarray:
+def _summarise(state: State) -> np.ndarray:
     """The extremes of a state, and whether it has separated: few points are in the middle third."""
-    low, high = state.min(), state.max()
-    below, above = (state < (2 * low + high) / 3).sum(), (state > (low + 2 * high) / 3).sum()
-    return np.array([low, high, 2 * (state.size - below - above) < min(below, above)])
+    values = state.material
+    low, high = values.min(), values.max()
+    below, above = (values < (2 * low + high) / 3).sum(), (values > (low + 2 * high) / 3).sum()
+    return np.array([low, high, 2 * (values.size - below - above) < min(below, above)])
 
 
 def _judge(name: str, low: float, high: float, separated: bool, method: str) -> None:
@@ -94,15 +95,13 @@ def _judge(name: str, low: float, high: float, separated: bool, method: str) -> 
             "them for -1 and 1 unless told; give the wells of the free energy, as in "
             f"phases=({round(low, 2) + 0:g}, {round(high, 2) + 0:g})"
         )
-    from distributed import warn  # It also reaches the user from a worker.
-
     warn(
         f"phase_fraction takes the phases for -1 and 1, but {name} lies between {low:.3g} and {high:.3g}; "
-        "give the wells of the free energy as phases=(a, b)",
-        HeqWarning,
+        "give the wells of the free energy as phases=(a, b)"
     )
 
 
 def roughness(data: Data, *, field: str | None = None) -> xr.DataArray:
     """The root-mean-square distance of a surface from its mean height."""
-    return named(over_runs(lambda state, _: state.std(), select_field(data, field)), "roughness", "roughness")
+    spread = over_runs(lambda state: state.material.std(), select_field(data, field))
+    return named(spread, "roughness", "roughness")

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import field_names, select_field, space_axes
+from heqcore.analysis.fields import field_names, has_mask, select_field, with_spacing
+from heqcore.analysis.layout import Layout, space_axes
 from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
 
@@ -62,12 +63,14 @@ def one_run(result: xr.Dataset, purpose: str) -> xr.Dataset:
 def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
     """A run's fields, or one of them, at only the snapshots, members and points that it has.
 
-    That leaves out the NaN after a blow-up, and the NaN that pads a run in a sweep.
+    That leaves out the NaN after a blow-up, and the NaN that pads a run in a sweep. The NaN outside
+    a mask stays.
     """
     names = field_names(run) if field is None else [str(select_field(run, field).name)]
     if not names:
         raise InputError("the result holds no snapshots of a field")
-    fields = run[names] if "snapshot" in run.dims else run[names].expand_dims("snapshot")
+    fields = with_spacing(run)[names]
+    fields = fields if "snapshot" in run.dims else fields.expand_dims("snapshot")
     # In a sweep over models, a run is NaN throughout in the fields that only others have.
     absent = []
     for name in names:
@@ -77,10 +80,17 @@ def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
             break
         absent.append(name)
     else:
+        if len(found) and has_mask(run) and Layout(states).is_cut and label(run["status"]) == "completed":
+            raise InputError("this cut misses the material: it lies wholly outside the mask")
         return fields.isel(snapshot=slice(0))
     start = int(found.argmax())
-    first = states[start].notnull().compute()
-    kept = {axis: first.any(set(first.dims) - {axis}).values for axis in first.dims} | {"snapshot": found}
+    first, layout = states[start].notnull().compute(), Layout(states)
+    kept = {"snapshot": found}
+    if dim := member_dim(states):
+        kept[dim], first = first.any(layout.axes).values, first.any(dim)
+    own = layout.own_points(first.transpose(*layout.axes).values)
+    for axis, (indices, _) in zip(layout.axes, own, strict=True):
+        kept[axis] = np.isin(np.arange(run.sizes[axis]), indices)
     for other in names[len(absent) + 1 :]:
         if dim := member_dim(fields[other]):
             members = fields[other].isel(snapshot=start).notnull().any(space_axes(fields[other])).values

@@ -11,14 +11,18 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
+from heqcore.analysis.families import member_dim
+from heqcore.analysis.fields import field_names, has_mask
 from heqcore.exports.slabs import slabs
 from heqcore.files import whole_file
+from heqcore.stores.variables import giving_way
 
 SLAB_ITEMS = 2**21
+FLAGS = "outside material"
 
 
 def write_netcdf(result: xr.Dataset, path: str | PathLike[str]) -> None:
-    plain = result.drop_encoding()
+    plain = _with_mask(result).drop_encoding()
     # Text must be in memory for xarray to see that it is text; it is small.
     texts = {
         name: variable.compute().astype(object)
@@ -31,6 +35,20 @@ def write_netcdf(result: xr.Dataset, path: str | PathLike[str]) -> None:
         with h5netcdf.File(sink, "w") as file:
             plain.dump_to_store(xr.backends.H5NetCDFStore(file, mode="w"), writer=sink)
         sink.raise_failure()
+
+
+def _with_mask(result: xr.Dataset) -> xr.Dataset:
+    """Add each run's material as flags of the CF conventions. A coordinate is not taken for a field."""
+    if not has_mask(result) or not result.sizes.get("snapshot", 1) or not field_names(result):
+        return result
+    if any(coordinate.attrs.get("flag_meanings") == FLAGS for coordinate in result.coords.values()):
+        return result
+    inside = xr.DataArray(False)
+    for field in map(result.__getitem__, field_names(result)):
+        inside = inside | field.notnull().any({"snapshot", member_dim(field)} & set(field.dims))
+    attrs = {"long_name": "material", "flag_values": np.array([0, 1], np.int8), "flag_meanings": FLAGS}
+    name = giving_way("mask", map(str, result.variables))
+    return result.assign_coords({name: (inside.dims, inside.data.astype(np.int8), attrs)})
 
 
 def _attribute(value: Any) -> Any:

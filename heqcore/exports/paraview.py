@@ -15,14 +15,18 @@ import numpy as np
 import xarray as xr
 
 from heqcore.analysis.families import each_member, member_dim
+from heqcore.analysis.fields import field_names
 from heqcore.analysis.selection import each_run, one_run, recorded, swept_keys
 from heqcore.errors import InputError
 from heqcore.exports.slabs import slabs
 from heqcore.files import whole_file
 from heqcore.space.grid import AXES
+from heqcore.stores.variables import giving_way
 
 SLAB_ITEMS = 2**14
 FRAME_NAME = re.compile(r"run\d+_snapshot\d+\.vti")
+# VTK leaves out the points and the cells that have these flags. Some of its filters heed only the cells'.
+GHOSTS, HIDDEN_POINT, HIDDEN_CELL = "vtkGhostType", np.uint8(2), np.uint8(32)
 NO_SNAPSHOT = "there is no snapshot to write: none was asked for, or no run got as far as its first"
 
 
@@ -45,9 +49,20 @@ def write_legacy(result: xr.Dataset, path: str | PathLike[str]) -> None:
     with whole_file(path) as partial, partial.open("wb") as file:
         file.write(header.encode())
         for name, field in _point_data(state):
-            file.write(f"SCALARS {quote(name, safe='[]')} double 1\nLOOKUP_TABLE default\n".encode())
-            file.writelines(_x_fastest(field, ">f8"))
-            file.write(b"\n")
+            _write_legacy_array(file, name, field)
+        if (hidden := _hidden_cells(state)) is not None:
+            file.write(f"CELL_DATA {hidden.size}\n".encode())
+            _write_legacy_array(file, GHOSTS, hidden)
+
+
+def _write_legacy_array(file: BinaryIO, name: str, values: xr.DataArray) -> None:
+    kind, dtype = ("unsigned_char", "u1") if values.dtype == np.uint8 else ("double", ">f8")
+    if name == GHOSTS:  # Readers take only the first scalars unless asked, but always a field.
+        file.write(f"FIELD FieldData 1\n{name} 1 {values.size} {kind}\n".encode())
+    else:
+        file.write(f"SCALARS {quote(name, safe='[]')} {kind} 1\nLOOKUP_TABLE default\n".encode())
+    file.writelines(_x_fastest(values, dtype))
+    file.write(b"\n")
 
 
 def write_collection(result: xr.Dataset, path: str | PathLike[str]) -> None:
@@ -88,7 +103,10 @@ def _last_state(result: xr.Dataset, purpose: str) -> xr.Dataset:
 
 
 def _point_data(state: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
-    """Each field by its name. A family gives each member, and then the number of the largest."""
+    """Each field by its name. A family gives each member, and then the number of the largest.
+
+    A mask comes last: as 1 and 0 to threshold by, and as the flags by which VTK blanks the outside.
+    """
     for field in state.data_vars.values():
         if (dim := member_dim(field)) is None:
             yield from each_member(field).items()
@@ -98,6 +116,23 @@ def _point_data(state: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
             yield name, (member := member.compute())
             largest, peak = np.where(member.values > peak, number, largest), np.fmax(peak, member.values)
         yield dim, member.copy(data=largest)
+    if (outside := _outside(state)).any():
+        yield giving_way("mask", map(str, state.data_vars)), (~outside).astype(np.uint8)
+        yield GHOSTS, outside * HIDDEN_POINT
+
+
+def _outside(state: xr.Dataset) -> xr.DataArray:
+    first, *_ = each_member(state[field_names(state)[0]]).values()
+    return xr.DataArray(np.isnan(first.values), dims=first.dims)
+
+
+def _hidden_cells(state: xr.Dataset) -> xr.DataArray | None:
+    """The flags of the cells between the points, if a mask leaves out a corner of any."""
+    if not (outside := _outside(state)).any():
+        return None
+    for axis in [axis for axis, size in outside.sizes.items() if size > 1]:
+        outside = outside.isel({axis: slice(1, None)}) | outside.isel({axis: slice(-1)})
+    return outside * HIDDEN_CELL
 
 
 def _geometry(state: xr.Dataset) -> tuple[list[int], list[float], list[float]]:
@@ -126,14 +161,20 @@ def _write_image(state: xr.Dataset, path: Path) -> None:
         file.write(f'</FieldData>\n<Piece Extent="{extent}">\n<PointData Scalars={first}>\n'.encode())
         for name, field in _point_data(state):
             _write_array(file, f"Name={quoteattr(name)}", field)
-        file.write(b"</PointData>\n</Piece>\n</ImageData>\n</VTKFile>\n")
+        file.write(b"</PointData>\n")
+        if (hidden := _hidden_cells(state)) is not None:
+            file.write(b"<CellData>\n")
+            _write_array(file, f'Name="{GHOSTS}"', hidden)
+            file.write(b"</CellData>\n")
+        file.write(b"</Piece>\n</ImageData>\n</VTKFile>\n")
 
 
 def _write_array(file: BinaryIO, attributes: str, values: xr.DataArray) -> None:
     """The number of bytes and then the values, as one text in base 64."""
-    file.write(f'<DataArray type="Float64" {attributes} format="binary">'.encode())
-    waiting = (8 * values.size).to_bytes(8, "little")
-    for data in _x_fastest(values, "<f8"):
+    kind, dtype = ("UInt8", "u1") if values.dtype == np.uint8 else ("Float64", "<f8")
+    file.write(f'<DataArray type="{kind}" {attributes} format="binary">'.encode())
+    waiting = (np.dtype(dtype).itemsize * values.size).to_bytes(8, "little")
+    for data in _x_fastest(values, dtype):
         waiting += data
         # Only whole groups of three bytes are encoded with no padding.
         ready = len(waiting) // 3 * 3

@@ -27,10 +27,10 @@ def member_colours(numbers: np.ndarray) -> np.ndarray:
 
 
 def grain_map(members: np.ndarray, numbers: np.ndarray, limits: Limits) -> np.ndarray:
-    """An RGB image, with y along its rows, of ``members`` with the axes member, x, y.
+    """The RGB of each point of ``members``, which has the members along its first axis.
 
     A point has the colour of its largest member. It is dark where another is as large, and fades to white
-    where all are near 0, as in a matrix between precipitates.
+    where all are near 0, as in a matrix between precipitates. It is NaN where they are.
     """
     low, high = limits
     zero = 0.0 if high > 0 else low
@@ -40,10 +40,11 @@ def grain_map(members: np.ndarray, numbers: np.ndarray, limits: Limits) -> np.nd
     presence = np.clip((first + second) / 0.7, 0, 1)
     rivalry = np.divide(second, first, out=np.zeros(largest.shape), where=first > 0)
     # A sharp boundary has no point at which two members are alike.
-    for side, other in ((np.s_[:-1], np.s_[1:]), (np.s_[:, :-1], np.s_[:, 1:])):
+    for axis in range(largest.ndim):
+        side, other = ((*[slice(None)] * axis, part) for part in (np.s_[:-1], np.s_[1:]))
         rivalry[side][(largest[side] != largest[other]) & (presence[other] > 0.5)] = 1
     colours = member_colours(numbers)[largest] * (1 - _DARKEST * rivalry[..., None])
-    return (1 - presence[..., None] * (1 - colours)).swapaxes(0, 1)
+    return 1 - presence[..., None] * (1 - colours)
 
 
 def member_key(ax: Axes, numbers: np.ndarray, label: str) -> None:

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 from heqcore.analysis import error
 from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import field_names, select_field, space_axes, work_of
+from heqcore.analysis.fields import field_names, select_field, work_of
+from heqcore.analysis.layout import space_axes
 from heqcore.analysis.selection import each_run, label, narrowed, one_run, recorded, swept_keys
 from heqcore.errors import InputError
 from heqcore.plots.canvas import axis_label, literal, panels, style

@@ -10,8 +10,8 @@ from heqcore.plots.scales import shared_limits
 
 
 def test_grains_have_their_colours_boundaries_are_dark_and_a_matrix_is_white():
-    members = np.array([[1, 1, 0.5, 0, 0, 0, 0], [0, 0, 0.5, 1, 1, 1e-9, 0]])[..., None]
-    (row,), colours = grain_map(members, np.array([4, 9]), (0, 1)), member_colours([4, 9])
+    members = np.array([[1, 1, 0.5, 0, 0, 0, 0], [0, 0, 0.5, 1, 1, 1e-9, 0]])
+    row, colours = grain_map(members, np.array([4, 9]), (0, 1)), member_colours([4, 9])
     np.testing.assert_allclose(row[[0, 4, 6]], [*colours, [1, 1, 1]])
     assert row[2].max() < 0.3
     assert len(np.unique((255 * member_colours(np.arange(1, 101))).round(), axis=0)) == 100

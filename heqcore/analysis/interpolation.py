@@ -1,0 +1,90 @@
+"""One run's state at the points of another's grid."""
+
+import itertools
+
+import numpy as np
+from scipy.fft import dct
+
+from heqcore.analysis.layout import State
+from heqcore.errors import InputError
+from heqcore.space.grid import Grid
+
+# Points are fitted this many at a time, to bound the memory.
+_BATCH = 2**14
+
+
+def resample(source: State, target: State) -> np.ndarray:
+    """The values of ``source`` at the points of ``target``. They are NaN where it has no material."""
+    old, new = source.grid, target.grid
+    if not np.allclose(old.length, new.length, rtol=1e-6, atol=0):
+        raise InputError(f"the reference's box is {old.length}, but the run's is {new.length}")
+    moved = {}
+    for axis, (ours, theirs) in enumerate(
+        zip(old.coordinates().values(), new.coordinates().values(), strict=True)
+    ):
+        length, origin = old.length[axis], old.origin[axis]
+        if len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-9 * length):
+            continue
+        beyond = theirs[0] < origin - 1e-6 * length or theirs[-1] > origin + (1 + 1e-6) * length
+        if beyond and old.boundary[axis] != "periodic":
+            raise InputError(
+                f"the run has points beyond the reference's walls, which are at {old.axes[axis]} = "
+                f"{origin:g} and {origin + length:g}"
+            )
+        moved[axis] = theirs
+    if moved and source.masked:
+        return _local_fits(source, target)
+    values = source.values
+    for axis, points in moved.items():
+        values = _series(values, old, axis, points)
+    return values
+
+
+def _series(values: np.ndarray, grid: Grid, axis: int, points: np.ndarray) -> np.ndarray:
+    """Evaluate the Fourier or cosine series along one axis."""
+    size, length, offsets = grid.shape[axis], grid.length[axis], points - grid.origin[axis]
+    if grid.boundary[axis] == "periodic":
+        k = 2 * np.pi * np.fft.fftfreq(size, length / size)
+        modes = np.fft.fft(values, axis=axis, norm="forward")
+        basis = np.exp(1j * np.outer(offsets, k))
+    else:
+        k = np.pi / length * np.arange(size)
+        modes = dct(values, axis=axis, norm="forward")
+        basis = np.cos(np.outer(offsets, k)) * np.where(k > 0, 2, 1)
+    return np.moveaxis(np.tensordot(basis, modes, (1, axis)).real, 0, axis)
+
+
+def _local_fits(source: State, target: State) -> np.ndarray:
+    """Inside a mask there is no series, so a plane is fitted to the material around each point."""
+    grid, cells = source.grid, np.nonzero(target.inside)
+    axes = zip(
+        target.grid.coordinates().values(), cells, grid.coordinates().values(), grid.spacing, strict=True
+    )
+    places = np.stack([(new[at] - old[0]) / h for new, at, old, h in axes], axis=-1)
+    fitted = [_fit(source, places[start : start + _BATCH]) for start in range(0, len(places), _BATCH)]
+    values = np.full(target.grid.shape, np.nan)
+    values[cells] = np.concatenate(fitted)
+    return values
+
+
+def _fit(source: State, places: np.ndarray) -> np.ndarray:
+    """At ``places`` in units of the spacing. Amid material this is multilinear interpolation, of order 2.
+
+    The next cells out have a slight weight, which sets the slope where the nearest are too few.
+    """
+    shape, ndim = np.array(source.grid.shape), source.grid.ndim
+    cells = np.floor(places).astype(int)[:, None] + list(itertools.product(range(-1, 3), repeat=ndim))
+    offsets = cells - places[:, None]
+    values = source.values[tuple(np.moveaxis(cells % shape, -1, 0))]
+    usable = ~np.isnan(values) & (((cells >= 0) & (cells < shape)) | source.wraps).all(axis=-1)
+    nearest = np.clip(1 - np.abs(offsets), 0, None).prod(axis=-1)
+    weights = usable * (nearest + 1e-4 * np.exp(-(offsets**2).sum(axis=-1)))
+    total = weights.sum(axis=1, keepdims=True)
+    weights /= np.where(total > 0, total, 1)
+    values = np.where(usable, values, 0)
+    centre, mean = np.einsum("pc,pca->pa", weights, offsets), (weights * values).sum(axis=1)
+    offsets -= centre[:, None]
+    spread = np.einsum("pc,pca,pcb->pab", weights, offsets, offsets) + 1e-12 * np.eye(ndim)
+    rise = np.einsum("pc,pca->pa", weights * (values - mean[:, None]), offsets)
+    slopes = np.linalg.solve(spread, rise[..., None])[..., 0]
+    return np.where(total[:, 0] > 0, mean - (slopes * centre).sum(axis=1), np.nan)
