@@ -1,20 +1,23 @@
-"""Numbers from results: errors, orders, length scales and power laws.
+"""Numbers from results: errors, orders, length scales, droplets and grains, and power laws.
 
 Each function takes a result, or one of its fields, and keeps every dimension that it does not
-reduce: snapshots, the members of a family and all swept keys. Results backed by dask stay lazy. A run
-that is missing or has diverged gives NaN.
+reduce: snapshots, the members of a family and all swept keys. Results backed by dask stay lazy, but for
+``domains``. A run that is missing or has diverged gives NaN.
 """
 
 from heqcore.analysis.convergence import error, error_against_cost, observed_order
+from heqcore.analysis.microstructure import domains, interface_area
 from heqcore.analysis.morphology import phase_fraction, roughness
 from heqcore.analysis.power_law import fit_power_law
 from heqcore.analysis.spectra import characteristic_length, structure_factor
 
 __all__ = [
     "characteristic_length",
+    "domains",
     "error",
     "error_against_cost",
     "fit_power_law",
+    "interface_area",
     "observed_order",
     "phase_fraction",
     "roughness",

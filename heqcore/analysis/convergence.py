@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.optimize import brentq
 
 from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import Data, apply, measurable, named, over_runs, select_field
+from heqcore.analysis.fields import Data, apply, measurable, named, over_runs, select_field, stop_times
 from heqcore.analysis.interpolation import resample
 from heqcore.analysis.layout import Layout, State, key_of, moves_points, required_axes
 from heqcore.errors import InputError
@@ -86,12 +86,25 @@ def observed_order(errors: xr.DataArray, along: str = "dt") -> xr.DataArray:
 
 
 def error_against_cost(result: xr.Dataset, errors: xr.DataArray) -> xr.Dataset:
-    """``errors`` at the last snapshot, with the cost of each run as coordinates to plot them against."""
-    if "snapshot" in errors.dims:
-        errors = errors.isel(snapshot=-1)
+    """``errors`` at the last snapshot, with the cost of each run as coordinates to plot them against.
+
+    For a run that met its ``stop``, that is its own last snapshot.
+    """
     runs = {dim: errors[dim].values for dim in result[COSTS[0]].dims if dim in errors.coords}
     costs = result[list(COSTS)].sel(runs)
+    if "snapshot" in errors.dims:
+        errors = _at_the_end(errors, stop_times(result).compute(), runs)
     return xr.Dataset({"error": errors}).assign_coords({name: costs[name].variable for name in COSTS})
+
+
+def _at_the_end(errors: xr.DataArray, stops: xr.DataArray, runs: dict[Any, np.ndarray]) -> xr.DataArray:
+    if stops.isnull().all():
+        return errors.isel(snapshot=-1)
+    times = errors["snapshot"]
+    at_stop = abs(times - stops) <= 1e-12 * stops
+    regular = times[~at_stop.any(stops.dims)].max() if not at_stop.any(stops.dims).all() else np.nan
+    last = (at_stop | (stops.isnull() & (times == regular))).sel(runs)
+    return errors.where(last).sum("snapshot", min_count=1, keep_attrs=True)
 
 
 def _steps(values: xr.DataArray, along: str) -> np.ndarray:

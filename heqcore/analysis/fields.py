@@ -8,19 +8,37 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from heqcore.analysis.families import member_dim
 from heqcore.analysis.layout import Layout, State, moves_points, space_axes
 from heqcore.errors import HeqWarning, InputError
 from heqcore.space.grid import AXES
 from heqcore.stores.variables import WORK
 
 Data = xr.Dataset | xr.DataArray
+# The attribute that marks a user's series or derived field. It holds the text that defines it.
+EXPRESSION = "expression"
 
 
 def field_names(result: xr.Dataset) -> list[str]:
-    """The variables that vary in space, in the model's order where the result records it."""
+    """The variables that vary in space: the model's, in its order if that is recorded, then the derived."""
     names = [str(name) for name, variable in result.data_vars.items() if space_axes(variable)]
     declared = list(run_file(result).get("model", {}).get("fields", []))
-    return sorted(names, key=lambda name: declared.index(name) if name in declared else len(declared))
+    names.sort(key=lambda name: declared.index(name) if name in declared else len(declared))
+    return sorted(names, key=lambda name: EXPRESSION in result[name].attrs)
+
+
+def model_fields(result: xr.Dataset) -> list[str]:
+    """The fields to choose from when none is named. Derived ones count only if there are no others."""
+    names = field_names(result)
+    return [name for name in names if EXPRESSION not in result[name].attrs] or names
+
+
+def stop_times(result: xr.Dataset) -> xr.DataArray:
+    """The time at which each run met its ``stop``, or NaN. A user's own variable may have taken the name."""
+    for name in ("heqcore-stopped_at", "stopped_at"):
+        if name in result.data_vars and not {"time", "snapshot", *AXES} & set(result[name].dims):
+            return result[name]
+    return xr.DataArray(np.nan)
 
 
 def work_of(result: xr.Dataset) -> xr.DataArray | None:
@@ -31,25 +49,39 @@ def work_of(result: xr.Dataset) -> xr.DataArray | None:
 
 
 def select_field(data: Data, name: str | None = None) -> xr.DataArray:
-    """The field ``name`` of a result, or its only one. A field is returned as it is."""
+    """The field ``name`` of a result, or the model's only one. A field is returned as it is.
+
+    Where a derived field is undefined in the material it is made infinite, so as not to pass for the outside.
+    """
     if isinstance(data, xr.DataArray):
         return data
     if not isinstance(data, xr.Dataset):
         raise InputError(f"expected an xarray Dataset or DataArray, not {type(data).__name__}")
-    names = field_names(data)
+    names, own = field_names(data), model_fields(data)
     if not names:
         raise InputError("the result holds no snapshots of a field")
-    if name is None and len(names) > 1:
+    if name is None and len(own) > 1:
         raise InputError(f"the result has several fields; choose one of {', '.join(names)}")
     if name is not None and name not in names:
         raise InputError(f"the result has no field {name!r}; it has {', '.join(names)}")
-    return with_spacing(data)[name or names[0]]
+    field = with_spacing(data)[name or own[0]]
+    return field if field.name in own else field.where(field.notnull() | ~material(data), np.inf)
+
+
+def material(result: xr.Dataset) -> xr.DataArray:
+    """Whether each point of each state is material. In a sweep over models, a run lacks some fields."""
+    inside = xr.DataArray(False)
+    for field in map(result.__getitem__, model_fields(result)):
+        inside = inside | (field.notnull().any(dim) if (dim := member_dim(field)) else field.notnull())
+    return inside
 
 
 def with_spacing(result: xr.Dataset) -> xr.Dataset:
     """Note on each axis the spacing that all the runs have, if they do. A field alone does not record it."""
     written = run_file(result)
-    if "grid" not in written or any(map(moves_points, written.get("sweep", {}))):
+    swept = written.get("sweep", [])
+    keys = (key for block in (swept if isinstance(swept, list) else [swept]) for key in block)
+    if "grid" not in written or any(map(moves_points, keys)):
         return result
     sides = zip(AXES, written["grid"]["length"], written["grid"]["shape"], strict=False)
     return result.assign_coords(
@@ -110,6 +142,7 @@ def apply(
     arguments: list[xr.DataArray],
     core: list[list[str]],
     along: xr.DataArray | None = None,
+    dtype: type = float,
 ) -> xr.DataArray:
     """Map a function of the ``core`` dimensions over all the others."""
     whole = [
@@ -123,7 +156,7 @@ def apply(
         output_core_dims=[[] if along is None else list(along.dims)],
         vectorize=True,
         dask="parallelized",
-        output_dtypes=[float],
+        output_dtypes=[dtype],
         dask_gufunc_kwargs={"output_sizes": {} if along is None else dict(along.sizes)},
         keep_attrs=True,  # for the labels of the coordinates
     )

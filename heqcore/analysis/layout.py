@@ -172,6 +172,18 @@ class Layout:
                 stacklevel=3,
             )
 
+    def warn_of_lost_edges(self) -> None:
+        """For the callers that join what meets across a periodic edge, and so need the box's length too."""
+        if lost := self._lost("boundary") or (
+            any("periodic" in run for run in self.boundaries) and self._lost("length")
+        ):
+            warnings.warn(
+                f"the box along {lost} is not recorded, so the first and the last points are taken to meet "
+                "across a periodic edge; keep the swept coordinates when selecting a run",
+                HeqWarning,
+                stacklevel=4,
+            )
+
     def _lost(self, setting: str) -> str:
         axes = (axis for run in self._runs for axis in run if axis.name in self._labelled)
         return ", ".join(sorted({axis.name for axis in axes if getattr(axis, setting) is None}))

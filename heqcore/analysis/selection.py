@@ -1,18 +1,21 @@
 """Name the runs of a sweep, and pick among them."""
 
 import shlex
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
 
 from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import field_names, has_mask, select_field, with_spacing
+from heqcore.analysis.fields import field_names, has_mask, model_fields, select_field, with_spacing
 from heqcore.analysis.layout import Layout, space_axes
 from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
 
 BLOCK_ITEMS = 2**18
+UNFINISHED = ("running", "interrupted")
+# The statuses of the runs that may have results
+STARTED = ("completed", "diverged", *UNFINISHED)
 
 
 def swept_keys(result: xr.Dataset) -> list[str]:
@@ -28,9 +31,16 @@ def label(value: object) -> str:
     return "none" if np.isnan(item) else f"{item:.6g}"
 
 
+def partial_note(result: xr.Dataset) -> str:
+    """How far an unfinished run or sweep has come, or "" for a finished one."""
+    if note := result.attrs.get("partial"):
+        return str(note)
+    return " and ".join(status for status in UNFINISHED if (result["status"] == status).any())
+
+
 def each_run(result: xr.Dataset, keys: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
     """Each combination of ``keys`` at which something was run, with a name such as ``dt = 0.1``."""
-    started = result["status"].compute().isin(["completed", "diverged"])
+    started = result["status"].compute().isin(STARTED)
     started = started.any([dim for dim in started.dims if dim not in keys]).transpose(*keys)
     for index in np.argwhere(started.values):
         part = result.isel(dict(zip(keys, index, strict=True)))
@@ -55,21 +65,25 @@ def one_run(result: xr.Dataset, purpose: str) -> xr.Dataset:
         first = next((part for _, part in each_run(run, keys)), run.isel(dict.fromkeys(keys, 0)))
         example = " ".join(f"--select {shlex.quote(f'{key}={label(first[key])}')}" for key in keys)
         raise InputError(f"{purpose} holds one run, but this is a sweep; pick one, as in {example}")
-    if (status := label(run["status"])) not in ("completed", "diverged"):
+    if (status := label(run["status"])) not in STARTED:
         raise InputError(f"that run has no results: its status is {status}")
     return run
 
 
-def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
-    """A run's fields, or one of them, at only the snapshots, members and points that it has.
+def recorded(run: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
+    """A run's fields, or the named ones, at only the snapshots, members and points that it has.
 
-    That leaves out the NaN after a blow-up, and the NaN that pads a run in a sweep. The NaN outside
+    That leaves out the NaN after a blow-up or a stop, and the NaN that pads a run in a sweep. The NaN outside
     a mask stays.
     """
-    names = field_names(run) if field is None else [str(select_field(run, field).name)]
-    if not names:
+    wanted = field_names(run) if names is None else [str(select_field(run, name).name) for name in names]
+    if not wanted:
         raise InputError("the result holds no snapshots of a field")
-    fields = with_spacing(run)[names]
+    # A derived field may be undefined anywhere, so only the model's own show what exists.
+    own = model_fields(run)
+    derived = [name for name in wanted if name not in own]
+    names = own if derived else wanted
+    fields = with_spacing(run)[list(dict.fromkeys([*names, *derived]))]
     fields = fields if "snapshot" in run.dims else fields.expand_dims("snapshot")
     # In a sweep over models, a run is NaN throughout in the fields that only others have.
     absent = []
@@ -80,16 +94,16 @@ def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
             break
         absent.append(name)
     else:
-        if len(found) and has_mask(run) and Layout(states).is_cut and label(run["status"]) == "completed":
+        if len(found) and has_mask(run) and Layout(states).is_cut and label(run["status"]) != "diverged":
             raise InputError("this cut misses the material: it lies wholly outside the mask")
-        return fields.isel(snapshot=slice(0))
+        return fields[wanted].isel(snapshot=slice(0))
     start = int(found.argmax())
     first, layout = states[start].notnull().compute(), Layout(states)
     kept = {"snapshot": found}
     if dim := member_dim(states):
         kept[dim], first = first.any(layout.axes).values, first.any(dim)
-    own = layout.own_points(first.transpose(*layout.axes).values)
-    for axis, (indices, _) in zip(layout.axes, own, strict=True):
+    points = layout.own_points(first.transpose(*layout.axes).values)
+    for axis, (indices, _) in zip(layout.axes, points, strict=True):
         kept[axis] = np.isin(np.arange(run.sizes[axis]), indices)
     for other in names[len(absent) + 1 :]:
         if dim := member_dim(fields[other]):
@@ -98,7 +112,8 @@ def recorded(run: xr.Dataset, field: str | None = None) -> xr.Dataset:
                 kept[dim] = members
             else:
                 absent.append(other)
-    return fields.drop_vars(absent).isel({dim: _as_index(mask) for dim, mask in kept.items()})
+    fields = fields.isel({dim: _as_index(mask) for dim, mask in kept.items()})
+    return fields[[name for name in wanted if name not in absent]]
 
 
 def _has_values(states: xr.DataArray) -> np.ndarray:

@@ -22,15 +22,52 @@ Choices = Annotated[
         help="Keep only this part, as in scheme=icn, snapshot=10 or z=0.5. May be repeated.",
     ),
 ]
-Field = Annotated[str | None, typer.Option(metavar="NAME", help="Show only this field.")]
+Fields = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Show only this field, which may be a derived one. May be repeated."),
+]
+Series = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Show only this series, such as energy or mean_phi. May be repeated."),
+]
+ColourMap = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A matplotlib colour map, such as viridis.")
+]
+Limits = Annotated[
+    tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="The ends of the fields' scale.")
+]
+TimeScale = Annotated[str | None, typer.Option(metavar="SCALE", help="Of time: linear, log or symlog.")]
+SeriesScale = Annotated[
+    str | None, typer.Option(metavar="SCALE", help="Of the series: linear, log or symlog.")
+]
 
 
-def plot(result: Result, output: Output, select: Choices = None, field: Field = None) -> None:
-    """Draw a run's snapshots and energy, or a sweep's curves, as .png, .pdf or .svg."""
+def plot(
+    result: Result,
+    output: Output,
+    select: Choices = None,
+    field: Fields = None,
+    series: Series = None,
+    cmap: ColourMap = None,
+    limits: Limits = None,
+    xscale: TimeScale = None,
+    yscale: SeriesScale = None,
+) -> None:
+    """Draw a run's snapshots and series, or a sweep's curves, as .png, .pdf or .svg."""
     from heqcore import plots
 
     part, uncut = _open(result, select)
-    plots.save(plots.overview(part, field=field, scale_of=uncut), output)
+    figure = plots.overview(
+        part,
+        field=field,
+        series=series,
+        cmap=cmap,
+        limits=limits,
+        xscale=xscale,
+        yscale=yscale,
+        scale_of=uncut,
+    )
+    plots.save(figure, output)
     typer.echo(f"Wrote {output}")
 
 
@@ -38,15 +75,17 @@ def movie(
     result: Result,
     output: Output,
     select: Choices = None,
-    field: Field = None,
+    field: Fields = None,
     fps: Annotated[int, typer.Option(help="Frames a second.")] = 10,
+    cmap: ColourMap = None,
+    limits: Limits = None,
 ) -> None:
     """Animate a run's snapshots as .gif or .mp4."""
     from heqcore import plots
 
     run, uncut = _open(result, select)
-    plots.movie(run, output, field=field, fps=fps, scale_of=uncut)
-    if run.sizes.get("snapshot", 1) <= 2:
+    plots.movie(run, output, field=field, fps=fps, cmap=cmap, limits=limits, scale_of=uncut)
+    if run.sizes.get("snapshot", 1) <= 2 and "partial" not in run.attrs:
         typer.echo("Note: for more frames, run with output.snapshots: {every: INTERVAL}.", err=True)
     typer.echo(f"Wrote {output}")
 
@@ -70,11 +109,13 @@ def export(
 
 def _open(path: Path, choices: list[str] | None) -> tuple["xr.Dataset", "xr.Dataset"]:
     """The chosen part of a result, and the same runs and times over the whole box."""
-    from heqcore.analysis.selection import select
+    from heqcore.analysis.selection import partial_note, select
     from heqcore.runs import open_result
 
     whole = open_result(path)
     result = select(whole, choices or [])
+    if partial := partial_note(result):
+        typer.echo(f"Note: this result is partial: {partial.rstrip('.')}.", err=True)
     if diverged := int((result["status"] == "diverged").sum()):
         runs = "the run" if result["status"].size == 1 else f"{diverged} of the runs"
         typer.echo(f"Note: {runs} diverged; only what came before is included.", err=True)

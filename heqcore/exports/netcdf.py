@@ -11,8 +11,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import field_names, has_mask
+from heqcore.analysis.fields import field_names, has_mask, material
 from heqcore.exports.slabs import slabs
 from heqcore.files import whole_file
 from heqcore.stores.variables import giving_way
@@ -43,9 +42,8 @@ def _with_mask(result: xr.Dataset) -> xr.Dataset:
         return result
     if any(coordinate.attrs.get("flag_meanings") == FLAGS for coordinate in result.coords.values()):
         return result
-    inside = xr.DataArray(False)
-    for field in map(result.__getitem__, field_names(result)):
-        inside = inside | field.notnull().any({"snapshot", member_dim(field)} & set(field.dims))
+    inside = material(result)
+    inside = inside.any("snapshot") if "snapshot" in inside.dims else inside
     attrs = {"long_name": "material", "flag_values": np.array([0, 1], np.int8), "flag_meanings": FLAGS}
     name = giving_way("mask", map(str, result.variables))
     return result.assign_coords({name: (inside.dims, inside.data.astype(np.int8), attrs)})

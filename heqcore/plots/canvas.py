@@ -1,17 +1,21 @@
 """The common look of figures, their labels, and saving them."""
 
 import io
+import math
+import textwrap
 from contextlib import AbstractContextManager
 from os import PathLike
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
+from heqcore.analysis.selection import partial_note
 from heqcore.files import file_kind, whole_file
 
 PICTURE_KINDS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
@@ -44,12 +48,66 @@ def style() -> AbstractContextManager[None]:
     return matplotlib.rc_context(SETTINGS)
 
 
+class Picture(Figure):
+    """A figure that a notebook shows even if pyplot, which would teach it how, was never used."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        with style():
+            self.savefig(picture, format="png", dpi=100)
+        return picture.getvalue()
+
+
+def _picture(width: float, height: float) -> Picture:
+    figure = Picture(figsize=(width, height), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+class Block(NamedTuple):
+    """Panels in rows, each at least of ``size`` inches."""
+
+    panels: int
+    columns: int
+    size: tuple[float, float]
+
+    @classmethod
+    def filled(cls, panels: int, most_columns: int, size: tuple[float, float]) -> "Block":
+        """In as few rows as will do, with few places left empty."""
+        return cls(panels, math.ceil(panels / math.ceil(panels / most_columns)) if panels else 1, size)
+
+    @property
+    def rows(self) -> int:
+        return math.ceil(self.panels / self.columns)
+
+
+def stacked(blocks: list[Block]) -> tuple[Figure, list[list[Axes]]]:
+    """A figure with the blocks one above the other, each across its whole width, and the axes of each."""
+    used = [block for block in blocks if block.panels]
+    heights = [block.rows * block.size[1] for block in used]
+    figure = _picture(max(6.4, *(block.columns * block.size[0] for block in used)), sum(heights))
+    places = iter(figure.add_gridspec(len(used), 1, height_ratios=heights))
+    axes: list[list[Axes]] = [[] for _ in blocks]
+    for block, own in zip(blocks, axes, strict=True):
+        if block.panels:
+            grid = next(places).subgridspec(block.rows, block.columns)
+            own.extend(figure.add_subplot(grid[index]) for index in range(block.panels))
+    return figure, axes
+
+
+def headline(figure: Figure, result: xr.Dataset, notes: list[str]) -> None:
+    """Above the panels, say if the result is partial, and what else a reader must know."""
+    if partial := partial_note(result):
+        notes = [f"Partial result: {partial}", *notes]
+    if lines := [textwrap.fill(note, int(13 * figure.get_figwidth())) for note in notes]:
+        figure.suptitle(literal("\n".join(lines)), color="firebrick")
+
+
 def panels(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (3.4, 2.7), **options: Any
 ) -> tuple[Figure, np.ndarray]:
     """A figure and a 2-D array of its axes, each of ``size`` inches. ``options`` go to ``subplots``."""
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    FigureCanvasAgg(figure)
+    figure = _picture(size[0] * columns, size[1] * rows)
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 

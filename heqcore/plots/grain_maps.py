@@ -7,7 +7,7 @@ from matplotlib.colors import ListedColormap, Normalize, hsv_to_rgb, to_rgb
 from matplotlib.ticker import MaxNLocator
 
 from heqcore.plots.canvas import COLOURS
-from heqcore.plots.scales import Limits
+from heqcore.plots.choices import Limits
 
 # The first members have the colours of curves, without black and grey, which would pass for boundaries.
 _FIRST = np.array([to_rgb(colour) for colour in COLOURS[:6]])

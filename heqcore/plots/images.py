@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 
@@ -14,13 +15,15 @@ from heqcore.analysis.layout import Layout, State, space_axes
 from heqcore.analysis.selection import label
 from heqcore.errors import InputError
 from heqcore.plots.canvas import literal
+from heqcore.plots.choices import Limits, colour_map
 from heqcore.plots.grain_maps import grain_map, member_colours, member_key
-from heqcore.plots.scales import Limits, colour_limits, overflow
+from heqcore.plots.scales import colour_limits, overflow
 from heqcore.plots.solid import draw_box, sight
 from heqcore.space.grid import AXES, Grid
 
 # A box longer than this is stretched, since it would be a sliver to scale.
 MAX_ASPECT = 5
+NOT_FINITE = (1, 0, 1, 1)
 # Hatching cannot be taken for a value, whatever the colour map.
 NO_MATERIAL: dict[str, Any] = {
     "facecolor": "0.72",
@@ -36,13 +39,14 @@ def field_panel(
     field: xr.DataArray,
     *,
     limits: tuple[float, float] | None = None,
+    cmap: str | Colormap | None = None,
     colour_bar: bool = True,
     title: str | None = None,
 ) -> Artist:
-    """Draw a state as a line, an image or a solid, by its number of axes. Red is high and blue is low.
+    """Draw a state as a line, an image or a solid, by its number of axes.
 
-    A family is drawn as a map of its grains, or as a line for each member. The outside of a mask is hatched,
-    or in three dimensions empty.
+    Red is high and blue is low, unless ``cmap`` says otherwise. A family is drawn as a map of its grains,
+    or as a line for each member. The outside of a mask is hatched, or in three dimensions empty.
 
     ``limits`` default to this state's own range, so give the same ones to panels that will be compared.
     """
@@ -56,6 +60,7 @@ def field_panel(
     if (state := Layout(field).unpack(field.values)) is None:
         ax.set_axis_off()
         return ax.text(0.5, 0.5, "no values", ha="center", va="center", transform=ax.transAxes)
+    ax.set_title(ax.get_title() + _undefined_note(state))
     name = literal(member_label(field))
     if family and colour_bar:
         member_key(ax, field[family].values, f"{'member' if len(axes) == 1 else 'largest member'} of {name}")
@@ -64,7 +69,7 @@ def field_panel(
         return _lines(ax, state, field[family].values if family else None, limits)
     limits = limits or colour_limits(field)
     ax.set_ylabel(axes[1])
-    image = _image(ax, state, cmap="RdBu_r", vmin=limits[0], vmax=limits[1])
+    image = _image(ax, state, cmap=colour_map(cmap), vmin=limits[0], vmax=limits[1])
     _paint(image, state, field[family].values if family else None, limits)
     if colour_bar and not family:
         # An inset follows the image's height whatever the box's shape.
@@ -82,7 +87,11 @@ def redraw(ax: Axes, field: xr.DataArray, limits: Limits) -> None:
             _paint(image, state, field[family].values if family else None, limits)
         for line, profile in zip(() if ax.images else ax.lines, np.atleast_2d(state.values), strict=False):
             line.set_ydata(profile)
-    ax.set_title(place(field))
+    ax.set_title(place(field) + (_undefined_note(state) if state else ""))
+
+
+def _undefined_note(state: State) -> str:
+    return " (magenta: not finite)" if state.grid.ndim > 1 and np.isinf(state.values).any() else ""
 
 
 def _lines(ax: Axes, state: State, members: np.ndarray | None, limits: Limits | None) -> Artist:
@@ -123,11 +132,17 @@ def _paint(image: AxesImage, state: State, members: np.ndarray | None, limits: L
     if state.grid.ndim == 3:
         view = sight(state)
         seen = view.sample(values[..., None] if members is None else values)
-        image.set_data(view.image(image.to_rgba(seen[:, 0]) if members is None else seen))
+        image.set_data(view.image(_colours(image, seen[:, 0]) if members is None else seen))
+    elif np.isinf(values).any():
+        image.set_data(_colours(image, values.T))
     elif members is not None and state.masked:
         image.set_data(np.dstack([values, state.inside]).swapaxes(0, 1))
     else:
         image.set_data(values.swapaxes(0, 1))
+
+
+def _colours(image: AxesImage, values: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(values)[..., None], NOT_FINITE, image.to_rgba(values))
 
 
 def _sides(grid: Grid) -> list[Limits]:

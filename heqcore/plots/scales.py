@@ -6,9 +6,8 @@ import numpy as np
 import xarray as xr
 
 from heqcore.analysis.fields import is_uniform, work_of
-from heqcore.analysis.selection import label, recorded
-
-Limits = tuple[float, float]
+from heqcore.analysis.selection import label
+from heqcore.plots.choices import Choices, Limits
 
 
 def colour_limits(field: xr.DataArray) -> Limits:
@@ -24,9 +23,11 @@ def colour_limits(field: xr.DataArray) -> Limits:
     return low, high
 
 
-def shared_limits(run: xr.Dataset, field: str | None) -> dict[str, Limits]:
-    """The limits of each field, or of one, over the whole box and all the snapshots of a run."""
-    fields = recorded(run, field)
+def shared_limits(run: xr.Dataset, choices: Choices) -> dict[str, Limits]:
+    """The limits of each chosen field: those given, or over the whole box and all the snapshots of a run."""
+    if choices.limits is not None:
+        return dict.fromkeys(choices.field_names(run), choices.limits)
+    fields = choices.fields(run)
     if (
         label(run["status"]) == "diverged"
         and (sound := _before_blow_up(run, fields["snapshot"].values)).any()
@@ -51,5 +52,6 @@ def _before_blow_up(run: xr.Dataset, times: np.ndarray) -> np.ndarray:
 def overflow(values: np.ndarray, limits: Limits) -> Literal["neither", "min", "max", "both"]:
     """The ends of a colour bar that need an arrow, since values lie well beyond them."""
     slack = 0.05 * (limits[1] - limits[0])
+    values = values[np.isfinite(values)]
     below, above = (values < limits[0] - slack).any(), (values > limits[1] + slack).any()
     return "both" if below and above else "min" if below else "max" if above else "neither"

@@ -4,7 +4,7 @@ import xarray as xr
 from numpy import cos, pi, sin
 
 from heqcore import analysis
-from heqcore.errors import InputError
+from heqcore.errors import HeqWarning, InputError
 
 STEPS = [0.4, 0.2, 0.1, 0.03, 0.02]
 
@@ -123,3 +123,18 @@ def test_a_reference_is_not_mirrored_beyond_its_walls(make_field):
     run, reference = (make_field(np.cos, 8, np.pi, "no_flux", origin) for origin in (1, 0))
     with pytest.raises(InputError, match="beyond the reference's walls"):
         analysis.error(run, reference)
+
+
+def test_a_stopped_run_is_costed_at_its_own_last_snapshot(sweep):
+    stopped = sweep.sel(scheme="second").assign(stopped_at=lambda ds: xr.where(ds.dt == 0.1, 0.5, np.nan))
+    errors = xr.DataArray([0.0, 5, 10], {"snapshot": [0, 0.5, 1]}) + stopped.dt
+    table = analysis.error_against_cost(stopped, errors)
+    assert table.error.sel(dt=[0.1, 0.2]).values == pytest.approx([5.1, 10.2])
+
+
+def test_a_derived_field_is_taken_only_by_name(sweep):
+    run = sweep.isel(scheme=0, dt=0, snapshot=0)
+    run = run.assign(a=(2 * run.phi).assign_attrs(expression="2*phi"))[["a", "phi"]]
+    assert analysis.roughness(run, field="a") == 2 * analysis.roughness(run) == 2 * run.phi.std()
+    with pytest.warns(HeqWarning, match="a is not finite"):
+        assert np.isnan(analysis.roughness(run.assign(a=run.a.where(run.x > 1)), field="a"))

@@ -95,3 +95,20 @@ def test_a_netcdf_export_says_how_to_suit_viewers(tmp_path, capsys):
         assert ("add --zyx" in capsys.readouterr().err) == (not flags)
         with xr.open_dataset(tmp_path / "run.nc") as file:
             assert file.phi.dims[1:] == axes
+
+
+@pytest.mark.parametrize("kept", [0, 1])
+def test_a_partial_result_is_shown_and_said_to_be_so(store, monkeypatch, capsys, kept):
+    run = (
+        xr.open_zarr(store).sel(scheme="icn", dt=0.1, drop=True).isel(time=slice(kept), snapshot=slice(kept))
+    )
+    run = run.assign(status="running").assign_attrs(partial="running, at t = 0 of 1")
+    monkeypatch.setattr("heqcore.runs.open_result", lambda path: run)
+    flags = ["--cmap", "viridis", "--limits", "-2", "2", "--xscale", "log", "--series", "energy"]
+    assert heq_status("plot", store, "-o", "a.svg", *flags) == 0
+    assert "Partial result: running, at t = 0 of 1" in Path("a.svg").read_text()
+    assert [heq_status("export", store, "-o", name) for name in ("a.csv", "a.nc")] == [0, 0]
+    assert len(Path("a.csv").read_text().splitlines()) == 1 + kept
+    assert heq_status("export", store, "-o", "a.vti") == (0 if kept else 2)
+    assert heq_status("movie", store, "-o", "a.gif", *flags[:5]) == (0 if kept else 2)
+    assert capsys.readouterr().err.count("partial: running, at t = 0 of 1") == 5

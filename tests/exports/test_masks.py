@@ -51,3 +51,11 @@ def test_netcdf_has_flags_and_a_fill_value(run):
     with xr.open_dataset("again.nc") as again:
         assert heq.analysis.roughness(again, field="a")[0] == pytest.approx(float(run.a[0].std()))
         assert [name for name in again.coords if "mask" in name] == ["mask"]
+
+
+def test_a_derived_field_is_exported_and_its_gaps_are_no_mask(run):
+    derived = run.a.where(run.y > 4).assign_attrs(expression="sqrt(y - 4)")
+    export(xr.Dataset({"root": derived, **run}, attrs=run.attrs), "a.vti")
+    data = read_vtkxml_data("a.vti").point_data
+    np.testing.assert_array_equal(np.ravel(data["root"]), derived[-1].values.ravel("F"))
+    np.testing.assert_array_equal(np.ravel(data["mask"]), run.a[-1].notnull().values.ravel("F"))

@@ -4,6 +4,7 @@ import numpy as np
 from PIL import Image
 
 from heqcore import plots
+from heqcore.plots.choices import Choices
 from heqcore.plots.grain_maps import grain_map, member_colours
 from heqcore.plots.images import redraw
 from heqcore.plots.scales import shared_limits
@@ -48,4 +49,4 @@ def test_a_movie_of_a_family(grains_run):
 def test_a_rise_of_the_energy_by_work_is_no_blow_up(grains_run):
     run = grains_run.assign(status="diverged")
     run["energy"] = run.energy.copy(data=run.work.values)
-    assert shared_limits(run, "a") == shared_limits(grains_run, "a")
+    assert shared_limits(run, Choices("a")) == shared_limits(grains_run, Choices("a"))

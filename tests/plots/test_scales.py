@@ -38,13 +38,11 @@ def test_slices_have_the_scale_of_the_whole_box(droplet):
 def test_a_selected_slice_has_it_too(droplet, tmp_path, monkeypatch, command, name):
     droplet.to_zarr(tmp_path / "run.zarr")
     figures = []
-    for module in (plots.summary, plots.movies):
-        monkeypatch.setattr(
-            module, "panels", lambda *a, **k: figures.append(plots.panels(*a, **k)) or figures[-1]
-        )
+    make = plots.canvas.Picture
+    monkeypatch.setattr(plots.canvas, "Picture", lambda **k: figures.append(make(**k)) or figures[-1])
     with pytest.raises(SystemExit, match="0"):
         main([command, str(tmp_path / "run.zarr"), "-o", str(tmp_path / name), "-s", "z=1"])
-    assert set(scales(figures[0][0])) == {(-1, 1)}
+    assert set(scales(figures[0])) == {(-1, 1)}
 
 
 def test_a_blow_up_does_not_blank_what_came_before(diverged):
