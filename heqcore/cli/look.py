@@ -1,9 +1,12 @@
 """The commands that turn a result into a picture, a movie or another program's file."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from heqcore.errors import HeqWarning
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -112,7 +115,9 @@ def _open(path: Path, choices: list[str] | None) -> tuple["xr.Dataset", "xr.Data
     from heqcore.analysis.selection import partial_note, select
     from heqcore.runs import open_result
 
-    whole = open_result(path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* is partial: ", HeqWarning)  # The note below says so.
+        whole = open_result(path)
     result = select(whole, choices or [])
     if partial := partial_note(result):
         typer.echo(f"Note: this result is partial: {partial.rstrip('.')}.", err=True)

@@ -18,13 +18,15 @@ from heqcore.stores.variables import giving_way
 
 SLAB_ITEMS = 2**21
 FLAGS = "outside material"
+# xarray refuses a mixture of NumPy's strings and Python's.
+_PLAIN_TEXT = np.vectorize(str, otypes=[object])
 
 
 def write_netcdf(result: xr.Dataset, path: str | PathLike[str]) -> None:
     plain = _with_mask(result).drop_encoding()
     # Text must be in memory for xarray to see that it is text; it is small.
     texts = {
-        name: variable.compute().astype(object)
+        name: variable.copy(data=_PLAIN_TEXT(variable.values))
         for name, variable in plain.variables.items()
         if variable.dtype.kind in "OT"
     }

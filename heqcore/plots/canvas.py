@@ -15,7 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from heqcore.analysis.selection import partial_note
+from heqcore.analysis.selection import label, partial_note
 from heqcore.files import file_kind, whole_file
 
 PICTURE_KINDS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
@@ -98,7 +98,13 @@ def stacked(blocks: list[Block]) -> tuple[Figure, list[list[Axes]]]:
 def headline(figure: Figure, result: xr.Dataset, notes: list[str]) -> None:
     """Above the panels, say if the result is partial, and what else a reader must know."""
     if partial := partial_note(result):
-        notes = [f"Partial result: {partial}", *notes]
+        # Of an unfinished sweep there may be only one run to show, and no legend names it.
+        fixed = [
+            f"{name} = {label(key)}"
+            for name, key in result.coords.items()
+            if "key" in key.attrs and not key.ndim
+        ]
+        notes = [f"Partial result: {partial}" + (f" (shown: {', '.join(fixed)})" if fixed else ""), *notes]
     if lines := [textwrap.fill(note, int(13 * figure.get_figwidth())) for note in notes]:
         figure.suptitle(literal("\n".join(lines)), color="firebrick")
 

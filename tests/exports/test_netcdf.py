@@ -46,3 +46,9 @@ def test_a_run_starts_from_an_export_of_a_cube(make_run, tmp_path, cut, zyx):
         "time": {"t_end": 0},
     }
     np.testing.assert_allclose(heq.run(run_file).phi[0], cube.a[-1], atol=1e-14)
+
+
+def test_text_may_mix_numpys_strings_and_pythons():
+    export(xr.Dataset({"status": ("seed", np.array([np.str_("completed"), "running"], object))}), "a.nc")
+    with xr.open_dataset("a.nc") as stored:
+        assert stored.status.values.tolist() == ["completed", "running"]
