@@ -26,12 +26,11 @@ Choices = Annotated[
     ),
 ]
 Fields = Annotated[
-    list[str] | None,
-    typer.Option(metavar="NAME", help="Show only this field, which may be a derived one. May be repeated."),
+    str | None,
+    typer.Option(metavar="NAME,...", help="Show only these fields, which may be derived ones."),
 ]
 Series = Annotated[
-    list[str] | None,
-    typer.Option(metavar="NAME", help="Show only this series, such as energy or mean_phi. May be repeated."),
+    str | None, typer.Option(metavar="NAME,...", help="Show only these series, such as energy,mean_phi.")
 ]
 ColourMap = Annotated[
     str | None, typer.Option(metavar="NAME", help="A matplotlib colour map, such as viridis.")
@@ -62,8 +61,8 @@ def plot(
     part, uncut = _open(result, select)
     figure = plots.overview(
         part,
-        field=field,
-        series=series,
+        field=_names(field),
+        series=_names(series),
         cmap=cmap,
         limits=limits,
         xscale=xscale,
@@ -87,7 +86,7 @@ def movie(
     from heqcore import plots
 
     run, uncut = _open(result, select)
-    plots.movie(run, output, field=field, fps=fps, cmap=cmap, limits=limits, scale_of=uncut)
+    plots.movie(run, output, field=_names(field), fps=fps, cmap=cmap, limits=limits, scale_of=uncut)
     if run.sizes.get("snapshot", 1) <= 2 and "partial" not in run.attrs:
         typer.echo("Note: for more frames, run with output.snapshots: {every: INTERVAL}.", err=True)
     typer.echo(f"Wrote {output}")
@@ -108,6 +107,10 @@ def export(
     if output.suffix.lower() == ".nc" and not zyx and len({"x", "y", "z"} & set(part.dims)) > 1:
         typer.echo("Note: ParaView and other viewers swap this file's axes; for them, add --zyx.", err=True)
     typer.echo(f"Wrote {output}")
+
+
+def _names(text: str | None) -> list[str] | None:
+    return [name.strip() for name in text.split(",")] if text else None
 
 
 def _open(path: Path, choices: list[str] | None) -> tuple["xr.Dataset", "xr.Dataset"]:

@@ -17,9 +17,21 @@ from heqcore.errors import HeqWarning, InputError
 MASKS = ["x^2 + y^2 < 9", "(y < -1) + (abs(y - 1.6) < 0.9)"]
 
 
-@pytest.fixture(scope="module")
-def sweep(tmp_path_factory):
+@pytest.fixture(params=["joined", pytest.param("stored", marks=pytest.mark.slow)])
+def sweep(request, make_field, stack):
     """The shared axes are evenly spaced along x and not along y."""
+    if request.param == "joined":
+
+        def runs(shape):
+            phi = make_field(lambda x, y: 0.1 * x + 0.01 * y**2, shape, 8, origin=-4).expand_dims(
+                snapshot=[0]
+            )
+            masks = [phi.x**2 + phi.y**2 < 9, (phi.y < -1) | (abs(phi.y - 1.6) < 0.9), True]
+            return stack("mask", {number: phi.where(mask) for number, mask in enumerate(masks)})
+
+        phi = stack("shape", {"8x12": runs((8, 12)), "16x8": runs((16, 8))})
+        phi["shape"].attrs["key"] = "grid.shape"
+        return phi.chunk(mask=1).to_dataset()
     spec = {
         "model": {"name": "allen_cahn", "epsilon": 2},
         "grid": {"shape": [8, 8], "length": 8, "origin": -4},
@@ -28,7 +40,7 @@ def sweep(tmp_path_factory):
         "sweep": {"grid.shape": [[8, 12], [16, 8]], "grid.mask": [*MASKS, None]},
     }
     with warnings.catch_warnings(action="ignore", category=HeqWarning):  # The grids are coarse.
-        return heq.sweep(spec, workers=1, output=tmp_path_factory.mktemp("masks") / "sweep.zarr")
+        return heq.sweep(spec, workers=1, output="sweep.zarr")
 
 
 @pytest.mark.parametrize("shape", [(8, 12), (16, 8)])

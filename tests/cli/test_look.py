@@ -104,7 +104,7 @@ def test_a_partial_result_is_shown_and_said_to_be_so(store, monkeypatch, capsys,
     )
     run = run.assign(status="running").assign_attrs(partial="running, at t = 0 of 1")
     monkeypatch.setattr("heqcore.runs.open_result", lambda path: run)
-    flags = ["--cmap", "viridis", "--limits", "-2", "2", "--xscale", "log", "--series", "energy"]
+    flags = ["--cmap", "viridis", "--limits", "-2", "2", "--xscale", "log", "--series", "energy,mean_phi"]
     assert heq_status("plot", store, "-o", "a.svg", *flags) == 0
     assert "Partial result: running, at t = 0 of 1" in Path("a.svg").read_text()
     assert [heq_status("export", store, "-o", name) for name in ("a.csv", "a.nc")] == [0, 0]
