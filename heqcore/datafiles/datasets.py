@@ -39,6 +39,8 @@ def _coordinate_limit(reading: Reading) -> int:
 
 
 def _read(dataset: "xr.Dataset", reading: Reading) -> "xr.DataArray":
+    if reading.variable in dataset.coords and reading.variable not in dataset.dims:  # As an export's mask is
+        dataset = dataset.reset_coords(reading.variable)
     arrays = {str(name): array for name, array in dataset.data_vars.items()}
     fields = [name for name, array in arrays.items() if "snapshot" in array.dims]
     shaped = [name for name in arrays if arrays[name].ndim]

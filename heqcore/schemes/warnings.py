@@ -135,7 +135,7 @@ def _about_the_walls(stepper: Stepper) -> Iterator[str]:
         for field in (field for field, _ in reservoir.potentials if field in system.varying and len(cells)):
             if system.evaluate(values, system.form.mobility_entries[field, field])[cells].min() <= 0:
                 yield (
-                    f"the mobility of {system.field_name(field)} vanishes beside the wall {reservoir.wall}, so "
-                    "its reservoir passes nothing there; start from a state that has some mobility, or with no "
-                    "gradient term, give the wall a value"
+                    f"the mobility of {system.field_name(field)} vanishes beside the wall {reservoir.wall}, "
+                    "so its reservoir passes nothing there; start from a state that has some mobility, or "
+                    "with no gradient term, give the wall a value"
                 )
