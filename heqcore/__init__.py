@@ -8,7 +8,7 @@ from heqcore.errors import HeqError, HeqWarning, InputError
 if TYPE_CHECKING:
     from heqcore import analysis, exports, plots
     from heqcore.models import AllenCahn, CahnHilliard, GradientFlow, PhaseFieldCrystal, ThinFilm
-    from heqcore.runs import run, simulate
+    from heqcore.runs import open_result, run, simulate
     from heqcore.space import Grid
     from heqcore.sweeps import sweep
 
@@ -24,6 +24,7 @@ __all__ = [
     "ThinFilm",
     "analysis",
     "exports",
+    "open_result",
     "plots",
     "run",
     "simulate",
@@ -34,7 +35,7 @@ __all__ = [
 _LAYERS = {
     "space": ("Grid",),
     "models": ("AllenCahn", "CahnHilliard", "GradientFlow", "PhaseFieldCrystal", "ThinFilm"),
-    "runs": ("run", "simulate"),
+    "runs": ("open_result", "run", "simulate"),
     "sweeps": ("sweep",),
 }
 

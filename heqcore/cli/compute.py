@@ -72,6 +72,8 @@ def run(
         typer.echo(f"Memory: about {size(spec.memory_bytes())}. Disk: about {size(spec.disk_bytes())}.")
         if same and stored.message and not stored.finished:
             typer.echo(f"{output} is {stored.state}: {stored.message}")
+        elif stored.finished and stored.trajectory == spec.trajectory and stored.t <= spec.t_end and not same:
+            typer.echo(f"{output} holds it to t = {stored.t:g}, which is used as far as it serves.")
         elif stored.state != "missing" and not same:
             typer.echo(f"{output} is in use; see: heq status {output}")
         return
@@ -91,6 +93,8 @@ def run(
     if state.state == "diverged":
         typer.echo(f"The run {state.message}\n{output} holds what came before.", err=True)
         raise typer.Exit(DIVERGED)
+    if state.stopped:
+        typer.echo(f"The stop holds at t = {state.t:g}.")
     typer.echo(f"Wrote {output}" if state.computed else f"Nothing to compute: {output} holds this run.")
 
 

@@ -47,8 +47,14 @@ def _show_runs(runs: list[tuple[str, "StoreState"]], everything: bool) -> None:
     lines = []
     for label, state in sorted(runs, key=lambda run: run[1].state == "missing"):
         if everything or state.state != "completed" or len(runs) == 1:
-            reached = f" at t = {state.t:g} of {state.t_end:g}" if state.t and state.t_end else ""
-            text = f"{state.state}{reached}" + (f": {state.message}" if state.message else "")
+            reached = (
+                f" at t = {state.t:g} of {state.t_end:g}"
+                if (state.t or state.stopped) and state.t_end
+                else ""
+            )
+            text = f"{state.state}{', stopped' * state.stopped}{reached}" + (
+                f": {state.message}" if state.message else ""
+            )
             lines.append(f"{label}: {state.message if state.state == 'diverged' else text}")
     list_runs(lines, everything=everything)
     if counts["wrong"]:

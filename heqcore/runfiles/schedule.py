@@ -10,6 +10,7 @@ import numpy as np
 from heqcore.errors import InputError
 from heqcore.expressions import number
 from heqcore.runfiles.schema import EveryBlock, parse_block
+from heqcore.runfiles.spacing import is_spaced, read_spacing, spaced_values
 from heqcore.schemes import step_time
 
 MAX_TIMES = 1_000_000
@@ -17,14 +18,16 @@ ROUND_OFF = 1e-12
 _FEWEST_DEFAULT_TIMES = 150
 _TOO_MANY = f"this asks for too many times; the limit is {MAX_TIMES:,}"
 
-Request = list[float] | dict[str, float]
+Request = list[float] | dict[str, Any]
 
 
 def resolve_request(value: Any, t_end: float, key: str) -> Request:
-    """What the run file asks for at ``key``: sorted times, or ``{every: interval}``.
+    """What the run file asks for at ``key``: sorted times, ``{every: interval}``, or a spacing.
 
     Stores are recognised by a hash of this, so round-off stays in it until ``requested_times``.
     """
+    if is_spaced(value):
+        return _spacing(value, t_end, key)
     if isinstance(value, Mapping):
         every = parse_block(EveryBlock, value, key).every
         intervals = t_end * (1 - ROUND_OFF) / every
@@ -35,23 +38,40 @@ def resolve_request(value: Any, t_end: float, key: str) -> Request:
         raise InputError("expected a list of times, such as [0, 0.5, 1], or {every: 0.5}", key)
     if len(value[: MAX_TIMES + 1]) > MAX_TIMES:
         raise InputError(_TOO_MANY, key)
-    times = set()
+    times: set[float] = set()
     for index, item in enumerate(value):
-        try:
-            time = number(item)
-        except InputError as error:
-            raise InputError(str(error), f"{key}.{index}") from None
-        if not 0 <= time <= t_end * (1 + ROUND_OFF):
-            problem = f"{time:.14g} is outside the run, from 0 to t_end = {t_end:.14g}"
-            raise InputError(problem, f"{key}.{index}")
-        times.add(time + 0.0)
+        if is_spaced(item):
+            times.update(spaced_values(_spacing(item, t_end, f"{key}.{index}")))
+        else:
+            times.add(_time(item, t_end, f"{key}.{index}"))
+        if len(times) > MAX_TIMES:
+            raise InputError(_TOO_MANY, key)
     return sorted(times)
+
+
+def _spacing(value: Mapping[str, Any], t_end: float, key: str) -> dict[str, Any]:
+    spacing = read_spacing(value, key, MAX_TIMES)
+    for extreme in (min, max):
+        _time(extreme(spaced_values(spacing)), t_end, key)
+    return spacing
+
+
+def _time(value: Any, t_end: float, key: str) -> float:
+    try:
+        time = number(value)
+    except InputError as error:
+        raise InputError(str(error), key) from None
+    if not 0 <= time <= t_end * (1 + ROUND_OFF):
+        raise InputError(f"{time:.14g} is outside the run, from 0 to t_end = {t_end:.14g}", key)
+    return time + 0.0
 
 
 def requested_times(request: Request, t_end: float) -> np.ndarray:
     """The times to record. Those that differ only by round-off are one, and at the end that is ``t_end``."""
     if not isinstance(request, list):
-        return _multiples(request["every"], 1, t_end)
+        if "every" in request:
+            return _multiples(request["every"], 1, t_end)
+        request = sorted(spaced_values(request))
     times: list[float] = []
     for time in request:
         if time >= t_end * (1 - ROUND_OFF):
@@ -62,6 +82,12 @@ def requested_times(request: Request, t_end: float) -> np.ndarray:
         else:
             times.append(time)
     return np.array(times, float)
+
+
+def ending_at(times: np.ndarray, end: float) -> np.ndarray:
+    """The times of a run that stops at ``end``. One that is ``end`` but for round-off stands for it."""
+    times = times[times <= end * (1 + ROUND_OFF)]
+    return times if len(times) and times[-1] >= end * (1 - ROUND_OFF) else np.append(times, end)
 
 
 def default_times(t_end: float, dt: float | None) -> np.ndarray:

@@ -24,6 +24,7 @@ from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
 from heqcore.runfiles.block import NUMBER_SCHEMA, Block, Number, Whole, entry, keys_of
 from heqcore.runfiles.file_block import FileBlock
+from heqcore.runfiles.spacing import FORMS
 
 
 def _listed(value: Any) -> Any:
@@ -174,7 +175,15 @@ class EveryBlock(Block):
 
 # These keys have several forms. Their readers pass the form that is a mapping to ``parse_block``.
 Scheme = Annotated[Any, Published({"anyOf": [{"type": "string"}, TableauBlock.model_json_schema()]})]
-Times = Annotated[Any, Published({"anyOf": [_NUMBERS, EveryBlock.model_json_schema()]})]
+_SPACED = {
+    "type": "object",
+    "properties": {form: _NUMBERS | {"description": f"As in NumPy: {text}."} for form, text in FORMS.items()},
+    "additionalProperties": False,
+    "minProperties": 1,
+    "maxProperties": 1,
+}
+_LISTED = {"type": "array", "items": {"anyOf": [NUMBER_SCHEMA, _SPACED]}}
+Times = Annotated[Any, Published({"anyOf": [_LISTED, EveryBlock.model_json_schema(), _SPACED]})]
 # Its one key is what marks this form, so the schema does not list it among the keys that a file needs.
 _VORONOI = {key: value for key, value in VoronoiBlock.model_json_schema().items() if key != "required"}
 _SOURCE = {"anyOf": [*_VALUES, _VORONOI]}
@@ -184,6 +193,7 @@ class TimeBlock(Block):
     """The end time, and how to step."""
 
     t_end: Number = entry("The end time.", ..., ge=0)
+    stop: str | None = entry("A test that ends the run, on the series, energy and t; or steady.")
     scheme: Scheme = entry("A name such as icn, ibdf4, gauss6 or radau5, or a tableau.")
     dt: Number | None = entry("A fixed step. Without it, steps are adaptive.")
     tolerance: Number | None = entry("The error allowed in an adaptive step.")
@@ -201,6 +211,8 @@ class OutputBlock(Block):
 
     times: Times = entry("When to record the energy and the means. Default: a few hundred times.")
     snapshots: Times = entry("When to record the fields. Default: the start and the end.")
+    series: dict[str, Entry | None] | None = entry("More numbers to record at the times, as expressions.")
+    derived: dict[str, Entry | None] | None = entry("More fields to record at the snapshots, as expressions.")
 
 
 class RunFile(Block):
@@ -221,7 +233,8 @@ class RunFile(Block):
     time: TimeBlock
     output: OutputBlock = entry("What to record.", {}, validate_default=True)
     sweep: Annotated[Any, Published({"type": ["object", "array"]})] = entry(
-        "Dotted keys, each with the values to sweep over; or a list of such mappings, for their union."
+        "Dotted keys, each with the values to sweep over; or a list of such mappings, for their union. "
+        "Keys joined by commas are swept together."
     )
 
 

@@ -3,27 +3,22 @@
 import functools
 import hashlib
 import json
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from heqcore.datafiles.data_file import DataFile, Warn
-from heqcore.errors import InputError
-from heqcore.expressions import nearest
 from heqcore.machine import check_fit
-from heqcore.models import BUILT_IN, GradientFlow, model_from_spec
+from heqcore.models import GradientFlow, model_from_spec
 from heqcore.models.flow import with_walls
+from heqcore.models.observables import Observables
 from heqcore.runfiles.arrays import (
     ArraySource,
     check_finite,
-    describe_array,
     read_array,
-    refuse_file_name,
-    resolve_array,
 )
 from heqcore.runfiles.document import Document
 from heqcore.runfiles.initial import (
@@ -32,32 +27,18 @@ from heqcore.runfiles.initial import (
     describe,
     fingerprint,
     is_random,
-    names_used,
-    resolve_sources,
 )
-from heqcore.runfiles.mask import MaskSource, check_test, read_material, resolve_mask
-from heqcore.runfiles.schedule import Request, default_times, requested_times, resolve_request
-from heqcore.runfiles.schema import (
-    GridBlock,
-    ModelBlock,
-    RunFile,
-    TableauBlock,
-    TimeBlock,
-    is_array,
-    parse_block,
-)
+from heqcore.runfiles.mask import MaskSource, read_material
+from heqcore.runfiles.schedule import Request, default_times, requested_times
+from heqcore.runfiles.watching import Watching
 from heqcore.schemes import Integrator, Method, memory_bytes, relative_cost
 from heqcore.space import Grid
 from heqcore.space.material import Material
 from heqcore.stores.contents import Contents
-from heqcore.stores.variables import check_field_names
 
-MAX_STEPS = 10**11
 # Version 0.1.0 put a hash of its solver's source into the names of a sweep's runs. The same text still goes
 # in, so that its runs keep their names. Which numerics computed a run is recorded inside it.
 _NAME_SALT = "80143590be155d44eaff"
-# The implicit midpoint rule keeps the thermal spectrum of a linear flow at any step.
-_SCHEME_FOR_NOISE = "gauss2"
 
 
 class _Inputs(NamedTuple):
@@ -94,10 +75,17 @@ class RunSpec:
     initial_parameters: frozenset[str] = frozenset()
     mask: MaskSource | None = None
     walls: dict[str, dict[str, Any]] = field(default_factory=dict)
+    watching: Watching = field(default_factory=Watching)
 
     @property
     def contents(self) -> Contents:
-        return Contents(self.field_names, self.counts, self.driven)
+        return Contents(
+            self.field_names, self.counts, self.driven, self.watching.series, self.watching.derived
+        )
+
+    @property
+    def observables(self) -> Observables:
+        return self.watching.observables(self.model, self.grid)
 
     @property
     def model(self) -> GradientFlow:
@@ -120,14 +108,15 @@ class RunSpec:
 
     def run_file(self) -> dict[str, Any]:
         """The resolved run file, as JSON-able data."""
+        stop = {} if self.watching.stop is None else {"stop": self.watching.stop}
         return {
             "model": self.model_block,
             "grid": self.grid.to_spec(),
             **({"walls": self.walls} if self.walls else {}),
             "initial": {name: describe(source) for name, source in self.initial.items()},
             "seed": self.seed,
-            "time": {**self.method.to_spec(), "t_end": self.t_end},
-            "output": self.output,
+            "time": {**self.method.to_spec(), "t_end": self.t_end, **stop},
+            "output": self.output | self.watching.output_block(),
         }
 
     @functools.cached_property
@@ -159,7 +148,7 @@ class RunSpec:
 
     @functools.cached_property
     def trajectory(self) -> str:
-        """A hash of the problem and the method, apart from the end time and the output."""
+        """A hash of the problem and the method, apart from the end and the output."""
         model = self.model_block
         if self.arrays:
             model = {**model, "parameters": model["parameters"] | self._array_fingerprints}
@@ -169,8 +158,8 @@ class RunSpec:
 
     @property
     def extent(self) -> str:
-        """A hash of the end time and the output."""
-        return _hash(self.t_end, self.output)
+        """A hash of the end time, the stop and the output."""
+        return _hash(self.t_end, self.output, *self.watching.fingerprints())
 
     @property
     def family(self) -> str:
@@ -185,6 +174,7 @@ class RunSpec:
     def memory_bytes(self) -> int:
         """About how much memory the solver takes, with snapshots going to disk."""
         inputs = 2 * self.state_bytes() + 8 * self.grid.size * len(self.arrays)
+        inputs += 8 * self.grid.size * self.observables.rows(self.grid, self.contents.n_rows)
         return memory_bytes(self.model, self.grid, self.method, self._material_cells) + inputs
 
     @functools.cached_property
@@ -203,10 +193,14 @@ class RunSpec:
     def state_bytes(self) -> int:
         return 8 * self.grid.size * self.contents.n_rows
 
+    def snapshot_bytes(self) -> int:
+        """With its derived fields."""
+        return 8 * self.grid.size * self.contents.n_stored
+
     def disk_bytes(self) -> int:
         """About the size of the store: snapshots, series, a checkpoint of several states, small files."""
         series = 16 * len(self.times) * (1 + self.contents.n_series)
-        return (len(self.snapshots) + 8) * self.state_bytes() + series + 40_000
+        return len(self.snapshots) * self.snapshot_bytes() + 8 * self.state_bytes() + series + 40_000
 
     def cost(self) -> float:
         """A rough cost, to compare with other runs'."""
@@ -274,115 +268,3 @@ class RunSpec:
 
 def _hash(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:20]
-
-
-def resolve(document: Document) -> RunSpec:
-    """Check a run file, with neither reading its data files nor compiling its model."""
-    with document.locating():
-        file = parse_block(RunFile, document.data)
-        if file.sweep is not None:
-            raise InputError("this file is a sweep; run it with `heq sweep` or heq.sweep", "sweep")
-    with document.locating("grid"):
-        if any(size > 2**40 for size in file.grid.shape):
-            raise InputError("a grid of this shape will not fit in memory", "grid.shape")
-        walls = _walls(file)
-        grid, mask = _grid(file.grid, bool(walls), document)
-    with document.locating("model"):
-        arrays = _array_parameters(file.model, grid, document)
-        model = model_from_spec(_model_block(file.model, arrays))
-        check_field_names(model.field_names)
-        model = with_walls(model, walls, grid)
-        model.check(grid)
-    if isinstance(mask, str):
-        with document.locating("grid.mask"):
-            check_test(mask, model, grid)
-    with document.locating("time"):
-        method, t_end = _method(file.time, model.noisy), file.time.t_end + 0.0
-        if method.dt is not None and t_end / method.dt > MAX_STEPS:
-            raise InputError(f"t_end/dt is too many steps; the limit is {MAX_STEPS:.0e}", "time.dt")
-        output = {
-            name: resolve_request(request, t_end, f"output.{name}")
-            for name, request in file.output
-            if request is not None
-        }
-    with document.locating("initial"):
-        initial = resolve_sources(file.initial, model, grid, document)
-    return RunSpec(
-        model.to_spec(),
-        model.field_names,
-        dict(model.parameters),
-        grid,
-        initial,
-        file.seed,
-        method,
-        t_end,
-        output,
-        document,
-        dict(model.counts),
-        model.driven,
-        arrays,
-        frozenset(model.parameters_behind(names_used([*initial.values(), mask or 0.0]))),
-        mask,
-        walls,
-    )
-
-
-def _walls(file: RunFile) -> dict[str, dict[str, Any]]:
-    """Those that do anything, with their settings in a fixed order."""
-    walls = {}
-    for name, block in sorted(file.walls.items()):
-        given = {} if block is None else block.model_dump(exclude_none=True)
-        if settings := {key: value for key, value in given.items() if value != {}}:
-            walls[name] = settings
-    return walls
-
-
-def _grid(block: GridBlock, has_walls: bool, document: Document) -> tuple[Grid, MaskSource | None]:
-    grid, mask = Grid(**block.model_dump(exclude_none=True, exclude={"mask"}), mask=block.mask), None
-    if block.mask is not None:
-        with document.locating("grid.mask"):
-            mask = resolve_mask(block.mask, grid, document.directory)
-        grid = replace(grid, mask=describe(mask), method="finite_volume")
-    if has_walls and (grid.dealias or grid.method == "spectral"):
-        key = "dealias" if grid.dealias else "method"
-        raise InputError(f"walls need finite volumes, so leave out {key}", f"grid.{key}")
-    return replace(grid, method="finite_volume") if has_walls else grid, mask
-
-
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).lower()
-
-
-def _array_parameters(block: ModelBlock, grid: Grid, document: Document) -> dict[str, ArraySource]:
-    arrays = {}
-    for name, value in (block.parameters or {}).items():
-        with document.locating(key := f"model.parameters.{name}"):
-            if isinstance(value, str):
-                refuse_file_name(value)
-            elif is_array(value):
-                arrays[name] = resolve_array(name, value, key, grid, document.directory)
-    return arrays
-
-
-def _model_block(block: ModelBlock, arrays: Mapping[str, ArraySource]) -> dict[str, Any]:
-    data = block.model_dump(exclude_none=True, exclude={"parameters"})
-    if block.parameters is not None:
-        data["parameters"] = block.parameters | {name: describe_array(arrays[name]) for name in arrays}
-    if block.name is not None:
-        known = {_letters(name): name for name in BUILT_IN}
-        if _letters(block.name) not in known:
-            raise InputError(f"unknown model {block.name!r}; {nearest(block.name, BUILT_IN)}", "model.name")
-        data["name"] = known[_letters(block.name)]
-    return data
-
-
-def _method(block: TimeBlock, noisy: bool) -> Method:
-    options = block.model_dump(exclude_none=True, exclude={"t_end", "scheme"})
-    if noisy and block.dt is None:
-        raise InputError("noise needs a dt, since adaptive steps cannot follow a random path", "time.dt")
-    scheme = _SCHEME_FOR_NOISE if noisy and block.scheme is None else block.scheme
-    if isinstance(scheme, Mapping):
-        scheme = parse_block(TableauBlock, scheme, "time.scheme").model_dump(exclude_none=True)
-    elif not isinstance(scheme, str | None):
-        raise InputError("expected a name such as gauss4, or a tableau {a: ..., b: ...}", "time.scheme")
-    return Method(scheme=scheme, **options)

@@ -6,8 +6,9 @@ What a program needs of the layers below is named here too.
 from heqcore.machine import available_cores
 from heqcore.runfiles import Document, RunSpec, parse_settings, read_document, resolve
 from heqcore.runs.api import run, simulate
-from heqcore.runs.inspection import inspect_store, open_result, remove_store
+from heqcore.runs.inspection import inspect_store, remove_store
 from heqcore.runs.interrupts import StoppedError
+from heqcore.runs.opening import open_result
 from heqcore.runs.progress import progress_bar
 from heqcore.runs.stored_run import run_into
 from heqcore.stores import StoreState

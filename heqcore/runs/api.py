@@ -11,13 +11,14 @@ import numpy as np
 from heqcore.errors import HeqError, HeqWarning, InputError
 from heqcore.machine import available_cores, check_fit
 from heqcore.models import GradientFlow
-from heqcore.runfiles.document import read_document
-from heqcore.runfiles.spec import RunSpec, resolve
+from heqcore.runfiles import RunSpec, read_document, resolve
+from heqcore.runs.callback import Callback, witness_for
 from heqcore.runs.forecast import log_notice
 from heqcore.runs.inspection import outdated_note
 from heqcore.runs.loop import advance
 from heqcore.runs.progress import Report, progress_bar, reporting
 from heqcore.runs.record import Recording
+from heqcore.runs.stop import make_stop
 from heqcore.runs.stored_run import run_into
 from heqcore.runs.summary import summarise
 from heqcore.space import Grid
@@ -26,7 +27,7 @@ from heqcore.stores import Store
 if TYPE_CHECKING:
     import xarray as xr
 
-Times = Sequence[float] | np.ndarray | Mapping[str, float]
+Times = Sequence[Any] | np.ndarray | Mapping[str, Any]
 
 
 def simulate(
@@ -40,6 +41,10 @@ def simulate(
     tolerance: float | str | None = None,
     times: Times | None = None,
     snapshots: Times | None = None,
+    series: Mapping[str, str] | None = None,
+    derived: Mapping[str, str] | None = None,
+    stop: str | None = None,
+    callback: Callback | None = None,
     walls: Mapping[str, Mapping[str, Any]] | None = None,
     seed: int | None = 0,
     threads: int | None = None,
@@ -62,7 +67,12 @@ def simulate(
     solver_tolerance and max_dt.
 
     The energy and the means are recorded at ``times`` (by default a few hundred), and the fields at
-    ``snapshots`` (by default the start and the end). Each is a list or ``{"every": interval}``.
+    ``snapshots`` (by default the start and the end). Each is a list, ``{"every": interval}``, or a ``range``,
+    ``linspace`` or ``geomspace`` as in ``{"geomspace": [0.1, 100, 31]}``. ``series`` names more numbers for
+    the times, as in ``{"area": "integral(phi > 0)"}``, and ``derived`` more fields for the snapshots.
+
+    The run ends early where the test ``stop`` first holds, as in ``"area < 100"`` or ``"steady"``. At each
+    output time ``callback`` gets the state as a Dataset, and ends the run by returning True.
 
     ``threads`` defaults to the cores that this process may use, and ``progress`` to a bar on a terminal
     or in a notebook. A run that diverges warns, and returns what came before and then NaN.
@@ -76,10 +86,10 @@ def simulate(
         "walls": walls,
         "initial": initial,
         "seed": seed,
-        "time": {"t_end": t_end, "scheme": scheme, "dt": dt, "tolerance": tolerance, **options},
-        "output": {"times": times, "snapshots": snapshots},
+        "time": {"t_end": t_end, "scheme": scheme, "dt": dt, "tolerance": tolerance, "stop": stop, **options},
+        "output": {"times": times, "snapshots": snapshots, "series": series, "derived": derived},
     }
-    return _execute(resolve(read_document(run_file)), None, threads, progress)
+    return _execute(resolve(read_document(run_file)), None, threads, progress, callback)
 
 
 def run(
@@ -91,6 +101,7 @@ def run(
     progress: bool | None = None,
     recompute: bool = False,
     recompute_outdated: bool = False,
+    callback: Callback | None = None,
 ) -> "xr.Dataset":
     """Run a run file, given by its path or as a mapping, with ``overrides`` by dotted key.
 
@@ -98,6 +109,8 @@ def run(
     and does nothing if the store is finished, unless ``recompute`` is set, or ``recompute_outdated`` is and
     an earlier revision of the numerics computed it. The Dataset then reads the store lazily, and
     raises an error if the values that it needs have been replaced or deleted since.
+
+    ``callback`` is as in ``simulate``, and sees the output times that this call computes.
     """
     document = read_document(spec).override(overrides or {})
     return _execute(
@@ -105,6 +118,7 @@ def run(
         output,
         threads,
         progress,
+        callback,
         recompute=recompute,
         recompute_outdated=recompute_outdated,
     )
@@ -115,6 +129,7 @@ def _execute(
     output: str | os.PathLike[str] | None,
     threads: int | None,
     progress: bool | None,
+    callback: Callback | None,
     **options: Any,
 ) -> "xr.Dataset":
     if threads is None:
@@ -123,33 +138,40 @@ def _execute(
         raise InputError(f"threads must be a positive whole number, not {threads!r}")
     with progress_bar(spec.t_end, progress) as report:
         if output is None:
-            result = _in_memory(spec, int(threads), report)
+            result = _in_memory(spec, int(threads), report, callback)
         else:
-            run_into(spec, output, threads=int(threads), progress=report, **options)
+            state = run_into(
+                spec, output, threads=int(threads), progress=report, callback=callback, **options
+            )
             store = Store(output)
             result, stored = store.open(), store.examine(verify=False)
-            if (stored.trajectory, stored.extent) != (spec.trajectory, spec.extent):
+            if (stored.trajectory, stored.extent) != (state.trajectory, state.extent):
                 raise HeqError(f"another command replaced {output} as this run ended; give each its own path")
             if note := outdated_note([stored]):
                 log_notice(note)
-            result.update(result[[name for name in result if name not in spec.field_names]].compute())
+            result.update(
+                result[[name for name in result if name not in spec.contents.stored_names]].compute()
+            )
     for message in (result["message"].values.item(), *json.loads(result.attrs["warnings"])):
         if message:
             warnings.warn(message, HeqWarning, stacklevel=3)
     return result
 
 
-def _in_memory(spec: RunSpec, threads: int, report: Report | None) -> "xr.Dataset":
-    snapshots = spec.snapshots
+def _in_memory(spec: RunSpec, threads: int, report: Report | None, callback: Callback | None) -> "xr.Dataset":
+    snapshots, witness = spec.snapshots, witness_for(callback, spec)
     spec.check_memory()
     with spec.document.locating("output.snapshots"):
-        needed = spec.memory_bytes() + len(snapshots) * spec.state_bytes()
+        needed = spec.memory_bytes() + len(snapshots) * spec.snapshot_bytes()
         check_fit(needed, f"{len(snapshots):,} snapshots", hint="; ask for fewer, or run into a store")
     integrator = spec.integrator(threads)
-    frames = np.empty((spec.contents.n_rows, len(snapshots), *spec.grid.shape))
-    recording = Recording(spec.times, snapshots, spec.contents, frames.swapaxes(0, 1).__setitem__)
-    divergence = advance(integrator, recording, spec.t_end, [reporting(integrator, spec.t_end, report)])
+    stop = make_stop(spec, integrator)
+    # A stop may add one snapshot.
+    frames = np.empty((spec.contents.n_stored, len(snapshots) + bool(stop or witness), *spec.grid.shape))
+    recording = Recording(spec, spec.times, frames.swapaxes(0, 1).__setitem__, witness)
+    divergence = advance(integrator, recording, stop, [reporting(integrator, spec.t_end, report)])
+    frames = frames[:, : len(recording.snapshots)]
     frames[:, recording.snapshots_done :] = np.nan
     if report:
-        report(integrator.t)
+        report(min(integrator.t, recording.end))
     return summarise(spec, integrator, recording, divergence).to_dataset(frames)

@@ -12,6 +12,9 @@ from heqcore.errors import HeqError
 from heqcore.runs.restart import RestartableRun
 from heqcore.runs.signals import fatal_queue_signals
 
+# A run that is over sooner than the first figure never writes a preview.
+FIRST_PREVIEW_SECONDS, PREVIEW_SECONDS = 0.2, 1.0
+
 
 class StoppedError(HeqError):
     """The run was asked to stop, and wrote a checkpoint first."""
@@ -26,6 +29,16 @@ class Checkpointer:
         self.seconds = seconds
         self.signal: int | None = None
         self.due = perf_counter() + self.interval(0.0)
+        self._shown = perf_counter()
+        self._show_after = 0.0 if run.draft.preview_file.exists() else FIRST_PREVIEW_SECONDS
+
+    def show(self) -> float:
+        """An observer that keeps readers up to date, more often than checkpoints could."""
+        if (began := perf_counter()) >= self._shown + self._show_after:
+            self.run.show()
+            self._shown = perf_counter()
+            self._show_after = max(PREVIEW_SECONDS, 200 * (self._shown - began))
+        return self._shown + self._show_after - perf_counter()
 
     def interval(self, cost: float) -> float:
         """By default a kill loses a twentieth of the run or five minutes, and checkpoints take 1%."""
@@ -37,6 +50,7 @@ class Checkpointer:
         stopping = self._stopping()
         if (began := perf_counter()) >= self.due or stopping:
             self.run.save()
+            self.run.show()
             self.due = perf_counter() + self.interval(perf_counter() - began)
         if stopping:
             self.heed_stop()

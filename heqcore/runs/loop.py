@@ -6,6 +6,7 @@ from time import perf_counter
 
 from heqcore.errors import DivergedError
 from heqcore.runs.record import Recording
+from heqcore.runs.stop import Stop
 from heqcore.schemes import Integrator
 
 # Called between steps, and between the outputs of one step.
@@ -16,17 +17,18 @@ Observer = Callable[[], float]
 def advance(
     integrator: Integrator,
     recording: Recording,
-    t_end: float,
+    stop: Stop | None,
     observers: Sequence[Observer] = (),
-    pause_at: float | None = None,
+    pause_at: float = math.inf,
 ) -> str:
-    """Step to ``t_end``, or to the step at ``pause_at``. Return why the run diverged, or else ""."""
-    until = t_end if pause_at is None else pause_at
+    """Step to the end, or to the step at ``pause_at``. Return why the run diverged, or else ""."""
     began = perf_counter() - integrator.compile_seconds - recording.wall_seconds
     wake, alarms = 0.0, [0.0] * len(observers)
     try:
-        due = recording.due(t_end)
-        while due <= integrator.t or integrator.t < until:
+        if stop and stop.check():
+            recording.end_at(stop.at)
+        due = recording.due()
+        while due <= integrator.t or integrator.t < min(pause_at, recording.end):
             if (now := perf_counter()) >= wake:
                 recording.wall_seconds = now - integrator.compile_seconds - began
                 alarms = [
@@ -35,10 +37,13 @@ def advance(
                 ]
                 wake = min(alarms, default=math.inf)
             if due <= integrator.t:
-                recording.record(integrator, t_end)
-                due = recording.due(t_end)
+                recording.record(integrator)
             else:
-                integrator.step(t_end)
+                integrator.step(recording.t_end)
+                if not (stop and stop.check()):
+                    continue
+                recording.end_at(stop.at)
+            due = recording.due()
     except DivergedError as error:
         return str(error)
     finally:

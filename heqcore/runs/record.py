@@ -5,54 +5,73 @@ from collections.abc import Callable
 
 import numpy as np
 
+from heqcore.runfiles import RunSpec
+from heqcore.runfiles.schedule import ending_at
 from heqcore.schemes import Integrator
-from heqcore.stores.contents import Contents
-from heqcore.stores.variables import SERIES
 from heqcore.versions import this_release
+
+# Takes the index of a snapshot and its rows, so that it can go to memory or straight to disk.
+Keep = Callable[[int, np.ndarray], None]
+# Takes an output time, with the row of the series and the snapshot then. It returns whether to stop.
+Witness = Callable[[float, np.ndarray, np.ndarray], bool]
 
 
 class Recording:
-    """The series and the snapshots so far. What has not been reached is NaN.
+    """The series and the snapshots so far. What has not been reached is NaN."""
 
-    ``keep(index, fields)`` takes each snapshot, so that it can go to memory or straight to disk.
-    """
-
-    def __init__(
-        self,
-        times: np.ndarray,
-        snapshots: np.ndarray,
-        contents: Contents,
-        keep: Callable[[int, np.ndarray], None],
-    ) -> None:
-        self.times = times
-        self.snapshots = snapshots
-        self.series = np.full((len(times), contents.n_series), np.nan)
-        self._driven = contents.driven
-        self.keep = keep
+    def __init__(self, spec: RunSpec, times: np.ndarray, keep: Keep, witness: Witness | None = None) -> None:
+        self.times, self.snapshots = times, spec.snapshots
+        self.series = np.full((len(times), spec.contents.n_series), np.nan)
+        self._driven, self._observables = spec.driven, spec.observables
+        self._keep, self._witness = keep, witness
         self.times_done = 0
         self.snapshots_done = 0
+        self.t_end = self.end = spec.t_end
+        """The ``end`` comes earlier once a stop is found."""
+        self.stopped_by_witness = False
         self.wall_seconds = 0.0
         self.origin = this_release()
 
-    def due(self, t_end: float) -> float:
-        """The time of the next output."""
-        return min(_due(self.times, self.times_done, t_end), _due(self.snapshots, self.snapshots_done, t_end))
+    @property
+    def stopped_at(self) -> float:
+        return self.end if self.end < self.t_end else math.nan
 
-    def record(self, integrator: Integrator, t_end: float) -> None:
+    def end_at(self, t: float) -> None:
+        """Make this the time of the last row and of the last snapshot, unless the run ends before."""
+        if t < self.end:
+            self.end, recorded = t, self.series[: self.times_done]
+            self.times, self.snapshots = ending_at(self.times, t), ending_at(self.snapshots, t)
+            self.series = np.full((len(self.times), recorded.shape[1]), np.nan)
+            self.series[: len(recorded)] = recorded
+
+    def due(self) -> float:
+        """The time of the next output."""
+        return min(self._due(self.times, self.times_done), self._due(self.snapshots, self.snapshots_done))
+
+    def _due(self, times: np.ndarray, done: int) -> float:
+        # A time that the user computed may pass the end by round-off.
+        return min(float(times[done]), self.end) if done < len(times) else math.inf
+
+    def record(self, integrator: Integrator) -> None:
         """Record the next output, which the integrator has reached."""
-        due = self.due(t_end)
-        is_snapshot = _due(self.snapshots, self.snapshots_done, t_end) == due
-        sample = integrator.sample(due, is_snapshot)
-        if _due(self.times, self.times_done, t_end) == due:
-            row = self.series[self.times_done]
-            row[: len(SERIES)] = sample.energy, sample.modified_energy, integrator.tally.step_size
-            row[len(SERIES) :] = np.append(sample.means, sample.work) if self._driven else sample.means
+        due, series = self.due(), self._observables.series
+        with_fields = bool(self._witness) or self._due(self.snapshots, self.snapshots_done) == due
+        sample = integrator.sample(due, with_fields, series if series.expressions else None)
+        totals = sample.energy, sample.modified_energy, integrator.tally.step_size
+        row = np.concatenate([totals, sample.means, [sample.work] * self._driven, sample.series])
+        fields = sample.fields
+        if with_fields and self._observables.derived.expressions:
+            fields = np.concatenate([fields, self.derive(integrator, due, fields)])
+        if self._witness and self._witness(due, row, fields) and due < self.end:
+            self.end_at(due)
+            self.stopped_by_witness = True
+        if self._due(self.times, self.times_done) == due:
+            self.series[self.times_done] = row
             self.times_done += 1
-        if is_snapshot:
-            self.keep(self.snapshots_done, sample.fields)
+        if self._due(self.snapshots, self.snapshots_done) == due:
+            self._keep(self.snapshots_done, fields)
             self.snapshots_done += 1
 
-
-def _due(times: np.ndarray, done: int, t_end: float) -> float:
-    # A time that the user computed may pass the end by round-off.
-    return min(float(times[done]), t_end) if done < len(times) else math.inf
+    def derive(self, integrator: Integrator, t: float, fields: np.ndarray) -> np.ndarray:
+        """The derived fields follow from a snapshot alone, so they are the same whenever they are made."""
+        return integrator.on_snapshot(self._observables.derived, fields, (t,), pointwise=True)

@@ -6,80 +6,164 @@ import numpy as np
 
 from heqcore.runfiles import RunSpec
 from heqcore.runfiles.schedule import ROUND_OFF, last_whole_step
-from heqcore.runs.record import Recording
+from heqcore.runfiles.watching import implies, meaning
+from heqcore.runs.record import Recording, Witness
+from heqcore.runs.stop import make_stop
+from heqcore.runs.summary import summarise_so_far
 from heqcore.schemes import Integrator
 from heqcore.schemes.checkpoint import Checkpoint
 from heqcore.stores.draft import Draft, SavedRun
+from heqcore.stores.preview import write_preview
 
 
 class RestartableRun:
-    def __init__(self, spec: RunSpec, integrator: Integrator, draft: Draft) -> None:
-        self.spec, self.integrator, self.draft = spec, integrator, draft
+    def __init__(self, spec: RunSpec, integrator: Integrator, draft: Draft, witness: Witness | None) -> None:
+        self.spec, self.integrator, self.draft, self._witness = spec, integrator, draft, witness
         self.recording = self._new_recording(spec.times)
-        self._checksums = np.zeros((len(self.recording.snapshots), spec.contents.n_rows), np.int64)
+        self.stop = make_stop(spec, integrator)
+        # A stop may add one snapshot.
+        self._checksums = np.zeros((len(self.recording.snapshots) + 1, spec.contents.n_stored), np.int64)
         draft.create()
 
     def _new_recording(self, times: np.ndarray) -> Recording:
-        return Recording(times, self.spec.snapshots, self.spec.contents, self._keep_snapshot)
+        return Recording(self.spec, times, self._keep_snapshot, self._witness)
 
     def _keep_snapshot(self, index: int, fields: np.ndarray) -> None:
         self._checksums[index] = self.draft.write_snapshot(self.recording.snapshots[index], fields)
 
     @property
     def checksums(self) -> np.ndarray:
-        """Of each field or member in each snapshot so far."""
+        """Of each field, member or derived field in each snapshot so far."""
         return self._checksums[: self.recording.snapshots_done]
 
     def save(self) -> None:
-        recording, t, t_end = self.recording, self.integrator.t, self.spec.t_end
+        spec, recording, t = self.spec, self.recording, self.integrator.t
+        pending = min(recording.due(), recording.end if recording.end < spec.t_end else math.inf)
         checkpoint = Checkpoint(
             t=t,
-            t_end=t_end,
+            t_end=spec.t_end,
             wall_seconds=recording.wall_seconds,
             times=recording.times[: recording.times_done],
             series=recording.series[: recording.times_done],
             snapshots=recording.snapshots[: recording.snapshots_done],
             checksums=self.checksums,
-            pending=due if (due := recording.due(t_end)) <= t else math.inf,
+            pending=pending if pending <= t else math.inf,
             release=recording.origin.release,
             revision=recording.origin.revision,
+            extent=spec.extent,
+            named_times="times" in spec.output,
+            series_keys=np.array(spec.watching.series_keys(), str),
+            derived_keys=np.array(spec.watching.derived_keys(), str),
+            stop_key=spec.watching.stop_key(),
             solver=self.integrator.state(),
+            stop=self.stop.state() if self.stop else {},
         )
         self.draft.write_checkpoint(checkpoint)
 
-    def go_on_from(self, run: SavedRun) -> bool:
-        """Take over a saved run, unless it is past the end or lacks output that is wanted before it."""
-        saved, times, snapshots = run.checkpoint, self.recording.times, self.recording.snapshots
-        if saved.t > last_whole_step(self.spec.t_end, self.spec.method.dt):
-            return False
+    def show(self) -> None:
+        """Let readers see what has been recorded."""
+        result = summarise_so_far(self.spec, self.integrator, self.recording)
+        t = min(self.integrator.t, self.recording.due(), self.recording.end)
+        write_preview(self.draft, result, self.checksums, t, self.spec.t_end)
+
+    def go_on_from(self, run: SavedRun) -> str:
+        """Take over a saved run. If it cannot serve, return why not."""
+        spec, saved = self.spec, run.checkpoint
+        if saved.t > last_whole_step(spec.t_end, spec.method.dt):
+            return "it is past the end"
+        same_stop = self.stop is not None and saved.stop_key == spec.watching.stop_key()
+        if self.stop:
+            # What counts as steady depends on the time that is left.
+            left = spec.t_end - saved.t_end if self.stop.awaits_rest else 0.0
+            if left < 0 or not implies(spec.watching.stop_key(), saved.stop_key):
+                return "the stop may hold at an earlier step"
+            same_stop &= left == 0
         # What is pending lies within the last step, which the state can still give.
-        reached = min(saved.t, saved.pending)
-        rows = _positions(times, saved.times, reached)
-        if rows is None and "times" not in self.spec.output:
-            # The user named no times, so those already recorded serve as well as any.
-            times = np.concatenate([saved.times, times[(times > saved.t) | (times >= saved.pending)]])
-            times = times if times[-1] == self.spec.t_end else np.append(times, self.spec.t_end)
-            rows = np.arange(len(saved.times))
-        frames = _positions(snapshots, saved.snapshots, reached)
-        if rows is None or frames is None or not self.draft.take_snapshots(run, frames, snapshots):
-            return False
+        reached, end = min(saved.t, saved.pending), float(saved.stop["at"]) if same_stop else math.nan
+        recording = self._new_recording(spec.times)
+        recording.end_at(end)
+        if _positions(recording.times, saved.times, reached) is None and self._takes_any_times(saved):
+            recording = self._new_recording(self._times_after(saved))
+            recording.end_at(end)
+        rows = _positions(recording.times, saved.times, reached)
+        frames = _positions(recording.snapshots, saved.snapshots, reached)
+        if rows is None or frames is None:
+            return "some of the times were not recorded"
+        if (sources := self._sources_of_new_series(run, rows)) is None:
+            return "a series was not recorded"
+        if not self.draft.take_snapshots(run, frames, recording.snapshots, range(spec.contents.n_rows)):
+            return "a snapshot is damaged"
+
         self.integrator.restore(saved.solver)
-        self.recording = recording = self._new_recording(times)
-        recording.series[: len(rows)] = saved.series[rows]
+        if self.stop:
+            self.stop.restore(saved.stop, same_stop)
+        self.recording = recording
         recording.times_done, recording.snapshots_done = len(rows), len(frames)
         recording.wall_seconds = saved.wall_seconds
         # A run is no newer than the oldest numerics that had a part in it.
         recording.origin = min(saved.origin, recording.origin, key=lambda origin: origin.revision)
-        self._checksums[: len(frames)] = saved.checksums[frames]
-        return True
+        self._take_series(run, rows, sources)
+        self._take_derived(run, frames)
+        return ""
+
+    def _takes_any_times(self, saved: Checkpoint) -> bool:
+        """If the user names no times, the recorded ones serve, unless the defaults are what is new."""
+        return "times" not in self.spec.output and not (saved.named_times and saved.t_end == self.spec.t_end)
+
+    def _times_after(self, saved: Checkpoint) -> np.ndarray:
+        times, t_end = self.spec.times, self.spec.t_end
+        later = times[(times > saved.t) | (times >= saved.pending)]
+        times = np.concatenate([saved.times[saved.times < saved.pending], later])
+        return times if len(times) and times[-1] == t_end else np.append(times, t_end)
+
+    def _columns(self, saved: Checkpoint) -> list[int | None]:
+        """Where the saved run has each of the user's series, counted from its last column."""
+        found = {
+            meaning(key): at - len(saved.series_keys) for at, key in enumerate(saved.series_keys.tolist())
+        }
+        return [found.get(meaning(key)) for key in self.spec.watching.series_keys()]
+
+    def _sources_of_new_series(self, run: SavedRun, rows: np.ndarray) -> np.ndarray | None:
+        """The snapshot at each row's time, if a series is new. None if that is not to be had."""
+        saved = run.checkpoint
+        if None not in self._columns(saved):
+            return rows[:0]
+        frames = _positions(saved.times[rows], saved.snapshots, math.inf)
+        fields = range(self.spec.contents.n_rows)
+        whole = frames is not None and all(run.is_whole(frame, field) for frame in frames for field in fields)
+        return frames if whole else None
+
+    def _take_series(self, run: SavedRun, rows: np.ndarray, sources: np.ndarray) -> None:
+        spec, saved, table = self.spec, run.checkpoint, self.recording.series[: len(rows)]
+        first = table.shape[1] - len(spec.watching.series)
+        table[:, :first] = saved.series[rows, :first]
+        for row, t, frame in zip(table, self.recording.times, sources, strict=False):
+            given = t, row[0], row[1], row[first - 1] * spec.driven
+            fields = run.read(frame, (spec.contents.n_rows, *spec.grid.shape))
+            row[first:] = self.integrator.on_snapshot(spec.observables.series, fields, given, pointwise=False)
+        for own, column in enumerate(self._columns(saved), first):
+            if column is not None:
+                table[:, own] = saved.series[rows, column]
+
+    def _take_derived(self, run: SavedRun, frames: np.ndarray) -> None:
+        spec, saved, times = self.spec, run.checkpoint, self.recording.snapshots
+        first, last = spec.contents.n_rows, spec.contents.n_stored
+        same = saved.derived_keys.tolist() == spec.watching.derived_keys()
+        kept = last if same and self.draft.take_snapshots(run, frames, times, range(first, last)) else first
+        self._checksums[: len(frames), :kept] = saved.checksums[frames, :kept]
+        for index, frame in enumerate(frames if kept < last else ()):
+            t = min(float(times[index]), self.recording.end)
+            derived = self.recording.derive(self.integrator, t, run.read(frame, (first, *spec.grid.shape)))
+            self._checksums[index, first:] = self.draft.write_snapshot(times[index], derived, first)
 
 
 def _positions(wanted: np.ndarray, recorded: np.ndarray, t: float) -> np.ndarray | None:
-    """Where the wanted times up to ``t`` are among those recorded; None if one before ``t`` is not."""
-    # A shorter run gave a time just below its end the label t_end.
-    at_end = np.isclose(wanted, t, rtol=ROUND_OFF, atol=0) & ~np.isin(wanted, recorded)
-    wanted = np.where(at_end & (wanted < t), t, wanted)
-    found = np.isin(wanted, recorded)
-    if not found[wanted < t].all():
+    """Where the wanted times up to ``t`` are among those recorded; None if one before ``t`` is not.
+
+    Times that differ only by round-off are one.
+    """
+    places = np.searchsorted(recorded, wanted * (1 - ROUND_OFF))
+    found = np.append(recorded, math.inf)[places] <= wanted * (1 + ROUND_OFF)
+    if not found[wanted < t * (1 - ROUND_OFF)].all():
         return None
-    return np.searchsorted(recorded, wanted[found])
+    return places[np.logical_and.accumulate(found)]

@@ -10,6 +10,7 @@ from heqcore.errors import InputError
 from heqcore.files import disk_errors
 from heqcore.runfiles import RunSpec
 from heqcore.runfiles.schedule import last_whole_step
+from heqcore.runs.callback import Callback, witness_for
 from heqcore.runs.forecast import Notify, log_notice
 from heqcore.runs.interrupts import Checkpointer
 from heqcore.runs.loop import Observer, advance
@@ -35,18 +36,20 @@ def run_into(
     packed: bool = False,
     notify: Notify = log_notice,
     recompute_outdated: bool = False,
+    callback: Callback | None = None,
 ) -> StoreState:
     """Make ``path`` the store of ``spec``, doing only the work that has not been done.
 
-    A run with a lower end time is continued, whether it is at ``path`` or among the ``earlier``
-    stores. With ``recompute_outdated``, no work of an earlier revision of the numerics counts as done.
-    Setting ``stop`` ends the call with a checkpoint and a StoppedError. A ``packed`` store is for
-    ``PackedRun`` to read, and is not zarr. ``notify`` is told if the run will take very long, or if stored
-    work proves wrong.
+    A run with a lower end time, another stop or other output is used as far as it serves, whether it is at
+    ``path`` or among the ``earlier`` stores. With ``recompute_outdated``, no work of an earlier revision of
+    the numerics counts as done. Setting ``stop`` ends the call with a checkpoint and a StoppedError. A
+    ``packed`` store is for ``PackedRun`` to read, and is not zarr. ``notify`` is told if the run will take
+    very long, or if stored work proves wrong or does not serve. A run that its ``callback`` has stopped is
+    continued by the next call.
     """
     store = Store(path)
     draft = store.draft(spec.trajectory)
-    renew = recompute or recompute_outdated
+    renew, witness = recompute or recompute_outdated, witness_for(callback, spec)
 
     def is_done(stored: StoreState) -> bool:
         return _is_this_run(stored, spec, store, recompute) and not (renew and stored.outdated)
@@ -68,21 +71,15 @@ def run_into(
         # Work beside a finished store is newer than it: it is this recomputation, interrupted.
         if recompute and not found.finished:
             draft.discard()
-        run = RestartableRun(spec, integrator, draft)
+        run = RestartableRun(spec, integrator, draft, witness)
         finished = [] if recompute else [*([] if keep_old else [store]), *map(Store, earlier)]
-        for saved in _saved_runs(run, finished):
-            if renew and saved.checkpoint.origin.outdated:
-                continue
-            if fault := fault_in_checkpoint(saved.checkpoint, spec):
-                notify(f"{fault}. Its steps to t = {saved.checkpoint.t:g} are not used")
-            elif run.go_on_from(saved):
-                break
+        _go_on(run, finished, renew, notify)
         checkpointer = Checkpointer(run, stop, checkpoint_seconds)
         with checkpointer.catching_signals():
             divergence = _advance(run, checkpointer, reporting(integrator, spec.t_end, progress, notify))
             state = _publish(run, divergence, store, packed, keep_old)
         if progress:
-            progress(integrator.t)
+            progress(state.t)
         return state
 
 
@@ -98,55 +95,77 @@ def _is_this_run(stored: StoreState, spec: RunSpec, store: Store, recompute: boo
         difference = "with another model, grid, initial state or method"
     elif stored.extent == spec.extent:
         return stored.finished
-    elif stored.t_end < spec.t_end:
+    elif stored.t_end <= spec.t_end or (stored.stopped and stored.t <= spec.t_end):
         return False
     else:
-        difference = (
-            f"that goes on to t = {stored.t_end:g}" if stored.t_end > spec.t_end else "with other output"
-        )
+        difference = f"that goes on to t = {stored.t if stored.stopped else stored.t_end:g}"
     raise InputError(
         f"{store} already holds a different run, {difference}. "
         "Choose another path, or replace it with --recompute (recompute=True in Python)."
     )
 
 
+def _go_on(run: RestartableRun, stores: list[Store], renew: bool, notify: Notify) -> None:
+    """Take over the first saved run that serves."""
+    refusal = ""
+    for saved in _saved_runs(run, stores):
+        if renew and saved.checkpoint.origin.outdated:
+            continue
+        if fault := fault_in_checkpoint(saved.checkpoint, run.spec):
+            notify(f"{fault}. Its steps to t = {saved.checkpoint.t:g} are not used")
+        elif reason := run.go_on_from(saved):
+            refusal = (
+                refusal or f"the stored run to t = {saved.checkpoint.t:g} does not serve, since {reason}"
+            )
+        else:
+            return
+    if refusal:
+        notify(f"{refusal}; stepping again from t = 0")
+
+
 def _saved_runs(run: RestartableRun, stores: list[Store]) -> Iterator[SavedRun]:
-    """What the run might go on from: its own draft, and then the shorter runs, longest first."""
-    spec = run.spec
-    if saved := run.draft.saved():
-        yield saved
+    """What the run might go on from, longest first: its own draft, and the finished runs."""
+    spec, draft = run.spec, run.draft.saved()
     states = [(store, store.examine(verify=False)) for store in stores]
     for store, state in sorted(states, key=lambda item: -item[1].t):
+        if draft and (draft.checkpoint.t >= state.t or draft.checkpoint.revision > (state.revision or 0)):
+            yield draft
+            draft = None
         serves = state.state == "completed" and state.trajectory == spec.trajectory and state.t <= spec.t_end
         if serves and (saved := store.saved(spec.contents, spec.grid.ndim)):
             yield saved
+    if draft:
+        yield draft
 
 
 def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer) -> str:
     """Step to the end. Returns why the run diverged, or else ""."""
-    integrator, recording, t_end = run.integrator, run.recording, run.spec.t_end
+    parts, observers = (run.integrator, run.recording, run.stop), [reporter, checkpointer.show]
     # The checkpoint that the store keeps comes before a shortened last step, so that a longer run
     # which continues from it has the same steps as one from the start.
-    pause = last_whole_step(t_end, run.spec.method.dt)
-    if divergence := advance(integrator, recording, t_end, [reporter, checkpointer], pause):
+    pause = last_whole_step(run.spec.t_end, run.spec.method.dt)
+    if divergence := advance(*parts, [*observers, checkpointer], pause):
         return divergence
     run.save()
-    return advance(integrator, recording, t_end, [reporter, checkpointer.heed_stop])
+    return advance(*parts, [*observers, checkpointer.heed_stop])
 
 
 def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool, keep_old: bool) -> StoreState:
-    result = summarise(run.spec, run.integrator, run.recording, divergence)
+    spec, recording = run.spec, run.recording
+    result = summarise(spec, run.integrator, recording, divergence)
     state = StoreState(
         "diverged" if divergence else "completed",
-        run.integrator.t,
-        run.spec.t_end,
+        min(run.integrator.t, recording.end),
+        spec.t_end,
         divergence,
         tuple(json.loads(result.attrs["warnings"])),
-        run.spec.trajectory,
-        run.spec.extent,
+        spec.trajectory,
+        # The run file knows nothing of a callback, so what that cut short must not pass for the file's run.
+        f"{spec.extent} cut short" if recording.stopped_by_witness else spec.extent,
         computed=True,
-        release=run.recording.origin.release,
-        revision=run.recording.origin.revision,
+        release=recording.origin.release,
+        revision=recording.origin.revision,
+        stopped=not divergence and recording.end < spec.t_end,
     )
     store.publish(run.draft, run.checksums, result, state, packed, keep_old)
     return state

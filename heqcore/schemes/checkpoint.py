@@ -67,6 +67,8 @@ _ADAPTIVE_STEPS = {
 
 # The warning of a run that has fallen back on finite volumes. Absent or empty, the run has not.
 FALLBACK = "fallback"
+# The time up to which it was spectral. Absent, it never was.
+FALLBACK_TIME = "fallback_time"
 
 
 def _paths(stepper: Stepper, method: Method) -> dict[str, str]:
@@ -94,17 +96,20 @@ def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.nda
     stepper.system.operators.hold_shortest_waves(stepper.system.gradient_curvatures)
 
 
-# ---- The file: the run's own arrays, and the solver's under this prefix. ----
+# ---- The file: the run's own arrays, and the solver's and the stop's under these prefixes. ----
 
 _SOLVER = "integrator."
+_STOP = "stop."
 
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
     """The ``solver``'s arrays at time ``t``, and the output up to then.
 
-    Snapshots stay in their own files; ``checksums`` has one for each snapshot and field. If the last
-    step's output is not all recorded yet, ``pending`` is the time of the first that is missing.
+    Snapshots stay in their own files; ``checksums`` has one for each snapshot and field, derived ones
+    last. If the last step's output is not all recorded, ``pending`` is the time from which it is missing.
+    A user's series are the last columns of ``series``. The keys say what these, the derived fields and the
+    stop mean, and ``stop`` is the state of the search for that. ``extent`` is the run's hash of that name.
     """
 
     t: float
@@ -117,7 +122,13 @@ class Checkpoint:
     pending: float
     release: str
     revision: int
+    extent: str
+    named_times: bool
+    series_keys: np.ndarray
+    derived_keys: np.ndarray
+    stop_key: str
     solver: Arrays
+    stop: Arrays
 
     @property
     def origin(self) -> Origin:
@@ -134,22 +145,26 @@ class Checkpoint:
 
     def to_arrays(self) -> Arrays:
         own = {"format_version": FORMAT_VERSION} | {name: getattr(self, name) for name in _OWN}
+        parts = ((_SOLVER, self.solver), (_STOP, self.stop))
         return {name: np.asarray(value) for name, value in own.items()} | {
-            _SOLVER + name: array for name, array in self.solver.items()
+            prefix + name: array for prefix, arrays in parts for name, array in arrays.items()
         }
 
     @classmethod
     def from_arrays(cls, stored: Mapping[str, np.ndarray], solver: bool = True) -> "Checkpoint":
         """With or without the ``solver``'s arrays. Raises KeyError if one of the run's own is missing."""
-        arrays = _migrate({name: stored[name] for name in stored if solver or not name.startswith(_SOLVER)})
+        arrays = _migrate({n: stored[n] for n in stored if solver or not n.startswith((_SOLVER, _STOP))})
         own: dict[str, Any] = {
             name: arrays[name] if arrays[name].ndim else arrays[name].item() for name in _OWN
         }
-        state = {name.removeprefix(_SOLVER): arrays[name] for name in arrays if name.startswith(_SOLVER)}
-        return cls(**own, solver=state)
+        state, stop = (
+            {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
+            for prefix in (_SOLVER, _STOP)
+        )
+        return cls(**own, solver=state, stop=stop)
 
 
-_OWN = [field.name for field in dataclasses.fields(Checkpoint) if field.name != "solver"]
+_OWN = [field.name for field in dataclasses.fields(Checkpoint) if field.name not in ("solver", "stop")]
 
 # ---- Migrations ----
 
@@ -171,5 +186,7 @@ _FOR_NEW_MODELS = (
 def _migrate(arrays: Arrays) -> Arrays:
     """The arrays of any earlier release, as this one would have written them."""
     absent_in_0_1 = {"pending": math.inf, **FIRST_RELEASE._asdict()}
-    absent = absent_in_0_1 | {f"{_SOLVER}system.gradient_curvatures": 0.0}
+    unwatched: dict[str, Any] = {"extent": "", "series_keys": [], "derived_keys": [], "stop_key": ""}
+    unwatched["named_times"] = False
+    absent = absent_in_0_1 | unwatched | {f"{_SOLVER}system.gradient_curvatures": 0.0}
     return {name: np.array(value) for name, value in absent.items()} | arrays

@@ -1,6 +1,7 @@
 """The solver as a run sees it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,14 +9,18 @@ import numpy as np
 
 from heqcore import kernels, machine
 from heqcore.diagnostics.posedness import Cause, immobile_jump, mobility_jump
+from heqcore.diagnostics.steadiness import stays_the_same
+from heqcore.discrete.observables import SnapshotProbe, StateProbe
+from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import equilibrium_stiffnesses
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError, InputError
 from heqcore.models import GradientFlow
 from heqcore.models.channels import partial
+from heqcore.models.observables import Formulas
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
-from heqcore.schemes.checkpoint import FALLBACK
+from heqcore.schemes.checkpoint import FALLBACK, FALLBACK_TIME
 from heqcore.schemes.costs import memory_bytes
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.method import Method
@@ -35,6 +40,7 @@ class Sample(NamedTuple):
     modified_energy: float
     means: np.ndarray
     work: float
+    series: list[float]
 
 
 class Integrator:
@@ -64,6 +70,10 @@ class Integrator:
         self._initial: np.ndarray | None = fields
         self._fallback = ""
         """Why and when the run fell back on finite volumes, if it did."""
+        self._fallback_time = -math.inf
+        """Up to this time, such a run was spectral."""
+        self._state_probes: dict[Formulas, StateProbe] = {}
+        self._snapshot_probes: dict[tuple[Formulas, str], SnapshotProbe] = {}
         with np.errstate(all="ignore"):
             self._stepper = self._make_stepper(fallen_back=False)
             if not self._stepper.may_give_way:
@@ -110,6 +120,10 @@ class Integrator:
         return self._stepper.t
 
     @property
+    def adaptive(self) -> bool:
+        return self._method.adaptive
+
+    @property
     def tally(self) -> Tally:
         tally, space = self._stepper.tally, self._system.space
         tally.transforms += space.transforms
@@ -142,24 +156,69 @@ class Integrator:
         except (DivergedError, InputError, StepFailure):
             return False
         self._stepper, self._fallback = stepper, _fallback_warning(spectral.t, spectral.last_cause)
+        self._fallback_time = spectral.t
+        self._state_probes.clear()
         return True
 
-    def sample(self, t: float, fields: bool = True) -> Sample:
-        """The solution at a time within the last step, with or without its ``fields``.
+    def sample(self, t: float, fields: bool = True, series: Formulas | None = None) -> Sample:
+        """The solution at a time within the last step, with or without its ``fields`` and ``series``.
 
         It does not change the steps to come.
         """
         with np.errstate(all="ignore"):
             state, reading = self._stepper.state_at(float(t))
         values = self._system.model_fields(state, self._fields) if fields else self._fields[:0]
-        means, background = self._system.means(state, reading), self._system.background(state)
+        energy, modified_energy, work = self._totals(state, reading)
+        numbers = self._measure(series, state, (t, energy, modified_energy, work)) if series else []
+        return Sample(values, energy, modified_energy, self._system.means(state, reading), work, numbers)
+
+    def _totals(self, state: State, reading: Reading) -> tuple[float, float, float]:
+        background = self._system.background(state)
         energies = float(reading.energy) + background, float(reading.modified_energy) + background
-        return Sample(values, *energies, means, float(state.work) + background - self._initial_background)
+        return *energies, float(state.work) + background - self._initial_background
+
+    def measure(self, formulas: Formulas, t: float) -> list[float]:
+        """The number that each formula comes to at a time within the last step."""
+        with np.errstate(all="ignore"):
+            state, reading = self._stepper.state_at(t)
+        return self._measure(
+            formulas, state, (t, *self._totals(state, reading)) if formulas.uses_totals else (t,)
+        )
+
+    def _measure(self, formulas: Formulas, state: State, given: Sequence[float]) -> list[float]:
+        if (probe := self._state_probes.get(formulas)) is None:
+            probe = self._state_probes[formulas] = StateProbe(formulas, self._system)
+        return probe(state, given)
+
+    def on_snapshot(
+        self, formulas: Formulas, fields: np.ndarray, given: Sequence[float], pointwise: bool
+    ) -> np.ndarray:
+        """Fields or numbers from a snapshot of this run. ``given`` are its time, and any totals."""
+        method = "spectral" if given[0] <= self._fallback_time else self.space
+        if (formulas, method) not in self._snapshot_probes:
+            self._snapshot_probes[formulas, method] = SnapshotProbe(formulas, self._system, method, pointwise)
+        return self._snapshot_probes[formulas, method](fields, given)
+
+    def moving_fields(self) -> np.ndarray:
+        """A row of cells for each of the solver's fields as it is now, but for those in equilibrium."""
+        system, transforms = self._system, self._system.space.transforms
+        fields = system.on_cells(self._stepper.history.state())
+        system.space.transforms = transforms
+        following = [*system.form.equilibria, *system.form.eliminated]
+        return np.delete(fields, following, axis=0) if len(following) < len(fields) else fields
+
+    def model_stays_the_same(self, t: float, t_end: float) -> bool:
+        """Whether the model does not depend on the time between these two."""
+        with np.errstate(all="ignore"):
+            return stays_the_same(
+                self._system, self._stepper.switches, self._stepper.history.state(), t, t_end
+            )
 
     def state(self) -> dict[str, np.ndarray]:
         """All that ``restore`` needs to go on bit for bit, on the same kind of processor."""
         _ = self.tally
-        return checkpoint.solver_arrays(self._stepper, self._method) | {FALLBACK: np.array(self._fallback)}
+        fallback = {FALLBACK: np.array(self._fallback), FALLBACK_TIME: np.array(self._fallback_time)}
+        return checkpoint.solver_arrays(self._stepper, self._method) | fallback
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         fallback = str(state.get(FALLBACK, ""))
@@ -167,6 +226,8 @@ class Integrator:
             with np.errstate(all="ignore"):
                 self._stepper = self._make_stepper(bool(fallback))
         self._fallback, self._system.space.transforms = fallback, 0
+        self._fallback_time = float(state.get(FALLBACK_TIME, -math.inf))
+        self._state_probes.clear()
         checkpoint.restore_solver(self._stepper, self._method, state)
 
     def warnings(self) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from heqcore.stores.variables import FAMILY, SERIES, WORK, giving_way, long_names
+from heqcore.stores.variables import EXPRESSION, FAMILY, SERIES, STOPPED_AT, WORK, giving_way, long_names
 from heqcore.stores.zarr_layout import chunk_name
 
 
@@ -12,13 +12,15 @@ from heqcore.stores.zarr_layout import chunk_name
 class Contents:
     """The declared fields, the size of each family among them, and whether work is put in.
 
-    The solver has a row for each member of a family, and one for any other field. ``swept`` has the names
-    of a sweep's dimensions.
+    The solver has a row for each member of a family, and one for any other field. ``series`` and ``derived``
+    have the texts of a user's own outputs, and ``swept`` the names of a sweep's coordinates.
     """
 
     field_names: tuple[str, ...]
     counts: Mapping[str, int] = field(default_factory=dict)
     driven: bool = False
+    series: Mapping[str, str] = field(default_factory=dict)
+    derived: Mapping[str, str] = field(default_factory=dict)
     swept: tuple[str, ...] = ()
 
     @classmethod
@@ -26,12 +28,30 @@ class Contents:
         """What holds all of these runs. A plain field counts as the first member of a family of its name."""
         names: dict[str, None] = {}
         counts: dict[str, int] = {}
-        driven = False
+        driven, runs = False, list(runs)
         for run in runs:
             names |= dict.fromkeys(run.field_names)
             counts |= {name: max(count, counts.get(name, 0)) for name, count in run.counts.items()}
             driven |= run.driven
-        return cls(tuple(names), counts, driven, tuple(swept))
+        series, derived = _joined(run.series for run in runs), _joined(run.derived for run in runs)
+        return cls(tuple(names), counts, driven, series, derived, tuple(swept))
+
+    @classmethod
+    def from_json(cls, data: Mapping[str, Any]) -> "Contents":
+        """The reverse of ``vars``, for one run."""
+        return cls(
+            tuple(data["field_names"]), data["counts"], data["driven"], data["series"], data["derived"]
+        )
+
+    @property
+    def stored_names(self) -> tuple[str, ...]:
+        """The variables along ``snapshot``."""
+        return *self.field_names, *self.derived
+
+    @property
+    def n_stored(self) -> int:
+        """The rows of a snapshot: the solver's, and then the derived fields."""
+        return self.n_rows + len(self.derived)
 
     @property
     def n_rows(self) -> int:
@@ -39,12 +59,12 @@ class Contents:
 
     @property
     def n_series(self) -> int:
-        """The numbers recorded at each time: the fixed series, each row's mean, and then any work."""
-        return len(SERIES) + self.n_rows + self.driven
+        """The numbers recorded at each time: the fixed series, each row's mean, any work, and a user's."""
+        return len(SERIES) + self.n_rows + self.driven + len(self.series)
 
     def rows(self, name: str) -> int | slice:
         """The index of a field among the rows. For a family it is a slice, which keeps the members' axis."""
-        start = sum(self.counts.get(other, 1) for other in self.field_names[: self.field_names.index(name)])
+        start = sum(self.counts.get(other, 1) for other in self.stored_names[: self.stored_names.index(name)])
         return slice(start, start + self.counts[name]) if name in self.counts else start
 
     def members(self, name: str) -> list[tuple[int, ...]]:
@@ -62,16 +82,36 @@ class Contents:
     def work_name(self) -> str:
         return self._free_name("work")
 
-    def _free_name(self, name: str) -> str:
-        return giving_way(name, [*long_names(self.field_names), *self.swept])
+    @property
+    def stopped_name(self) -> str:
+        return self._free_name("stopped_at")
 
-    def long_names(self) -> dict[str, str]:
-        return long_names(self.field_names) | ({self.work_name: WORK} if self.driven else {})
+    def _free_name(self, name: str) -> str:
+        return giving_way(name, [*long_names(self.field_names), *self.series, *self.derived, *self.swept])
+
+    def attrs(self) -> dict[str, dict[str, Any]]:
+        """Of each variable, and of the coordinates of time and space."""
+        labels = long_names(self.field_names) | {self.stopped_name: STOPPED_AT}
+        labels |= {self.work_name: WORK} if self.driven else {}
+        own = {
+            name: {"long_name": name, EXPRESSION: text}
+            for name, text in {**self.series, **self.derived}.items()
+        }
+        return {name: {"long_name": label} for name, label in labels.items()} | own
 
     def snapshot_chunks(self, snapshot: int, ndim: int) -> list[str]:
         """The file in a run's store of each row of a snapshot on ``ndim`` axes."""
         return [
             chunk_name(name, 1 + len(member) + ndim, snapshot, *member)
-            for name in self.field_names
+            for name in self.stored_names
             for member in self.members(name)
         ]
+
+
+def _joined(blocks: Iterable[Mapping[str, str]]) -> dict[str, str]:
+    """Where runs give one name different texts, all of them, with semicolons between."""
+    texts: dict[str, dict[str, None]] = {}
+    for block in blocks:
+        for name, text in block.items():
+            texts.setdefault(name, {})[text] = None
+    return {name: "; ".join(found) for name, found in texts.items()}

@@ -28,6 +28,15 @@ class SavedRun(NamedTuple):
     checkpoint: Checkpoint
     snapshot_file: Callable[[int, int], Path]
 
+    def is_whole(self, index: int, field: int) -> bool:
+        file = self.snapshot_file(index, field)
+        return file.is_file() and checksum(file) == self.checkpoint.checksums[index, field]
+
+    def read(self, index: int, shape: tuple[int, ...]) -> np.ndarray:
+        """The first rows of a snapshot, as an array of this shape."""
+        files = (self.snapshot_file(index, field) for field in range(shape[0]))
+        return np.array([np.fromfile(file, "<f8") for file in files]).reshape(shape)
+
 
 def read_checkpoint(file: Path, solver: bool = True) -> Checkpoint | None:
     """None if the file is missing or damaged. The ``solver``'s arrays are large, and can be left unread."""
@@ -46,6 +55,7 @@ class Draft:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.checkpoint_file = folder, folder / CHECKPOINT
+        self.preview_file = folder / "preview.json"
 
     def exists(self) -> bool:
         return self.folder.exists()
@@ -60,22 +70,22 @@ class Draft:
         """It is named by its time, which stays the same when t_end is raised."""
         return self.folder / f"field{field}-at-{float(time)!r}"
 
-    def write_snapshot(self, time: float, fields: np.ndarray) -> list[int]:
-        """Returns the checksum of each field's file."""
+    def write_snapshot(self, time: float, fields: np.ndarray, first: int = 0) -> list[int]:
+        """Write the rows from the ``first`` on. Returns the checksum of each one's file."""
         checksums = []
-        for field, values in enumerate(fields):
+        for field, values in enumerate(fields, first):
             data, file = np.ascontiguousarray(values, "<f8").data, self.snapshot_file(time, field)
             file.unlink(missing_ok=True)  # It may share its bytes with a finished store.
             file.write_bytes(data)
             checksums.append(zlib.crc32(data))
         return checksums
 
-    def take_snapshots(self, saved: SavedRun, indices: np.ndarray, times: np.ndarray) -> bool:
-        """Keep a saved run's snapshots with these indices, under these times. False if one is damaged."""
+    def take_snapshots(self, saved: SavedRun, indices: np.ndarray, times: np.ndarray, rows: range) -> bool:
+        """Keep these rows of a saved run's snapshots, under these times. False if one is damaged."""
         for time, index in zip(times, indices, strict=False):
-            for field, expected in enumerate(saved.checkpoint.checksums[index]):
+            for field in rows:
                 source, target = saved.snapshot_file(index, field), self.snapshot_file(time, field)
-                if not source.is_file() or checksum(source) != expected:
+                if not saved.is_whole(index, field):
                     return False
                 if source != target:
                     link_or_copy(source, target)

@@ -3,7 +3,7 @@
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -13,7 +13,7 @@ from heqcore.errors import HeqError, InputError
 from heqcore.files import disk_errors
 from heqcore.stores.folders import hidden_sibling
 
-# Long enough to outlast another command that only looks at the lock.
+# Long enough to outlast a command that is about to let go of the lock.
 _PATIENCE_SECONDS = 0.5
 
 
@@ -61,10 +61,14 @@ def locked(path: Path, wait: bool = False) -> Iterator[None]:
     check_locking(file.parent)
     lock = filelock.FileLock(file)
     with disk_errors(path):
-        try:
-            lock.acquire(timeout=-1 if wait else _PATIENCE_SECONDS)
-        except filelock.Timeout:
-            raise BusyError(f"{path} is locked: another command is writing it; let that one finish") from None
+        while not lock.is_locked:
+            try:
+                lock.acquire(timeout=-1 if wait else _PATIENCE_SECONDS)
+            except filelock.Timeout:
+                # A reader that asks whether there is a writer may delay one, but must not turn it away.
+                if is_locked(path):
+                    busy = f"{path} is locked: another command is writing it; let that one finish"
+                    raise BusyError(busy) from None
     try:
         yield
     finally:
@@ -72,14 +76,47 @@ def locked(path: Path, wait: bool = False) -> Iterator[None]:
 
 
 def is_locked(path: Path) -> bool:
+    """Whether a writer holds the lock. Asking writes nothing, and is never taken for a writer."""
     file = hidden_sibling(path, "lock")
+    if sys.platform != "win32":
+        return _is_held(file, exclusively=True)
     try:
-        with file.open("rb") as stream:
-            if _flock_refusal(stream):
-                return False
-        with filelock.FileLock(file, timeout=0):
+        with file.open("rb"), filelock.FileLock(file, timeout=0):
             return False
     except filelock.Timeout:
         return True
-    except OSError:  # There is no lock file, or this user may only read the results and cannot tell.
+    except OSError:
         return False
+
+
+def _is_held(file: Path, exclusively: bool) -> bool:
+    import fcntl
+
+    try:
+        with file.open("rb") as stream:
+            try:
+                fcntl.flock(
+                    stream.fileno(), (fcntl.LOCK_SH if exclusively else fcntl.LOCK_EX) | fcntl.LOCK_NB
+                )
+            except (BlockingIOError, PermissionError):
+                return True
+    except OSError:  # There is no such file, or its file system has no locks.
+        pass
+    return False
+
+
+@contextmanager
+def present(file: Path) -> Iterator[None]:
+    """Show that this command is alive, by a lock that any number of commands may hold together."""
+    with ExitStack() as held:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):  # The work can go on unseen.
+                file.parent.mkdir(exist_ok=True)
+                fcntl.flock(held.enter_context(file.open("a+b")).fileno(), fcntl.LOCK_SH)
+        yield
+
+
+def anyone_present(file: Path) -> bool:
+    return sys.platform != "win32" and _is_held(file, exclusively=False)

@@ -30,23 +30,24 @@ class Result:
         snapshot, *axes = self.field_dims
         return (snapshot, *self.contents.member_dims(name), *axes)
 
-    def to_dataset(self, frames: np.ndarray) -> "xr.Dataset":
-        """The Dataset, given ``frames`` with the axes row, snapshot, x, y, z."""
+    def to_dataset(self, frames: Any) -> "xr.Dataset":
+        """The Dataset, given ``frames``, an array of NumPy or dask with the axes row, snapshot, x, y, z."""
         import xarray as xr
 
+        attrs = self.contents.attrs()
         fields = {
-            name: (self._dims(name), frames.swapaxes(0, 1)[:, self.contents.rows(name)], {"long_name": name})
-            for name in self.contents.field_names
+            name: (self._dims(name), frames.swapaxes(0, 1)[:, self.contents.rows(name)], attrs[name])
+            for name in self.contents.stored_names
         }
         return xr.Dataset({**fields, **self.variables}, attrs=self.attrs)
 
     def zarr_files(self, group: str) -> dict[str, bytes]:
         """Every file of a store but its snapshots. ``group`` is a folder for other things."""
-        nodes = {}
-        for name in self.contents.field_names:
+        nodes, labels = {}, self.contents.attrs()
+        for name in self.contents.stored_names:
             dims, leading = self._dims(name), 1 + len(self.contents.member_dims(name))
             shape = tuple(len(self.variables[dim][1]) for dim in dims)
-            nodes[name] = array_metadata(dims, shape, np.dtype(float), {"long_name": name}, leading)
+            nodes[name] = array_metadata(dims, shape, np.dtype(float), labels[name], leading)
         chunks = {}
         for name, (dims, values, attrs) in self.variables.items():
             nodes[name] = array_metadata(dims, values.shape, values.dtype, attrs)

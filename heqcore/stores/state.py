@@ -11,7 +11,7 @@ class StoreState:
 
     A ``wrong`` run is whole, but shows the signs of a fault that has since been mended. ``t`` is the time
     reached; ``computed`` says whether the call that returned this did any work. ``release`` and ``revision``
-    are those that began the run.
+    are those that began the run. A completed run was ``stopped`` if a test or a callback ended it, at ``t``.
     """
 
     state: str
@@ -24,6 +24,7 @@ class StoreState:
     computed: bool = False
     release: str = ""
     revision: int | None = None
+    stopped: bool = False
 
     @property
     def finished(self) -> bool:

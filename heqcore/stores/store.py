@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,7 @@ from heqcore.stores.manifest import (
     size_and_checksum,
     unseal,
 )
+from heqcore.stores.preview import Preview, read_preview
 from heqcore.stores.result import Result
 from heqcore.stores.state import StoreState
 from heqcore.stores.sweep_output import is_sweep, sweep_checksums, sweep_damage
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 
 # A store up to this size is checked whole when it is opened, which takes a moment.
 _VERIFIED_BYTES = 100_000_000
+_RENAME_SECONDS = 0.5
 _LAST_CHECKPOINT = f"{RESTART}/{CHECKPOINT}"
 
 
@@ -58,6 +61,11 @@ class Store:
     @property
     def _drafts(self) -> Path:
         return hidden_sibling(self.path, "partial")
+
+    def _all_drafts(self) -> list[Draft]:
+        with contextlib.suppress(OSError):  # A writer may remove the folder at any moment.
+            return list(map(Draft, self._drafts.iterdir()))
+        return []
 
     @property
     def replaced(self) -> Path:
@@ -81,6 +89,7 @@ class Store:
         if damage := first_damage(path, manifest["files"], verify):
             return StoreState("damaged", message=damage, **facts)
         facts |= {"warnings": tuple(manifest["warnings"]), **read_origin(manifest)._asdict()}
+        facts["stopped"] = manifest.get("stopped", False)
         return StoreState(manifest["status"], manifest["t"], message=manifest["message"], **facts)
 
     def with_work(self, stored: StoreState) -> StoreState:
@@ -90,10 +99,30 @@ class Store:
         state = "running" if is_locked(self.path) else "interrupted"
         if stored.finished and state != "running":
             return stored
-        positions = filter(None, (Draft(folder).position() for folder in self._drafts.glob("*")))
+        positions = filter(None, (draft.position() for draft in self._all_drafts()))
         if (last := max(positions, key=lambda position: position.t, default=None)) is None:
             return StoreState(state)
         return StoreState(state, last.t, last.t_end, release=last.release, revision=last.revision)
+
+    def previews(self) -> list[Preview]:
+        """What the unfinished work has recorded so far, with the latest work first."""
+        found = (read_preview(draft, self.path) for draft in self._all_drafts())
+        return sorted(filter(None, found), key=lambda preview: -preview.written)
+
+    def stamp(self) -> int | None:
+        """It changes when the folder at the path is replaced."""
+        with contextlib.suppress(OSError):
+            return self.path.stat().st_ctime_ns
+        return None
+
+    def wait_for_rename(self) -> bool:
+        """Give a running writer a moment to show its first output, or to put its folder in place."""
+        if running := self.is_running():
+            time.sleep(_RENAME_SECONDS)
+        return running
+
+    def is_running(self) -> bool:
+        return is_locked(self.path)
 
     def state(self, verify: bool = True) -> StoreState:
         return self.with_work(self.examine(verify))
@@ -113,7 +142,10 @@ class Store:
         if stored.state == "missing":
             if (state := self.with_work(stored).state) == "missing":
                 raise InputError(f"there is no result at {self}")
-            raise InputError(f"{self} is not finished: it is {state}. The command that began it finishes it.")
+            nothing = "" if self.previews() else ", and has nothing to show yet"
+            raise InputError(
+                f"{self} is not finished: it is {state}{nothing}. The command that began it finishes it."
+            )
         if damage := self.sweep_damage(verify):
             raise damaged(self.path, damage)
 
@@ -193,7 +225,7 @@ class Store:
         contents = packed_files(result) if packed else result.zarr_files(RESTART)
         files = {name: size_and_checksum(data) for name, data in contents.items()}
         times, *axes = (result.variables[dim][1] for dim in result.field_dims)
-        fields = result.contents.field_names
+        fields = result.contents.stored_names
         with self.replacing(keep_old) as folder:
             for name in {RESTART, *fields, *(Path(name).parent.name for name in contents)} - {""}:
                 (folder / name).mkdir()
@@ -211,15 +243,20 @@ class Store:
                 )
             facts = {key: getattr(state, key) for key in ("t", "t_end", "message", "warnings", "trajectory")}
             manifest = {"format_version": FORMAT_VERSION, "status": state.state, "extent": state.extent}
+            manifest |= {"stopped": True} if state.stopped else {}
             manifest |= origin_entries(read_origin(result.attrs))
             (folder / MANIFEST).write_bytes(seal({**manifest, **facts, "files": files}))
         shutil.rmtree(self._drafts, ignore_errors=True)
 
     def clear_leftovers(self, draft: Draft, stored: StoreState) -> None:
-        """Clear what a kill just after the end left behind, but not work that is longer or newer."""
+        """Clear what a kill just after the end left behind, but not work that is longer, newer or other."""
         shutil.rmtree(hidden_sibling(self.path, "old"), ignore_errors=True)
         work = draft.position()
-        if work is None or (work.t_end <= (stored.t_end or 0) and work.revision <= (stored.revision or 0)):
+        if work is None or (
+            work.t_end <= (stored.t_end or 0)
+            and work.revision <= (stored.revision or 0)
+            and work.extent in ("", stored.extent)
+        ):
             draft.discard()
             with contextlib.suppress(OSError):
                 self._drafts.rmdir()

@@ -9,6 +9,11 @@ from heqcore.versions import FIRST_RELEASE, Origin
 SERIES = {"energy": "free energy", "modified_energy": "modified energy", "step_size": "step size"}
 # The long name of a driven run's work, by which it is known whatever its name.
 WORK = "work put in so far"
+STOPPED_AT = "time at which the run was stopped"
+# The attribute that marks a user's series or derived field. It holds the text.
+EXPRESSION = "expression"
+# What a sweep's result has for each run besides a run's own variables.
+EXTRA_VARIABLES = {"run_key": "name in the run store", "warnings": "warnings"}
 # The attribute that marks the coordinate of a family's members. It holds the family's name.
 FAMILY = "family"
 TALLIES = {
@@ -53,6 +58,17 @@ def origin_entries(origin: Origin) -> dict[str, Any]:
 def read_origin(entries: Mapping[Any, Any]) -> Origin:
     release, revision = (entries.get(name, first) for name, first in zip(ORIGIN, FIRST_RELEASE, strict=True))
     return Origin(str(release), int(revision))
+
+
+def check_output_names(field_names: Sequence[str], blocks: Mapping[str, Iterable[str]]) -> None:
+    """Likewise for the series and the derived fields, whose names come by their key under ``output``."""
+    taken = {name.lower() for name in (*long_names(field_names), *EXTRA_VARIABLES, "restart")}
+    for block, names in blocks.items():
+        for name in names:
+            if name.lower() in taken:
+                fault = f"the result already uses the name {name.lower()!r}; choose another"
+                raise InputError(fault, f"output.{block}.{name}")
+            taken.add(name.lower())
 
 
 def check_field_names(field_names: Sequence[str]) -> None:

@@ -21,7 +21,8 @@ from heqcore.runs import StoppedError, StoreState
 from heqcore.runs.inspection import outdated_note
 from heqcore.runs.signals import fatal_queue_signals
 from heqcore.stores import Store
-from heqcore.stores.locks import check_locking
+from heqcore.stores.locks import check_locking, present
+from heqcore.stores.sweep_records import presence_file
 from heqcore.sweeps.collect import check_output, collect
 from heqcore.sweeps.dispatch import dispatch
 from heqcore.sweeps.plan import Run, Source, make_plan
@@ -86,9 +87,8 @@ def sweep(
         if set(keys.flat) - {""} != sweeps.runs.keys():
             raise HeqError(f"another command replaced {path} as this sweep ended; give each its own path")
         loaded = output is None and result.nbytes < _LOADED_BYTES
-        fields = sweeps.plans[0].field_names
-        for name, variable in result.data_vars.variables.items():
-            if loaded or (name not in fields and variable.nbytes < _LOADED_BYTES):
+        for variable in result.data_vars.variables.values():
+            if loaded or ("snapshot" not in variable.dims and variable.nbytes < _LOADED_BYTES):
                 variable.load(scheduler="synchronous")
         if not loaded:
             atexit.register(cleanup.pop_all().close)
@@ -163,8 +163,10 @@ class Sweeps:
 
     def finish(self, progress: bool | None = None, checkpoint_seconds: float | None = None) -> None:
         """Compute the missing runs, and then write the output if there is one."""
-        with _stopping_on_signals():
+        with _stopping_on_signals(), contextlib.ExitStack() as at_work:
             self.store.create()
+            if self.output:
+                at_work.enter_context(present(presence_file(self.store.folder, self.output)))
             for plan in self.plans:
                 self.store.register(plan, self.output, pending=self.output is not None)
             if self.recompute:
@@ -189,7 +191,7 @@ class Sweeps:
         """About the size of the output, if the runs have their times and points in common."""
         specs = [run.spec for run in self.plans[0].cells.values()]
         series = sum(8 * spec.contents.n_series * len(spec.times) + 200 for spec in specs)
-        return series + sum(len(spec.snapshots) * spec.state_bytes() for spec in specs)
+        return series + sum(len(spec.snapshots) * spec.snapshot_bytes() for spec in specs)
 
     def remarks(self) -> list[str]:
         """A line for each failure, then each divergence, then one for all the runs with warnings."""

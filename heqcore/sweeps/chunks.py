@@ -17,11 +17,18 @@ class ChunkedArray:
     """An array that is filled piece by piece, in the order of its ``leading`` indices.
 
     A piece spans all the other axes. A chunk that gets no piece is not written, and reads as ``fill``.
+    If the pieces are ``sparse``, each has its own.
     ``checksums`` has those that were, by their names inside the store.
     """
 
     def __init__(
-        self, folder: Path, sizes: dict[str, int], leading: int, fill: Any, attrs: dict[str, Any]
+        self,
+        folder: Path,
+        sizes: dict[str, int],
+        leading: int,
+        fill: Any,
+        attrs: dict[str, Any],
+        sparse: bool,
     ) -> None:
         self.folder, self.fill = folder, fill
         self.dtype = np.dtype(object if isinstance(fill, str) else type(fill))
@@ -29,9 +36,8 @@ class ChunkedArray:
         # A chunk is a stretch of consecutive pieces, so it is finished when a piece falls outside it.
         self.chunk = [max(size, 1) for size in shape]
         for axis in range(leading):
-            self.chunk[axis] = min(
-                self.chunk[axis], max(_CHUNK_ITEMS // math.prod(self.chunk[axis + 1 :]), 1)
-            )
+            room = 0 if sparse else _CHUNK_ITEMS // math.prod(self.chunk[axis + 1 :])
+            self.chunk[axis] = min(self.chunk[axis], max(room, 1))
         self.metadata = array_metadata(
             tuple(sizes), shape, np.dtype(int if fill is False else self.dtype), attrs
         )
@@ -51,7 +57,7 @@ class ChunkedArray:
             self.position, self.buffer = position, np.full(self.chunk, self.fill, self.dtype)
         inside = tuple(at % size for at, size in zip(index, self.chunk, strict=False))
         where: tuple[Any, ...] = (*inside, *np.ix_(*places))
-        self.buffer[where] = values
+        self.buffer[where] = values() if callable(values) else values
 
     def flush(self) -> None:
         if self.position is None:

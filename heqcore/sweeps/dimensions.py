@@ -1,6 +1,5 @@
 """The dimension that a swept key becomes: its name and its labels."""
 
-import json
 import os
 import re
 from collections import Counter
@@ -9,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-Label = bool | int | float | str | None
+from heqcore.stores.gather import label_text
+from heqcore.stores.sweep_layout import Coordinate, Label
 
 
 def dimension_names(keys: Sequence[str], taken: Collection[str]) -> list[str]:
@@ -42,10 +42,14 @@ def label(key: str, written: Mapping[str, Any], resolved: Mapping[str, Any]) -> 
         value = os.fspath(given) if isinstance(given, os.PathLike) else given
     if key == "initial" and len(value) == 1:
         (value,) = value.values()
-    if isinstance(value, Mapping) and "file" in value and key.startswith(("initial", "model.parameters.")):
+    if (
+        isinstance(value, Mapping)
+        and "file" in value
+        and key.startswith(("initial", "model.parameters.", "grid.mask"))
+    ):
         while isinstance(given, Mapping) and "file" not in given and len(given) == 1:
             (given,) = given.values()
-        return str(given["file"]) if isinstance(given, Mapping) and len(given) == 1 else _text(given)
+        return str(given["file"]) if isinstance(given, Mapping) and len(given) == 1 else label_text(given)
     if key.startswith("grid.") and isinstance(value, list):
         if key == "grid.shape" and len(value) > 1:
             return "x".join(map(str, value))
@@ -53,7 +57,7 @@ def label(key: str, written: Mapping[str, Any], resolved: Mapping[str, Any]) -> 
             value = value[0]
     if isinstance(value, np.generic):
         value = value.item()
-    return value if isinstance(value, Label) else _text(value)
+    return value if isinstance(value, Label) else label_text(value)
 
 
 def _look_up(data: Any, key: str) -> Any:
@@ -67,12 +71,6 @@ def _look_up(data: Any, key: str) -> Any:
     return data
 
 
-def _text(value: Any) -> str:
-    if value is None:
-        return "none"
-    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
-
-
 def in_order(labels: Sequence[Label], sort: bool) -> list[Label]:
     """The distinct labels as first met. With ``sort``, numbers go on in the direction that they start in."""
     distinct = list(dict.fromkeys(labels))
@@ -82,13 +80,24 @@ def in_order(labels: Sequence[Label], sort: bool) -> list[Label]:
     return [*sorted(numbers, reverse=numbers[1] < numbers[0]), *([None] if None in distinct else [])]
 
 
-def coordinate(labels: Sequence[Label]) -> np.ndarray:
-    """Numbers if all are numbers, with NaN for a run that has no such key; otherwise text."""
-    kinds = {type(value) for value in labels}
-    if kinds == {bool}:
-        return np.array(labels, bool)
-    if all(type(value) is int and abs(value) < 2**63 for value in labels):
-        return np.array(labels, np.int64)
-    if all(value is None or (type(value) in (int, float) and float(value) == value) for value in labels):
-        return np.array(labels, float)
-    return np.array([_text(value) for value in labels], object)
+def coordinates_of(
+    keys: Sequence[str],
+    names: Sequence[str],
+    rows: Sequence[tuple[Label, ...]],
+    sort: bool,
+    taken: Collection[str],
+) -> tuple[list[Coordinate], list[tuple[Label, ...]]]:
+    """The coordinates of the keys that share a dimension, from each run's labels, and their distinct rows.
+
+    The first key is the dimension. If its labels do not tell the rows apart, all labels together are.
+    """
+    rows, dim, own = list(dict.fromkeys(rows)), names[0], []
+    if len(by_first := {row[0]: row for row in rows}) == len(rows):
+        rows = [by_first[first] for first in in_order(list(by_first), sort)]
+    else:
+        dim = "_".join(names)
+        while dim.lower() in map(str.lower, taken):
+            dim += "_"
+        own = [Coordinate(dim, ", ".join(keys), dim, [", ".join(map(label_text, row)) for row in rows])]
+    columns = zip(names, keys, zip(*rows, strict=True), strict=True)
+    return own + [Coordinate(name, key, dim, list(labels)) for name, key, labels in columns], rows

@@ -3,17 +3,34 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from heqcore.errors import InputError
+from heqcore.runfiles.spacing import FORMS, is_spaced, read_spacing, spaced_values
 from heqcore.runs import Document
 
 MAX_RUNS = 100_000
 
-# One mapping of the sweep: for each dotted key, its place in the file and its values.
-Product = dict[str, tuple[str, Sequence[Any]]]
+
+class Factor(NamedTuple):
+    """A dotted key, or several that are swept together, with its ``place`` in the file and its values."""
+
+    keys: tuple[str, ...]
+    place: str
+    values: Sequence[Any]
+
+    def settings(self, index: int) -> list[tuple[str, Any, str]]:
+        """Each key with its value and the place of that."""
+        if len(self.keys) == 1:
+            return [(self.keys[0], self.values[index], f"{self.place}.{index}")]
+        pairs = enumerate(zip(self.keys, self.values[index], strict=True))
+        return [(key, value, f"{self.place}.{index}.{at}") for at, (key, value) in pairs]
+
+
+# One mapping of the sweep
+Product = list[Factor]
 
 
 def read_products(document: Document) -> list[Product]:
@@ -26,7 +43,7 @@ def read_products(document: Document) -> list[Product]:
             products = [_product(member, f"sweep.{index}") for index, member in enumerate(given)]
         else:
             products = [_product(given, "sweep")]
-        count = sum(math.prod(_length(values) for _, values in product.values()) for product in products)
+        count = sum(math.prod(_length(factor.values) for factor in product) for product in products)
         if count > MAX_RUNS:
             shown = f"{count:,}" if count < 10**15 else "too many"
             raise InputError(f"this sweep has {shown} runs; the limit is {MAX_RUNS:,}")
@@ -36,21 +53,49 @@ def read_products(document: Document) -> list[Product]:
 def _product(member: Any, place: str) -> Product:
     if not isinstance(member, Mapping):
         raise InputError("expected a mapping such as {time.dt: [0.1, 0.05]}, or a list of them", place)
-    product: Product = {}
-    for key, values in member.items():
-        where = f"{place}.{key}"
-        if not isinstance(key, str) or key.partition(".")[0] in ("", "sweep"):
-            raise InputError("expected a key of the run file, such as time.dt", where)
-        if isinstance(values, Mapping):
-            raise InputError("expected a list of values; write a nested key with dots, as in time.dt", where)
-        if getattr(values, "ndim", 0) > 0:
-            values = list(np.asarray(values))
-        if not isinstance(values, list | tuple | range):
-            raise InputError("expected a list of values; put even a single one in [brackets]", where)
-        if not values:
-            raise InputError("this list of values is empty", where)
-        product[key] = (where, values)
+    product: Product = []
+    seen: set[str] = set()
+    for written, values in member.items():
+        where = f"{place}.{written}"
+        keys = tuple(key.strip() for key in written.split(",")) if isinstance(written, str) else ("",)
+        for key in keys:
+            if key.partition(".")[0] in ("", "sweep"):
+                raise InputError("expected a key of the run file, such as time.dt", where)
+            if key in seen:
+                raise InputError(f"{key} is swept twice in one mapping", where)
+            seen.add(key)
+        values = _listed(values, where)
+        product.append(Factor(keys, where, _rows(values, keys, where) if len(keys) > 1 else values))
     return product
+
+
+def _listed(values: Any, where: str) -> Sequence[Any]:
+    if is_spaced(values):
+        spaced = np.array(spaced_values(read_spacing(values, where, MAX_RUNS)))
+        # Sizes and seeds are whole, and NumPy's geomspace misses 64 by round-off.
+        whole = np.allclose(spaced, spaced.round(), rtol=1e-14, atol=0) and np.abs(spaced).max() < 2**53
+        return (spaced.round().astype(int) if whole else spaced).tolist()
+    if isinstance(values, Mapping):
+        forms = ", ".join(FORMS)
+        raise InputError(
+            f"expected a list of values, or one of {forms}; write a nested key with dots, as in time.dt",
+            where,
+        )
+    if getattr(values, "ndim", 0) > 0:
+        values = list(np.asarray(values))
+    if not isinstance(values, list | tuple | range):
+        raise InputError("expected a list of values; put even a single one in [brackets]", where)
+    if not values:
+        raise InputError("this list of values is empty", where)
+    return values
+
+
+def _rows(values: Sequence[Any], keys: tuple[str, ...], where: str) -> Sequence[Any]:
+    for index, row in enumerate(values):
+        if not (isinstance(row, list | tuple) or getattr(row, "ndim", 0) > 0) or len(row) != len(keys):
+            fault = f"each run takes a list of {len(keys)} values, as in [[{', '.join(keys)}], ...]"
+            raise InputError(fault, f"{where}.{index}")
+    return values
 
 
 def _length(values: Sequence[Any]) -> int:
@@ -60,14 +105,24 @@ def _length(values: Sequence[Any]) -> int:
         return 2**63
 
 
+def joined_keys(products: list[Product]) -> list[list[str]]:
+    """The keys of each dimension. Those that any mapping sweeps together share one."""
+    groups: list[list[str]] = []
+    for factor in itertools.chain(*products):
+        sharing = [group for group in groups if set(group) & set(factor.keys)]
+        merged = list(dict.fromkeys(itertools.chain(*sharing, factor.keys)))
+        place = groups.index(sharing[0]) if sharing else len(groups)
+        groups = [group for group in groups if group not in sharing]
+        groups.insert(place, merged)
+    return groups
+
+
 def combinations(document: Document, products: list[Product]) -> Iterator[Document]:
     """Each run's document. An error in a swept value points to that value's line."""
     base = document.override({"sweep": None})
     for product in products:
-        for indices in itertools.product(*(range(len(values)) for _, values in product.values())):
+        for indices in itertools.product(*(range(len(factor.values)) for factor in product)):
+            settings = itertools.chain(*map(Factor.settings, product, indices))
             # A block is set before the keys inside it, which would otherwise be lost.
-            chosen = sorted(zip(product, indices, strict=True), key=lambda pair: pair[0].count("."))
-            yield base.override(
-                {key: product[key][1][index] for key, index in chosen},
-                {key: f"{product[key][0]}.{index}" for key, index in chosen},
-            )
+            chosen = sorted(settings, key=lambda setting: setting[0].count("."))
+            yield base.override({key: value for key, value, _ in chosen}, {key: at for key, _, at in chosen})

@@ -1,20 +1,26 @@
 """A sweep file, checked: its dimensions, and the run in each cell."""
 
+import functools
+import json
 import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from heqcore.runs import Document, RunSpec, long_names, read_document, resolve
-from heqcore.sweeps.dimensions import Label, dimension_names, in_order, label
-from heqcore.sweeps.expansion import combinations, read_products
+from heqcore.stores.contents import Contents
+from heqcore.stores.sweep_layout import Coordinate, Layout, Outline
+from heqcore.stores.variables import EXTRA_VARIABLES, check_output_names
+from heqcore.sweeps.dimensions import coordinates_of, dimension_names, label
+from heqcore.sweeps.expansion import combinations, joined_keys, read_products
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
 MAX_CELLS = 10_000_000
-# What a sweep's result has for each run besides a run's own variables.
-EXTRA_VARIABLES = {"run_key": "name in the run store", "warnings": "warnings"}
 
 
 @dataclass(frozen=True)
@@ -27,19 +33,16 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Dimension:
-    name: str
-    key: str
-    labels: list[Label]
-
-
-@dataclass(frozen=True)
 class Plan:
     """``cells`` gives the run at each index into the dimensions. In a union, some indices have none."""
 
     document: Document
-    dimensions: list[Dimension]
+    coordinates: list[Coordinate]
     cells: dict[tuple[int, ...], Run]
+
+    @property
+    def dimensions(self) -> list[Coordinate]:
+        return [coordinate for coordinate in self.coordinates if coordinate.name == coordinate.dim]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -53,14 +56,37 @@ class Plan:
     def field_names(self) -> list[str]:
         return list(dict.fromkeys(name for run in self.cells.values() for name in run.spec.field_names))
 
+    @functools.cached_property
+    def layout(self) -> Layout:
+        specs = {key: run.spec for key, run in self.runs.items()}
+        run_file = {**next(iter(self.cells.values())).spec.run_file(), "sweep": self.document.data["sweep"]}
+        return Layout(
+            self.coordinates,
+            {index: run.key for index, run in self.cells.items()},
+            {key: Outline(spec.contents, spec.grid) for key, spec in specs.items()},
+            any("times" in spec.output for spec in specs.values()),
+            json.dumps(run_file, default=_plain),
+        )
+
+
+def _plain(value: Any) -> Any:
+    """What JSON can hold of a value that was swept from Python."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, range) or (hasattr(value, "__array__") and np.ndim(value) < 2):
+        return np.asarray(value).tolist()
+    return str(value) if isinstance(value, Path) else f"<{type(value).__name__}>"
+
 
 def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Plan:
     """Expand a sweep and check each of its runs, with neither compiling nor building a field."""
     document = read_document(source).override(overrides or {})
     products = read_products(document)
-    keys = list(dict.fromkeys(key for product in products for key in product))
+    groups = joined_keys(products)
+    keys = [key for group in groups for key in group]
     for key in overrides or {}:
-        if all(any(f"{key}.".startswith(f"{swept}.") for swept in product) for product in products):
+        swept = ([own for factor in product for own in factor.keys] for product in products)
+        if all(any(f"{key}.".startswith(f"{own}.") for own in each) for each in swept):
             raise document.error("the sweep sets this key, so setting it here would do nothing", key)
     specs, rows, estimates = [], [], []
     for combination in combinations(document, products):
@@ -68,25 +94,34 @@ def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Pla
         # Now, while the model is still in its cache; later it would be derived again.
         estimates.append((spec.cost(), spec.memory_bytes()))
         resolved = spec.run_file()
-        rows.append([label(key, combination.data, resolved) for key in keys])
-    fields = {name for spec in specs for name in spec.field_names}
-    names = dimension_names(keys, [*long_names(sorted(fields)), *EXTRA_VARIABLES])
-    dimensions = [
-        Dimension(name, key, in_order(column, sort=len(products) > 1))
-        for name, key, column in zip(names, keys, zip(*rows, strict=True), strict=True)
-    ]
-    plan = Plan(document, dimensions, {})
+        rows.append({key: label(key, combination.data, resolved) for key in keys})
+    with document.locating():
+        taken = _variable_names(Contents.union((spec.contents for spec in specs), ()))
+    names = dict(zip(keys, dimension_names(keys, taken), strict=True))
+    plan, positions = Plan(document, [], {}), []
+    for group in groups:
+        column, own = [tuple(row[key] for key in group) for row in rows], [names[key] for key in group]
+        coordinates, distinct = coordinates_of(
+            group, own, column, len(products) > 1, [*taken, *names.values()]
+        )
+        plan.coordinates.extend(coordinates)
+        position = {labels: index for index, labels in enumerate(distinct)}
+        positions.append([position[labels] for labels in column])
     if math.prod(plan.shape) > MAX_CELLS:
         raise document.error(
             f"the result would have a cell for each of {math.prod(plan.shape):,} combinations, and the limit "
             f"is {MAX_CELLS:,}; split the union into several files",
             "sweep",
         )
-    positions = [{value: index for index, value in enumerate(dimension.labels)} for dimension in dimensions]
-    for spec, row, estimate in zip(specs, rows, estimates, strict=True):
-        words = [f"{name}={value}" for name, value in zip(names, row, strict=True) if value is not None]
+    for spec, row, estimate, *index in zip(specs, rows, estimates, *positions, strict=True):
+        words = [f"{names[key]}={value}" for key, value in row.items() if value is not None]
         run = Run(spec.key, ", ".join(words) or "the run", spec, *estimate)
-        index = tuple(position[value] for position, value in zip(positions, row, strict=True))
-        if plan.cells.setdefault(index, run).key != run.key:
+        if plan.cells.setdefault(tuple(index), run).key != run.key:
             raise document.error(f"two different runs have the same labels, {run.label}", "sweep")
     return plan
+
+
+def _variable_names(contents: Contents) -> list[str]:
+    """Those that a swept key cannot have. One run's output must not have the name of another's field."""
+    check_output_names(contents.field_names, {"series": contents.series, "derived": contents.derived})
+    return [*long_names(contents.field_names), *EXTRA_VARIABLES, *contents.series, *contents.derived]

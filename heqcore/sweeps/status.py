@@ -36,14 +36,26 @@ def survey(
         labels = {key: f"{key} (unused)" for key in store.entries()} | store.in_use()
         outputs = [users[0].resolve() for users, _ in store.sweeps()]
     elif (state := inspect_store(path)).state not in ("missing", "foreign"):
-        return [(str(path), state)]
+        return [(str(path), _up_to_date(Store(path), state))]
     elif (used := RunStore.last_used_by(path)) and used.runs_of(path):
         store, labels, outputs = used, used.runs_of(path), [path]
     elif Store(path).is_sweep():
         return _damaged([path]) or _collected(Store(path))
     else:
         raise InputError(f"there is no run, sweep or run store at {path}")
-    return [(label, store.state(key, specs.get(key))) for key, label in labels.items()] + _damaged(outputs)
+    states = (_up_to_date(Store(store.path(key)), store.state(key, specs.get(key))) for key in labels)
+    return [*zip(labels.values(), states, strict=True), *_damaged(outputs)]
+
+
+def _up_to_date(store: Store, state: StoreState) -> StoreState:
+    """A running run is ahead of its checkpoint, and a finished one may have unfinished work beside it."""
+    for preview in store.previews()[:1]:
+        if state.state == "running":
+            return replace(state, t=preview.t, t_end=preview.t_end)
+        if state.state == "completed" and (preview.t != state.t or preview.trajectory != state.trajectory):
+            work = f"a run to replace it is interrupted at t = {preview.t:g} of {preview.t_end:g}"
+            return replace(state, message=work)
+    return state
 
 
 def _damaged(outputs: list[Path]) -> list[tuple[str, StoreState]]:

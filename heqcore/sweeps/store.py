@@ -2,14 +2,13 @@
 
 KEY.run      a finished run, packed
 KEY.failed   why the last attempt at a run failed
-sweeps/      for each sweep that uses the folder, a list of its runs
+sweeps/      for each sweep that uses the folder, a list of its runs, and a lock that shows it at work
 logs/        the output of batch jobs
 
 The workflows that ``heq init`` has written for users import ``RunStore`` from this module, and call its
 ``at`` and ``state``.
 """
 
-import hashlib
 import json
 import os
 import re
@@ -24,12 +23,20 @@ from heqcore.errors import InputError
 from heqcore.files import disk_errors, whole_file
 from heqcore.runs import FORMAT_VERSION, RunSpec, inspect_store, locked
 from heqcore.stores import Store, StoreState
-from heqcore.stores.folders import hidden_sibling, remove_directory
+from heqcore.stores.folders import remove_directory
 from heqcore.stores.manifest import read_json
+from heqcore.stores.sweep_records import (
+    KEY,
+    failure_file,
+    pointer_file,
+    record_file,
+    relative,
+    run_path,
+    run_store_of,
+)
 from heqcore.sweeps.plan import Plan
 
 MARKER = "heqcore-runs.json"
-KEY = re.compile(r"[0-9a-f]{20}-[0-9a-f]{12}")
 _ENTRY = re.compile(rf"\.?({KEY.pattern})\.(?:run|failed|run\.(?:partial|new|old|replaced))")
 
 
@@ -56,9 +63,7 @@ class RunStore:
 
     @classmethod
     def last_used_by(cls, output: Path) -> "RunStore | None":
-        pointer = hidden_sibling(output, "sweep")
-        folder = read_json(pointer).get("store")
-        return cls.at(pointer.parent / folder) if isinstance(folder, str) else None
+        return cls(folder) if (folder := run_store_of(output)) else None
 
     def exists(self) -> bool:
         return (self.folder / MARKER).is_file()
@@ -73,7 +78,7 @@ class RunStore:
                 _write_json(self.folder / MARKER, {"identity": self.identity() or uuid.uuid4().hex})
 
     def path(self, key: str) -> Path:
-        return self.folder / f"{key}.run"
+        return run_path(self.folder, key)
 
     def state(self, key: str, spec: RunSpec | None = None) -> StoreState:
         """As ``inspect_store``, with ``failed`` as one more state."""
@@ -85,7 +90,7 @@ class RunStore:
         return state
 
     def _failure(self, key: str) -> Path:
-        return self.folder / f"{key}.failed"
+        return failure_file(self.folder, key)
 
     def note_failure(self, key: str, message: str) -> None:
         _write_json(self._failure(key), {"message": message})
@@ -121,31 +126,25 @@ class RunStore:
     def register(self, plan: Plan, output: Path | None, pending: bool) -> None:
         """Note which runs a sweep uses, in place of those that it used before.
 
-        ``pending`` says that the output is still to be written, so that its absence means nothing.
+        ``pending`` says that the output is still to be written, so that its absence means nothing. Until
+        then, readers find the runs by the layout that is noted here.
         """
         file = plan.document.path
         if user := output or file:
             record = {
-                "users": [self._relative(path) for path in (output, file) if path],
+                "users": [relative(path, self.folder) for path in (output, file) if path],
                 "pending": pending,
                 "runs": {key: run.label for key, run in plan.runs.items()},
+                **({"layout": plan.layout.to_json()} if pending else {}),
             }
-            _write_json(self._record(user), record)
+            _write_json(record_file(self.folder, user), record)
         if output:
-            pointer = hidden_sibling(output, "sweep")
+            pointer = pointer_file(output)
             _write_json(pointer, {"store": os.path.relpath(self.folder, pointer.parent)})
-
-    def _relative(self, path: Path) -> str:
-        """Paths are kept relative, so that a project's folder can be moved."""
-        return os.path.relpath(os.path.realpath(path), self.folder)
-
-    def _record(self, user: Path) -> Path:
-        name = hashlib.sha256(os.fsencode(self._relative(user))).hexdigest()[:20]
-        return self.folder / "sweeps" / f"{name}.json"
 
     def runs_of(self, output: Path) -> dict[str, str]:
         """The label of each run that the sweep into ``output`` uses, by key."""
-        return _runs_in(read_json(self._record(output)))
+        return _runs_in(read_json(record_file(self.folder, output)))
 
     def sweeps(self) -> Iterator[tuple[list[Path], dict[str, str]]]:
         """The output and file, and the runs, of each sweep that is unfinished or has either one left."""

@@ -70,12 +70,12 @@ def test_a_stop_within_the_output_of_a_step_loses_nothing(
     run_into(spec, tmp_path / "whole.zarr")
     stop, samples, sample = threading.Event(), [], Integrator.sample
 
-    def counted(self, t, fields):
+    def counted(self, t, *wanted):
         samples.append(t)
         if len(samples) == at:
             stop.set()
             threading.Event().wait(0.06)
-        return sample(self, t, fields)
+        return sample(self, t, *wanted)
 
     monkeypatch.setattr(Integrator, "sample", counted)
     with pytest.raises(StoppedError):

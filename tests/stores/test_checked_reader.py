@@ -71,8 +71,9 @@ def test_a_copy_with_no_checksums_is_held_to_its_state_too(run_file, consolidate
 
 def test_a_store_that_is_replaced_before_it_is_opened_is_not_returned(run_file, make_spec, monkeypatch):
     def overtaken(spec, path, **options):
-        run_into(spec, path, **options)
+        state = run_into(spec, path, **options)
         run_into(make_spec({"seed": 1}), path, recompute=True)
+        return state
 
     monkeypatch.setattr(api, "run_into", overtaken)
     with pytest.raises(heq.HeqError, match="another command replaced"):

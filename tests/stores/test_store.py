@@ -101,7 +101,7 @@ def test_a_stopped_run_resumes_bit_for_bit(make_spec, out, interrupt, steps, ass
     state = inspect_store(out)
     assert not out.exists() and state.state == "interrupted" and 0 < state.t < state.t_end
     assert work_folder(out).exists()
-    with pytest.raises(heq.InputError, match="not finished"):
+    with pytest.warns(heq.HeqWarning, match="is partial: interrupted"):
         open_result(out)
     run_into(spec, out)
     assert steps.count == open_result(out).steps - 4
@@ -244,7 +244,7 @@ def test_something_else_is_never_overwritten(make_spec, tmp_path, out, kind):
     assert out.exists()
 
 
-@pytest.mark.parametrize("change", [{"seed": 1}, {"time.t_end": 0.1}, {"output.times": [0]}])
+@pytest.mark.parametrize("change", [{"seed": 1}, {"time.t_end": 0.1}])
 def test_another_run_is_replaced_only_on_request(make_spec, out, interrupt, steps, assert_same, change):
     out.mkdir()
     run_into(make_spec(), out)

@@ -36,7 +36,7 @@ class SharedAxis:
 
     def keep_common(self) -> None:
         """After ``merge``, drop the points that some run passes over, apart from each run's last."""
-        runs = [self._among_all(points) for points in self._distinct.values()]
+        runs = [self._among_all(points) for points in self._distinct.values() if len(points)]
         for places in runs:
             self._kept[np.setdiff1d(np.arange(places[-1]), places)] = False
         self._kept[[places[-1] for places in runs]] = True

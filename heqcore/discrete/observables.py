@@ -1,0 +1,269 @@
+"""A user's series and derived fields, evaluated on a state or on a snapshot.
+
+Nothing here writes to the solver's arrays, so looking cannot change a run. On finite volumes an expression is
+averaged over each cell's corners, as the free energy is, before anything else is done with it.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from heqcore.discrete.arrays import Modes
+from heqcore.discrete.state import State
+from heqcore.discrete.system import System
+from heqcore.kernels import Axes, Evaluator, Kernel, Max, Operation, Sums, Total, perform, rows, where_less
+from heqcore.models.channels import (
+    POSITIONS,
+    TIME,
+    Channel,
+    channel_of,
+    channels_in,
+    symbols_in,
+    wall_measures_in,
+)
+from heqcore.models.linear import pair_of, split_derivatives
+from heqcore.models.observables import TOTALS, Formulas, Reduction
+from heqcore.models.point import PerUniform
+from heqcore.models.polynomials import opened
+from heqcore.space import IDENTITY
+from heqcore.space.finite_volume import FiniteVolume
+from heqcore.space.interface import Space
+from heqcore.space.spectral import Spectral
+
+# With one entry for all corners, if they agree
+Corners = Annotated[np.ndarray, Axes("...", "point")]
+Results = Annotated[np.ndarray, Axes("expression", "point")]
+# A field's values in the cells and its coefficients, either of which may be missing
+Held = tuple[np.ndarray | None, np.ndarray | None]
+
+
+class _Pointwise(NamedTuple):
+    """Expressions of the ``uniforms``, and of the ``inputs`` that vary from point to point."""
+
+    expressions: tuple[sympy.Expr, ...]
+    inputs: tuple[sympy.Symbol, ...]
+    uniforms: tuple[sympy.Symbol, ...]
+
+
+def _cell_values(what: _Pointwise, inputs: Sequence[np.ndarray], uniforms: np.ndarray) -> list[Any]:
+    corners = [
+        Evaluator(
+            dict(zip(what.uniforms, uniforms, strict=True))
+            | {symbol: row[corner % len(row)] for symbol, row in zip(what.inputs, inputs, strict=False)}
+        )
+        for corner in range(max(map(len, inputs), default=1))
+    ]
+    cornered = {symbol for symbol, row in zip(what.inputs, inputs, strict=False) if len(row) > 1}
+    return [
+        sum(at(e) for at in corners) / len(corners) if symbols_in(e) & cornered else corners[0](e)
+        for e in what.expressions
+    ]
+
+
+@Kernel
+def _evaluate(out: Results, *inputs: Corners, what: _Pointwise, uniforms: PerUniform) -> None:
+    out[...] = _cell_values(what, inputs, uniforms)
+
+
+@Kernel
+def _reduce(*inputs: Corners, what: _Pointwise, uniforms: PerUniform, largest: tuple[bool, ...]) -> Sums:
+    pairs = list(zip(_cell_values(what, inputs, uniforms), largest, strict=True))
+    peaks = [value for value, is_peak in pairs if is_peak]
+    return {
+        "totals": Total([value for value, is_peak in pairs if not is_peak]),
+        "peaks": Max(peaks),
+        # A maximum passes over NaN.
+        "unbounded": [where_less(value, math.inf, 0.0, 1.0) for value in peaks],
+    }
+
+
+@Kernel
+def _quadratic(coefficients: Modes, symbol: Modes) -> Sums:
+    return {"total": symbol[()] * coefficients[()] * coefficients[()]}
+
+
+class _Probe:
+    """Formulas on a space. ``uniforms`` holds the time, the ``TOTALS``, and then each reduction."""
+
+    def __init__(self, formulas: Formulas, system: System, method: str) -> None:
+        self._formulas, self._arrays = formulas, system.arrays
+        self.space = space = _space_for(formulas, system, method)
+        self._symbols = (TIME, *TOTALS.values(), *(reduction.symbol for reduction in formulas.reductions))
+        self.uniforms = np.zeros(len(self._symbols))
+        self._rows: dict[Any, np.ndarray] = {}
+        self._split = {reduction: self._without_squares(reduction) for reduction in formulas.reductions}
+        depths: dict[sympy.Symbol, int] = {}
+        for symbol, _, density in formulas.reductions:
+            depths[symbol] = 1 + max((depths.get(inner, 0) for inner in symbols_in(density)), default=0)
+        self._passes = [
+            [reduction for reduction in formulas.reductions if depths[reduction.symbol] == depth]
+            for depth in sorted(set(depths.values()))
+        ]
+        self._threads = space.threads
+
+    def _without_squares(self, reduction: Reduction) -> tuple[sympy.Expr, dict[int, np.ndarray]]:
+        """The density less its squared derivatives, and for each field the weights of its modes in those.
+
+        By Parseval's identity they need no transform, and count the shortest wave as the free energy does.
+        """
+        space = self.space
+        if reduction.kind == "largest" or not isinstance(space, Spectral):
+            return reduction.density, {}
+        squares, rest = split_derivatives(opened(reduction.density))
+        weights: dict[int, np.ndarray] = {}
+        for monomial, value in squares.items():
+            (field, left), (_, right) = pair_of(monomial)
+            row = weights.setdefault(field, rows((), space.size))
+            row += float(value) * space.weights * space.product_symbol(left, right, keep_nyquist=True)
+        return (rest if squares else reduction.density), weights
+
+    def _row(self, name: Any, length: int) -> np.ndarray:
+        if name not in self._rows:
+            self._rows[name] = rows((), length)
+        return self._rows[name]
+
+    def _fixed(self, symbol: sympy.Symbol) -> np.ndarray:
+        """A coordinate, an array parameter or a wall's measure."""
+        space = self.space
+        if symbol not in self._rows:
+            if symbol in POSITIONS:
+                values = space.blocks(space.positions((POSITIONS.index(symbol),))[0])[:1]
+            elif symbol in self._formulas.arrays:
+                values = space.from_box(self._arrays[self._formulas.arrays[symbol]])[None]
+            else:
+                assert isinstance(space, FiniteVolume)
+                values = space.at_wall(*wall_measures_in(symbol)[0])
+            self._rows[symbol] = np.array(values, float, order="C")
+        return self._rows[symbol]
+
+    def bind(self, held: Callable[[int], Held], out: np.ndarray) -> list[Operation]:
+        """What writes each expression to its row of ``out``, from the fields that are ``held``."""
+        space, operations, ready = self.space, list[Operation](), set[Any]()
+
+        def coefficients(field: int) -> np.ndarray:
+            cells, row = held(field)
+            if row is None:
+                assert cells is not None
+                row = self._row(field, space.size)
+                operations.extend(() if field in ready else space.bind_from_cells(cells, row))
+                ready.add(field)
+            return row
+
+        def values(symbol: sympy.Symbol) -> np.ndarray:
+            if (channel := channel_of(symbol)) is None:
+                return self._fixed(symbol)
+            if channel.derivative == IDENTITY and (cells := held(channel.field)[0]) is not None:
+                return cells[None]
+            row = self._row(channel, space.points)
+            if channel not in ready:
+                operations.extend(space.bind_inverse(coefficients(channel.field), row, channel.derivative))
+                ready.add(channel)
+            return space.blocks(row)[: None if channel.derivative.odd_axes else 1]
+
+        def pointwise(expressions: Sequence[sympy.Expr]) -> tuple[list[np.ndarray], dict[str, Any]]:
+            inputs = sorted(frozenset().union(*map(symbols_in, expressions)) - set(self._symbols), key=str)
+            what = _Pointwise(tuple(expressions), tuple(inputs), self._symbols)
+            return list(map(values, inputs)), {"what": what, "uniforms": self.uniforms}
+
+        for reductions in self._passes:
+            inputs, keywords = pointwise([self._split[reduction][0] for reduction in reductions])
+            largest = tuple(reduction.kind == "largest" for reduction in reductions)
+            call = _reduce.bind(
+                *inputs or [rows((1,), 1)], largest=largest, threads=self._threads, **keywords
+            )
+            squares = [
+                [
+                    _quadratic.bind(coefficients(field), weights, threads=self._threads)
+                    for field, weights in self._split[reduction][1].items()
+                ]
+                for reduction in reductions
+            ]
+            operations += [call.run, *(square.run for own in squares for square in own)]
+            for index, (reduction, own) in enumerate(zip(reductions, squares, strict=True)):
+                place, slot = largest[:index].count(largest[index]), self._symbols.index(reduction.symbol)
+                if largest[index]:
+                    operations.append(partial(self._keep_peak, slot, call.results, place))
+                    continue
+                parts = [square.results["total"] for square in own]
+                sizes = space.cells if inputs else 1, space.volume if reduction.kind == "integral" else 1.0
+                operations.append(partial(self._keep_sum, slot, call.results["totals"], place, parts, *sizes))
+        inputs, keywords = pointwise(self._formulas.expressions)
+        threads = self._threads if out.shape[-1] > 1 else 1
+        return [*operations, _evaluate.bind(out, *inputs, threads=threads, **keywords).run]
+
+    def _keep_peak(self, slot: int, sums: Mapping[str, np.ndarray], place: int) -> None:
+        peak = sums["peaks"][place]
+        self.uniforms[slot] = math.nan if sums["unbounded"][place] and peak < math.inf else peak
+
+    def _keep_sum(
+        self, slot: int, totals: np.ndarray, place: int, means: list[np.ndarray], cells: int, volume: float
+    ) -> None:
+        self.uniforms[slot] = volume * sum(map(float, means), float(totals[place]) / cells)
+
+    def run(self, operations: list[Operation], given: Sequence[float]) -> None:
+        """``given`` are the time, and any of the ``TOTALS``."""
+        self.uniforms[: len(given)], transforms = given, self.space.transforms
+        perform(operations)
+        self.space.transforms = transforms  # Looking is not part of the run's work.
+
+
+def _space_for(formulas: Formulas, system: System, method: str) -> Space:
+    if method == "spectral":
+        return system.space if system.space.name == method else Spectral(system.grid, system.threads)
+    # The solver's space has only the corners that its own derivatives need.
+    derivatives = [channel.derivative for channel in channels_in(*formulas.symbols)]
+    if system.space.name == method and set(derivatives) <= {IDENTITY}:
+        return system.space
+    return FiniteVolume(system.grid, derivatives, system.threads, system.material)
+
+
+class StateProbe:
+    """Formulas that come to one number each, on the states of a system."""
+
+    def __init__(self, formulas: Formulas, system: System) -> None:
+        basis = system.derivation.basis
+        self._system = system
+        self._probe = _Probe(
+            formulas if basis is None else formulas.in_basis(basis), system, system.space.name
+        )
+        self._out = rows((len(formulas.expressions),), 1)
+        self._numbers = self._out[:, 0]
+        self._bound: dict[State, list[Operation]] = {}
+
+    def _held(self, state: State, field: int) -> Held:
+        form, space, cells = self._system.form, self._system.space, None
+        if Channel(field) in form.channels:
+            cells = state.values[form.channels.index(Channel(field)), : space.cells]
+        elif isinstance(space, FiniteVolume):
+            cells = state.coefficients[field]
+        return cells, None if field in form.eliminated else state.coefficients[field]
+
+    def __call__(self, state: State, given: Sequence[float]) -> list[float]:
+        if (operations := self._bound.get(state)) is None:
+            operations = self._bound[state] = self._probe.bind(partial(self._held, state), self._out)
+        self._probe.run(operations, given)
+        return self._numbers.tolist()
+
+
+class SnapshotProbe:
+    """Formulas on the model's own fields, by the ``method`` of the run at that time."""
+
+    def __init__(self, formulas: Formulas, system: System, method: str, pointwise: bool) -> None:
+        self._probe = probe = _Probe(formulas, system, method)
+        used = {channel.field for channel in channels_in(*formulas.symbols)}
+        self._cells = {field: rows((), probe.space.cells) for field in used}
+        self._out = rows((len(formulas.expressions),), probe.space.cells if pointwise else 1)
+        self._operations = probe.bind(lambda field: (self._cells[field], None), self._out)
+        self._pointwise = pointwise
+
+    def __call__(self, fields: np.ndarray, given: Sequence[float]) -> np.ndarray:
+        """A field or a number for each formula, which the next call may overwrite."""
+        space = self._probe.space
+        for field, cells in self._cells.items():
+            cells[...] = space.from_box(fields[field])
+        self._probe.run(self._operations, given)
+        return space.to_box(self._out) if self._pointwise else self._out[:, 0]

@@ -1,0 +1,251 @@
+"""What a user asks to see of a run, as expressions: series, derived fields, and the test that stops it."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import sympy
+
+from heqcore.errors import InputError
+from heqcore.expressions.symbolic import is_test
+from heqcore.expressions.syntax import Node, quoted, read
+from heqcore.models.channels import TIME, Channel, Shared, channels_in, symbols_in, with_floats
+from heqcore.models.flow import GradientFlow
+from heqcore.models.mobility import in_basis
+from heqcore.models.names import under_key
+from heqcore.models.reader import Reader
+from heqcore.models.wall_energy import Held, orders_of, with_wall_differences
+from heqcore.models.wall_reader import read_patches
+from heqcore.space import IDENTITY, Derivative, Grid
+from heqcore.space.derivative import INNER_SLOPES
+
+# The numbers that the solver has measured already
+TOTALS = {name: sympy.Symbol(name, real=True) for name in ("energy", "modified_energy", "work")}
+STEADY = sympy.Symbol("steady", real=True)
+# The sign of NaN
+UNDEFINED = 2
+MAX_CHAIN = 12
+
+
+class Reduction(NamedTuple):
+    """``symbol`` is the ``mean``, the ``integral`` or the ``largest`` value of ``density``."""
+
+    symbol: sympy.Symbol
+    kind: str
+    density: sympy.Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """Expressions that are evaluated together, their ``reductions`` with inner ones first, and the arrays."""
+
+    expressions: tuple[sympy.Expr, ...] = ()
+    reductions: tuple[Reduction, ...] = ()
+    arrays: Mapping[sympy.Symbol, str] = field(default_factory=dict)
+
+    @functools.cached_property
+    def symbols(self) -> frozenset[sympy.Symbol]:
+        parts = *self.expressions, *(reduction.density for reduction in self.reductions)
+        return frozenset().union(*map(symbols_in, parts))
+
+    @functools.cached_property
+    def uses_totals(self) -> bool:
+        return not self.symbols.isdisjoint(TOTALS.values())
+
+    def in_basis(self, basis: Any) -> "Formulas":
+        """In the solver's fields ψ, where the model's are ``basis`` ψ."""
+        return replace(
+            self,
+            expressions=tuple(in_basis(expression, basis) for expression in self.expressions),
+            reductions=tuple(r._replace(density=in_basis(r.density, basis)) for r in self.reductions),
+        )
+
+
+class StopTest(NamedTuple):
+    """A ``condition`` made of ``comparisons`` and ``STEADY``. ``gaps`` has each left side less its right."""
+
+    condition: Any
+    comparisons: tuple[Any, ...]
+    gaps: Formulas
+
+    @property
+    def awaits_rest(self) -> bool:
+        return STEADY in self.condition.free_symbols
+
+    def holds(self, signs: Iterable[int], steady: bool) -> bool:
+        """Given the sign of each gap. A comparison with NaN fails."""
+        outcomes = {
+            comparison: comparison.func(sign, 0) if sign != UNDEFINED else sympy.false
+            for comparison, sign in zip(self.comparisons, signs, strict=True)
+        }
+        return bool(self.condition.xreplace({**outcomes, STEADY: sympy.Integer(steady)}))
+
+
+class Observables(NamedTuple):
+    series: Formulas
+    derived: Formulas
+    stop: StopTest | None
+
+    def rows(self, grid: Grid, fields: int) -> int:
+        """About how many arrays of the grid's size it takes to evaluate them."""
+        corners = 2**grid.ndim if grid.method == "finite_volume" else 1
+        parts = self.series, self.derived, *([self.stop.gaps] if self.stop else [])
+        derivatives = sum(c.derivative != IDENTITY for part in parts for c in channels_in(*part.symbols))
+        copies = 2 * len(channels_in(*self.derived.symbols)) + 2 * len(self.derived.expressions)
+        return corners * derivatives + copies + (4 * fields if self.stop and self.stop.awaits_rest else 0)
+
+
+class _Largest(sympy.Function):
+    """Marks the density of a ``Mean`` that stands for its largest value."""
+
+    is_number = False
+
+
+class _OutputReader(Reader):
+    """Also knows the outputs by their names. In the stop these win over the model's, and elsewhere lose."""
+
+    def __init__(self, model: GradientFlow, grid: Grid, outputs: Mapping[str, tuple[str, str]]) -> None:
+        """``outputs`` has the text and the run-file key of each."""
+        texts = model._texts
+        super().__init__(texts.fields, texts.names, grid.ndim, grid)
+        self._outputs, self._taken = outputs, {*self.names, *texts.names.texts}
+        self._averages = {f"mean_{field.name}": field.name for field in texts.fields if not field.count}
+        self._chain: list[str] = []
+        self._found: dict[str, sympy.Expr] = {}
+        self._in_stop = False
+        new = {**TOTALS, **dict.fromkeys([*self._averages, *outputs], sympy.S.Zero)}
+        self.names = {**new, **self.names}
+        self.functions = {**self.functions, "largest": self._largest, "least": lambda e: -self._largest(-e)}
+        self._held = self._read_walls(model, grid)
+
+    def _read_walls(self, model: GradientFlow, grid: Grid) -> Held:
+        """The fields' values on the walls, as the free energy has them."""
+        texts, held = model._texts, []
+        for patch in (p for wall in texts.walls for p in read_patches(wall, texts.fields, self, grid.ndim)):
+            orders, values = orders_of(model.derive_on(grid).equations.walls.bulk), dict(patch.values)
+            for own, _ in channels_in(patch.energy):
+                if own not in values and orders.get(own) == 1:
+                    slope = Channel(own, Derivative(multiplier=INNER_SLOPES[patch.axis])).symbol
+                    values[own] = Channel(own).symbol + patch.measure("offset") * slope
+            held.append((patch, values))
+        return held
+
+    def _largest(self, density: sympy.Expr) -> sympy.Expr:
+        return self._mean(False, _Largest(density))
+
+    def _name(self, name: str) -> sympy.Expr:
+        if name not in self._indices:
+            if name in self._outputs and (self._in_stop or name not in self._taken):
+                value = self.output(name)
+                # The outcome of a test cannot be compared, but a symbol that stands for it can.
+                return self._largest(value) if value.has(sympy.Piecewise) and self._uniform(value) else value
+            if name in self._averages and name not in self._taken:
+                return self._mean(False, self.names[self._averages[name]])
+        return super()._name(name)
+
+    def _written_out(self, name: str) -> sympy.Expr:
+        in_stop, self._in_stop = self._in_stop, False
+        try:
+            return super()._written_out(name)
+        finally:
+            self._in_stop = in_stop
+
+    def output(self, name: str) -> sympy.Expr:
+        if name not in self._found:
+            text, key = self._outputs[name]
+            if name in self._chain:
+                cycle = " uses ".join([*self._chain[self._chain.index(name) :], name])
+                raise InputError(f"these outputs form a cycle: {cycle}", key)
+            if len(self._chain) > MAX_CHAIN:
+                raise InputError(f"outputs may use each other {MAX_CHAIN} deep", key)
+            outer = self.text, self._indices, self._in_stop, self._chain
+            self._indices, self._in_stop, self._chain = {}, False, [*self._chain, name]
+            self._found[name] = self.read(text, key.partition(".")[2], "output")
+            self.text, self._indices, self._in_stop, self._chain = outer
+        return self._found[name]
+
+    def _uniform(self, expression: sympy.Expr) -> bool:
+        return symbols_in(expression) <= {TIME, *TOTALS.values(), *(mean.symbol for mean in self.means)}
+
+    def check_uniform(self, expression: sympy.Expr, text: str, key: str) -> None:
+        if not self._uniform(expression):
+            raise InputError(
+                f"{quoted(text)} varies from point to point, where one number is needed; use mean(...), "
+                "integral(...), largest(...) or least(...)",
+                key,
+            )
+
+    def stop_test(self, text: str) -> StopTest:
+        if "steady" not in {*self._outputs, *self._taken} or (
+            text.strip() == "steady" and "steady" not in self._outputs
+        ):
+            self.names, self._taken = {**self.names, "steady": STEADY}, {*self._taken, "steady"}
+        self.text, self._in_stop, tree = text, True, read(text)
+        self.check_names(text)
+        if not self._is_test(tree):
+            raise InputError(f"expected a test such as energy < 0.5, or steady, not {quoted(text)}")
+        self._outline.check(tree)
+        self.translate(text)  # For its limits and its messages
+        condition = self.condition(tree)
+        comparisons = sorted(
+            condition.atoms(sympy.core.relational.Relational) - {sympy.Ne(STEADY, 0)}, key=str
+        )
+        gaps = [with_floats(comparison.lhs - comparison.rhs) for comparison in comparisons]
+        for gap in gaps:
+            if STEADY in symbols_in(gap):
+                self.fail("steady is true or false, so join it to other tests with 'and' or 'or'")
+            self.check_uniform(gap, text, "time.stop")
+        return StopTest(condition, tuple(comparisons), self.formulas(gaps, "time.stop"))
+
+    def _is_test(self, node: Node) -> bool:
+        if node.kind == "name" and node.text in self._outputs:
+            return is_test(read(self._outputs[node.text][0]))
+        return is_test(node) or (node.kind == "name" and node.text == "steady")
+
+    def formulas(self, expressions: list[sympy.Expr], key: str) -> Formulas:
+        """With only the reductions that they need, and with derivatives that reach to the walls."""
+        needed, reductions = frozenset().union(*map(symbols_in, expressions)), []
+        for symbol, density, extensive in reversed(self.means):
+            if symbol in needed:
+                needed |= symbols_in(density)
+                kind = "largest" if isinstance(density, _Largest) else "integral" if extensive else "mean"
+                density = density.args[0] if kind == "largest" else density
+                reductions.append(Reduction(symbol, kind, self._to_walls(density, key)))
+        reaching = tuple(self._to_walls(expression, key) for expression in expressions)
+        return Formulas(reaching, tuple(reversed(reductions)), self.arrays)
+
+    def _to_walls(self, expression: sympy.Expr, key: str) -> sympy.Expr:
+        held = [
+            (patch, {own: Shared(value) for own, value in values.items()}) for patch, values in self._held
+        ]
+        try:
+            return with_wall_differences(expression, held)
+        except InputError:
+            fault = "beside a wall with a value or an energy, a field has no mixed or third derivative"
+            raise InputError(fault, key) from None
+
+
+Texts = tuple[tuple[str, str], ...]
+
+
+@functools.lru_cache(maxsize=256)
+def read_observables(
+    model: GradientFlow, grid: Grid, series: Texts, derived: Texts, stop: str | None
+) -> Observables:
+    """``series`` and ``derived`` pair each name with its text."""
+    blocks = {"output.series": series, "output.derived": derived}
+    outputs = {name: (text, f"{block}.{name}") for block, pairs in blocks.items() for name, text in pairs}
+    reader = _OutputReader(model, grid, outputs)
+    for name, text in series:
+        reader.check_uniform(reader.output(name), text, outputs[name][1])
+    for name, _ in derived:
+        used = reader.formulas([reader.output(name)], outputs[name][1]).symbols
+        for total in (total for total, symbol in TOTALS.items() if symbol in used):
+            fault = f"a derived field is computed from a snapshot alone, so it cannot use {total}"
+            raise InputError(fault, outputs[name][1])
+    found = [
+        reader.formulas([reader.output(name) for name, _ in pairs], key) for key, pairs in blocks.items()
+    ]
+    with under_key("time.stop"):
+        return Observables(found[0], found[1], None if stop is None else reader.stop_test(stop))

@@ -1,0 +1,158 @@
+"""From a document to a ``RunSpec``: each block is checked, and its defaults are filled in."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from heqcore.errors import InputError
+from heqcore.expressions import nearest
+from heqcore.models import BUILT_IN, model_from_spec
+from heqcore.models.flow import with_walls
+from heqcore.runfiles.arrays import (
+    ArraySource,
+    describe_array,
+    refuse_file_name,
+    resolve_array,
+)
+from heqcore.runfiles.document import Document
+from heqcore.runfiles.initial import (
+    describe,
+    names_used,
+    resolve_sources,
+)
+from heqcore.runfiles.mask import MaskSource, check_test, resolve_mask
+from heqcore.runfiles.schedule import resolve_request
+from heqcore.runfiles.schema import (
+    GridBlock,
+    ModelBlock,
+    RunFile,
+    TableauBlock,
+    TimeBlock,
+    is_array,
+    parse_block,
+)
+from heqcore.runfiles.spec import RunSpec
+from heqcore.runfiles.watching import resolve_watching
+from heqcore.schemes import Method
+from heqcore.space import Grid
+from heqcore.stores.variables import check_field_names
+
+MAX_STEPS = 10**11
+# The implicit midpoint rule keeps the thermal spectrum of a linear flow at any step.
+_SCHEME_FOR_NOISE = "gauss2"
+
+
+def resolve(document: Document) -> RunSpec:
+    """Check a run file, with neither reading its data files nor compiling its model."""
+    with document.locating():
+        file = parse_block(RunFile, document.data)
+        if file.sweep is not None:
+            raise InputError("this file is a sweep; run it with `heq sweep` or heq.sweep", "sweep")
+    with document.locating("grid"):
+        if any(size > 2**40 for size in file.grid.shape):
+            raise InputError("a grid of this shape will not fit in memory", "grid.shape")
+        walls = _walls(file)
+        grid, mask = _grid(file.grid, bool(walls), document)
+    with document.locating("model"):
+        arrays = _array_parameters(file.model, grid, document)
+        model = model_from_spec(_model_block(file.model, arrays))
+        check_field_names(model.field_names)
+        model = with_walls(model, walls, grid)
+        model.check(grid)
+    if isinstance(mask, str):
+        with document.locating("grid.mask"):
+            check_test(mask, model, grid)
+    with document.locating("time"):
+        method, t_end = _method(file.time, model.noisy), file.time.t_end + 0.0
+        if method.dt is not None and t_end / method.dt > MAX_STEPS:
+            raise InputError(f"t_end/dt is too many steps; the limit is {MAX_STEPS:.0e}", "time.dt")
+        output = {
+            name: resolve_request(request, t_end, f"output.{name}")
+            for name in ("times", "snapshots")
+            if (request := getattr(file.output, name)) is not None
+        }
+    with document.locating("output"):
+        watching = resolve_watching(file, model, grid)
+    with document.locating("initial"):
+        initial = resolve_sources(file.initial, model, grid, document)
+    return RunSpec(
+        model.to_spec(),
+        model.field_names,
+        dict(model.parameters),
+        grid,
+        initial,
+        file.seed,
+        method,
+        t_end,
+        output,
+        document,
+        dict(model.counts),
+        model.driven,
+        arrays,
+        frozenset(model.parameters_behind(names_used([*initial.values(), mask or 0.0]))),
+        mask,
+        walls,
+        watching,
+    )
+
+
+def _walls(file: RunFile) -> dict[str, dict[str, Any]]:
+    """Those that do anything, with their settings in a fixed order."""
+    walls = {}
+    for name, block in sorted(file.walls.items()):
+        given = {} if block is None else block.model_dump(exclude_none=True)
+        if settings := {key: value for key, value in given.items() if value != {}}:
+            walls[name] = settings
+    return walls
+
+
+def _grid(block: GridBlock, has_walls: bool, document: Document) -> tuple[Grid, MaskSource | None]:
+    grid, mask = Grid(**block.model_dump(exclude_none=True, exclude={"mask"}), mask=block.mask), None
+    if block.mask is not None:
+        with document.locating("grid.mask"):
+            mask = resolve_mask(block.mask, grid, document.directory)
+        grid = replace(grid, mask=describe(mask), method="finite_volume")
+    if has_walls and (grid.dealias or grid.method == "spectral"):
+        key = "dealias" if grid.dealias else "method"
+        raise InputError(f"walls need finite volumes, so leave out {key}", f"grid.{key}")
+    return replace(grid, method="finite_volume") if has_walls else grid, mask
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+def _array_parameters(block: ModelBlock, grid: Grid, document: Document) -> dict[str, ArraySource]:
+    arrays = {}
+    for name, value in (block.parameters or {}).items():
+        with document.locating(key := f"model.parameters.{name}"):
+            if isinstance(value, str):
+                refuse_file_name(value)
+            elif is_array(value):
+                arrays[name] = resolve_array(name, value, key, grid, document.directory)
+    return arrays
+
+
+def _model_block(block: ModelBlock, arrays: Mapping[str, ArraySource]) -> dict[str, Any]:
+    data = block.model_dump(exclude_none=True, exclude={"parameters"})
+    if block.parameters is not None:
+        data["parameters"] = block.parameters | {name: describe_array(arrays[name]) for name in arrays}
+    if block.name is not None:
+        known = {_letters(name): name for name in BUILT_IN}
+        if _letters(block.name) not in known:
+            raise InputError(f"unknown model {block.name!r}; {nearest(block.name, BUILT_IN)}", "model.name")
+        data["name"] = known[_letters(block.name)]
+    return data
+
+
+def _method(block: TimeBlock, noisy: bool) -> Method:
+    options = block.model_dump(exclude_none=True, exclude={"t_end", "scheme", "stop"})
+    if noisy and block.dt is None:
+        raise InputError("noise needs a dt, since adaptive steps cannot follow a random path", "time.dt")
+    scheme = _SCHEME_FOR_NOISE if noisy and block.scheme is None else block.scheme
+    if isinstance(scheme, Mapping):
+        scheme = parse_block(TableauBlock, scheme, "time.scheme").model_dump(exclude_none=True)
+    elif not isinstance(scheme, str | None):
+        raise InputError("expected a name such as gauss4, or a tableau {a: ..., b: ...}", "time.scheme")
+    return Method(scheme=scheme, **options)

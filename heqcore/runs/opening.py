@@ -1,0 +1,94 @@
+"""``open_result``: any run or sweep by its path, finished or not."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from heqcore.errors import HeqWarning, InputError
+from heqcore.runs.forecast import log_notice
+from heqcore.runs.mended_faults import faults_in_sweep, screen
+from heqcore.stores import Store
+from heqcore.stores.partial import PARTIAL, PendingSweep, partial_run
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# A partial result up to this size is read at once, so that nothing the writer does later can affect it.
+_LOADED_BYTES = 100_000_000
+
+
+def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Dataset":
+    """The run or the sweep at ``path``, read lazily. It warns if a fault since mended has made that wrong.
+
+    Each chunk is checked as it is read, so the Dataset gives the values that the store has now, or raises.
+    A small store is also checked whole at once, and with ``verify`` so is a large one.
+
+    A run or a sweep that is running or interrupted gives what it has recorded so far, with a warning. The
+    attribute ``partial`` then says how far it has got. Its writer is not disturbed.
+    """
+    store = Store(Path(path))
+    for last in (False, False, True):
+        before = store.stamp()
+        try:
+            result, problem = _open(store, verify)
+            break
+        except InputError:
+            # A writer may have replaced the files while they were read.
+            if last or not (store.stamp() != before or store.wait_for_rename()):
+                raise
+    if problem:
+        warnings.warn(problem, HeqWarning, stacklevel=2)
+    return result
+
+
+def _open(store: Store, verify: bool) -> tuple["xr.Dataset", str]:
+    """The result, and any reason for a warning."""
+    partial = _unfinished_sweep(store)
+    if (partial := _unfinished_run(store) if partial is None else partial) is not None:
+        partial.encoding["source"] = str(store.path.resolve())
+        if partial.nbytes <= _LOADED_BYTES:
+            partial.load(scheduler="synchronous")
+        return partial, f"{store} is partial: {partial.attrs[PARTIAL]}"
+    result = store.open(verify)
+    if store.is_sweep():
+        faults = [fault for fault in faults_in_sweep(result).flat if fault]
+        problem = (
+            f"{len(faults):,} of its runs cannot be trusted; in the first, {faults[0]}" if faults else ""
+        )
+    else:
+        stored = screen(store, store.examine(verify=False))
+        problem = stored.message if stored.state == "wrong" else ""
+    return result, problem and f"{store}: {problem}. The command that made it computes that again."
+
+
+def _unfinished_run(store: Store) -> "xr.Dataset | None":
+    """The work so far, unless the path holds a finished run that has more to show."""
+    if not (previews := store.previews()):
+        return None
+    preview, running, stored = previews[0], store.is_running(), store.examine(verify=False)
+    if stored.state == "foreign":
+        return None
+    same = preview.trajectory == stored.trajectory
+    if stored.finished and not (preview.t > stored.t if same else running):
+        if preview.t < stored.t or not same:
+            log_notice(f"{store} holds a finished run; the one to replace it is at t = {preview.t:g}")
+        return None
+    return partial_run(preview, running)
+
+
+def _unfinished_sweep(store: Store) -> "xr.Dataset | None":
+    """Likewise. An earlier output has more to show if it has other runs, and no command is replacing them."""
+    if (pending := PendingSweep.into(store.path)) is None:
+        return None
+    if store.is_sweep() and not store.sweep_damage(verify=False):
+        old = store.open()[["run_key", "status"]].compute(scheduler="synchronous")
+        keys = set(old["run_key"].values[old["status"].isin(["completed", "diverged"]).values].flat)
+        if keys == pending.keys:
+            return None
+        if not (keys < pending.keys or pending.running):
+            log_notice(f"{store} holds an earlier sweep; the one to replace it is interrupted")
+            return None
+    elif store.examine(verify=False).state != "missing" and not store.is_sweep():
+        return None
+    return pending.to_dataset()

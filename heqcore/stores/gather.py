@@ -1,0 +1,219 @@
+"""The runs of a sweep as one set of arrays, filled a piece at a time, on disk or in memory."""
+
+import functools
+import json
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from heqcore.space import AXES
+from heqcore.stores.contents import Contents
+from heqcore.stores.json_layout import PackedRun
+from heqcore.stores.preview import Preview
+from heqcore.stores.shared_axes import SharedAxis
+from heqcore.stores.state import StoreState
+from heqcore.stores.sweep_layout import Label, Layout
+from heqcore.stores.sweep_output import origin_names
+from heqcore.stores.variables import EXTRA_VARIABLES, ORIGIN, SERIES, TALLIES
+from heqcore.versions import FORMAT_VERSION, package_versions
+
+StoredRun = PackedRun | Preview
+_FILLS = {"b": False, "i": 0, "f": math.nan, "O": ""}
+# Snapshots share no chunks if the runs have less than this share of them.
+_SPARSE = 0.25
+
+
+class Pieces(Protocol):
+    def put(self, index: tuple[int, ...], values: Any, places: tuple[np.ndarray, ...] = ()) -> None:
+        """Set the piece at ``index``, or only its ``places`` along each of the other axes.
+
+        The ``values`` of a snapshot come as a function that reads them.
+        """
+
+
+Array = TypeVar("Array", bound=Pieces)
+
+
+def label_text(value: Any) -> str:
+    if value is None:
+        return "none"
+    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
+
+
+def label_array(labels: Sequence[Label]) -> np.ndarray:
+    """Numbers if all are numbers, with NaN for a run that has no such key; otherwise text."""
+    kinds = {type(value) for value in labels}
+    if kinds == {bool}:
+        return np.array(labels, bool)
+    if all(type(value) is int and abs(value) < 2**63 for value in labels):
+        return np.array(labels, np.int64)
+    if all(value is None or (type(value) in (int, float) and float(value) == value) for value in labels):
+        return np.array(labels, float)
+    return np.array([label_text(value) for value in labels], object)
+
+
+class Gathering(Generic[Array]):
+    """``open_run`` gives what there is of the run with a key, and ``planned`` the times of one with nothing.
+
+    ``new_array`` takes a name, the sizes, the number of leading dimensions that index a piece, the fill
+    value, the attributes, and whether few of the pieces will be set.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        states: Mapping[str, StoreState],
+        open_run: Callable[[str], StoredRun | None],
+        new_array: Callable[[str, dict[str, int], int, Any, dict[str, Any], bool], Array],
+        planned: Callable[[str], Mapping[str, np.ndarray]] = lambda key: {},
+    ) -> None:
+        self._layout, self._states, self._open, self._new_array = layout, states, open_run, new_array
+        swept = [coordinate.name for coordinate in layout.coordinates]
+        self._contents = contents = Contents.union((run.contents for run in layout.outlines.values()), swept)
+        self._origin = origin_names([*contents.stored_names, *contents.series, *swept])
+        labels = EXTRA_VARIABLES | dict(zip(self._origin, ORIGIN.values(), strict=True))
+        self._attrs = contents.attrs() | {name: {"long_name": label} for name, label in labels.items()}
+        self._methods: set[str] = set()
+        self._versions = ""
+        self._snapshots = 0
+        self._axes = self._shared_axes(planned)
+        self._space = [axis for axis in AXES if axis in self._axes]
+        self.arrays: dict[str, Array] = {}
+
+    def _shared_axes(self, planned: Callable[[str], Mapping[str, np.ndarray]]) -> dict[str, SharedAxis]:
+        axes: dict[str, SharedAxis] = defaultdict(SharedAxis)
+        for key, (_, grid) in self._layout.outlines.items():
+            times = stored.values if (stored := self._open(key)) else planned(key)
+            for name in ("time", "snapshot"):
+                axes[name].add(times.get(name, np.empty(0)), {})
+            self._snapshots += len(times.get("snapshot", ()))
+            for index, (axis, points) in enumerate(grid.coordinates().items()):
+                axes[axis].add(points, {"boundary": grid.boundary[index], "length": grid.length[index]})
+        for name, shared in axes.items():
+            shared.merge(spatial=name in AXES)
+        # Default times lie on each run's own steps. Their union would leave a coarse run's values apart
+        # from each other, with NaN between, and a plot would show no line for it.
+        if not self._layout.named_times:
+            axes["time"].keep_common()
+        return dict(axes)
+
+    def fill(self) -> dict[str, Any]:
+        """Make all the ``arrays``. Returns the result's attributes."""
+        layout = self._layout
+        self._declare_variables()
+        for index, key in sorted(layout.cells.items()):
+            self._copy(index, key)
+        for name, key, dim, labels in layout.coordinates:
+            self._coordinate(name, dim, label_array(labels), {"long_name": name, "key": key})
+        for name, axis in self._axes.items():
+            self._coordinate(name, name, axis.points, self._attrs[name] | axis.attrs)
+        for name, count in self._contents.counts.items():
+            (dim,) = self._contents.member_dims(name)
+            self._coordinate(dim, dim, np.arange(1, count + 1), self._contents.member_attrs(name))
+        joined = [coordinate.name for coordinate in layout.coordinates if coordinate.name != coordinate.dim]
+        return {
+            "format_version": FORMAT_VERSION,
+            "kind": "sweep",
+            "method": " and ".join(sorted(self._methods, reverse=True)),
+            "run_file": layout.run_file,
+            "versions": self._versions or json.dumps(package_versions()),
+            # By this attribute xarray knows them from variables.
+            **({"coordinates": " ".join(joined)} if joined else {}),
+        }
+
+    def _declare_variables(self) -> None:
+        contents, layout, swept = self._contents, self._layout, self._layout.sizes
+        lengths = {name: len(axis.points) for name, axis in self._axes.items()}
+        lengths |= {contents.member_dims(name)[0]: count for name, count in contents.counts.items()}
+        # Counts stay whole numbers unless some cell needs a NaN.
+        full = len(layout.cells) == math.prod(swept.values())
+        whole = full and all(self._states[key].finished for key in layout.outlines)
+        sparse = self._snapshots < _SPARSE * len(layout.outlines) * lengths["snapshot"]
+
+        def declare(name: str, fill: Any, *dims: str) -> None:
+            sizes, is_field = swept | {dim: lengths[dim] for dim in dims}, "snapshot" in dims
+            # A field comes one state of one member at a time, and anything else a run at a time.
+            leading = len(sizes) - len(self._space) if is_field else len(swept)
+            self.arrays[name] = self._new_array(
+                name, sizes, leading, fill, self._attrs[name], is_field and sparse
+            )
+
+        for name in contents.stored_names:
+            declare(name, math.nan, "snapshot", *contents.member_dims(name), *self._space)
+        for name in SERIES:
+            declare(name, math.nan, "time")
+        for name in contents.field_names:
+            declare(f"mean_{name}", math.nan, "time", *contents.member_dims(name))
+        for name in [contents.work_name] * contents.driven + [*contents.series]:
+            declare(name, math.nan, "time")
+        declare("status", "not_run")
+        for name in ("message", *EXTRA_VARIABLES):
+            declare(name, "")
+        declare(contents.stopped_name, math.nan)
+        for name, (kind, _) in TALLIES.items():
+            declare(name, 0 if kind is int and whole else math.nan)
+        declare("wall_seconds", math.nan)
+        declare(self._origin[0], "")
+        declare(self._origin[1], 0 if whole else math.nan)
+
+    def _copy(self, index: tuple[int, ...], key: str) -> None:
+        state, (own, grid) = self._states[key], self._layout.outlines[key]
+        texts = {"status": state.state, "message": state.message, "warnings": "\n".join(state.warnings)}
+        for name, text in (texts | {"run_key": key}).items():
+            self.arrays[name].put(index, text)
+        if (stored := self._open(key)) is None:
+            return
+        values = stored.values
+        self._methods.add(str(stored.attrs.get("method", "spectral")))
+        self._versions = self._versions or str(stored.attrs["versions"])
+        for name, value in zip(self._origin, (state.release, state.revision), strict=True):
+            self.arrays[name].put(index, value)
+        places = {
+            name: axis.places(values[name])
+            if name in ("time", "snapshot", *grid.axes)
+            else np.arange(len(axis.points))
+            for name, axis in self._axes.items()
+        }
+        points = tuple(places[axis] for axis in self._space)
+        for name in own.stored_names:
+            # A plain field is the first member of the family that other runs have under its name.
+            members = list(zip(own.members(name), self._contents.members(name), strict=False))
+            for frame, at in enumerate(places["snapshot"].tolist()):
+                for member, shared in members:
+                    read = functools.partial(_snapshot, stored, (name, frame, *member), len(self._space))
+                    self.arrays[name].put((*index, at, *shared), read, points)
+        for name in (*TALLIES, "wall_seconds"):
+            self.arrays[name].put(index, values[name])
+        self.arrays[self._contents.stopped_name].put(index, values.get(own.stopped_name, math.nan))
+        if (held := self._axes["time"].holds(values["time"])).any():
+            for name, series in self._series(values, own).items():
+                self.arrays[name].put(
+                    index, series[held], (places["time"], *map(np.arange, series.shape[1:]))
+                )
+
+    def _series(self, values: Mapping[str, np.ndarray], own: Contents) -> dict[str, np.ndarray]:
+        """A run's variables along time, with the names and the dimensions that they have in the sweep."""
+        series = {name: values[name] for name in (*SERIES, *own.series)}
+        for name in own.field_names:
+            means = values[f"mean_{name}"]
+            series[f"mean_{name}"] = means.reshape(len(means), -1) if name in self._contents.counts else means
+        if self._contents.driven:
+            no_work = np.where(np.isnan(series["energy"]), np.nan, 0.0)
+            series[self._contents.work_name] = values[own.work_name] if own.driven else no_work
+        return series
+
+    def _coordinate(self, name: str, dim: str, values: np.ndarray, attrs: dict[str, Any]) -> None:
+        self.arrays[name] = self._new_array(
+            name, {dim: len(values)}, 0, _FILLS[values.dtype.kind], attrs, False
+        )
+        if len(values):
+            self.arrays[name].put((), values, (np.arange(len(values)),))
+
+
+def _snapshot(stored: StoredRun, which: tuple[Any, ...], ndim: int) -> np.ndarray:
+    """A run with fewer axes than the others is constant along those that it lacks."""
+    values = stored.snapshot(*which)
+    return values[(..., *[None] * (ndim - values.ndim))]
