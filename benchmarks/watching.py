@@ -2,8 +2,8 @@
 
 python benchmarks/watching.py [POINTS_A_SIDE]
 
-The clock is this thread's CPU time, without compilation. Both parts of each ratio come from one run, so a busy
-machine changes it little. Only the locating of a stop at the end of a run takes side steps; they count too.
+The clock is this thread's CPU time, without compilation. Both parts of each ratio come from one run, so a
+busy machine changes it little. The side steps that locate a stop count as its cost.
 """
 
 import contextlib

@@ -20,7 +20,7 @@ from heqcore.models.switches import Switches
 # What is still to come may be this share of the range that a field has covered.
 TOLERANCE = 1e-6
 # Speeds are measured over a window of steps, in which the time grows by at least this factor.
-WINDOW = 1.05
+WINDOW = 1.1
 # A change below this share of the fields' size is the round-off of one number; the second figure, of a solve.
 ROUND_OFF, SOLVER_ROUND_OFF = 1e-15, 1e-12
 SAMPLED_TIMES, MOST_LANDMARKS = 24, 200
@@ -42,7 +42,8 @@ class Steadiness:
 
     def end_window(self, t: float, fields: np.ndarray) -> None:
         self._times[:] = self._times[1], t
-        speeds = np.abs(fields - self._mark).max(axis=1) / np.ptp(self._times)
+        self._mark -= fields
+        speeds = np.maximum(self._mark.max(axis=1), -self._mark.min(axis=1)) / (t - self._times[0])
         self._speeds[:] = speeds, self._speeds[0], np.maximum(speeds, self._speeds[2])
         lows, highs = self._extremes
         self._extremes[:] = np.minimum(lows, fields.min(axis=1)), np.maximum(highs, fields.max(axis=1))

@@ -12,10 +12,10 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import sympy
 
-from heqcore.discrete.arrays import Modes
+from heqcore.discrete.squares import Squares
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Evaluator, Kernel, Max, Operation, Sums, Total, perform, rows, where_less
+from heqcore.kernels import Axes, Evaluator, Kernel, Max, Operation, Sums, perform, rows, where_less
 from heqcore.models.channels import (
     POSITIONS,
     TIME,
@@ -25,10 +25,8 @@ from heqcore.models.channels import (
     symbols_in,
     wall_measures_in,
 )
-from heqcore.models.linear import pair_of, split_derivatives
-from heqcore.models.observables import TOTALS, Formulas, Reduction
+from heqcore.models.observables import TOTALS, Formulas
 from heqcore.models.point import PerUniform
-from heqcore.models.polynomials import opened
 from heqcore.space import IDENTITY
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
@@ -74,16 +72,11 @@ def _reduce(*inputs: Corners, what: _Pointwise, uniforms: PerUniform, largest: t
     pairs = list(zip(_cell_values(what, inputs, uniforms), largest, strict=True))
     peaks = [value for value, is_peak in pairs if is_peak]
     return {
-        "totals": Total([value for value, is_peak in pairs if not is_peak]),
+        "totals": [value for value, is_peak in pairs if not is_peak],
         "peaks": Max(peaks),
         # A maximum passes over NaN.
         "unbounded": [where_less(value, math.inf, 0.0, 1.0) for value in peaks],
     }
-
-
-@Kernel
-def _quadratic(coefficients: Modes, symbol: Modes) -> Sums:
-    return {"total": symbol[()] * coefficients[()] * coefficients[()]}
 
 
 class _Probe:
@@ -95,7 +88,7 @@ class _Probe:
         self._symbols = (TIME, *TOTALS.values(), *(reduction.symbol for reduction in formulas.reductions))
         self.uniforms = np.zeros(len(self._symbols))
         self._rows: dict[Any, np.ndarray] = {}
-        self._split = {reduction: self._without_squares(reduction) for reduction in formulas.reductions}
+        self._squares = {r: Squares(r.density, space) for r in formulas.reductions if r.kind != "largest"}
         depths: dict[sympy.Symbol, int] = {}
         for symbol, _, density in formulas.reductions:
             depths[symbol] = 1 + max((depths.get(inner, 0) for inner in symbols_in(density)), default=0)
@@ -104,22 +97,6 @@ class _Probe:
             for depth in sorted(set(depths.values()))
         ]
         self._threads = space.threads
-
-    def _without_squares(self, reduction: Reduction) -> tuple[sympy.Expr, dict[int, np.ndarray]]:
-        """The density less its squared derivatives, and for each field the weights of its modes in those.
-
-        By Parseval's identity they need no transform, and count the shortest wave as the free energy does.
-        """
-        space = self.space
-        if reduction.kind == "largest" or not isinstance(space, Spectral):
-            return reduction.density, {}
-        squares, rest = split_derivatives(opened(reduction.density))
-        weights: dict[int, np.ndarray] = {}
-        for monomial, value in squares.items():
-            (field, left), (_, right) = pair_of(monomial)
-            row = weights.setdefault(field, rows((), space.size))
-            row += float(value) * space.weights * space.product_symbol(left, right, keep_nyquist=True)
-        return (rest if squares else reduction.density), weights
 
     def _row(self, name: Any, length: int) -> np.ndarray:
         if name not in self._rows:
@@ -170,25 +147,20 @@ class _Probe:
             return list(map(values, inputs)), {"what": what, "uniforms": self.uniforms}
 
         for reductions in self._passes:
-            inputs, keywords = pointwise([self._split[reduction][0] for reduction in reductions])
+            densities = [self._squares[r].rest if r in self._squares else r.density for r in reductions]
+            inputs, keywords = pointwise(densities)
             largest = tuple(reduction.kind == "largest" for reduction in reductions)
             call = _reduce.bind(
                 *inputs or [rows((1,), 1)], largest=largest, threads=self._threads, **keywords
             )
-            squares = [
-                [
-                    _quadratic.bind(coefficients(field), weights, threads=self._threads)
-                    for field, weights in self._split[reduction][1].items()
-                ]
-                for reduction in reductions
-            ]
-            operations += [call.run, *(square.run for own in squares for square in own)]
-            for index, (reduction, own) in enumerate(zip(reductions, squares, strict=True)):
+            operations.append(call.run)
+            for index, reduction in enumerate(reductions):
                 place, slot = largest[:index].count(largest[index]), self._symbols.index(reduction.symbol)
                 if largest[index]:
                     operations.append(partial(self._keep_peak, slot, call.results, place))
                     continue
-                parts = [square.results["total"] for square in own]
+                squaring, parts = self._squares[reduction].bind(coefficients)
+                operations += squaring
                 sizes = space.cells if inputs else 1, space.volume if reduction.kind == "integral" else 1.0
                 operations.append(partial(self._keep_sum, slot, call.results["totals"], place, parts, *sizes))
         inputs, keywords = pointwise(self._formulas.expressions)

@@ -194,7 +194,7 @@ class _OutputReader(Reader):
         gaps = [with_floats(comparison.lhs - comparison.rhs) for comparison in comparisons]
         for gap in gaps:
             if STEADY in symbols_in(gap):
-                self.fail("steady is true or false, so join it to other tests with 'and' or 'or'")
+                self.fail("steady is true or false, and can only be joined to other tests with 'and' or 'or'")
             self.check_uniform(gap, text, "time.stop")
         return StopTest(condition, tuple(comparisons), self.formulas(gaps, "time.stop"))
 

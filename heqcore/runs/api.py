@@ -174,4 +174,4 @@ def _in_memory(spec: RunSpec, threads: int, report: Report | None, callback: Cal
     frames[:, recording.snapshots_done :] = np.nan
     if report:
         report(min(integrator.t, recording.end))
-    return summarise(spec, integrator, recording, divergence).to_dataset(frames)
+    return summarise(spec, integrator, recording, stop, divergence).to_dataset(frames)

@@ -23,7 +23,7 @@ def inspect_store(
     Given the run's ``spec``, it can tell a wrong run even if the store's own run file no longer resolves.
     """
     store = Store(path)
-    return store.with_work(screen(store, store.examine(verify), spec))
+    return store.undisturbed(lambda: store.with_work(screen(store, store.examine(verify), spec)))
 
 
 def remove_store(path: Path) -> None:

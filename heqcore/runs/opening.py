@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from heqcore.errors import HeqWarning, InputError
@@ -27,7 +26,7 @@ def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Datas
     A run or a sweep that is running or interrupted gives what it has recorded so far, with a warning. The
     attribute ``partial`` then says how far it has got. Its writer is not disturbed.
     """
-    store = Store(Path(path))
+    store = Store(path)
     for last in (False, False, True):
         before = store.stamp()
         try:
@@ -37,29 +36,29 @@ def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Datas
             # A writer may have replaced the files while they were read.
             if last or not (store.stamp() != before or store.wait_for_rename()):
                 raise
+    if PARTIAL in result.attrs:
+        warnings.warn(f"{path} is partial: {result.attrs[PARTIAL]}", HeqWarning, stacklevel=2)
     if problem:
-        warnings.warn(problem, HeqWarning, stacklevel=2)
+        warnings.warn(
+            f"{path}: {problem}. The command that made it computes that again.", HeqWarning, stacklevel=2
+        )
     return result
 
 
 def _open(store: Store, verify: bool) -> tuple["xr.Dataset", str]:
-    """The result, and any reason for a warning."""
-    partial = _unfinished_sweep(store)
-    if (partial := _unfinished_run(store) if partial is None else partial) is not None:
-        partial.encoding["source"] = str(store.path.resolve())
-        if partial.nbytes <= _LOADED_BYTES:
-            partial.load(scheduler="synchronous")
-        return partial, f"{store} is partial: {partial.attrs[PARTIAL]}"
-    result = store.open(verify)
-    if store.is_sweep():
-        faults = [fault for fault in faults_in_sweep(result).flat if fault]
-        problem = (
-            f"{len(faults):,} of its runs cannot be trusted; in the first, {faults[0]}" if faults else ""
-        )
+    """The result, and any fault in it."""
+    if (result := _unfinished_sweep(store)) is None and (result := _unfinished_run(store)) is None:
+        result = store.open(verify)
     else:
-        stored = screen(store, store.examine(verify=False))
-        problem = stored.message if stored.state == "wrong" else ""
-    return result, problem and f"{store}: {problem}. The command that made it computes that again."
+        result.encoding["source"] = str(store.path.resolve())
+        if result.nbytes <= _LOADED_BYTES:
+            result.load(scheduler="synchronous")
+    if store.is_sweep() or (PARTIAL in result.attrs and result.attrs["kind"] == "sweep"):
+        if faults := [fault for fault in faults_in_sweep(result).flat if fault]:
+            return result, f"{len(faults):,} of its runs cannot be trusted; in the first, {faults[0]}"
+        return result, ""
+    stored = screen(store, store.examine(verify=False))
+    return result, stored.message if stored.state == "wrong" and PARTIAL not in result.attrs else ""
 
 
 def _unfinished_run(store: Store) -> "xr.Dataset | None":

@@ -40,7 +40,7 @@ class Stop:
         """Where the search has got to. It is not known at the ``_start`` of a run or a restart."""
         self._changes = [0.0] * len(test.comparisons)
         """Of each gap in the last step."""
-        self.at = math.nan
+        self._undefined_at = self.at = math.nan
 
     def check(self) -> bool:
         """Search what the integrator has covered since the last call. Returns whether the run is to stop."""
@@ -65,7 +65,15 @@ class Stop:
 
     def _point(self, t: float) -> _Point:
         gaps = self._integrator.measure(self._test.gaps, t) if self._test.comparisons else []
-        return _Point(t, gaps, [(gap > 0) - (gap < 0) if gap == gap else UNDEFINED for gap in gaps])
+        signs = [(gap > 0) - (gap < 0) if gap == gap else UNDEFINED for gap in gaps]
+        if UNDEFINED in signs and math.isnan(self._undefined_at):
+            self._undefined_at = t
+        return _Point(t, gaps, signs)
+
+    def warnings(self) -> list[str]:
+        if math.isnan(t := self._undefined_at):
+            return []
+        return [f"a comparison in the stop is undefined at t = {t:.6g}, and counts as false while it is"]
 
     def _holds(self, point: _Point) -> bool:
         return self._test.holds(point.signs, self._steady_since <= point.t)
@@ -135,6 +143,7 @@ class Stop:
             "checked": checked,
             "changes": self._changes,
             "steady_since": self._steady_since,
+            "undefined_at": self._undefined_at,
         }
         rest = self._steadiness.state() if self._steadiness else {}
         return {name: np.array(value, float) for name, value in (own | rest).items()}
@@ -142,6 +151,7 @@ class Stop:
     def restore(self, state: Mapping[str, np.ndarray], same: bool) -> None:
         """Go on from a run with the ``same`` test, or with one that holds wherever this one does."""
         self._start, self._changes = float(state["checked"]), state["changes"].tolist()
+        self._undefined_at = float(state["undefined_at"])
         if self._steadiness:
             self._steadiness.restore(state)
         if same:

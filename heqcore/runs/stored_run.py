@@ -152,7 +152,7 @@ def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer
 
 def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool, keep_old: bool) -> StoreState:
     spec, recording = run.spec, run.recording
-    result = summarise(spec, run.integrator, recording, divergence)
+    result = summarise(spec, run.integrator, recording, run.stop, divergence)
     state = StoreState(
         "diverged" if divergence else "completed",
         min(run.integrator.t, recording.end),

@@ -7,6 +7,7 @@ import numpy as np
 
 from heqcore.runfiles import RunSpec
 from heqcore.runs.record import Recording
+from heqcore.runs.stop import Stop
 from heqcore.schemes import Integrator
 from heqcore.stores.contents import Contents
 from heqcore.stores.result import Labelled, Result
@@ -16,9 +17,15 @@ from heqcore.versions import FORMAT_VERSION, package_versions
 Arrays = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
-def summarise(spec: RunSpec, integrator: Integrator, recording: Recording, divergence: str) -> Result:
+def summarise(
+    spec: RunSpec, integrator: Integrator, recording: Recording, stop: Stop | None, divergence: str
+) -> Result:
     ending = "diverged" if divergence else "completed", divergence
-    warnings = [*integrator.warnings(), *_undefined_series(spec.contents, recording)]
+    warnings = [
+        *integrator.warnings(),
+        *_undefined_series(spec.contents, recording),
+        *(stop.warnings() if stop else ()),
+    ]
     return _summary(spec, integrator, recording, (None, None), ending, warnings)
 
 

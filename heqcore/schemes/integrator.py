@@ -205,7 +205,7 @@ class Integrator:
         fields = system.on_cells(self._stepper.history.state())
         system.space.transforms = transforms
         following = [*system.form.equilibria, *system.form.eliminated]
-        return np.delete(fields, following, axis=0) if len(following) < len(fields) else fields
+        return np.delete(fields, following, axis=0) if 0 < len(following) < len(fields) else fields
 
     def model_stays_the_same(self, t: float, t_end: float) -> bool:
         """Whether the model does not depend on the time between these two."""

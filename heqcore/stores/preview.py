@@ -30,7 +30,6 @@ def write_preview(draft: Draft, result: Result, checksums: np.ndarray, t: float,
         "format_version": FORMAT_VERSION,
         "t": t,
         "t_end": t_end,
-        "written": time.time(),
         "checksums": checksums.tolist(),
         "variables": {
             name: (dims, values.tolist(), attrs, values.dtype.str, values.shape)
@@ -52,7 +51,7 @@ class Preview:
     checksums: list[list[int]]
     t: float
     t_end: float
-    written: float
+    written: int
     draft: Draft
     store: Path
 
@@ -101,8 +100,9 @@ def read_preview(draft: Draft, store: Path) -> Preview | None:
             for name, (dims, values, attrs, dtype, shape) in content["variables"].items()
         }
         contents, dims = Contents.from_json(content["contents"]), tuple(content["field_dims"])
-        checksums, t, t_end, written = (content[key] for key in ("checksums", "t", "t_end", "written"))
+        checksums, t, t_end = (content[key] for key in ("checksums", "t", "t_end"))
+        written = draft.preview_file.stat().st_mtime_ns
         result = Result(variables, content["attrs"], contents, dims)
         return Preview(result, checksums, t, t_end, written, draft, store.resolve())
-    except (KeyError, TypeError, ValueError, AttributeError):
+    except (OSError, KeyError, TypeError, ValueError, AttributeError):
         return None

@@ -6,9 +6,9 @@ import math
 import os
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -42,8 +42,9 @@ if TYPE_CHECKING:
 
 # A store up to this size is checked whole when it is opened, which takes a moment.
 _VERIFIED_BYTES = 100_000_000
-_RENAME_SECONDS = 0.5
+_RENAME_SECONDS, _LOOKS = 0.5, 3
 _LAST_CHECKPOINT = f"{RESTART}/{CHECKPOINT}"
+Found = TypeVar("Found")
 
 
 class Store:
@@ -106,14 +107,25 @@ class Store:
 
     def previews(self) -> list[Preview]:
         """What the unfinished work has recorded so far, with the latest work first."""
-        found = (read_preview(draft, self.path) for draft in self._all_drafts())
-        return sorted(filter(None, found), key=lambda preview: -preview.written)
+        found, published = [read_preview(draft, self.path) for draft in self._all_drafts()], 0
+        with contextlib.suppress(OSError):  # What is older than a finished run is only left over from it.
+            published = (self.path / MANIFEST).stat().st_mtime_ns
+        newer = (preview for preview in found if preview and preview.written >= published)
+        return sorted(newer, key=lambda preview: -preview.written)
 
     def stamp(self) -> int | None:
         """It changes when the folder at the path is replaced."""
         with contextlib.suppress(OSError):
             return self.path.stat().st_ctime_ns
         return None
+
+    def undisturbed(self, look: Callable[[], Found]) -> Found:
+        """What ``look`` finds. It looks again if a writer has replaced the folder meanwhile."""
+        for _ in range(_LOOKS):
+            before, found = self.stamp(), look()
+            if self.stamp() == before:
+                break
+        return found
 
     def wait_for_rename(self) -> bool:
         """Give a running writer a moment to show its first output, or to put its folder in place."""
@@ -125,7 +137,7 @@ class Store:
         return is_locked(self.path)
 
     def state(self, verify: bool = True) -> StoreState:
-        return self.with_work(self.examine(verify))
+        return self.undisturbed(lambda: self.with_work(self.examine(verify)))
 
     def is_sweep(self) -> bool:
         """Whether this is the output of a sweep, which ``examine`` calls foreign."""
@@ -133,7 +145,7 @@ class Store:
 
     def sweep_damage(self, verify: bool = True) -> str:
         """What is wrong with it, if it is such an output and damaged."""
-        return sweep_damage(self.path, verify) if self.is_sweep() else ""
+        return self.undisturbed(lambda: sweep_damage(self.path, verify) if self.is_sweep() else "")
 
     def _refuse_damage(self, verify: bool) -> None:
         stored = self.examine(verify)

@@ -126,6 +126,8 @@ def test_an_undefined_series_is_nan_with_a_warning(run_file):
     with pytest.warns(heq.HeqWarning, match="the series a is not a number at t = 0"):
         run = heq.run(run_file | {"output": {"series": {"a": "largest(log(phi))"}}})
     assert run.a.isnull().all()
+    with pytest.warns(heq.HeqWarning, match="a comparison in the stop is undefined at t = 0,"):
+        assert np.isnan(heq.run(run_file, overrides={"time.stop": "largest(log(phi)) < 9"}).stopped_at)
 
 
 @pytest.mark.parametrize(

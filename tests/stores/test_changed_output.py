@@ -14,6 +14,7 @@ WATCHED = {
     "output.series": {"top": "largest(phi)", "rough": "integral(grad2(phi))"},
     "output.derived": {"slope": "dx(phi)", "square": "phi^2"},
 }
+FIXED = {"time.scheme": "gauss4", "time.dt": 0.25}
 ADAPTIVE = {"time": {"tolerance": 1e-6, "t_end": 2}}
 
 
@@ -55,7 +56,9 @@ def test_only_output_that_is_not_stored_takes_steps(rerun):
     assert rerun({"output.snapshots": [0.2]}) == 20
 
 
-@pytest.mark.parametrize("method", [{}, ADAPTIVE], ids=["fixed", "adaptive"])
+@pytest.mark.parametrize(
+    "method", [{}, pytest.param(ADAPTIVE, marks=pytest.mark.slow)], ids=["fixed", "adaptive"]
+)
 def test_a_stop_can_be_moved_or_removed(rerun, method):
     base = method | WATCHED | {"time.t_end": 1}
     whole = rerun(base)
@@ -68,13 +71,18 @@ def test_a_stop_can_be_moved_or_removed(rerun, method):
     assert rerun(base) == whole - first - further
     assert rerun(base | {"time.stop": "top > 0.6"}) == first + further
     assert rerun(base | {"time.stop": "top > 0.56"}) == first
-    with pytest.raises(heq.InputError, match="goes on to t = 0.[1-9]"):
+    with pytest.raises(heq.InputError, match=r"goes on to t = 0\.[1-9]"):
         rerun(base | {"time.stop": "top > 0.56", "time.t_end": 0.1})
 
 
-@pytest.mark.parametrize("stop", ["top > 0.53", "steady"])
 @pytest.mark.parametrize(
-    "method", [{"time.scheme": "gauss4", "time.dt": 0.25}, ADAPTIVE], ids=["fixed", "adaptive"]
+    ("method", "stop"),
+    [
+        (FIXED, "steady"),
+        (ADAPTIVE, "top > 0.53"),
+        pytest.param(FIXED, "top > 0.53", marks=pytest.mark.slow),
+        pytest.param(ADAPTIVE, "steady", marks=pytest.mark.slow),
+    ],
 )
 def test_a_watched_run_resumes_bit_for_bit(make_spec, interrupt, assert_same, method, stop):
     output = {"output.snapshots": [0.1, 40], "output.times": {"geomspace": [0.01, 50, 9]}}
@@ -89,6 +97,7 @@ def test_a_watched_run_resumes_bit_for_bit(make_spec, interrupt, assert_same, me
     assert_same(heq.open_result(OUT), fresh)
 
 
+@pytest.mark.slow
 def test_a_higher_end_asks_more_of_a_steady_run(rerun):
     base = {"initial": "0.4 + sin(x)/10", "time.dt": 0.1, "output.times": [1], "time.stop": "steady"}
     first = rerun(base | {"time.t_end": 20})

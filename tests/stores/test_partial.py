@@ -47,7 +47,8 @@ def test_a_lazy_view_of_a_running_run_outlasts_its_end(make_spec, steps, monkeyp
     run_into(make_spec({"output": OUTPUT}), "out.zarr", checkpoint_seconds=0)
     (part,) = seen
     assert part.phi.chunks and part.partial == "running, at t = 0.07 of 0.2"
-    assert "partial" not in (whole := heqcore.open_result("out.zarr")).attrs
+    whole = heqcore.open_result("out.zarr")
+    assert "partial" not in whole.attrs
     assert_begins(part, whole)
     run_into(make_spec({"seed": 1}), "out.zarr", recompute=True)
     with pytest.raises(heqcore.InputError, match="replaced"):
@@ -106,7 +107,7 @@ def test_an_interrupted_sweep_shows_unless_the_old_output_has_other_runs(file, h
 
 @pytest.mark.slow
 @pytest.mark.parametrize("command", ["run", "sweep"])
-def test_a_reader_that_never_rests_disturbs_no_writer(file, start, command):
+def test_a_reader_that_never_rests_disturbs_no_writer(file, start, heq, command):
     sweep = {"seed": [1, 2, 3]} if command == "sweep" else None
     partial = 0
     for t_end, series in ((150, "t"), (300, "t"), (300, "2*t")):
@@ -120,8 +121,7 @@ def test_a_reader_that_never_rests_disturbs_no_writer(file, start, command):
                 assert t_end == 150 and ("no result" in str(error) or "nothing to show yet" in str(error))
             else:
                 partial += "partial" in result.attrs
-                assert not (
-                    result.phi.max() > 1.1 if "partial" in result.attrs and result.phi.size else False
-                )
+                assert "partial" not in result.attrs or not (abs(result.phi) > 1.1).any()
+                assert "damaged" not in heq("status", "out.zarr").out
         assert writer.returncode == 0
     assert partial

@@ -159,9 +159,19 @@ for moment in range(1, 10_000, int(sys.argv[2])):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.parametrize("stride", [53, pytest.param(1, marks=pytest.mark.slow)])
-def test_a_kill_between_any_two_writes_loses_nothing(make_spec, tmp_path, assert_same, stride):
-    first, second = (make_spec({"time.t_end": t_end}) for t_end in (0.03, 0.05))
+@pytest.mark.parametrize(
+    ("stride", "change"),
+    [
+        (53, {"time.t_end": 0.05}),
+        pytest.param(1, {"time.t_end": 0.05}, marks=pytest.mark.slow),
+        pytest.param(
+            7, {"output": {"snapshots": [0.03], "derived": {"a": "dx(phi)"}}}, marks=pytest.mark.slow
+        ),
+        pytest.param(7, {"output.series.a": "least(phi)", "time.stop": "t > 0.015"}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_kill_between_any_two_writes_loses_nothing(make_spec, tmp_path, assert_same, stride, change):
+    first, second = (make_spec({"time.t_end": 0.03} | changes) for changes in ({}, change))
     run_files = json.dumps([first.run_file(), second.run_file()])
     subprocess.run([sys.executable, "-c", KILLER, run_files, str(stride)], cwd=tmp_path, check=True)
     stores, expected = list(tmp_path.glob("[0-9]*.zarr")), in_memory(second)

@@ -1,0 +1,81 @@
+"""The mean of a density's squared derivatives, without their values at every point.
+
+On a spectral grid it follows from the coefficients by Parseval's identity, which needs no transform and
+counts the shortest wave as the free energy does. On finite volumes each face is taken once, and not again for
+each corner.
+"""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import sympy
+
+from heqcore.discrete.arrays import Modes
+from heqcore.kernels import Kernel, Number, Operation, Sums, rows
+from heqcore.models.linear import pair_of, split_derivatives
+from heqcore.models.polynomials import opened, total
+from heqcore.space.interface import Space
+from heqcore.space.spectral import Spectral
+
+
+@Kernel
+def _sum_of_squares(values: Modes, weights: Modes | None, *, factor: Number) -> Sums:
+    return {"total": factor * values[()] * values[()] * (1.0 if weights is None else weights[()])}
+
+
+class Squares:
+    """Those of ``density``, which leave the ``rest``."""
+
+    def __init__(self, density: sympy.Expr, space: Space) -> None:
+        self._space = space
+        terms, rest = split_derivatives(opened(density))
+        self._terms = {
+            monomial: float(value)
+            for monomial, value in terms.items()
+            if isinstance(space, Spectral) or _is_on_faces(monomial)
+        }
+        others = total({monomial: value for monomial, value in terms.items() if monomial not in self._terms})
+        self.rest = rest + others if self._terms else density
+
+    @functools.cached_property
+    def _weights(self) -> dict[int, np.ndarray]:
+        """Of each field's modes."""
+        space, weights = self._space, dict[int, np.ndarray]()
+        assert isinstance(space, Spectral)
+        for monomial, value in self._terms.items():
+            (field, left), (_, right) = pair_of(monomial)
+            if field not in weights:
+                weights[field] = rows((), space.size)
+            weights[field] += value * space.weights * space.product_symbol(left, right, keep_nyquist=True)
+        return weights
+
+    @functools.cached_property
+    def _faces(self) -> np.ndarray:
+        return rows((), self._space.cells)
+
+    def bind(self, coefficients: Callable[[int], np.ndarray]) -> tuple[list[Operation], list[np.ndarray]]:
+        """Operations on the ``coefficients`` of the fields, and the numbers in which they leave the mean."""
+        space, operations, calls = self._space, list[Operation](), []
+        if isinstance(space, Spectral):
+            for field, weights in self._weights.items():
+                calls.append(
+                    _sum_of_squares.bind(coefficients(field), weights, factor=1.0, threads=space.threads)
+                )
+                operations.append(calls[-1].run)
+        else:
+            for monomial, value in self._terms.items():
+                field, derivative = pair_of(monomial)[0]
+                operations += space.bind_inverse(
+                    coefficients(field), self._faces, derivative, *derivative.odd_axes
+                )
+                calls.append(
+                    _sum_of_squares.bind(self._faces, None, factor=value / space.cells, threads=space.threads)
+                )
+                operations.append(calls[-1].run)
+        return operations, [call.results["total"] for call in calls]
+
+
+def _is_on_faces(monomial: sympy.Expr) -> bool:
+    left, right = pair_of(monomial)
+    return left == right and len(left.derivative.odd_axes) == 1
