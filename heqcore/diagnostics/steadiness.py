@@ -1,7 +1,7 @@
 """Whether a run has come to rest for good.
 
 A small rate proves nothing: it is small too before noise has grown, and on a plateau of coarsening. So the
-fields count as steady only if they are not gathering speed, and if at their present speed they would not move
+fields count as steady only if they are not gathering speed, and if at that speed they would not move
 noticeably in all the time that is left. Only the fields are judged, so matter may still flow through them.
 """
 
@@ -12,13 +12,16 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import sympy
 
-from heqcore.discrete.state import State
+from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.models.channels import TIME, symbols_in
 from heqcore.models.switches import Switches
 
-# What is still to come may be this share of the range that a field has covered.
-TOLERANCE = 1e-6
+# What is still to come may be this share of the range that a field has covered. If the motion is only
+# round-off, which does not add up, it may seem to be the second figure.
+TOLERANCE, ROUND_OFF_TOLERANCE = 1e-6, 1e-3
+# In this many of its e-folding times, a mode grows from round-off to the size of the field.
+INCUBATION = 40.0
 # Speeds are measured over a window of steps, in which the time grows by at least this factor.
 WINDOW = 1.1
 # A change below this share of the fields' size is the round-off of one number; the second figure, of a solve.
@@ -30,42 +33,56 @@ class Steadiness:
     """Follows the fields, which come as a row of cells for each, from the end of one window to the next."""
 
     def __init__(self, fields: np.ndarray) -> None:
-        self._mark, self._times = fields.copy(), np.zeros(2)
+        self._mark = fields.copy()
         self._extremes = np.array([fields.min(axis=1), fields.max(axis=1)])
-        self._speeds = np.zeros((3, len(fields)))
-        """In the last window, in the one before, and the highest so far."""
+        self._times, self._changes = np.zeros(3), np.zeros((2, len(fields)))
+        """The ends of the last two windows, and each field's largest change in them, latest first."""
 
     @property
     def due(self) -> float:
         """The time after which the next window may end."""
-        return WINDOW * float(self._times[1])
+        return WINDOW * float(self._times[0])
 
     def end_window(self, t: float, fields: np.ndarray) -> None:
-        self._times[:] = self._times[1], t
         self._mark -= fields
-        speeds = np.maximum(self._mark.max(axis=1), -self._mark.min(axis=1)) / (t - self._times[0])
-        self._speeds[:] = speeds, self._speeds[0], np.maximum(speeds, self._speeds[2])
+        self._times = np.append(t, self._times[:-1])
+        self._changes = np.vstack(
+            [np.maximum(self._mark.max(axis=1), -self._mark.min(axis=1)), self._changes[:-1]]
+        )
         lows, highs = self._extremes
         self._extremes[:] = np.minimum(lows, fields.min(axis=1)), np.maximum(highs, fields.max(axis=1))
         self._mark[...] = fields
 
     def since(self, t_end: float) -> float:
-        """The time from which the last window shows the fields to be at rest, or infinity."""
-        (start, end), (speeds, before, highest) = self._times.tolist(), self._speeds
-        size, changes = np.abs(self._extremes).max(), speeds * (end - start)
-        allowed = TOLERANCE * np.ptp(self._extremes, axis=0) + ROUND_OFF * size
-        slow = speeds * max(t_end - end, end - start) <= allowed
+        """The time from which the last windows show the fields to be at rest, or infinity."""
+        (end, start, earlier), changes = self._times.tolist(), self._changes
+        if end == 0:
+            return math.inf
+        size, ranges = np.abs(self._extremes).max(), np.ptp(self._extremes, axis=0)
+        to_come = changes[0] * max((t_end - end) / (end - start), 1.0) - ROUND_OFF * size
+        slow = to_come <= TOLERANCE * ranges
         if start == 0:  # With no speed to compare with, only fields that have not moved at all will do.
-            return 0.0 if end and (slow & (changes <= ROUND_OFF * size)).all() else math.inf
-        spent = (changes <= SOLVER_ROUND_OFF * size) & (slow | (speeds <= TOLERANCE * highest))
-        return end if (spent | (slow & (speeds <= before))).all() else math.inf
+            return 0.0 if (slow & (changes[0] <= ROUND_OFF * size)).all() else math.inf
+        slowing = changes[0] / (end - start) <= changes[1] / (start - earlier)
+        spent = (changes[0] <= SOLVER_ROUND_OFF * size) & (to_come <= ROUND_OFF_TOLERANCE * ranges)
+        return end if (spent | (slow & slowing)).all() else math.inf
 
     def state(self) -> dict[str, np.ndarray]:
-        return {"mark": self._mark, "times": self._times, "extremes": self._extremes, "speeds": self._speeds}
+        return {"mark": self._mark, "ends": self._times, "extremes": self._extremes, "motion": self._changes}
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         for name, array in self.state().items():
             array[...] = state[name]
+
+
+def is_incubating(system: System, reading: Reading, t: float, t_end: float) -> bool:
+    """Whether a wave grows even at the stiffest point's curvature, and has not had the time to show.
+
+    That finds an unstable uniform state, in which a mode may hide behind others that are still decaying.
+    """
+    rates = system.mobilities_of(reading)[0] * system.operators.growth_rates(reading.curvatures[2])[1]
+    growth = np.delete(rates, [*system.form.equilibria, *system.form.eliminated]).max(initial=0.0)
+    return bool(growth * t < INCUBATION and growth * t_end > 1)
 
 
 def stays_the_same(system: System, switches: Switches | None, state: State, t: float, t_end: float) -> bool:

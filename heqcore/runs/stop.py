@@ -81,7 +81,7 @@ class Stop:
     def _judge_rest(self) -> None:
         assert self._steadiness
         since = self._steadiness.since(self._t_end)
-        at_rest = since < math.inf and self._integrator.model_stays_the_same(since, self._t_end)
+        at_rest = since < math.inf and self._integrator.stays_at_rest(since, self._t_end)
         self._steady_since = min(self._steady_since, since) if at_rest else math.inf
 
     def _comes_close(self, start: _Point, end: _Point) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from heqcore import kernels, machine
 from heqcore.diagnostics.posedness import Cause, immobile_jump, mobility_jump
-from heqcore.diagnostics.steadiness import stays_the_same
+from heqcore.diagnostics.steadiness import is_incubating, stays_the_same
 from heqcore.discrete.observables import SnapshotProbe, StateProbe
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import equilibrium_stiffnesses
@@ -207,12 +207,14 @@ class Integrator:
         following = [*system.form.equilibria, *system.form.eliminated]
         return np.delete(fields, following, axis=0) if 0 < len(following) < len(fields) else fields
 
-    def model_stays_the_same(self, t: float, t_end: float) -> bool:
-        """Whether the model does not depend on the time between these two."""
+    def stays_at_rest(self, t: float, t_end: float) -> bool:
+        """Whether fields that are at rest from ``t`` on have nothing ahead that would rouse them."""
+        system, history = self._system, self._stepper.history
         with np.errstate(all="ignore"):
-            return stays_the_same(
-                self._system, self._stepper.switches, self._stepper.history.state(), t, t_end
-            )
+            # Fields that have not moved from the start hold no mode that could grow.
+            if t and is_incubating(system, history.reading, t, t_end):
+                return False
+            return stays_the_same(system, self._stepper.switches, history.state(), t, t_end)
 
     def state(self) -> dict[str, np.ndarray]:
         """All that ``restore`` needs to go on bit for bit, on the same kind of processor."""

@@ -83,6 +83,12 @@ def test_a_slow_start_from_noise_is_not_steady(method):
     assert steady(model, grid, 1, 1e4, **method).stopped_at == 0
 
 
+def test_a_mode_that_decays_does_not_hide_one_that_grows():
+    model, grid = heq.CahnHilliard(epsilon=0.5), heq.Grid(32, 4)
+    run = steady(model, grid, "cos(2*pi*x)/10 + 1e-10*cos(pi*x/2)", 1e3)
+    assert 20 < run.stopped_at < 500 and run.phi[-1, 0] > 0.7
+
+
 def test_a_plateau_is_steady_only_if_it_outlasts_the_run():
     model, grid, initial = heq.AllenCahn(epsilon=0.2), heq.Grid(96, 6), "tanh((W - abs(x - 3))/0.283)"
     collapsed = steady(model, grid, initial.replace("W", "0.8"), 1e7)
