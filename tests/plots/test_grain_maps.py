@@ -4,14 +4,15 @@ import numpy as np
 from PIL import Image
 
 from heqcore import plots
+from heqcore.plots.choices import Choices
 from heqcore.plots.grain_maps import grain_map, member_colours
 from heqcore.plots.images import redraw
 from heqcore.plots.scales import shared_limits
 
 
 def test_grains_have_their_colours_boundaries_are_dark_and_a_matrix_is_white():
-    members = np.array([[1, 1, 0.5, 0, 0, 0, 0], [0, 0, 0.5, 1, 1, 1e-9, 0]])[..., None]
-    (row,), colours = grain_map(members, np.array([4, 9]), (0, 1)), member_colours([4, 9])
+    members = np.array([[1, 1, 0.5, 0, 0, 0, 0], [0, 0, 0.5, 1, 1, 1e-9, 0]])
+    row, colours = grain_map(members, np.array([4, 9]), (0, 1)), member_colours([4, 9])
     np.testing.assert_allclose(row[[0, 4, 6]], [*colours, [1, 1, 1]])
     assert row[2].max() < 0.3
     assert len(np.unique((255 * member_colours(np.arange(1, 101))).round(), axis=0)) == 100
@@ -48,4 +49,4 @@ def test_a_movie_of_a_family(grains_run):
 def test_a_rise_of_the_energy_by_work_is_no_blow_up(grains_run):
     run = grains_run.assign(status="diverged")
     run["energy"] = run.energy.copy(data=run.work.values)
-    assert shared_limits(run, "a") == shared_limits(grains_run, "a")
+    assert shared_limits(run, Choices("a")) == shared_limits(grains_run, Choices("a"))
