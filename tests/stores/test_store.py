@@ -101,7 +101,7 @@ def test_a_stopped_run_resumes_bit_for_bit(make_spec, out, interrupt, steps, ass
     state = inspect_store(out)
     assert not out.exists() and state.state == "interrupted" and 0 < state.t < state.t_end
     assert work_folder(out).exists()
-    with pytest.raises(heq.InputError, match="not finished"):
+    with pytest.warns(heq.HeqWarning, match="is partial: interrupted"):
         open_result(out)
     run_into(spec, out)
     assert steps.count == open_result(out).steps - 4
@@ -159,9 +159,19 @@ for moment in range(1, 10_000, int(sys.argv[2])):
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-@pytest.mark.parametrize("stride", [53, pytest.param(1, marks=pytest.mark.slow)])
-def test_a_kill_between_any_two_writes_loses_nothing(make_spec, tmp_path, assert_same, stride):
-    first, second = (make_spec({"time.t_end": t_end}) for t_end in (0.03, 0.05))
+@pytest.mark.parametrize(
+    ("stride", "change"),
+    [
+        (53, {"time.t_end": 0.05}),
+        pytest.param(1, {"time.t_end": 0.05}, marks=pytest.mark.slow),
+        pytest.param(
+            7, {"output": {"snapshots": [0.03], "derived": {"a": "dx(phi)"}}}, marks=pytest.mark.slow
+        ),
+        pytest.param(7, {"output.series.a": "least(phi)", "time.stop": "t > 0.015"}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_kill_between_any_two_writes_loses_nothing(make_spec, tmp_path, assert_same, stride, change):
+    first, second = (make_spec({"time.t_end": 0.03} | changes) for changes in ({}, change))
     run_files = json.dumps([first.run_file(), second.run_file()])
     subprocess.run([sys.executable, "-c", KILLER, run_files, str(stride)], cwd=tmp_path, check=True)
     stores, expected = list(tmp_path.glob("[0-9]*.zarr")), in_memory(second)
@@ -244,7 +254,7 @@ def test_something_else_is_never_overwritten(make_spec, tmp_path, out, kind):
     assert out.exists()
 
 
-@pytest.mark.parametrize("change", [{"seed": 1}, {"time.t_end": 0.1}, {"output.times": [0]}])
+@pytest.mark.parametrize("change", [{"seed": 1}, {"time.t_end": 0.1}])
 def test_another_run_is_replaced_only_on_request(make_spec, out, interrupt, steps, assert_same, change):
     out.mkdir()
     run_into(make_spec(), out)
