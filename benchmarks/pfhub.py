@@ -62,11 +62,15 @@ def precipitate() -> None:
     print(
         "| Case | Box | Flow | Points | F | Its fall in the last half | Half-axis | Half-diagonal | Seconds |"
     )
-    mean = {"model.fields.eta.conserved": "mean", "time.t_end": 500, "output": None}
+    mean = {"model.fields.eta.conserved": "mean", "time.t_end": 500}
     free = {"grid.boundary": "no_flux", "model.definitions.misfit": "0.005*h"}
     runs = [(case, points, mean) for points in (256, 384, 512) for case in ("4a", "4c")]
     for case, points, changes in (*runs, ("4a", 256, mean | free), ("4c", 256, mean | free), ("4a", 256, {})):
-        own = {"grid.shape": [points] * 2, "model.parameters.stiffening": 0.1 * (case == "4c")}
+        own = {
+            "grid.shape": [points] * 2,
+            "model.parameters.stiffening": 0.1 * (case == "4c"),
+            "output": None,
+        }
         run = heq.run(EXAMPLES / "pfhub_4a.yaml", overrides=changes | own, threads=1)
         energy, fall = float(run.energy[-1]), float(run.energy[run.time.size // 2] - run.energy[-1])
         axis, diagonal = (crossing(run.eta[-1], 0.5, direction) for direction in ((1, 0), (1, 1)))

@@ -15,6 +15,7 @@ initial:
   phi: 0.1*(2*rand() - 1)
 time: {tolerance: 1e-3, t_end: 6400}  # statistics need no more accuracy than this
 output:
+  times: [0, {geomspace: [t_end/1e5, t_end, 200]}]
   # Evenly spaced in log t, from when the phases have formed until the pattern is a fifth of the box.
   snapshots: [100, 141, 200, 283, 400, 566, 800, 1131, 1600, 2263, 3200, 4525, 6400]
 sweep:

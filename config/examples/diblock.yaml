@@ -15,4 +15,5 @@ grid: {shape: [128, 128], length: 100}
 initial: m + 0.01*randn()
 time: {t_end: 2000}
 output:
+  times: [0, {geomspace: [t_end/1e5, t_end, 200]}]
   snapshots: [0, 60, 200, 2000]

@@ -13,4 +13,5 @@ initial:
 seed: 0
 time: {t_end: 600}
 output:
+  times: [0, {geomspace: [t_end/1e4, t_end, 200]}]
   snapshots: {every: 20}

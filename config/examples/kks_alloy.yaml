@@ -30,4 +30,5 @@ initial:
   c: 0.3 + 0.5*seeds  # in a supersaturated matrix
 time: {t_end: 1e4}
 output:
+  times: [0, {geomspace: [t_end/1e5, t_end, 200]}]
   snapshots: [0, 200, 3000, 1e4]

@@ -14,5 +14,5 @@ initial:
     + cos(0.025*x - 0.15*y)*cos(0.07*x - 0.02*y))
 time: {tolerance: 1e-6, t_end: 1000}
 output:
-  times: [0, 1, 5, 10, 20, 50, 100, 200, 500, 1000]  # or {every: 1} for a smooth curve
+  times: [0, 1, 5, 10, 20, 50, 100, 200, 500, 1000, {geomspace: [0.3, 900, 100]}]
   snapshots: [0, 20, 100, 1000]

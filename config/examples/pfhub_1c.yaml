@@ -19,5 +19,5 @@ initial:
     + cos(0.025*x - 0.15*y)*cos(0.07*x - 0.02*y))
 time: {t_end: 1e6}
 output:
-  times: [0, 1, 5, 10, 20, 50, 100, 200, 500, 1e3, 1e4, 1e5, 5e5, 1e6]
+  times: [0, 100, 1000, 1e4, 1e6, {geomspace: [0.3, 9e5, 150]}]
   snapshots: [0, 100, 1000, 1e6]

@@ -22,5 +22,5 @@ initial:
     * cos((0.031 + 0.001*i)*x - (0.004 + 0.001*i)*y))^2)^2
 time: {tolerance: 1e-6, t_end: 10}
 output:
-  times: [0, 1, 5, 10]  # or {every: 0.05} for a smooth curve
+  times: [0, 1, 5, 10, {geomspace: [0.002, 9, 60]}]
   snapshots: [0, 1, 5, 10]

@@ -26,4 +26,5 @@ grid: {shape: [256, 256], length: 400, origin: -200}  # 0.1% off in F; 384 point
 initial: 0.0065 + (1 - 0.0065)*(1 - tanh((x^2 + y^2 - 20^2)/80))/2
 time: {t_end: 1e5}
 output:
+  times: [0, {geomspace: [t_end/1e6, t_end, 200]}]
   snapshots: [0, 1000, 1e4, 1e5]

@@ -20,5 +20,6 @@ initial:
     + cos(0.025*x - 0.15*y)*cos(0.07*x - 0.02*y))
 time: {t_end: 400}
 output:
-  times: [0, 1, 5, 10, 20, 50, 100, 200, 400]
-  snapshots: [0, 5, 10, 20, 50, 400]
+  times: [0, 5, 10, 20, 50, 400, {geomspace: [0.3, 380, 100]}]
+  snapshots: [0, 10, 50, 400]
+  series: {reported: integral(chemical + 0.045*c*P)}  # what the benchmark calls the free energy

@@ -21,3 +21,5 @@ walls:
   y_high: {value: {eta: 0}}
 initial: (1 - tanh(s))/2
 time: {t_end: 8}
+output:
+  series: {error: sqrt(integral((eta - (1 - tanh(s))/2)^2))}

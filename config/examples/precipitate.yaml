@@ -28,4 +28,5 @@ grid: {shape: [96, 96], length: 96, origin: -48}
 initial: 0.05 + 0.95*(1 - tanh((hypot(x, y) - 20)/2))/2
 time: {t_end: 5000}
 output:
+  times: [0, {geomspace: [t_end/1e5, t_end, 200]}]
   snapshots: [0, 200, 5000]

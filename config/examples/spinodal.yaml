@@ -17,4 +17,5 @@ seed: 0
 time:
   t_end: 30                 # steps adapt by themselves; for fixed ones add, say, scheme: gauss4 and dt: 0.05
 output:
+  times: [0, {geomspace: [t_end/1e4, t_end, 200]}]  # for the energy; evenly spaced on a logarithmic axis
   snapshots: {every: 1}     # or a list of times

@@ -13,4 +13,5 @@ initial:
 seed: 0
 time: {t_end: 150}
 output:
+  times: [0, {geomspace: [t_end/1e4, t_end, 200]}]
   snapshots: {every: 5}

@@ -22,6 +22,16 @@ def swept_keys(result: xr.Dataset) -> list[str]:
     return [str(dim) for dim in result["status"].dims]
 
 
+def joined_keys(result: xr.Dataset) -> dict[str, str]:
+    """The keys that were swept together with another, each with the dimension that it lies along."""
+    along = {
+        str(name): coordinate.dims for name, coordinate in result.coords.items() if name not in result.dims
+    }
+    return {
+        name: str(dims[0]) for name, dims in along.items() if len(dims) == 1 and dims[0] in swept_keys(result)
+    }
+
+
 def label(value: object) -> str:
     """A coordinate's value as a person would write it."""
     item = np.asarray(value).item()
@@ -140,16 +150,27 @@ def select(result: xr.Dataset, choices: Iterable[str], cut: bool = True) -> xr.D
     must be in the result.
     """
     picked: dict[str, list[int]] = {}
+    matches: dict[str, np.ndarray] = {}
     for choice in choices:
         name, equals, value = (part.strip() for part in choice.partition("="))
         if not equals:
             raise InputError(f"a selection is written KEY=VALUE, as in dt=0.1, not {choice!r}")
-        dims = [str(dim) for dim in result.dims]
+        dims = {str(dim): str(dim) for dim in result.dims} | (
+            joined_keys(result) if "status" in result else {}
+        )
         key = name if name in dims else name.rpartition(".")[2]
         if key not in dims:
             raise InputError(f"the result has no dimension {name!r}; {nearest(key, dims)}")
-        if cut or key not in space_axes(result):
+        if key != dims[key]:  # Its labels may repeat.
+            same = np.array([label(each) for each in result[key].values])
+            matches[key] = matches.get(key, False) | (same == same[_position(result[key], value)])
+        elif cut or key not in space_axes(result):
             picked.setdefault(key, []).append(_position(result[key], value))
+    for key, matching in matches.items():
+        dim = dims[key]
+        picked[dim] = [place for place in picked.get(dim, range(len(matching))) if matching[place]]
+        if not picked[dim]:
+            raise InputError(f"{key} was swept together with {dim}, and no run has these values of both")
     unique = {key: sorted(set(found)) for key, found in picked.items()}
     return result.isel(
         {key: found if len(found) > 1 or key == "time" else found[0] for key, found in unique.items()}

@@ -11,7 +11,7 @@ import typer
 from heqcore.errors import InputError
 from heqcore.files import whole_file
 
-PAPER = "paper"
+PAPER, NOTEBOOK = "paper", "notebook"
 # Keep in step with the wheel's force-include table in pyproject.toml.
 WORKFLOW = ("Snakefile", "workflow", "config", "results/README.md", ".snakemake-workflow-catalog.yml")
 
@@ -33,17 +33,23 @@ def init(
         _copy({folder / path.relative_to(root): path for path in _workflow_files(root)})
         typer.echo(f"Wrote the paper's workflow to {folder}. To draw its figures at reduced size:")
         typer.echo(f"  cd {shlex.quote(str(folder))} && {_snakemake()} --cores 2 --config preset=quick")
+    elif name == NOTEBOOK:
+        target = folder / f"{NOTEBOOK}.ipynb"
+        _copy({target: root / "config" / "examples" / target.name})
+        typer.echo(f"Wrote {target}. To open it:")
+        typer.echo(f"  pip install notebook && jupyter notebook {shlex.quote(str(target))}")
     elif name in examples:
         target = folder / examples[name].name
-        _copy({target: examples[name]})
+        inputs = sorted(set(examples[name].parent.glob(f"{name}.*")) - {examples[name]})
+        _copy({folder / path.name: path for path in (examples[name], *inputs)})
         lines = examples[name].read_text(encoding="utf-8").splitlines()
         command = "sweep" if any(line.startswith("sweep:") for line in lines) else "run"
-        typer.echo(f"Wrote {target}. To compute it:")
+        typer.echo(f"Wrote {' and '.join([str(target), *(path.name for path in inputs)])}. To compute it:")
         typer.echo("  " + shlex.join(["heq", command, str(target), "-o", str(target.with_suffix(".zarr"))]))
     else:
         from heqcore.expressions import nearest
 
-        raise InputError(f"there is no example {name!r}; {nearest(name, [*examples, PAPER])}")
+        raise InputError(f"there is no example {name!r}; {nearest(name, [*examples, NOTEBOOK, PAPER])}")
 
 
 def _shipped_files() -> Path:
@@ -57,6 +63,7 @@ def _list(examples: dict[str, Path]) -> None:
         name: path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
         for name, path in examples.items()
     }
+    descriptions[NOTEBOOK] = "A Jupyter notebook, from a free energy through a sweep to a fitted exponent"
     descriptions[PAPER] = "The Snakemake workflow that draws every figure of the paper"
     width = max(map(len, descriptions))
     for name, description in descriptions.items():

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from heqcore.analysis.families import each_member
-from heqcore.analysis.selection import one_run, swept_keys
+from heqcore.analysis.selection import joined_keys, one_run, swept_keys
 from heqcore.files import whole_file
 
 # A sweep is read in blocks of about this many values of each variable.
@@ -21,7 +21,8 @@ def write_series(result: xr.Dataset, path: str | PathLike[str]) -> None:
 
     A family has a column for each member.
     """
-    keys = swept_keys(result)
+    keys, joined = swept_keys(result), joined_keys(result)
+    places = {name: keys.index(joined.get(name, name)) for name in (*keys, *joined)}
     series = [str(name) for name, variable in result.data_vars.items() if "time" in variable.dims]
     series.sort(key=lambda name: (name != "energy", name != "modified_energy", name))
     status = ["status"] if keys else []
@@ -34,18 +35,18 @@ def write_series(result: xr.Dataset, path: str | PathLike[str]) -> None:
             table = np.stack(
                 [column.transpose(*keys, "time").values for column in columns(block).values()], -1
             )
-            labels = [block[key].values.tolist() for key in keys]
+            labels = [(block[name].values.tolist(), place) for name, place in places.items()]
             times, outcomes = block["time"].values.tolist(), [block[name].values for name in status]
             # Times after a blow-up, and those that only other runs have, hold nothing.
             for *run, moment in np.argwhere(~np.isnan(table).all(axis=-1)).tolist():
                 yield [
-                    *(values[index] for values, index in zip(labels, run, strict=True)),
+                    *(values[run[place]] for values, place in labels),
                     times[moment],
                     *table[(*run, moment)].tolist(),
                     *(outcome[tuple(run)] for outcome in outcomes),
                 ]
 
-    _write(path, [*keys, "time", *columns(result), *status], rows())
+    _write(path, [*places, "time", *columns(result), *status], rows())
 
 
 def write_pfhub(result: xr.Dataset, path: str | PathLike[str]) -> None:

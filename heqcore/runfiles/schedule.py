@@ -50,7 +50,9 @@ def resolve_request(value: Any, t_end: float, key: str) -> Request:
 
 
 def _spacing(value: Mapping[str, Any], t_end: float, key: str) -> dict[str, Any]:
-    spacing = read_spacing(value, key, MAX_TIMES)
+    if t_end == 0 and "t_end" in str(value):
+        return {"linspace": [0.0, 0.0, 1.0]}
+    spacing = read_spacing(value, key, MAX_TIMES, {"t_end": t_end})
     for extreme in (min, max):
         _time(extreme(spaced_values(spacing)), t_end, key)
     return spacing

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.expressions import number
+from heqcore.expressions import evaluate, number
 
 FORMS = {
     "range": "[stop], [start, stop] or [start, stop, step]",
@@ -19,8 +19,13 @@ def is_spaced(value: Any) -> bool:
     return isinstance(value, Mapping) and any(key in FORMS for key in value)
 
 
-def read_spacing(value: Mapping[str, Any], key: str, limit: int) -> dict[str, list[float]]:
-    """The same mapping with plain numbers, checked to stand for 1 to ``limit`` values."""
+def read_spacing(
+    value: Mapping[str, Any], key: str, limit: int, names: Mapping[str, float] | None = None
+) -> dict[str, list[float]]:
+    """The same mapping with plain numbers, checked to stand for 1 to ``limit`` values.
+
+    Its entries may be expressions of these ``names``.
+    """
     if len(value) > 1:
         raise InputError(f"give only one of {', '.join(map(str, value))}", key)
     ((form, given),) = value.items()
@@ -29,7 +34,9 @@ def read_spacing(value: Mapping[str, Any], key: str, limit: int) -> dict[str, li
     if not listed or len(given) not in ((1, 2, 3) if form == "range" else (3,)):
         raise InputError(f"expected {FORMS[form]}", key)
     try:
-        numbers = [number(item) + 0.0 for item in given]
+        numbers = [
+            number(evaluate(item, names) if names and isinstance(item, str) else item) + 0.0 for item in given
+        ]
     except InputError as error:
         raise InputError(str(error), key) from None
     if form == "range":

@@ -15,19 +15,9 @@ from heqcore.machine import check_fit
 from heqcore.models import GradientFlow, model_from_spec
 from heqcore.models.flow import with_walls
 from heqcore.models.observables import Observables
-from heqcore.runfiles.arrays import (
-    ArraySource,
-    check_finite,
-    read_array,
-)
+from heqcore.runfiles.arrays import ArraySource, check_finite, read_array
 from heqcore.runfiles.document import Document
-from heqcore.runfiles.initial import (
-    FieldBuilder,
-    Source,
-    describe,
-    fingerprint,
-    is_random,
-)
+from heqcore.runfiles.initial import FieldBuilder, Source, describe, fingerprint, is_random
 from heqcore.runfiles.mask import MaskSource, read_material
 from heqcore.runfiles.schedule import Request, default_times, requested_times
 from heqcore.runfiles.watching import Watching
@@ -104,7 +94,7 @@ class RunSpec:
     @property
     def input_files(self) -> list[Path]:
         sources = (*self.initial.values(), *self.arrays.values(), self.mask)
-        return [source.path for source in sources if isinstance(source, DataFile)]
+        return [path for source in sources if isinstance(source, DataFile) for path in source.paths]
 
     def run_file(self) -> dict[str, Any]:
         """The resolved run file, as JSON-able data."""
@@ -229,25 +219,25 @@ class RunSpec:
             check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
         doubts: list[str] = []
         arrays, material = {}, self._read_material(doubts.append)
+        inside = material.inside if material else None
         for name, array in self.arrays.items():
             with self.document.locating(f"model.parameters.{name}"):
-                arrays[name] = read_array(array, self.grid, doubts.append)
-                self._check_within(material, arrays[name], name)
-        builder = FieldBuilder(self.grid, self._parameters_at_start(arrays), self.seed, doubts.append)
+                arrays[name] = read_array(array, self.grid, doubts.append, inside)
+                self._check_within(inside, arrays[name], name)
+        builder = FieldBuilder(self.grid, self._parameters_at_start(arrays), self.seed, doubts.append, inside)
         fields = np.full((self.contents.n_rows, *self.grid.shape), np.nan)
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
                 fields[self.contents.rows(name)] = builder.build(name, source, self.counts.get(name))
-                self._check_within(material, fields[self.contents.rows(name)], f"the initial {name}")
+                self._check_within(inside, fields[self.contents.rows(name)], f"the initial {name}")
         # The warnings are kept, since the files may be gone or replaced by the end of the run.
         vars(self)["initial_warnings"] = tuple(doubts)
         return _Inputs(fields, arrays, material, tuple(doubts))
 
-    def _check_within(self, material: Material | None, values: np.ndarray, what: str) -> None:
-        for member in values.reshape(-1, *self.grid.shape) if material else ():
-            check_finite(
-                member, self.grid, f"within the mask, {what}", material is not None and material.inside
-            )
+    def _check_within(self, inside: np.ndarray | None, values: np.ndarray, what: str) -> None:
+        if inside is not None:
+            for member in values.reshape(-1, *self.grid.shape):
+                check_finite(member, self.grid, f"within the mask, {what}", inside)
 
     def _parameters_at_start(self, arrays: Mapping[str, np.ndarray]) -> Mapping[str, Any]:
         numbers = {name: value for name, value in self.parameters.items() if not isinstance(value, str)}

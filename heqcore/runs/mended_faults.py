@@ -15,13 +15,15 @@ import numpy as np
 from heqcore.errors import InputError
 from heqcore.machine import check_fit
 from heqcore.models import model_from_spec
+from heqcore.models.channels import channels_in
 from heqcore.models.domain import edges_of
 from heqcore.runfiles import RunSpec, read_document, resolve
 from heqcore.runfiles.initial import is_rearranged
-from heqcore.schemes.checkpoint import Checkpoint
+from heqcore.schemes.checkpoint import FALLBACK, Checkpoint
 from heqcore.schemes.fixed import STIFF_STABILISER
 from heqcore.schemes.integrator import Start, examine_start
-from heqcore.schemes.method import DEFAULT_TOLERANCE
+from heqcore.schemes.method import DEFAULT_TOLERANCE, Method
+from heqcore.space import Grid
 from heqcore.stores import Store, StoreState
 from heqcore.stores.sweep_output import sweep_origins
 from heqcore.versions import FIRST_RELEASE
@@ -53,6 +55,10 @@ def screen(store: Store, stored: StoreState, spec: RunSpec | None = None) -> Sto
     """``stored``, or the state ``wrong`` with the reason. A ``spec`` of another run is passed over."""
     if stored.state == "diverged" and (stored.revision or 0) < FINITE_VOLUMES_SINCE and _may_go_on(store):
         return replace(stored, state="wrong", message=f"{stored.origin} stopped on a flow that may now go on")
+    if stored.finished and stored.revision == FINITE_VOLUMES_SINCE:
+        attrs = store.read_numbers()[0]
+        fault = _nonlocal_fault(json.loads(attrs["run_file"]), attrs.get("method"))
+        return replace(stored, state="wrong", message=fault) if fault else stored
     if not (stored.finished and stored.revision == FIRST_RELEASE.revision):
         return stored
     attrs, (energies, defects) = store.read_numbers("energy", "energy_law_residual")
@@ -68,8 +74,24 @@ def _may_go_on(store: Store) -> bool:
     return bool(form.varying or edges_of(form))
 
 
+def _nonlocal_fault(run_file: Mapping[str, Any], space: str | None) -> str:
+    """On finite volumes, revision 3 took a linear scheme's stabiliser of invlap(u) for one of u."""
+    time, block = run_file["time"], run_file["model"]
+    linear_scheme = isinstance(time["scheme"], str) and Method(time["scheme"], time.get("dt")).formula
+    if space != "finite_volume" or not linear_scheme or "linear" in block:
+        return ""
+    grid = Grid(**run_file["grid"] | {"method": space, "dealias": False})
+    radicand = model_from_spec(block).derive_on(grid).energy.form.radicand
+    if radicand is None or not any(channel.derivative.is_nonlocal for channel in channels_in(radicand)):
+        return ""
+    return "the run has a fault that has since been mended: its linear scheme misread a nonlocal term"
+
+
 def fault_in_checkpoint(checkpoint: Checkpoint, spec: RunSpec) -> str:
     """Why a run must not go on from a checkpoint, or ""."""
+    if checkpoint.revision == FINITE_VOLUMES_SINCE:
+        fallen_back = str(checkpoint.solver.get(FALLBACK, ""))
+        return _nonlocal_fault(spec.run_file(), "finite_volume" if fallen_back else spec.grid.method)
     if checkpoint.revision != FIRST_RELEASE.revision:
         return ""
     energies = np.append(checkpoint.series[:, 0], checkpoint.energy)

@@ -165,7 +165,7 @@ def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool, k
         computed=True,
         release=recording.origin.release,
         revision=recording.origin.revision,
-        stopped=not divergence and recording.end < spec.t_end,
+        stopped=bool(not divergence and recording.end < spec.t_end),
     )
     store.publish(run.draft, run.checksums, result, state, packed, keep_old)
     return state

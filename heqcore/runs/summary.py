@@ -79,6 +79,9 @@ def field_coordinates(spec: RunSpec) -> dict[str, Labelled]:
         axis: ((axis,), points, {"long_name": axis, "boundary": boundary, "length": length})
         for (axis, points), boundary, length in sides
     }
+    if grid.mask is not None:  # Where the fields are NaN, their points no longer show it.
+        for axis, spacing in zip(grid.axes, grid.spacing, strict=True):
+            coordinates[axis][2]["spacing"] = spacing
     for name, count in contents.counts.items():
         (dim,) = contents.member_dims(name)
         coordinates[dim] = ((dim,), np.arange(1, count + 1), contents.member_attrs(name))

@@ -17,7 +17,7 @@ from heqcore.schemes.method import Method
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.step import Step
 from heqcore.schemes.step_size import StepSizeController
-from heqcore.schemes.stepper import Stepper, just_after, just_before
+from heqcore.schemes.stepper import NEAR_SWITCH, Stepper, just_after, just_before
 from heqcore.schemes.tableaux import antiderivative, fitting, integration, legendre_values
 from heqcore.solvers.iteration import UNSOLVED, StepFailure
 from heqcore.solvers.residual_test import ResidualTest
@@ -134,7 +134,9 @@ class AdaptiveSteps(Stepper):
 
     def _prepare_for_switches(self, t_end: float) -> None:
         self.keep_within(self.t, t_end)
-        if self.switches_at(self.t) and self.history.state().time < just_after(self.t):
+        assert self.switches
+        switch = self.switches.first(just_before(self.t), just_after(self.t))
+        if switch is not None and self.history.state().time < switch:
             try:
                 self.pass_switch(self.history, self.t)
             except StepFailure as failure:
@@ -200,7 +202,9 @@ class AdaptiveSteps(Stepper):
             / np.where(reading.fluctuations > 1e-12 * reading.size, reading.fluctuations, reading.size or 1)
         ).max()
         longest = t_end * (TIMED_START if self.switches and not self.t else 1.0)
-        return min(longest, self._tolerance ** (1 / (len(self._nodes) + 1)) / pace) if pace else longest
+        # A field that a switch wakes from almost nothing would ask for a step below the time's round-off.
+        wanted = self._tolerance ** (1 / (len(self._nodes) + 1)) / pace if pace else longest
+        return min(longest, max(wanted, NEAR_SWITCH * self.t))
 
     def _solve(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> float:
         """Solve the stage equations, and return the step's error in units of the tolerance."""

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from distributed import get_worker
 from distributed.core import Status
 
@@ -74,7 +75,8 @@ def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], t
         state = _attempt(
             spec, site.store, watch, {**options, "stop": stop, "notify": lambda text: report(notice=text)}
         )
-        report(state=asdict(state) | {"t": float(state.t)})
+        # An event cannot carry NumPy's scalars.
+        report(state={k: v.item() if isinstance(v, np.generic) else v for k, v in asdict(state).items()})
     except HeqError as error:
         report(disk=str(error))
     finally:

@@ -55,3 +55,12 @@ def test_one_run_of_a_union_needs_only_the_keys_that_tell_it_apart():
     assert one_run(union.sel(scheme="gauss4"), "a movie").dt == 0.1
     with pytest.raises(InputError, match=r"--select scheme=icn --select dt=0\.333333"):
         one_run(union, "a movie")
+
+
+def test_a_key_that_was_swept_with_another_selects_along_their_dimension():
+    coords = {"dt": [0.1, 0.2, 0.4], "seed": ("dt", [1, 2, 1])}
+    result = xr.Dataset({"status": ("dt", ["completed"] * 3)}, coords)
+    assert select(result, ["seed=1"]).dt.values.tolist() == [0.1, 0.4]
+    assert select(result, ["seed=1", "dt=0.4"]).dt.item() == 0.4
+    with pytest.raises(InputError, match="no run has these values of both"):
+        select(result, ["seed=2", "dt=0.4"])

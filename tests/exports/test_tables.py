@@ -46,3 +46,13 @@ def test_refusals_write_nothing(sweep, tmp_path, name, pfhub, message):
     with pytest.raises(InputError, match=message):
         export(sweep, tmp_path / name, pfhub=pfhub)
     assert not list(tmp_path.iterdir())
+
+
+def test_keys_that_were_swept_together_each_have_a_column(tmp_path):
+    coords = {"dt": [0.1, 0.2], "seed": ("dt", [7, 8]), "time": [0.0]}
+    sweep = xr.Dataset(
+        {"status": ("dt", ["completed"] * 2), "energy": (("dt", "time"), [[1.0], [2.0]])}, coords
+    )
+    export(sweep, tmp_path / "table.csv")
+    lines = (tmp_path / "table.csv").read_text().splitlines()
+    assert lines == ["dt,seed,time,energy,status", "0.1,7,0.0,1.0,completed", "0.2,8,0.0,2.0,completed"]

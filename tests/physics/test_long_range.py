@@ -235,3 +235,28 @@ def test_a_net_charge_that_comes_later_ends_the_run(density, source):
     )
     with pytest.warns(heq.HeqWarning, match="net charge"):
         assert heq.simulate(model, line(), {"u": "cos(pi*x/6)"}, t_end=1, threads=1).status == "diverged"
+
+
+CURVED = {
+    "model": {"free_energy": "(u^2 - 1)^2/4 + grad2(u)/2 + cosh(invlap(u))", "fields": {"u": {}}},
+    "grid": {"shape": 32, "length": 12, "method": "finite_volume"},
+    "initial": "0.3*sin(pi*x/6)",
+    "time": {"t_end": 0.2, "scheme": "icn", "dt": 0.002},
+}
+
+
+@slow
+def test_a_linear_scheme_takes_a_curved_nonlocal_term_on_finite_volumes():
+    adaptive = heq.run(CURVED, overrides={"time": {"t_end": 0.2, "tolerance": 1e-8}})
+    assert distance(heq.run(CURVED).u, adaptive.u) < 1e-5
+
+
+@slow
+@pytest.mark.parametrize(("scheme", "wrong"), [("icn", True), ("gauss2", False)])
+def test_such_a_run_of_revision_3_counts_as_wrong(tmp_path, monkeypatch, scheme, wrong):
+    with monkeypatch.context() as earlier:
+        earlier.setattr("heqcore.versions.NUMERICS_REVISION", 3)
+        earlier.setattr("heqcore.runs.mended_faults.FINITE_VOLUMES_SINCE", 0)
+        heq.run(CURVED, tmp_path / "run.zarr", overrides={"time.scheme": scheme})
+    again = heq.run(CURVED, tmp_path / "run.zarr", overrides={"time.scheme": scheme})
+    assert again.attrs["numerics_revision"] == (4 if wrong else 3)

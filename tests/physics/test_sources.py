@@ -258,3 +258,10 @@ def test_a_fixed_step_may_lower_the_energy_by_far_more_than_it_had(scheme):
         heq.GradientFlow("u^2/2 - 1e3*t*u", {"u": {}}), line(), 0, t_end=1, dt=0.05, scheme=scheme
     )
     assert distance(result.u[-1] / 1e3, np.exp(-1)) < 2e-3
+
+
+@pytest.mark.parametrize("scheme", cases(["gauss4", "radau5"], "gauss4"))
+def test_a_switch_wakes_a_field_that_has_died_away(scheme):
+    model = heq.GradientFlow("c^2/2 + grad2(c)/2", {"c": {"source": "t > 200"}})
+    result = simulate(model, heq.Grid(8, 1), "sin(2*pi*x)", t_end=201, scheme=scheme)
+    assert distance(result.c[-1], 1 - np.exp(-1)) < 1e-4

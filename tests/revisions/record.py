@@ -34,6 +34,7 @@ PROBLEMS = {
     "pair": (PAIR, BOX, {"u": WAVE, "v": NOISE}),
     "volumes": (BLEND, {**WALLED, "method": "finite_volume"}, f"0.5 + {WAVE}"),
     "tail": (BLEND, BOX, "0.9*exp(-(x - 4)^2 - 2*(y - 3)^2)"),
+    "mask": ({"name": "cahn_hilliard", "epsilon": 0.7}, {**BOX, "mask": "(x - 4)^2 + (y - 3)^2 < 8"}, WAVE),
     # Large and smooth enough for the coarse first guess.
     "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [128, 128], "length": [8, 6]}, WAVE),
 }
@@ -68,6 +69,7 @@ def outcome(case):
         warnings.simplefilter("ignore", heq.HeqWarning)
         result = heq.run({"model": model, "grid": grid, "initial": initial, "time": time, "output": output})
     fields = np.array([field.values for field in result.data_vars.values() if "x" in field.dims]).reshape(-1)
+    fields = fields[np.isfinite(fields)] if "mask" in grid else fields
     weights = np.cos(np.outer([1, 2, 3], np.arange(fields.size) ** 2)) / np.sqrt(fields.size)
     return [*result.energy.values.tolist(), *(weights @ fields).tolist()]
 

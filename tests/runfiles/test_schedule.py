@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import heqcore as heq
+from heqcore.runfiles.schedule import requested_times, resolve_request
 from heqcore.runs import run_into
 
 ABOVE, BELOW = np.nextafter(0.2, [1, 0]).tolist()
@@ -49,3 +50,9 @@ def test_the_limit_counts_both_ends(make_spec, key):
     for t_end in (0.9999995, 1):
         with pytest.raises(heq.InputError, match="too many times"):
             make_spec({"time.t_end": t_end, key: {"every": 1e-6}})
+
+
+@pytest.mark.parametrize(("t_end", "expected"), [(100, [0, 1, 10, 100]), (0, [0])])
+def test_a_spacing_may_follow_the_end_time(t_end, expected):
+    request = resolve_request([0, {"geomspace": ["t_end/100", "t_end", 3]}], t_end, "output.times")
+    assert requested_times(request, t_end) == pytest.approx(expected)

@@ -8,7 +8,12 @@ from heqcore.exports import export
 
 RUN = {
     "model": {"name": "allen_cahn", "epsilon": 1},
-    "grid": {"shape": [10, 8], "length": [10, 8], "boundary": "no_flux", "mask": "(x - 6)^2 + 2*(y - 3)^2 < 16"},
+    "grid": {
+        "shape": [10, 8],
+        "length": [10, 8],
+        "boundary": "no_flux",
+        "mask": "(x - 6)^2 + 2*(y - 3)^2 < 16",
+    },
     "initial": "sin(x + 2*y)/2",
     "time": {"t_end": 0},
 }

@@ -73,10 +73,13 @@ def test_1c_follows_a_separate_solver_to_its_last_state():
 
 def test_6a_converges_to_near_the_uploads():
     def reported(points):
-        output = {"snapshots": [0, 5, 10, 20, 50]}
+        output = {"times": [0, 5, 10, 20, 50], "series": {"reported": "integral(chemical + 0.045*c*P)"}}
         run = example("pfhub_6a", grid_shape=[points] * 2, time_t_end=50, output=output)
-        bulk = (well(run.c) + 0.045 * run.c * run.P).mean(["x", "y"]) * 1e4
-        found = (bulk + sum((run.c.diff(axis) ** 2).sum(["x", "y"]) for axis in "xy")).values
+        found = run.reported.values
+        bulk = (well(run.c[-1]) + 0.045 * run.c[-1] * run.P[-1]).mean() * 1e4
+        assert found[-1] == pytest.approx(
+            float(bulk + sum((run.c[-1].diff(axis) ** 2).sum() for axis in "xy"))
+        )
         row(100 / points, found)
         return found
 
