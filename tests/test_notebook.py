@@ -20,4 +20,4 @@ def test_the_notebook_finds_the_exponent(tmp_path, monkeypatch):
         assert sum("image/png" in output.get("data", {}) for output in outputs) == 1
         assert not any("Warning" in output.get("text", "") for output in outputs)
     exponent = re.search(r"exponent (\S+)", "".join(output.get("text", "") for output in fit))[1]
-    assert float(exponent) == pytest.approx(0.5, abs=0.05)
+    assert float(exponent) == pytest.approx(2, abs=0.02)

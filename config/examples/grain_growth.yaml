@@ -21,5 +21,5 @@ initial:
 seed: 1
 time: {t_end: 400}
 output:
-  times: [0, {geomspace: [t_end/1e4, t_end, 200]}]
+  times: [0, {geomspace: [t_end/1e6, t_end, 200]}]
   snapshots: [0, 20, 100, 400]

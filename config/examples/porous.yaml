@@ -14,5 +14,5 @@ walls:
 initial: 0.1*(2*rand() - 1)
 time: {t_end: 300}
 output:
-  times: [0, {geomspace: [t_end/1e4, t_end, 200]}]
+  times: [0, {geomspace: [t_end/1e6, t_end, 200]}]
   snapshots: [0, 10, 50, 300]

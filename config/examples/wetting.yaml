@@ -17,5 +17,5 @@ walls:
 initial: tanh((20 - hypot(x, y - 18))/sqrt(2*kappa))
 time: {t_end: 1e5}
 output:
-  times: [0, {geomspace: [t_end/1e6, t_end, 200]}]
+  times: [0, {geomspace: [t_end/1e8, t_end, 200]}]
   snapshots: [0, 1000, 1e4, 1e5]

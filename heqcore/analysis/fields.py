@@ -81,7 +81,7 @@ def with_spacing(result: xr.Dataset) -> xr.Dataset:
     written = run_file(result)
     swept = written.get("sweep", [])
     keys = (key for block in (swept if isinstance(swept, list) else [swept]) for key in block)
-    if "grid" not in written or any(map(moves_points, keys)):
+    if not {"length", "shape"} <= written.get("grid", {}).keys() or any(map(moves_points, keys)):
         return result
     sides = zip(AXES, written["grid"]["length"], written["grid"]["shape"], strict=False)
     return result.assign_coords(

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from heqcore.errors import InputError
 from heqcore.exports import export, tables

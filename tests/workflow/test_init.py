@@ -32,6 +32,12 @@ def test_an_example_is_written_with_the_command_that_runs_it(tmp_path, capsys, n
     assert command in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("files", [["porous.tif", "porous.yaml"], ["notebook.ipynb"]])
+def test_an_example_comes_with_all_its_files(tmp_path, files):
+    init(Path(files[0]).stem, tmp_path)
+    assert sorted(path.name for path in contents(tmp_path)) == files
+
+
 def test_a_misspelt_name_gets_a_suggestion(tmp_path):
     with pytest.raises(InputError, match="did you mean 'spinodal'"):
         init("spinodl", tmp_path)

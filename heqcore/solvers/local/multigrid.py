@@ -163,7 +163,7 @@ def _coarser(
     """
     mesh, (merged, parents) = fine.mesh, fine.mesh.merged(tuple(np.flatnonzero(merging)))
     coarse = Level(merged, fine.pattern, fine.kind, fine.threads)
-    order, counts = np.argsort(parents, kind="stable"), np.bincount(parents)
+    order, counts = np.lexsort((*mesh.places, parents)), np.bincount(parents)
     ranks = np.empty(mesh.cells, int)
     ranks[order] = np.arange(mesh.cells) - np.repeat(counts.cumsum() - counts, counts)
     children = np.full((max(2**mesh.ndim, 1 << int(ranks.max()).bit_length()), merged.cells), -1)

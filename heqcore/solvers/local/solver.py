@@ -1,13 +1,13 @@
 """Newton's method on the cells, with Anderson mixing in the place of an inner Krylov iteration."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import Positions, StageCells, StageMatrix, Values
 from heqcore.discrete.state import State
-from heqcore.kernels import Call, Kernel, Max, Sums, larger, padded, smaller, where_less
+from heqcore.kernels import Axes, Call, Kernel, Max, Sums, larger, padded, smaller, where_less
 from heqcore.models.domain import Edge
 from heqcore.models.form import Form
 from heqcore.solvers.anderson import Anderson
@@ -85,7 +85,7 @@ def _move(
 
 
 @Kernel
-def _shapes(
+def _masses(
     slopes: StageCells,
     shapes: StageCells,
     base: Values,
@@ -95,7 +95,7 @@ def _shapes(
     edges: tuple[Edge, ...],
     a: StageMatrix,
     inverse: StageMatrix,
-) -> None:
+) -> Sums:
     """Write the shape in which each field's slopes are best shifted: where they move, and have room to."""
     fields, rooms = fields_and_rooms(edges, form, base, positions, slopes.shape[1])
     stages = fields + a @ slopes
@@ -107,6 +107,14 @@ def _shapes(
             for stage in stages
         ]
         shapes[0, field] = smaller(abs(slopes[:, field]).sum(), *near)
+    return {"masses": slopes, "shapes": shapes[0]}
+
+
+@Kernel
+def _shift(
+    slopes: StageCells, shapes: StageCells, *, amounts: Annotated[np.ndarray, Axes("stage", "field")]
+) -> None:
+    slopes[...] = slopes - amounts * shapes[0]
 
 
 class LocalIteration(Iteration):
@@ -171,17 +179,31 @@ class LocalIteration(Iteration):
     def _mend_masses(self, problem: Problem) -> None:
         """Multigrid and the edges keep a known mass only as well as the equations are solved."""
         stages, system = self.stages, self.stages.system
-        stages.once(stages.bind_at_cells, _shapes, problem.base, stages.cells, stages.residuals).run()
+        call = stages.once(stages.bind_at_cells, _masses, problem.base, stages.cells, stages.residuals)
+        call.run()
+        overall = np.zeros(stages.shape[:-1])
         for field in self._known_masses:
-            slopes, shape = stages.cells[:, field], stages.residuals[0, field]
-            pieces, sealed = system.space.pieces, system.walls.sealed[field]
-            if system.model.keeps_mean[field]:
-                pieces, sealed = Pieces(len(shape)), sealed[:1]
-            excess, room = pieces.sums(slopes), pieces.sums(shape)
+            slopes, shape, sealed = (
+                stages.cells[:, field],
+                stages.residuals[0, field],
+                system.walls.sealed[field],
+            )
+            pieces, excess, room = (
+                Pieces(len(shape)),
+                call.results["masses"][:, [field]],
+                call.results["shapes"][[field]],
+            )
+            if system.space.pieces.count > 1 and system.model.conserved[field]:
+                pieces = system.space.pieces
+                excess, room = pieces.sums(slopes), pieces.sums(shape)
             if field in stages.sources.of_field:
                 excess -= problem.dt * pieces.sums(stages.sources.of_field[field])
-            for row, amounts in zip(slopes, np.where(sealed & (room > 0), excess / room, 0.0), strict=True):
-                row -= pieces.spread(amounts) * shape
+            amounts = np.where(sealed[: pieces.count] & (room > 0), excess / room, 0.0)
+            if pieces.count == 1:
+                overall[:, field] = amounts[:, 0]
+            else:
+                slopes -= pieces.spread(amounts) * shape
+        _shift(stages.cells, stages.residuals, amounts=overall, threads=system.threads)
 
     def _accept(self, problem: Problem, sizes: list[list[float]]) -> bool:
         stages, space, walls = self.stages, self.stages.system.space, self.stages.system.walls
