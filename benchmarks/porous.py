@@ -9,6 +9,7 @@ so they include setting up the mesh and the multigrid, but not compiling.
 
 import sys
 import time
+import warnings
 
 import numpy as np
 import tifffile
@@ -40,8 +41,9 @@ def main() -> None:
         "Pores of 8 cells": (sample(64, 1.5), None),
         "Pores of 20 cells, with a wetting wall": (sample(64, 4), wetting),
     }
-    for case in cases.values():
-        seconds(1e-3, *case)
+    with warnings.catch_warnings(action="ignore"):  # These runs only compile, and end while still rough.
+        for case in cases.values():
+            seconds(1e-3, *case)
     for t_end, repeats in ((100, REPEATS), (1000, 1)):
         best = np.min([[seconds(t_end, *case) for case in cases.values()] for _ in range(repeats)], axis=0)
         for name, taken in zip(cases, best, strict=True):
