@@ -8,7 +8,8 @@ grid:
   shape: [48, 48, 48]  # a point for each pixel and page; with another shape, add resample: true to the mask
   length: 48
   boundary: no_flux
-  mask: {file: porous.tif}  # the mixture fills what is white; a grey scan needs a threshold
+  # The mixture fills what is white, or with invert: true what is black. A grey scan needs a threshold.
+  mask: {file: porous.tif}  # or a .png, on a grid of two axes
 walls:
   mask: {energy: -0.47*(3*phi - phi^3)/4}  # phi = 1 wets the pores' walls, at an angle of 60 degrees
 initial: 0.1*(2*rand() - 1)

@@ -2,6 +2,11 @@
 #
 #   heq run wetting.yaml -o wetting.zarr
 #   heq plot wetting.zarr -o wetting.png
+#
+# At another angle, and at several:
+#
+#   heq run wetting.yaml -o beaded.zarr --set model.parameters.angle=120
+#   heq sweep wetting.yaml -o angles.zarr --set "sweep={model.parameters.angle: [45, 90, 135]}"
 model:
   free_energy: (phi^2 - 1)^2/4 + kappa/2*grad2(phi)
   parameters:

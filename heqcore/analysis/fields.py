@@ -1,6 +1,7 @@
 """Find the fields of a result, and apply a function to each of their states."""
 
 import json
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -48,6 +49,13 @@ def work_of(result: xr.Dataset) -> xr.DataArray | None:
     )
 
 
+def described(data: object) -> str:
+    """The end of a message about something that was given in place of a result."""
+    if isinstance(data, str | os.PathLike):
+        return f"a path; open it first, with heqcore.open_result({os.fspath(data)!r})"
+    return type(data).__name__
+
+
 def select_field(data: Data, name: str | None = None) -> xr.DataArray:
     """The field ``name`` of a result, or the model's only one. A field is returned as it is.
 
@@ -56,7 +64,7 @@ def select_field(data: Data, name: str | None = None) -> xr.DataArray:
     if isinstance(data, xr.DataArray):
         return data
     if not isinstance(data, xr.Dataset):
-        raise InputError(f"expected an xarray Dataset or DataArray, not {type(data).__name__}")
+        raise InputError(f"expected an xarray Dataset or DataArray, not {described(data)}")
     names, own = field_names(data), model_fields(data)
     if not names:
         raise InputError("the result holds no snapshots of a field")

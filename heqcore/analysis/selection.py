@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import field_names, has_mask, model_fields, select_field, with_spacing
+from heqcore.analysis.fields import described, field_names, has_mask, model_fields, select_field, with_spacing
 from heqcore.analysis.layout import Layout, space_axes
 from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
@@ -62,6 +62,10 @@ def narrowed(result: xr.Dataset) -> xr.Dataset:
 
     Selecting from a union leaves such values: the steps of the other schemes, for example.
     """
+    if isinstance(result, xr.DataArray):
+        raise InputError("expected a whole result, not one of its variables; choose those with field=")
+    if not isinstance(result, xr.Dataset):
+        raise InputError(f"expected a result, which is an xarray Dataset, not {described(result)}")
     asked = result["status"].compute() != "not_run"
     if asked.any():
         result = result.isel({key: asked.any(set(asked.dims) - {key}).values for key in asked.dims})

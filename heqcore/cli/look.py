@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from heqcore.errors import HeqWarning
+from heqcore.errors import HeqWarning, InputError
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,7 +55,7 @@ def plot(
     xscale: TimeScale = None,
     yscale: SeriesScale = None,
 ) -> None:
-    """Draw a run's snapshots and series, or a sweep's curves, as .png, .pdf or .svg."""
+    """Draw a run's snapshots and series, or a sweep's curves, finished or not, as .png, .pdf or .svg."""
     from heqcore import plots
 
     part, uncut = _open(result, select)
@@ -70,6 +70,12 @@ def plot(
         scale_of=uncut,
     )
     plots.save(figure, output)
+    if "partial" in part.attrs and part.sizes.get("snapshot", 2) < 2:
+        typer.echo(
+            "Note: fields are shown only at the snapshots reached so far; to see them more often, "
+            "start runs with output.snapshots: {every: INTERVAL}.",
+            err=True,
+        )
     typer.echo(f"Wrote {output}")
 
 
@@ -118,6 +124,11 @@ def _open(path: Path, choices: list[str] | None) -> tuple["xr.Dataset", "xr.Data
     from heqcore.analysis.selection import partial_note, select
     from heqcore.runs import open_result
 
+    if path.suffix.lower() in (".yaml", ".yml", ".json") and path.is_file():
+        raise InputError(
+            f"{path} is not a heqcore result; give the store that `heq run` or `heq sweep` writes from it, "
+            f"by default {path.with_suffix('.zarr')}"
+        )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is partial: ", HeqWarning)  # The note below says so.
         whole = open_result(path)

@@ -77,6 +77,7 @@ def material(
         middle = (present[0] + present[-1]) / 2
         cure = (
             f"add threshold: {middle:g} for all above that, or level: {present[-1]:g} for just that one"
+            "; invert: true takes the rest"
             if is_file
             else f"give true and false, as in values > {middle:g}"
         )

@@ -39,6 +39,8 @@ def with_shape(array: np.ndarray, grid: Grid, what: str, is_file: bool = False) 
     if sides(array.shape) != sides(grid.shape):
         hint = RESAMPLE * (is_file and len(sides(array.shape)) == len(sides(grid.shape)))
         hint = "; array axes are in the order x, y, z" if array.shape[::-1] == grid.shape else hint
+        if array.ndim == 1 < len(grid.shape) and not is_file:
+            hint = "; for a run with each value, list them under the key sweep and use `heq sweep`"
         raise InputError(f"{what} has shape {array.shape}, but the grid has shape {grid.shape}{hint}")
     array = np.array(array, dtype=float, order="C").reshape(grid.shape)
     if grid.mask is None:  # Otherwise only the material counts, which is not known yet.

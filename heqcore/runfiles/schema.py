@@ -259,7 +259,7 @@ def parse_block(block: type[B], data: Any, key: str = "") -> B:
     fault = min(faults, key=lambda fault: fault["type"] != "extra_forbidden")
     kind, place = fault["type"], fault["loc"]
     if kind == "extra_forbidden":
-        message = f"unknown key {place[-1]!r}; {_suggestion(block, place)}"
+        message = f"unknown key {place[-1]!r}; {_suggestion(block, place, data)}"
     elif kind == "missing":
         message = "this key is required, but missing"
     elif kind == "value_error":
@@ -277,7 +277,7 @@ def _inner_block(annotation: Any) -> type[Block] | None:
     return next(filter(None, map(_inner_block, typing.get_args(annotation))), None)
 
 
-def _suggestion(root: type[Block], place: tuple[Any, ...]) -> str:
+def _suggestion(root: type[Block], place: tuple[Any, ...], data: Any) -> str:
     word, block = str(place[-1]), root
     for part in place[:-1]:
         if part in keys_of(block):
@@ -290,6 +290,10 @@ def _suggestion(root: type[Block], place: tuple[Any, ...]) -> str:
         for name, info in keys_of(root).items():
             if len(word) > 1 and (inner := _inner_block(info.annotation)) and word in keys_of(inner):
                 return f"it belongs under {name!r}"
+        model = data.get("model")
+        parameters = model.get("parameters") if isinstance(model, Mapping) else None
+        if isinstance(parameters, Mapping) and word in parameters:
+            return f"the parameter's full name is model.parameters.{word}"
     return nearest(word, keys_of(block))
 
 

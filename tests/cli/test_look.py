@@ -107,8 +107,15 @@ def test_a_partial_result_is_shown_and_said_to_be_so(store, monkeypatch, capsys,
     flags = ["--cmap", "viridis", "--limits", "-2", "2", "--xscale", "log", "--series", "energy,mean_phi"]
     assert heq_status("plot", store, "-o", "a.svg", *flags) == 0
     assert "Partial result: running, at t = 0 of 1" in Path("a.svg").read_text()
+    said = capsys.readouterr().err
+    assert "only at the snapshots reached so far" in said
     assert [heq_status("export", store, "-o", name) for name in ("a.csv", "a.nc")] == [0, 0]
     assert len(Path("a.csv").read_text().splitlines()) == 1 + kept
     assert heq_status("export", store, "-o", "a.vti") == (0 if kept else 2)
     assert heq_status("movie", store, "-o", "a.gif", *flags[:5]) == (0 if kept else 2)
-    assert capsys.readouterr().err.count("partial: running, at t = 0 of 1") == 5
+    assert (said + capsys.readouterr().err).count("partial: running, at t = 0 of 1") == 5
+
+
+def test_a_run_file_in_place_of_its_result_points_to_the_store(capsys):
+    assert heq_status("plot", CONVERGENCE, "-o", "a.png") == 2
+    assert "convergence.zarr" in capsys.readouterr().err

@@ -62,3 +62,11 @@ def test_sweep_has_a_panel_for_each_scheme_and_one_of_errors(make_run):
     assert errors.get_legend().texts[0].get_text() == "icn, slope 2.0"
     with pytest.raises(InputError, match="no run of this sweep"):
         plots.overview(sweep.assign(status=sweep.status.where(False, "not_run")))
+
+
+@pytest.mark.parametrize("draw", [plots.overview, lambda result: plots.movie(result, "a.gif")])
+def test_what_is_not_a_result_is_refused_with_the_cure(make_run, draw):
+    with pytest.raises(InputError, match=r"open_result\('run.zarr'\)"):
+        draw("run.zarr")
+    with pytest.raises(InputError, match="field="):
+        draw(make_run().phi)

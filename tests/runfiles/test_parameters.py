@@ -155,3 +155,14 @@ def test_an_array_reaches_the_solver_from_python(given):
         run = heq.simulate(model, heq.Grid((4, 3), (4, 3)), 0, t_end=1, dt=0.1, threads=1)
     np.testing.assert_allclose(run.u[-1], VALUES * (1 - np.exp(-1)), rtol=1e-6)
     assert "work" not in run
+
+
+@pytest.mark.parametrize("key", ["level", "model.level"])
+def test_a_parameter_out_of_place_is_shown_its_full_name(make, key):
+    with pytest.raises(InputError, match=r"full name is model\.parameters\.level"):
+        make({key: 2})
+
+
+def test_a_list_of_values_for_a_parameter_points_to_sweeps(make):
+    with pytest.raises(InputError, match="list them under the key sweep"):
+        make({"model.parameters.other": [45, 90]})
