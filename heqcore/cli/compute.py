@@ -61,7 +61,8 @@ def run(
     output = output or file.with_suffix(".zarr")
     if dry_run:
         spec.check_memory()
-        spec.check_initial()
+        for doubt in spec.initial_warnings:
+            typer.echo(f"Warning: {doubt}", err=True)
         stored = runs.inspect_store(output, spec=spec)
         same = (stored.trajectory, stored.extent) == (spec.trajectory, spec.extent)
         if same and stored.finished and not (recompute or (recompute_outdated and stored.outdated)):

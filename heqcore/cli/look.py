@@ -58,7 +58,7 @@ def plot(
     """Draw a run's snapshots and series, or a sweep's curves, finished or not, as .png, .pdf or .svg."""
     from heqcore import plots
 
-    part, uncut = _open(result, select)
+    part, uncut = _open(result, select, latest_of=_names(field) or [])
     figure = plots.overview(
         part,
         field=_names(field),
@@ -70,12 +70,6 @@ def plot(
         scale_of=uncut,
     )
     plots.save(figure, output)
-    if "partial" in part.attrs and part.sizes.get("snapshot", 2) < 2:
-        typer.echo(
-            "Note: fields are shown only at the snapshots reached so far; to see them more often, "
-            "start runs with output.snapshots: {every: INTERVAL}.",
-            err=True,
-        )
     typer.echo(f"Wrote {output}")
 
 
@@ -119,10 +113,17 @@ def _names(text: str | None) -> list[str] | None:
     return [name.strip() for name in text.split(",")] if text else None
 
 
-def _open(path: Path, choices: list[str] | None) -> tuple["xr.Dataset", "xr.Dataset"]:
-    """The chosen part of a result, and the same runs and times over the whole box."""
+def _open(
+    path: Path, choices: list[str] | None, latest_of: list[str] | None = None
+) -> tuple["xr.Dataset", "xr.Dataset"]:
+    """The chosen part of a result, and the same runs and times over the whole box.
+
+    With ``latest_of``, an unfinished run also has its latest state, unless that lacks one of these fields.
+    """
     from heqcore.analysis.selection import partial_note, select
     from heqcore.runs import open_result
+    from heqcore.stores import Store
+    from heqcore.stores.partial import with_latest_state
 
     if path.suffix.lower() in (".yaml", ".yml", ".json") and path.is_file():
         raise InputError(
@@ -132,6 +133,8 @@ def _open(path: Path, choices: list[str] | None) -> tuple["xr.Dataset", "xr.Data
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* is partial: ", HeqWarning)  # The note below says so.
         whole = open_result(path)
+    if latest_of is not None and set(latest_of) <= set(newer := with_latest_state(whole, Store(path))):
+        whole = newer
     result = select(whole, choices or [])
     if partial := partial_note(result):
         typer.echo(f"Note: this result is partial: {partial.rstrip('.')}.", err=True)

@@ -1,7 +1,8 @@
 """Values taken to another grid: a field keeps its mean and its bounds, and labels stay whole."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -90,7 +91,7 @@ def resample_labels(labels: np.ndarray, maps: Sequence[AxisMap], grid: Grid) -> 
 def resample_field(
     values: np.ndarray, maps: Sequence[AxisMap], grid: Grid, inside: np.ndarray | None = None
 ) -> np.ndarray:
-    """The field on the grid. Its mean over its own material becomes its mean ``inside``, or over the box."""
+    """The field on the grid. It keeps its mean over the box, or over each piece that is still ``inside``."""
     known = ~np.isnan(values)
     filled = extended(values, [axis.wraps for axis in maps])
     low, high = float(filled.min()), float(filled.max())
@@ -110,11 +111,35 @@ def resample_field(
     found = np.ascontiguousarray(found.clip(low, high)).reshape(grid.shape)
     if all(axis.whole for axis in maps) and (known.all() or inside is not None):
         volumes = functools.reduce(np.multiply.outer, [np.diff(axis.edges) for axis in maps])
-        mean = float(np.average(filled, weights=volumes * known))
-        # A field that fills the box keeps its mean over the box, whatever part of that is material now.
-        where = ... if known.all() else inside
-        found[where] = _with_mean(found[where], mean, low, high)
+        if known.all():  # Whatever part of the box is material now
+            return _with_mean(found, float(np.average(filled, weights=volumes)), low, high)
+        assert inside is not None
+        for old, new in _same_pieces(known, inside, maps, grid):
+            found[new] = _with_mean(
+                found[new], float(np.average(filled[old], weights=volumes[old])), low, high
+            )
     return found
+
+
+def _same_pieces(
+    known: np.ndarray, inside: np.ndarray, maps: Sequence[AxisMap], grid: Grid
+) -> Iterator[tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...]]]:
+    """The old and the new indices of each piece of material whose edge has moved by a cell at most."""
+    from scipy import ndimage
+
+    old, new = ndimage.label(known)[0], ndimage.label(inside)[0]
+    width = 1 + 2 * math.ceil(max(axis.coarsening for axis in maps))
+    moved, core, near = (
+        resample_labels(each, maps, grid)
+        for each in (old, ndimage.minimum_filter(known, width), ndimage.maximum_filter(known, width))
+    )
+    both = (moved > 0) & inside
+    pairs = np.unique([moved[both], new[both]], axis=1)
+    lone = (np.bincount(pairs[0])[pairs[0]] == 1) & (np.bincount(pairs[1])[pairs[1]] == 1)
+    changed = np.isin(pairs[0], moved[core & ~inside]) | np.isin(pairs[1], new[~near])
+    olds, news = (ndimage.value_indices(labels, ignore_value=0) for labels in (old, new))
+    for before, after in pairs[:, lone & ~changed].T:
+        yield olds[before], news[after]
 
 
 def extended(values: np.ndarray, wraps: Sequence[bool]) -> np.ndarray:

@@ -24,7 +24,8 @@ from heqcore.models.point import PerUniform, Point, StagePoints, StageUniforms
 def _measure_values(point: Point, values: Values) -> Sums:
     form, at = point.form, point.at(values)
     channels = len(form.channels)
-    definitions = point.consistent(values)[channels:]
+    consistent = point.consistent(values)
+    definitions = consistent[channels:]
     remainder = at(form.remainder)
     spread = [at(part) for part in itertools.chain(*form.spreads.values())]
     return {
@@ -32,7 +33,7 @@ def _measure_values(point: Point, values: Values) -> Sums:
         "density": Total(at(form.density)),
         "scale": abs(remainder) + sum(q * q for q in values[channels:]),
         "drift": Max([abs(q - g) for q, g in zip(values[channels:], definitions, strict=True)]),
-        "auxiliary_size": Max([abs(g) for g in definitions]),
+        "auxiliary_size": Max([abs(scale) for scale in map(point.at(consistent), form.auxiliary_scales)]),
         "least_radicand": Min([] if form.radicand is None else [at(form.radicand)]),
         "least": Min(spread),
         "summed": spread,

@@ -10,6 +10,9 @@ from heqcore.models.linear import of_field, pair_of
 if TYPE_CHECKING:
     from heqcore.discrete.system import System
 
+# The relative error of a solved field's values
+FIELD_ROUND_OFF = 1e-14
+
 
 def source_stiffness(system: "System", reading: Reading) -> float:
     """The fastest rate at which a source, or a reservoir that does work, can answer a change of its field."""
@@ -42,3 +45,18 @@ def contrast(system: "System", curvatures: np.ndarray) -> float:
     sizes = np.abs(equilibrium_stiffnesses(system, curvatures))
     ratios = sizes.max(axis=0) / np.maximum(sizes.min(axis=0), 1e-300)
     return float(np.clip(ratios.max(), 1.0, MAX_SQRT_CONDITION**2))
+
+
+def energy_round_off(system: "System", reading: Reading, size: float, dt: float = 0.0) -> float:
+    """The mean energy in the round-off of fields of this ``size``, and what it dissipates in ``dt``.
+
+    An energy of gradients alone is 0 at rest, whatever the fields' level, so only this sets its noise.
+    """
+    operators = system.operators
+    rates = np.abs(operators.growth_rates(np.abs(reading.curvatures).max(axis=0))).max(axis=0)
+    stiffest = float((rates / np.maximum(operators.mobility_norms, 1e-300)).max())
+    return (
+        stiffest
+        * (FIELD_ROUND_OFF * size) ** 2
+        * (1 + dt * float((rates * system.mobilities_of(reading)[2]).max()))
+    )

@@ -10,6 +10,7 @@ from heqcore.models.channels import (
     POSITIONS,
     TIME,
     Channel,
+    Shared,
     WallMeasure,
     channels_in,
     gradient_of,
@@ -172,6 +173,16 @@ class Form:
     def jacobian(self) -> list[dict[sympy.Symbol, sympy.Expr]]:
         """For each definition, its derivatives that are not 0."""
         return [gradient_of(definition, self._moving) for definition in self.definitions]
+
+    @functools.cached_property
+    def auxiliary_scales(self) -> list[sympy.Expr]:
+        """What each one's drift counts against. The gap from a wall's moving value is 0 at rest."""
+        return [
+            sympy.sqrt(g**2 + sympy.Add(*((slope * v) ** 2 for v, slope in row.items() if v != TIME)))
+            if isinstance(g, Shared) and TIME in row
+            else g
+            for g, row in zip(self.definitions, self.jacobian, strict=True)
+        ]
 
     @functools.cached_property
     def mean_jacobian(self) -> list[dict[sympy.Symbol, sympy.Expr]]:

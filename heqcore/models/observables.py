@@ -96,6 +96,15 @@ class Observables(NamedTuple):
         return corners * derivatives + copies + (4 * fields if self.stop and self.stop.awaits_rest else 0)
 
 
+def _by_sign(comparison: Any) -> Any:
+    """Without abs(), so that a narrow band such as abs(a - b) < 1e-3 shows as changes of sign."""
+    for size in sorted(comparison.atoms(sympy.Abs), key=str)[:1]:
+        (inner,) = size.args
+        above, below = (_by_sign(comparison.xreplace({size: value})) for value in (inner, -inner))
+        return sympy.And(inner >= 0, above) | sympy.And(inner < 0, below)
+    return comparison
+
+
 class _Largest(sympy.Function):
     """Marks the density of a ``Mean`` that stands for its largest value."""
 
@@ -187,7 +196,7 @@ class _OutputReader(Reader):
             raise InputError(f"expected a test such as energy < 0.5, or steady, not {quoted(text)}")
         self._outline.check(tree)
         self.translate(text)  # For its limits and its messages
-        condition = self.condition(tree)
+        condition = self.condition(tree).replace(lambda part: part.is_Relational, _by_sign)
         comparisons = sorted(
             condition.atoms(sympy.core.relational.Relational) - {sympy.Ne(STEADY, 0)}, key=str
         )

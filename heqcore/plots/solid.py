@@ -40,7 +40,7 @@ class Sight(NamedTuple):
         """RGBA from the colour of each point that is seen. It is clear elsewhere."""
         pixels = np.ones((*self.seen.shape, 4))
         pixels[self.seen, :3], pixels[..., 3] = colours[:, :3] * self.shade[:, None], self.seen
-        return pixels
+        return pixels.clip(0, 1)
 
 
 def sight(state: State) -> Sight:

@@ -50,6 +50,7 @@ class Checkpointer:
         stopping = self._stopping()
         if (began := perf_counter()) >= self.due or stopping:
             self.run.save()
+            self.run.draft.write_latest(self.run.integrator.t, self.run.integrator.present_fields())
             self.run.show()
             self.due = perf_counter() + self.interval(perf_counter() - began)
         if stopping:

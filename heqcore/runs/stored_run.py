@@ -114,9 +114,7 @@ def _go_on(run: RestartableRun, stores: list[Store], renew: bool, notify: Notify
         if fault := fault_in_checkpoint(saved.checkpoint, run.spec):
             notify(f"{fault}. Its steps to t = {saved.checkpoint.t:g} are not used")
         elif reason := run.go_on_from(saved):
-            refusal = (
-                refusal or f"the stored run to t = {saved.checkpoint.t:g} does not serve, since {reason}"
-            )
+            refusal = refusal or f"the stored run does not serve, since {reason}"
         else:
             return
     if refusal:

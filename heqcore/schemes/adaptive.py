@@ -8,7 +8,7 @@ import numpy as np
 from heqcore.diagnostics.stall import StallWatch
 from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
 from heqcore.discrete.state import Reading, State
-from heqcore.discrete.stiffness import source_stiffness
+from heqcore.discrete.stiffness import energy_round_off, source_stiffness
 from heqcore.discrete.system import System
 from heqcore.kernels import in_chunks
 from heqcore.models.channels import TIME
@@ -249,9 +249,13 @@ class AdaptiveSteps(Stepper):
         scale = max(
             problem.reading.energy_scale, step.reading.energy_scale, 1e-20 * self.initial.energy_scale
         )
-        if rise > ENERGY_ROUND_OFF * scale:
+        if rise > ENERGY_ROUND_OFF * scale and rise > self._round_off(problem, step):
             raise StepFailure("the energy rises" + " by more than the work" * self.system.form.driven)
         return step
+
+    def _round_off(self, problem: Problem, step: Step) -> float:
+        size = max(problem.reading.size, step.reading.size)
+        return self.system.space.volume * energy_round_off(self.system, problem.reading, size, problem.dt)
 
     def _balance(self, step: Step, state: State, problem: Problem) -> float:
         """By how much the energy rises beyond the work and the errors that the work may have."""

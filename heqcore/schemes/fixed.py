@@ -66,7 +66,8 @@ class FixedSteps(Stepper):
         self._relaxes = method.relaxation
         if self._relaxes is None:
             rooted = not system.derivation.polynomial or (
-                system.form.radicand is not None and not system.form.scalar
+                (system.form.radicand is not None or bool(system.form.energy_uniforms))
+                and not system.form.scalar
             )
             self._relaxes = rooted or str(method.scheme).startswith("radau")
         self._two_level = formula == bdf(2)

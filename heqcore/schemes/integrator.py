@@ -172,6 +172,13 @@ class Integrator:
         numbers = self._measure(series, state, (t, energy, modified_energy, work)) if series else []
         return Sample(values, energy, modified_energy, self._system.means(state, reading), work, numbers)
 
+    def present_fields(self) -> np.ndarray:
+        """At the end of the last whole step. Looking is not part of the run's work."""
+        _ = self.tally
+        fields = self._system.model_fields(self._stepper.history.state(), self._fields)
+        self._system.space.transforms = 0
+        return fields
+
     def _totals(self, state: State, reading: Reading) -> tuple[float, float, float]:
         background = self._system.background(state)
         energies = float(reading.energy) + background, float(reading.modified_energy) + background

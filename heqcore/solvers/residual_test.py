@@ -10,7 +10,7 @@ stiff as at its softest point. It comes from the raw residual, and no overstated
 import numpy as np
 
 from heqcore.discrete.state import Reading
-from heqcore.discrete.stiffness import source_stiffness
+from heqcore.discrete.stiffness import energy_round_off, source_stiffness
 from heqcore.discrete.system import System
 from heqcore.solvers.stages import Problem
 
@@ -79,7 +79,11 @@ class ResidualTest:
         # A stiff source turns the least error of a stage into a large one of its own value.
         stiffness = problem.dt * source_stiffness(system, reading)
         allowed = LARGEST_SHARE * (dissipations + np.abs(works)).sum() + floor * scale * (1 + stiffness)
-        return bool(np.abs(changes + dissipations - works).sum() <= allowed)
+        if (excess := np.abs(changes + dissipations - works).sum() - allowed) <= 0:
+            return True
+        slopes = problem.slopes.coefficients
+        size = max(reading.size, float(np.sqrt(system.space.mean_products(slopes, slopes).max())))
+        return bool(excess <= energy_round_off(system, reading, size, problem.dt))
 
     def _forces(self, reading: Reading, curvatures: np.ndarray) -> np.ndarray:
         """The size of the pointwise forces, at the least, mean and largest curvature."""

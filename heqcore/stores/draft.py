@@ -55,7 +55,7 @@ class Draft:
 
     def __init__(self, folder: Path) -> None:
         self.folder, self.checkpoint_file = folder, folder / CHECKPOINT
-        self.preview_file = folder / "preview.json"
+        self.preview_file, self._latest_file = folder / "preview.json", folder / "latest.npz"
 
     def exists(self) -> bool:
         return self.folder.exists()
@@ -98,6 +98,21 @@ class Draft:
             if self.checkpoint_file.exists():
                 stream.flush()
                 os.fsync(stream.fileno())
+
+    def write_latest(self, t: float, fields: np.ndarray) -> None:
+        """The fields at a checkpoint. They are only for pictures, so single precision serves."""
+        with whole_file(self._latest_file) as new, new.open("wb") as stream, np.errstate(over="ignore"):
+            np.savez(stream, t=t, fields=fields.astype(np.float32))
+
+    def latest(self) -> tuple[float, np.ndarray] | None:
+        try:
+            with (
+                self._latest_file.open("rb") as stream,
+                np.lib.npyio.NpzFile(stream, allow_pickle=False) as archive,
+            ):
+                return float(archive["t"]), archive["fields"].astype(float)
+        except _DAMAGE:
+            return None
 
     def position(self) -> Checkpoint | None:
         """The checkpoint without the solver's arrays."""

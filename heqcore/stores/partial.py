@@ -38,6 +38,24 @@ def partial_run(preview: Preview, running: bool) -> "xr.Dataset":
     return replace(result, variables=variables, attrs=attrs).to_dataset(frames.values())
 
 
+def with_latest_state(run: "xr.Dataset", store: Store) -> "xr.Dataset":
+    """An unfinished run with its last checkpoint's fields as one more snapshot, and no derived fields."""
+    import xarray as xr
+
+    previews = store.previews() if PARTIAL in run.attrs and run.attrs["kind"] == "run" else []
+    if not previews or (latest := previews[0].draft.latest()) is None:
+        return run
+    (t, rows), contents = latest, previews[0].result.contents
+    if t <= run["snapshot"].values.max(initial=-np.inf) or rows.shape[1:] != tuple(previews[0].shape):
+        return run
+    fields = run[list(contents.field_names)]
+    last = xr.Dataset(
+        {name: (field.dims, rows[contents.rows(str(name))][None]) for name, field in fields.items()},
+        {**fields.drop_vars("snapshot").coords, "snapshot": [t]},
+    )
+    return run.drop_dims("snapshot").assign(xr.concat([fields, last], "snapshot", data_vars="all"))
+
+
 class PendingSweep:
     """A sweep whose output is still to be written."""
 

@@ -87,7 +87,7 @@ def sweep(
         if set(keys.flat) - {""} != sweeps.runs.keys():
             raise HeqError(f"another command replaced {path} as this sweep ended; give each its own path")
         loaded = output is None and result.nbytes < _LOADED_BYTES
-        for variable in result.data_vars.variables.values():
+        for variable in (result.variables[name] for name in result.variables if name not in result.dims):
             if loaded or ("snapshot" not in variable.dims and variable.nbytes < _LOADED_BYTES):
                 variable.load(scheduler="synchronous")
         if not loaded:

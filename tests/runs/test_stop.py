@@ -121,3 +121,13 @@ def test_a_model_that_will_change_is_not_steady(source, earliest, latest):
 def test_steady_joins_other_tests():
     assert decay("steady and t > 90", t_end=1e3).stopped_at == 90
     assert decay("steady or size < 0.5").stopped_at == pytest.approx(np.log(2), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("stop", "expected"), [("abs(mean(u) - 0.5) < 1e-4", -np.log(0.5001)), ("abs(t - 2) < 1e-3", 1.999)]
+)
+def test_a_narrow_band_is_found(stop, expected):
+    result = heq.simulate(
+        heq.GradientFlow("u^2/2", {"u": {}}), heq.Grid(4, 1), 1, t_end=5, stop=stop, tolerance=1e-6
+    )
+    assert float(result.stopped_at) == pytest.approx(expected, abs=1e-5)

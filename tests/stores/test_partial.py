@@ -9,8 +9,10 @@ import pytest
 import xarray as xr
 
 import heqcore
-from heqcore.runs import locked, opening, run_into
-from heqcore.stores import locks
+from heqcore.cli.look import plot
+from heqcore.runs import locked, open_result, opening, read_document, resolve, run_into
+from heqcore.stores import Store, locks
+from heqcore.stores.partial import with_latest_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is partial")
 OUTPUT = {"snapshots": {"every": 0.05}, "series": {"top": "largest(phi)"}, "derived": {"bend": "lap(phi)"}}
@@ -125,3 +127,25 @@ def test_a_reader_that_never_rests_disturbs_no_writer(file, start, heq, command)
                 assert "damaged" not in heq("status", "out.zarr").out
         assert writer.returncode == 0
     assert partial
+
+
+@pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")
+def test_a_picture_of_an_unfinished_run_has_its_latest_state(tmp_path, interrupt):
+    run_file = {
+        "model": {"free_energy": "u^2/2 + sum(i, eta[i]^2)", "fields": {"u": {}, "eta": {"count": 2}}},
+        "grid": {"shape": [6, 4], "length": 4, "mask": "x < 3"},
+        "initial": {"u": "1 + x", "eta": "i"},
+        "time": {"t_end": 2, "dt": 0.1},
+        "output": {"derived": {"square": "u^2"}},
+    }
+    path = tmp_path / "run.zarr"
+    interrupt(resolve(read_document(run_file)), path, 5)
+    run = with_latest_state(open_result(path), Store(path))
+    start, t = run.snapshot.values
+    assert start == 0 < t < 2
+    np.testing.assert_allclose(run.u[1], run.u[0] * np.exp(-t), rtol=1e-6)
+    np.testing.assert_allclose(run.eta[1], run.eta[0] * np.exp(-2 * t), rtol=1e-6)
+    assert run.x.attrs["boundary"] == "periodic"
+    for field, shown in ((None, True), ("square", False)):
+        plot(path, tmp_path / "run.svg", field=field)
+        assert (f"<!-- t = {t:g} -->" in (tmp_path / "run.svg").read_text()) == shown

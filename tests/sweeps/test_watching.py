@@ -101,3 +101,8 @@ def test_runs_stop_at_their_own_times_and_output_is_added_with_no_steps(spec, cl
         np.testing.assert_allclose(run.top, np.exp(-k * run.time), rtol=1e-6)
         np.testing.assert_allclose(run.v, k * run.u)
     assert sum(chunk.stat().st_size for chunk in Path("out.zarr/u").glob("c*")) == 9 * 2 * 64 * 8
+
+
+def test_joined_keys_outlast_a_sweep_that_keeps_nothing_on_disk(spec, client):
+    result = heq.sweep(spec({"time.dt, seed": [[0.1, 3], [0.05, 4]]}), client)
+    assert result.load().seed.values.tolist() == [3, 4]

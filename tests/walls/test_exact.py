@@ -216,3 +216,20 @@ def test_invlap_in_a_mask_gives_each_piece_its_own_modes():
     level = run.x > 11
     rates = 1 / ((2 * np.sin(np.pi / 20)) ** 2 + level * (2 * np.sin(np.pi / 24)) ** 2)
     assert abs(run.c[-1] - level - (run.c[0] - level) * np.exp(-0.1 * rates)).max() < 1e-8
+
+
+AT_REST = {
+    "moving value": ({"value": {"c": "tanh(t)"}}, 0, 1),
+    "high value": ({"value": {"c": "300 + 50*min(t, 1)"}}, "300 + x", 350),
+    "pulse": ({"flux": {"c": "t < 1"}}, 0, 1),
+    "moving energy": ({"energy": "(c - tanh(t))^2"}, 0, 1),
+}
+
+
+@pytest.mark.filterwarnings("error::heqcore.HeqWarning")
+@pytest.mark.parametrize("dt", [None, 0.05])
+@pytest.mark.parametrize("kind", cases(AT_REST, "moving value"))
+def test_a_driven_flow_comes_to_rest_at_no_energy(kind, dt):
+    wall, initial, level = AT_REST[kind]
+    run = heq.simulate(HEAT, line(16), initial, t_end=40, dt=dt, walls={"x_low": wall})
+    assert distance(run.c[-1], level) < 1e-7
