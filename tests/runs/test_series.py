@@ -155,7 +155,7 @@ def test_bad_input_is_refused_with_its_key(make_spec, key, value, words):
 
 @pytest.mark.slow
 def test_outputs_follow_a_fall_back_on_finite_volumes(tmp_path, steps, assert_same):
-    density = "c*log(c) + (1 - c)*log(1 - c) + 9*c*(1 - c) + grad2(c)/2"
+    density = "c*log(c) + (1 - c)*log(1 - c) + 14*c*(1 - c) + grad2(c)/2"
     run_file = {
         "model": model_with(density, {"c": {"conserved": True, "mobility": "c*(1 - c)"}}),
         "grid": {"shape": 32, "length": 16},
