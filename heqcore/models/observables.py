@@ -10,15 +10,14 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.expressions.symbolic import is_test
 from heqcore.expressions.syntax import Node, quoted, read
-from heqcore.models.channels import TIME, Channel, Shared, channels_in, symbols_in, with_floats
+from heqcore.models.channels import TIME, Shared, channels_in, symbols_in, with_floats
 from heqcore.models.flow import GradientFlow
 from heqcore.models.mobility import in_basis
 from heqcore.models.names import under_key
 from heqcore.models.reader import Reader
-from heqcore.models.wall_energy import Held, orders_of, with_wall_differences
+from heqcore.models.wall_energy import Held, values_on, with_wall_differences
 from heqcore.models.wall_reader import read_patches
-from heqcore.space import IDENTITY, Derivative, Grid
-from heqcore.space.derivative import INNER_SLOPES
+from heqcore.space import IDENTITY, Grid
 
 # The numbers that the solver has measured already
 TOTALS = {name: sympy.Symbol(name, real=True) for name in ("energy", "modified_energy", "work")}
@@ -130,15 +129,9 @@ class _OutputReader(Reader):
 
     def _read_walls(self, model: GradientFlow, grid: Grid) -> Held:
         """The fields' values on the walls, as the free energy has them."""
-        texts, held = model._texts, []
-        for patch in (p for wall in texts.walls for p in read_patches(wall, texts.fields, self, grid.ndim)):
-            orders, values = orders_of(model.derive_on(grid).equations.walls.bulk), dict(patch.values)
-            for own, _ in channels_in(patch.energy):
-                if own not in values and orders.get(own) == 1:
-                    slope = Channel(own, Derivative(multiplier=INNER_SLOPES[patch.axis])).symbol
-                    values[own] = Channel(own).symbol + patch.measure("offset") * slope
-            held.append((patch, values))
-        return held
+        texts = model._texts
+        patches = (p for wall in texts.walls for p in read_patches(wall, texts.fields, self, grid.ndim))
+        return [(patch, values_on(patch, model.derive_on(grid).equations.walls.bulk)) for patch in patches]
 
     def _largest(self, density: sympy.Expr) -> sympy.Expr:
         return self._mean(False, _Largest(density))

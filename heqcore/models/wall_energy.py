@@ -35,20 +35,22 @@ def orders_of(*expressions: sympy.Expr) -> dict[int, int]:
     }
 
 
+def values_on(patch: Patch, density: sympy.Expr) -> ByField:
+    """Those that the wall holds, and those that its energy sees. A field of higher order is level there."""
+    orders = orders_of(density)
+    sloping = (field for field, _ in channels_in(patch.energy) if orders.get(field) == 1)
+    return {field: _extrapolated(field, patch, density) for field in sloping} | patch.values
+
+
 def with_wall_energies(density: sympy.Expr, patches: Sequence[Patch], names: Sequence[str]) -> sympy.Expr:
     orders, held, energies = orders_of(density), [], []
     for patch in patches:
-        values = {field: value for field, value in patch.values.items() if field in orders}
-        for field in values:
+        for field in sorted(patch.values.keys() & orders.keys()):
             _check_order(density, field, names[field], patch)
-        for field, _ in channels_in(patch.energy):
-            if (
-                field not in patch.values and orders.get(field) == 1
-            ):  # With a higher order, it has no slope there.
-                values[field] = _extrapolated(field, patch, density)
-        there = {Channel(field).symbol: Shared(value) for field, value in (patch.values | values).items()}
+        values = values_on(patch, density)
+        there = {Channel(field).symbol: Shared(value) for field, value in values.items()}
         energies.append(patch.measure("area") * patch.energy.xreplace(there))
-        held.append((patch, values))
+        held.append((patch, {field: value for field, value in values.items() if field in orders}))
     return sympy.Add(_with_layers(density, held, orders), *energies)
 
 

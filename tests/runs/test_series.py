@@ -174,3 +174,11 @@ def test_outputs_follow_a_fall_back_on_finite_volumes(tmp_path, steps, assert_sa
     first, last = direct.c.values[[0, -1]]
     close(direct.bend[0], -((np.pi / 8) ** 2) * (first - 0.5))
     close(direct.bend[-1], (np.roll(last, 1) - 2 * last + np.roll(last, -1)) / 0.25)
+
+
+@pytest.mark.slow
+def test_a_series_sees_the_same_wall_value_as_a_stiff_wall_energy():
+    model, grid = heq.GradientFlow("grad2(u)/2", {"u": {}}), heq.Grid(8, 1, boundary="no_flux")
+    walls, series = {"x_low": {"energy": "1e6*(u - 3/16)^2"}}, {"bulk": "integral(grad2(u))/2"}
+    run = heq.simulate(model, grid, "3*x", t_end=0, walls=walls, series=series)
+    assert float(run.bulk[0]) == pytest.approx(float(run.energy[0]), rel=1e-6)
