@@ -1,4 +1,4 @@
-"""Error against wall time for heqcore, exponax and py-pde, on the same cores and grid.
+"""Error against wall time for heqcore, exponax, py-pde and a rival of our own, on the same cores and grid.
 
     ./dev --group peers python benchmarks/compare.py [--cores 1] [PROBLEM ...]
 
@@ -12,11 +12,13 @@ import json
 import math
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import rival
+from flows import FOLDER
 from matplotlib.ticker import LogLocator
 from peers import Run, run_exponax, run_heqcore, run_py_pde
 from problems import PROBLEMS
@@ -24,11 +26,11 @@ from reference import reference
 
 from heqcore import plots
 
-FOLDER = Path(__file__).parents[1] / "results" / "benchmarks"
 TARGETS = (1e-3, 1e-6)
-TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5, 1e-6)
-# Too few for an error of 1e-3.
-FIRST_STEPS = {"pfhub_1a": 3200, "coarsening": 8000, "disk": 1000, "crystal": 50}
+TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5, 3e-6, 1e-6)
+# Too few steps for an error of 1e-3, and too loose a tolerance of the rival's
+FIRST_STEPS = {"pfhub_1a": 1400, "coarsening": 4000, "disk": 700, "crystal": 27}
+FIRST_TOLERANCES = {"pfhub_1a": 3e-4, "coarsening": 3e-4, "disk": 3e-3, "crystal": 3e-2}
 
 
 class Point(NamedTuple):
@@ -57,7 +59,7 @@ def exponax_ladder(measure: Callable[[int, int], Point], steps: int) -> tuple[li
     fourth = [measure(steps, 4)]
     while not (error := fourth[-1].error) < 2 * TARGETS[1]:
         # On these stiff problems its error falls with about the third power of the step.
-        factor = min(6.0, (error / TARGETS[1]) ** (1 / 3)) if error < TARGETS[0] else 1.4
+        factor = min(6.0, (error / TARGETS[1]) ** (1 / 3)) if error < TARGETS[0] else 1.2
         fourth.append(measure(round(fourth[-1].setting * factor), 4))
     points, best = list(fourth), [seconds_at(fourth, target, 4) for target in TARGETS]
     # A lower order can only win at the loose target, and only if it meets it for the same work.
@@ -70,8 +72,27 @@ def exponax_ladder(measure: Callable[[int, int], Point], steps: int) -> tuple[li
     return points, best
 
 
+def descend(measure: Callable[[float], Point], tolerances: Iterable[float]) -> list[Point]:
+    """The runs up to the first that meets both targets."""
+    points = []
+    for tolerance in tolerances:
+        points.append(measure(tolerance))
+        if points[-1].error <= min(TARGETS):
+            break
+    return points
+
+
+def rival_ladder(measure: Callable[[float], Point], tolerance: float) -> list[Point]:
+    points = [measure(tolerance)]
+    while not (error := points[-1].error) < 3 * TARGETS[1]:
+        points.append(
+            measure(points[-1].setting * (max(1e-3, TARGETS[1] / error) if error < TARGETS[0] else 1 / 3))
+        )
+    return points
+
+
 def compare(name: str, cores: int) -> dict:
-    problem, exact = PROBLEMS[name], reference(name, FOLDER)
+    problem, exact = PROBLEMS[name], reference(name)
 
     def point(solver: str, setting: float, attempt: Callable[[], Run]) -> Point:
         runs = [attempt()]
@@ -86,23 +107,30 @@ def compare(name: str, cores: int) -> dict:
         )
         return found
 
-    ours = [point("heqcore", tol, lambda tol=tol: run_heqcore(problem, tol, cores)) for tol in TOLERANCES]
+    ours = descend(lambda tol: point("heqcore", tol, lambda: run_heqcore(problem, tol, cores)), TOLERANCES)
+    rivals = rival_ladder(
+        lambda tol: point("rival", tol, lambda: Run(*rival.solve(problem, tol, problem.stabiliser)[:2], 0.0)),
+        FIRST_TOLERANCES[name],
+    )
     theirs, best = exponax_ladder(
         lambda steps, order: point(f"ETDRK{order}", steps, lambda: run_exponax(problem, steps, order)),
         FIRST_STEPS[name],
     )
+    times = {"exponax": best, "rival": [seconds_at(rivals, target, 4) for target in TARGETS]}
     cases = [
-        ("exponax", target, seconds, seconds_at(ours, target))
-        for target, seconds in zip(TARGETS, best, strict=True)
+        (peer, target, seconds, seconds_at(ours, target))
+        for peer, at_targets in times.items()
+        for target, seconds in zip(TARGETS, at_targets, strict=True)
     ]
     if name == "pfhub_1a":
         theirs.append(explicit := point("py-pde", 0, lambda: run_py_pde(problem)))
         cases.append(("py-pde", explicit.error, explicit.seconds, seconds_at(ours, explicit.error)))
-    return {"points": ours + theirs, "cases": cases}
+    return {"points": ours + theirs + rivals, "cases": cases}
 
 
 def draw(results: dict[str, dict], path: Path) -> None:
     styles = {"heqcore": "C0o-", "ETDRK4": "C1s-", "ETDRK3": "C2^-", "ETDRK2": "C3v-", "py-pde": "kD"}
+    styles["rival"] = "C4P-"
     with plots.style():
         figure, axes = plots.panels(math.ceil(len(results) / 2), min(2, len(results)), size=(4.2, 3.2))
         for ax, (name, result) in zip(axes.flat, results.items(), strict=False):
@@ -111,6 +139,7 @@ def draw(results: dict[str, dict], path: Path) -> None:
                     (p.seconds, p.error) for p in result["points"] if p.solver == solver and p.error < 10
                 ]:
                     label = f"exponax {solver}" if solver.startswith("ETD") else solver
+                    label = "adaptive ETDRK4" if solver == "rival" else label
                     ax.loglog(*np.transpose(runs), style, markersize=4, label=label)
             for target in TARGETS:
                 ax.axhline(target, color="0.6", linewidth=0.7, linestyle=":")
@@ -118,7 +147,7 @@ def draw(results: dict[str, dict], path: Path) -> None:
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
             ax.xaxis.set_major_formatter("{x:g}")
             ax.tick_params(which="minor", labelbottom=False)
-        figure.legend(*axes.flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+        figure.legend(*axes.flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
         plots.save(figure, path)
 
 

@@ -84,8 +84,9 @@ def _simulate(flow: RunFile) -> Any:
 
 
 def _snapshots(flow: RunFile, result: Any) -> np.ndarray:
-    (name,) = flow["model"]["fields"]
-    return result[name].values
+    """Several fields lie along the axis after the time."""
+    fields = [result[name].values for name in flow["model"].get("fields", ["phi"])]
+    return fields[0] if len(fields) == 1 else np.stack(fields, axis=1)
 
 
 def initial_field(flow: RunFile) -> np.ndarray:

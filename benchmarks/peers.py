@@ -34,24 +34,33 @@ def run_heqcore(problem: Problem, tolerance: float, threads: int) -> Run:
 
 
 def _exponax_stepper(problem: Problem, dt: float, order: int) -> Any:
-    from exponax.stepper import reaction
+    """Its own steppers have no stabiliser, so this one is built from its parts."""
+    import exponax
 
-    common = (2, problem.grid.length[0], problem.grid.shape[0], dt)
-    # A dealiasing fraction of 2 keeps every mode, so that both solve the same discrete problem.
-    settings = {"order": order, "dealiasing_fraction": 2}
-    if not problem.conserved:
-        return reaction.AllenCahn(*common, diffusivity=problem.epsilon2, **settings)
-    if problem.epsilon2:
-        return reaction.CahnHilliard(
-            *common, diffusivity=problem.mobility, gamma=problem.epsilon2, **settings
-        )
+    class Force(exponax.nonlin_fun.BaseNonlinearFun):
+        mobility: Any
 
-    class Crystal(reaction.CahnHilliard):
+        def __init__(self, mobility: Any) -> None:
+            # With no dealiasing, so that all solve the same discrete problem
+            super().__init__(2, problem.grid.shape[0])
+            self.mobility = mobility
+
+        def __call__(self, u_hat: Any) -> Any:
+            u = self.ifft(u_hat)
+            return self.mobility * self.fft(u * (u * u - problem.stabiliser))
+
+    def symbols(derivative_operator: Any) -> tuple[Any, Any]:
+        return problem.symbols((derivative_operator**2).sum(axis=0, keepdims=True))
+
+    class Stepper(exponax.BaseStepper):
         def _build_linear_operator(self, derivative_operator: Any) -> Any:
-            mobility, linear = problem.symbols((derivative_operator**2).sum(axis=0, keepdims=True))
-            return mobility * linear
+            mobility, linear = symbols(derivative_operator)
+            return mobility * (linear + problem.stabiliser)
 
-    return Crystal(*common, diffusivity=problem.mobility, **settings)
+        def _build_nonlinear_fun(self, derivative_operator: Any) -> Any:
+            return Force(symbols(derivative_operator)[0].real)
+
+    return Stepper(2, problem.grid.length[0], problem.grid.shape[0], dt, num_channels=1, order=order)
 
 
 def run_exponax(problem: Problem, steps: int, order: int) -> Run:

@@ -24,6 +24,8 @@ class Problem:
     mobility: float
     epsilon2: float | None
     """L = −ε²Δ, or (1 + Δ)² if None."""
+    stabiliser: float
+    """The S that serves the exponential integrators best, if they move S u from the cubic into L."""
     a: float = 1.0
     centre: float = 0.0
     amplitude: float = 1.0
@@ -56,6 +58,7 @@ PROBLEMS = {
         t_end=1000,
         mobility=4,
         epsilon2=2.5,
+        stabiliser=0.9,
         centre=0.5,
         amplitude=0.2,
     ),
@@ -67,6 +70,7 @@ PROBLEMS = {
         t_end=100,
         mobility=0.1,
         epsilon2=0.05**2,
+        stabiliser=1.0,
     ),
     "disk": Problem(
         "Disk, 256², t = 1000",
@@ -76,6 +80,7 @@ PROBLEMS = {
         t_end=1000,
         mobility=1,
         epsilon2=1,
+        stabiliser=0.7,
     ),
     "crystal": Problem(
         "Crystal, 512², t = 100",
@@ -86,6 +91,7 @@ PROBLEMS = {
         t_end=100,
         mobility=1,
         epsilon2=None,
+        stabiliser=0.3,
         a=0.325,
     ),
 }

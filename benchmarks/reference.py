@@ -6,10 +6,10 @@ extrapolation and an error estimate; steps halve or double to keep that below a 
 
 import functools
 import math
-from pathlib import Path
 
 import numpy as np
 from ducc0 import fft
+from flows import FOLDER
 from problems import PROBLEMS, Problem
 
 TOLERANCE = 1e-8
@@ -66,10 +66,10 @@ def solve(problem: Problem, tolerance: float) -> np.ndarray:
     return u
 
 
-def reference(name: str, folder: Path) -> np.ndarray:
-    """The final u of a problem, kept in ``folder`` for the next time."""
-    path = folder / f"reference_{name}_{TOLERANCE}.npy"
+def reference(name: str) -> np.ndarray:
+    """The final u of a problem, kept on disk for the next time."""
+    path = FOLDER / f"reference_{name}_{TOLERANCE}.npy"
     if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
+        FOLDER.mkdir(parents=True, exist_ok=True)
         np.save(path, solve(PROBLEMS[name], TOLERANCE))
     return np.load(path)

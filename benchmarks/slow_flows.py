@@ -16,31 +16,15 @@ checkout's until its source changes.
 
 import argparse
 import math
-import os
-import pickle
-import subprocess
 import sys
-import tempfile
-from pathlib import Path
 
 import numpy as np
-from flows import FLOWS, Run, RunFile, cached, changed, distance, use_one_core
+from first_release import RELEASE, first_release, solve_in
+from flows import FLOWS, cached, changed, distance, use_one_core
 from ladder import climb, own_reference, seconds_to
 
-BENCHMARKS = Path(__file__).resolve().parent
-RELEASE = "1ef2d7b"
 # This checkout's tight runs are made again after every change, so they are the looser.
 RELEASE_TIGHT, TIGHT = 1e-7, 1e-6
-SOLVE = """
-import pickle, sys, flows
-sys.stdout.buffer.write(pickle.dumps(flows.solve(pickle.load(sys.stdin.buffer))))
-"""
-
-
-def solve_in(folder: str, flow: RunFile) -> Run:
-    variables = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(BENCHMARKS)])}
-    command = [sys.executable, "-c", SOLVE]
-    return pickle.loads(subprocess.check_output(command, input=pickle.dumps(flow), cwd=folder, env=variables))
 
 
 def compare(name: str, release: str) -> tuple[str, float]:
@@ -70,9 +54,7 @@ def main() -> None:
     if unknown := set(names) - set(FLOWS):
         parser.error(f"unknown flow {unknown.pop()}; choose from {', '.join(FLOWS)}")
     use_one_core()
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "heqcore"], cwd=BENCHMARKS.parent)
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+    with first_release() as release:
         rows, ratios = zip(*(compare(name, release) for name in names), strict=True)
     print(
         "| Flow | Version 0.1 (s) | Now, at its error (s) | Ratio | Tolerance now | Error (0.1, now) "

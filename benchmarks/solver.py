@@ -138,14 +138,21 @@ def in_a_new_process(code: str, **variables: str) -> str:
 
 
 def memory() -> None:
-    for method in ("", "tolerance=1e-6", "scheme='gauss6', dt=0.01"):
-        peak = in_a_new_process(
+    """Of a quench whose interfaces the grid just resolves, and of one that it resolves three times as well."""
+    for epsilon, method in ((1, ""), (3, ""), (1, "tolerance=1e-6"), (1, "scheme='gauss6', dt=5")):
+        sizes = in_a_new_process(
             "import resource, heqcore as heq\n"
-            "model, grid = heq.CahnHilliard(0.05, 0.1), heq.Grid((128,)*3, '2*pi')\n"
-            f"heq.simulate(model, grid, '0.5*sin(x)*cos(y)*sin(2*z)', t_end=0.055, times=[], {method})\n"
-            "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)"
+            "def peak(n):\n"
+            f"    model, grid = heq.CahnHilliard({epsilon}, {epsilon**2}), heq.Grid((n,)*3, n)\n"
+            f"    heq.simulate(model, grid, '0.7*sin(2*pi*x/32)*cos(2*pi*y/32) + 0.3*sin(2*pi*z/16)', t_end=60, {method})\n"
+            "    return 1024*resource.getrusage(resource.RUSAGE_SELF).ru_maxrss\n"
+            "print(peak(32), peak(128))"
         )
-        print(f"Peak memory at 128³, {method or 'the defaults'}: {float(peak):.2f} GB")
+        small, large = map(float, sizes.split())
+        print(
+            f"Peak memory at 128³, ε = {epsilon}, {method or 'the defaults'}: {large / 1e9:.2f} GB, "
+            f"or {(large - small) / (128**3 - 32**3):.0f} bytes for each point beyond those of 32³"
+        )
 
 
 def own() -> None:

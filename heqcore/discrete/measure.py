@@ -49,6 +49,16 @@ def measure_values(
 
 
 @Kernel
+def define_values(
+    values: Values, positions: Positions, *, form: Form, offset: Number, uniforms: PerUniform
+) -> Sums:
+    """Set the auxiliary fields to their definitions, and measure."""
+    point = Point(form, positions, offset, uniforms)
+    values[...] = point.consistent(values)
+    return _measure_values(point, values)
+
+
+@Kernel
 def advance_values(
     out: Values,
     base: Values,

@@ -1,5 +1,6 @@
 """L and G on a spectral space, where both are diagonal."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -7,7 +8,20 @@ import numpy as np
 
 from heqcore.discrete.arrays import CrossModes, FieldModes, Modes, PerStage, Probes, StageModes, StageRow
 from heqcore.discrete.operators import Advance, Norms, Operators
-from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, Total, in_chunks, rows
+from heqcore.kernels import (
+    Axes,
+    Call,
+    Kernel,
+    Number,
+    Operation,
+    Record,
+    Sums,
+    Total,
+    Value,
+    in_chunks,
+    rows,
+    where_less,
+)
 from heqcore.models.linear import pair_of
 from heqcore.models.quadratize import Quadratized
 from heqcore.space import IDENTITY
@@ -40,6 +54,11 @@ def times_linear(linear: FieldModes, cross: CrossModes, pairs: Pairs, modes: np.
     return product
 
 
+def resistance(conductance: Value) -> Value:
+    """The inverse, or 0 for a mode that cannot move."""
+    return where_less(0.0, conductance, 1 / conductance, 0.0)
+
+
 def _quadratic(linear: FieldModes, cross: CrossModes, pairs: Pairs, modes: np.ndarray, weight: Any) -> Any:
     crossed = (2 * symbol * modes[i] * modes[j] for symbol, (i, j) in zip(cross, pairs, strict=True))
     return (linear * (weight * modes * modes)).sum() + weight * sum(crossed)
@@ -64,7 +83,7 @@ def _advance(
     slopes: StageModes,
     linear: FieldModes,
     cross: CrossModes,
-    resistance: FieldModes,
+    conductance: FieldModes,
     weights: Modes,
     *,
     b: PerStage,
@@ -75,7 +94,7 @@ def _advance(
     return {
         **_measure_mode(out, linear, cross, weights, pairs=pairs),
         "probes": Total([_quadratic(linear, cross, pairs, base + p @ slopes, weights[()]) for p in probes]),
-        "friction": weights[()] * resistance * slopes * slopes,
+        "friction": weights[()] * np.array(list(map(resistance, conductance))) * slopes * slopes,
         "changes": weights[()] * (b @ slopes) ** 2,
     }
 
@@ -125,11 +144,12 @@ class SpectralOperators(Operators):
             symbol = space.product_symbol(left.derivative, right.derivative)
             cross[self.pairs.index((left.field, right.field))] += energy.modal[monomial] * symbol
 
-        conductance, self._resistance = rows((2, len(conserved)), space.size)
-        squares = self._squared_wavenumbers()
-        conductance[...] = [space.kept * (squares if conserves else 1) for conserves in conserved]
+        conductance, squares = rows((len(conserved),), space.size), space.flat(space.squared_wavenumbers())
+        for row, conserves in zip(conductance, conserved, strict=True):
+            row[...] = squares if conserves else space.weights > 0
+        if space.grid.dealias:
+            conductance *= space.kept
         conductance[list(keeps_mean), 0] = 0
-        np.divide(1, conductance, out=self._resistance, where=conductance > 0)
 
         derivatives = [channel.derivative for channel in self._channels if channel.derivative != IDENTITY]
         squared_derivatives = rows((len(derivatives),), space.size)
@@ -140,7 +160,7 @@ class SpectralOperators(Operators):
         self.mobility_norms, self.own = conductance.max(axis=1), linear[:, 0].copy()
 
         # The kernels leave out the mean, which would drown a small fluctuation in round-off.
-        self._weights = rows((), space.size)
+        self._weights = rows((), space.size, np.float32)
         self._weights[1:] = space.weights[1:]
 
     def _fill_linear(self, linear: np.ndarray) -> None:
@@ -165,10 +185,6 @@ class SpectralOperators(Operators):
                 if own == field
             )
             np.maximum(linear[field], self.own[field] + dropped, out=linear[field], where=dropped > 0)
-
-    def _squared_wavenumbers(self) -> np.ndarray:
-        gradient = map(IDENTITY.along, range(self.space.grid.ndim))
-        return np.asarray(sum(self.space.product_symbol(d, d, keep_nyquist=True) for d in gradient))
 
     def _channel_symbols(self) -> list[np.ndarray | float]:
         derivatives = iter(self.symbols.squared_derivatives)
@@ -198,7 +214,15 @@ class SpectralOperators(Operators):
         self, out: np.ndarray, base: np.ndarray, slopes: np.ndarray, b: np.ndarray, probes: np.ndarray
     ) -> Advance:
         sums = _advance(
-            *(out, base, slopes, self.symbols.linear, self.symbols.cross, self._resistance, self._weights),
+            *(
+                out,
+                base,
+                slopes,
+                self.symbols.linear,
+                self.symbols.cross,
+                self.symbols.conductance,
+                self._weights,
+            ),
             pairs=self.pairs,
             b=b,
             probes=probes,
@@ -209,7 +233,7 @@ class SpectralOperators(Operators):
             self._norms(out, sums),
             changes=np.sqrt(sums["changes"] + (b @ mean_slopes) ** 2),
             probed=self._quadratic(base[:, 0] + probes @ mean_slopes, sums["probes"]),
-            friction=sums["friction"] + mean_slopes**2 * self._resistance[:, 0],
+            friction=sums["friction"] + mean_slopes**2 * self.symbols.conductance[:, 0],
         )
 
     def bind_linear(
@@ -234,6 +258,6 @@ class SpectralOperators(Operators):
         return np.array([rates.min(axis=1), rates.max(axis=1)])
 
     def roughness(self, coefficients: np.ndarray, field: int) -> float:
-        power = self.space.weights * self._squared_wavenumbers() * coefficients[field] ** 2
-        upper = 1 - self.space.band(0.4 if self.space.grid.dealias else 0.8)
-        return float((power * upper).sum() / (power.sum() or 1.0))
+        space, share = self.space, 0.4 if self.space.grid.dealias else 0.8
+        lower, whole = (space.gradient_power(coefficients[field], band) for band in (share, math.inf))
+        return 1 - lower / whole if whole else 0.0

@@ -1,5 +1,6 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +25,7 @@ from heqcore.discrete.stiffness import contrast
 from heqcore.discrete.transfers import bind_to_values
 from heqcore.discrete.walls import Walls
 from heqcore.errors import InputError
-from heqcore.kernels import Sums, perform, rows
+from heqcore.kernels import Allocator, Sums, perform, rows
 from heqcore.models import GradientFlow
 from heqcore.models.channels import Channel
 from heqcore.models.derivation import Derivation
@@ -68,8 +69,11 @@ class System:
         threads: int,
         arrays: Mapping[str, np.ndarray] | None = None,
         material: Material | None = None,
+        allocator: Allocator = rows,
     ) -> None:
         """``arrays`` are the values of the array parameters. With no ``material``, it fills the box."""
+        self.rows = allocator
+        """It makes the states and the solver's largest arrays."""
         self.model, self.grid, self.derivation, self.arrays = model, grid, derivation, arrays or {}
         self.form = form = derivation.energy.form
         self.fields = len(model.members)
@@ -111,10 +115,30 @@ class System:
                 space.blocks(positions[row])[...] = self.walls.measure(measure_of_wall)
         return positions
 
+    def on_grid(self, shape: tuple[int, ...], allocator: Allocator) -> "System":
+        """The same model in the same box, with other points. It is still to ``share_constants``."""
+        grid = dataclasses.replace(self.grid, shape=shape, dealias=False)
+        return System(self.model, grid, self.derivation, self.threads, allocator=allocator)
+
     def share_constants(self, other: "System") -> None:
         """Use what ``start`` chose for the same model on another grid."""
-        self.offset, self.margin = other.offset, other.margin
+        self.offset[...], self.margin = other.offset, other.margin
         self.mobilities, self.initial_size = other.mobilities, other.initial_size
+        self.initial_curvature = other.initial_curvature
+
+    def copy_modes(self, out: np.ndarray, other: "System", source: np.ndarray) -> None:
+        """Fill these coefficients from those on an ``other`` spectral grid, as far as both have the modes."""
+        assert isinstance(self.space, Spectral) and isinstance(other.space, Spectral)
+        out.fill(0)
+        for row in np.ndindex(out.shape[:-1]):
+            self.space.copy_modes(out[row], other.space, source[row])
+
+    def count_work_of(self, other: "System", iterations: int) -> int:
+        """Take over the transforms of a coarser grid, and return its ``iterations``, in units of this one."""
+        share = other.grid.size / self.grid.size
+        self.space.transforms += round(share * other.space.transforms)
+        other.space.transforms = 0
+        return round(share * iterations)
 
     @property
     def pointwise(self) -> dict[str, Any]:
@@ -138,10 +162,18 @@ class System:
         count = len(self.form.channels if slopes else self.form.variables)
         # Anderson mixing takes a stack of coefficients as one flat row; padded rows leave no gaps in it.
         return State(
-            rows((*depth, self.fields), self.space.size),
-            rows((*depth, count), self.space.points),
+            self.rows((*depth, self.fields), self.space.size),
+            self.rows((*depth, count), self.space.points),
             *(np.zeros(depth) for _ in range(3)),
         )
+
+    def allocate_in(self, memory: np.ndarray) -> State | None:
+        """A state in these rows of coefficients, if they are enough and as long as those of values."""
+        memory, count = memory.reshape(-1, self.space.size), len(self.form.variables)
+        if len(memory) < self.fields + count or self.space.size < self.space.points:
+            return None
+        values = memory[self.fields : self.fields + count, : self.space.points]
+        return State(memory[: self.fields], values, *(np.zeros(()) for _ in range(3)))
 
     def to_values(self, coefficients: np.ndarray, values: np.ndarray) -> None:
         perform(bind_to_values(self.form, self.space, coefficients[None], values[None]))
@@ -321,8 +353,16 @@ class System:
         return out
 
     def model_fields(self, state: State, out: np.ndarray) -> np.ndarray:
-        """The model's own fields in the shape of the grid. ``out`` has a flat row for each."""
-        return self.space.to_box(self.in_model_basis(self.on_cells(state, out)))
+        """The model's own fields in the shape of the grid. They last only as the state and ``out`` do.
+
+        ``out`` has a flat row for each, and is used unless the state has them in that form.
+        """
+        if self.form.channels[: self.fields] == tuple(map(Channel, range(self.fields))):
+            cells = state.values[: self.fields, : self.space.cells]
+            cells.flags.writeable = False
+        else:
+            cells = self.on_cells(state, out)
+        return self.space.to_box(self.in_model_basis(cells))
 
     def match_masses(self, coefficients: np.ndarray, other: np.ndarray | None) -> None:
         """Give the fields that keep their mass that of the ``other`` state, or none."""

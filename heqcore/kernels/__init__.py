@@ -3,9 +3,10 @@
 from heqcore.kernels.arguments import Axes, Gather, Number, Record, Row, Sums
 from heqcore.kernels.chunks import Calls, chunks_of, in_chunks
 from heqcore.kernels.kernel import Call, Kernel, compile_seconds
+from heqcore.kernels.lines import Layout, LineKernel, Pass, lines_along
 from heqcore.kernels.loop import Max, Min, Total
 from heqcore.kernels.machine import WIDTH
-from heqcore.kernels.memory import padded, rows, staggered_rows
+from heqcore.kernels.memory import Allocator, Arena, padded, rows, staggered_rows
 from heqcore.kernels.selection import finite_or, larger, smaller, where_less
 from heqcore.kernels.symbolic import Evaluator
 from heqcore.kernels.team import Operation, perform, together
@@ -13,16 +14,21 @@ from heqcore.kernels.trace import Value, maximum
 
 __all__ = [
     "WIDTH",
+    "Allocator",
+    "Arena",
     "Axes",
     "Call",
     "Calls",
     "Evaluator",
     "Gather",
     "Kernel",
+    "Layout",
+    "LineKernel",
     "Max",
     "Min",
     "Number",
     "Operation",
+    "Pass",
     "Record",
     "Row",
     "Sums",
@@ -33,6 +39,7 @@ __all__ = [
     "finite_or",
     "in_chunks",
     "larger",
+    "lines_along",
     "maximum",
     "padded",
     "perform",

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,6 +10,9 @@ _CACHE_LINE = 64
 _HUGE_PAGE = 2**21
 _BLOCK = 2**25
 _unused = threading.local()
+
+Allocator = Callable[..., np.ndarray]
+"""``rows``, or an ``Arena``'s."""
 
 
 def padded(length: int) -> int:
@@ -31,6 +35,24 @@ def staggered_rows(shape: tuple[int, ...], length: int, dtype: type = np.float64
     """
     stride = length + (296 - length) % 512 if length >= 4096 else length
     return rows(shape, stride, dtype)[..., :length]
+
+
+class Arena:
+    """Lends the ``memory`` of an array, for use while nothing needs what that holds."""
+
+    def __init__(self, memory: np.ndarray) -> None:
+        self._memory, self._used = memory.reshape(-1).view(np.uint8), 0
+
+    def rows(self, shape: tuple[int, ...], length: int, dtype: type = np.float64) -> np.ndarray:
+        """As the function, which it calls once the memory runs out. They hold zeros only after ``clear``."""
+        start, size = self._used, math.prod(shape) * padded(length) * np.dtype(dtype).itemsize
+        if start + size > len(self._memory):
+            return rows(shape, length, dtype)
+        self._used += size
+        return self._memory[start : self._used].view(dtype).reshape(*shape, padded(length))[..., :length]
+
+    def clear(self) -> None:
+        self._memory[: self._used] = 0
 
 
 def _aligned(size: int, boundary: int) -> np.ndarray:

@@ -16,11 +16,15 @@ _INTRINSICS = ("sqrt", "fabs", "floor", "ceil")
 
 
 class Trace:
-    """The body of a loop over ``width`` points at a time. A repeated instruction is written once."""
+    """The body of a loop over ``width`` points at a time. A repeated instruction is written once.
 
-    def __init__(self, width: int) -> None:
-        self.width = width
-        self.type = f"<{width} x double>"
+    In ``single`` precision it has arithmetic and comparisons, and no elementary functions.
+    """
+
+    def __init__(self, width: int, single: bool = False) -> None:
+        self.width, self.single = width, single
+        self.item = "float" if single else "double"
+        self.type = f"<{width} x {self.item}>"
         self.mask = f"<{width} x i1>"
         self.lines: list[str] = []
         self.declarations: set[str] = set()
@@ -45,7 +49,8 @@ class Trace:
     def operand(self, value: Any) -> str:
         if isinstance(value, Value):
             return value.name
-        return f"splat (double 0x{struct.pack('>d', value).hex()})"
+        rounded = np.float32(value) if self.single else value
+        return f"splat ({self.item} 0x{struct.pack('>d', rounded).hex()})"
 
     def arithmetic(self, operation: str, left: Any, right: Any) -> "Value":
         return self.emit(f"{operation} contract {self.type} {self.operand(left)}, {self.operand(right)}")
@@ -64,7 +69,7 @@ class Trace:
 
     def intrinsic(self, function: str, *arguments: Any) -> "Value":
         """One of LLVM's own functions of floats."""
-        name = f"@llvm.{function}.v{self.width}f64"
+        name = f"@llvm.{function}.v{self.width}f{32 if self.single else 64}"
         self.declarations.add(f"declare {self.type} {name}({', '.join([self.type] * len(arguments))})")
         operands = ", ".join(f"{self.type} {self.operand(argument)}" for argument in arguments)
         return self.emit(f"call {self.type} {name}({operands})")

@@ -1,7 +1,9 @@
 """Error-controlled steps of a collocation scheme."""
 
+import functools
 import math
 import operator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +24,7 @@ from heqcore.schemes.tableaux import antiderivative, fitting, integration, legen
 from heqcore.solvers.iteration import UNSOLVED, StepFailure
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.solver import make_stages
-from heqcore.solvers.stages import Defect, Problem
+from heqcore.solvers.stages import Defect, Problem, Stages
 
 # The stage equations are solved to this share of the tolerance. The estimate is of the polynomial
 # between steps, and the steps' ends are far more accurate, so the solver's error is what adds up.
@@ -44,6 +46,21 @@ def _interpolate(out: FieldModes, base: FieldModes, slopes: StageModes, *, weigh
     out[...] = base + weights @ slopes
 
 
+class Rate(NamedTuple):
+    """The fields' rate of change, as the ``coefficients`` of its product with ``dt``."""
+
+    coefficients: np.ndarray
+    dt: float
+
+
+class Attempt(NamedTuple):
+    error: float
+    """In units of the tolerance."""
+    step: Step | None
+    """None if the error is too large."""
+    effort: float
+
+
 class AdaptiveSteps(Stepper):
     """Keeps the error of each step's polynomial below the tolerance, relative to each field's fluctuation.
 
@@ -56,7 +73,7 @@ class AdaptiveSteps(Stepper):
 
     USUAL_CURE = "Check the model's stiffest terms there, and that the grid resolves the field."
 
-    def __init__(self, system: System, fields: np.ndarray, method: Method) -> None:
+    def __init__(self, system: System, fields: np.ndarray, method: Method, splits: bool = False) -> None:
         assert method.tableau and method.tolerance
         watch = StallWatch(method.tolerance ** (1 / (method.tableau.stages + 1)), method.max_dt)
         super().__init__(system, fields, 2, watch)
@@ -65,7 +82,9 @@ class AdaptiveSteps(Stepper):
         self._residual_test = ResidualTest(
             system, self.initial, max(method.tolerance, self._solver_tolerance / SOLVER_SHARE)
         )
-        self.engine = RungeKutta(system, method.tableau, self._solver_tolerance, self._residual_test)
+        self.engine = RungeKutta(
+            system, method.tableau, self._solver_tolerance, self._residual_test, splits=splits
+        )
         self._nodes = nodes = method.tableau.nodes
         self.controller = StepSizeController(len(nodes) + 1, method.max_dt or math.inf)
         degree = len(nodes) - 1
@@ -74,8 +93,14 @@ class AdaptiveSteps(Stepper):
         # The defect vanishes at the nodes; its largest integral, for a defect of 1 at the start.
         self._gamma = float(np.abs(integration(np.append(0.0, nodes), np.append(nodes, 1.0))[:, 0]).max())
         self._antiderivative = antiderivative(nodes)
-        self._rate_stage = make_stages(system, np.zeros((1, 1)))
-        self._rate = system.allocate(1, slopes=True)
+        # Radau needs this only while it has no last slopes.
+        self._rate = self.engine.last_slopes[-1:] if self._ends_on_node else system.allocate(1, slopes=True)
+        self._rate_stage: Stages | None = None
+        self._problem: Problem | None = None
+        # The same view each time, so that a kernel knows it again
+        self._channels = functools.cache(lambda state: state.values[: len(system.form.channels)])
+        if splits:  # Between steps, nothing needs the potentials.
+            self.spare = system.allocate_in(self.engine.solver.stages.potentials) or self.spare
         self.peaks = self.history.reading.fluctuations.copy()
         """The largest fluctuation of each field so far."""
         self.by_balance = False
@@ -88,49 +113,59 @@ class AdaptiveSteps(Stepper):
         """
 
     def take_step(self, t_end: float) -> None:
-        history, engine, controller = self.history, self.engine, self.controller
+        history, controller = self.history, self.controller
         if self.switches:
             self._prepare_for_switches(t_end)
-        rate, rate_dt = self._present_rate()
-        controller.dt = controller.dt or self._first_dt(rate, t_end)
+        rate = self.present_rate()
+        controller.dt = controller.dt or self._first_dt(rate.coefficients, t_end)
         until, wanted = self._next_stop(t_end), controller.dt
         while True:
             dt = controller.propose(until - self.t)
             self.keep_within(self.t, self.t + dt)
-            problem = engine.pose(history, self.t, dt)
             error, symptom, violation = None, "the error stays above the tolerance", None
             try:
-                estimate = self._solve(problem, rate, rate_dt)
-                if estimate <= 1:
-                    step = self._finish(problem)
+                error, step, effort = self.attempt(dt, rate)
+                if step:
                     break
-                error = estimate
-                self._learn_scales(problem)
             except StepFailure as failure:
                 symptom, violation = str(failure), failure.violation
                 self.watch.violations += violation is not None
-            finally:
-                self.collect(engine.solver)
             self.tally.rejections, wanted = self.tally.rejections + 1, 0.0
             controller.reject(dt, error)
             if not controller.dt >= max(1e-13 * self.t, 1e-30 * t_end):
-                violation = violation or engine.solver.stages.find_violation(problem)
+                if self._problem and not violation:
+                    violation = self.engine.solver.stages.find_violation(self._problem)
                 symptom = violation.text if violation else symptom
                 raise self.diverged(f"{symptom}, even with Δt = {dt:.3g}", self.diagnose(violation))
 
-        controller.accept(dt, estimate, engine.solver.effort(problem))
+        controller.accept(dt, error, effort)
         if until < t_end and dt < wanted / LONGEST_GUESS:  # A landmark has cut the step short.
             controller.dt, controller.last_dt = max(controller.dt, min(wanted, LONGEST_GUESS**2 * dt)), 0.0
-        engine.solver.count_step(controller.shortfall)
         self.watch.count(dt, max(map(operator.truediv, step.changes.tolist(), self._step_scales)))
         self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
         self.record(
             step, history.state(-1), dt, step.reading.modified_energy - history.reading.modified_energy
         )
         step.reading.modified_energy = step.reading.energy
-        engine.accept(dt)
+        self._keep_slopes(dt)
         self.push(step.reading)
         self.t = until if dt >= until - self.t else self.t + dt
+
+    def attempt(self, dt: float, rate: Rate) -> Attempt:
+        """Write a step to the ring's next place, if it is accurate enough. Raises StepFailure."""
+        solver = self.engine.solver
+        self._problem = problem = self.engine.pose(self.history, self.t, dt)
+        try:
+            if (error := self._solve(problem, *rate)) <= 1:
+                return Attempt(error, self._finish(problem), solver.effort(problem))
+        finally:
+            self.collect(solver)
+        self._learn_scales(problem)
+        return Attempt(error, None, 0.0)
+
+    def _keep_slopes(self, dt: float) -> None:
+        self.engine.solver.count_step(self.controller.shortfall)
+        self.engine.accept(dt)
 
     def _prepare_for_switches(self, t_end: float) -> None:
         self.keep_within(self.t, t_end)
@@ -157,15 +192,17 @@ class AdaptiveSteps(Stepper):
         super().take_over(other)
         self.peaks = other.peaks
 
-    def _present_rate(self) -> tuple[np.ndarray, float]:
-        """The fields' rate of change now, as coefficients of its product with the time returned."""
+    def present_rate(self) -> Rate:
         if self.engine.last_dt and self._ends_on_node:
-            return self.engine.last_slopes.coefficients[-1], self.engine.last_dt
+            return Rate(self.engine.last_slopes.coefficients[-1], self.engine.last_dt)
         self._rate.clear()
         history = self.history
-        self._rate_stage.correct(Problem(history.state(), self._rate, 1.0, history.reading, t=self.t), None)
+        stage = self._rate_stage or make_stages(self.system, np.zeros((1, 1)))
+        stage.correct(Problem(history.state(), self._rate, 1.0, history.reading, t=self.t), None)
+        if self.switches or not self._ends_on_node:
+            self._rate_stage = stage
         self._rate.coefficients[0, list(self.system.form.equilibria)] = 0
-        return self._rate.coefficients[0], 1.0
+        return Rate(self._rate.coefficients[0], 1.0)
 
     def _scales(self) -> list[float]:
         """What each field's error is measured against, unless the step changes the field by more.
@@ -217,6 +254,7 @@ class AdaptiveSteps(Stepper):
             nonlocal scales
             scales = list(map(max, least_scales, slopes))
             caution = max(amplification, math.sqrt(engine.solver.sqrt_condition(problem)))
+            caution = 1.0 if engine.solver.split_fits else caution
             # Near rest the error must also stay below the motion, or it would raise the energy.
             most = [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) / caution for s in scales]
             for field in self.system.form.equilibria:
@@ -245,13 +283,14 @@ class AdaptiveSteps(Stepper):
         rise = max(step.reading.energy, step.reading.modified_energy) - problem.reading.energy
         if self.system.form.driven:
             rise = self._balance(step, state, problem)
-        # A field that dies away is followed for ten decades, and its energy for twenty.
-        scale = max(
-            problem.reading.energy_scale, step.reading.energy_scale, 1e-20 * self.initial.energy_scale
-        )
-        if rise > ENERGY_ROUND_OFF * scale and rise > self._round_off(problem, step):
+        if rise > self._energy_noise(step.reading) and rise > self._round_off(problem, step):
             raise StepFailure("the energy rises" + " by more than the work" * self.system.form.driven)
         return step
+
+    def _energy_noise(self, after: Reading) -> float:
+        # A field that dies away is followed for ten decades, and its energy for twenty.
+        scales = self.history.reading.energy_scale, after.energy_scale, 1e-20 * self.initial.energy_scale
+        return ENERGY_ROUND_OFF * max(scales)
 
     def _round_off(self, problem: Problem, step: Step) -> float:
         size = max(problem.reading.size, step.reading.size)
@@ -286,12 +325,20 @@ class AdaptiveSteps(Stepper):
             return history.state(), history.reading
         share = np.array([1 + (t - self.t) / engine.last_dt])
         weights = legendre_values(share, len(self._nodes))[0] @ self._antiderivative
+        start, slopes, threads = history.state(1), engine.last_slopes, self.system.threads
         _interpolate(
-            *(self.spare.coefficients, history.state(1).coefficients, engine.last_slopes.coefficients),
-            weights=weights,
-            threads=self.system.threads,
+            self.spare.coefficients, start.coefficients, slopes.coefficients, weights=weights, threads=threads
         )
-        self.system.to_values(self.spare.coefficients, self.spare.values)
+        if engine.has_last_values and self.system.space.name == "spectral":  # This saves the transforms.
+            _interpolate(
+                self._channels(self.spare),
+                self._channels(start),
+                slopes.values,
+                weights=weights,
+                threads=threads,
+            )
+        else:
+            self.system.to_values(self.spare.coefficients, self.spare.values)
         if self.system.has_dependents:
             rows = self.system.form.eliminated_rows
             self.spare.time[...], self.spare.values[rows] = t, history.state(int(share[0] < 0.5)).values[rows]

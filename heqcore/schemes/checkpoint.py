@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.schemes.coarse_steps import CoarseSteps
 from heqcore.schemes.method import Method
 from heqcore.schemes.stepper import Stepper
 from heqcore.versions import FIRST_RELEASE, FORMAT_VERSION, Origin
@@ -48,7 +49,7 @@ _EVERY_RUN = {
 }
 _SPECTRAL = {"engine.solver.contraction": "engine.solver.fourier.contraction"}
 _RUNGE_KUTTA = {
-    "engine.last_dt": "engine.last_dt",
+    **_group("engine", "engine", "last_dt has_last_values"),
     **_group("engine.last_slopes", "engine.last_slopes", _STATE),
     **_group("engine.guesser", "engine.starting_values", "degree misses"),
 }
@@ -63,6 +64,9 @@ _ADAPTIVE_STEPS = {
     "by_balance": "by_balance",
     "understatement": "error_amplification",
 }
+# With the split iteration every well is under a root, which gives the auxiliary variables another meaning.
+_VALUES, _VALUES_WITH_ROOT = "history.stack.values", "history.stack.values_with_root"
+_SPLIT_STEPS = {_VALUES_WITH_ROOT: _VALUES, "coarse.missed": "missed", "coarse.room": "room"}
 
 
 # The warning of a run that has fallen back on finite volumes. Absent or empty, the run has not.
@@ -74,18 +78,24 @@ FALLBACK_TIME = "fallback_time"
 def _paths(stepper: Stepper, method: Method) -> dict[str, str]:
     paths = _EVERY_RUN | (_ADAPTIVE_STEPS if method.adaptive else _FIXED_STEPS)
     paths |= {} if method.formula else _RUNGE_KUTTA
+    if isinstance(stepper, CoarseSteps):
+        paths = {name: path for name, path in paths.items() if name != _VALUES} | _SPLIT_STEPS
     if stepper.system.space.name == "spectral":
         paths |= _SPECTRAL | ({} if method.formula else _SPECTRAL_RUNGE_KUTTA)
     return paths
 
 
 def solver_arrays(stepper: Stepper, method: Method) -> Arrays:
-    return {name: np.array(attrgetter(path)(stepper)) for name, path in _paths(stepper, method).items()}
+    """They are not copies, so they last only until the next step."""
+    return {name: np.asarray(attrgetter(path)(stepper)) for name, path in _paths(stepper, method).items()}
 
 
 def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.ndarray]) -> None:
     """The reverse. Arrays are filled in place, since kernels are bound to them."""
-    for name, path in _paths(stepper, method).items():
+    system, paths = stepper.system, _paths(stepper, method)
+    if unrooted := _VALUES_WITH_ROOT in paths and _VALUES_WITH_ROOT not in arrays:
+        paths = {name: path for name, path in paths.items() if name not in _OF_THE_ROOT}
+    for name, path in paths.items():
         if name not in arrays and (name.startswith(_MAY_START_AFRESH) or name.endswith(_FOR_NEW_MODELS)):
             continue
         if isinstance(present := attrgetter(path)(stepper), np.ndarray):
@@ -93,7 +103,9 @@ def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.nda
         else:
             owner, _, attribute = path.rpartition(".")
             setattr(attrgetter(owner)(stepper) if owner else stepper, attribute, arrays[name].item())
-    stepper.system.operators.hold_shortest_waves(stepper.system.gradient_curvatures)
+    system.operators.hold_shortest_waves(system.gradient_curvatures)
+    if unrooted:
+        _put_under_root(stepper, arrays[_VALUES])
 
 
 # ---- The file: the run's own arrays, and the solver's and the stop's under these prefixes. ----
@@ -169,7 +181,14 @@ _OWN = [field.name for field in dataclasses.fields(Checkpoint) if field.name not
 # ---- Migrations ----
 
 # Older files may lack the solver's arrays that begin so. They keep the values of a new run.
-_MAY_START_AFRESH = ("tally.total_", "history.previous_reading.", "watch.", "engine.choice.")
+_MAY_START_AFRESH = (
+    "tally.total_",
+    "history.previous_reading.",
+    "watch.",
+    "engine.choice.",
+    "engine.has_",
+    "coarse.",
+)
 # Those that end so matter only to models that earlier releases did not have.
 _FOR_NEW_MODELS = (
     ".work",
@@ -181,6 +200,19 @@ _FOR_NEW_MODELS = (
     ".contrast",
     "by_balance",
 )
+
+
+_OF_THE_ROOT = (_VALUES_WITH_ROOT, "system.offset", "system.margin")
+
+
+def _put_under_root(stepper: Stepper, values: np.ndarray) -> None:
+    """Take the fields from the ``values`` of a release before 0.6, and define the auxiliary variables anew."""
+    system, history = stepper.system, stepper.history
+    history.stack.values[:, : system.fields] = values[:, : system.fields]
+    system.make_room(history.stack, system.read(history.state()))
+    history.previous_reading, history.reading = (
+        system.define_auxiliaries(history.state(back)) for back in (1, 0)
+    )
 
 
 def _migrate(arrays: Arrays) -> Arrays:

@@ -6,8 +6,9 @@ import numpy as np
 
 from heqcore.models import GradientFlow
 from heqcore.schemes.method import Method
-from heqcore.solvers.anderson import MIXING_DEPTH
+from heqcore.solvers.fourier import mixing_depth
 from heqcore.solvers.local.memory import local_bytes, may_solve_locally
+from heqcore.solvers.split import may_split
 from heqcore.space import Grid
 
 
@@ -15,21 +16,29 @@ def _stages(method: Method) -> int:
     return method.tableau.stages if method.tableau else 1
 
 
+def splits(model: GradientFlow, grid: Grid, method: Method) -> bool:
+    """Whether a run has the split iteration. In single precision, it gains only some digits on a guess."""
+    rough = method.adaptive and (method.solver_tolerance or 1.0) >= 1e-4 * (method.tolerance or 0.0)
+    return rough and method.auxiliary != "sav" and may_split(model.derive_on(grid), grid)
+
+
 def memory_bytes(model: GradientFlow, grid: Grid, method: Method, cells: int | None = None) -> int:
     """The size of the solver's arrays, with those of the steps that start a run or end it between steps.
 
     Within a mask, only its ``cells`` of material count.
     """
-    form = model.derive_on(grid).energy.form
+    derivation, split = model.derive_on(grid), splits(model, grid, method)
+    form = derivation.energy.form
     fields, channels = len(model.members), len(form.channels)
-    states, stages = 3, _stages(method)
+    states, stages = 2 if split else 3, _stages(method)
     if method.formula:
         states, stages = method.formula.steps + 5, 1 + (method.formula.steps + 2) // 2
     elif not method.adaptive:
         stages *= 2
     on_volumes = grid.method == "finite_volume"
     corners = 2 ** len({axis for _, d in form.channels for axis in d.odd_axes}) if on_volumes else 1
-    per_stage = 2 * (fields + corners * channels) + (0 if on_volumes else fields * (1.5 + MIXING_DEPTH))
+    per_stage: float = 2 * fields + corners * channels
+    per_stage += 0 if on_volumes else fields * (1.5 + mixing_depth(derivation, grid, split))
     has_flux = bool(form.varying or form.sources or form.noises)
     per_stage += has_flux * (2 * fields + len(form.varying) + len(form.mobility_channels))
     per_stage += corners * (2 * len(form.drives) + len(form.eliminated))
@@ -37,7 +46,8 @@ def memory_bytes(model: GradientFlow, grid: Grid, method: Method, cells: int | N
     if method.tableau and not method.adaptive:
         per_stage += 2 * fields  # The misses of the guess.
     arrays = states * (fields + corners * len(form.variables)) + stages * per_stage
-    arrays += 5 * fields + 2 * channels + 4
+    # Symbols and scratch. The split has smoothing and coarse grids instead of a rate and a copy for output.
+    arrays += 2 * fields + 4 if split else 4 * fields + 2 * channels + 3
     arrays += (len(form.coordinates) - len(form.axes)) * (1 + corners + grid.ndim) + bool(form.equilibria) * (
         20 * fields + 5 * channels
     )

@@ -21,7 +21,8 @@ from heqcore.models.observables import Formulas
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
 from heqcore.schemes.checkpoint import FALLBACK, FALLBACK_TIME
-from heqcore.schemes.costs import memory_bytes
+from heqcore.schemes.coarse_steps import CoarseSteps
+from heqcore.schemes.costs import memory_bytes, splits
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.method import Method
 from heqcore.schemes.stepper import Stepper, Tally
@@ -33,7 +34,7 @@ from heqcore.space.material import Material
 
 
 class Sample(NamedTuple):
-    """The solution at one time. ``fields`` is overwritten by the next sample."""
+    """The solution at one time. ``fields`` is overwritten by the next sample or step."""
 
     fields: np.ndarray
     energy: float
@@ -92,11 +93,13 @@ class Integrator:
         system, fields, overdamping = _discretise(
             self._model, grid, method, fields, self._threads, self._arrays, self._material
         )
-        stepper = (
-            AdaptiveSteps(system, fields, method)
-            if method.adaptive
-            else FixedSteps(system, fields, method, overdamping, self._seed)
-        )
+        stepper: Stepper
+        if not method.adaptive:
+            stepper = FixedSteps(system, fields, method, overdamping, self._seed)
+        else:
+            stepper = (CoarseSteps if splits(self._model, grid, method) else AdaptiveSteps)(
+                system, fields, method
+            )
         if grid.method is None and (system.edges or system.varying or system.form.equilibria):
             both = sum(memory_bytes(self._model, each, method) for each in (grid, volumes))
             stepper.may_give_way = both < machine.memory_limit()
@@ -308,7 +311,8 @@ def _discretise(
     With it come the fields as rows of cells, with their equilibrium solved, and the stabiliser over the
     bulk's curvature.
     """
-    kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else "convex"
+    kind = "root" if splits(model, grid, method) else "convex"
+    kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else kind
     kind = "scalar" if method.auxiliary == "sav" else kind
     system = System(model, grid, model.derive_on(grid, kind), threads, arrays, material)
     fields = system.space.from_box(np.reshape(fields, (system.fields, *grid.shape)))

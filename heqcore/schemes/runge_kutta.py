@@ -1,5 +1,7 @@
 """The Runge-Kutta engine: the paper's Scheme 3.3, and with it Gauss, Radau IIA and any collocation."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from heqcore.discrete.state import History, State
@@ -22,11 +24,14 @@ class RungeKutta:
         tolerance: float,
         residual_test: ResidualTest,
         even: bool = False,
+        splits: bool = False,
     ) -> None:
         self.system, self.tableau, self._tolerance = system, tableau, tolerance
-        self.solver = Solver(system, tableau.a, residual_test, linear=False)
+        self.solver = Solver(system, tableau.a, residual_test, linear=False, splits=splits)
         self.slopes = system.allocate(tableau.stages, slopes=True)
-        self.last_slopes = system.allocate(tableau.stages, slopes=True)
+        self.last_slopes = replace(system.allocate(tableau.stages, slopes=True), values=self.slopes.values)
+        self.has_last_values = True
+        """The two share their values, which are the last slopes' until a step is tried."""
         self.ends_on_stage = bool(np.allclose(tableau.a[-1], tableau.b, rtol=0, atol=1e-10))
         self.last_dt = 0.0
         self.starting_values = StartingValues(self.solver.stages, tableau.nodes, even)
@@ -44,9 +49,10 @@ class RungeKutta:
     def pose(self, history: History, t: float, dt: float, back: int = 0) -> Problem:
         """The stage equations from ``history.state(back)`` at ``t``, with a first guess."""
         if self.last_dt:
-            self.starting_values.guess(self.slopes, self.last_slopes, dt / self.last_dt)
+            self.starting_values.guess(self.slopes, self.last_slopes, dt / self.last_dt, self.has_last_values)
         else:
             self.slopes.clear()
+        self.has_last_values = False
         reading = history.previous_reading if back else history.reading
         return Problem(history.state(back), self.slopes, dt, reading, t=t)
 
@@ -56,7 +62,11 @@ class RungeKutta:
     def accept(self, dt: float) -> None:
         if self.last_dt:
             self.starting_values.learn(self.slopes, self.last_slopes, self.solver.last_iterations)
+        self.keep_slopes(dt, has_values=True)
+
+    def keep_slopes(self, dt: float, has_values: bool) -> None:
         self.slopes, self.last_slopes, self.last_dt = self.last_slopes, self.slopes, dt
+        self.has_last_values = has_values
 
     def step(self, history: History, t: float, dt: float, out: State, back: int = 0) -> Step:
         problem = self.pose(history, t, dt, back)

@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from heqcore.discrete.arrays import StageMatrix, StageModes
-from heqcore.discrete.state import State
+from heqcore.discrete.state import State, linear_combination
 from heqcore.kernels import Axes, Sums, in_chunks, rows
 from heqcore.schemes.tableaux import fitting, legendre_values
 from heqcore.solvers.stages import Stages
@@ -66,25 +66,35 @@ class StartingValues:
         self.degree = self._top = min(len(np.unique(nodes.round(6))) - 1, MAX_DEGREE)
         self._fits = np.zeros((self._top + 1, self._top + 1, len(nodes)))
         for degree, fit in enumerate(self._fits):
-            fit[: degree + 1] = fitting(nodes, degree)
+            # Adaptive steps are long enough for an event to pass, and then only their end tells of the next.
+            used = slice(None) if even or degree == self._top else slice(-1 - degree, None)
+            fit[: degree + 1, used] = fitting(nodes[used], degree)
         self._ratio, self._guesses = 0.0, self._fits
         *shape, size = stages.shape
         self.misses = rows((len(TRENDS) * even, *shape), size, np.float32)
 
-    def guess(self, slopes: State, last: State, ratio: float) -> None:
-        """Fill ``slopes`` for a step ``ratio`` times as long as the last."""
+    def guess(self, slopes: State, last: State, ratio: float, has_values: bool) -> None:
+        """Fill ``slopes`` for a step ``ratio`` times as long as the ``last``, which may have lost its values."""
         if self._ratio != ratio:
             self._ratio = ratio
             self._guesses = ratio * legendre_values(1 + ratio * self._nodes, self._top) @ self._fits
-        if self.degree <= self._top:
+        if self.degree <= self._top and has_values:
             slopes.combine(last, self._guesses[self.degree], self._threads)
             return
-        _with_trend(
-            *(slopes.coefficients, last.coefficients, self.misses),
-            guess=self._guesses[-1],
-            trend=TRENDS[self.degree - self._top - 1],
-            threads=self._threads,
-        )
+        if self.degree <= self._top:
+            linear_combination(
+                slopes.coefficients,
+                last.coefficients,
+                weights=self._guesses[self.degree],
+                threads=self._threads,
+            )
+        else:
+            _with_trend(
+                *(slopes.coefficients, last.coefficients, self.misses),
+                guess=self._guesses[-1],
+                trend=TRENDS[self.degree - self._top - 1],
+                threads=self._threads,
+            )
         self._stages.to_values(slopes)
 
     def learn(self, slopes: State, last: State, iterations: int) -> None:

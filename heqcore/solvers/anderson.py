@@ -10,13 +10,10 @@ from typing import Annotated
 
 import numpy as np
 
-from heqcore.kernels import Axes, Kernel, Operation, Row, Sums, perform, rows
+from heqcore.kernels import Allocator, Axes, Kernel, Operation, Row, Sums, perform, rows
 
-# How many earlier iterates are kept.
+# How many earlier iterates are kept, unless the caller says otherwise.
 MIXING_DEPTH = 5
-_SLOTS = MIXING_DEPTH + 1
-# From the first full history on, the two rings return to the same places after this many iterations.
-_PERIOD = math.lcm(_SLOTS, MIXING_DEPTH)
 
 PerIterate = Annotated[np.ndarray, Axes("iterate")]
 IterateRows = Annotated[np.ndarray, Axes("iterate", "point")]
@@ -61,9 +58,10 @@ def _mix(
     moves: Annotated[np.ndarray, Axes("move", "point")],
     last: Row | None,
     following: Row,
+    report: Row | None,
     *,
     weights: PerIterate,
-) -> None:
+) -> Sums:
     """``moves`` are differences of successive x + f. The ``last`` still lacks this f, and is one of them.
 
     The ``weights`` are those of the moves, and then that of the last again.
@@ -75,6 +73,10 @@ def _mix(
     following[...] = extra
     if x is not None:
         x[...] = x + newest + extra
+    if report is None:
+        return {}
+    report[...] = newest + extra
+    return {"squares": report * report}
 
 
 class Anderson:
@@ -84,68 +86,90 @@ class Anderson:
     iteration: iterates and residuals are computed in double precision, so the limit is the same.
     """
 
-    def __init__(self, shape: tuple[int, ...], threads: int, kind: type = np.float32) -> None:
-        self._threads = threads
-        self._corrections = rows((_SLOTS,), math.prod(shape), kind)
-        self._moves = rows((MIXING_DEPTH,), math.prod(shape), kind)
-        self._shaped = [row.reshape(shape) for row in self._corrections]
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        threads: int,
+        kind: type = np.float32,
+        depth: int = MIXING_DEPTH,
+        rows: Allocator = rows,
+    ) -> None:
+        self._threads, self._depth = threads, depth
+        self.memory = rows((2 * depth + 1, *shape[:-1]), shape[-1], kind).reshape(2 * depth + 1, -1)
+        """Nothing in it lasts from one solve to the next. The last axis of ``shape`` must need no padding."""
+        self._corrections, self._moves = self.memory[: depth + 1], self.memory[depth + 1 :]
+        self.slots = [row.reshape(shape) for row in self._corrections]
         self._extras = [row.reshape(shape) for row in self._moves]
-        self._gram = np.zeros((_SLOTS, _SLOTS, 1))
+        self._gram = np.zeros((depth + 1, depth + 1, 1))
         # For each x, by its identity, the updates bound so far.
         self._known: dict[int, tuple[np.ndarray | None, list[list[Operation]]]] = {}
         self._count = 0
+        self.shortening = 1.0
+        """The size of the last correction over that of the move, if that was reported."""
 
-    def start(self, x: np.ndarray | None) -> None:
-        """Begin to iterate on ``x``, in place. With None, the caller makes each move."""
+    def start(self, x: np.ndarray | None, reports: bool = False) -> None:
+        """Begin to iterate on ``x``, in place. With None, the caller makes each move.
+
+        If it ``reports``, each update leaves its whole move in the new ``slot``.
+        """
         self._x, self._updates = self._known.setdefault(id(x), (x, []))
-        self._count = 0
+        self._count, self._reports = 0, reports
 
     @property
     def slot(self) -> np.ndarray:
         """Where the next correction goes."""
-        return self._shaped[self._count % _SLOTS]
+        return self.slots[self._count % len(self.slots)]
 
     def update(self) -> np.ndarray:
         """Move x by the correction in ``slot``, and by the extra that mixing with the earlier ones adds.
 
         Returns that extra. A caller who moves by another amount must put the true extra in its place.
         """
-        extra = self._extras[self._count % MIXING_DEPTH]
+        extra = self._extras[self._count % self._depth]
         if self._count == len(self._updates):
             self._updates.append(self._bind(self._x, self._count))
         perform(self._updates[self._count])
         self._count += 1
-        if self._count == MIXING_DEPTH + _PERIOD:
-            self._count = MIXING_DEPTH
+        # From the first full history on, the two rings return to the same places with this period.
+        if self._count == self._depth + self._depth * len(self.slots):
+            self._count = self._depth
         return extra
 
     def _bind(self, x: np.ndarray | None, count: int) -> list[Operation]:
         """The update after ``count`` others."""
-        depth, slot, threads = min(count, MIXING_DEPTH), count % _SLOTS, self._threads
+        depth, slot, threads = min(count, self._depth), count % len(self.slots), self._threads
         newest, weights = self._corrections[slot], np.zeros(depth + 1)
-        last, following = (self._moves[index % MIXING_DEPTH] for index in (count - 1, count))
+        last, following = (self._moves[index % self._depth] for index in (count - 1, count))
         products = _products.bind(newest, self._corrections[: depth + 1], threads=threads)
         weigh = _weigh.bind(
             *(weights[:, None], self._gram[: depth + 1, : depth + 1]),
             products=products.results["products"],
             newest=np.eye(depth + 1)[slot],
-            to_weights=_move_weights(count),
+            to_weights=_move_weights(count, self._depth),
         )
         mix = _mix.bind(
             None if x is None else x.reshape(-1),
             *(newest, self._moves[:depth], last if depth else None, following),
+            self._corrections[(count + 1) % len(self.slots)] if self._reports else None,
             weights=weights,
             threads=threads,
         )
-        return [products.run, weigh.run, mix.run]
+        if not self._reports:
+            return [products.run, weigh.run, mix.run]
+
+        def compare() -> None:
+            correction, move = float(products.results["products"][slot]), float(mix.results["squares"])
+            self.shortening = math.sqrt(correction / move) if move else 1.0
+
+        return [products.run, weigh.run, mix.run, compare]
 
 
 @functools.cache
-def _move_weights(count: int) -> np.ndarray:
+def _move_weights(count: int, full_depth: int) -> np.ndarray:
     """The matrix from the iterates' shares, which sum to 1, to the weights of ``_mix``, in ring order."""
-    depth = min(count, MIXING_DEPTH)
+    depth = min(count, full_depth)
     iterations = np.arange(count - depth, count + 1)
     matrix = np.zeros((depth + 1, depth + 1))
-    matrix[np.ix_(iterations[:-1] % MIXING_DEPTH, iterations % _SLOTS)] = -np.tri(depth, depth + 1)
-    matrix[-1] = matrix[(count - 1) % MIXING_DEPTH if depth else 0]
+    matrix[np.ix_(iterations[:-1] % full_depth, iterations % (full_depth + 1))] = -np.tri(depth, depth + 1)
+    matrix[-1] = matrix[(count - 1) % full_depth if depth else 0]
     return matrix

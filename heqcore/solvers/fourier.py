@@ -1,38 +1,87 @@
 """The iteration on a spectral space, preconditioned with constant coefficients."""
 
-from heqcore.solvers.anderson import Anderson
+import functools
+
+import numpy as np
+
+from heqcore.kernels import Arena
+from heqcore.models.derivation import Derivation
+from heqcore.solvers.anderson import MIXING_DEPTH, Anderson
 from heqcore.solvers.iteration import Iteration
 from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.spectral_stages import SpectralStages
+from heqcore.solvers.split import MAX_OVERSTATEMENT, SplitStages
 from heqcore.solvers.stages import Problem
+from heqcore.space import Grid
+
+# Where the split takes over the long solves, a deeper history gains nothing, and is a third of the memory.
+SHALLOW_DEPTH = 2
+
+
+def mixing_depth(derivation: Derivation, grid: Grid, splits: bool) -> int:
+    return SHALLOW_DEPTH if splits and derivation.polynomial and grid.ndim == 3 else MIXING_DEPTH
 
 
 class FourierIteration(Iteration):
-    """Its iterations are the cheapest, and are few unless the coefficients range widely."""
+    """Its iterations are the cheapest, and are few unless the coefficients range widely.
+
+    If it ``splits``, it takes the equations in their split form in the steps which that suits.
+    """
 
     stages: SpectralStages
 
-    def __init__(self, stages: SpectralStages, residual_test: ResidualTest | None) -> None:
+    def __init__(
+        self, stages: SpectralStages, residual_test: ResidualTest | None, splits: bool = False
+    ) -> None:
         """With no ``residual_test`` the hidden error is not tested, so the result is good only as a guess."""
-        super().__init__(stages, Anderson(stages.shape, stages.system.threads))
-        self._residual_test = residual_test
+        depth = mixing_depth(stages.system.derivation, stages.system.grid, splits)
+        super().__init__(
+            stages, Anderson(stages.shape, stages.system.threads, depth=depth, rows=stages.system.rows)
+        )
+        self._residual_test, self.splits = residual_test, splits
+        self.is_split = False
+        """Whether the last solve was."""
+
+    @functools.cached_property
+    def _split(self) -> SplitStages:
+        return SplitStages(self.stages, self._mixer)
+
+    def idle_memory(self) -> Arena:
+        """For work on another grid, between this one's solves."""
+        return Arena(self._mixer.memory)
+
+    @property
+    def fits(self) -> bool:
+        """Whether the last solve was split, and no other iteration would do much better."""
+        return self.is_split and self._split.overstatement < MAX_OVERSTATEMENT
 
     def _begin(self, problem: Problem) -> None:
-        self._mixer.start(problem.slopes.coefficients)
+        self.is_split = self.splits and self._split.tune(problem)
+        if self.is_split:
+            self._split.begin(problem)
+        else:
+            self._mixer.start(problem.slopes.coefficients)
 
     def _take_up(self, problem: Problem, penalties: Penalties) -> None:
         penalties.begin(problem)
         penalties.linearise(problem)
 
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
+        if self.is_split:
+            return self._split.iterate(problem, first=not iteration)
         if iteration:
             self.stages.to_values(problem.slopes)
         return self.stages.correct(problem, self._mixer.slot)
 
     def _update(self, problem: Problem) -> None:
-        self._mixer.update()
+        if not self.is_split:
+            self._mixer.update()
 
     def _accept(self, problem: Problem, sizes: list[list[float]]) -> bool:
+        if self._residual_test is None:
+            return True
+        if self.is_split:
+            return self._residual_test.balances(problem, *self._split.powers(problem), np.zeros(1))
         _, slopes, hidden = sizes
-        return self._residual_test is None or self._residual_test.passes(problem, hidden, slopes)
+        return self._residual_test.passes(problem, hidden, slopes)

@@ -19,6 +19,8 @@ from heqcore.solvers.two_grid import TwoGridIteration
 FOURIER, LOCAL = 0, 1
 # A local iteration costs this many Fourier ones; on one axis, where it factorises, the second figure.
 LOCAL_COST, LOCAL_COST_ON_ONE_AXIS = 2.2, 8.0
+# A polynomial energy has both only if it couples fields, which makes multigrid dearer.
+LOCAL_COST_IF_COUPLED = 3.0
 # The local iterations that a solve is expected to take, until that has been measured
 EXPECTED_ITERATIONS, EXPECTED_TO_ROUND_OFF = 8, 24
 # A Fourier solve takes at least this many iterations for each unit of ``Reading.sqrt_condition``.
@@ -41,12 +43,18 @@ class Solver:
     always takes the same steps.
     """
 
-    def __init__(self, system: System, a: np.ndarray, test: ResidualTest, linear: bool) -> None:
-        """The equations are ``linear`` if N is frozen, as in the CN and BDF schemes."""
+    def __init__(
+        self, system: System, a: np.ndarray, test: ResidualTest, linear: bool, splits: bool = False
+    ) -> None:
+        """The equations are ``linear`` if N is frozen, as in the CN and BDF schemes.
+
+        With ``splits``, the Fourier iteration may take them in their split form.
+        """
         self._system, self._a, self._test, self._linear = system, a, test, linear
         self.fourier: FourierIteration | None = None
         if system.space.name == "spectral":
-            self.fourier = (FourierIteration if linear else TwoGridIteration)(SpectralStages(system, a), test)
+            kind = FourierIteration if linear else TwoGridIteration
+            self.fourier = kind(SpectralStages(system, a), test, splits)
         self.has_choice = bool(self.fourier) and may_solve_locally(system.model, system.grid, a)
         self.choice = FOURIER if self.fourier else LOCAL
         self.costs = np.zeros(2)
@@ -57,6 +65,8 @@ class Solver:
         self.iterations = 0
         """Since they were last collected."""
         self._local_cost = LOCAL_COST if system.grid.ndim > 1 else LOCAL_COST_ON_ONE_AXIS
+        if splits and system.derivation.polynomial:
+            self._local_cost = LOCAL_COST_IF_COUPLED
         self._spent = 0.0  # On the last attempt
 
     @functools.cached_property
@@ -75,6 +85,11 @@ class Solver:
     @property
     def last_iterations(self) -> int:
         return self._iteration.last_iterations
+
+    @property
+    def split_fits(self) -> bool:
+        """Whether the last solve was split, and had neither soft motion nor cross terms that it missed."""
+        return bool(self.fourier and self.choice == FOURIER and self.fourier.fits)
 
     def sqrt_condition(self, problem: Problem) -> float:
         """As in ``Reading``, for the iteration in use."""
@@ -124,7 +139,7 @@ class Solver:
         guess = problem.slopes.coefficients.copy() if self.choice == FOURIER else None
         if self._attempt(problem, target, limit, patience):
             return True
-        if guess is None:
+        if guess is None or self.split_fits:
             return False
         self._note_cost(self._spent + 2 * self.costs[LOCAL])
         self.choice, problem.slopes.coefficients[...] = LOCAL, guess
@@ -136,7 +151,7 @@ class Solver:
     def count_step(self, shortfall: float = 1.0) -> None:
         """After a step that its accuracy would have let be ``shortfall`` times as long."""
         if self.has_choice:
-            self._note_cost(self._spent * shortfall)
+            self._note_cost(self._spent * (1.0 if self.split_fits else shortfall))
             self.costs[FOURIER] *= FADING if self.choice == LOCAL else 1
 
     def solve(self, problem: Problem, tolerance: float) -> None:

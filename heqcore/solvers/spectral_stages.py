@@ -79,7 +79,7 @@ class SpectralStages(Stages):
         self._preconditioner = FourierPreconditioner(system, operators, a)
         self._filter = ErrorFilter(operators.space, self._preconditioner)
         self._dt = np.zeros(())
-        self._to_mean_square = float(operators.space.weights.max()) / len(a)
+        self.to_mean_square = float(operators.space.weights.max()) / len(a)
         self._corrections: dict[tuple[Any, ...], Call] = {}
 
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
@@ -94,7 +94,7 @@ class SpectralStages(Stages):
             self._dt[...] = problem.dt
         correction = self._corrections[key]
         correction.run()
-        factor = self._to_mean_square
+        factor = self.to_mean_square
         return [
             [(factor * total) ** 0.5 for total in part] for part in correction.results["squares"].tolist()
         ]
@@ -122,7 +122,7 @@ class SpectralStages(Stages):
         out[...] = coefficients * self.operators.space.weights
 
     def sizes_of(self, correction: np.ndarray) -> np.ndarray:
-        return np.sqrt(self._to_mean_square * np.einsum("sfm,sfm->f", correction, correction, dtype=float))
+        return np.sqrt(self.to_mean_square * np.einsum("sfm,sfm->f", correction, correction, dtype=float))
 
     def _bind_correction(
         self, base: np.ndarray, slopes: np.ndarray, out: np.ndarray | None, flux: Flux | None

@@ -140,7 +140,7 @@ class Stages(ABC):
         self.correction_shape: tuple[int, ...] = self.shape
         self.dissipations = np.zeros(len(a))
         """With a ``flux``, the mean of −μ·Gμ at each stage, as last evaluated."""
-        self.potentials = rows(self.shape[:-1], system.space.size)
+        self.potentials = system.rows(self.shape[:-1], system.space.size)
         """With a ``flux``, μ. Otherwise its pointwise part, still to be multiplied by any ``scales``."""
         self.scales = np.zeros(len(a)) if system.form.scalar else None
         self.dependents = Dependents(system.form, system.space, system.positions, len(a))

@@ -3,14 +3,12 @@
 This is nested iteration, as in full multigrid, with the transfers done by truncating the spectrum.
 """
 
-import dataclasses
 import functools
 import math
 
 import numpy as np
 
-from heqcore.discrete.state import State
-from heqcore.discrete.system import System
+from heqcore.kernels import Arena
 from heqcore.solvers.fourier import FourierIteration
 from heqcore.solvers.iteration import Target
 from heqcore.solvers.spectral_stages import SpectralStages
@@ -26,19 +24,13 @@ TAIL = 10.0
 class _Level:
     """The same equations on a grid with half the points along each long axis."""
 
-    def __init__(self, fine: SpectralStages) -> None:
+    def __init__(self, fine: SpectralStages, splits: bool, arena: Arena) -> None:
         system = fine.system
         shape = tuple(points if points < 16 else 2 * -(-points // 4) for points in system.grid.shape)
-        grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
-        self.system = System(system.model, grid, system.derivation, system.threads)
-        self.solver = TwoGridIteration(SpectralStages(self.system, fine.a), None)
+        self.arena, self.system = arena, system.on_grid(shape, arena.rows)
+        self.solver = TwoGridIteration(SpectralStages(self.system, fine.a), None, splits)
         self.base = self.system.allocate()
         self.slopes = self.system.allocate(len(fine.a), slopes=True)
-
-
-def _copy_modes(to: SpectralStages, out: State, other: SpectralStages, source: State) -> None:
-    for row in np.ndindex(out.coefficients.shape[:-1]):
-        to.operators.space.copy_modes(out.coefficients[row], other.operators.space, source.coefficients[row])
 
 
 class TwoGridIteration(FourierIteration):
@@ -55,7 +47,7 @@ class TwoGridIteration(FourierIteration):
 
     @functools.cached_property
     def _level(self) -> _Level:
-        return _Level(self.stages)
+        return _Level(self.stages, self.splits, self.idle_memory())
 
     @functools.cached_property
     def _may_coarsen(self) -> bool:
@@ -65,7 +57,10 @@ class TwoGridIteration(FourierIteration):
     @functools.cached_property
     def _upper_weights(self) -> np.ndarray:
         space = self.stages.operators.space
-        return space.weights * (1 - space.band(0.5))
+        weights = space.band(0.5)
+        np.subtract(1, weights, out=weights)
+        weights *= space.weights
+        return weights
 
     def _tail(self, problem: Problem, target: Target) -> float:
         """The upper modes in units of the allowed error; infinite if the coarse grid is of no use anyway."""
@@ -88,12 +83,12 @@ class TwoGridIteration(FourierIteration):
         tail = self._tail(problem, target)
         if not tail <= self.allowed_tail:
             return super().iterate(problem, target, limit, patience)
-        system, level = self.stages.system, self._level
+        system, space, level = self.stages.system, self.stages.operators.space, self._level
         coarse, solver = level.system, level.solver
         coarse.share_constants(system)
-        level.slopes.coefficients.fill(0)
+        level.arena.clear()
         for own, fine in ((level.base, problem.base), (level.slopes, problem.slopes)):
-            _copy_modes(solver.stages, own, self.stages, fine)
+            coarse.copy_modes(own.coefficients, system, fine.coefficients)
         coarse.to_values(level.base.coefficients, level.base.values)
         coarse.define_auxiliaries(level.base)
         solver.stages.to_values(level.slopes)
@@ -104,15 +99,16 @@ class TwoGridIteration(FourierIteration):
         converged = solver.iterate(
             posed, lambda slopes: [most / 2 for most in target(slopes)], limit, patience
         )
-        # Costs are counted in units of the full grid.
-        share = coarse.grid.size / system.grid.size
-        system.space.transforms += round(share * coarse.space.transforms)
-        self.iterations += round(share * solver.iterations)
-        coarse.space.transforms = 0
+        self.iterations += system.count_work_of(coarse, solver.iterations)
         if not converged:
             return False
 
-        _copy_modes(self.stages, problem.slopes, solver.stages, level.slopes)
+        for row in np.ndindex(problem.slopes.coefficients.shape[:-1]):  # The upper modes keep their guess.
+            space.copy_modes(
+                problem.slopes.coefficients[row],
+                solver.stages.operators.space,
+                level.slopes.coefficients[row],
+            )
         self.stages.to_values(problem.slopes)
         self.contraction = 1 / 3  # The guess has passed its test once; a correction as small confirms it.
         converged = super().iterate(problem, target, limit, patience)

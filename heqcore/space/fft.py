@@ -1,4 +1,7 @@
-"""Transforms into given arrays, as operations to perform: ducc0's, or SciPy's where ducc0 is absent.
+"""Transforms into given arrays, as operations to perform.
+
+The common ones on large grids are compiled for this processor. The others are ducc0's, or SciPy's where ducc0
+is absent.
 
 Forward transforms divide by the length, so that the first coefficient is the mean. Cosine and sine
 transforms are of type II forward and type III back, for values at cell centres. Those named ``dct1`` and
@@ -7,16 +10,22 @@ transforms are of type II forward and type III back, for values at cell centres.
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
-from heqcore.kernels import Operation, together
+from heqcore.kernels import Layout, LineKernel, Operation, lines_along, together
+from heqcore.space.butterflies import complex_passes, radices, real_passes
 
 try:
     from ducc0 import fft as ducc
 except ImportError:
     ducc = None
+
+# On fewer numbers than this, a run is usually over before compiling has paid.
+LEAST_COMPILED = 12_000
+# A block of lines must fit on a thread's stack, and have work enough for its calls.
+SHORTEST_LINE, LONGEST_LINE = 8, 2048
 
 
 def _by_scipy(name: str, forward: bool, source: np.ndarray, out: np.ndarray, axes: Sequence[int]) -> None:
@@ -43,6 +52,50 @@ def _bind_one(
     return partial(ducc.c2r, source, axes, out.shape[axes[-1]], False, scaling, out)
 
 
+def _bind_library(
+    name: str, forward: bool, source: np.ndarray, out: np.ndarray, axis: int, threads: int
+) -> Operation:
+    if threads == 1 or source.ndim == 1:
+        return _bind_one(name, forward, source, out, [axis])
+    others = [other for other in range(out.ndim) if other != axis]
+    across = max(others, key=lambda other: min(out.shape[other], 8 * threads))
+    cuts = sorted({out.shape[across] * share // threads for share in range(threads + 1)})
+    blocks = ((slice(None),) * across + (slice(*ends),) for ends in itertools.pairwise(cuts))
+    return partial(together, *(_bind_one(name, forward, source[b], out[b], [axis]) for b in blocks))
+
+
+def _is_large(array: np.ndarray) -> bool:
+    return array.size * (1 + np.iscomplexobj(array)) >= LEAST_COMPILED
+
+
+@lru_cache(maxsize=64)
+def _compile(name: str, forward: bool, length: int, source: Layout, out: Layout) -> LineKernel:
+    passes = complex_passes(length, forward) if name == "fft" else real_passes(length, forward, name == "dct")
+    return LineKernel(passes, source, out)
+
+
+def _bind_axis(
+    name: str, forward: bool, source: np.ndarray, out: np.ndarray, axis: int, threads: int
+) -> list[Operation]:
+    length = (source if forward else out).shape[axis]
+    if not (
+        name in ("fft", "rfft", "dct")
+        and _is_large(source)
+        and SHORTEST_LINE <= length <= LONGEST_LINE
+        and (radices(length) if name == "fft" else length % 2 == 0 and radices(length // 2))
+        and source.flags.c_contiguous
+        and out.flags.c_contiguous
+        and (whole := lines_along(source, axis).shape[1] // Layout.of(source).lanes * Layout.of(source).lanes)
+    ):
+        return [_bind_library(name, forward, source, out, axis, threads)]
+    source, out = lines_along(source, axis), lines_along(out, axis)
+    layouts = Layout.of(source), Layout.of(out)
+    operations = [_compile(name, forward, length, *layouts).bind(source, out, threads)]
+    if whole < source.shape[1]:
+        operations.append(_bind_one(name, forward, source[:, whole:], out[:, whole:], [2]))
+    return operations
+
+
 def bind(
     name: str, forward: bool, source: np.ndarray, out: np.ndarray, axes: Sequence[int], threads: int
 ) -> list[Operation]:
@@ -51,15 +104,10 @@ def bind(
     The lines along each axis are shared among the threads that also run the kernels. An inverse ``rfft``
     takes one axis only.
     """
-    if threads == 1 or source.ndim == 1:
+    if threads == 1 and not _is_large(source):
         return [_bind_one(name, forward, source, out, axes)]
     operations: list[Operation] = []
     for axis in reversed(axes):
-        others = [other for other in range(out.ndim) if other != axis]
-        across = max(others, key=lambda other: min(out.shape[other], 8 * threads))
-        cuts = sorted({out.shape[across] * share // threads for share in range(threads + 1)})
-        blocks = ((slice(None),) * across + (slice(*ends),) for ends in itertools.pairwise(cuts))
-        parts = [_bind_one(name, forward, source[block], out[block], [axis]) for block in blocks]
-        operations.append(partial(together, *parts))
+        operations += _bind_axis(name, forward, source, out, axis, threads)
         source, name = out, "fft" if name == "rfft" else name
     return operations

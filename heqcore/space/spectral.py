@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -54,11 +54,14 @@ class Spectral(Space):
         self._term = rows((), self.size)
         self._plans: dict[tuple[Derivative, int | None], Any] = {}
         self._first_symbols: dict[Any, np.ndarray] = {}
-        self._reach = reach
-        self.weights = self.flat(math.prod(counts))
+        self._counts, self._reach = counts, reach
+        self.weights = self.flat(math.prod(counts), np.float32)
         """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
-        self.kept = self.band(0.5) if grid.dealias else self.flat(1.0)
+
+    @cached_property
+    def kept(self) -> np.ndarray:
         """1 for each mode that a field may have, and 0 for those that dealiasing removes."""
+        return self.band(0.5) if self.grid.dealias else self.flat(1.0, np.float32)
 
     def _axis(self, axis: int) -> list[np.ndarray]:
         """Wavenumbers, those of a first derivative, modes per coefficient, and share of the largest."""
@@ -79,12 +82,13 @@ class Spectral(Space):
         return [part.reshape(shape) for part in (wavenumbers, wavenumbers * (reach < 1), counts, reach)]
 
     def _view(self, row: np.ndarray) -> np.ndarray:
-        return np.ndarray(self._shape, self._dtype, row)
+        kind = np.result_type(row, np.complex64) if self._periodic else row.dtype
+        return np.ndarray(self._shape, kind, row)
 
-    def flat(self, symbol: Any) -> np.ndarray:
+    def flat(self, symbol: Any, kind: type = np.float64) -> np.ndarray:
         """A real function of the wavenumbers as a row of coefficients."""
-        row = rows((), self.size)
-        self._view(row)[...] = symbol * (1 + 1j) if self._periodic else symbol
+        row = rows((), self.size, kind)
+        row[: self._floats].reshape(*self._shape, -1)[...] = np.asarray(symbol)[..., None]
         return row
 
     @cached_property
@@ -101,7 +105,8 @@ class Spectral(Space):
 
     def project(self, cells: np.ndarray, out: np.ndarray) -> None:
         super().project(cells, out)
-        out *= self.kept
+        if self.grid.dealias:
+            out *= self.kept
 
     def means(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients[..., 0]
@@ -134,7 +139,32 @@ class Spectral(Space):
 
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
-        return self.flat(math.prod(reach < share for reach in self._reach))
+        return self.flat(reduce(np.logical_and, (reach < share for reach in self._reach)), np.float32)
+
+    def grids_lacking(self, shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
+        """For each mode, how many of these ever coarser grids in the same box do not hold it."""
+        counts = (
+            sum(reach * points > shape[axis] - 0.5 for shape in shapes)
+            for axis, (points, reach) in enumerate(zip(self.grid.shape, self._reach, strict=True))
+        )
+        return self.flat(reduce(np.maximum, (np.float32(count) for count in counts)), np.float32)
+
+    def squared_wavenumbers(self) -> np.ndarray:
+        """|k|², in the shape of the modes."""
+        return reduce(np.add, self._squares)
+
+    def gradient_power(self, coefficients: np.ndarray, share: float) -> float:
+        """The mean of |∇u|² in a ``band``. It is summed slice by slice, which takes no memory."""
+        modes = coefficients[: self._floats].reshape(self._shape[0], -1)
+        factors = [each * (reach < share) for each, reach in zip(self._counts, self._reach, strict=True)]
+        shape = (*self._shape[1:], self._floats // math.prod(self._shape))
+        across = (
+            np.broadcast_to(np.reshape(each, (*np.shape(each)[1:], 1)), shape).ravel()
+            for each in (math.prod(factors[1:]), sum(self._squares[1:]))
+        )
+        weights, squares = across
+        first, others = (np.einsum("ij,ij,j->i", modes, modes, each) for each in (weights, weights * squares))
+        return float(factors[0].ravel() @ (first * self._squares[0].ravel() + others))
 
     def _even_symbol(self, derivative: Derivative) -> Any:
         symbol = derivative.even_symbol(self._squares)
@@ -185,6 +215,7 @@ class Spectral(Space):
         derivative: Derivative = IDENTITY,
         face: int | None = None,
     ) -> list[Operation]:
+        """``out`` may lie where the coefficients do. Those in single precision are used up."""
         if out.ndim > 1:
             pairs = zip(coefficients, out, strict=True)
             return [each for pair in pairs for each in self.bind_inverse(*pair, derivative, face)]
@@ -196,9 +227,13 @@ class Spectral(Space):
                 operations.append(partial(self._scratch.fill, 0))
             operations.append(self._shared(np.multiply, source[cosines], factor, self._scratch[sines]))
             source = self._scratch
+        scratch = self._scratch if source.dtype == self._dtype else source
         if len(self._periodic) > 1:  # In one call with the last axis, ducc0 would allocate its own scratch.
-            operations += fft.bind("fft", False, source, self._scratch, self._periodic[:-1], self.threads)
-            source = self._scratch
+            operations += fft.bind("fft", False, source, scratch, self._periodic[:-1], self.threads)
+            source = scratch
+        elif self._periodic and np.may_share_memory(source, values):
+            operations.append(partial(np.copyto, scratch, source))
+            source = scratch
         if self._periodic:
             operations += fft.bind("rfft", False, source, values, self._periodic[-1:], self.threads)
             source = values

@@ -1,0 +1,34 @@
+"""Running version 0.1 beside this checkout, in a process of its own."""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from flows import Run, RunFile
+
+BENCHMARKS = Path(__file__).resolve().parent
+RELEASE = "1ef2d7b"
+SOLVE = """
+import pickle, sys, flows
+sys.stdout.buffer.write(pickle.dumps(flows.solve(pickle.load(sys.stdin.buffer))))
+"""
+
+
+@contextlib.contextmanager
+def first_release() -> Iterator[str]:
+    """A folder with its source."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "heqcore"], cwd=BENCHMARKS.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield folder
+
+
+def solve_in(folder: str, flow: RunFile) -> Run:
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(BENCHMARKS)])}
+    command = [sys.executable, "-c", SOLVE]
+    return pickle.loads(subprocess.check_output(command, input=pickle.dumps(flow), cwd=folder, env=variables))

@@ -1,0 +1,117 @@
+"""This checkout's time on long runs and a large grid against that of version 0.1, at equal error.
+
+    python benchmarks/long_runs.py [RUN ...]
+
+An error is the RMS distance of the final fields from a tight run's, over their RMS fluctuation. Version 0.1 runs
+at a tolerance of 1e-3 and at its default. This checkout tightens its tolerance from 1e-2 until it is as accurate,
+and its time is interpolated in log-log between the last two runs. If even the loosest run is more accurate, that
+run's time counts. The versions take turns on one core, and imports and compiling are left out for both. The
+tight runs are kept in results/benchmarks, and take some ten minutes at first.
+"""
+
+import argparse
+import itertools
+
+import numpy as np
+from first_release import first_release, solve_in
+from flows import RunFile, cached, changed, distance, solve, use_one_core
+from ladder import climb, seconds_to
+from problems import PROBLEMS
+
+LOOSE, DEFAULT = 1e-3, 1e-4
+# Version 0.1 takes minutes for each of these, so they run only at its default, and their tight runs are looser.
+SLOW = ("pfhub_2b", "quench")
+TIGHT, TIGHT_IF_SLOW = 1e-7, 3e-6
+
+
+def _run_file(name: str) -> RunFile:
+    problem = PROBLEMS[name]
+    return {
+        "model": problem.model.to_spec(),
+        "grid": problem.grid.to_spec(),
+        "initial": problem.initial,
+        "time": {"t_end": problem.t_end},
+    }
+
+
+def _mixture(shape: list[int], initial: str, t_end: float) -> RunFile:
+    model = {"name": "cahn_hilliard", "epsilon": 1, "mobility": 1}
+    return {
+        "model": model,
+        "grid": {"shape": shape, "length": shape},
+        "initial": initial,
+        "time": {"t_end": t_end},
+    }
+
+
+def _pfhub_2b() -> RunFile:
+    """Written out, since version 0.1 has no families of fields."""
+    etas = [f"eta{i}" for i in range(1, 5)]
+    h = " + ".join(f"{eta}^3*(6*{eta}^2 - 15*{eta} + 10)" for eta in etas)
+    terms = [f"2*(c - 0.3)^2*(1 - ({h})) + 2*(0.7 - c)^2*({h}) + 1.5*grad2(c)"]
+    terms += [f"{eta}^2*(1 - {eta})^2 + 1.5*grad2({eta})" for eta in etas]
+    terms += [f"10*{first}^2*{second}^2" for first, second in itertools.combinations(etas, 2)]
+    initial = {"c": PROBLEMS["pfhub_1a"].initial.replace("0.01*(", "0.05*(")}
+    for i, eta in enumerate(etas, 1):
+        initial[eta] = (
+            f"0.1*(cos(0.01*{i}*x - 4)*cos((0.007 + 0.01*{i})*y) + cos((0.11 + 0.01*{i})*x)*cos((0.11 + 0.01*{i})*y)"
+            f" + 1.5*(cos((0.046 + 0.001*{i})*x + (0.0405 + 0.001*{i})*y)"
+            f" * cos((0.031 + 0.001*{i})*x - (0.004 + 0.001*{i})*y))^2)^2"
+        )
+    fields = {name: {"conserved": name == "c", "mobility": 5} for name in initial}
+    return {
+        "model": {"free_energy": " + ".join(terms), "fields": fields},
+        "grid": {"shape": [200, 200], "length": 200, "boundary": "no_flux"},
+        "initial": initial,
+        "time": {"t_end": 1000},
+    }
+
+
+RUNS: dict[str, RunFile] = {
+    **{name: _run_file(name) for name in PROBLEMS},
+    "pfhub_1a_long": changed(_run_file("pfhub_1a"), time={"t_end": 1e6}),
+    "droplets": _mixture([256, 256], "-0.4 + 0.1*(2*rand() - 1)", 5000),
+    "pfhub_2b": _pfhub_2b(),
+    "quench": _mixture([128, 128, 128], "0.05*(2*rand() - 1)", 100),
+}
+
+
+def tight_run(name: str) -> np.ndarray:
+    tight = changed(RUNS[name], time={"tolerance": TIGHT_IF_SLOW if name in SLOW else TIGHT})
+    return cached(f"long_{name}", tight, lambda: solve(tight).field)
+
+
+def compare(name: str, release: str) -> None:
+    flow, reference = RUNS[name], tight_run(name)
+    tolerances = (DEFAULT,) if name in SLOW else (LOOSE, DEFAULT)
+    old = [solve_in(release, changed(flow, time={"tolerance": tolerance})) for tolerance in tolerances]
+    errors = [distance(run.field, reference) for run in old]
+    rungs = climb(flow, reference, min(errors))
+    for tolerance, run, error in zip(tolerances, old, errors, strict=True):
+        seconds, new = seconds_to(rungs, error), next((r for r in rungs if r.error <= error), rungs[-1]).run
+        print(
+            f"| {name} | {tolerance:.0e} | {error:.1e} | {run.seconds:.3g} | {seconds:.3g} "
+            f"| {run.seconds / seconds:.2f} | {run.steps}, {new.steps} | {run.iterations}, {new.iterations} |",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("runs", nargs="*", default=list(RUNS), metavar="RUN", help=", ".join(RUNS))
+    names = parser.parse_args().runs
+    if unknown := set(names) - set(RUNS):
+        parser.error(f"unknown run {unknown.pop()}; choose from {', '.join(RUNS)}")
+    use_one_core()
+    print(
+        "| Run | 0.1's tolerance | Error | 0.1 (s) | Now (s) | Ratio | Steps | Iterations |",
+        "|---" * 8 + "|",
+        sep="\n",
+    )
+    with first_release() as release:
+        for name in names:
+            compare(name, release)
+
+
+if __name__ == "__main__":
+    main()
