@@ -22,7 +22,6 @@ from flows import FOLDER
 from matplotlib.ticker import LogLocator
 from peers import Run, run_exponax, run_heqcore, run_py_pde
 from problems import PROBLEMS
-from reference import reference
 
 from heqcore import plots
 
@@ -92,7 +91,7 @@ def rival_ladder(measure: Callable[[float], Point], tolerance: float) -> list[Po
 
 
 def compare(name: str, cores: int) -> dict:
-    problem, exact = PROBLEMS[name], reference(name)
+    problem, exact = PROBLEMS[name], rival.reference(name)
 
     def point(solver: str, setting: float, attempt: Callable[[], Run]) -> Point:
         runs = [attempt()]

@@ -2,11 +2,11 @@
 
     python benchmarks/long_runs.py [RUN ...]
 
-An error is the RMS distance of the final fields from a tight run's, over their RMS fluctuation. Version 0.1 runs
-at a tolerance of 1e-3 and at its default. This checkout tightens its tolerance from 1e-2 until it is as accurate,
-and its time is interpolated in log-log between the last two runs. If even the loosest run is more accurate, that
-run's time counts. The versions take turns on one core, and imports and compiling are left out for both. The
-tight runs are kept in results/benchmarks, and take some ten minutes at first.
+An error is the RMS distance of the final fields from a tight run's, over their RMS fluctuation. Version 0.1
+runs at a tolerance of 1e-3 and at its default. This checkout tightens its tolerance from 1e-2 until it is as
+accurate, and its time is interpolated in log-log between the last two runs. If even the loosest run is more
+accurate, that run's time counts. The versions take turns on one core, and imports and compiling are left out
+for both. The tight runs are kept in results/benchmarks, and take some ten minutes at first.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from ladder import climb, seconds_to
 from problems import PROBLEMS
 
 LOOSE, DEFAULT = 1e-3, 1e-4
-# Version 0.1 takes minutes for each of these, so they run only at its default, and their tight runs are looser.
+# Version 0.1 takes minutes for each of these, so it runs only at its default. Their tight runs are looser.
 SLOW = ("pfhub_2b", "quench")
 TIGHT, TIGHT_IF_SLOW = 1e-7, 3e-6
 
@@ -54,7 +54,8 @@ def _pfhub_2b() -> RunFile:
     initial = {"c": PROBLEMS["pfhub_1a"].initial.replace("0.01*(", "0.05*(")}
     for i, eta in enumerate(etas, 1):
         initial[eta] = (
-            f"0.1*(cos(0.01*{i}*x - 4)*cos((0.007 + 0.01*{i})*y) + cos((0.11 + 0.01*{i})*x)*cos((0.11 + 0.01*{i})*y)"
+            f"0.1*(cos(0.01*{i}*x - 4)*cos((0.007 + 0.01*{i})*y)"
+            f" + cos((0.11 + 0.01*{i})*x)*cos((0.11 + 0.01*{i})*y)"
             f" + 1.5*(cos((0.046 + 0.001*{i})*x + (0.0405 + 0.001*{i})*y)"
             f" * cos((0.031 + 0.001*{i})*x - (0.004 + 0.001*{i})*y))^2)^2"
         )
@@ -91,7 +92,8 @@ def compare(name: str, release: str) -> None:
         seconds, new = seconds_to(rungs, error), next((r for r in rungs if r.error <= error), rungs[-1]).run
         print(
             f"| {name} | {tolerance:.0e} | {error:.1e} | {run.seconds:.3g} | {seconds:.3g} "
-            f"| {run.seconds / seconds:.2f} | {run.steps}, {new.steps} | {run.iterations}, {new.iterations} |",
+            f"| {run.seconds / seconds:.2f} | {run.steps}, {new.steps} "
+            f"| {run.iterations}, {new.iterations} |",
             flush=True,
         )
 

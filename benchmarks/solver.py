@@ -138,13 +138,14 @@ def in_a_new_process(code: str, **variables: str) -> str:
 
 
 def memory() -> None:
-    """Of a quench whose interfaces the grid just resolves, and of one that it resolves three times as well."""
+    """With interfaces that the grid just resolves, and with wider ones that coarse grids hold."""
     for epsilon, method in ((1, ""), (3, ""), (1, "tolerance=1e-6"), (1, "scheme='gauss6', dt=5")):
         sizes = in_a_new_process(
             "import resource, heqcore as heq\n"
             "def peak(n):\n"
             f"    model, grid = heq.CahnHilliard({epsilon}, {epsilon**2}), heq.Grid((n,)*3, n)\n"
-            f"    heq.simulate(model, grid, '0.7*sin(2*pi*x/32)*cos(2*pi*y/32) + 0.3*sin(2*pi*z/16)', t_end=60, {method})\n"
+            "    initial = '0.7*sin(pi*x/16)*cos(pi*y/16) + 0.3*sin(pi*z/8)'\n"
+            f"    heq.simulate(model, grid, initial, t_end=60, {method})\n"
             "    return 1024*resource.getrusage(resource.RUSAGE_SELF).ru_maxrss\n"
             "print(peak(32), peak(128))"
         )

@@ -17,7 +17,6 @@ from heqcore.kernels import (
     Record,
     Sums,
     Total,
-    Value,
     in_chunks,
     rows,
     where_less,
@@ -54,7 +53,7 @@ def times_linear(linear: FieldModes, cross: CrossModes, pairs: Pairs, modes: np.
     return product
 
 
-def resistance(conductance: Value) -> Value:
+def resistance(conductance: Any) -> Any:
     """The inverse, or 0 for a mode that cannot move."""
     return where_less(0.0, conductance, 1 / conductance, 0.0)
 

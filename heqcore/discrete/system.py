@@ -352,16 +352,13 @@ class System:
                 perform(self.space.bind_to_cells(state.coefficients[field], row))
         return out
 
-    def model_fields(self, state: State, out: np.ndarray) -> np.ndarray:
-        """The model's own fields in the shape of the grid. They last only as the state and ``out`` do.
+    def model_fields(self, state: State, out: np.ndarray, copy: bool = True) -> np.ndarray:
+        """The model's own fields in the shape of the grid. ``out`` has a flat row for each.
 
-        ``out`` has a flat row for each, and is used unless the state has them in that form.
+        Unless they must be a ``copy``, they may be the state's own values.
         """
-        if self.form.channels[: self.fields] == tuple(map(Channel, range(self.fields))):
-            cells = state.values[: self.fields, : self.space.cells]
-            cells.flags.writeable = False
-        else:
-            cells = self.on_cells(state, out)
+        own = not copy and self.form.channels[: self.fields] == tuple(map(Channel, range(self.fields)))
+        cells = state.values[: self.fields, : self.space.cells] if own else self.on_cells(state, out)
         return self.space.to_box(self.in_model_basis(cells))
 
     def match_masses(self, coefficients: np.ndarray, other: np.ndarray | None) -> None:

@@ -102,7 +102,7 @@ def _with_copies(passes: Sequence[Pass], source: Layout, out: Layout) -> list[Pa
 class _Body:
     """The instructions of one repeat of a pass, on numbers of ``size`` bytes.
 
-    Pairs are split within each 16 bytes of a vector, which is cheapest, and leaves the lines in the ``_order``.
+    Pairs are split within each 16 bytes of a vector, which is cheapest. That leaves the lines in ``_order``.
     """
 
     def __init__(self, size: int) -> None:
@@ -198,8 +198,9 @@ def _pass_source(
     mixed: bool,
     size: int,
 ) -> str:
-    """``counts`` are those of the numbers read and of the constants. ``mixed`` layouts need one lane order."""
-    body, numbers = _Body(size), []
+    """``counts`` are of the numbers read and of the constants. ``mixed`` layouts need one lane order."""
+    body = _Body(size)
+    numbers: list[Value] = []
     while len(numbers) < counts[0]:
         numbers += body.load(kinds[0], mixed and kinds[0] == NUMBERS)
     results = list(function(numbers, [body.constant() for _ in range(counts[1])]))
@@ -237,7 +238,8 @@ def _loop_source(passes: int, lanes: int) -> str:
     )
     addresses = (
         f"%{side}_a = mul i64 %group, %{side}_group\n%{side}_b = mul i64 %line, %{side}_gap\n"
-        f"%{side}_c = add i64 %{side}_a, %{side}_b\n%{side}_block = getelementptr i8, ptr %{side}, i64 %{side}_c"
+        f"%{side}_c = add i64 %{side}_a, %{side}_b\n"
+        f"%{side}_block = getelementptr i8, ptr %{side}, i64 %{side}_c"
         for side in ("source", "out")
     )
     places = ["%source_block", *["%buffer"] * (passes - 1), "%out_block"]

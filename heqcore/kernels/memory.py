@@ -44,14 +44,16 @@ class Arena:
         self._memory, self._used = memory.reshape(-1).view(np.uint8), 0
 
     def rows(self, shape: tuple[int, ...], length: int, dtype: type = np.float64) -> np.ndarray:
-        """As the function, which it calls once the memory runs out. They hold zeros only after ``clear``."""
+        """As the function, which it calls once the memory runs out."""
         start, size = self._used, math.prod(shape) * padded(length) * np.dtype(dtype).itemsize
         if start + size > len(self._memory):
             return rows(shape, length, dtype)
         self._used += size
+        self._memory[start : self._used] = 0
         return self._memory[start : self._used].view(dtype).reshape(*shape, padded(length))[..., :length]
 
     def clear(self) -> None:
+        """After others have used the memory."""
         self._memory[: self._used] = 0
 
 

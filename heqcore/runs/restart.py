@@ -55,7 +55,7 @@ class RestartableRun:
             series_keys=np.array(spec.watching.series_keys(), str),
             derived_keys=np.array(spec.watching.derived_keys(), str),
             stop_key=spec.watching.stop_key(),
-            solver=self.integrator.state(),
+            solver=self.integrator.state(copy=False),
             stop=self.stop.state() if self.stop else {},
         )
         self.draft.write_checkpoint(checkpoint)

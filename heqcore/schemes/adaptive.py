@@ -93,8 +93,9 @@ class AdaptiveSteps(Stepper):
         # The defect vanishes at the nodes; its largest integral, for a defect of 1 at the start.
         self._gamma = float(np.abs(integration(np.append(0.0, nodes), np.append(nodes, 1.0))[:, 0]).max())
         self._antiderivative = antiderivative(nodes)
-        # Radau needs this only while it has no last slopes.
-        self._rate = self.engine.last_slopes[-1:] if self._ends_on_node else system.allocate(1, slopes=True)
+        # Radau needs a rate only while it has no last slopes, and keeps it in their place.
+        self._last_stage = functools.cache(lambda slopes: slopes[-1:])
+        self._rate = None if self._ends_on_node else system.allocate(1, slopes=True)
         self._rate_stage: Stages | None = None
         self._problem: Problem | None = None
         # The same view each time, so that a kernel knows it again
@@ -195,14 +196,14 @@ class AdaptiveSteps(Stepper):
     def present_rate(self) -> Rate:
         if self.engine.last_dt and self._ends_on_node:
             return Rate(self.engine.last_slopes.coefficients[-1], self.engine.last_dt)
-        self._rate.clear()
-        history = self.history
+        rate, history = self._rate or self._last_stage(self.engine.last_slopes), self.history
+        rate.clear()
         stage = self._rate_stage or make_stages(self.system, np.zeros((1, 1)))
-        stage.correct(Problem(history.state(), self._rate, 1.0, history.reading, t=self.t), None)
-        if self.switches or not self._ends_on_node:
+        stage.correct(Problem(history.state(), rate, 1.0, history.reading, t=self.t), None)
+        if self.switches or self._rate:
             self._rate_stage = stage
-        self._rate.coefficients[0, list(self.system.form.equilibria)] = 0
-        return Rate(self._rate.coefficients[0], 1.0)
+        rate.coefficients[0, list(self.system.form.equilibria)] = 0
+        return Rate(rate.coefficients[0], 1.0)
 
     def _scales(self) -> list[float]:
         """What each field's error is measured against, unless the step changes the field by more.

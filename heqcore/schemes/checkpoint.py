@@ -85,9 +85,9 @@ def _paths(stepper: Stepper, method: Method) -> dict[str, str]:
     return paths
 
 
-def solver_arrays(stepper: Stepper, method: Method) -> Arrays:
-    """They are not copies, so they last only until the next step."""
-    return {name: np.asarray(attrgetter(path)(stepper)) for name, path in _paths(stepper, method).items()}
+def solver_arrays(stepper: Stepper, method: Method, copy: bool) -> Arrays:
+    to_array = np.array if copy else np.asarray
+    return {name: to_array(attrgetter(path)(stepper)) for name, path in _paths(stepper, method).items()}
 
 
 def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.ndarray]) -> None:
@@ -206,7 +206,7 @@ _OF_THE_ROOT = (_VALUES_WITH_ROOT, "system.offset", "system.margin")
 
 
 def _put_under_root(stepper: Stepper, values: np.ndarray) -> None:
-    """Take the fields from the ``values`` of a release before 0.6, and define the auxiliary variables anew."""
+    """Take the fields from the ``values`` of a release before 0.6, and define the auxiliary variable."""
     system, history = stepper.system, stepper.history
     history.stack.values[:, : system.fields] = values[:, : system.fields]
     system.make_room(history.stack, system.read(history.state()))

@@ -6,9 +6,8 @@ import numpy as np
 
 from heqcore.models import GradientFlow
 from heqcore.schemes.method import Method
-from heqcore.solvers.fourier import mixing_depth
 from heqcore.solvers.local.memory import local_bytes, may_solve_locally
-from heqcore.solvers.split import may_split
+from heqcore.solvers.split.scope import may_split, mixing_depth
 from heqcore.space import Grid
 
 

@@ -34,7 +34,7 @@ from heqcore.space.material import Material
 
 
 class Sample(NamedTuple):
-    """The solution at one time. ``fields`` is overwritten by the next sample or step."""
+    """The solution at one time. ``fields`` is overwritten by the next sample."""
 
     fields: np.ndarray
     energy: float
@@ -163,22 +163,24 @@ class Integrator:
         self._state_probes.clear()
         return True
 
-    def sample(self, t: float, fields: bool = True, series: Formulas | None = None) -> Sample:
+    def sample(
+        self, t: float, fields: bool = True, series: Formulas | None = None, copy: bool = True
+    ) -> Sample:
         """The solution at a time within the last step, with or without its ``fields`` and ``series``.
 
-        It does not change the steps to come.
+        It does not change the steps to come. With no ``copy``, the fields may be the solver's own.
         """
         with np.errstate(all="ignore"):
             state, reading = self._stepper.state_at(float(t))
-        values = self._system.model_fields(state, self._fields) if fields else self._fields[:0]
+        values = self._system.model_fields(state, self._fields, copy) if fields else self._fields[:0]
         energy, modified_energy, work = self._totals(state, reading)
         numbers = self._measure(series, state, (t, energy, modified_energy, work)) if series else []
         return Sample(values, energy, modified_energy, self._system.means(state, reading), work, numbers)
 
     def present_fields(self) -> np.ndarray:
-        """At the end of the last whole step. Looking is not part of the run's work."""
+        """At the end of the last whole step, until the next. Looking is not part of the run's work."""
         _ = self.tally
-        fields = self._system.model_fields(self._stepper.history.state(), self._fields)
+        fields = self._system.model_fields(self._stepper.history.state(), self._fields, copy=False)
         self._system.space.transforms = 0
         return fields
 
@@ -226,11 +228,14 @@ class Integrator:
                 return False
             return stays_the_same(system, self._stepper.switches, history.state(), t, t_end)
 
-    def state(self) -> dict[str, np.ndarray]:
-        """All that ``restore`` needs to go on bit for bit, on the same kind of processor."""
+    def state(self, copy: bool = True) -> dict[str, np.ndarray]:
+        """All that ``restore`` needs to go on bit for bit, on the same kind of processor.
+
+        With no ``copy``, the arrays are the solver's own, and change with its next step.
+        """
         _ = self.tally
         fallback = {FALLBACK: np.array(self._fallback), FALLBACK_TIME: np.array(self._fallback_time)}
-        return checkpoint.solver_arrays(self._stepper, self._method) | fallback
+        return checkpoint.solver_arrays(self._stepper, self._method, copy) | fallback
 
     def restore(self, state: Mapping[str, np.ndarray]) -> None:
         fallback = str(state.get(FALLBACK, ""))

@@ -74,7 +74,7 @@ class StartingValues:
         self.misses = rows((len(TRENDS) * even, *shape), size, np.float32)
 
     def guess(self, slopes: State, last: State, ratio: float, has_values: bool) -> None:
-        """Fill ``slopes`` for a step ``ratio`` times as long as the ``last``, which may have lost its values."""
+        """Fill ``slopes`` for a step ``ratio`` times as long as the ``last``, with or without its values."""
         if self._ratio != ratio:
             self._ratio = ratio
             self._guesses = ratio * legendre_values(1 + ratio * self._nodes, self._top) @ self._fits

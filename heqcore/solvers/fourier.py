@@ -5,22 +5,14 @@ import functools
 import numpy as np
 
 from heqcore.kernels import Arena
-from heqcore.models.derivation import Derivation
-from heqcore.solvers.anderson import MIXING_DEPTH, Anderson
+from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.iteration import Iteration
 from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.spectral_stages import SpectralStages
-from heqcore.solvers.split import MAX_OVERSTATEMENT, SplitStages
+from heqcore.solvers.split.scope import mixing_depth
+from heqcore.solvers.split.stages import MAX_OVERSTATEMENT, SplitStages
 from heqcore.solvers.stages import Problem
-from heqcore.space import Grid
-
-# Where the split takes over the long solves, a deeper history gains nothing, and is a third of the memory.
-SHALLOW_DEPTH = 2
-
-
-def mixing_depth(derivation: Derivation, grid: Grid, splits: bool) -> int:
-    return SHALLOW_DEPTH if splits and derivation.polynomial and grid.ndim == 3 else MIXING_DEPTH
 
 
 class FourierIteration(Iteration):
@@ -82,6 +74,7 @@ class FourierIteration(Iteration):
         if self._residual_test is None:
             return True
         if self.is_split:
-            return self._residual_test.balances(problem, *self._split.powers(problem), np.zeros(1))
+            share = self._residual_test.lag_share(sizes[1])
+            return self._residual_test.balances(problem, *self._split.powers(problem), np.zeros(1), share)
         _, slopes, hidden = sizes
         return self._residual_test.passes(problem, hidden, slopes)

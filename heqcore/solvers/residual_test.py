@@ -18,6 +18,8 @@ from heqcore.solvers.stages import Problem
 SHARE_OF_CHANGE, LARGEST_SHARE = 100.0, 0.1
 # However large its change, it may hide this many tolerances as a share of the field's scale.
 SHARE_OF_SCALE = 10.0
+# The last iterate but one of a split solve may lag or lead by this many tolerances.
+LAG = 0.2
 # The relative error of a field's values after a transform and a few sums.
 NOISE = 2e-15
 # Round-off excuses a residual only up to this many times the round-off at the softest point.
@@ -64,8 +66,18 @@ class ResidualTest:
             return True
         return bool((hidden <= allowed + self._round_off(problem)).all())
 
+    def lag_share(self, slopes: list[float]) -> float:
+        """The share of its speed that a step with these slopes may miss, if that is all of its error."""
+        pace = max(slope / max(scale, slope) for slope, scale in zip(slopes, self._scales, strict=True))
+        return min(LARGEST_SHARE, LAG * self._tolerance / pace) if pace else LARGEST_SHARE
+
     def balances(
-        self, problem: Problem, changes: np.ndarray, dissipations: np.ndarray, works: np.ndarray
+        self,
+        problem: Problem,
+        changes: np.ndarray,
+        dissipations: np.ndarray,
+        works: np.ndarray,
+        share: float = LARGEST_SHARE,
     ) -> bool:
         """Whether the mean of μ·K at each stage is Δt times that of μ·(Gμ + S), as the equations imply.
 
@@ -78,7 +90,7 @@ class ResidualTest:
         floor = 1e-3 * self._tolerance * problem.dt / (self._t + problem.dt) + 10 * NOISE
         # A stiff source turns the least error of a stage into a large one of its own value.
         stiffness = problem.dt * source_stiffness(system, reading)
-        allowed = LARGEST_SHARE * (dissipations + np.abs(works)).sum() + floor * scale * (1 + stiffness)
+        allowed = share * (dissipations + np.abs(works)).sum() + floor * scale * (1 + stiffness)
         if (excess := np.abs(changes + dissipations - works).sum() - allowed) <= 0:
             return True
         slopes = problem.slopes.coefficients

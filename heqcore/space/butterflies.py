@@ -141,7 +141,8 @@ def _mirror(low: Pair, high: Pair, twiddle: Pair) -> tuple[Pair, Pair]:
 
 def _separate(numbers: list[Any], constants: list[Any]) -> list[Any]:
     """The constants are the twiddle factor, and a matrix for each of the two modes."""
-    low, high = _mirror(*_pairs(numbers), (constants[0], constants[1]))
+    low, high = _pairs(numbers)
+    low, high = _mirror(low, high, (constants[0], constants[1]))
     return [*_mapped(constants[2:6], low), *_mapped(constants[6:], high)]
 
 
@@ -162,9 +163,12 @@ def real_passes(length: int, forward: bool, cosine: bool) -> list[Pass]:
         order = np.append(order[::2], order[::-2])
         stored = np.stack([modes, -modes % length], axis=-1).reshape(-1, 4)
         turns = _turn(modes, 4 * length)
-        matrices = np.moveaxis([[turns.real, turns.imag], [turns.imag, -turns.real]], (0, 1), (2, 3))
-        matrices[0, 0] = [[1, 0], [int(forward), 0]]
-        matrices[0, 1] = [[math.sqrt(0.5), 0]] * 2 if forward else [[math.sqrt(2), 0], [0, 0]]
+        matrices = np.stack([turns.real, turns.imag, turns.imag, -turns.real], axis=-1).reshape(
+            matrices.shape
+        )
+        # The first and the last mode have one cosine each, which is read once or written twice.
+        matrices[0, :, :, 1] = 0
+        matrices[0, :, :, 0] = np.outer([1, math.sqrt(0.5 if forward else 2)], [1, forward])
     twiddles = sign * 1j * _turn(sign * low[:, None], length)
     constants = np.hstack([twiddles.view(float), matrices.reshape(-1, 8) / (2 * length if forward else 1)])
 

@@ -9,7 +9,7 @@ import numpy as np
 from heqcore.kernels import Layout, LineKernel, Operation, Pass, lines_along
 from heqcore.space.grid import Grid
 
-# Each axis of the grid has at least this many points, so that its lines fill a vector. So has the coarse grid.
+# Each axis of both grids has at least this many points, so that its lines fill a vector.
 LEAST_SIDE = 16
 # The coarse cells are the first of these many cells wide in which the smoothing length is at most LONGEST.
 STRIDES, LONGEST = (4, 8, 16), 1.6

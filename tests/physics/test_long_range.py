@@ -8,6 +8,7 @@ from physics.support import KINDS, WELL, bumps, cases, distance, line, points, s
 from scipy.integrate import solve_bvp
 
 import heqcore as heq
+from heqcore.versions import NUMERICS_REVISION
 
 STILL = {"t_end": 1e-9, "dt": 1e-9, "scheme": "radau1"}
 EQUILIBRIUM = {"equilibrium": True}
@@ -259,4 +260,4 @@ def test_such_a_run_of_revision_3_counts_as_wrong(tmp_path, monkeypatch, scheme,
         earlier.setattr("heqcore.runs.mended_faults.FINITE_VOLUMES_SINCE", 0)
         heq.run(CURVED, tmp_path / "run.zarr", overrides={"time.scheme": scheme})
     again = heq.run(CURVED, tmp_path / "run.zarr", overrides={"time.scheme": scheme})
-    assert again.attrs["numerics_revision"] == (4 if wrong else 3)
+    assert again.attrs["numerics_revision"] == (NUMERICS_REVISION if wrong else 3)

@@ -1,12 +1,13 @@
 """The coarse first guess and the threads, which only large grids use, change nothing but the cost."""
 
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
 
 import heqcore as heq
-from heqcore.schemes import Integrator, Method
+from heqcore.schemes import Integrator, Method, memory_bytes
 from heqcore.solvers import two_grid
 
 FLORY_HUGGINS = heq.GradientFlow(
@@ -61,3 +62,23 @@ def test_threads_give_the_same_answer_on_finite_volumes():
     )
     assert abs(one.c[-1] - one.c[0]).max() > 1e-3
     np.testing.assert_allclose(one.c, two.c, atol=1e-11)
+
+
+def test_the_memory_of_a_quench_is_within_its_estimate():
+    """From 104³ on, each array is allocated by itself."""
+    model, grid = heq.CahnHilliard(epsilon=1, mobility=1), heq.Grid((104,) * 3, 104)
+    initial, method = np.random.default_rng(0).uniform(-1, 1, (1, *grid.shape)), Method()
+    model.derive_on(grid, "root")
+    tracemalloc.start()
+    try:
+        integrator = Integrator(model, grid, method, initial)
+        for _ in range(2):
+            integrator.step(1.0)
+        arrays = tracemalloc.take_snapshot().filter_traces(
+            [tracemalloc.DomainFilter(True, np.lib.tracemalloc_domain)]
+        )
+    finally:
+        tracemalloc.stop()
+    held = sum(trace.size for trace in arrays.traces)
+    assert held < 280 * grid.size
+    assert memory_bytes(model, grid, method) == pytest.approx(held, rel=0.1)

@@ -2,9 +2,9 @@
 
 An interface moves sideways at almost no cost in energy, while the constant part of the split charges it the
 curvature of the wells. So an iteration moves it only 1/(1 + z a) of the way, where z is the constant part's
-stiffness for that motion, and z grows with the step. Here the residual is projected on the interfaces' profile
-and smoothed along them, and z a times that is added. Smoothing leaves out the short ripples, which the surface
-tension holds. This is deflation, with a coarse space that needs no matrix.
+stiffness for that motion, and z grows with the step. Here the residual is projected on the interfaces'
+profile and smoothed along them, and z a times that is added. Smoothing leaves out the short ripples, which
+the surface tension holds. This is deflation, with a coarse space that needs no matrix.
 """
 
 import functools
@@ -107,7 +107,14 @@ class Sliding:
         smoother = Smoother(self._grid, self.products, stride, self._threads)
         factors = np.zeros((2, *smoother.coarse.shape), np.float32)
         volumes = _volumes.bind(smoother.smoothed, *factors)
-        shifts = _shifts.bind(smoother.coarse, smoother.smoothed, *factors, a=self._a, **volumes.results)
+        shifts = _shifts.bind(
+            smoother.coarse,
+            smoother.smoothed,
+            *factors,
+            a=self._a,
+            volumes=volumes.results["volumes"],
+            capacities=volumes.results["capacities"],
+        )
         return smoother, factors, [volumes.run, shifts.run] if self._keeps_volume else [shifts.run]
 
     def begin(self, stiffnesses: np.ndarray) -> None:

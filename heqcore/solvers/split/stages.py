@@ -1,29 +1,13 @@
-"""The stage equations split into a constant part, which a transform solves, and a force at each point.
+"""One solve in split form: its constants, and the passes of an iteration."""
 
-With g = −Δt G and a constant shift σ, the slopes K of the stages Y follow from a force τ by
-K + g ((L + σ) Y + τ) = 0, and they are the solution if τ = N(Y) − σ Y, where N is the pointwise part of μ. This
-is the Lippmann-Schwinger form, as in Moulinec and Suquet, Comput. Methods Appl. Mech. Engrg. 157 (1998).
-
-An iteration on τ takes one transform pair, as one on K does. But its residual is at the points, so it can be
-scaled by each point's own curvature, and be searched for interfaces. Only the moves are transformed, and single
-precision is enough for those.
-"""
-
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import (
     Modes,
-    PerField,
-    Positions,
-    StageChannels,
     StageMatrix,
     StageRow,
-    Values,
 )
 from heqcore.discrete.spectral import resistance
 from heqcore.discrete.state import State
@@ -31,26 +15,18 @@ from heqcore.kernels import (
     Arena,
     Call,
     Calls,
-    Evaluator,
     Kernel,
     Number,
     Operation,
-    Record,
     Sums,
-    larger,
     perform,
 )
-from heqcore.models.channels import Channel
-from heqcore.models.derivation import Derivation
-from heqcore.models.form import Form
-from heqcore.models.point import PerUniform, Point, StagePoints, StageUniforms
 from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.preconditioner import SchurForm
-from heqcore.solvers.sliding import Sliding, StageValues
 from heqcore.solvers.spectral_stages import SpectralStages
+from heqcore.solvers.split.points import Split, scaled_residuals, survey
+from heqcore.solvers.split.sliding import Sliding
 from heqcore.solvers.stages import Problem
-from heqcore.space import Grid
-from heqcore.space.smoothing import LEAST_SIDE
 
 # The split's curvature is at least this share of the mean. Below that, short waves in the stiff places lag.
 LEAST_SHARE = 1 / 6
@@ -58,46 +34,12 @@ LEAST_SHARE = 1 / 6
 LEAST_STIFFNESS = 2.0
 # The split's further calls from Python cost as much as a pass over this many points.
 CALLS_IN_POINTS = 30_000
-# A curvature of this many times the split's comes from a logarithm's tail or a penalty, and is left to others.
+# A curvature of this many times the split's is a logarithm's tail or a penalty, and is left to others.
 MAX_CONTRAST = 50.0
-# On fewer points, its many short passes cost more than its iterations save.
-LEAST_POINTS = 64 * 64
-# A residual is enlarged where the energy is softer than the split, as if by at most this share.
-LIFT = 0.3
+# Forces beyond this size or its inverse, in the model's units, leave too little range in single precision.
+SINGLE_RANGE = 1e22
 # The split has no cross terms. Where they make the fields' motion this many times softer, it is a poor fit.
 MAX_OVERSTATEMENT = 10.0
-
-
-def may_split(derivation: Derivation, grid: Grid) -> bool:
-    """Whether μ is L plus a function of the fields at each point, and nothing else moves them."""
-    form, mobilities = derivation.energy.form, derivation.mobilities
-    return (
-        not (
-            form.varying or form.driven or form.uniforms or form.eliminated or form.equilibria or grid.dealias
-        )
-        and form.channels == tuple(map(Channel, range(len(mobilities))))
-        and not any(mobility.is_zero for mobility in mobilities)
-        and grid.method != "finite_volume"
-        and may_split_on(grid.shape)
-    )
-
-
-def may_split_on(shape: tuple[int, ...]) -> bool:
-    return len(shape) > 1 and math.prod(shape) >= LEAST_POINTS and min(shape) >= LEAST_SIDE
-
-
-@dataclass(frozen=True, eq=False)
-class Split(Record):
-    """Each field's constants."""
-
-    shifts: PerField
-    """σ"""
-    curvatures: PerField
-    """σ plus the least of L."""
-    frictions: PerField
-    """What 1/(g a) comes to for the present motion. It stiffens every point, as a curvature does."""
-    nudge: Number
-    """A short distance, as the curvatures measure it."""
 
 
 @Kernel
@@ -140,100 +82,6 @@ def _respond(
     return {"squares": [[(part * part).sum()] for part in (moves, slopes)]}
 
 
-def _softness(
-    at: Callable[[np.ndarray], Evaluator], fields: np.ndarray, slopes: np.ndarray, form: Form, split: Split
-) -> tuple[np.ndarray, Any]:
-    """The direction in which the fields move, and the ``sliding.softness`` along it, which may be negative."""
-    if len(fields) == 1:
-        direction, curvature = (
-            split.curvatures**-0.5,
-            at(fields)(form.curvatures[0]) * (1 / split.curvatures[0]),
-        )
-    else:
-        direction = slopes * (1e-200 + split.curvatures @ slopes**2) ** -0.5
-        before, here, after = (
-            at(fields + side * split.nudge * direction)(form.remainder) for side in (-1, 0, 1)
-        )
-        curvature = (before + after - 2 * here) * split.nudge**-2
-    return direction, split.shifts @ direction**2 - curvature
-
-
-def _profile(*arguments: Any) -> np.ndarray:
-    direction, softness = _softness(*arguments)
-    return direction * larger(softness, 0.0)
-
-
-@Kernel
-def _survey(
-    profiles: StageChannels,
-    slopes: StageChannels,
-    base: Values,
-    positions: Positions,
-    *,
-    form: Form,
-    offset: Number,
-    uniforms: PerUniform,
-    a: StageMatrix,
-    split: Split,
-    pinned: tuple[int, ...],
-) -> Sums:
-    """Find the interfaces, and a guess at the sum of τ for the fields whose mean is ``pinned``.
-
-    With several fields it also sums the curvature along their motion, as the split has it and as it is.
-    """
-    at, forces, assumed, actual = Point(form, positions, offset, uniforms).at, [], 0.0, 0.0
-    for stage, fields in enumerate(base[: slopes.shape[1]] + a @ slopes):
-        profiles[stage] = _profile(at, fields, slopes[stage], form, split)
-        forces.append([at(fields)(form.forces[f]) - split.shifts[f] * fields[f] for f in pinned])
-        if len(fields) > 1 and stage == len(a) // 2:
-            own = [
-                larger(at(fields)(c) - shift, 0.0)
-                for c, shift in zip(form.curvatures, split.shifts, strict=True)
-            ]
-            assumed = (split.curvatures + own) @ slopes[stage] ** 2
-            actual = abs(1 - _softness(at, fields, slopes[stage], form, split)[1]) * (
-                split.curvatures @ slopes[stage] ** 2
-            )
-    return {"forces": forces, "assumed": assumed, "actual": actual}
-
-
-@Kernel
-def _residuals(
-    moves: StageChannels,
-    products: StageValues,
-    slopes: StageChannels,
-    forces: StageChannels,
-    profiles: StageChannels,
-    base: Values,
-    positions: Positions,
-    *,
-    form: Form,
-    offset: Number,
-    uniforms: StageUniforms,
-    a: StageMatrix,
-    split: Split,
-) -> Sums:
-    """Add the ``moves`` to the slopes, and replace them by the residual of τ, shrunk where a point is stiff."""
-    slopes[...] = slopes + moves
-    stages = StagePoints(form, (base, slopes, None, None, positions), offset, a, uniforms)
-    lags, assumed = [], split.curvatures + split.frictions
-    # One stage's curvature serves all, to save divisions.
-    excess = np.array([stages.at[len(a) // 2](curvature) for curvature in form.curvatures]) - split.shifts
-    shares = assumed / (
-        assumed + [larger(*pair) for pair in zip(excess, -LIFT * split.curvatures, strict=True)]
-    )
-    for stage, at in enumerate(stages.at):
-        potentials, symbols = stages.potentials(stage), [channel.symbol for channel in form.channels]
-        fields = np.array([at(symbol) for symbol in symbols])
-        residuals = [potentials[symbol] for symbol in symbols] - split.shifts * fields - forces[stage]
-        moves[stage] = residuals * shares
-        if len(fields) == 1:  # It costs so little that it can follow the iterates.
-            profiles[stage] = _profile(stages.points[stage].at, fields, slopes[stage], form, split)
-        products[stage] = profiles[stage] @ residuals
-        lags.append(slopes[stage] @ residuals)
-    return {"lags": lags}
-
-
 class SplitStages:
     """It keeps τ where ``stages`` has its potentials, and shares the ``mixer`` of the iteration on K."""
 
@@ -244,11 +92,13 @@ class SplitStages:
         self._mixer = Anderson(stages.shape, system.threads, depth=1, rows=arena.rows)
         self._moves, profiles = arena.rows((2, *stages.shape[:-1]), stages.shape[-1], np.float32)
         self._space, self._symbols = stages.operators.space, stages.operators.symbols
-        self._schur = SchurForm.of(stages.a)
+        self._schur, nodes = SchurForm.of(stages.a), stages.a.sum(axis=1)
+        self._weights = np.linalg.solve(np.vander(nodes, increasing=True).T, 1 / np.arange(1, len(nodes) + 1))
         self._least_linear = np.min(
             self._symbols.linear, axis=1, where=self._space.weights > 0, initial=np.inf
         )
-        self._split = Split(*np.zeros((3, system.fields)), np.zeros(()))
+        (shifts, curvatures, frictions), self._nudge = np.zeros((3, system.fields)), np.zeros(())
+        self._split = Split(shifts, curvatures, frictions, self._nudge)
         self._rates = np.zeros(system.fields)
         self._pinned = tuple(np.flatnonzero(self._symbols.conductance[:, 0] == 0).tolist())
         at_points = profiles[..., : self._space.points], self._moves[:, 0, : self._space.points]
@@ -273,6 +123,8 @@ class SplitStages:
         split.shifts[:] = split.curvatures - self._least_linear
         # While much of the box is unstable, the round-off of single precision would seed it.
         if not ((mean > np.maximum(-least / 2, 0)) & (largest < MAX_CONTRAST * split.curvatures)).all():
+            return False
+        if not 1 / SINGLE_RANGE < split.curvatures.max() * problem.reading.size < SINGLE_RANGE:
             return False
         self._rates[:] = problem.dt * system.mobilities
         squares, linear, frictions = self._measure(problem)
@@ -324,7 +176,7 @@ class SplitStages:
         stages, forces = self._stages, self._stages.potentials
         arrays = self._sliding.profiles, slopes.values
         return (
-            self._pointwise(_survey, base, *arrays, pinned=self._pinned),
+            self._pointwise(survey, base, *arrays, pinned=self._pinned),
             self._by_field(_forces, forces, slopes.coefficients, base.coefficients, a=stages.a),
             self._space.bind_inverse(forces, forces[..., : self._space.points]),
         )
@@ -332,13 +184,13 @@ class SplitStages:
     def begin(self, problem: Problem) -> None:
         """Take up the guess, with its values."""
         split, forces, points = self._split, self._stages.potentials, self._space.points
-        survey, to_forces, inverses = self._once(self._bind_start, problem.base, problem.slopes)
-        split.nudge[...] = 1e-3 * np.sqrt(split.curvatures @ problem.reading.fluctuations**2)
-        survey.run()
-        self.overstatement = float(survey.results["assumed"] / (survey.results["actual"] + 1e-300))
+        surveyed, to_forces, inverses = self._once(self._bind_start, problem.base, problem.slopes)
+        self._nudge[...] = 1e-3 * np.sqrt(split.curvatures @ problem.reading.fluctuations**2)
+        surveyed.run()
+        self.overstatement = float(surveyed.results["assumed"] / (surveyed.results["actual"] + 1e-300))
         self._sliding.begin(self._stiffnesses)
         perform(call.run for call in to_forces)
-        forces[:, self._pinned, 0] = survey.results["forces"] / points
+        forces[:, self._pinned, 0] = surveyed.results["forces"] / points
         perform(inverses)
         self._mixer.start(forces, reports=True)
         for slot in (*self._mixer.slots, self._moves):
@@ -347,7 +199,7 @@ class SplitStages:
 
     def _bind_residuals(self, base: State, slopes: State, slot: np.ndarray) -> tuple[Call, Operation]:
         arrays = slot, self._sliding.products, slopes.values, self._stages.potentials, self._sliding.profiles
-        call = self._pointwise(_residuals, base, *arrays, uniforms=self._stages.dependents.uniforms)
+        call = self._pointwise(scaled_residuals, base, *arrays, uniforms=self._stages.dependents.uniforms)
         return call, self._sliding.bind(slot[..., : self._space.points])
 
     def _bind_transforms(self, slot: np.ndarray) -> tuple[list[Operation], list[Operation]]:
@@ -376,6 +228,6 @@ class SplitStages:
         return [[mixer.shortening * move for move in moves], slopes]
 
     def powers(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-        """The mean of μ·K at each stage of the last iterate but one, and the dissipation that it should match."""
-        dissipations = np.full(len(self._lags), self._measure(problem)[2].sum() / len(self._lags))
-        return self._lags / self._space.points - dissipations, dissipations
+        """The mean of μ·K over the step for the last iterate but one, and the dissipation to match it."""
+        dissipation = self._measure(problem)[2].sum(keepdims=True) / len(self._lags)
+        return self._weights @ self._lags / self._space.points - dissipation, dissipation

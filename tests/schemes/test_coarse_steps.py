@@ -1,0 +1,86 @@
+"""Steps on coarser grids, against steps on the grid that was asked for."""
+
+import numpy as np
+import pytest
+from independent import simulate
+
+import heqcore as heq
+from heqcore.schemes import Integrator, Method
+from heqcore.solvers import coarse_grids
+from heqcore.solvers.split import scope
+
+GRID = heq.Grid((128, 128), 64)
+WAVES = "0.1*sin(pi*x/32)*cos(pi*y/16) + 0.05*cos(pi*y/32)"
+
+
+def on_the_full_grid(monkeypatch, *flow, **given):
+    with monkeypatch.context() as patch:
+        patch.setattr(coarse_grids, "SIDE_SHARES", ())
+        return simulate(*flow, **given)
+
+
+def test_a_smooth_flow_takes_fewer_transforms_for_the_same_answer(monkeypatch):
+    flow = heq.CahnHilliard(epsilon=3, mobility=9), GRID, f"8*({WAVES})"
+    given = {"t_end": 40, "snapshots": [3, 40], "times": [1, 2, 20]}
+    result, full = simulate(*flow, **given), on_the_full_grid(monkeypatch, *flow, **given)
+    assert result.transforms < 0.6 * full.transforms
+    assert abs(result.phi - full.phi).max() < 1e-4
+    assert abs(result.energy / full.energy - 1).max() < 1e-4
+    assert result.max_energy_rise <= 0
+
+
+def test_a_steepening_flow_returns_to_the_full_grid(monkeypatch):
+    flow, given = (heq.AllenCahn(epsilon=0.7), GRID, WAVES), {"t_end": 8, "times": []}
+    result, full = simulate(*flow, **given), on_the_full_grid(monkeypatch, *flow, **given)
+    assert result.transforms < full.transforms
+    assert abs(result.phi - full.phi).max() < 1e-4
+
+
+def test_a_short_wave_that_grows_is_kept_however_small_it_is():
+    """Only the full grid holds the wave, which grows at the rate k²(1 − ε²k²)."""
+    k, epsilon = 2 * np.pi * 44 / 64, 0.16
+    model, initial = heq.CahnHilliard(epsilon=epsilon, mobility=1), f"1e-4*cos(pi*y/32) + 1e-11*cos({k}*x)"
+    result = simulate(model, GRID, initial, t_end=0.3, max_dt=0.03, times=[])
+    amplitude = 2 * (result.phi[-1] * np.cos(k * result.x)).mean()
+    assert amplitude == pytest.approx(1e-11 * np.exp(0.3 * k**2 * (1 - (epsilon * k) ** 2)), rel=1e-2)
+
+
+def started(epsilon):
+    x, y = GRID.mesh().values()
+    initial = np.tanh((14 - np.hypot((x - 32) / 1.5, y - 30)) / (1.4 * epsilon))
+    return Integrator(
+        heq.CahnHilliard(epsilon=epsilon, mobility=1), GRID, Method(tolerance=1e-3), initial[None]
+    )
+
+
+def run_to(integrator, t_end):
+    while integrator.t < t_end:
+        integrator.step(t_end)
+    return integrator.sample(t_end).fields
+
+
+# The first takes coarse steps, and the second split ones on the full grid.
+@pytest.mark.parametrize("epsilon", [2.5, 0.6])
+def test_a_restart_is_bit_for_bit_whatever_was_sampled(epsilon):
+    first, second = started(epsilon), started(epsilon)
+    while first.t < 200:
+        first.step(600)
+    saved = first.state()
+    first.sample(first.t - first.tally.step_size / 2)
+    whole = run_to(first, 600)
+    second.restore(saved)
+    assert np.array_equal(run_to(second, 600), whole)
+
+
+def test_a_checkpoint_with_the_wells_as_squares_is_resumed(monkeypatch):
+    """Before 0.6, every run had them so."""
+    with monkeypatch.context() as patch:
+        patch.setattr(scope, "LEAST_POINTS", np.inf)
+        old = started(1.0)
+        run_to(old, 20)
+        saved, whole = old.state(), run_to(old, 60)
+    new = started(1.0)
+    new.restore(saved)
+    assert "history.stack.values" not in new.state()  # So that an earlier release cannot misread them
+    assert abs(run_to(new, 60) - whole).max() < 1e-3
+    assert new.warnings() == []

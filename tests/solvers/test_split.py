@@ -1,0 +1,83 @@
+"""The split iteration: its answers against the plain one's, and the iterations that it saves."""
+
+import numpy as np
+import pytest
+from independent import simulate
+
+import heqcore as heq
+from heqcore.solvers.split import scope, stages
+
+WELL = "(u^2 - 1)^2/4"
+GRID = heq.Grid((64, 64), 64)
+ELLIPSE = "tanh((13 - hypot((x - 32)/1.5, y - 30))/1.5)"
+GRAINS = heq.GradientFlow(
+    "a^2*(1 - a)^2 + b^2*(1 - b)^2 + 10*a^2*b^2 + (a + b - 1)^2 + 1.5*grad2(a) + 1.5*grad2(b)",
+    {"a": {"conserved": False}, "b": {"conserved": False}},
+)
+
+
+def one_field(energy, conserved, **field):
+    return heq.GradientFlow(energy, {"u": {"conserved": conserved, **field}})
+
+
+@pytest.fixture(autouse=True)
+def _split_on_small_grids(monkeypatch):
+    monkeypatch.setattr(stages, "CALLS_IN_POINTS", 0)
+
+
+def final_fields(result, model):
+    return np.array([result[name].values[-1] for name in model.field_names])
+
+
+FLOWS = {
+    "rounding": (one_field(f"{WELL} + 0.7*grad2(u)", True), GRID, ELLIPSE, 5000),
+    "walls": (
+        one_field(f"{WELL} + 0.7*grad2(u)", "mean"),
+        heq.Grid((63, 70), 64, boundary=("periodic", "no_flux")),
+        ELLIPSE,
+        300,
+    ),
+    "grains": (GRAINS, GRID, {"a": f"(1 + {ELLIPSE})/2", "b": f"(1 - {ELLIPSE})/2"}, 30),
+}
+
+
+@pytest.mark.parametrize("name", FLOWS)
+def test_it_meets_the_tolerance_in_fewer_iterations(monkeypatch, name):
+    model, grid, initial, t_end = FLOWS[name]
+    given = {"t_end": t_end, "times": []}
+    result = simulate(model, grid, initial, **given)
+    monkeypatch.setattr(scope, "LEAST_POINTS", np.inf)
+    # With no split, the energy is quadratized in another way too.
+    exact = final_fields(simulate(model, grid, initial, tolerance=1e-6, **given), model)
+    assert np.sqrt(np.mean((final_fields(result, model) - exact) ** 2)) < 1e-4 * exact.std()
+    assert result.max_energy_rise < 1e-10
+    if name != "grains":  # Those would have the local solver, whose iterations are not alike.
+        assert result.iterations < 0.7 * simulate(model, grid, initial, **given).iterations
+        assert abs(exact.mean() - result.u[-1].mean()) < 1e-14
+
+
+def test_a_flat_well_is_not_taken_for_an_interface(monkeypatch):
+    flow = one_field("(u - 1)^2*(u + 1)^4/4 + 0.7*grad2(u)", False), GRID, ELLIPSE
+    result = simulate(*flow, t_end=30, times=[])
+    monkeypatch.setattr(scope, "LEAST_POINTS", np.inf)
+    plain = simulate(*flow, t_end=30, times=[])
+    assert result.iterations < 1.1 * plain.iterations
+    assert abs(result.u[-1] - plain.u[-1]).std() < 1e-4
+
+
+@pytest.mark.parametrize("energy", [1e9, 1e-40])
+def test_the_units_do_not_matter(energy):
+    """The second is beyond the range of single precision."""
+    scaled = one_field(f"{energy}*({WELL} + 0.7e-18*grad2(u))", True, mobility=1e-18 / energy)
+    initial = simulate(*FLOWS["rounding"][:3], t_end=500, times=[]).u.values
+    result = simulate(scaled, heq.Grid((64, 64), 64e-9), initial[0], t_end=500, times=[])
+    assert abs(result.u.values[-1] - initial[-1]).std() < 1e-4
+
+
+def test_single_precision_does_not_seed_an_unstable_phase():
+    """Far from the spot, the field grows by e^12 from whatever it is given."""
+    model = one_field(f"{WELL} + 0.5*grad2(u)", False)
+    grid = heq.Grid((256, 16), (160, 10))
+    initial = "exp(-((x - 80)/8)^2)"
+    result = simulate(model, grid, initial, t_end=12, tolerance=1e-2, times=[])
+    assert abs(result.u[-1].sel(x=0)).max() < 1e-5
