@@ -56,10 +56,8 @@ class Recording:
         """Record the next output, which the integrator has reached."""
         due, series = self.due(), self._observables.series
         with_fields = bool(self._witness) or self._due(self.snapshots, self.snapshots_done) == due
-        # A user's callback must not be able to change the state.
-        sample = integrator.sample(
-            due, with_fields, series if series.expressions else None, copy=bool(self._witness)
-        )
+        copy = bool(self._witness)  # A user's callback must not be able to change the state.
+        sample = integrator.sample(due, with_fields, series if series.expressions else None, copy)
         totals = sample.energy, sample.modified_energy, integrator.tally.step_size
         row = np.concatenate([totals, sample.means, [sample.work] * self._driven, sample.series])
         fields = sample.fields

@@ -114,6 +114,7 @@ class Anderson:
         """
         self._x, self._updates = self._known.setdefault(id(x), (x, []))
         self._count, self._reports = 0, reports
+        self._gram.fill(0)  # The last solve may have ended in NaN.
 
     @property
     def slot(self) -> np.ndarray:

@@ -35,7 +35,7 @@ PROBLEMS = {
     "volumes": (BLEND, {**WALLED, "method": "finite_volume"}, f"0.5 + {WAVE}"),
     "tail": (BLEND, BOX, "0.9*exp(-(x - 4)^2 - 2*(y - 3)^2)"),
     "mask": ({"name": "cahn_hilliard", "epsilon": 0.7}, {**BOX, "mask": "(x - 4)^2 + (y - 3)^2 < 8"}, WAVE),
-    # Large and smooth enough for coarse grids: whole steps if they are adaptive, and otherwise the guess.
+    # Large and smooth enough for coarse grids: whole steps with the split, and otherwise the guess.
     "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [128, 128], "length": [8, 6]}, WAVE),
 }
 STEP = {"dt": 0.07}
@@ -53,7 +53,7 @@ CASES = [
     ("allen_cahn", {"tolerance": 1e-6}),
     ("allen_cahn", {"t_end": 300}),
     ("large", {"t_end": 6}),
-    ("large", {"scheme": "radau5", "dt": 0.5}),
+    ("large", {"t_end": 6, "auxiliary": "sav"}),
     ("pair", {"scheme": "gauss4", **STEP}),
 ]
 

@@ -1,5 +1,7 @@
 """The split iteration: its answers against the plain one's, and the iterations that it saves."""
 
+import itertools
+
 import numpy as np
 import pytest
 from independent import simulate
@@ -54,6 +56,21 @@ def test_it_meets_the_tolerance_in_fewer_iterations(monkeypatch, name):
     if name != "grains":  # Those would have the local solver, whose iterations are not alike.
         assert result.iterations < 0.7 * simulate(model, grid, initial, **given).iterations
         assert abs(exact.mean() - result.u[-1].mean()) < 1e-14
+
+
+def test_a_solve_that_ends_in_nan_leaves_no_trace(monkeypatch):
+    begin, solves = stages.SplitStages.begin, itertools.count()
+
+    def begin_astray(self, problem):
+        if next(solves) % 5 == 1:
+            problem.slopes.values[..., 7] = np.nan
+        begin(self, problem)
+
+    whole = simulate(*FLOWS["rounding"][:3], t_end=500, times=[])
+    monkeypatch.setattr(stages.SplitStages, "begin", begin_astray)
+    result = simulate(*FLOWS["rounding"][:3], t_end=500, times=[])
+    assert 0 < result.rejections - whole.rejections <= next(solves) // 5 + 2
+    assert abs(result.u[-1] - whole.u[-1]).std() < 1e-4
 
 
 def test_a_flat_well_is_not_taken_for_an_interface(monkeypatch):

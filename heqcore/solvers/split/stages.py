@@ -1,5 +1,6 @@
 """One solve in split form: its constants, and the passes of an iteration."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from heqcore.solvers.stages import Problem
 
 # The split's curvature is at least this share of the mean. Below that, short waves in the stiff places lag.
 LEAST_SHARE = 1 / 6
-# With less than this stiffness z, at the mean curvature, the iteration on K is as fast.
+# With less than this stiffness z, at the largest curvature, the iteration on K is as fast.
 LEAST_STIFFNESS = 2.0
 # The split's further calls from Python cost as much as a pass over this many points.
 CALLS_IN_POINTS = 30_000
@@ -134,7 +135,7 @@ class SplitStages:
         fastest = 1 / (self._rates * system.operators.mobility_norms)
         split.frictions[:] = np.where(frictions > 0, frictions / squares, fastest) / self._schur.radius
         least_stiffness = LEAST_STIFFNESS * (1 + CALLS_IN_POINTS / (system.fields * self._space.points))
-        return bool(self._stiffnesses @ (mean / split.curvatures) >= least_stiffness)
+        return bool(self._stiffnesses @ (largest / split.curvatures) >= least_stiffness)
 
     def _measure(self, problem: Problem) -> np.ndarray:
         """For each field, the sums over the stages of (K, K), (K, LK) and (K, K/g)."""
@@ -225,6 +226,8 @@ class SplitStages:
         response = self._once(self._bind_response, problem.slopes)
         response.run()
         moves, slopes = np.sqrt(self._stages.to_mean_square * response.results["squares"]).tolist()
+        if not math.isfinite(sum(moves)):  # It has spread to the rows' padding, which nothing else writes.
+            self._stages.potentials.fill(0)
         return [[mixer.shortening * move for move in moves], slopes]
 
     def powers(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
