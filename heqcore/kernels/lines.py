@@ -254,7 +254,7 @@ def _loop_source(passes: int, lanes: int) -> str:
             "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)",
             "define void @loop(ptr %header, ptr %table0) {\nentry:",
             *header,
-            f"%buffer = alloca <{WIDTH} x double>, i64 %room, align 64\nbr label %body\nbody:",
+            f"%buffer = alloca [{_VECTOR_BYTES} x i8], i64 %room, align 64\nbr label %body\nbody:",
             "%block = phi i64 [%begin, %entry], [%next, %body]",
             "%group = udiv i64 %block, %blocks\n%within = urem i64 %block, %blocks",
             f"%line = mul i64 %within, {lanes}",

@@ -11,6 +11,8 @@ from heqcore.space.grid import Grid
 
 # Each axis of both grids has at least this many points, so that its lines fill a vector.
 LEAST_SIDE = 16
+# A block of lines along the last axis must fit on a thread's stack.
+LONGEST_SIDE = 8192
 # The coarse cells are the first of these many cells wide in which the smoothing length is at most LONGEST.
 STRIDES, LONGEST = (4, 8, 16), 1.6
 # The filter reaches this many coarse cells to each side.

@@ -6,7 +6,7 @@ from heqcore.models.channels import Channel
 from heqcore.models.derivation import Derivation
 from heqcore.solvers.anderson import MIXING_DEPTH
 from heqcore.space import Grid
-from heqcore.space.smoothing import LEAST_SIDE
+from heqcore.space.smoothing import LEAST_SIDE, LONGEST_SIDE
 
 # On fewer points, its many short passes cost more than its iterations save.
 LEAST_POINTS = 64 * 64
@@ -29,7 +29,8 @@ def may_split(derivation: Derivation, grid: Grid) -> bool:
 
 
 def may_split_on(shape: tuple[int, ...]) -> bool:
-    return len(shape) > 1 and math.prod(shape) >= LEAST_POINTS and min(shape) >= LEAST_SIDE
+    fits = min(shape) >= LEAST_SIDE and shape[-1] <= LONGEST_SIDE
+    return len(shape) > 1 and math.prod(shape) >= LEAST_POINTS and fits
 
 
 def mixing_depth(derivation: Derivation, grid: Grid, splits: bool) -> int:
