@@ -7,7 +7,6 @@ the two runs around it. The first call also computes the references, which takes
 """
 
 import argparse
-import itertools
 import json
 import math
 import os
@@ -26,6 +25,8 @@ from problems import PROBLEMS
 from heqcore import plots
 
 TARGETS = (1e-3, 1e-6)
+# From a run within this factor, a peer's time is extended at fourth order, which is more than it attains.
+NEAR_MISS = 10
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5, 3e-6, 1e-6)
 # Too few steps for an error of 1e-3, and too loose a tolerance of the rival's
 FIRST_STEPS = {"pfhub_1a": 1400, "coarsening": 4000, "disk": 700, "crystal": 27}
@@ -44,19 +45,21 @@ def seconds_at(points: list[Point], target: float, order: int = 0) -> float:
     """From the cheapest run beyond which all meet the target. With an ``order``, a near miss counts too."""
     if not points[-1].error <= target:
         return points[-1].seconds * (points[-1].error / target) ** (1 / order) if order else math.inf
-    for worse, better in reversed(list(itertools.pairwise(points))):
-        if math.isnan(worse.error):
-            return better.seconds
-        if worse.error > target:
+    for index in reversed(range(1, len(points))):
+        worse, better = points[index - 1 : index + 1]
+        if not worse.error <= target:
             share = math.log(worse.error / target) / math.log(worse.error / better.error)
-            return worse.seconds * (better.seconds / worse.seconds) ** share
-    return points[0].seconds
+            between = worse.seconds * (better.seconds / worse.seconds) ** share
+            return min(
+                *(point.seconds for point in points[index:]), math.inf if math.isnan(share) else between
+            )
+    return min(point.seconds for point in points)
 
 
 def exponax_ladder(measure: Callable[[int, int], Point], steps: int) -> tuple[list[Point], list[float]]:
     """Its runs, and its best time for each target over the orders 2, 3 and 4."""
     fourth = [measure(steps, 4)]
-    while not (error := fourth[-1].error) < 2 * TARGETS[1]:
+    while not (error := fourth[-1].error) < NEAR_MISS * TARGETS[1]:
         # On these stiff problems its error falls with about the third power of the step.
         factor = min(6.0, (error / TARGETS[1]) ** (1 / 3)) if error < TARGETS[0] else 1.2
         fourth.append(measure(round(fourth[-1].setting * factor), 4))
@@ -83,7 +86,7 @@ def descend(measure: Callable[[float], Point], tolerances: Iterable[float]) -> l
 
 def rival_ladder(measure: Callable[[float], Point], tolerance: float) -> list[Point]:
     points = [measure(tolerance)]
-    while not (error := points[-1].error) < 3 * TARGETS[1]:
+    while not (error := points[-1].error) < NEAR_MISS * TARGETS[1]:
         points.append(
             measure(points[-1].setting * (max(1e-3, TARGETS[1] / error) if error < TARGETS[0] else 1 / 3))
         )
@@ -100,7 +103,7 @@ def compare(name: str, cores: int) -> dict:
         error = float(np.sqrt(np.mean((runs[0].u - exact) ** 2)))
         found = Point(solver, setting, error, min(run.seconds for run in runs), runs[0].compile_seconds)
         print(
-            f"{name:11}{solver:10}{setting:<8g}error {error:8.1e}"
+            f"{name:11}{solver:10}{setting:<12.6g}error {error:8.1e}"
             f"{found.seconds:8.2f} s, compiling {found.compile_seconds:.2f} s",
             flush=True,
         )

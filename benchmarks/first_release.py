@@ -8,14 +8,15 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from flows import Run, RunFile
+from flows import RunFile
 
 BENCHMARKS = Path(__file__).resolve().parent
 RELEASE = "1ef2d7b"
-SOLVE = """
+CALL = """
 import pickle, sys, flows
-sys.stdout.buffer.write(pickle.dumps(flows.solve(pickle.load(sys.stdin.buffer))))
+sys.stdout.buffer.write(pickle.dumps(getattr(flows, sys.argv[1])(pickle.load(sys.stdin.buffer))))
 """
 
 
@@ -28,7 +29,8 @@ def first_release() -> Iterator[str]:
         yield folder
 
 
-def solve_in(folder: str, flow: RunFile) -> Run:
+def solve_in(folder: str, flow: RunFile, function: str = "solve") -> Any:
+    """What that function of ``flows`` gives with the heqcore in this folder."""
     variables = os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(BENCHMARKS)])}
-    command = [sys.executable, "-c", SOLVE]
+    command = [sys.executable, "-c", CALL, function]
     return pickle.loads(subprocess.check_output(command, input=pickle.dumps(flow), cwd=folder, env=variables))

@@ -89,8 +89,12 @@ def _snapshots(flow: RunFile, result: Any) -> np.ndarray:
     return fields[0] if len(fields) == 1 else np.stack(fields, axis=1)
 
 
+def _shortened(flow: RunFile, share: float) -> RunFile:
+    return changed(flow | {"output": {}}, time={"t_end": share * flow["time"]["t_end"]})
+
+
 def initial_field(flow: RunFile) -> np.ndarray:
-    instant = changed(flow, time={"t_end": 1e-12 * flow["time"]["t_end"]})
+    instant = _shortened(flow, 1e-12)
     return _snapshots(flow, _simulate(instant))[0]
 
 
@@ -118,7 +122,9 @@ def solve(flow: RunFile, patience: float = math.inf) -> Run:
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
     seconds = time.perf_counter() - began - (compile_seconds() - compiled)
-    return Run(_snapshots(flow, result)[-1], seconds, int(result.steps), int(result.iterations))
+    # A flow that names its snapshots is judged by all of them.
+    field = _snapshots(flow, result)[slice(None) if "output" in flow else -1]
+    return Run(field, seconds, int(result.steps), int(result.iterations))
 
 
 def distance(field: np.ndarray, reference: np.ndarray) -> float:
@@ -153,3 +159,13 @@ def use_one_core() -> None:
         os.execve(sys.executable, sys.orig_argv, os.environ | limits)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+
+
+def processor_seconds(flow: RunFile) -> float:
+    """For a run that shares its core. Its kernels must be in the cache, and are loaded by a shorter run."""
+    _simulate(_shortened(flow, 1e-3))
+    compiled, began, clock = compile_seconds(), time.process_time(), time.perf_counter()
+    _simulate(flow)
+    return (time.process_time() - began) * (
+        1 - (compile_seconds() - compiled) / (time.perf_counter() - clock)
+    )

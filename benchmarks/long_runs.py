@@ -3,23 +3,25 @@
     python benchmarks/long_runs.py [RUN ...]
 
 An error is the RMS distance of the final fields from a tight run's, over their RMS fluctuation. Version 0.1
-runs at a tolerance of 1e-3 and at its default. This checkout tightens its tolerance from 1e-2 until it is as
-accurate, and its time is interpolated in log-log between the last two runs. If even the loosest run is more
-accurate, that run's time counts. The versions take turns on one core, and imports and compiling are left out
-for both. The tight runs are kept in results/benchmarks, and take some ten minutes at first.
+runs at its default tolerance. This checkout tightens its tolerance from 1e-2 until it is as accurate, and the
+nearer of its last two runs is scaled to that error by their steps. Imports and compiling are left out for
+both.
+
+For their times, the two versions then run at once on one core, and count their own processor time. So they
+meet the same changes of the machine's speed. The two slowest runs are not repeated for that. The tight runs
+are kept in results/benchmarks, and take some ten minutes at first.
 """
 
 import argparse
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from first_release import first_release, solve_in
+from first_release import BENCHMARKS, first_release, solve_in
 from flows import RunFile, cached, changed, distance, solve, use_one_core
 from ladder import climb, seconds_to
 from problems import PROBLEMS
 
-LOOSE, DEFAULT = 1e-3, 1e-4
-# Version 0.1 takes minutes for each of these, so it runs only at its default. Their tight runs are looser.
 SLOW = ("pfhub_2b", "quench")
 TIGHT, TIGHT_IF_SLOW = 1e-7, 3e-6
 
@@ -71,6 +73,10 @@ def _pfhub_2b() -> RunFile:
 RUNS: dict[str, RunFile] = {
     **{name: _run_file(name) for name in PROBLEMS},
     "pfhub_1a_long": changed(_run_file("pfhub_1a"), time={"t_end": 1e6}),
+    # At rest only the place of one stripe is left to be wrong, so the way there is judged too.
+    "pfhub_1a_way": changed(
+        _run_file("pfhub_1a"), time={"t_end": 1e6}, output={"snapshots": [1e4, 1e5, 1e6]}
+    ),
     "droplets": _mixture([256, 256], "-0.4 + 0.1*(2*rand() - 1)", 5000),
     "pfhub_2b": _pfhub_2b(),
     "quench": _mixture([128, 128, 128], "0.05*(2*rand() - 1)", 100),
@@ -84,18 +90,25 @@ def tight_run(name: str) -> np.ndarray:
 
 def compare(name: str, release: str) -> None:
     flow, reference = RUNS[name], tight_run(name)
-    tolerances = (DEFAULT,) if name in SLOW else (LOOSE, DEFAULT)
-    old = [solve_in(release, changed(flow, time={"tolerance": tolerance})) for tolerance in tolerances]
-    errors = [distance(run.field, reference) for run in old]
-    rungs = climb(flow, reference, min(errors))
-    for tolerance, run, error in zip(tolerances, old, errors, strict=True):
-        seconds, new = seconds_to(rungs, error), next((r for r in rungs if r.error <= error), rungs[-1]).run
-        print(
-            f"| {name} | {tolerance:.0e} | {error:.1e} | {run.seconds:.3g} | {seconds:.3g} "
-            f"| {run.seconds / seconds:.2f} | {run.steps}, {new.steps} "
-            f"| {run.iterations}, {new.iterations} |",
-            flush=True,
-        )
+    old = solve_in(release, flow)
+    error = distance(old.field, reference)
+    rungs = climb(flow, reference, error)
+    tolerance, new_error, new = min(rungs[-2:], key=lambda rung: abs(np.log(rung.error / error)))
+    before, now = old.seconds, new.seconds
+    if name not in SLOW:
+        flows = flow, changed(flow, time={"tolerance": tolerance})
+        with ThreadPoolExecutor(2) as pool:
+            before, now = pool.map(
+                solve_in, (release, str(BENCHMARKS.parent)), flows, ["processor_seconds"] * 2
+            )
+    by_steps = [rung._replace(run=rung.run._replace(seconds=rung.run.steps)) for rung in rungs]
+    now *= seconds_to(by_steps, error) / new.steps
+    print(
+        f"| {name} | {before:.3g} | {now:.3g} | {before / now:.2f} | {tolerance:.0e} "
+        f"| {error:.1e}, {new_error:.1e} "
+        f"| {old.steps}, {new.steps} | {old.iterations}, {new.iterations} |",
+        flush=True,
+    )
 
 
 def main() -> None:
@@ -106,7 +119,7 @@ def main() -> None:
         parser.error(f"unknown run {unknown.pop()}; choose from {', '.join(RUNS)}")
     use_one_core()
     print(
-        "| Run | 0.1's tolerance | Error | 0.1 (s) | Now (s) | Ratio | Steps | Iterations |",
+        "| Run | 0.1 (s) | Now (s) | Ratio | Tolerance now | Errors | Steps | Iterations |",
         "|---" * 8 + "|",
         sep="\n",
     )

@@ -1,5 +1,6 @@
 """Calling a kernel: specialising it to its arguments and sharing its points among threads."""
 
+import contextlib
 import functools
 import itertools
 import math
@@ -27,6 +28,14 @@ _uniform = functools.cache(Uniform)
 def compile_seconds() -> float:
     """The time that this thread has spent compiling kernels."""
     return getattr(_compiling, "seconds", 0.0)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Count the time within as that."""
+    start = time.perf_counter()
+    yield
+    _compiling.seconds = compile_seconds() + time.perf_counter() - start
 
 
 class Kernel:
@@ -79,10 +88,8 @@ class Kernel:
         return Call(loop, list(_arrays_in(arrays)), threads)
 
     def _compile(self, shapes: tuple[Any, ...], keywords: tuple[Any, ...], width: int) -> Loop:
-        start = time.perf_counter()
-        loop = Loop(self._function, shapes, dict(keywords), width)
-        _compiling.seconds = compile_seconds() + time.perf_counter() - start
-        return loop
+        with compiling():
+            return Loop(self._function, shapes, dict(keywords), width)
 
 
 def _layout(argument: Positional) -> PerPoint | Gathered | Group | None:

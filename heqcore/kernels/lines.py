@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from heqcore.kernels.kernel import compiling
 from heqcore.kernels.machine import WIDTH, assemble
 from heqcore.kernels.team import Operation, together
 from heqcore.kernels.trace import Trace, Value
@@ -269,6 +270,7 @@ def _loop_source(passes: int, lanes: int) -> str:
 class LineKernel:
     """Some ``passes``, compiled for a source and a result with these layouts."""
 
+    @compiling()
     def __init__(self, passes: Sequence[Pass], source: Layout, out: Layout) -> None:
         passes = _with_copies(passes, source, out)
         self._room = int(1 + max((each.writes.max() for each in passes[:-1]), default=0))

@@ -79,6 +79,7 @@ class TwoGridIteration(FourierIteration):
         return float((tails / target(self.slope_sizes.tolist())).max())
 
     def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
+        self.is_split = False  # The target asks, and a restart would not know of the last solve.
         self.allowed_tail = min(TAIL, 1.05 * self.allowed_tail)
         tail = self._tail(problem, target)
         if not tail <= self.allowed_tail:
