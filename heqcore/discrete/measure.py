@@ -31,7 +31,7 @@ def _measure_values(point: Point, values: Values) -> Sums:
     return {
         "remainder": Total(remainder),
         "density": Total(at(form.density)),
-        "scale": abs(remainder) + sum(q * q for q in values[channels:]),
+        "scale": abs(remainder) + sum(abs(at(size)) for size in form.auxiliary_energies),
         "drift": Max([abs(q - g) for q, g in zip(values[channels:], definitions, strict=True)]),
         "auxiliary_size": Max([abs(scale) for scale in map(point.at(consistent), form.auxiliary_scales)]),
         "least_radicand": Min([] if form.radicand is None else [at(form.radicand)]),

@@ -1,7 +1,8 @@
 """Python functions of one grid point, compiled into one vectorised pass over memory."""
 
 from heqcore.kernels.arguments import Axes, Gather, Number, Record, Row, Sums
-from heqcore.kernels.chunks import Calls, chunks_of, in_chunks
+from heqcore.kernels.changes import Changing
+from heqcore.kernels.chunks import Calls, chunks_of, in_chunks, side_by_side
 from heqcore.kernels.kernel import Call, Kernel, compile_seconds
 from heqcore.kernels.lines import Layout, LineKernel, Pass, lines_along
 from heqcore.kernels.loop import Max, Min, Total
@@ -19,6 +20,7 @@ __all__ = [
     "Axes",
     "Call",
     "Calls",
+    "Changing",
     "Evaluator",
     "Gather",
     "Kernel",
@@ -44,6 +46,7 @@ __all__ = [
     "padded",
     "perform",
     "rows",
+    "side_by_side",
     "smaller",
     "staggered_rows",
     "together",

@@ -41,6 +41,11 @@ class Calls(Call):
             result[...] = self._gathered(name)
 
 
+def side_by_side(calls: Sequence[Call], joined: Sequence[str]) -> Call:
+    """As ``Calls``, at no cost if there is only one."""
+    return calls[0] if len(calls) == 1 else Calls(calls, joined)
+
+
 class _ChunkedKernel(Kernel):
     def __init__(self, axis: str, joined: Sequence[str], function: Callable[..., Any]) -> None:
         super().__init__(function)

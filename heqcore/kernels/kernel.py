@@ -48,6 +48,9 @@ class Kernel:
     or to reduce as their wrapper says (``Total``, ``Max``, ``Min``). Arguments may be grouped in a
     ``Record``, and those that are annotated with ``Axes`` are checked against them when the function is
     compiled.
+
+    The arithmetic is in double precision, whatever the arrays hold. With ``single=True`` it is in single
+    precision, on twice as many points at once; the function does not see that keyword.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -84,12 +87,13 @@ class Kernel:
 
     def _prepare(self, arrays: Sequence[Positional], threads: int, keywords: dict[str, Any]) -> "Call":
         layouts: tuple[Any, ...] = tuple(map(_layout, arrays))
-        loop = functools.partial(self._loop, layouts, tuple(keywords.items()))
-        return Call(loop, list(_arrays_in(arrays)), threads)
+        single, own = keywords.get("single", False), (item for item in keywords.items() if item[0] != "single")
+        loop = functools.partial(self._loop, layouts, tuple(own), single)
+        return Call(loop, list(_arrays_in(arrays)), threads, 2 * WIDTH if single else WIDTH)
 
-    def _compile(self, shapes: tuple[Any, ...], keywords: tuple[Any, ...], width: int) -> Loop:
+    def _compile(self, shapes: tuple[Any, ...], keywords: tuple[Any, ...], single: bool, width: int) -> Loop:
         with compiling():
-            return Loop(self._function, shapes, dict(keywords), width)
+            return Loop(self._function, shapes, dict(keywords), width, single)
 
 
 def _layout(argument: Positional) -> PerPoint | Gathered | Group | None:
@@ -138,7 +142,7 @@ class Call:
     arrays: Sequence[Positional] = ()
     """Kept so that their memory stays."""
 
-    def __init__(self, loop: Callable[[int], Loop], arrays: Sequence[Any], threads: int) -> None:
+    def __init__(self, loop: Callable[[int], Loop], arrays: Sequence[Any], threads: int, lanes: int) -> None:
         looped = [each.indices if isinstance(each, Gather) else each for each in arrays]
         length = looped[0].shape[-1]
         for array in looped:
@@ -153,8 +157,8 @@ class Call:
             for word in (array.ctypes.data, *array.strides[:-1])
         ]
         # Each thread takes whole vectors, and a last range takes the points left over one by one.
-        cuts = [length // WIDTH * share // threads * WIDTH for share in range(threads + 1)]
-        ranges = [(WIDTH, begin, end) for begin, end in itertools.pairwise(cuts)] + [(1, cuts[-1], length)]
+        cuts = [length // lanes * share // threads * lanes for share in range(threads + 1)]
+        ranges = [(lanes, begin, end) for begin, end in itertools.pairwise(cuts)] + [(1, cuts[-1], length)]
         parts = [(loop(width), begin, end) for width, begin, end in ranges if begin < end]
         first = parts[0][0]
         self._sums = np.zeros((len(parts), len(first.joins)))

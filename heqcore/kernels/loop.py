@@ -65,6 +65,7 @@ class Group(NamedTuple):
 # For each kind of reduction: its start, LLVM's name for it, and how the results of two ranges join.
 _REDUCTIONS = {Max: (-math.inf, "fmax", np.maximum), Min: (math.inf, "fmin", np.minimum)}
 _SUM = (0.0, "fadd", np.add)
+_ITEMS = {4: "float", 8: "double"}
 _LONG_BODY, _BLOCK_LINES, _MANY_ROWS = 3000, 200, 100
 
 
@@ -87,7 +88,8 @@ class Loop:
     """``function`` compiled for arguments that are each a constant, or one of the tuples above.
 
     ``run`` takes a table of words, and the constants. The table has the address for the results and
-    the range of points, then each array's address and leading strides.
+    the range of points, then each array's address and leading strides. In ``single`` precision it has only
+    plain sums, and adds them up in double precision.
     """
 
     def __init__(
@@ -96,8 +98,10 @@ class Loop:
         arrays: Sequence[PerPoint | Gathered | Group | None],
         keywords: Mapping[str, Any],
         width: int,
+        single: bool = False,
     ) -> None:
-        self._trace = trace = Trace(width)
+        self._trace = trace = Trace(width, single)
+        self._wide = f"<{width} x double>"
         self._setup: list[str] = []
         self._carried: list[str] = []
         self._finish: list[str] = []
@@ -117,11 +121,9 @@ class Loop:
         # Every load precedes every store, so an array may be both read and written.
         for array, index, loaded, pointer, size in self._stores:
             if array[index] is not loaded:
-                value, kind = trace.operand(array[index]), trace.type
-                if size == 4:
-                    kind = f"<{width} x float>"
-                    value = trace.emit(f"fptrunc {trace.type} {value} to {kind}").name
-                trace.lines.append(f"store {kind} {value}, ptr {pointer}, align {size}")
+                item = _ITEMS[size]
+                value = trace.convert(trace.operand(array[index]), trace.item, item)
+                trace.lines.append(f"store <{width} x {item}> {value}, ptr {pointer}, align {size}")
         for literal in trace.literals.values():
             self._setup.append(
                 f"{literal.name} = bitcast {trace.type} {self._uniform(()).name} to {trace.type}"
@@ -177,14 +179,12 @@ class Loop:
         return array
 
     def _array(self, shape: tuple[int, ...], size: int) -> np.ndarray:
-        trace, item = self._trace, "double" if size == 8 else "float"
+        trace, item = self._trace, _ITEMS[size]
         array = np.empty(shape, dtype=object)
         for index, row in self._rows(shape).items():
             pointer = trace.emit(f"getelementptr {item}, ptr {row}, i64 %i").name
             value = trace.emit(f"load <{trace.width} x {item}>, ptr {pointer}, align {size}")
-            if size == 4:
-                value = trace.emit(f"fpext <{trace.width} x float> {value.name} to {trace.type}")
-            array[index] = value
+            array[index] = value = Value(trace, trace.convert(value.name, item, trace.item))
             self._stores.append((array, index, value, pointer, size))
         return array
 
@@ -195,7 +195,10 @@ class Loop:
             address = self._set_up(f"getelementptr double, ptr %constants, i64 {self._constants}")
             self._constants += 1
             scalar = self._set_up(f"load <1 x double>, ptr {address}, align 1")
-            spread = f"shufflevector <1 x double> {scalar}, <1 x double> poison, <{trace.width} x i32>"
+            if trace.single:
+                scalar = self._set_up(f"fptrunc <1 x double> {scalar} to <1 x float>")
+            one = f"<1 x {trace.item}>"
+            spread = f"shufflevector {one} {scalar}, {one} poison, <{trace.width} x i32>"
             array[index] = Value(trace, self._set_up(f"{spread} zeroinitializer"))
         return array if shape else array[()]
 
@@ -204,13 +207,16 @@ class Loop:
         trace, slot = self._trace, len(self._carried)
         self._carried.append("")
         after = update(Value(trace, f"%c{slot}"))
-        self._carried[slot] = (
-            f"%c{slot} = phi {trace.type} [{trace.operand(start)}, %entry], [{trace.operand(after)}, %latch]"
-        )
+        first = Trace(trace.width).operand(start)
+        self._carried[slot] = f"%c{slot} = phi {self._wide} [{first}, %entry], [{trace.operand(after)}, %latch]"
         return after
 
     def _accumulate(self, kind: type, term: Any, total: Value) -> Value:
         trace = self._trace
+        if trace.single:
+            assert kind is not Total and kind not in _REDUCTIONS
+            term = trace.convert(trace.operand(term), "float", "double")
+            return trace.emit(f"fadd {self._wide} {total.name}, {term}")
         if kind in _REDUCTIONS:
             return trace.select(trace.compare("ogt" if kind is Max else "olt", term, total), term, total)
         if kind is not Total:
@@ -232,13 +238,13 @@ class Loop:
         self.shapes[name] = terms.shape
         intrinsic = f"@llvm.vector.reduce.{operation}.v{trace.width}f64"
         seed_type, seed = ("double, ", "double 0.0, ") if operation == "fadd" else ("", "")
-        trace.declarations.add(f"declare double {intrinsic}({seed_type}{trace.type})")
+        trace.declarations.add(f"declare double {intrinsic}({seed_type}{self._wide})")
         for term in terms.flat:
             total = self._carry(start, lambda total, term=term: self._accumulate(kind, term, total))  # type: ignore[misc]
             slot = len(self.joins)
             self.joins.append(join)
             self._finish += [
-                f"%r{slot} = call double {intrinsic}({seed}{trace.type} {total.name})",
+                f"%r{slot} = call double {intrinsic}({seed}{self._wide} {total.name})",
                 f"%o{slot} = getelementptr double, ptr {self._results}, i64 {slot}",
                 f"store double %r{slot}, ptr %o{slot}",
             ]

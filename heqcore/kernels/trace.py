@@ -6,6 +6,7 @@ for a compiler's own vectoriser to prove that they do not overlap.
 
 import math
 import struct
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,13 @@ class Trace:
     def arithmetic(self, operation: str, left: Any, right: Any) -> "Value":
         return self.emit(f"{operation} contract {self.type} {self.operand(left)}, {self.operand(right)}")
 
+    def convert(self, name: str, source: str, target: str) -> str:
+        """A vector of one kind of float as one of the other, if they differ."""
+        if source == target:
+            return name
+        cast = "fpext" if target == "double" else "fptrunc"
+        return self.emit(f"{cast} <{self.width} x {source}> {name} to <{self.width} x {target}>").name
+
     def compare(self, predicate: str, left: Any, right: Any) -> "Value":
         return self.emit(f"fcmp {predicate} {self.type} {self.operand(left)}, {self.operand(right)}")
 
@@ -101,14 +109,14 @@ class Value:
         self.name = name
 
     def __add__(self, other: Any) -> Any:
-        if isinstance(other, np.ndarray):
+        if not isinstance(other, Value | Real):
             return NotImplemented
         return self if other == 0 else self.trace.arithmetic("fadd", self, other)
 
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Any:
-        if isinstance(other, np.ndarray):
+        if not isinstance(other, Value | Real):
             return NotImplemented
         return self if other == 0 else self.trace.arithmetic("fsub", self, other)
 
@@ -116,7 +124,7 @@ class Value:
         return self.trace.arithmetic("fsub", other, self)
 
     def __mul__(self, other: Any) -> Any:
-        if isinstance(other, np.ndarray):
+        if not isinstance(other, Value | Real):
             return NotImplemented
         if other == 0:
             return 0.0

@@ -93,10 +93,11 @@ def _as_quadratic(
 def quadratize(
     equations: Equations, ndim: int, grid: Grid | None, kind: str, curvatures: Mapping[Channel, float]
 ) -> Quadratized:
-    """``kind`` is ``convex`` (fit for every scheme), ``exact`` (for Gauss), ``root`` or ``scalar`` (SAV).
+    """``kind`` is ``convex`` (fit for every scheme), ``exact`` (for Gauss), ``lumped`` or ``scalar`` (SAV).
 
-    With ``root``, the paper's wells go under a root too. The drift of q within a step then changes the force
-    some fifty times less, which matters when a long step moves an interface that a weak force drives.
+    With ``lumped``, one variable takes all the nonlinear terms, the paper's wells included. For a polynomial
+    it is their sum itself, which is the limit of a root as A grows. Its drift then leaves the force alone.
+    Such a modified energy has no lower bound, so it suits only steps that reset it and check the true one.
 
     ``curvatures`` play the part of γ₀ for the channels whose terms are not the paper's wells.
     """
@@ -154,9 +155,9 @@ def quadratize(
         if symbols_in(group) & only_in_root:
             rest, wells = rest + group, False
             continue
-        square = complete_square(group, stabilise=linear is None and kind != "root")
+        square = complete_square(group, stabilise=linear is None and kind != "lumped")
         if square:
-            if kind == "root":
+            if kind == "lumped":
                 rest, quadratic = rest + square.definition**2 / 2, quadratic + square.affine
             else:
                 quadratic += variables.define(square.definition) ** 2 / 2 + square.affine
@@ -184,6 +185,8 @@ def quadratize(
         variables, quadratic, radicand = Auxiliaries(), sympy.S.Zero, remainder
     elif kind == "exact" and degree(rest) < math.inf and not symbols_in(rest) & only_in_root:
         quadratic += variables.products(rest)
+    elif kind == "lumped" and 0 < degree(rest) < math.inf and not symbols_in(rest) & only_in_root:
+        quadratic += variables.define(rest)
     elif rest != 0:
         quadratic, radicand = quadratic + variables.root(rest), rest
 

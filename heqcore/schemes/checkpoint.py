@@ -64,9 +64,9 @@ _ADAPTIVE_STEPS = {
     "by_balance": "by_balance",
     "understatement": "error_amplification",
 }
-# With the split iteration every well is under a root, which gives the auxiliary variables another meaning.
-_VALUES, _VALUES_WITH_ROOT = "history.stack.values", "history.stack.values_with_root"
-_SPLIT_STEPS = {_VALUES_WITH_ROOT: _VALUES, "coarse.missed": "missed", "coarse.room": "room"}
+# With the split iteration the auxiliary variables are lumped, which gives them another meaning.
+_VALUES, _LUMPED_VALUES = "history.stack.values", "history.stack.lumped_values"
+_SPLIT_STEPS = {_LUMPED_VALUES: _VALUES, "coarse.missed": "missed", "coarse.room": "room"}
 
 
 # The warning of a run that has fallen back on finite volumes. Absent or empty, the run has not.
@@ -93,8 +93,8 @@ def solver_arrays(stepper: Stepper, method: Method, copy: bool) -> Arrays:
 def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.ndarray]) -> None:
     """The reverse. Arrays are filled in place, since kernels are bound to them."""
     system, paths = stepper.system, _paths(stepper, method)
-    if unrooted := _VALUES_WITH_ROOT in paths and _VALUES_WITH_ROOT not in arrays:
-        paths = {name: path for name, path in paths.items() if name not in _OF_THE_ROOT}
+    if unlumped := _LUMPED_VALUES in paths and _LUMPED_VALUES not in arrays:
+        paths = {name: path for name, path in paths.items() if name not in _OF_THE_LUMP}
     for name, path in paths.items():
         if name not in arrays and (name.startswith(_MAY_START_AFRESH) or name.endswith(_FOR_NEW_MODELS)):
             continue
@@ -104,8 +104,8 @@ def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.nda
             owner, _, attribute = path.rpartition(".")
             setattr(attrgetter(owner)(stepper) if owner else stepper, attribute, arrays[name].item())
     system.operators.hold_shortest_waves(system.gradient_curvatures)
-    if unrooted:
-        _put_under_root(stepper, arrays[_VALUES])
+    if unlumped:
+        _lump(stepper, arrays[_VALUES_IN_0_6 if _VALUES_IN_0_6 in arrays else _VALUES])
 
 
 # ---- The file: the run's own arrays, and the solver's and the stop's under these prefixes. ----
@@ -202,11 +202,12 @@ _FOR_NEW_MODELS = (
 )
 
 
-_OF_THE_ROOT = (_VALUES_WITH_ROOT, "system.offset", "system.margin")
+_OF_THE_LUMP = (_LUMPED_VALUES, "system.offset", "system.margin")
+_VALUES_IN_0_6 = "history.stack.values_with_root"
 
 
-def _put_under_root(stepper: Stepper, values: np.ndarray) -> None:
-    """Take the fields from the ``values`` of a release before 0.6, and define the auxiliary variable."""
+def _lump(stepper: Stepper, values: np.ndarray) -> None:
+    """Take the fields from the ``values`` of a release before 0.7, and define the auxiliary variable."""
     system, history = stepper.system, stepper.history
     history.stack.values[:, : system.fields] = values[:, : system.fields]
     system.make_room(history.stack, system.read(history.state()))

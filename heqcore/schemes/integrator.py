@@ -316,7 +316,7 @@ def _discretise(
     With it come the fields as rows of cells, with their equilibrium solved, and the stabiliser over the
     bulk's curvature.
     """
-    kind = "root" if splits(model, grid, method) else "convex"
+    kind = "lumped" if splits(model, grid, method) else "convex"
     kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else kind
     kind = "scalar" if method.auxiliary == "sav" else kind
     system = System(model, grid, model.derive_on(grid, kind), threads, arrays, material)

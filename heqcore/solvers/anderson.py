@@ -110,16 +110,21 @@ class Anderson:
     def start(self, x: np.ndarray | None, reports: bool = False) -> None:
         """Begin to iterate on ``x``, in place. With None, the caller makes each move.
 
-        If it ``reports``, each update leaves its whole move in the new ``slot``.
+        An ``x`` in single precision is mixed in that. If it ``reports``, each update leaves its whole move
+        in the new ``slot``.
         """
         self._x, self._updates = self._known.setdefault(id(x), (x, []))
         self._count, self._reports = 0, reports
         self._gram.fill(0)  # The last solve may have ended in NaN.
 
     @property
+    def place(self) -> int:
+        """Which of the ``slots`` the next correction goes to."""
+        return self._count % len(self.slots)
+
+    @property
     def slot(self) -> np.ndarray:
-        """Where the next correction goes."""
-        return self.slots[self._count % len(self.slots)]
+        return self.slots[self.place]
 
     def update(self) -> np.ndarray:
         """Move x by the correction in ``slot``, and by the extra that mixing with the earlier ones adds.
@@ -141,7 +146,8 @@ class Anderson:
         depth, slot, threads = min(count, self._depth), count % len(self.slots), self._threads
         newest, weights = self._corrections[slot], np.zeros(depth + 1)
         last, following = (self._moves[index % self._depth] for index in (count - 1, count))
-        products = _products.bind(newest, self._corrections[: depth + 1], threads=threads)
+        single = x is not None and x.dtype == np.float32
+        products = _products.bind(newest, self._corrections[: depth + 1], threads=threads, single=single)
         weigh = _weigh.bind(
             *(weights[:, None], self._gram[: depth + 1, : depth + 1]),
             products=products.results["products"],
@@ -154,6 +160,7 @@ class Anderson:
             self._corrections[(count + 1) % len(self.slots)] if self._reports else None,
             weights=weights,
             threads=threads,
+            single=single,
         )
         if not self._reports:
             return [products.run, weigh.run, mix.run]

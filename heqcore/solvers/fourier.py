@@ -6,7 +6,7 @@ import numpy as np
 
 from heqcore.kernels import Arena
 from heqcore.solvers.anderson import Anderson
-from heqcore.solvers.iteration import Iteration
+from heqcore.solvers.iteration import Iteration, Target
 from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.spectral_stages import SpectralStages
@@ -37,7 +37,7 @@ class FourierIteration(Iteration):
 
     @functools.cached_property
     def _split(self) -> SplitStages:
-        return SplitStages(self.stages, self._mixer)
+        return SplitStages(self.stages, self._mixer.memory)
 
     def idle_memory(self) -> Arena:
         """For work on another grid, between this one's solves."""
@@ -48,8 +48,16 @@ class FourierIteration(Iteration):
         """Whether the last solve was split, and no other iteration would do much better."""
         return self.is_split and self._split.overstatement < MAX_OVERSTATEMENT
 
+    def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
+        self.is_split = self.splits  # The target asks.
+        self.is_split = self.splits and self._split.tune(problem, target)
+        try:
+            return super().iterate(problem, target, limit, patience)
+        finally:
+            if self.is_split:
+                self._split.end()
+
     def _begin(self, problem: Problem) -> None:
-        self.is_split = self.splits and self._split.tune(problem)
         if self.is_split:
             self._split.begin(problem)
         else:
@@ -61,7 +69,7 @@ class FourierIteration(Iteration):
 
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
         if self.is_split:
-            return self._split.iterate(problem, first=not iteration)
+            return self._split.iterate(first=not iteration)
         if iteration:
             self.stages.to_values(problem.slopes)
         return self.stages.correct(problem, self._mixer.slot)
@@ -71,10 +79,9 @@ class FourierIteration(Iteration):
             self._mixer.update()
 
     def _accept(self, problem: Problem, sizes: list[list[float]]) -> bool:
-        if self._residual_test is None:
-            return True
+        test = self._residual_test
         if self.is_split:
-            share = self._residual_test.lag_share(sizes[1])
-            return self._residual_test.balances(problem, *self._split.powers(problem), np.zeros(1), share)
+            powers = self._split.powers(problem)
+            return not test or test.balances(problem, *powers, np.zeros(1), test.lag_share(sizes[1]))
         _, slopes, hidden = sizes
-        return self._residual_test.passes(problem, hidden, slopes)
+        return not test or test.passes(problem, hidden, slopes)

@@ -10,7 +10,7 @@ from heqcore.discrete.flux import Flux
 from heqcore.discrete.spectral import SpectralOperators, Symbols, times_linear
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Calls, Kernel, Number, Sums, maximum, rows
+from heqcore.kernels import Call, Kernel, Number, Sums, maximum, rows, side_by_side
 from heqcore.solvers.error_filter import ErrorFilter
 from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
@@ -143,4 +143,4 @@ class SpectralStages(Stages):
                 threads=self.system.threads,
             )
             calls.append(call)
-        return calls[0] if len(calls) == 1 else Calls(calls, ["squares"])
+        return side_by_side(calls, ["squares"])

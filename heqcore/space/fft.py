@@ -90,10 +90,16 @@ def _bind_axis(
         return [_bind_library(name, forward, source, out, axis, threads)]
     source, out = lines_along(source, axis), lines_along(out, axis)
     layouts = Layout.of(source), Layout.of(out)
-    operations = [_compile(name, forward, length, *layouts).bind(source, out, threads)]
-    if whole < source.shape[1]:
-        operations.append(_bind_one(name, forward, source[:, whole:], out[:, whole:], [2]))
-    return operations
+    main = _compile(name, forward, length, *layouts).bind(source, out, threads)
+    if whole == source.shape[1]:
+        return [main]
+    if len(source) > 1:
+        return [main, _bind_one(name, forward, source[:, whole:], out[:, whole:], [2])]
+    # The last lines go as one more block. It overlaps the others, which may be transformed in place.
+    lanes = layouts[0].lanes
+    spare = np.empty_like(out[:, -lanes:])
+    last = _compile(name, forward, length, layouts[0], Layout.of(spare)).bind(source[:, -lanes:], spare, 1)
+    return [last, main, partial(np.copyto, out[:, whole:], spare[:, whole - out.shape[1] :])]
 
 
 def bind(

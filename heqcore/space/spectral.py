@@ -126,6 +126,10 @@ class Spectral(Space):
             for row in coefficients.reshape(-1, self.size):
                 row[own] = (row[own] + signs * row[mirror]) / 2
 
+    def clear_padding(self, coefficients: np.ndarray) -> None:
+        """Of rows that have held something else."""
+        coefficients[..., self._floats :] = 0
+
     def copy_modes(self, out: np.ndarray, other: "Spectral", source: np.ndarray) -> None:
         """From a row of another grid on the same box, take the modes below both Nyquist modes."""
         parts = []

@@ -8,12 +8,14 @@ import numpy as np
 
 from heqcore.discrete.arrays import (
     PerField,
+    PerStage,
     Positions,
     StageChannels,
     StageMatrix,
     Values,
 )
 from heqcore.kernels import (
+    Changing,
     Evaluator,
     Kernel,
     Number,
@@ -31,7 +33,7 @@ LIFT = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Split(Record):
-    """Each field's constants."""
+    """The constants of a solve."""
 
     shifts: PerField
     """σ"""
@@ -39,8 +41,12 @@ class Split(Record):
     """σ plus the least of L."""
     frictions: PerField
     """What 1/(g a) comes to for the present motion. It stiffens every point, as a curvature does."""
+    rates: PerField
+    """Δt times the mobility."""
     nudge: Number
     """A short distance, as the curvatures measure it."""
+    quadrature: PerStage
+    """The weights of the stages."""
 
 
 def _softness(
@@ -70,9 +76,14 @@ def _profile(*arguments: Any) -> np.ndarray:
     return direction * larger(softness, 0.0)
 
 
+def _forces(at: Evaluator, form: Form) -> np.ndarray:
+    return np.array([at(force) for force in form.forces], object)
+
+
 @Kernel
 def survey(
-    profiles: StageChannels,
+    profiles: StageChannels | None,
+    copies: StageChannels | None,
     slopes: StageChannels,
     base: Values,
     positions: Positions,
@@ -88,10 +99,15 @@ def survey(
 
     With several fields it also sums the curvature along their motion, as the split has it and as it is.
     """
-    at, forces, assumed, actual = Point(form, positions, offset, uniforms).at, [], 0.0, 0.0
-    for stage, fields in enumerate(base[: slopes.shape[1]] + a @ slopes):
-        profiles[stage] = _profile(at, fields, slopes[stage], form, split)
-        forces.append([at(fields)(form.forces[f]) - split.shifts[f] * fields[f] for f in pinned])
+    at, start = Point(form, positions, offset, uniforms).at, base[: slopes.shape[1]]
+    forces, assumed, actual = [], 0.0, 0.0
+    if copies is not None:
+        copies[...] = slopes
+    for stage, change in enumerate(a @ slopes):
+        fields = start + change
+        if profiles is not None:
+            profiles[stage] = _profile(at, fields, slopes[stage], form, split)
+        forces.append((_forces(at(fields), form) - _forces(at(start), form) - split.shifts * change)[[*pinned]])
         if len(fields) > 1 and stage == len(a) // 2:
             squares, softness = slopes[stage] ** 2, _softness(at, fields, slopes[stage], form, split)[1]
             assumed = (split.curvatures + _excess(at(fields), form, split, 0.0)) @ squares
@@ -99,13 +115,26 @@ def survey(
     return {"forces": forces, "assumed": assumed, "actual": actual}
 
 
+def _potential_changes(
+    form: Form, base: Values, slopes: StageChannels, positions: Positions, *constants: Any
+) -> np.ndarray:
+    """By how much the pointwise part of μ at each stage differs from that at the ``base``."""
+    if single := base[0].trace.single:
+        slopes = np.array([[Changing(0.0, slope, slope) for slope in row] for row in slopes])
+    stages = StagePoints(form, (base, slopes, None, None, positions), *constants)
+    potentials = [[stages.potentials(i)[channel.symbol] for channel in form.channels] for i in range(len(slopes))]
+    if single:
+        return np.array([[Changing.of(potential).change for potential in row] for row in potentials], object)
+    return np.array(potentials, object) - _forces(stages.points[0].at(base[: slopes.shape[1]]), form)
+
+
 @Kernel
 def scaled_residuals(
     moves: StageChannels,
-    products: StageValues,
+    products: StageValues | None,
+    profiles: StageChannels | None,
     slopes: StageChannels,
     forces: StageChannels,
-    profiles: StageChannels,
     base: Values,
     positions: Positions,
     *,
@@ -117,17 +146,14 @@ def scaled_residuals(
 ) -> Sums:
     """Add the ``moves`` to the slopes, and replace them by the residual of τ over each point's stiffness."""
     slopes[...] = slopes + moves
-    stages = StagePoints(form, (base, slopes, None, None, positions), offset, a, uniforms)
-    lags, assumed = [], split.curvatures + split.frictions
+    at, changes = Point(form, positions, offset, uniforms.values[0]).at, a @ slopes
+    residuals = _potential_changes(form, base, slopes, positions, offset, a, uniforms)
+    residuals -= split.shifts * changes + forces
+    stages, assumed = base[: slopes.shape[1]] + changes, split.curvatures + split.frictions
     # One stage's curvature serves all, to save divisions.
-    shares = assumed / (assumed + _excess(stages.at[len(a) // 2], form, split, LIFT))
-    for stage, at in enumerate(stages.at):
-        potentials, symbols = stages.potentials(stage), [channel.symbol for channel in form.channels]
-        fields = np.array([at(symbol) for symbol in symbols])
-        residuals = [potentials[symbol] for symbol in symbols] - split.shifts * fields - forces[stage]
-        moves[stage] = residuals * shares
-        if len(fields) == 1:  # It costs so little that it can follow the iterates.
-            profiles[stage] = _profile(stages.points[stage].at, fields, slopes[stage], form, split)
-        products[stage] = profiles[stage] @ residuals
-        lags.append(slopes[stage] @ residuals)
-    return {"lags": lags}
+    moves[...] = residuals * (assumed / (assumed + _excess(at(stages[len(a) // 2]), form, split, LIFT)))
+    if products is not None and profiles is not None:
+        if slopes.shape[1] == 1:  # They cost so little that they can follow the iterates.
+            profiles[...] = [_profile(at, *stage, form, split) for stage in zip(stages, slopes, strict=True)]
+        products[...] = (profiles * residuals).sum(axis=1)
+    return {"lag": split.quadrature @ (slopes * residuals).sum(axis=1), "squares": (slopes * slopes).sum(axis=0)}

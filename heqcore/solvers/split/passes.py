@@ -1,0 +1,157 @@
+"""The split iteration's arrays, and its passes over them."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from heqcore.discrete import measure
+from heqcore.discrete.state import State
+from heqcore.kernels import Arena, Call, Kernel, Operation, side_by_side
+from heqcore.solvers.anderson import Anderson
+from heqcore.solvers.preconditioner import SchurForm
+from heqcore.solvers.spectral_stages import SpectralStages
+from heqcore.solvers.split import modes
+from heqcore.solvers.split.points import Split, scaled_residuals, survey
+from heqcore.solvers.split.sliding import Sliding
+
+import os
+DEPTH=int(os.environ.get("DEPTH",2))
+
+class Setting(NamedTuple):
+    """What the passes of a solve are bound to."""
+
+    base: State
+    slopes: State
+    single: bool
+    """Whether τ, the slopes' values and the arithmetic are in single precision. The moves always are."""
+    slides: bool
+
+
+class Start(NamedTuple):
+    to_modes: list[Operation]
+    """They leave the coefficients of τ in the ``forces``."""
+    forces: np.ndarray
+    survey: Call
+    to_points: list[Operation]
+
+
+class Round(NamedTuple):
+    """One iteration, in its order."""
+
+    to_points: list[Operation]
+    residuals: Call
+    slide: list[Operation]
+    to_modes: list[Operation]
+    response: Call
+
+
+class Passes:
+    """Its arrays lie in the ``memory`` of the iteration on K, and in the potentials of ``stages``."""
+
+    def __init__(self, stages: SpectralStages, memory: np.ndarray, split: Split, schur: SchurForm) -> None:
+        self._stages, self._split, self._schur = stages, split, schur
+        self._space, self._symbols = stages.operators.space, stages.operators.symbols
+        # With so good a preconditioner one earlier iterate is enough.
+        arena, (*shape, size) = Arena(memory), stages.shape
+        self.mixer = Anderson(stages.shape, self._space.threads, depth=DEPTH, rows=arena.rows)
+        self._moves, profiles = arena.rows((2, *shape), size, np.float32)
+        self._single_forces, self._single_slopes = Arena(stages.potentials).rows((2, *shape), size, np.float32)
+        at_points = map(self._at_points, (profiles, self._moves[:, 0]))
+        self.sliding = Sliding(stages.operators, stages.a, *at_points, split.curvatures)
+        self.motion = functools.cache(self._bind_motion)
+        self.start = functools.cache(self._bind_start)
+        self.round = functools.cache(self._bind_round)
+
+    def _at_points(self, array: np.ndarray) -> np.ndarray:
+        return array[..., : self._space.points]
+
+    def forces(self, setting: Setting) -> np.ndarray:
+        """τ at the points."""
+        return self._single_forces if setting.single else self._stages.potentials
+
+    def pending(self, slopes: State) -> np.ndarray:
+        """In single precision, the moves of their coefficients add up where the slopes had their values."""
+        return slopes.values.view(np.float32)[..., : self._space.size]
+
+    def clear_moves(self, setting: Setting) -> None:
+        """Mixing takes the rows whole, with what lies beyond their points."""
+        for array in (*self.mixer.slots, self._moves, self.forces(setting)):
+            array[..., self._space.points :] = 0
+        self.mixer.slot.fill(0)
+        if setting.single:
+            self.pending(setting.slopes).fill(0)
+
+    def _by_field(self, kernel: Kernel, *stacks: np.ndarray, **keywords: Any) -> list[Call]:
+        """The ``stacks`` have the fields before the modes."""
+        linear, conductance = self._symbols.linear, self._symbols.conductance
+        return [
+            kernel.bind(
+                *(stack[..., field, :] for stack in (*stacks, linear, conductance)),
+                rate=self._split.rates[field, ...],
+                shift=self._split.shifts[field, ...],
+                threads=self._space.threads,
+                **keywords,
+            )
+            for field in range(len(linear))
+        ]
+
+    def _pointwise(self, kernel: Kernel, base: State, *arrays: np.ndarray | None, **keywords: Any) -> Call:
+        stages, system = self._stages, self._stages.system
+        return kernel.bind(
+            *(None if array is None else self._at_points(array) for array in arrays),
+            *(base.values, system.positions),
+            a=stages.a,
+            split=self._split,
+            **system.pointwise | keywords,
+        )
+
+    def _bind_motion(self, slopes: State, with_pending: bool) -> Call:
+        symbols, space, calls = self._symbols, self._space, []
+        for field, of_field in enumerate(zip(symbols.linear, symbols.conductance, strict=True)):
+            stacks = slopes.coefficients[:, field], self.pending(slopes)[:, field] if with_pending else None
+            calls.append(modes.motion.bind(*stacks, *of_field, space.weights, threads=space.threads))
+        return side_by_side(calls, ["sums"])
+
+    def _bind_start(self, setting: Setting, pinned: tuple[int, ...]) -> Start:
+        (base, slopes, single, slides), stages, system = setting, self._stages, self._stages.system
+        values = Arena(self.mixer.memory).rows((system.fields,), self._space.points)
+        pointwise, forces = stages.potentials[0], self._moves if single else stages.potentials
+        evaluate = measure.evaluate_values.bind(
+            *(values, base.values[: system.fields], system.positions),
+            form=system.form,
+            uniforms=system.uniforms,
+            expressions=tuple(system.form.forces),
+            threads=system.threads,
+        )
+        calls = self._by_field(
+            modes.forces_for, forces, slopes.coefficients, base.coefficients, pointwise, a=stages.a
+        )
+        outs = self.sliding.profiles if slides else None, self._single_slopes if single else None
+        return Start(
+            [evaluate.run, *self._space.bind_forward(values, pointwise), *(call.run for call in calls)],
+            forces,
+            self._pointwise(survey, base, *outs, slopes.values, pinned=pinned),
+            self._space.bind_inverse(forces, self._at_points(self.forces(setting))),
+        )
+
+    def _bind_round(self, setting: Setting, slot: int) -> Round:
+        """The correction goes to this ``slot`` of the mixer, which leaves the move in the next."""
+        (base, slopes, single, slides), slots, sliding = setting, self.mixer.slots, self.sliding
+        correction, move = (self._at_points(slots[index % len(slots)]) for index in (slot, slot + 1))
+        residuals = self._pointwise(
+            *(scaled_residuals, base, correction),
+            *((sliding.products, sliding.profiles) if slides else (None, None)),
+            *(self._single_slopes if single else slopes.values, self.forces(setting)),
+            uniforms=self._stages.dependents.uniforms,
+            single=single,
+        )
+        totals = self.pending(slopes) if single else slopes.coefficients
+        responses = self._by_field(modes.respond, self._moves, totals, schur=self._schur, single=single)
+        return Round(
+            self._space.bind_inverse(self._moves, correction),
+            residuals,
+            [sliding.bind(correction)] if slides else [],
+            self._space.bind_forward(move, self._moves),
+            side_by_side(responses, ["squares"]),
+        )
