@@ -1,6 +1,7 @@
 """Python functions of one grid point, compiled into one vectorised pass over memory."""
 
 from heqcore.kernels.arguments import Axes, Gather, Number, Record, Row, Sums
+from heqcore.kernels.caching import cached_method
 from heqcore.kernels.changes import Changing
 from heqcore.kernels.chunks import Calls, chunks_of, in_chunks, side_by_side
 from heqcore.kernels.kernel import Call, Kernel, compile_seconds
@@ -36,6 +37,7 @@ __all__ = [
     "Sums",
     "Total",
     "Value",
+    "cached_method",
     "chunks_of",
     "compile_seconds",
     "finite_or",

@@ -29,6 +29,9 @@ from heqcore.solvers.stages import Defect, Problem, Stages
 # The stage equations are solved to this share of the tolerance. The estimate is of the polynomial
 # between steps, and the steps' ends are far more accurate, so the solver's error is what adds up.
 SOLVER_SHARE = 0.02
+# With the split iteration, the two errors are alike at this tolerance. Beyond it that of the steps grows
+# faster, so they are held to less: to the tolerance times the cube root of this one's ratio to it.
+BALANCED_TOLERANCE = 1e-4
 # An equilibrium field's error does not add up, so with an exact preconditioner it may be this much larger.
 EQUILIBRIUM_SLACK = 10.0
 # A rise of the energy below this share of its terms is round-off.
@@ -78,6 +81,8 @@ class AdaptiveSteps(Stepper):
         watch = StallWatch(method.tolerance ** (1 / (method.tableau.stages + 1)), method.max_dt)
         super().__init__(system, fields, 2, watch)
         self._tolerance = method.tolerance
+        if splits and method.tolerance > BALANCED_TOLERANCE:
+            self._tolerance *= (BALANCED_TOLERANCE / method.tolerance) ** (1 / 3)
         self._solver_tolerance = method.solver_tolerance or SOLVER_SHARE * method.tolerance
         self._residual_test = ResidualTest(
             system, self.initial, max(method.tolerance, self._solver_tolerance / SOLVER_SHARE)

@@ -15,6 +15,7 @@ from heqcore.schemes.adaptive import SOLVER_SHARE, AdaptiveSteps, Attempt, Rate
 from heqcore.schemes.method import Method
 from heqcore.schemes.step import Step
 from heqcore.solvers.coarse_grids import SIDE_SHARES, CoarseGrids, Idle, coarse_shapes, transfer
+from heqcore.solvers.two_grid import TwoGridIteration
 
 # A grid is tried if the waves that it lacks hold at most this share of the error that a solve may have.
 # After a step that did not hold, that share is cut, and recovers by the second figure at each step.
@@ -33,6 +34,8 @@ class CoarseSteps(AdaptiveSteps):
         usable = simple and not self.engine.solver.has_choice and self._ends_on_node and len(self._nodes) > 1
         shapes = coarse_shapes(system.grid) if usable else []
         self._grids = CoarseGrids(system, shapes) if shapes else None
+        if shapes:
+            _keep_to_own_grid(self)
         self._levels: dict[int, tuple[AdaptiveSteps, Arena]] = {}
         self._coarse: AdaptiveSteps | None = None
         """That of the last attempt."""
@@ -81,6 +84,7 @@ class CoarseSteps(AdaptiveSteps):
             stand_in = np.repeat(self.initial.means[:, None], small.grid.size, axis=1)
             self._levels[grid] = AdaptiveSteps(small, stand_in, self._method, splits=True), arena
             vars(self._levels[grid][0].initial).update(vars(self.initial))
+            _keep_to_own_grid(self._levels[grid][0])
         coarse, arena = self._levels[grid]
         if coarse is not self._coarse:
             arena.clear()
@@ -126,6 +130,12 @@ class CoarseSteps(AdaptiveSteps):
         )
         self.engine.keep_slopes(dt, has_values=False)
         _hand_over(coarse, self)
+
+
+def _keep_to_own_grid(stepper: AdaptiveSteps) -> None:
+    iteration = stepper.engine.solver.fourier
+    assert isinstance(iteration, TwoGridIteration)
+    iteration.may_coarsen = False
 
 
 def _hand_over(source: AdaptiveSteps, target: AdaptiveSteps) -> None:

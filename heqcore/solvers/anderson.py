@@ -6,7 +6,7 @@ is in essence GMRES.
 
 import functools
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -79,6 +79,12 @@ def _mix(
     return {"squares": report * report}
 
 
+class _Update(NamedTuple):
+    operations: list[Operation]
+    squares: tuple[np.ndarray, np.ndarray]
+    """Where they leave the sums of squares of the correction and of the move."""
+
+
 class Anderson:
     """Takes the combination of recent iterates whose correction is least.
 
@@ -102,10 +108,9 @@ class Anderson:
         self._extras = [row.reshape(shape) for row in self._moves]
         self._gram = np.zeros((depth + 1, depth + 1, 1))
         # For each x, by its identity, the updates bound so far.
-        self._known: dict[int, tuple[np.ndarray | None, list[list[Operation]]]] = {}
+        self._known: dict[int, tuple[np.ndarray | None, list[_Update]]] = {}
         self._count = 0
-        self.shortening = 1.0
-        """The size of the last correction over that of the move, if that was reported."""
+        self._squares = np.zeros(()), np.zeros(())
 
     def start(self, x: np.ndarray | None, reports: bool = False) -> None:
         """Begin to iterate on ``x``, in place. With None, the caller makes each move.
@@ -126,6 +131,12 @@ class Anderson:
     def slot(self) -> np.ndarray:
         return self.slots[self.place]
 
+    @property
+    def shortening(self) -> float:
+        """The size of the last correction over that of the move, if that was reported."""
+        correction, move = map(float, self._squares)
+        return math.sqrt(correction / move) if move else 1.0
+
     def update(self) -> np.ndarray:
         """Move x by the correction in ``slot``, and by the extra that mixing with the earlier ones adds.
 
@@ -134,14 +145,15 @@ class Anderson:
         extra = self._extras[self._count % self._depth]
         if self._count == len(self._updates):
             self._updates.append(self._bind(self._x, self._count))
-        perform(self._updates[self._count])
+        operations, self._squares = self._updates[self._count]
+        perform(operations)
         self._count += 1
         # From the first full history on, the two rings return to the same places with this period.
         if self._count == self._depth + self._depth * len(self.slots):
             self._count = self._depth
         return extra
 
-    def _bind(self, x: np.ndarray | None, count: int) -> list[Operation]:
+    def _bind(self, x: np.ndarray | None, count: int) -> _Update:
         """The update after ``count`` others."""
         depth, slot, threads = min(count, self._depth), count % len(self.slots), self._threads
         newest, weights = self._corrections[slot], np.zeros(depth + 1)
@@ -162,14 +174,8 @@ class Anderson:
             threads=threads,
             single=single,
         )
-        if not self._reports:
-            return [products.run, weigh.run, mix.run]
-
-        def compare() -> None:
-            correction, move = float(products.results["products"][slot]), float(mix.results["squares"])
-            self.shortening = math.sqrt(correction / move) if move else 1.0
-
-        return [products.run, weigh.run, mix.run, compare]
+        squares = products.results["products"][slot, ...], mix.results.get("squares", np.zeros(()))
+        return _Update([products.run, weigh.run, mix.run], squares)
 
 
 @functools.cache

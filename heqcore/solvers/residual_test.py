@@ -19,7 +19,7 @@ SHARE_OF_CHANGE, LARGEST_SHARE = 100.0, 0.1
 # However large its change, it may hide this many tolerances as a share of the field's scale.
 SHARE_OF_SCALE = 10.0
 # The last iterate but one of a split solve may lag or lead by this many tolerances.
-LAG = 0.2
+LAG = 0.1
 # The relative error of a field's values after a transform and a few sums.
 NOISE = 2e-15
 # Round-off excuses a residual only up to this many times the round-off at the softest point.

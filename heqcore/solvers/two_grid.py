@@ -50,7 +50,8 @@ class TwoGridIteration(FourierIteration):
         return _Level(self.stages, self.splits, self.idle_memory())
 
     @functools.cached_property
-    def _may_coarsen(self) -> bool:
+    def may_coarsen(self) -> bool:
+        """A stepper that has coarse grids of its own turns this off."""
         system, form = self.stages.system, self.stages.system.form
         return not (system.has_dependents or form.driven or form.arrays or form.equilibria)
 
@@ -71,7 +72,7 @@ class TwoGridIteration(FourierIteration):
             self.last_iterations < LEAST_ITERATIONS
             or system.grid.size < LEAST_POINTS
             or drifted
-            or not self._may_coarsen
+            or not self.may_coarsen
             or problem.shifts is not None
         ):
             return math.inf

@@ -1,12 +1,11 @@
 """Smoothing fields over several cells, on a coarser grid, axis by axis and in single precision."""
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import Layout, LineKernel, Operation, Pass, lines_along
+from heqcore.kernels import Layout, LineKernel, Operation, Pass, cached_method, lines_along
 from heqcore.space.grid import Grid
 
 # Each axis of both grids has at least this many points, so that its lines fill a vector.
@@ -77,9 +76,9 @@ class Smoother:
         self.coarse = levels[-1].reshape(len(fields), -1)
         self.smoothed = self._pair[grid.ndim % 2].reshape(len(fields), -1)
         """Where ``bind_smoothing`` leaves its result. It may be the ``coarse`` fields."""
-        self._filters = functools.cache(self._bind_filters)
 
-    def _bind_filters(self, length: float) -> list[Operation]:
+    @cached_method
+    def _filters(self, length: float) -> list[Operation]:
         operations = []
         for axis, (count, periodic) in enumerate(zip(self._pair[0].shape[1:], self._periodic, strict=True)):
             band = _exponential(count, length * count / self._grid.length[axis], periodic)

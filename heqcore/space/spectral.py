@@ -88,7 +88,8 @@ class Spectral(Space):
     def flat(self, symbol: Any, kind: type = np.float64) -> np.ndarray:
         """A real function of the wavenumbers as a row of coefficients."""
         row = rows((), self.size, kind)
-        row[: self._floats].reshape(*self._shape, -1)[...] = np.asarray(symbol)[..., None]
+        for part in np.moveaxis(row[: self._floats].reshape(*self._shape, -1), -1, 0):
+            part[...] = symbol
         return row
 
     @cached_property

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heqcore.kernels import cached_method
 from heqcore.space.grid import AXES, Grid
 from heqcore.space.material import Material
 from heqcore.space.mesh import HIGH, LOW, Mesh
@@ -38,7 +39,6 @@ class Surfaces:
 
     def __init__(self, grid: Grid, mesh: Mesh, material: Material | None) -> None:
         self._grid, self._mesh, self._test = grid, mesh, material.test if material else None
-        self.faces = functools.cache(self._find)
 
     def _centres(self, cells: np.ndarray) -> np.ndarray:
         along = zip(self._grid.coordinates().values(), self._mesh.places, strict=True)
@@ -59,7 +59,8 @@ class Surfaces:
             self._test(self._moved(cells, axis, (side - 0.5) * (1 - 1e-9) * self._grid.spacing[axis]))
         ]
 
-    def _find(self, wall: str) -> Faces:
+    @cached_method
+    def faces(self, wall: str) -> Faces:
         mesh, spacing = self._mesh, np.array(self._grid.spacing)
         if wall != MASK:
             axis, side = SIDES[wall]

@@ -119,7 +119,7 @@ class LocalStages(Stages):
 
     def once(self, bind: Any, *arguments: Any) -> Any:
         """``bind(*arguments)``, kept for as long as the arguments are the same objects."""
-        key = bind, *map(id, arguments)
+        key = bind.__qualname__, *map(id, arguments)  # The bound method would make a reference cycle.
         if key not in self._bound:
             self._bound[key] = bind(*arguments), arguments
         return self._bound[key][0]

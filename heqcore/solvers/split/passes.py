@@ -1,13 +1,12 @@
 """The split iteration's arrays, and its passes over them."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from heqcore.discrete import measure
 from heqcore.discrete.state import State
-from heqcore.kernels import Arena, Call, Kernel, Operation, side_by_side
+from heqcore.kernels import Arena, Call, Kernel, Operation, cached_method, side_by_side
 from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.preconditioner import SchurForm
 from heqcore.solvers.spectral_stages import SpectralStages
@@ -15,8 +14,9 @@ from heqcore.solvers.split import modes
 from heqcore.solvers.split.points import Split, scaled_residuals, survey
 from heqcore.solvers.split.sliding import Sliding
 
-import os
-DEPTH=int(os.environ.get("DEPTH",2))
+# With so good a preconditioner, mixing more earlier iterates than this costs more than it saves.
+DEPTH = 2
+
 
 class Setting(NamedTuple):
     """What the passes of a solve are bound to."""
@@ -52,16 +52,13 @@ class Passes:
     def __init__(self, stages: SpectralStages, memory: np.ndarray, split: Split, schur: SchurForm) -> None:
         self._stages, self._split, self._schur = stages, split, schur
         self._space, self._symbols = stages.operators.space, stages.operators.symbols
-        # With so good a preconditioner one earlier iterate is enough.
         arena, (*shape, size) = Arena(memory), stages.shape
-        self.mixer = Anderson(stages.shape, self._space.threads, depth=DEPTH, rows=arena.rows)
+        depth = min(DEPTH, (len(memory) - 3) // 2)  # As much as fits beside the moves and the profiles
+        self.mixer = Anderson(stages.shape, self._space.threads, depth=depth, rows=arena.rows)
         self._moves, profiles = arena.rows((2, *shape), size, np.float32)
         self._single_forces, self._single_slopes = Arena(stages.potentials).rows((2, *shape), size, np.float32)
         at_points = map(self._at_points, (profiles, self._moves[:, 0]))
         self.sliding = Sliding(stages.operators, stages.a, *at_points, split.curvatures)
-        self.motion = functools.cache(self._bind_motion)
-        self.start = functools.cache(self._bind_start)
-        self.round = functools.cache(self._bind_round)
 
     def _at_points(self, array: np.ndarray) -> np.ndarray:
         return array[..., : self._space.points]
@@ -106,14 +103,16 @@ class Passes:
             **system.pointwise | keywords,
         )
 
-    def _bind_motion(self, slopes: State, with_pending: bool) -> Call:
+    @cached_method
+    def motion(self, slopes: State, with_pending: bool) -> Call:
         symbols, space, calls = self._symbols, self._space, []
         for field, of_field in enumerate(zip(symbols.linear, symbols.conductance, strict=True)):
             stacks = slopes.coefficients[:, field], self.pending(slopes)[:, field] if with_pending else None
             calls.append(modes.motion.bind(*stacks, *of_field, space.weights, threads=space.threads))
         return side_by_side(calls, ["sums"])
 
-    def _bind_start(self, setting: Setting, pinned: tuple[int, ...]) -> Start:
+    @cached_method
+    def start(self, setting: Setting, pinned: tuple[int, ...]) -> Start:
         (base, slopes, single, slides), stages, system = setting, self._stages, self._stages.system
         values = Arena(self.mixer.memory).rows((system.fields,), self._space.points)
         pointwise, forces = stages.potentials[0], self._moves if single else stages.potentials
@@ -135,7 +134,8 @@ class Passes:
             self._space.bind_inverse(forces, self._at_points(self.forces(setting))),
         )
 
-    def _bind_round(self, setting: Setting, slot: int) -> Round:
+    @cached_method
+    def round(self, setting: Setting, slot: int) -> Round:
         """The correction goes to this ``slot`` of the mixer, which leaves the move in the next."""
         (base, slopes, single, slides), slots, sliding = setting, self.mixer.slots, self.sliding
         correction, move = (self._at_points(slots[index % len(slots)]) for index in (slot, slot + 1))

@@ -7,7 +7,6 @@ profile and smoothed along them, and z a times that is added. Smoothing leaves o
 the surface tension holds. This is deflation, with a coarse space that needs no matrix.
 """
 
-import functools
 import math
 from typing import Annotated
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from heqcore.discrete.arrays import PerField, PerStage, StageChannels, StageMatrix
 from heqcore.discrete.spectral import SpectralOperators
-from heqcore.kernels import Axes, Kernel, Number, Operation, Sums, Value, perform, where_less
+from heqcore.kernels import Axes, Kernel, Number, Operation, Sums, Value, cached_method, perform, where_less
 from heqcore.space.smoothing import Smoother, stride_for
 
 StageValues = Annotated[np.ndarray, Axes("stage", "point")]
@@ -100,10 +99,10 @@ class Sliding:
         self._tensions = (linear.max(axis=1) - operators.own) / top
         # A field that keeps its mass resists a change in the volume of its phases.
         self._keeps_volume = len(linear) == 1 and not operators.symbols.conductance[0, 0]
-        self._level = functools.cache(self._bind_level)
         self._steps: list[Operation] = []
 
-    def _bind_level(self, stride: int) -> tuple[Smoother, np.ndarray, list[Operation]]:
+    @cached_method
+    def _level(self, stride: int) -> tuple[Smoother, np.ndarray, list[Operation]]:
         smoother = Smoother(self._grid, self.products, stride, self._threads)
         factors = np.zeros((2, *smoother.coarse.shape), np.float32)
         volumes = _volumes.bind(smoother.smoothed, *factors)

@@ -13,6 +13,8 @@ from heqcore.solvers.stages import Problem
 
 # The split's curvature is at least this share of the mean. Below that, short waves in the stiff places lag.
 LEAST_SHARE = 1 / 6
+# It is then lowered by this factor, toward that of the interfaces, where most of the motion is.
+SOFTENING = 0.75
 # With less than this stiffness z, at the largest curvature, the correction for sliding saves no time.
 LEAST_STIFFNESS = 4.0
 # Its further calls from Python cost as much as a pass over this many points.
@@ -23,9 +25,7 @@ MAX_CONTRAST = 50.0
 MOVES_RANGE = 1e22
 # The split has no cross terms. Where they make the fields' motion this many times softer, it is a poor fit.
 MAX_OVERSTATEMENT = 10.0
-STAB=0.5
-CF=.75
-FF=1.0
+
 
 class SplitStages:
     """Between its solves, the ``memory`` of the iteration on K is free for that."""
@@ -52,10 +52,10 @@ class SplitStages:
         self.overstatement = 0.0
         least, mean, largest = problem.curvatures + self._least_linear
         # A well is about twice as curved as the hump beside it.
-        split.curvatures[:] = np.minimum(np.maximum(2 * np.abs(least), LEAST_SHARE * mean), mean)*CF
+        split.curvatures[:] = SOFTENING * np.minimum(np.maximum(2 * np.abs(least), LEAST_SHARE * mean), mean)
         split.shifts[:] = split.curvatures - self._least_linear
         # While much of the box is unstable, the round-off of single precision would seed it.
-        if not ((mean > np.maximum(-least *STAB, 0)) & (largest < MAX_CONTRAST * split.curvatures)).all():
+        if not ((mean > np.maximum(-least / 2, 0)) & (largest < MAX_CONTRAST * split.curvatures)).all():
             return False
         if not 1 / MOVES_RANGE < split.curvatures.max() * size < MOVES_RANGE:
             return False
@@ -65,7 +65,7 @@ class SplitStages:
             return False
         self._stiffnesses[:] = (linear + split.shifts * squares) / frictions.sum()
         fastest = 1 / (split.rates * system.operators.mobility_norms)
-        split.frictions[:] = np.where(frictions > 0, frictions / squares, fastest) / self._schur.radius*FF
+        split.frictions[:] = np.where(frictions > 0, frictions / squares, fastest) / self._schur.radius
         least_stiffness = LEAST_STIFFNESS * (1 + CALLS_IN_POINTS / (system.fields * self._space.points))
         slides = bool(self._stiffnesses @ (largest / split.curvatures) >= least_stiffness)
         motions = np.sqrt(squares / len(self._stages.a)).tolist()
