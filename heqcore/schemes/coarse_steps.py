@@ -5,6 +5,7 @@ checked on the full grid: the force of the new state must not differ there by en
 the step is taken again on a finer one. So the grid that was asked for still decides the result.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,12 @@ from heqcore.solvers.two_grid import TwoGridIteration
 ROOM, RECOVERY = 0.5, 1.1
 # With less than this share of the points, the check is most of a step's cost, so it may have more iterations.
 CHEAP_SHARE, CHEAP_ALLOWANCE = 0.12, 1.5
+# The way to a coarse grid and back costs as much as an iteration on this share of the points, and so many more.
+TRANSFER_SHARE, TRANSFER_POINTS = 0.5, 60_000
+# A grid must be this much cheaper than every finer one that suits, since it takes time to set up.
+LEAST_GAIN = 1.25
+# A step's own passes cost as much as its iterations, if those are this few.
+FEW_ITERATIONS = 3
 
 
 class CoarseSteps(AdaptiveSteps):
@@ -47,17 +54,29 @@ class CoarseSteps(AdaptiveSteps):
         """The error that a solve may have in each field."""
         return self._solver_tolerance * np.array(self._scales())
 
-    def _shares(self) -> dict[int, float]:
-        """For each grid from the coarsest, the waves that it lacks as a share of the allowed error."""
+    def _candidates(self) -> dict[int, float]:
+        """The grids that are worth a try, from the coarsest.
+
+        With each come the waves that it lacks, as a share of the allowed error.
+        """
         if not self._grids:
             return {}
+        points, iterations = self.system.grid.size, max(self.engine.solver.last_iterations, FEW_ITERATIONS)
+        transfer_cost = TRANSFER_SHARE * points + TRANSFER_POINTS
+        costs = [iterations * math.prod(shape) + transfer_cost for shape in self._grids.shapes]
+        if iterations * points <= LEAST_GAIN * costs[-1]:
+            return {}
         tails = self._grids.tails(self.history.state(), self.history.reading)
-        shares = (np.sqrt(tails + self.missed[: len(tails)]) / self._allowed()).max(axis=1)
-        return dict(reversed(list(enumerate(shares.tolist()))))
+        shares = (np.sqrt(tails + self.missed[: len(tails)]) / self._allowed()).max(axis=1).tolist()
+        suited = [grid for grid, share in enumerate(shares) if share < self.room]
+        if not suited or iterations * points <= (enough := LEAST_GAIN * costs[suited[-1]]):
+            return {}
+        first = next(grid for grid in suited if costs[grid] <= enough)
+        return {grid: shares[grid] for grid in reversed(suited) if grid <= first}
 
     def attempt(self, dt: float, rate: Rate) -> Attempt:
         self.room = min(ROOM, RECOVERY * self.room)
-        for grid, share in self._shares().items():
+        for grid, share in self._candidates().items():
             if not share < self.room:
                 continue
             coarse = self._load(grid)

@@ -98,8 +98,6 @@ class Solver:
     def effort(self, problem: Problem) -> float:
         """The last solve's iterations, less those that no shorter step would save."""
         allowance = LOCAL_ALLOWANCE if self.choice == LOCAL else self.sqrt_condition(problem)
-        if self.split_fits:  # More stages keep a longer step accurate.
-            allowance *= max(1.0, len(self._a) / 3)
         return self.last_iterations / allowance
 
     def forget(self) -> None:

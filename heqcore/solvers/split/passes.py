@@ -137,8 +137,8 @@ class Passes:
     @cached_method
     def round(self, setting: Setting, slot: int) -> Round:
         """The correction goes to this ``slot`` of the mixer, which leaves the move in the next."""
-        (base, slopes, single, slides), slots, sliding = setting, self.mixer.slots, self.sliding
-        correction, move = (self._at_points(slots[index % len(slots)]) for index in (slot, slot + 1))
+        (base, slopes, single, slides), sliding = setting, self.sliding
+        correction = self._at_points(self.mixer.slots[slot])
         residuals = self._pointwise(
             *(scaled_residuals, base, correction),
             *((sliding.products, sliding.profiles) if slides else (None, None)),
@@ -146,12 +146,18 @@ class Passes:
             uniforms=self._stages.dependents.uniforms,
             single=single,
         )
+        to_points, to_modes = self._transforms(slot)
+        slide = [sliding.bind(correction)] if slides else []
+        return Round(to_points, residuals, slide, to_modes, self._response(slopes, single))
+
+    @cached_method
+    def _transforms(self, slot: int) -> tuple[list[Operation], list[Operation]]:
+        slots = self.mixer.slots
+        correction, move = (self._at_points(slots[index % len(slots)]) for index in (slot, slot + 1))
+        return self._space.bind_inverse(self._moves, correction), self._space.bind_forward(move, self._moves)
+
+    @cached_method
+    def _response(self, slopes: State, single: bool) -> Call:
         totals = self.pending(slopes) if single else slopes.coefficients
         responses = self._by_field(modes.respond, self._moves, totals, schur=self._schur, single=single)
-        return Round(
-            self._space.bind_inverse(self._moves, correction),
-            residuals,
-            [sliding.bind(correction)] if slides else [],
-            self._space.bind_forward(move, self._moves),
-            side_by_side(responses, ["squares"]),
-        )
+        return side_by_side(responses, ["squares"])
