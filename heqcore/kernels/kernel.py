@@ -87,7 +87,10 @@ class Kernel:
 
     def _prepare(self, arrays: Sequence[Positional], threads: int, keywords: dict[str, Any]) -> "Call":
         layouts: tuple[Any, ...] = tuple(map(_layout, arrays))
-        single, own = keywords.get("single", False), (item for item in keywords.items() if item[0] != "single")
+        single, own = (
+            keywords.get("single", False),
+            (item for item in keywords.items() if item[0] != "single"),
+        )
         loop = functools.partial(self._loop, layouts, tuple(own), single)
         return Call(loop, list(_arrays_in(arrays)), threads, 2 * WIDTH if single else WIDTH)
 

@@ -208,7 +208,9 @@ class Loop:
         self._carried.append("")
         after = update(Value(trace, f"%c{slot}"))
         first = Trace(trace.width).operand(start)
-        self._carried[slot] = f"%c{slot} = phi {self._wide} [{first}, %entry], [{trace.operand(after)}, %latch]"
+        self._carried[slot] = (
+            f"%c{slot} = phi {self._wide} [{first}, %entry], [{trace.operand(after)}, %latch]"
+        )
         return after
 
     def _accumulate(self, kind: type, term: Any, total: Value) -> Value:

@@ -187,7 +187,9 @@ class Form:
     @functools.cached_property
     def auxiliary_energies(self) -> list[sympy.Expr]:
         """The size of each one's terms in the density, which sets their round-off."""
-        own = sum(abs(curvature) * c.symbol**2 for c, curvature in zip(self.channels, self.curvatures, strict=True))
+        own = sum(
+            abs(curvature) * c.symbol**2 for c, curvature in zip(self.channels, self.curvatures, strict=True)
+        )
         # One that is not squared is an energy already, whose terms may cancel.
         return [own if self.gradient.get(q) == 1 else q**2 for q in self.variables[len(self.channels) :]]
 

@@ -16,14 +16,13 @@ from heqcore.schemes.adaptive import SOLVER_SHARE, AdaptiveSteps, Attempt, Rate
 from heqcore.schemes.method import Method
 from heqcore.schemes.step import Step
 from heqcore.solvers.coarse_grids import SIDE_SHARES, CoarseGrids, Idle, coarse_shapes, transfer
-from heqcore.solvers.two_grid import TwoGridIteration
 
 # A grid is tried if the waves that it lacks hold at most this share of the error that a solve may have.
 # After a step that did not hold, that share is cut, and recovers by the second figure at each step.
 ROOM, RECOVERY = 0.5, 1.1
 # With less than this share of the points, the check is most of a step's cost, so it may have more iterations.
 CHEAP_SHARE, CHEAP_ALLOWANCE = 0.12, 1.5
-# The way to a coarse grid and back costs as much as an iteration on this share of the points, and so many more.
+# The way to a coarse grid and back costs an iteration on this share of the points, and on so many more.
 TRANSFER_SHARE, TRANSFER_POINTS = 0.5, 60_000
 # A grid must be this much cheaper than every finer one that suits, since it takes time to set up.
 LEAST_GAIN = 1.25
@@ -42,7 +41,7 @@ class CoarseSteps(AdaptiveSteps):
         shapes = coarse_shapes(system.grid) if usable else []
         self._grids = CoarseGrids(system, shapes) if shapes else None
         if shapes:
-            _keep_to_own_grid(self)
+            self.engine.solver.keep_to_own_grid()
         self._levels: dict[int, tuple[AdaptiveSteps, Arena]] = {}
         self._coarse: AdaptiveSteps | None = None
         """That of the last attempt."""
@@ -103,7 +102,7 @@ class CoarseSteps(AdaptiveSteps):
             stand_in = np.repeat(self.initial.means[:, None], small.grid.size, axis=1)
             self._levels[grid] = AdaptiveSteps(small, stand_in, self._method, splits=True), arena
             vars(self._levels[grid][0].initial).update(vars(self.initial))
-            _keep_to_own_grid(self._levels[grid][0])
+            self._levels[grid][0].engine.solver.keep_to_own_grid()
         coarse, arena = self._levels[grid]
         if coarse is not self._coarse:
             arena.clear()
@@ -149,12 +148,6 @@ class CoarseSteps(AdaptiveSteps):
         )
         self.engine.keep_slopes(dt, has_values=False)
         _hand_over(coarse, self)
-
-
-def _keep_to_own_grid(stepper: AdaptiveSteps) -> None:
-    iteration = stepper.engine.solver.fourier
-    assert isinstance(iteration, TwoGridIteration)
-    iteration.may_coarsen = False
 
 
 def _hand_over(source: AdaptiveSteps, target: AdaptiveSteps) -> None:

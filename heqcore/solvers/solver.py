@@ -100,6 +100,11 @@ class Solver:
         allowance = LOCAL_ALLOWANCE if self.choice == LOCAL else self.sqrt_condition(problem)
         return self.last_iterations / allowance
 
+    def keep_to_own_grid(self) -> None:
+        """Take no guess from a coarser grid, since the stepper has such grids of its own."""
+        assert isinstance(self.fourier, TwoGridIteration)
+        self.fourier.may_coarsen = False
+
     def forget(self) -> None:
         """Make the next solve independent of all earlier ones."""
         self.local_contraction, self.costs[:] = 1.0, 0

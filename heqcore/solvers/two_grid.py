@@ -51,7 +51,6 @@ class TwoGridIteration(FourierIteration):
 
     @functools.cached_property
     def may_coarsen(self) -> bool:
-        """A stepper that has coarse grids of its own turns this off."""
         system, form = self.stages.system, self.stages.system.form
         return not (system.has_dependents or form.driven or form.arrays or form.equilibria)
 

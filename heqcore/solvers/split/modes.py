@@ -7,7 +7,9 @@ from heqcore.solvers.preconditioner import SchurForm
 
 
 @Kernel
-def motion(slopes: StageRow, pending: StageRow | None, linear: Modes, conductance: Modes, weights: Modes) -> Sums:
+def motion(
+    slopes: StageRow, pending: StageRow | None, linear: Modes, conductance: Modes, weights: Modes
+) -> Sums:
     """The sums over the stages of (K, K), (K, LK) and (K, K/G), once any ``pending`` moves are made."""
     if pending is not None:
         slopes[...] = slopes + pending

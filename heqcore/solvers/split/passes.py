@@ -56,9 +56,11 @@ class Passes:
         depth = min(DEPTH, (len(memory) - 3) // 2)  # As much as fits beside the moves and the profiles
         self.mixer = Anderson(stages.shape, self._space.threads, depth=depth, rows=arena.rows)
         self._moves, profiles = arena.rows((2, *shape), size, np.float32)
-        self._single_forces, self._single_slopes = Arena(stages.potentials).rows((2, *shape), size, np.float32)
-        at_points = map(self._at_points, (profiles, self._moves[:, 0]))
-        self.sliding = Sliding(stages.operators, stages.a, *at_points, split.curvatures)
+        self._single_forces, self._single_slopes = Arena(stages.potentials).rows(
+            (2, *shape), size, np.float32
+        )
+        profiles, products = self._at_points(profiles), self._at_points(self._moves[:, 0])
+        self.sliding = Sliding(stages.operators, stages.a, profiles, products, split.curvatures)
 
     def _at_points(self, array: np.ndarray) -> np.ndarray:
         return array[..., : self._space.points]

@@ -107,7 +107,9 @@ def survey(
         fields = start + change
         if profiles is not None:
             profiles[stage] = _profile(at, fields, slopes[stage], form, split)
-        forces.append((_forces(at(fields), form) - _forces(at(start), form) - split.shifts * change)[[*pinned]])
+        forces.append(
+            (_forces(at(fields), form) - _forces(at(start), form) - split.shifts * change)[[*pinned]]
+        )
         if len(fields) > 1 and stage == len(a) // 2:
             squares, softness = slopes[stage] ** 2, _softness(at, fields, slopes[stage], form, split)[1]
             assumed = (split.curvatures + _excess(at(fields), form, split, 0.0)) @ squares
@@ -115,14 +117,16 @@ def survey(
     return {"forces": forces, "assumed": assumed, "actual": actual}
 
 
-def _potential_changes(
+def potential_changes(
     form: Form, base: Values, slopes: StageChannels, positions: Positions, *constants: Any
 ) -> np.ndarray:
     """By how much the pointwise part of μ at each stage differs from that at the ``base``."""
     if single := base[0].trace.single:
         slopes = np.array([[Changing(0.0, slope, slope) for slope in row] for row in slopes])
     stages = StagePoints(form, (base, slopes, None, None, positions), *constants)
-    potentials = [[stages.potentials(i)[channel.symbol] for channel in form.channels] for i in range(len(slopes))]
+    potentials = [
+        [stages.potentials(i)[channel.symbol] for channel in form.channels] for i in range(len(slopes))
+    ]
     if single:
         return np.array([[Changing.of(potential).change for potential in row] for row in potentials], object)
     return np.array(potentials, object) - _forces(stages.points[0].at(base[: slopes.shape[1]]), form)
@@ -147,7 +151,7 @@ def scaled_residuals(
     """Add the ``moves`` to the slopes, and replace them by the residual of τ over each point's stiffness."""
     slopes[...] = slopes + moves
     at, changes = Point(form, positions, offset, uniforms.values[0]).at, a @ slopes
-    residuals = _potential_changes(form, base, slopes, positions, offset, a, uniforms)
+    residuals = potential_changes(form, base, slopes, positions, offset, a, uniforms)
     residuals -= split.shifts * changes + forces
     stages, assumed = base[: slopes.shape[1]] + changes, split.curvatures + split.frictions
     # One stage's curvature serves all, to save divisions.
@@ -156,4 +160,7 @@ def scaled_residuals(
         if slopes.shape[1] == 1:  # They cost so little that they can follow the iterates.
             profiles[...] = [_profile(at, *stage, form, split) for stage in zip(stages, slopes, strict=True)]
         products[...] = (profiles * residuals).sum(axis=1)
-    return {"lag": split.quadrature @ (slopes * residuals).sum(axis=1), "squares": (slopes * slopes).sum(axis=0)}
+    return {
+        "lag": split.quadrature @ (slopes * residuals).sum(axis=1),
+        "squares": (slopes * slopes).sum(axis=0),
+    }

@@ -8,13 +8,13 @@ from heqcore.solvers.preconditioner import SchurForm
 from heqcore.solvers.spectral_stages import SpectralStages
 from heqcore.solvers.split.passes import Passes, Setting
 from heqcore.solvers.split.points import Split
-from heqcore.solvers.split.precision import Precision, has_digits
+from heqcore.solvers.split.precision import Precision
 from heqcore.solvers.stages import Problem
 
 # The split's curvature is at least this share of the mean. Below that, short waves in the stiff places lag.
 LEAST_SHARE = 1 / 6
 # It is then lowered by this factor, toward that of the interfaces, where most of the motion is.
-SOFTENING = 0.75
+SOFTENING = 0.7
 # With less than this stiffness z, at the largest curvature, the correction for sliding saves no time.
 LEAST_STIFFNESS = 4.0
 # Its further calls from Python cost as much as a pass over this many points.
@@ -68,12 +68,16 @@ class SplitStages:
         split.frictions[:] = np.where(frictions > 0, frictions / squares, fastest) / self._schur.radius
         least_stiffness = LEAST_STIFFNESS * (1 + CALLS_IN_POINTS / (system.fields * self._space.points))
         slides = bool(self._stiffnesses @ (largest / split.curvatures) >= least_stiffness)
-        motions = np.sqrt(squares / len(self._stages.a)).tolist()
-        single = has_digits(motions, target(motions), float(self._stiffnesses.sum()))
-        single = single and self._precision.has_range(size, max(motions), split.curvatures, split.rates)
+        single = self._suits_single(problem, target, np.sqrt(squares / len(self._stages.a)))
         self._setting = Setting(problem.base, problem.slopes, single, slides)
         # With neither, the iteration on K is as fast.
         return single or slides
+
+    def _suits_single(self, problem: Problem, target: Target, motions: np.ndarray) -> bool:
+        precision, curvatures, z = self._precision, self._split.curvatures, float(self._stiffnesses.sum())
+        if not precision.has_range(problem.reading.size, motions.max(), curvatures, self._split.rates):
+            return False
+        return precision.has_digits(problem.base.values, motions, curvatures, z, target(motions.tolist()))
 
     def _measure(self, problem: Problem, with_pending: bool = False) -> np.ndarray:
         """For each field, the sums over the stages of (K, K), (K, LK) and (K, K/g)."""
