@@ -155,12 +155,9 @@ def quadratize(
         if symbols_in(group) & only_in_root:
             rest, wells = rest + group, False
             continue
-        square = complete_square(group, stabilise=linear is None and kind != "lumped")
-        if square:
-            if kind == "lumped":
-                rest, quadratic = rest + square.definition**2 / 2, quadratic + square.affine
-            else:
-                quadratic += variables.define(square.definition) ** 2 / 2 + square.affine
+        square = complete_square(group, stabilise=linear is None)
+        if square and kind != "lumped":
+            quadratic += variables.define(square.definition) ** 2 / 2 + square.affine
             stabiliser = monomials(total(stabiliser), total(square.stabiliser))
         elif degree(group) <= 2:
             quadratic += group

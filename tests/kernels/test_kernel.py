@@ -11,7 +11,7 @@ import sympy
 
 import heqcore
 from heqcore.expressions import evaluate, parse
-from heqcore.kernels import Axes, Evaluator, Kernel, Max, Min, Number, Record, Row, Total, rows
+from heqcore.kernels import Axes, Changing, Evaluator, Kernel, Max, Min, Number, Record, Row, Total, rows
 
 
 @Kernel
@@ -144,3 +144,21 @@ def test_every_array_of_the_solvers_kernels_names_its_axes():
     ]
     assert len(kernels) > 15
     assert [each for each in annotations if each in (Any, np.ndarray, float, inspect.Parameter.empty)] == []
+
+
+@Kernel
+def change_of_quintic(out, x, step):
+    u = Changing(x[()], step[()], x[()] + step[()])
+    out[...] = (u**5 + -3.0 * u * u + 2.0).change
+    return {"sum": x[()]}
+
+
+@pytest.mark.parametrize("length", [5, 1003])
+def test_a_change_keeps_its_digits_in_single_precision(length):
+    x = np.random.default_rng(0).uniform(2, 3, length)
+    step, out = np.full(length, 1e-12, np.float32), np.empty(length, np.float32)
+    total = change_of_quintic(out, x, step, single=True, threads=2)["sum"]
+    np.testing.assert_allclose(out, (5 * x**4 - 6 * x) * 1e-12, rtol=1e-6)
+    # The terms are rounded to single precision, and their sum is not.
+    assert total == pytest.approx(x.astype(np.float32).sum(dtype=float), rel=1e-14)
+    assert total != pytest.approx(x.sum(), rel=1e-14)

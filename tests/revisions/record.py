@@ -36,7 +36,7 @@ PROBLEMS = {
     "tail": (BLEND, BOX, "0.9*exp(-(x - 4)^2 - 2*(y - 3)^2)"),
     "mask": ({"name": "cahn_hilliard", "epsilon": 0.7}, {**BOX, "mask": "(x - 4)^2 + (y - 3)^2 < 8"}, WAVE),
     # Large and smooth enough for coarse grids: whole steps with the split, and otherwise the guess.
-    "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [128, 128], "length": [8, 6]}, WAVE),
+    "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [256, 256], "length": [8, 6]}, WAVE),
 }
 STEP = {"dt": 0.07}
 CASES = [

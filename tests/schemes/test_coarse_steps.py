@@ -5,12 +5,17 @@ import pytest
 from independent import simulate
 
 import heqcore as heq
-from heqcore.schemes import Integrator, Method
+from heqcore.schemes import Integrator, Method, coarse_steps
 from heqcore.solvers import coarse_grids
 from heqcore.solvers.split import scope
 
 GRID = heq.Grid((128, 128), 64)
 WAVES = "0.1*sin(pi*x/32)*cos(pi*y/16) + 0.05*cos(pi*y/32)"
+
+
+@pytest.fixture(autouse=True)
+def _coarse_steps_on_small_grids(monkeypatch):
+    monkeypatch.setattr(coarse_steps, "TRANSFER_POINTS", 0)
 
 
 def on_the_full_grid(monkeypatch, *flow, **given):
@@ -83,4 +88,17 @@ def test_a_checkpoint_with_the_wells_as_squares_is_resumed(monkeypatch):
     new.restore(saved)
     assert "history.stack.values" not in new.state()  # So that an earlier release cannot misread them
     assert abs(run_to(new, 60) - whole).max() < 1e-3
+    assert new.warnings() == []
+
+
+def test_a_checkpoint_with_the_wells_under_a_root_is_resumed():
+    """In 0.6, the runs with the split iteration had them so, and stored them under another name."""
+    old = started(1.0)
+    run_to(old, 20)
+    saved, whole = old.state(), run_to(old, 60)
+    values = saved.pop("history.stack.lumped_values")
+    values[:, 1] = np.sqrt(2 * (values[:, 1] + 8))
+    new = started(1.0)
+    new.restore(saved | {"history.stack.values_with_root": values, "system.offset": np.array(8.0)})
+    assert abs(run_to(new, 60) - whole).max() < 1e-6
     assert new.warnings() == []

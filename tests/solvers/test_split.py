@@ -1,5 +1,6 @@
 """The split iteration: its answers against the plain one's, and the iterations that it saves."""
 
+import gc
 import itertools
 
 import numpy as np
@@ -7,6 +8,8 @@ import pytest
 from independent import simulate
 
 import heqcore as heq
+from heqcore.discrete.state import State
+from heqcore.kernels import Call
 from heqcore.solvers.split import scope, stages
 
 WELL = "(u^2 - 1)^2/4"
@@ -89,6 +92,29 @@ def test_the_units_do_not_matter(energy):
     initial = simulate(*FLOWS["rounding"][:3], t_end=500, times=[]).u.values
     result = simulate(scaled, heq.Grid((64, 64), 64e-9), initial[0], t_end=500, times=[])
     assert abs(result.u.values[-1] - initial[-1]).std() < 1e-4
+
+
+@pytest.mark.parametrize("level", [1e3, 1e5])
+def test_the_level_of_the_field_does_not_matter(level):
+    """Single precision has too few digits for these, and so has the well once it is multiplied out."""
+    given = {"t_end": 500, "times": [], "tolerance": 1e-5}
+    plain = simulate(*FLOWS["rounding"][:3], **given)
+    model = one_field(f"((u - {level})^2 - 1)^2/4 + 0.7*grad2(u)", True)
+    result = simulate(model, GRID, f"{level} + {ELLIPSE}", **given)
+    assert abs(result.u[-1] - level - plain.u[-1]).std() < 1e-6
+    assert result.steps < 1.2 * plain.steps
+
+
+def test_a_run_frees_its_arrays_without_the_garbage_collector():
+    """Otherwise a worker in a sweep would hold those of many runs."""
+    simulate(*FLOWS["rounding"][:3], t_end=500, times=[])
+    gc.collect()
+    gc.disable()
+    try:
+        simulate(*FLOWS["rounding"][:3], t_end=500, times=[])
+        assert not [each for each in gc.get_objects() if type(each) in (Call, State)]
+    finally:
+        gc.enable()
 
 
 def test_single_precision_does_not_seed_an_unstable_phase():

@@ -6,5 +6,6 @@ Lippmann-Schwinger form, as in Moulinec and Suquet, Comput. Methods Appl. Mech. 
 
 An iteration on τ takes one transform pair, as one on K does. But its residual is at the points, so it can be
 scaled by each point's own curvature, and be searched for interfaces. Only the moves are transformed, and
-single precision is enough for those.
+single precision is enough for those. The stored τ is less its value at the start of the step, so it is as
+small as the motion, and often needs no more.
 """

@@ -17,6 +17,8 @@ from heqcore.solvers.split.points import potential_changes
 
 # Numbers within this factor of 1 leave room in single precision for their products, three at a time.
 RANGE = 1e10
+# Δt M and |k|² are only multiplied by each other. In metres and seconds they need this range.
+WHOLE_RANGE = 1e35
 # The round-off of the force is at least this share of the motion times the curvature.
 NOISE = 2e-7
 # The share of that noise which falls on interfaces that slide, where the stiffness z amplifies it.
@@ -27,8 +29,8 @@ SHARE_OF_TARGET = 0.1
 SAMPLES = 128
 
 
-def _in_range(numbers: Iterable[float]) -> bool:
-    return all(1 / RANGE < abs(number) < RANGE for number in numbers)
+def _in_range(numbers: Iterable[float], factor: float = RANGE) -> bool:
+    return all(1 / factor < abs(number) < factor for number in numbers)
 
 
 @Kernel
@@ -57,7 +59,6 @@ class Precision:
         self._system, self._largest_linear, form = system, largest_linear, system.form
         self._degree = max(degree(part, form.variables) for part in (form.remainder, *form.definitions))
         numbers = [float(number) for number in form.remainder.atoms(sympy.Number) if number]
-        numbers += system.operators.mobility_norms.tolist()
         self._possible = self._degree < math.inf and not form.coordinates and _in_range(numbers)
         self._places = np.random.default_rng(0).integers(system.space.points, size=SAMPLES)
         self._sample = rows((len(form.variables),), SAMPLES)
@@ -67,9 +68,11 @@ class Precision:
         """For fields of this ``size``, which a step moves by that much."""
         if not self._possible or not self._degree * abs(math.log(size)) < 2 * math.log(RANGE):
             return False
-        stiffest = rates * self._system.operators.mobility_norms * (self._largest_linear + curvatures)
-        parts = curvatures, motion * curvatures, rates, stiffest
-        return _in_range([motion, *np.concatenate(parts).tolist()])
+        norms = self._system.operators.mobility_norms
+        parts = curvatures, motion * curvatures, rates * norms * (self._largest_linear + curvatures)
+        return _in_range([motion, *np.concatenate(parts).tolist()]) and _in_range(
+            [*rates.tolist(), *norms.tolist()], WHOLE_RANGE
+        )
 
     @functools.cached_property
     def _trials(self) -> list[Call]:
