@@ -145,7 +145,9 @@ class Call:
     arrays: Sequence[Positional] = ()
     """Kept so that their memory stays."""
 
-    def __init__(self, loop: Callable[[int], Loop], arrays: Sequence[Any], threads: int, lanes: int) -> None:
+    def __init__(
+        self, loop: Callable[[int], Loop], arrays: Sequence[Any], threads: int, lanes: int = WIDTH
+    ) -> None:
         looped = [each.indices if isinstance(each, Gather) else each for each in arrays]
         length = looped[0].shape[-1]
         for array in looped:
