@@ -1,6 +1,5 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -114,31 +113,6 @@ class System:
             if face is None:  # No mobility depends on a wall.
                 space.blocks(positions[row])[...] = self.walls.measure(measure_of_wall)
         return positions
-
-    def on_grid(self, shape: tuple[int, ...], allocator: Allocator) -> "System":
-        """The same model in the same box, with other points. It is still to ``share_constants``."""
-        grid = dataclasses.replace(self.grid, shape=shape, dealias=False)
-        return System(self.model, grid, self.derivation, self.threads, allocator=allocator)
-
-    def share_constants(self, other: "System") -> None:
-        """Use what ``start`` chose for the same model on another grid."""
-        self.offset[...], self.margin = other.offset, other.margin
-        self.mobilities, self.initial_size = other.mobilities, other.initial_size
-        self.initial_curvature = other.initial_curvature
-
-    def copy_modes(self, out: np.ndarray, other: "System", source: np.ndarray) -> None:
-        """Fill these coefficients from those on an ``other`` spectral grid, as far as both have the modes."""
-        assert isinstance(self.space, Spectral) and isinstance(other.space, Spectral)
-        out.fill(0)
-        for row in np.ndindex(out.shape[:-1]):
-            self.space.copy_modes(out[row], other.space, source[row])
-
-    def count_work_of(self, other: "System", iterations: int) -> int:
-        """Take over the transforms of a coarser grid, and return its ``iterations``, in units of this one."""
-        share = other.grid.size / self.grid.size
-        self.space.transforms += round(share * other.space.transforms)
-        other.space.transforms = 0
-        return round(share * iterations)
 
     @property
     def pointwise(self) -> dict[str, Any]:

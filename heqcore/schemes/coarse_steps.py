@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from heqcore.discrete.regridding import copy_modes, count_work_of, on_grid, share_constants
 from heqcore.discrete.system import System
 from heqcore.kernels import Arena
 from heqcore.schemes.adaptive import SOLVER_SHARE, AdaptiveSteps, Attempt, Rate
@@ -82,7 +83,7 @@ class CoarseSteps(AdaptiveSteps):
             try:
                 error, step, effort = coarse.attempt(dt, coarse.present_rate())
             finally:
-                self.tally.iterations += self.system.count_work_of(coarse.system, coarse.tally.iterations)
+                self.tally.iterations += count_work_of(self.system, coarse.system, coarse.tally.iterations)
                 coarse.tally.iterations = 0
             if not step or self._lift(coarse, step, dt):
                 self._step_scales = coarse._step_scales
@@ -98,7 +99,7 @@ class CoarseSteps(AdaptiveSteps):
         assert solver and self._grids
         if grid not in self._levels:
             arena = solver.idle_memory()
-            small = system.on_grid(self._grids.shapes[grid], arena.rows)
+            small = on_grid(system, self._grids.shapes[grid], arena.rows)
             stand_in = np.repeat(self.initial.means[:, None], small.grid.size, axis=1)
             self._levels[grid] = AdaptiveSteps(small, stand_in, self._method, splits=True), arena
             vars(self._levels[grid][0].initial).update(vars(self.initial))
@@ -107,9 +108,11 @@ class CoarseSteps(AdaptiveSteps):
         if coarse is not self._coarse:
             arena.clear()
         self._coarse, small, state = coarse, coarse.system, coarse.history.state()
-        small.share_constants(system)
+        share_constants(small, system)
         coarse.history.reading = transfer(state, small, self.history.state(), system)
-        small.copy_modes(coarse.engine.last_slopes.coefficients, system, self.engine.last_slopes.coefficients)
+        copy_modes(
+            small, coarse.engine.last_slopes.coefficients, system, self.engine.last_slopes.coefficients
+        )
         coarse.engine.last_dt, coarse.engine.has_last_values = self.engine.last_dt, False
         coarse.t, coarse.peaks = self.t, self.peaks
         coarse.engine.solver.forget()
@@ -127,7 +130,7 @@ class CoarseSteps(AdaptiveSteps):
         )
         missed = self._grids.missed(fine, solved, reading, dt)
         self.missed[: len(missed.beyond)] = missed.beyond
-        system.count_work_of(small, 0)
+        count_work_of(system, small, 0)
         rises = reading.energy - before.energy > self._energy_noise(reading)
         # As in a solve, an error must also stay below the motion, unless the step damps it.
         lags = np.sqrt(missed.undamped.max()) > SOLVER_SHARE * step.changes.max()
@@ -143,8 +146,11 @@ class CoarseSteps(AdaptiveSteps):
             super()._keep_slopes(dt)
             return
         coarse.engine.accept(dt)
-        self.system.copy_modes(
-            self.engine.slopes.coefficients, coarse.system, coarse.engine.last_slopes.coefficients
+        copy_modes(
+            self.system,
+            self.engine.slopes.coefficients,
+            coarse.system,
+            coarse.engine.last_slopes.coefficients,
         )
         self.engine.keep_slopes(dt, has_values=False)
         _hand_over(coarse, self)

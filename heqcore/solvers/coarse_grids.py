@@ -7,6 +7,7 @@ import numpy as np
 
 from heqcore.discrete import measure
 from heqcore.discrete.arrays import FieldModes, Modes, PerField
+from heqcore.discrete.regridding import copy_modes
 from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
@@ -65,7 +66,7 @@ def _missed(
 
 def transfer(out: State, system: System, state: State, other: System) -> Reading:
     """Fill and read a state of one ``system`` from that of the ``other``."""
-    system.copy_modes(out.coefficients, other, state.coefficients)
+    copy_modes(system, out.coefficients, other, state.coefficients)
     system.to_values(out.coefficients, out.values)
     sums = measure.define_values(out.values, system.positions, **system.pointwise)
     return system.reading(out, system.operators.measure(out.coefficients), sums)
@@ -134,7 +135,7 @@ class CoarseGrids:
         """The error of a coarse step, from the gap between the two grids' forces at its end."""
         system, forces = self._system, fine.stages.potentials[:2]
         _transform_forces(*fine)
-        system.copy_modes(forces[1], coarse.stages.system, _transform_forces(*coarse))
+        copy_modes(system, forces[1], coarse.stages.system, _transform_forces(*coarse))
         sums = _missed(
             *(forces, self._symbols.linear, self._symbols.conductance, self._weights, self._lacking),
             rates=dt * system.mobilities,

@@ -57,6 +57,10 @@ class FourierIteration(Iteration):
             if self.is_split:
                 self._split.end()
 
+    def _least_share_left(self) -> float:
+        """A split solve contracts so unevenly that one good iteration says little of the next."""
+        return 1.0 if self.is_split else super()._least_share_left()
+
     def _begin(self, problem: Problem) -> None:
         if self.is_split:
             self._split.begin(problem)

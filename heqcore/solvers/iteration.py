@@ -69,6 +69,14 @@ class Iteration(ABC):
         """A last way to a solution, if there is one."""
         return False
 
+    def _least_share_left(self) -> float:
+        """The error is taken as at least this share of the last correction.
+
+        Any work is measured at the last iterate but one, so that must then be a solution too.
+        """
+        form = self.stages.system.form
+        return 1.0 if form.sources or form.noises else 0.0
+
     def forget(self) -> None:
         """Make the next solve independent of all earlier ones."""
         self.contraction, self.last_iterations = 1.0, 0
@@ -98,7 +106,7 @@ class Iteration(ABC):
     ) -> bool:
         scale, previous, record, record_at = self.stages.scale(problem), math.inf, math.inf, 0
         initial_size = self.stages.system.initial_size
-        works = bool(self.stages.system.form.sources or self.stages.system.form.noises)
+        least_share_left = self._least_share_left()
         for iteration in range(limit):
             sizes = self._correct(problem, iteration)
             if penalties:
@@ -118,9 +126,7 @@ class Iteration(ABC):
                 ratio = max(size / previous, 1e-3) if previous else 1e-3
                 self.contraction = min(1.0, ratio) if iteration == 1 else self.contraction
             floor = ROUND_OFF * max(scale, *slopes)
-            share_left = min(ratio / max(1 - ratio, 1e-6), 2.0)
-            if works:  # The work is measured at the last iterate but one, so that must be a solution too.
-                share_left = max(share_left, 1.0)
+            share_left = max(least_share_left, min(ratio / max(1 - ratio, 1e-6), 2.0))
             if size < record / 2:
                 record, record_at = size, iteration
             small = all(

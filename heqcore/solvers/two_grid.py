@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from heqcore.discrete.regridding import copy_modes, count_work_of, on_grid, share_constants
 from heqcore.kernels import Arena
 from heqcore.solvers.fourier import FourierIteration
 from heqcore.solvers.iteration import Target
@@ -27,7 +28,7 @@ class _Level:
     def __init__(self, fine: SpectralStages, splits: bool, arena: Arena) -> None:
         system = fine.system
         shape = tuple(points if points < 16 else 2 * -(-points // 4) for points in system.grid.shape)
-        self.arena, self.system = arena, system.on_grid(shape, arena.rows)
+        self.arena, self.system = arena, on_grid(system, shape, arena.rows)
         self.solver = TwoGridIteration(SpectralStages(self.system, fine.a), None, splits)
         self.base = self.system.allocate()
         self.slopes = self.system.allocate(len(fine.a), slopes=True)
@@ -86,10 +87,10 @@ class TwoGridIteration(FourierIteration):
             return super().iterate(problem, target, limit, patience)
         system, space, level = self.stages.system, self.stages.operators.space, self._level
         coarse, solver = level.system, level.solver
-        coarse.share_constants(system)
+        share_constants(coarse, system)
         level.arena.clear()
         for own, fine in ((level.base, problem.base), (level.slopes, problem.slopes)):
-            coarse.copy_modes(own.coefficients, system, fine.coefficients)
+            copy_modes(coarse, own.coefficients, system, fine.coefficients)
         coarse.to_values(level.base.coefficients, level.base.values)
         coarse.define_auxiliaries(level.base)
         solver.stages.to_values(level.slopes)
@@ -100,7 +101,7 @@ class TwoGridIteration(FourierIteration):
         converged = solver.iterate(
             posed, lambda slopes: [most / 2 for most in target(slopes)], limit, patience
         )
-        self.iterations += system.count_work_of(coarse, solver.iterations)
+        self.iterations += count_work_of(system, coarse, solver.iterations)
         if not converged:
             return False
 

@@ -1,0 +1,38 @@
+"""The same model in the same box, on a spectral grid with other points."""
+
+import dataclasses
+
+import numpy as np
+
+from heqcore.discrete.system import System
+from heqcore.kernels import Allocator
+from heqcore.space.spectral import Spectral
+
+
+def on_grid(system: System, shape: tuple[int, ...], allocator: Allocator) -> System:
+    """It is still to ``share_constants``."""
+    grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
+    return System(system.model, grid, system.derivation, system.threads, allocator=allocator)
+
+
+def share_constants(system: System, other: System) -> None:
+    """Use what ``System.start`` chose on the ``other`` grid."""
+    system.offset[...], system.margin = other.offset, other.margin
+    system.mobilities, system.initial_size = other.mobilities, other.initial_size
+    system.initial_curvature = other.initial_curvature
+
+
+def copy_modes(system: System, out: np.ndarray, other: System, source: np.ndarray) -> None:
+    """Fill these coefficients from those on the ``other`` grid, as far as both have the modes."""
+    assert isinstance(system.space, Spectral) and isinstance(other.space, Spectral)
+    out.fill(0)
+    for row in np.ndindex(out.shape[:-1]):
+        system.space.copy_modes(out[row], other.space, source[row])
+
+
+def count_work_of(system: System, coarse: System, iterations: int) -> int:
+    """Take over the transforms of a ``coarse`` grid, and return its ``iterations``, in units of this one."""
+    share = coarse.grid.size / system.grid.size
+    system.space.transforms += round(share * coarse.space.transforms)
+    coarse.space.transforms = 0
+    return round(share * iterations)
