@@ -16,6 +16,7 @@ from heqcore.kernels import Arena
 from heqcore.schemes.adaptive import SOLVER_SHARE, AdaptiveSteps, Attempt, Rate
 from heqcore.schemes.method import Method
 from heqcore.schemes.step import Step
+from heqcore.schemes.step_size import AIMED_ITERATIONS
 from heqcore.solvers.coarse_grids import SIDE_SHARES, CoarseGrids, Idle, coarse_shapes, transfer
 
 # A grid is tried if the waves that it lacks hold at most this share of the error that a solve may have.
@@ -61,7 +62,8 @@ class CoarseSteps(AdaptiveSteps):
         """
         if not self._grids:
             return {}
-        points, iterations = self.system.grid.size, max(self.engine.solver.last_iterations, FEW_ITERATIONS)
+        points = self.system.grid.size
+        iterations = min(max(self.engine.solver.last_iterations, FEW_ITERATIONS), AIMED_ITERATIONS)
         transfer_cost = TRANSFER_SHARE * points + TRANSFER_POINTS
         costs = [iterations * math.prod(shape) + transfer_cost for shape in self._grids.shapes]
         if iterations * points <= LEAST_GAIN * costs[-1]:
