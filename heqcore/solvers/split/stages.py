@@ -13,7 +13,8 @@ from heqcore.solvers.stages import Problem
 
 # The split's curvature is at least this share of the mean. Below that, short waves in the stiff places lag.
 LEAST_SHARE = 1 / 6
-# It is then lowered by this factor, toward that of the interfaces, where most of the motion is.
+# A lone field's is then lowered by this factor, toward that of its interfaces, where most of the motion is.
+# Several fields need the margin for their cross terms.
 SOFTENING = 0.7
 # With less than this stiffness z, at the largest curvature, the correction for sliding saves no time.
 LEAST_STIFFNESS = 4.0
@@ -52,7 +53,8 @@ class SplitStages:
         self.overstatement = 0.0
         least, mean, largest = problem.curvatures + self._least_linear
         # A well is about twice as curved as the hump beside it.
-        split.curvatures[:] = SOFTENING * np.minimum(np.maximum(2 * np.abs(least), LEAST_SHARE * mean), mean)
+        curvatures = np.minimum(np.maximum(2 * np.abs(least), LEAST_SHARE * mean), mean)
+        split.curvatures[:] = curvatures * (SOFTENING if system.fields == 1 else 1.0)
         split.shifts[:] = split.curvatures - self._least_linear
         # While much of the box is unstable, the round-off of single precision would seed it.
         if not ((mean > np.maximum(-least / 2, 0)) & (largest < MAX_CONTRAST * split.curvatures)).all():
