@@ -16,8 +16,9 @@ LEAST_SHARE = 1 / 6
 # A lone field's is then lowered by this factor, toward that of its interfaces, where most of the motion is.
 # Several fields need the margin for their cross terms.
 SOFTENING = 0.7
-# With less than this stiffness z, at the largest curvature, the correction for sliding saves no time.
-LEAST_STIFFNESS = 4.0
+# With less than this stiffness z, at the largest curvature, the correction for sliding saves little time.
+# The longer steps that it allows there stride over vanishing domains, and are less accurate.
+LEAST_STIFFNESS = 12.0
 # Its further calls from Python cost as much as a pass over this many points.
 CALLS_IN_POINTS = 30_000
 # A curvature of this many times the split's is a logarithm's tail or a penalty, and is left to others.
