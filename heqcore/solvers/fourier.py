@@ -14,6 +14,10 @@ from heqcore.solvers.split.scope import mixing_depth
 from heqcore.solvers.split.stages import MAX_OVERSTATEMENT, SplitStages
 from heqcore.solvers.stages import Problem
 
+# With several fields, a split solve that wanders for longer may settle on a false root, beyond a ridge of the
+# energy.
+MOST_COUPLED_ITERATIONS = 14
+
 
 class FourierIteration(Iteration):
     """Its iterations are the cheapest, and are few unless the coefficients range widely.
@@ -51,6 +55,8 @@ class FourierIteration(Iteration):
     def iterate(self, problem: Problem, target: Target, limit: int, patience: int) -> bool:
         self.is_split = self.splits  # The target asks.
         self.is_split = self.splits and self._split.tune(problem, target)
+        if self.is_split and self.stages.system.fields > 1:
+            limit = min(limit, MOST_COUPLED_ITERATIONS)
         try:
             return super().iterate(problem, target, limit, patience)
         finally:
