@@ -9,6 +9,7 @@ from heqcore.kernels.lines import Layout, LineKernel, Pass, lines_along
 from heqcore.kernels.loop import Max, Min, Total
 from heqcore.kernels.machine import WIDTH
 from heqcore.kernels.memory import Allocator, Arena, padded, rows, staggered_rows
+from heqcore.kernels.routines import bind_copy, bind_count, chain
 from heqcore.kernels.selection import finite_or, larger, smaller, where_less
 from heqcore.kernels.symbolic import Evaluator
 from heqcore.kernels.team import Operation, perform, together
@@ -37,7 +38,10 @@ __all__ = [
     "Sums",
     "Total",
     "Value",
+    "bind_copy",
+    "bind_count",
     "cached_method",
+    "chain",
     "chunks_of",
     "compile_seconds",
     "finite_or",

@@ -25,6 +25,8 @@ def chunks_of(length: int) -> list[slice]:
 class Calls(Call):
     """Several as one. The results that are ``joined`` lie side by side on their last axis; others add up."""
 
+    routine = None
+
     def __init__(self, calls: Sequence[Call], joined: Sequence[str]) -> None:
         self._calls, self._joined, self.buffers = calls, joined, []
         self.results = {name: self._gathered(name) for name in calls[0].results}

@@ -16,6 +16,7 @@ import numpy as np
 from heqcore.kernels.arguments import Gather, Record
 from heqcore.kernels.loop import Gathered, Group, Loop, PerPoint, Uniform
 from heqcore.kernels.machine import WIDTH
+from heqcore.kernels.routines import Routine, copy_entry, entry
 from heqcore.kernels.team import together
 
 Positional = np.ndarray | Gather | Record | None
@@ -161,36 +162,52 @@ class Call:
             for array in ((each.indices, each.source) if isinstance(each, Gather) else (each,))
             for word in (array.ctypes.data, *array.strides[:-1])
         ]
-        # Each thread takes whole vectors, and a last range takes the points left over one by one.
-        cuts = [length // lanes * share // threads * lanes for share in range(threads + 1)]
-        ranges = [(lanes, begin, end) for begin, end in itertools.pairwise(cuts)] + [(1, cuts[-1], length)]
-        parts = [(loop(width), begin, end) for width, begin, end in ranges if begin < end]
-        first = parts[0][0]
-        self._sums = np.zeros((len(parts), len(first.joins)))
+        # Each thread takes whole vectors. The points left over follow singly, and join the first's results.
+        cuts = sorted({length // lanes * share // threads * lanes for share in range(threads + 1)})
+        ranges = [(lanes, row, False, *span) for row, span in enumerate(itertools.pairwise(cuts))]
+        self._shared = len(ranges)
+        if cuts[-1] < length:
+            ranges.append((1, 0, bool(ranges), cuts[-1], length))
+        loops = [loop(width) for width, *_ in ranges]
+        self._first = first = loops[0]
+        self._sums = np.zeros((max(1, self._shared), len(first.joins)))
+        start, stride, layout = self._sums.ctypes.data, self._sums.strides[0], f"{4 + len(words)}q"
         self._parts = [
-            functools.partial(part.run, struct.pack(f"{3 + len(words)}q", sums.ctypes.data, *span, *words))
-            for (part, *span), sums in zip(parts, self._sums, strict=True)
+            (each.run, struct.pack(layout, start + row * stride, *span, *words))
+            for each, (_, row, *span) in zip(loops, ranges, strict=True)
         ]
-        self._literals = first.literals
-        self._threads = threads
-        self._joins = [(join, np.array([j is join for j in first.joins])) for join in set(first.joins)]
         self.results: dict[str, np.ndarray] = {}
         rest = self._sums[0]
         for name, shape in first.shapes.items():
             self.results[name], rest = rest[: math.prod(shape)].reshape(shape), rest[math.prod(shape) :]
 
     def run(self) -> None:
-        constants = b"".join(self.buffers) + self._literals
-        if len(self._parts) == 1:
-            self._parts[0](constants)
-            return
-        if self._threads == 1:
-            self._parts[0](constants)
-        else:
-            together(*(functools.partial(part, constants) for part in self._parts[: self._threads]))
-        for leftover in self._parts[self._threads :]:
-            leftover(constants)
-        total, *others = self._sums
-        for sums in others:
-            for join, chosen in self._joins:
-                join(total, sums, out=total, where=chosen)
+        constants, parts = b"".join(self.buffers) + self._first.literals, self._parts
+        if self._shared > 1:
+            together(*(functools.partial(run, table, constants) for run, table in parts[: self._shared]))
+            parts, (total, *others) = parts[self._shared :], self._sums
+            for sums in others:
+                for join, chosen in self._joins:
+                    join(total, sums, out=total, where=chosen)
+        for function, table in parts:
+            function(table, constants)
+
+    @functools.cached_property
+    def _joins(self) -> list[tuple[np.ufunc, np.ndarray]]:
+        joins = self._first.joins
+        return [(join, np.array([each is join for each in joins])) for join in set(joins)]
+
+    @functools.cached_property
+    def routine(self) -> Routine | None:
+        """The same as ``run``, for a ``chain``, if the call is bound and has one thread."""
+        if self._shared > 1:
+            return None
+        constants = np.frombuffer(bytearray(b"".join(self.buffers) + self._first.literals + bytes(8)))
+        start = place = constants.ctypes.data
+        entries = []
+        for buffer in self.buffers:
+            if isinstance(buffer, memoryview) and buffer.nbytes:
+                entries.append(copy_entry(place, np.asarray(buffer).ctypes.data, buffer.nbytes))
+            place += memoryview(buffer).nbytes
+        entries += [entry(function, table, start) for function, table in self._parts]
+        return Routine.of(b"".join(entries), (constants, self.buffers, self.arrays, self._sums, self._parts))

@@ -87,9 +87,9 @@ def _in_blocks(lines: list[str]) -> Iterator[str]:
 class Loop:
     """``function`` compiled for arguments that are each a constant, or one of the tuples above.
 
-    ``run`` takes a table of words, and the constants. The table has the address for the results and
-    the range of points, then each array's address and leading strides. In ``single`` precision it has only
-    plain sums, and adds them up in double precision.
+    ``run`` takes a table of words, and the constants. The table has the address for the results, whether to
+    join them with those already there, and the range of points, then each array's address and leading
+    strides. In ``single`` precision it has only plain sums, and adds them up in double precision.
     """
 
     def __init__(
@@ -112,7 +112,8 @@ class Loop:
         self.joins: list[np.ufunc] = []
         """For each number among them, how those of two ranges combine."""
 
-        self._results, self._begin, self._end = map(self._next_word, ("ptr", "i64", "i64"))
+        self._results, goes_on, self._begin, self._end = map(self._next_word, ("ptr", "i64", "i64", "i64"))
+        self._goes_on = self._set_up(f"icmp ne i64 {goes_on}, 0")
         positional = list(map(self._stand_in, arrays))
         named = {name: self._stand_in(keyword) for name, keyword in keywords.items()}
         check_axes(function, positional, named)
@@ -241,6 +242,10 @@ class Loop:
         intrinsic = f"@llvm.vector.reduce.{operation}.v{trace.width}f64"
         seed_type, seed = ("double, ", "double 0.0, ") if operation == "fadd" else ("", "")
         trace.declarations.add(f"declare double {intrinsic}({seed_type}{self._wide})")
+        both = "fadd double {}, {}"
+        if kind in _REDUCTIONS:
+            both = f"call double @llvm.{operation[1:]}num.f64(double {{}}, double {{}})"
+            trace.declarations.add(f"declare double @llvm.{operation[1:]}num.f64(double, double)")
         for term in terms.flat:
             total = self._carry(start, lambda total, term=term: self._accumulate(kind, term, total))  # type: ignore[misc]
             slot = len(self.joins)
@@ -248,7 +253,10 @@ class Loop:
             self._finish += [
                 f"%r{slot} = call double {intrinsic}({seed}{self._wide} {total.name})",
                 f"%o{slot} = getelementptr double, ptr {self._results}, i64 {slot}",
-                f"store double %r{slot}, ptr %o{slot}",
+                f"%earlier{slot} = load double, ptr %o{slot}",
+                f"%joined{slot} = " + both.format(f"%earlier{slot}", f"%r{slot}"),
+                f"%result{slot} = select i1 {self._goes_on}, double %joined{slot}, double %r{slot}",
+                f"store double %result{slot}, ptr %o{slot}",
             ]
 
     def _source(self) -> str:

@@ -41,6 +41,12 @@ def assemble(source: str, optimise: bool = True) -> Callable[..., None]:
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
-        function = _SIGNATURE(engine.get_function_address("loop"))
-    vars(function)["owners"] = engine, code  # Of the memory that the function runs in.
+        address = engine.get_function_address("loop")
+    function = _SIGNATURE(address)
+    vars(function).update(address=address, owners=(engine, code))  # They own the memory that it runs in.
     return function
+
+
+def address_of(function: Callable[..., None]) -> int:
+    """Of an assembled function. It is valid while that lives."""
+    return vars(function)["address"]

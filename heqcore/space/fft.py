@@ -14,7 +14,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from heqcore.kernels import Layout, LineKernel, Operation, lines_along, together
+from heqcore.kernels import Layout, LineKernel, Operation, bind_copy, lines_along, together
 from heqcore.space.butterflies import complex_passes, radices, real_passes
 
 try:
@@ -77,7 +77,7 @@ def _compile(name: str, forward: bool, length: int, source: Layout, out: Layout)
 def _bind_axis(
     name: str, forward: bool, source: np.ndarray, out: np.ndarray, axis: int, threads: int
 ) -> list[Operation]:
-    length = (source if forward else out).shape[axis]
+    length, lanes = (source if forward else out).shape[axis], Layout.of(source).lanes
     if not (
         name in ("fft", "rfft", "dct")
         and _is_large(source)
@@ -85,21 +85,24 @@ def _bind_axis(
         and (radices(length) if name == "fft" else length % 2 == 0 and radices(length // 2))
         and source.flags.c_contiguous
         and out.flags.c_contiguous
-        and (whole := lines_along(source, axis).shape[1] // Layout.of(source).lanes * Layout.of(source).lanes)
+        and (lines := lines_along(source, axis)).shape[1] >= lanes
     ):
         return [_bind_library(name, forward, source, out, axis, threads)]
-    source, out = lines_along(source, axis), lines_along(out, axis)
-    layouts = Layout.of(source), Layout.of(out)
-    main = _compile(name, forward, length, *layouts).bind(source, out, threads)
+    in_place, source, out = np.may_share_memory(source, out), lines, lines_along(out, axis)
+    layout, whole = Layout.of(source), source.shape[1] // lanes * lanes
+    kernel = _compile(name, forward, length, layout, Layout.of(out))
+    main = kernel.bind(source, out, threads)
     if whole == source.shape[1]:
         return [main]
     if len(source) > 1:
         return [main, _bind_one(name, forward, source[:, whole:], out[:, whole:], [2])]
-    # The last lines go as one more block. It overlaps the others, which may be transformed in place.
-    lanes = layouts[0].lanes
+    # The last lines go as one more block. It overlaps the others, so in place it needs a spare.
+    if not in_place:
+        return [main, kernel.bind(source[:, -lanes:], out[:, -lanes:], 1)]
     spare = np.empty_like(out[:, -lanes:])
-    last = _compile(name, forward, length, layouts[0], Layout.of(spare)).bind(source[:, -lanes:], spare, 1)
-    return [last, main, partial(np.copyto, out[:, whole:], spare[:, whole - out.shape[1] :])]
+    last = _compile(name, forward, length, layout, Layout.of(spare)).bind(source[:, -lanes:], spare, 1)
+    ends = out[0, whole:], spare[0, whole - out.shape[1] :]
+    return [last, main, bind_copy(*(end if out.strides[2] == out.itemsize else end.T for end in ends))]
 
 
 def bind(

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from heqcore.kernels import Operation, perform, rows
+from heqcore.kernels import Operation, bind_count, perform, rows
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.mesh import HIGH, Mesh
@@ -38,8 +38,17 @@ class Space(ABC):
         self.cells = grid.size if inside is None else int(inside.sum())
         self.points, self.volume = blocks * self.cells, grid.volume * (self.cells / grid.size)
         self.threads = threads if self.cells >= THREADED_POINTS else 1
-        self.transforms = 0
+        self._transforms = np.zeros((), np.int64)
+        self._count_transform = bind_count(self._transforms)
+
+    @property
+    def transforms(self) -> int:
         """The fast transforms since this was last set to 0."""
+        return int(self._transforms)
+
+    @transforms.setter
+    def transforms(self, count: int) -> None:
+        self._transforms[...] = count
 
     @functools.cached_property
     def mesh(self) -> Mesh:

@@ -224,7 +224,7 @@ class Spectral(Space):
         if out.ndim > 1:
             pairs = zip(coefficients, out, strict=True)
             return [each for pair in pairs for each in self.bind_inverse(*pair, derivative, face)]
-        operations: list[Operation] = [self._count]
+        operations: list[Operation] = [self._count_transform]
         source, values = self._view(coefficients), out.reshape(self.grid.shape)
         factor, _, cosines, sines, kinds = self._plan(derivative, face)
         if factor is not None:
@@ -260,7 +260,7 @@ class Spectral(Space):
         if out.ndim > 1:
             pairs = zip(values, out, strict=True)
             return [each for pair in pairs for each in self.bind_forward(*pair, derivative, add, face)]
-        operations: list[Operation] = [self._count]
+        operations: list[Operation] = [self._count_transform]
         source = values.reshape(self.grid.shape)
         _, factor, cosines, sines, kinds = self._plan(derivative, face)
         direct = derivative == IDENTITY and not add
@@ -320,9 +320,6 @@ class Spectral(Space):
             return partial(function, *arrays)
         blocks = zip(*(np.array_split(array, self.threads) for array in arrays), strict=True)
         return partial(together, *(partial(function, *block) for block in blocks))
-
-    def _count(self) -> None:
-        self.transforms += 1
 
     def _plan(self, derivative: Derivative, face: int | None) -> Any:
         """The derivative's factor and its adjoint's, its modes' places, and its real transforms.
