@@ -103,7 +103,8 @@ class AdaptiveSteps(Stepper):
         self._rate = None if self._ends_on_node else system.allocate(1, slopes=True)
         self._rate_stage: Stages | None = None
         self._problem: Problem | None = None
-        # The same view each time, so that a kernel knows it again
+        # The same views each time, so that a kernel knows them again
+        self._end_slope = functools.cache(lambda slopes: slopes.coefficients[-1])
         self._channels = functools.cache(lambda state: state.values[: len(system.form.channels)])
         if splits:  # Between steps, nothing needs the potentials.
             self.spare = system.allocate_in(self.engine.solver.stages.potentials) or self.spare
@@ -200,7 +201,7 @@ class AdaptiveSteps(Stepper):
 
     def present_rate(self) -> Rate:
         if self.engine.last_dt and self._ends_on_node:
-            return Rate(self.engine.last_slopes.coefficients[-1], self.engine.last_dt)
+            return Rate(self._end_slope(self.engine.last_slopes), self.engine.last_dt)
         rate, history = self._rate or self._last_stage(self.engine.last_slopes), self.history
         rate.clear()
         stage = self._rate_stage or make_stages(self.system, np.zeros((1, 1)))

@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Allocator, Axes, Kernel, Operation, Row, Sums, perform, rows
+from heqcore.kernels import Allocator, Axes, Kernel, Operation, Row, Sums, chain, rows
 
 # How many earlier iterates are kept, unless the caller says otherwise.
 MIXING_DEPTH = 5
@@ -80,9 +80,9 @@ def _mix(
 
 
 class _Update(NamedTuple):
-    operations: list[Operation]
+    run: Operation
     squares: tuple[np.ndarray, np.ndarray]
-    """Where they leave the sums of squares of the correction and of the move."""
+    """Where it leaves the sums of squares of the correction and of the move."""
 
 
 class Anderson:
@@ -145,8 +145,8 @@ class Anderson:
         extra = self._extras[self._count % self._depth]
         if self._count == len(self._updates):
             self._updates.append(self._bind(self._x, self._count))
-        operations, self._squares = self._updates[self._count]
-        perform(operations)
+        run, self._squares = self._updates[self._count]
+        run()
         self._count += 1
         # From the first full history on, the two rings return to the same places with this period.
         if self._count == self._depth + self._depth * len(self.slots):
@@ -175,7 +175,7 @@ class Anderson:
             single=single,
         )
         squares = products.results["products"][slot, ...], mix.results.get("squares", np.zeros(()))
-        return _Update([products.run, weigh.run, mix.run], squares)
+        return _Update(chain([products.run, weigh.run, mix.run]), squares)
 
 
 @functools.cache

@@ -2,8 +2,6 @@
 
 import functools
 
-import numpy as np
-
 from heqcore.kernels import Arena
 from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.iteration import Iteration, Target
@@ -91,7 +89,9 @@ class FourierIteration(Iteration):
     def _accept(self, problem: Problem, sizes: list[list[float]]) -> bool:
         test = self._residual_test
         if self.is_split:
-            powers = self._split.powers(problem)
-            return not test or test.balances(problem, *powers, np.zeros(1), test.lag_share(sizes[1]))
+            change, dissipation = self._split.powers(problem)
+            return not test or test.balances(
+                problem, [change], [dissipation], [0.0], test.lag_share(sizes[1])
+            )
         _, slopes, hidden = sizes
         return not test or test.passes(problem, hidden, slopes)

@@ -14,6 +14,8 @@ from heqcore.discrete.stiffness import energy_round_off, source_stiffness
 from heqcore.discrete.system import System
 from heqcore.solvers.stages import Problem
 
+PerStage = np.ndarray | list[float]
+
 # A step may hide this many tolerances as a share of its change, but never above the second figure.
 SHARE_OF_CHANGE, LARGEST_SHARE = 100.0, 0.1
 # However large its change, it may hide this many tolerances as a share of the field's scale.
@@ -74,9 +76,9 @@ class ResidualTest:
     def balances(
         self,
         problem: Problem,
-        changes: np.ndarray,
-        dissipations: np.ndarray,
-        works: np.ndarray,
+        changes: PerStage,
+        dissipations: PerStage,
+        works: PerStage,
         share: float = LARGEST_SHARE,
     ) -> bool:
         """Whether the mean of μ·K at each stage is Δt times that of μ·(Gμ + S), as the equations imply.
@@ -90,8 +92,9 @@ class ResidualTest:
         floor = 1e-3 * self._tolerance * problem.dt / (self._t + problem.dt) + 10 * NOISE
         # A stiff source turns the least error of a stage into a large one of its own value.
         stiffness = problem.dt * source_stiffness(system, reading)
-        allowed = share * (dissipations + np.abs(works)).sum() + floor * scale * (1 + stiffness)
-        if (excess := np.abs(changes + dissipations - works).sum() - allowed) <= 0:
+        allowed = share * (sum(dissipations) + sum(map(abs, works))) + floor * scale * (1 + stiffness)
+        gaps = (abs(sum(parts) - work) for *parts, work in zip(changes, dissipations, works, strict=True))
+        if (excess := sum(gaps) - allowed) <= 0:
             return True
         slopes = problem.slopes.coefficients
         size = max(reading.size, float(np.sqrt(system.space.mean_products(slopes, slopes).max())))

@@ -27,7 +27,19 @@ from heqcore.discrete.sources import Sources
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.discrete.transfers import bind_to_potentials, bind_to_values
-from heqcore.kernels import Axes, Call, Kernel, Number, Operation, Record, Sums, in_chunks, perform, rows
+from heqcore.kernels import (
+    Axes,
+    Call,
+    Kernel,
+    Number,
+    Operation,
+    Record,
+    Sums,
+    chain,
+    in_chunks,
+    perform,
+    rows,
+)
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
 
@@ -119,7 +131,8 @@ class ErrorEstimate(NamedTuple):
 
 class _Evaluation(NamedTuple):
     pointwise: Call
-    transforms: list[Operation]
+    to_potentials: Operation
+    """It runs the ``pointwise`` call, and the transforms."""
     linear_part: list[Operation]
     flux: BoundFlux | None
     sources: list[Operation]
@@ -150,7 +163,7 @@ class Stages(ABC):
             self.flux = Flux(system, self.potentials, self.dependents, keeps_fluxes)
         self._guessed: Problem | None = None
         self._states = rows(self.shape[:-1], system.space.size if self.flux else 0)
-        self._inverses: dict[State, list[Operation]] = {}
+        self._inverses: dict[State, Operation] = {}
         self._evaluations: dict[tuple[Any, ...], _Evaluation] = {}
 
     def scale(self, problem: Problem) -> float:
@@ -162,11 +175,10 @@ class Stages(ABC):
         key = problem.base, problem.slopes, problem.frozen, at
         if key not in self._evaluations:
             self._evaluations[key] = self._bind_evaluation(problem, at)
-        pointwise, transforms, linear_part, flux, sources = self._evaluations[key]
+        pointwise, to_potentials, linear_part, flux, sources = self._evaluations[key]
         if self.system.has_dependents:
             self.update_dependents(problem, at)
-        pointwise.run()
-        perform(transforms)
+        to_potentials()
         if self.scales is not None:
             roots, changes = self.scalar_slopes(pointwise.results)
             self.scales[:] = (at.scalar if at else problem.base.scalar + self.a @ changes) / roots
@@ -207,15 +219,16 @@ class Stages(ABC):
         firsts = {channel.field: channel for _, channel in reversed(system.form.transformed)}
         pulled = (c for _, c in system.form.transformed if c == firsts[c.field] or system.form.pulls(c))
         transforms = bind_to_potentials(system.form, system.space, slopes.values, self.potentials, pulled)
+        to_potentials = chain([pointwise.run, *transforms])
         if flux is None:
-            return _Evaluation(pointwise, transforms, [], None, [])
+            return _Evaluation(pointwise, to_potentials, [], None, [])
         states = self._states, problem.base.coefficients, slopes.coefficients
         linear_part = [_stage_states.bind(*states, a=self.a, threads=system.threads).run]
         linear_part += system.operators.bind_linear(self.potentials, self._states, self.scales)
         fixed = at or problem.frozen
         bound = flux.bind(fixed.coefficients[None] if fixed else self._states)
         return _Evaluation(
-            pointwise, transforms, linear_part, bound, self.sources.bind(flux.rates, self.potentials)
+            pointwise, to_potentials, linear_part, bound, self.sources.bind(flux.rates, self.potentials)
         )
 
     @abstractmethod
@@ -250,8 +263,8 @@ class Stages(ABC):
     def to_values(self, slopes: State) -> None:
         if slopes not in self._inverses:
             form, space = self.system.form, self.system.space
-            self._inverses[slopes] = bind_to_values(form, space, slopes.coefficients, slopes.values)
-        perform(self._inverses[slopes])
+            self._inverses[slopes] = chain(bind_to_values(form, space, slopes.coefficients, slopes.values))
+        self._inverses[slopes]()
 
     def scalar_slopes(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
         """The scalar auxiliary variable's definition and slope at each stage."""

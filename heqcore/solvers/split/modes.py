@@ -1,20 +1,29 @@
 """The split iteration's work at each mode of one field."""
 
+import math
+
 from heqcore.discrete.arrays import Modes, StageMatrix, StageRow
 from heqcore.discrete.spectral import resistance
-from heqcore.kernels import Kernel, Number, Sums
+from heqcore.kernels import Kernel, Min, Number, Sums, where_less
 from heqcore.solvers.preconditioner import SchurForm
 
 
 @Kernel
-def motion(
-    slopes: StageRow, pending: StageRow | None, linear: Modes, conductance: Modes, weights: Modes
-) -> Sums:
-    """The sums over the stages of (K, K), (K, LK) and (K, K/G), once any ``pending`` moves are made."""
+def motion(slopes: StageRow, linear: Modes, conductance: Modes, weights: Modes, *, ease: Number) -> Sums:
+    """The sums over the stages of (K, K), (K, LK) and (K, K/G), and the least of L + 1/(``ease`` G)."""
+    squares, friction = weights[()] * (slopes * slopes).sum(), resistance(conductance[()])
+    return {
+        "sums": [[squares], [squares * linear[()]], [squares * friction]],
+        "softest": Min([where_less(0.0, friction, friction * (1 / ease) + linear[()], math.inf)]),
+    }
+
+
+@Kernel
+def friction(slopes: StageRow, pending: StageRow | None, conductance: Modes, weights: Modes) -> Sums:
+    """The sum over the stages of (K, K/G), once any ``pending`` moves are made."""
     if pending is not None:
         slopes[...] = slopes + pending
-    squares = weights[()] * (slopes * slopes).sum()
-    return {"sums": [[squares], [squares * linear[()]], [squares * resistance(conductance[()])]]}
+    return {"sums": [weights[()] * (slopes * slopes).sum() * resistance(conductance[()])]}
 
 
 @Kernel
@@ -45,9 +54,10 @@ def respond(
     rate: Number,
     shift: Number,
     schur: SchurForm,
+    adds: Number,
 ) -> Sums:
-    """Replace a move of τ by that of the slopes, and add that to the ``totals``."""
+    """Replace a move of τ by that of the slopes. It ``adds`` that to the ``totals``, or at 0 starts them."""
     g = rate * conductance[()]
     moves[...] = schur.solve_shifted(-g * moves, g * (linear + shift))
-    totals[...] = totals + moves
+    totals[...] = moves + [where_less(0.0, adds, total, 0.0) for total in totals]
     return {"squares": [(moves * moves).sum()]}

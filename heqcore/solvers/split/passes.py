@@ -6,7 +6,7 @@ import numpy as np
 
 from heqcore.discrete import measure
 from heqcore.discrete.state import State
-from heqcore.kernels import Arena, Call, Kernel, Operation, cached_method, side_by_side
+from heqcore.kernels import Arena, Call, Kernel, Operation, bind_copy, cached_method, chain, side_by_side
 from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.preconditioner import SchurForm
 from heqcore.solvers.spectral_stages import SpectralStages
@@ -29,20 +29,20 @@ class Setting(NamedTuple):
 
 
 class Start(NamedTuple):
-    to_modes: list[Operation]
-    """They leave the coefficients of τ in the ``forces``."""
+    to_modes: Operation
+    """It runs the ``survey``, and leaves the coefficients of τ in the ``forces``."""
     forces: np.ndarray
     survey: Call
-    to_points: list[Operation]
+    to_points: Operation
 
 
 class Round(NamedTuple):
-    """One iteration, in its order."""
+    """One iteration. Any sliding and mixing come between its two halves."""
 
-    to_points: list[Operation]
+    at_points: Operation
+    slide: Operation | None
+    at_modes: Operation
     residuals: Call
-    slide: list[Operation]
-    to_modes: list[Operation]
     response: Call
 
 
@@ -52,6 +52,10 @@ class Passes:
     def __init__(self, stages: SpectralStages, memory: np.ndarray, split: Split, schur: SchurForm) -> None:
         self._stages, self._split, self._schur = stages, split, schur
         self._space, self._symbols = stages.operators.space, stages.operators.symbols
+        self.eases = np.zeros(len(split.rates))
+        """The rates times the spectral radius of a."""
+        self.adds = np.ones(())
+        """0 while no moves are ``pending``."""
         arena, (*shape, size) = Arena(memory), stages.shape
         depth = min(DEPTH, (len(memory) - 3) // 2)  # As much as fits beside the moves and the profiles
         self.mixer = Anderson(stages.shape, self._space.threads, depth=depth, rows=arena.rows)
@@ -73,13 +77,15 @@ class Passes:
         """In single precision, the moves of their coefficients add up where the slopes had their values."""
         return slopes.values.view(np.float32)[..., : self._space.size]
 
-    def clear_moves(self, setting: Setting) -> None:
+    @cached_method
+    def _clear_padding(self, single: bool) -> Operation:
+        forces = self._single_forces if single else self._stages.potentials
+        return chain(bind_copy(rows[..., self._space.points :], None) for rows in (*self.mixer.slots, forces))
+
+    def start_mixing(self, setting: Setting) -> None:
         """Mixing takes the rows whole, with what lies beyond their points."""
-        for array in (*self.mixer.slots, self._moves, self.forces(setting)):
-            array[..., self._space.points :] = 0
-        self.mixer.slot.fill(0)
-        if setting.single:
-            self.pending(setting.slopes).fill(0)
+        self._clear_padding(setting.single)()
+        self.mixer.start(self.forces(setting), reports=True)
 
     def _by_field(self, kernel: Kernel, *stacks: np.ndarray, **keywords: Any) -> list[Call]:
         """The ``stacks`` have the fields before the modes."""
@@ -106,11 +112,19 @@ class Passes:
         )
 
     @cached_method
-    def motion(self, slopes: State, with_pending: bool) -> Call:
+    def motion(self, slopes: State) -> Call:
         symbols, space, calls = self._symbols, self._space, []
         for field, of_field in enumerate(zip(symbols.linear, symbols.conductance, strict=True)):
-            stacks = slopes.coefficients[:, field], self.pending(slopes)[:, field] if with_pending else None
-            calls.append(modes.motion.bind(*stacks, *of_field, space.weights, threads=space.threads))
+            arrays = slopes.coefficients[:, field], *of_field, space.weights
+            calls.append(modes.motion.bind(*arrays, ease=self.eases[field, ...], threads=space.threads))
+        return side_by_side(calls, ["sums", "softest"])
+
+    @cached_method
+    def friction(self, slopes: State, single: bool) -> Call:
+        space, calls = self._space, []
+        for field, conductance in enumerate(self._symbols.conductance):
+            stacks = slopes.coefficients[:, field], self.pending(slopes)[:, field] if single else None
+            calls.append(modes.friction.bind(*stacks, conductance, space.weights, threads=space.threads))
         return side_by_side(calls, ["sums"])
 
     @cached_method
@@ -129,37 +143,50 @@ class Passes:
             modes.forces_for, forces, slopes.coefficients, base.coefficients, pointwise, a=stages.a
         )
         outs = self.sliding.profiles if slides else None, self._single_slopes if single else None
-        return Start(
-            [evaluate.run, *self._space.bind_forward(values, pointwise), *(call.run for call in calls)],
-            forces,
-            self._pointwise(survey, base, *outs, slopes.values, pinned=pinned),
-            self._space.bind_inverse(forces, self._at_points(self.forces(setting))),
-        )
+        surveying = self._pointwise(survey, base, *outs, slopes.values, pinned=pinned)
+        to_modes = [evaluate.run, *self._space.bind_forward(values, pointwise), *(call.run for call in calls)]
+        to_points = self._space.bind_inverse(forces, self._at_points(self.forces(setting)))
+        clear = bind_copy(self._moves[..., self._space.points :], None)
+        return Start(chain([*to_modes, surveying.run]), forces, surveying, chain([*to_points, clear]))
 
     @cached_method
-    def round(self, setting: Setting, slot: int) -> Round:
-        """The correction goes to this ``slot`` of the mixer, which leaves the move in the next."""
+    def round(self, setting: Setting, slot: int | None, first: bool) -> Round:
+        """The correction goes to this ``slot`` of the mixer, which leaves the move in the next.
+
+        With no slot, the correction is the move.
+        """
+        residuals, response = self._residuals(setting, slot), self._response(setting.slopes, setting.single)
+        to_points = [] if first else self._to_points(slot or 0)
+        slide = self.sliding.bind(self._slot(slot or 0)) if setting.slides else None
+        to_modes = self._to_modes(0 if slot is None else (slot + 1) % len(self.mixer.slots))
+        at_points, at_modes = chain([*to_points, residuals.run]), chain([*to_modes, response.run])
+        return Round(at_points, slide, at_modes, residuals, response)
+
+    def _slot(self, slot: int) -> np.ndarray:
+        return self._at_points(self.mixer.slots[slot])
+
+    @cached_method
+    def _to_points(self, slot: int) -> list[Operation]:
+        return self._space.bind_inverse(self._moves, self._slot(slot))
+
+    @cached_method
+    def _to_modes(self, slot: int) -> list[Operation]:
+        return self._space.bind_forward(self._slot(slot), self._moves)
+
+    @cached_method
+    def _residuals(self, setting: Setting, slot: int | None) -> Call:
         (base, slopes, single, slides), sliding = setting, self.sliding
-        correction = self._at_points(self.mixer.slots[slot])
-        residuals = self._pointwise(
-            *(scaled_residuals, base, correction),
+        return self._pointwise(
+            *(scaled_residuals, base, self._slot(slot or 0)),
             *((sliding.products, sliding.profiles) if slides else (None, None)),
             *(self._single_slopes if single else slopes.values, self.forces(setting)),
             uniforms=self._stages.dependents.uniforms,
+            mixed=slot is not None,
             single=single,
         )
-        to_points, to_modes = self._transforms(slot)
-        slide = [sliding.bind(correction)] if slides else []
-        return Round(to_points, residuals, slide, to_modes, self._response(slopes, single))
-
-    @cached_method
-    def _transforms(self, slot: int) -> tuple[list[Operation], list[Operation]]:
-        slots = self.mixer.slots
-        correction, move = (self._at_points(slots[index % len(slots)]) for index in (slot, slot + 1))
-        return self._space.bind_inverse(self._moves, correction), self._space.bind_forward(move, self._moves)
 
     @cached_method
     def _response(self, slopes: State, single: bool) -> Call:
         totals = self.pending(slopes) if single else slopes.coefficients
-        responses = self._by_field(modes.respond, self._moves, totals, schur=self._schur, single=single)
-        return side_by_side(responses, ["squares"])
+        keywords = {"schur": self._schur, "adds": self.adds, "single": single}
+        return side_by_side(self._by_field(modes.respond, self._moves, totals, **keywords), ["squares"])

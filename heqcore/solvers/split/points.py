@@ -22,13 +22,12 @@ from heqcore.kernels import (
     Record,
     Sums,
     larger,
+    where_less,
 )
 from heqcore.models.form import Form
 from heqcore.models.point import PerUniform, Point, StagePoints, StageUniforms
+from heqcore.solvers.split.pointwise import newton_moves
 from heqcore.solvers.split.sliding import StageValues
-
-# A residual is enlarged where the energy is softer than the split, as if by at most this share.
-LIFT = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +39,17 @@ class Split(Record):
     curvatures: PerField
     """σ plus the least of L."""
     frictions: PerField
-    """What 1/(g a) comes to for the present motion. It stiffens every point, as a curvature does."""
+    """What 1/(g a) and the rest of L come to for a typical wave. It stiffens a point, as a curvature does."""
     rates: PerField
     """Δt times the mobility."""
     nudge: Number
     """A short distance, as the curvatures measure it."""
     quadrature: PerStage
     """The weights of the stages."""
+    sweep: StageMatrix
+    """The ``sweep_matrix``."""
+    moved: Number
+    """0 in the first iteration, when there are no moves yet, and then 1."""
 
 
 def _softness(
@@ -65,10 +68,9 @@ def _softness(
     return direction, split.shifts @ direction**2 - curvature
 
 
-def _excess(at: Evaluator, form: Form, split: Split, lift: float) -> list[Any]:
-    """Each field's curvature less the split's, down to −``lift`` times that."""
-    parts = zip(form.curvatures, split.shifts, split.curvatures, strict=True)
-    return [larger(at(own) - shift, -lift * assumed) for own, shift, assumed in parts]
+def _excess(at: Evaluator, form: Form, split: Split) -> np.ndarray:
+    """Each field's curvature less the split's."""
+    return np.array([at(own) for own in form.curvatures]) - split.shifts
 
 
 def _profile(*arguments: Any) -> np.ndarray:
@@ -112,7 +114,8 @@ def survey(
         )
         if len(fields) > 1 and stage == len(a) // 2:
             squares, softness = slopes[stage] ** 2, _softness(at, fields, slopes[stage], form, split)[1]
-            assumed = (split.curvatures + _excess(at(fields), form, split, 0.0)) @ squares
+            stiffer = [larger(excess, 0.0) for excess in _excess(at(fields), form, split)]
+            assumed = (split.curvatures + stiffer) @ squares
             actual = abs(1 - softness) * (split.curvatures @ squares)
     return {"forces": forces, "assumed": assumed, "actual": actual}
 
@@ -147,15 +150,21 @@ def scaled_residuals(
     uniforms: StageUniforms,
     a: StageMatrix,
     split: Split,
+    mixed: bool,
 ) -> Sums:
-    """Add the ``moves`` to the slopes, and replace them by the residual of τ over each point's stiffness."""
-    slopes[...] = slopes + moves
+    """Add the ``moves`` to the slopes, and replace them by the next moves of τ.
+
+    Those are made too, unless they are still to be ``mixed`` with earlier ones.
+    """
+    slopes[...] = slopes + [[where_less(0.0, split.moved, move, 0.0) for move in row] for row in moves]
     at, changes = Point(form, positions, offset, uniforms.values[0]).at, a @ slopes
     residuals = potential_changes(form, base, slopes, positions, offset, a, uniforms)
     residuals -= split.shifts * changes + forces
-    stages, assumed = base[: slopes.shape[1]] + changes, split.curvatures + split.frictions
-    # One stage's curvature serves all, to save divisions.
-    moves[...] = residuals * (assumed / (assumed + _excess(at(stages[len(a) // 2]), form, split, LIFT)))
+    stages = base[: slopes.shape[1]] + changes
+    excesses = [_excess(at(stage), form, split) for stage in stages]
+    moves[...] = newton_moves(residuals, excesses, split.curvatures, split.frictions, split.sweep)
+    if not mixed:
+        forces[...] = forces + moves
     if products is not None and profiles is not None:
         if slopes.shape[1] == 1:  # They cost so little that they can follow the iterates.
             profiles[...] = [_profile(at, *stage, form, split) for stage in zip(stages, slopes, strict=True)]

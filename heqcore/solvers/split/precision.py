@@ -9,11 +9,13 @@ import sympy
 
 from heqcore.discrete.arrays import Positions, StageChannels, Values
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Kernel, Number, rows
+from heqcore.kernels import Kernel, Number, Operation, Sums, chain, rows
 from heqcore.models.form import Form
 from heqcore.models.point import StageUniforms
 from heqcore.models.polynomials import degree
+from heqcore.solvers.iteration import Target
 from heqcore.solvers.split.points import potential_changes
+from heqcore.solvers.stages import Problem
 
 # Numbers within this factor of 1 leave room in single precision for their products, three at a time.
 RANGE = 1e10
@@ -47,6 +49,11 @@ def _force_changes(
     out[...] = potential_changes(form, base, moves, positions, offset, np.ones((1, 1)), no_uniforms)
 
 
+@Kernel
+def _gaps(first: StageChannels, second: StageChannels) -> Sums:
+    return {"squares": ((first - second) ** 2).sum(axis=0)}
+
+
 class Precision:
     """Single precision has no elementary functions, and little range for a model in physical units.
 
@@ -56,7 +63,8 @@ class Precision:
     """
 
     def __init__(self, system: System, largest_linear: np.ndarray) -> None:
-        self._system, self._largest_linear, form = system, largest_linear, system.form
+        self._system, self._largest_linear, form = system, largest_linear.tolist(), system.form
+        self._norms = system.operators.mobility_norms.tolist()
         self._degree = max(degree(part, form.variables) for part in (form.remainder, *form.definitions))
         numbers = [float(number) for number in form.remainder.atoms(sympy.Number) if number]
         self._possible = self._degree < math.inf and not form.coordinates and _in_range(numbers)
@@ -64,38 +72,46 @@ class Precision:
         self._sample = rows((len(form.variables),), SAMPLES)
         self._moves, self._in_single, self._in_double = rows((3, 1, system.fields), SAMPLES)
 
-    def has_range(self, size: float, motion: float, curvatures: np.ndarray, rates: np.ndarray) -> bool:
-        """For fields of this ``size``, which a step moves by that much."""
+    def suits(
+        self,
+        problem: Problem,
+        motions: list[float],
+        curvatures: list[float],
+        rates: list[float],
+        z: float,
+        target: Target,
+    ) -> bool:
+        """For a step of the stiffness ``z`` that moves each field by about its ``motions``."""
+        if not self._has_range(problem.reading.size, max(motions), curvatures, rates):
+            return False
+        share = SHARE_OF_TARGET / (1 + ON_INTERFACES * z)
+        parts = zip(
+            self._noises(problem.base.values, motions), curvatures, motions, target(motions), strict=True
+        )
+        return all(max(noise / own, NOISE * motion) <= share * most for noise, own, motion, most in parts)
+
+    def _has_range(self, size: float, motion: float, curvatures: list[float], rates: list[float]) -> bool:
         if not self._possible or not self._degree * abs(math.log(size)) < 2 * math.log(RANGE):
             return False
-        norms = self._system.operators.mobility_norms
-        parts = curvatures, motion * curvatures, rates * norms * (self._largest_linear + curvatures)
-        return _in_range([motion, *np.concatenate(parts).tolist()]) and _in_range(
-            [*rates.tolist(), *norms.tolist()], WHOLE_RANGE
-        )
+        numbers = [motion]
+        for own, rate, norm, linear in zip(curvatures, rates, self._norms, self._largest_linear, strict=True):
+            numbers += own, motion * own, rate * norm * (linear + own)
+        return _in_range(numbers) and _in_range([*rates, *self._norms], WHOLE_RANGE)
 
     @functools.cached_property
-    def _trials(self) -> list[Call]:
-        arrays = self._moves, self._sample, rows((0,), SAMPLES)
-        return [
-            _force_changes.bind(
-                out, *arrays, form=self._system.form, offset=self._system.offset, single=single
-            )
+    def _trial(self) -> tuple[Operation, np.ndarray]:
+        """It sums the squares of each field's gap between the two precisions."""
+        arrays, system = (self._moves, self._sample, rows((0,), SAMPLES)), self._system
+        calls = [
+            _force_changes.bind(out, *arrays, form=system.form, offset=system.offset, single=single)
             for out, single in ((self._in_single, True), (self._in_double, False))
         ]
+        gaps = _gaps.bind(self._in_single, self._in_double)
+        return chain(call.run for call in (*calls, gaps)), gaps.results["squares"]
 
-    def has_digits(
-        self, values: np.ndarray, motions: np.ndarray, curvatures: np.ndarray, z: float, allowed: list[float]
-    ) -> bool:
-        """Whether the round-off of each field stays well below the error that it is ``allowed``.
-
-        The step starts from these ``values``, and has the stiffness ``z``.
-        """
-        self._sample[...], self._moves[...] = values[:, self._places], motions[:, None]
-        for trial in self._trials:
-            trial.run()
-        gaps = (self._in_single - self._in_double)[0]
-        noises = np.maximum(
-            NOISE * motions, np.sqrt(np.einsum("fp,fp->f", gaps, gaps) / SAMPLES) / curvatures
-        )
-        return bool((noises * ((1 + ON_INTERFACES * z) / SHARE_OF_TARGET) <= allowed).all())
+    def _noises(self, values: np.ndarray, motions: list[float]) -> list[float]:
+        """The round-off of each field's force, in a step from these ``values``."""
+        self._sample[...], self._moves[0].T[...] = values[:, self._places], motions
+        run, squares = self._trial
+        run()
+        return [math.sqrt(square / SAMPLES) for square in squares.tolist()]

@@ -14,7 +14,18 @@ import numpy as np
 
 from heqcore.discrete.arrays import PerField, PerStage, StageChannels, StageMatrix
 from heqcore.discrete.spectral import SpectralOperators
-from heqcore.kernels import Axes, Kernel, Number, Operation, Sums, Value, cached_method, perform, where_less
+from heqcore.kernels import (
+    Axes,
+    Kernel,
+    Number,
+    Operation,
+    Sums,
+    Value,
+    cached_method,
+    chain,
+    perform,
+    where_less,
+)
 from heqcore.space.smoothing import Smoother, stride_for
 
 StageValues = Annotated[np.ndarray, Axes("stage", "point")]
@@ -100,6 +111,7 @@ class Sliding:
         # A field that keeps its mass resists a change in the volume of its phases.
         self._keeps_volume = len(linear) == 1 and not operators.symbols.conductance[0, 0]
         self._steps: list[Operation] = []
+        """It is changed in place, so that what is bound follows it without holding this object."""
 
     @cached_method
     def _level(self, stride: int) -> tuple[Smoother, np.ndarray, list[Operation]]:
@@ -122,15 +134,15 @@ class Sliding:
         width2 = float(stiffnesses @ (self._tensions / self._curvatures) / stiffnesses.sum())
         length = math.sqrt(REACH * self._radius * z * max(width2, 0.0))
         smoother, (gains, density), to_shifts = self._level(stride_for(self._grid, length))
-        smooth = smoother.bind_smoothing(length)
-        self._steps = [*smooth, *to_shifts, *smoother.interpolate]
+        smooth = chain(smoother.bind_smoothing(length))
+        self._steps[:] = [chain([smooth, *to_shifts, *smoother.interpolate])]
 
         # A well that is only softer than the others does not slide, so the gain goes by the concave share.
         for out, least in ((gains, 1.0), (density, 0.0)):
             _cubes(
                 self.products, self.profiles, curvatures=self._curvatures, least=least, threads=self._threads
             )
-            perform(smooth)
+            smooth()
             out[...] = smoother.smoothed
         gains *= GAIN * z / ((density + TINY) * (density + (SPARSE * density.max() + TINY)))
 
@@ -138,4 +150,5 @@ class Sliding:
         """Adding to the ``corrections``."""
         arrays = corrections, self.profiles, self.products
         slide = _slide.bind(*arrays, curvatures=self._curvatures, threads=self._threads)
-        return lambda: perform((*self._steps, slide.run))
+        steps = self._steps
+        return lambda: perform((*steps, slide.run))

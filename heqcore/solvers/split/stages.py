@@ -1,21 +1,26 @@
 """One solve in split form: its constants, and the order of its passes."""
 
+import math
+import operator
+
 import numpy as np
 
-from heqcore.kernels import perform
 from heqcore.solvers.iteration import Target
 from heqcore.solvers.preconditioner import SchurForm
 from heqcore.solvers.spectral_stages import SpectralStages
 from heqcore.solvers.split.passes import Passes, Setting
 from heqcore.solvers.split.points import Split
+from heqcore.solvers.split.pointwise import FRICTION, sweep_matrix
 from heqcore.solvers.split.precision import Precision
 from heqcore.solvers.stages import Problem
 
 # The split's curvature is at least this share of the mean. Below that, short waves in the stiff places lag.
 LEAST_SHARE = 1 / 6
 # A lone field's is then lowered by this factor, toward that of its interfaces, where most of the motion is.
-# Several fields need the margin for their cross terms.
-SOFTENING = 0.7
+# The second applies too where nothing corrects for sliding. Several need the margin for their cross terms.
+SOFTENING, FURTHER_SOFTENING = 0.7, 0.65
+# Mixing pays for its passes only where an iteration leaves more than this share of the error.
+SLOW_CONTRACTION = 0.3
 # With less than this stiffness z, at the largest curvature, the correction for sliding saves little time.
 # The longer steps that it allows there stride over vanishing domains, and are less accurate.
 LEAST_STIFFNESS = 12.0
@@ -37,103 +42,120 @@ class SplitStages:
         self._space, self._schur, nodes = stages.operators.space, SchurForm.of(stages.a), stages.a.sum(axis=1)
         weights = np.linalg.solve(np.vander(nodes, increasing=True).T, 1 / np.arange(1, len(nodes) + 1))
         shifts, curvatures, frictions, rates = np.zeros((4, system.fields))
-        self._nudge = np.zeros(())
-        self._split = Split(shifts, curvatures, frictions, rates, self._nudge, weights)
+        self._nudge, self._moved = np.zeros(()), np.zeros(())
+        sweep = sweep_matrix(stages.a, float(self._schur.radius))
+        self._split = Split(shifts, curvatures, frictions, rates, self._nudge, weights, sweep, self._moved)
         self._passes = Passes(stages, memory, self._split, self._schur)
-        self._least_linear = np.min(symbols.linear, axis=1, where=self._space.weights > 0, initial=np.inf)
+        self._least_linear = symbols.linear.min(
+            axis=1, where=self._space.weights > 0, initial=np.inf
+        ).tolist()
         self._precision = Precision(system, symbols.linear.max(axis=1))
         self._pinned = tuple(np.flatnonzero(symbols.conductance[:, 0] == 0).tolist())
         self._entries = len(nodes) * self._space.points
-        self._stiffnesses = np.zeros(system.fields)
+        self._stiffnesses: list[float] = []
         self.overstatement = 0.0
         """Of the curvature along the last guess, by the lack of cross terms."""
 
     def tune(self, problem: Problem, target: Target) -> bool:
-        """Choose the constants, and tell whether the split suits this step."""
-        split, system, size = self._split, self._stages.system, problem.reading.size
-        self.overstatement = 0.0
-        least, mean, largest = problem.curvatures + self._least_linear
-        # A well is about twice as curved as the hump beside it.
-        curvatures = np.minimum(np.maximum(2 * np.abs(least), LEAST_SHARE * mean), mean)
-        split.curvatures[:] = curvatures * (SOFTENING if system.fields == 1 else 1.0)
-        split.shifts[:] = split.curvatures - self._least_linear
-        # While much of the box is unstable, the round-off of single precision would seed it.
-        if not ((mean > np.maximum(-least / 2, 0)) & (largest < MAX_CONTRAST * split.curvatures)).all():
+        """Choose the constants, and tell whether the split suits this step.
+
+        It works on lists, since a call into NumPy from empty caches costs more than a few fields' arithmetic.
+        """
+        split, system, passes = self._split, self._stages.system, self._passes
+        self.overstatement, lone = 0.0, system.fields == 1
+        curvatures, contrasts = [], []
+        for of_points, linear in zip(problem.curvatures.T.tolist(), self._least_linear, strict=True):
+            least, mean, largest = (each + linear for each in of_points)
+            # A well is about twice as curved as the hump beside it.
+            curvature = min(max(2 * abs(least), LEAST_SHARE * mean), mean) * (SOFTENING if lone else 1.0)
+            # While much of the box is unstable, the round-off of single precision would seed it.
+            if not (mean > max(-least / 2, 0) and largest < MAX_CONTRAST * curvature):
+                return False
+            curvatures.append(curvature)
+            contrasts.append(largest / curvature)
+        if not 1 / MOVES_RANGE < max(curvatures) * problem.reading.size < MOVES_RANGE:
             return False
-        if not 1 / MOVES_RANGE < split.curvatures.max() * size < MOVES_RANGE:
+
+        split.rates[:] = rates = [problem.dt * mobility for mobility in system.mobilities.tolist()]
+        passes.eases[:] = [rate * self._schur.radius for rate in rates]
+        motion = passes.motion(problem.slopes)
+        motion.run()
+        squares, linears, frictions = motion.results["sums"].tolist()
+        if not (friction := sum(map(operator.truediv, frictions, rates))):
             return False
-        split.rates[:] = problem.dt * system.mobilities
-        squares, linear, frictions = self._measure(problem)
-        if not frictions.sum():
-            return False
-        self._stiffnesses[:] = (linear + split.shifts * squares) / frictions.sum()
-        fastest = 1 / (split.rates * system.operators.mobility_norms)
-        split.frictions[:] = np.where(frictions > 0, frictions / squares, fastest) / self._schur.radius
+        parts = zip(linears, curvatures, self._least_linear, squares, strict=True)
+        self._stiffnesses = [
+            (linear + (own - least) * square) / friction for linear, own, least, square in parts
+        ]
         least_stiffness = LEAST_STIFFNESS * (1 + CALLS_IN_POINTS / (system.fields * self._space.points))
-        slides = bool(self._stiffnesses @ (largest / split.curvatures) >= least_stiffness)
-        single = self._suits_single(problem, target, np.sqrt(squares / len(self._stages.a)))
+        slides = sum(map(operator.mul, self._stiffnesses, contrasts)) >= least_stiffness
+
+        motions = [math.sqrt(square / len(self._stages.a)) for square in squares]
+        single = self._precision.suits(problem, motions, curvatures, rates, sum(self._stiffnesses), target)
+        curvatures[0] *= FURTHER_SOFTENING if lone and not slides else 1.0
+        split.curvatures[:], split.shifts[:] = (
+            curvatures,
+            [*map(operator.sub, curvatures, self._least_linear)],
+        )
+        softest = zip(motion.results["softest"].tolist(), self._least_linear, strict=True)
+        split.frictions[:] = [FRICTION * (each - least) for each, least in softest]
         self._setting = Setting(problem.base, problem.slopes, single, slides)
         # With neither, the iteration on K is as fast.
         return single or slides
-
-    def _suits_single(self, problem: Problem, target: Target, motions: np.ndarray) -> bool:
-        precision, curvatures, z = self._precision, self._split.curvatures, float(self._stiffnesses.sum())
-        if not precision.has_range(problem.reading.size, motions.max(), curvatures, self._split.rates):
-            return False
-        return precision.has_digits(problem.base.values, motions, curvatures, z, target(motions.tolist()))
-
-    def _measure(self, problem: Problem, with_pending: bool = False) -> np.ndarray:
-        """For each field, the sums over the stages of (K, K), (K, LK) and (K, K/g)."""
-        call = self._passes.motion(problem.slopes, with_pending)
-        call.run()
-        sums = call.results["sums"]
-        sums[2] /= self._split.rates
-        return sums
 
     def begin(self, problem: Problem) -> None:
         """Take up the guess, with its values."""
         passes, setting = self._passes, self._setting
         start = passes.start(setting, self._pinned)
-        self._nudge[...] = 1e-3 * np.sqrt(self._split.curvatures @ problem.reading.fluctuations**2)
-        perform(start.to_modes)
-        start.survey.run()
+        if len(self._stiffnesses) > 1:
+            self._nudge[...] = 1e-3 * np.sqrt(self._split.curvatures @ problem.reading.fluctuations**2)
+        start.to_modes()
         sums = start.survey.results
-        self.overstatement = float(sums["assumed"] / (sums["actual"] + 1e-300))
-        start.forces[:, self._pinned, 0] = sums["forces"] / self._space.points
-        perform(start.to_points)
+        self.overstatement = float(sums["assumed"]) / (float(sums["actual"]) + 1e-300)
+        for field, totals in zip(self._pinned, sums["forces"].T, strict=True):
+            start.forces[:, field, 0] = totals / self._space.points
+        start.to_points()
+        self._mixes, self._last_move = setting.slides, math.inf
+        passes.adds[...] = not setting.single
         if setting.slides:
-            passes.sliding.begin(self._stiffnesses)
-        passes.mixer.start(passes.forces(setting), reports=True)
-        passes.clear_moves(setting)
+            passes.sliding.begin(np.array(self._stiffnesses))
+            passes.start_mixing(setting)
 
     def iterate(self, first: bool) -> list[list[float]]:
         """Move τ and the slopes' coefficients. Returns the size of their move and their own, by field."""
-        mixer = self._passes.mixer
-        self._round = passes = self._passes.round(self._setting, mixer.place)
-        if not first:
-            perform(passes.to_points)
-        passes.residuals.run()
-        perform(passes.slide)
-        mixer.update()
-        perform(passes.to_modes)
-        passes.response.run()
-        moves, slopes = (call.results["squares"].tolist() for call in (passes.response, passes.residuals))
+        passes, mixer = self._passes, self._passes.mixer
+        self._round = this = passes.round(self._setting, mixer.place if self._mixes else None, first)
+        self._moved[()] = not first
+        this.at_points()
+        if this.slide:
+            this.slide()
+        if self._mixes:
+            mixer.update()
+        this.at_modes()
+        passes.adds[()] = 1.0
+        factor = self._stages.to_mean_square * (mixer.shortening**2 if self._mixes else 1.0)
+        moves = [(factor * move) ** 0.5 for move in this.response.results["squares"].tolist()]
+        last_move, self._last_move = self._last_move, math.hypot(*moves)
+        if not self._mixes and self._last_move > SLOW_CONTRACTION * last_move:
+            self._mixes = True
+            passes.start_mixing(self._setting)
         return [
-            [mixer.shortening * (self._stages.to_mean_square * move) ** 0.5 for move in moves],
-            [(slope / self._entries) ** 0.5 for slope in slopes],
+            moves,
+            [(slope / self._entries) ** 0.5 for slope in this.residuals.results["squares"].tolist()],
         ]
 
     def end(self) -> None:
         """Hand the potentials back."""
         self._space.clear_padding(self._stages.potentials)
 
-    def powers(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    def powers(self, problem: Problem) -> tuple[float, float]:
         """The mean of μ·K over the step for the last iterate but one, and the dissipation to match it.
 
         Only this brings the slopes' coefficients up to date.
         """
-        single = self._setting.single
-        dissipation = self._measure(problem, single)[2].sum(keepdims=True) / len(self._stages.a)
-        if single:
-            self._passes.pending(problem.slopes).fill(0)
-        return self._round.residuals.results["lag"] / self._space.points - dissipation, dissipation
+        friction = self._passes.friction(problem.slopes, self._setting.single)
+        friction.run()
+        self._passes.adds[()] = not self._setting.single
+        parts = map(operator.truediv, friction.results["sums"].tolist(), self._split.rates.tolist())
+        dissipation = sum(parts) / len(self._stages.a)
+        return float(self._round.residuals.results["lag"]) / self._space.points - dissipation, dissipation
