@@ -1,6 +1,7 @@
 """The same model in the same box, on a spectral grid with other points."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -22,11 +23,17 @@ def share_constants(system: System, other: System) -> None:
     system.initial_curvature = other.initial_curvature
 
 
-def copy_modes(system: System, out: np.ndarray, other: System, source: np.ndarray) -> None:
-    """Fill these coefficients from those on the ``other`` grid, as far as both have the modes."""
+def copy_modes(
+    system: System, out: np.ndarray, other: System, source: np.ndarray, clear: bool = True
+) -> None:
+    """Fill these coefficients from those on the ``other`` grid, as far as both have the modes.
+
+    The rest become 0, unless there is no need to ``clear`` them.
+    """
     assert isinstance(system.space, Spectral) and isinstance(other.space, Spectral)
-    out.fill(0)
-    for row in np.ndindex(out.shape[:-1]):
+    if clear:
+        out.fill(0)
+    for row in itertools.product(*map(range, out.shape[:-1])):
         system.space.copy_modes(out[row], other.space, source[row])
 
 

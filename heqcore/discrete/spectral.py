@@ -1,5 +1,6 @@
 """L and G on a spectral space, where both are diagonal."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -143,9 +144,9 @@ class SpectralOperators(Operators):
             symbol = space.product_symbol(left.derivative, right.derivative)
             cross[self.pairs.index((left.field, right.field))] += energy.modal[monomial] * symbol
 
-        conductance, squares = rows((len(conserved),), space.size), space.flat(space.squared_wavenumbers())
+        conductance, squares = rows((len(conserved),), space.size), space.squared_wavenumbers()
         for row, conserves in zip(conductance, conserved, strict=True):
-            row[...] = squares if conserves else space.weights > 0
+            space.flat(squares if conserves else 1.0, out=row)
         if space.grid.dealias:
             conductance *= space.kept
         conductance[list(keeps_mean), 0] = 0
@@ -162,14 +163,20 @@ class SpectralOperators(Operators):
         self._weights = rows((), space.size, np.float32)
         self._weights[1:] = space.weights[1:]
 
+    @functools.cached_property
+    def least_linear(self) -> list[float]:
+        """Of each field's symbol of L."""
+        return self.symbols.linear.min(axis=1, where=self.space.weights > 0, initial=np.inf).tolist()
+
     def _fill_linear(self, linear: np.ndarray) -> None:
-        linear[...] = 0
-        energy = self._energy
+        energy, sums = self._energy, [0.0] * len(linear)
         for terms, by_parts in ((energy.spectral, True), (energy.stabiliser, False), (energy.modal, True)):
             for monomial, value in terms.items():
                 (field, left), (other, right) = pair_of(monomial)
                 if field == other:
-                    linear[field] += 2 * value * self.space.product_symbol(left, right, by_parts)
+                    sums[field] = sums[field] + 2 * value * self.space.product_factor(left, right, by_parts)
+        for row, symbol in zip(linear, sums, strict=True):
+            self.space.flat(symbol, out=row)
 
     def hold_shortest_waves(self, curvatures: np.ndarray) -> None:
         """A first derivative drops the Nyquist mode, so a chequerboard would cost no gradient energy."""

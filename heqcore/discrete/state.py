@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -114,15 +114,37 @@ class History:
     """The last few states, in a ring, with the readings of the last two."""
 
     def __init__(self, stack: State, reading: Reading) -> None:
-        self.stack = stack
+        self._stack = stack
         self.depth = len(stack.scalar)
         self._states = [stack[slot] for slot in range(self.depth)]
         self.reading, self.previous_reading = reading, copy.deepcopy(reading)
         self.count = 1
+        self._deferred: dict[State, Callable[[State], object]] = {}
+
+    @property
+    def stack(self) -> State:
+        for back in range(self.depth if self._deferred else 0):
+            self.state(back)
+        return self._stack
 
     def state(self, back: int = 0) -> State:
         """Ψⁿ⁻ᵇᵃᶜᵏ. The next state, at −1, takes the place of the oldest."""
+        state = self.without_values(back)
+        if self._deferred and (fill := self._deferred.pop(state, None)):
+            fill(state)
+        return state
+
+    def without_values(self, back: int = 0) -> State:
+        """The same, for a caller that does not touch its ``values``."""
         return self._states[(self.count - 1 - back) % self.depth]
+
+    def defer(self, fill: Callable[[State], object] | None) -> State:
+        """The next state, to be overwritten. A ``fill`` will compute its values, if they are asked for."""
+        state = self.without_values(-1)
+        self._deferred.pop(state, None)
+        if fill:
+            self._deferred[state] = fill
+        return state
 
     def weights(self, weights: Sequence[float], back: int = 0) -> np.ndarray:
         """Weights of ``state(back)``, ``state(back + 1)``, ..., in the order of the ring."""

@@ -257,12 +257,14 @@ class System:
         """
         return np.sqrt(2 * (mean + self.offset))
 
+    def lacks_room(self, reading: Reading) -> bool:
+        return bool(self.form.radicand is not None and reading.least_radicand + self.offset < self.margin / 2)
+
     def make_room(self, stack: State, reading: Reading) -> None:
         """Raise A before a radicand nears 0. Each q² rises with it, so the modified energy stays."""
-        room = reading.least_radicand + self.offset
-        if self.form.radicand is not None and room < self.margin / 2:
+        if self.lacks_room(reading):
             self.margin *= 2
-            rise = self.margin - room
+            rise = self.margin - (reading.least_radicand + self.offset)
             self.offset += rise
             self.follow_offset(stack, float(rise))
 

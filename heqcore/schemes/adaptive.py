@@ -9,6 +9,7 @@ import numpy as np
 
 from heqcore.diagnostics.stall import StallWatch
 from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
+from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import energy_round_off, source_stiffness
 from heqcore.discrete.system import System
@@ -32,6 +33,12 @@ SOLVER_SHARE = 0.02
 # With the split iteration, the two errors are alike at this tolerance. Beyond it that of the steps grows
 # faster, so they are held to less: to the tolerance times the cube root of this one's ratio to it.
 BALANCED_TOLERANCE = 1e-4
+# While a pattern grows out of an unstable phase, its errors grow too, and decide its shape. So with the split
+# iteration it is held to a share of the tolerance: √(tolerance/first figure), but at least the second.
+ROUGH_TOLERANCE, LEAST_UNSTABLE_SHARE = 1e-2, 0.1
+# A long step that runs into a pinch-off may miss its timing by more than the estimate. Later steps forget
+# that error, but the last has none after it, so with the split iteration it is held to this share.
+LAST_SHARE = 0.1
 # An equilibrium field's error does not add up, so with an exact preconditioner it may be this much larger.
 EQUILIBRIUM_SLACK = 10.0
 # A rise of the energy below this share of its terms is round-off.
@@ -83,6 +90,8 @@ class AdaptiveSteps(Stepper):
         self._tolerance = method.tolerance
         if splits and method.tolerance > BALANCED_TOLERANCE:
             self._tolerance *= (BALANCED_TOLERANCE / method.tolerance) ** (1 / 3)
+        share = min(max(math.sqrt(method.tolerance / ROUGH_TOLERANCE), LEAST_UNSTABLE_SHARE), 1.0)
+        self._unstable_share, self._last_share = (share, LAST_SHARE) if splits else (1.0, 1.0)
         self._solver_tolerance = method.solver_tolerance or SOLVER_SHARE * method.tolerance
         self._residual_test = ResidualTest(
             system, self.initial, max(method.tolerance, self._solver_tolerance / SOLVER_SHARE)
@@ -102,6 +111,7 @@ class AdaptiveSteps(Stepper):
         self._last_stage = functools.cache(lambda slopes: slopes[-1:])
         self._rate = None if self._ends_on_node else system.allocate(1, slopes=True)
         self._rate_stage: Stages | None = None
+        self._known_rate: Rate | None = None
         self._problem: Problem | None = None
         # The same views each time, so that a kernel knows them again
         self._end_slope = functools.cache(lambda slopes: slopes.coefficients[-1])
@@ -123,15 +133,15 @@ class AdaptiveSteps(Stepper):
         history, controller = self.history, self.controller
         if self.switches:
             self._prepare_for_switches(t_end)
-        rate = self.present_rate()
-        controller.dt = controller.dt or self._first_dt(rate.coefficients, t_end)
+        self._known_rate = None
+        controller.dt = controller.dt or self._first_dt(t_end)
         until, wanted = self._next_stop(t_end), controller.dt
         while True:
             dt = controller.propose(until - self.t)
             self.keep_within(self.t, self.t + dt)
             error, symptom, violation = None, "the error stays above the tolerance", None
             try:
-                error, step, effort = self.attempt(dt, rate)
+                error, step, effort = self.attempt(dt, self._last_share if dt >= t_end - self.t else 1.0)
                 if step:
                     break
             except StepFailure as failure:
@@ -150,20 +160,22 @@ class AdaptiveSteps(Stepper):
             controller.dt, controller.last_dt = max(controller.dt, min(wanted, LONGEST_GUESS**2 * dt)), 0.0
         self.watch.count(dt, max(map(operator.truediv, step.changes.tolist(), self._step_scales)))
         self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
-        self.record(
-            step, history.state(-1), dt, step.reading.modified_energy - history.reading.modified_energy
-        )
+        rise = step.reading.modified_energy - history.reading.modified_energy
+        self.record(step, history.without_values(-1), dt, rise)
         step.reading.modified_energy = step.reading.energy
         self._keep_slopes(dt)
         self.push(step.reading)
         self.t = until if dt >= until - self.t else self.t + dt
 
-    def attempt(self, dt: float, rate: Rate) -> Attempt:
-        """Write a step to the ring's next place, if it is accurate enough. Raises StepFailure."""
-        solver = self.engine.solver
+    def attempt(self, dt: float, share: float) -> Attempt:
+        """Write a step to the ring's next place, if it meets this ``share`` of the tolerance.
+
+        Raises StepFailure.
+        """
+        solver, rate = self.engine.solver, self._present_rate()
         self._problem = problem = self.engine.pose(self.history, self.t, dt)
         try:
-            if (error := self._solve(problem, *rate)) <= 1:
+            if (error := self._solve(problem, *rate) / share) <= 1:
                 return Attempt(error, self._finish(problem), solver.effort(problem))
         finally:
             self.collect(solver)
@@ -199,9 +211,11 @@ class AdaptiveSteps(Stepper):
         super().take_over(other)
         self.peaks = other.peaks
 
-    def present_rate(self) -> Rate:
+    def _present_rate(self) -> Rate:
         if self.engine.last_dt and self._ends_on_node:
             return Rate(self._end_slope(self.engine.last_slopes), self.engine.last_dt)
+        if self._known_rate:
+            return self._known_rate
         rate, history = self._rate or self._last_stage(self.engine.last_slopes), self.history
         rate.clear()
         stage = self._rate_stage or make_stages(self.system, np.zeros((1, 1)))
@@ -209,7 +223,13 @@ class AdaptiveSteps(Stepper):
         if self.switches or self._rate:
             self._rate_stage = stage
         rate.coefficients[0, list(self.system.form.equilibria)] = 0
-        return Rate(rate.coefficients[0], 1.0)
+        self._known_rate = Rate(rate.coefficients[0], 1.0)
+        return self._known_rate
+
+    def _speeds(self) -> np.ndarray:
+        """The root-mean-square rate of each field, before the first step."""
+        rate = self._present_rate().coefficients
+        return np.sqrt(self.system.space.mean_products(rate, rate))
 
     def _scales(self) -> list[float]:
         """What each field's error is measured against, unless the step changes the field by more.
@@ -238,9 +258,8 @@ class AdaptiveSteps(Stepper):
             sizes[field] = max(sizes[field], 1e-15 * noise * duration / (FOLLOWED_SHARE * self._tolerance))
         self.peaks = np.maximum(self.peaks, sizes)
 
-    def _first_dt(self, rate: np.ndarray, t_end: float) -> float:
-        reading = self.history.reading
-        speeds = np.sqrt(self.system.space.mean_products(rate, rate))
+    def _first_dt(self, t_end: float) -> float:
+        reading, speeds = self.history.reading, self._speeds()
         pace = (
             speeds
             / np.where(reading.fluctuations > 1e-12 * reading.size, reading.fluctuations, reading.size or 1)
@@ -276,11 +295,20 @@ class AdaptiveSteps(Stepper):
         errors, damping = engine.solver.stages.estimate_error(problem, defect, rate, last_slopes)
         if damping is not None:
             self.error_amplification = (damping - 1) / problem.dt
-        return float((errors / scales).max() / self._tolerance)
+        return float((errors / scales / self._shares_of_tolerance(problem.reading)).max() / self._tolerance)
+
+    def _shares_of_tolerance(self, reading: Reading) -> np.ndarray | float:
+        """Below 1 for a field that was unstable everywhere at the start, and still is in many places."""
+        if self._unstable_share == 1:
+            return 1.0
+        assert isinstance(self.system.operators, SpectralOperators)
+        linear = np.array(self.system.operators.least_linear)
+        (least, mean, _), stiffest_at_start = reading.curvatures + linear, self.initial.curvatures[2] + linear
+        return np.where((stiffest_at_start < 0) & (mean < -least / 2), self._unstable_share, 1.0)
 
     def _finish(self, problem: Problem) -> Step:
         self.engine.solver.stages.to_values(problem.slopes)
-        state = self.history.state(-1)
+        state = self.history.defer(None)
         step = self.engine.finish(problem, state, reset=True)
         if step.reading.least_radicand + self.system.offset <= 0:
             raise StepFailure("the energy falls too far in one step")
@@ -332,14 +360,14 @@ class AdaptiveSteps(Stepper):
             return history.state(), history.reading
         share = np.array([1 + (t - self.t) / engine.last_dt])
         weights = legendre_values(share, len(self._nodes))[0] @ self._antiderivative
-        start, slopes, threads = history.state(1), engine.last_slopes, self.system.threads
+        start, slopes, threads = history.without_values(1), engine.last_slopes, self.system.threads
         _interpolate(
             self.spare.coefficients, start.coefficients, slopes.coefficients, weights=weights, threads=threads
         )
         if engine.has_last_values and self.system.space.name == "spectral":  # This saves the transforms.
             _interpolate(
                 self._channels(self.spare),
-                self._channels(start),
+                self._channels(history.state(1)),
                 slopes.values,
                 weights=weights,
                 threads=threads,

@@ -66,7 +66,12 @@ _ADAPTIVE_STEPS = {
 }
 # With the split iteration the auxiliary variables are lumped, which gives them another meaning.
 _VALUES, _LUMPED_VALUES = "history.stack.values", "history.stack.lumped_values"
-_SPLIT_STEPS = {_LUMPED_VALUES: _VALUES, "coarse.missed": "missed", "coarse.room": "room"}
+_SPLIT_STEPS = {
+    _LUMPED_VALUES: _VALUES,
+    "coarse.missed": "missed",
+    "coarse.room": "room",
+    "coarse.tails": "tails",
+}
 
 
 # The warning of a run that has fallen back on finite volumes. Absent or empty, the run has not.
@@ -93,6 +98,8 @@ def solver_arrays(stepper: Stepper, method: Method, copy: bool) -> Arrays:
 def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.ndarray]) -> None:
     """The reverse. Arrays are filled in place, since kernels are bound to them."""
     system, paths = stepper.system, _paths(stepper, method)
+    if isinstance(stepper, CoarseSteps):
+        stepper.holders.clear()
     if unlumped := _LUMPED_VALUES in paths and _LUMPED_VALUES not in arrays:
         paths = {name: path for name, path in paths.items() if name not in _OF_THE_LUMP}
     for name, path in paths.items():

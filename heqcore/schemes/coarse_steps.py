@@ -1,23 +1,26 @@
 """Adaptive steps on a coarser grid, for as long as the solution leaves the shorter waves empty.
 
-The state stays on the full grid. A step takes its longer waves to the coarse grid and back, and is then
-checked on the full grid: the force of the new state must not differ there by enough to matter. If it does,
-the step is taken again on a finer one. So the grid that was asked for still decides the result.
+The state's coefficients stay on the full grid, and its values there are computed only when they are asked
+for. A step takes the longer waves to the coarse grid and back. It is then checked on a grid that stands for
+the full one: the force of the new state must not differ there by enough to matter. If it does, the step is
+taken again on a finer grid. So the grid that was asked for still decides the result.
 """
 
+import functools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from heqcore.discrete.regridding import copy_modes, count_work_of, on_grid, share_constants
+from heqcore.discrete.state import State
 from heqcore.discrete.system import System
 from heqcore.kernels import Arena
-from heqcore.schemes.adaptive import SOLVER_SHARE, AdaptiveSteps, Attempt, Rate
+from heqcore.schemes.adaptive import SOLVER_SHARE, AdaptiveSteps, Attempt
 from heqcore.schemes.method import Method
 from heqcore.schemes.step import Step
 from heqcore.schemes.step_size import AIMED_ITERATIONS
-from heqcore.solvers.coarse_grids import SIDE_SHARES, CoarseGrids, Idle, coarse_shapes, transfer
+from heqcore.solvers.coarse_grids import SIDE_SHARES, Level, check_shape, coarse_shapes
 
 # A grid is tried if the waves that it lacks hold at most this share of the error that a solve may have.
 # After a step that did not hold, that share is cut, and recovers by the second figure at each step.
@@ -30,6 +33,28 @@ TRANSFER_SHARE, TRANSFER_POINTS = 0.5, 60_000
 LEAST_GAIN = 1.25
 # A step's own passes cost as much as its iterations, if those are this few.
 FEW_ITERATIONS = 3
+# If even the finest grid lacks this many times too much, the waves are measured only every so many steps.
+FAR, MEASURE_EVERY = 100.0, 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Coarse:
+    """All that belongs to one coarse grid."""
+
+    steps: AdaptiveSteps
+    level: Level
+    check: Level
+    checked: State | None
+    """On the grid of the ``check``, unless that is the full one."""
+    arena: Arena
+
+
+def _level_of(steps: AdaptiveSteps, shapes: list[tuple[int, ...]]) -> Level:
+    """Once a step is solved, nothing needs the potentials or the slopes' values."""
+    assert steps.engine.solver.fourier
+    return Level(
+        steps.system, shapes, steps.engine.slopes.values[0], steps.engine.solver.fourier.stages.potentials[0]
+    )
 
 
 class CoarseSteps(AdaptiveSteps):
@@ -40,16 +65,25 @@ class CoarseSteps(AdaptiveSteps):
         self._method = method
         simple = system.derivation.polynomial and not system.form.coordinates
         usable = simple and not self.engine.solver.has_choice and self._ends_on_node and len(self._nodes) > 1
-        shapes = coarse_shapes(system.grid) if usable else []
-        self._grids = CoarseGrids(system, shapes) if shapes else None
-        if shapes:
+        self._shapes = coarse_shapes(system.grid) if usable else []
+        self._full = _level_of(self, self._shapes)
+        if self._shapes:
             self.engine.solver.keep_to_own_grid()
-        self._levels: dict[int, tuple[AdaptiveSteps, Arena]] = {}
-        self._coarse: AdaptiveSteps | None = None
+        self._grids: dict[int, _Coarse] = {}
+        self._coarse: _Coarse | None = None
         """That of the last attempt."""
+        unused = self.history.without_values(-1), self.engine.slopes, self.engine.last_slopes
+        self.holders: dict[State, _Coarse | None] = dict.fromkeys(unused)
+        """The states and slopes that are known to have no waves beyond a coarse grid, or none at all."""
         self.room = ROOM
         self.missed = np.zeros((len(SIDE_SHARES), system.fields))
         """For each coarse grid, the mean square of the waves beyond it that the last step left out."""
+        self.tails = np.full_like(self.missed, np.nan)
+        """The same of the state's own waves: NaN until they are measured, and infinite if far too large."""
+
+    @functools.cached_property
+    def _softest(self) -> np.ndarray:
+        return self._full.softest()
 
     def _allowed(self) -> np.ndarray:
         """The error that a solve may have in each field."""
@@ -60,102 +94,136 @@ class CoarseSteps(AdaptiveSteps):
 
         With each come the waves that it lacks, as a share of the allowed error.
         """
-        if not self._grids:
+        if not (count := len(self._shapes)):
             return {}
         points = self.system.grid.size
         iterations = min(max(self.engine.solver.last_iterations, FEW_ITERATIONS), AIMED_ITERATIONS)
         transfer_cost = TRANSFER_SHARE * points + TRANSFER_POINTS
-        costs = [iterations * math.prod(shape) + transfer_cost for shape in self._grids.shapes]
-        if iterations * points <= LEAST_GAIN * costs[-1]:
+        costs = [iterations * math.prod(shape) + transfer_cost for shape in self._shapes]
+        if iterations * points <= LEAST_GAIN * costs[-1] or self.tails[0, 0] == math.inf:
             return {}
-        tails = self._grids.tails(self.history.state(), self.history.reading)
-        shares = (np.sqrt(tails + self.missed[: len(tails)]) / self._allowed()).max(axis=1).tolist()
-        suited = [grid for grid, share in enumerate(shares) if share < self.room]
+        if math.isnan(self.tails[0, 0]):
+            self.tails[:count] = self._full.tails(self.history.without_values())
+        shares = (np.sqrt(self.tails + self.missed)[:count] / self._allowed()).max(axis=1).tolist()
+        if shares[0] > FAR * ROOM:
+            self.tails[:] = math.inf
+            return {}
+        # Waves that may grow must be kept, however small they are.
+        stable = (self._softest + self.history.reading.curvatures[0] > 0).all(axis=1)
+        suited = [grid for grid, share in enumerate(shares) if share < self.room and stable[grid]]
         if not suited or iterations * points <= (enough := LEAST_GAIN * costs[suited[-1]]):
             return {}
         first = next(grid for grid in suited if costs[grid] <= enough)
         return {grid: shares[grid] for grid in reversed(suited) if grid <= first}
 
-    def attempt(self, dt: float, rate: Rate) -> Attempt:
+    def _speeds(self) -> np.ndarray:
+        grid = next(iter(self._candidates()), None)
+        if grid is not None:
+            return self._load(grid).steps._speeds()
+        self.holders.clear()
+        return super()._speeds()
+
+    def attempt(self, dt: float, share: float) -> Attempt:
         self.room = min(ROOM, RECOVERY * self.room)
-        for grid, share in self._candidates().items():
-            if not share < self.room:
+        for grid, lacking in self._candidates().items():
+            if not lacking < self.room:
                 continue
             coarse = self._load(grid)
+            steps = coarse.steps
             try:
-                error, step, effort = coarse.attempt(dt, coarse.present_rate())
+                error, step, effort = steps.attempt(dt, share)
             finally:
-                self.tally.iterations += count_work_of(self.system, coarse.system, coarse.tally.iterations)
-                coarse.tally.iterations = 0
+                self.tally.iterations += count_work_of(self.system, steps.system, steps.tally.iterations)
+                steps.tally.iterations = 0
             if not step or self._lift(coarse, step, dt):
-                self._step_scales = coarse._step_scales
-                cheap = coarse.system.grid.size < CHEAP_SHARE * self.system.grid.size
+                self._step_scales = steps._step_scales
+                cheap = steps.system.grid.size < CHEAP_SHARE * self.system.grid.size
                 return Attempt(error, step, effort / CHEAP_ALLOWANCE if cheap else effort)
-            self.room = max(share, self.room / 100, 1e-20) / 2
+            self.room = max(lacking, self.room / 100, 1e-20) / 2
         self._coarse, self.missed[:] = None, 0
-        return super().attempt(dt, rate)
+        self.holders.clear()
+        return super().attempt(dt, share)
 
-    def _load(self, grid: int) -> AdaptiveSteps:
-        """A stepper on this coarse grid, at the present state."""
+    def _set_up(self, shape: tuple[int, ...]) -> _Coarse:
         system, solver = self.system, self.engine.solver.fourier
-        assert solver and self._grids
-        if grid not in self._levels:
-            arena = solver.idle_memory()
-            small = on_grid(system, self._grids.shapes[grid], arena.rows)
-            stand_in = np.repeat(self.initial.means[:, None], small.grid.size, axis=1)
-            self._levels[grid] = AdaptiveSteps(small, stand_in, self._method, splits=True), arena
-            vars(self._levels[grid][0].initial).update(vars(self.initial))
-            self._levels[grid][0].engine.solver.keep_to_own_grid()
-        coarse, arena = self._levels[grid]
-        if coarse is not self._coarse:
-            arena.clear()
-        self._coarse, small, state = coarse, coarse.system, coarse.history.state()
+        assert solver
+        arena = solver.idle_memory()
+        small = on_grid(system, shape, arena.rows)
+        stand_in = np.repeat(self.initial.means[:, None], small.grid.size, axis=1)
+        steps = AdaptiveSteps(small, stand_in, self._method, splits=True)
+        vars(steps.initial).update(vars(self.initial))
+        steps.engine.solver.keep_to_own_grid()
+        check, checked = self._full, None
+        if (exact := check_shape(system, shape)) != system.grid.shape:
+            between = on_grid(system, exact, arena.rows)
+            checked, spare = between.allocate(), between.allocate(slopes=True)
+            check = Level(between, self._shapes, spare.values, spare.coefficients)
+        return _Coarse(steps, _level_of(steps, self._shapes), check, checked, arena)
+
+    def _load(self, grid: int) -> _Coarse:
+        """This coarse grid, at the present state."""
+        if grid not in self._grids:
+            self._coarse = self._grids[grid] = self._set_up(self._shapes[grid])
+        elif self._grids[grid] is not self._coarse:
+            self._coarse = self._grids[grid]
+            self._coarse.arena.clear()
+        coarse, system = self._grids[grid], self.system
+        steps, small, state = coarse.steps, coarse.steps.system, coarse.steps.history.state()
         share_constants(small, system)
-        coarse.history.reading = transfer(state, small, self.history.state(), system)
-        copy_modes(
-            small, coarse.engine.last_slopes.coefficients, system, self.engine.last_slopes.coefficients
-        )
-        coarse.engine.last_dt, coarse.engine.has_last_values = self.engine.last_dt, False
-        coarse.t, coarse.peaks = self.t, self.peaks
-        coarse.engine.solver.forget()
-        _hand_over(self, coarse)
+        copy_modes(small, state.coefficients, system, self.history.without_values().coefficients)
+        steps.history.reading = coarse.level.read(state)
+        copy_modes(small, steps.engine.last_slopes.coefficients, system, self.engine.last_slopes.coefficients)
+        steps.engine.last_dt, steps.engine.has_last_values = self.engine.last_dt, False
+        steps.t, steps.peaks, steps._known_rate = self.t, self.peaks, None
+        steps.engine.solver.forget()
+        _hand_over(self, steps)
         return coarse
 
-    def _lift(self, coarse: AdaptiveSteps, step: Step, dt: float) -> bool:
+    def _take(self, out: State, coarse: _Coarse, source: State) -> None:
+        """Bring coefficients to the full grid."""
+        clear = self.holders.get(out, self) not in (coarse, None)
+        copy_modes(self.system, out.coefficients, coarse.steps.system, source.coefficients, clear)
+        self.holders[out] = coarse
+
+    def _lift(self, coarse: _Coarse, step: Step, dt: float) -> bool:
         """Bring a step to the full grid, and tell whether it holds there."""
-        system, small, before = self.system, coarse.system, self.history.reading
-        reading = transfer(self.history.state(-1), system, coarse.history.state(-1), small)
-        self.engine.has_last_values = False
-        assert self._grids
-        fine, solved = (
-            Idle(s.history.state(-1), s.engine.solver.stages, s.engine.slopes) for s in (self, coarse)
+        steps, check, before = coarse.steps, coarse.check, self.history.reading
+        solved = steps.history.state(-1)
+        self._take(
+            state := self.history.defer(self._full.fill_values if coarse.checked else None), coarse, solved
         )
-        missed = self._grids.missed(fine, solved, reading, dt)
+        self.engine.has_last_values = False
+        if coarse.checked:
+            share_constants(check.system, self.system)
+            copy_modes(
+                check.system, (state := coarse.checked).coefficients, steps.system, solved.coefficients, False
+            )
+        reading = check.read(state)
+        missed = check.missed(state, reading, coarse.level, solved, dt)
         self.missed[: len(missed.beyond)] = missed.beyond
-        count_work_of(system, small, 0)
+        for other in {steps.system, check.system} - {self.system}:
+            count_work_of(self.system, other, 0)
         rises = reading.energy - before.energy > self._energy_noise(reading)
         # As in a solve, an error must also stay below the motion, unless the step damps it.
         lags = np.sqrt(missed.undamped.max()) > SOLVER_SHARE * step.changes.max()
         if rises or lags or not (np.sqrt(missed.whole) <= self._allowed()).all():
             return False
+        self.tails[: len(missed.tails)] = missed.tails
         # The scheme's own law is that of the coarse grid.
-        fall = step.reading.modified_energy - coarse.history.reading.energy
+        fall = step.reading.modified_energy - steps.history.reading.energy
         step.reading = replace(reading, modified_energy=before.energy + fall, drift=step.reading.drift)
         return True
 
     def _keep_slopes(self, dt: float) -> None:
         if not (coarse := self._coarse):
+            if self.tails[0, 0] != math.inf or self.history.count % MEASURE_EVERY == 0:
+                self.tails[:] = math.nan
             super()._keep_slopes(dt)
             return
-        coarse.engine.accept(dt)
-        copy_modes(
-            self.system,
-            self.engine.slopes.coefficients,
-            coarse.system,
-            coarse.engine.last_slopes.coefficients,
-        )
+        coarse.steps.engine.accept(dt)
+        self._take(self.engine.slopes, coarse, coarse.steps.engine.last_slopes)
         self.engine.keep_slopes(dt, has_values=False)
-        _hand_over(coarse, self)
+        _hand_over(coarse.steps, self)
 
 
 def _hand_over(source: AdaptiveSteps, target: AdaptiveSteps) -> None:

@@ -128,13 +128,14 @@ class Stepper:
         history.reading, history.previous_reading = readings[0], copy.deepcopy(readings[:2][-1])
 
     def step(self, t_end: float) -> None:
-        self.system.observe(self.history.state(), eliminate=False)
+        if self.system.has_dependents:
+            self.system.observe(self.history.state(), eliminate=False)
         looks = self.may_give_way and self.history.count % LOOK_EVERY == 0
         if obstacle := self.obstacle() if looks else self._immobile_jump:
             raise self.diverged("the grid cannot hold this flow", obstacle)
         if self.may_give_way and self.watch.crawls(self.t, t_end, self.tally.rejections, self._has_thin_tail):
             raise self.diverged("the steps keep failing", self.diagnose()._replace(spatial=True))
-        energy = self.history.reading.energy - float(self.history.state().work)
+        energy = self.history.reading.energy - float(self.history.without_values().work)
         if stall := self.watch.verdict(
             self.t, t_end, self.tally.iterations, energy, self._is_ill_posed, self._is_hard
         ):
@@ -185,12 +186,13 @@ class Stepper:
         """Make the state in the ring's next place the present one."""
         history = self.history
         history.push(reading)
-        values = history.state().values
-        if history.count % MATCH_EVERY == 0 and not has_tail(self.system, values, LOST_IN_ROUND_OFF):
+        matches = history.count % MATCH_EVERY == 0
+        if matches and not has_tail(self.system, history.state().values, LOST_IN_ROUND_OFF):
             # All that a formula reads: to match only the newest feeds a mode that grows under BDF4 to 6.
             for state in map(history.state, range(min(history.depth - 1, history.count))):
                 self.system.to_values(state.coefficients, state.values)
-        self.system.make_room(history.stack, reading)
+        if self.system.lacks_room(reading):
+            self.system.make_room(history.stack, reading)
 
     def collect(self, solver: Solver) -> None:
         self.tally.iterations += solver.iterations

@@ -1,19 +1,20 @@
 """The coarser grids in a spectral run's box, and what each would miss of a state."""
 
+import functools
 import math
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from heqcore.discrete import measure
 from heqcore.discrete.arrays import FieldModes, Modes, PerField
-from heqcore.discrete.regridding import copy_modes
 from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Kernel, Sums, larger, perform, where_less
+from heqcore.discrete.transfers import bind_to_values
+from heqcore.kernels import Call, Kernel, Min, Operation, Sums, cached_method, chain, larger, where_less
+from heqcore.models.polynomials import degree
 from heqcore.solvers.split.scope import may_split_on
-from heqcore.solvers.stages import Stages
 from heqcore.space import Grid
 
 # A coarse grid has about one of these shares of the points along each axis, and at most the second figure's
@@ -21,15 +22,36 @@ from heqcore.space import Grid
 SIDE_SHARES, LARGEST_SHARE = (5 / 8, 1 / 2, 3 / 8, 5 / 16, 1 / 4, 3 / 16, 1 / 8), {2: 0.42, 3: 0.15}
 
 
+# A grid for the check saves too little, or takes too much memory, with more than this share of the points.
+LARGEST_CHECK = {2: 0.6, 3: 0.15}
+# These transform fast.
+_SIDES = np.unique(np.outer([4, 5, 6, 7], 2 ** np.arange(2, 24)))
+
+
 def coarse_shapes(grid: Grid) -> list[tuple[int, ...]]:
-    """Ever coarser grids, with sides that transform fast."""
-    sides = np.unique(np.outer([4, 5, 6, 7], 2 ** np.arange(2, 24)))
+    """Ever coarser grids."""
     shapes = (
-        tuple(min(points, int(sides[np.abs(sides - share * points).argmin()])) for points in grid.shape)
+        tuple(min(points, int(_SIDES[np.abs(_SIDES - share * points).argmin()])) for points in grid.shape)
         for share in SIDE_SHARES
     )
     largest = LARGEST_SHARE[grid.ndim] * grid.size
     return [shape for shape in dict.fromkeys(shapes) if math.prod(shape) <= largest and may_split_on(shape)]
+
+
+def check_shape(system: System, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A grid on which a state of this coarse ``shape`` has the same energy as on the ``system``'s own.
+
+    A polynomial of degree p in the waves of n points is summed exactly on p n/2. The force on those waves is
+    then exact too, and the rest of it folds onto longer waves, where it counts for more.
+    """
+    form, grid = system.form, system.grid
+    factor = max(degree(form.remainder, form.variables), 4) / 2
+    exact = (
+        np.min(_SIDES, where=factor * points <= _SIDES, initial=own)
+        for points, own in zip(shape, grid.shape, strict=True)
+    )
+    sides = tuple(map(int, exact))
+    return sides if math.prod(sides) <= LARGEST_CHECK[grid.ndim] * grid.size else grid.shape
 
 
 def _beyond(squares: np.ndarray, lacking: Modes, grids: int) -> list[list[object]]:
@@ -45,8 +67,18 @@ def _tails(coefficients: FieldModes, weights: Modes, lacking: Modes, *, grids: i
 
 
 @Kernel
+def _softest(linear: FieldModes, lacking: Modes, *, grids: int) -> Sums:
+    held = [
+        [where_less(grids - grid - 0.5, lacking[()], each, math.inf) for each in linear]
+        for grid in range(grids)
+    ]
+    return {"least": Min(held)}
+
+
+@Kernel
 def _missed(
-    forces: Annotated[np.ndarray, Axes("grid", "field", "mode")],
+    gaps: FieldModes,
+    coefficients: FieldModes,
     linear: FieldModes,
     conductance: FieldModes,
     weights: Modes,
@@ -56,42 +88,13 @@ def _missed(
     least: PerField,
     grids: int,
 ) -> Sums:
-    """How far the gap between two grids' ``forces`` would move the fields, at the ``least`` curvature."""
+    """How far the ``gaps`` between two grids' forces would move the fields, at the ``least`` curvature."""
     g = rates * conductance
     damping = np.array([1 + larger(z, 0.0) for z in g * (linear + least)])
-    squares = weights[()] * (g * (forces[0] - forces[1]) / damping) ** 2
+    squares = weights[()] * (g * gaps / damping) ** 2
     undamped = [where_less(each, 2.0, square, 0.0) for each, square in zip(damping, squares, strict=True)]
-    return {"all": squares, "undamped": undamped, "squares": _beyond(squares, lacking, grids)}
-
-
-def transfer(out: State, system: System, state: State, other: System) -> Reading:
-    """Fill and read a state of one ``system`` from that of the ``other``."""
-    copy_modes(system, out.coefficients, other, state.coefficients)
-    system.to_values(out.coefficients, out.values)
-    sums = measure.define_values(out.values, system.positions, **system.pointwise)
-    return system.reading(out, system.operators.measure(out.coefficients), sums)
-
-
-class Idle(NamedTuple):
-    """A state, with a solver and the slopes whose potentials and values may be overwritten."""
-
-    state: State
-    stages: Stages
-    slopes: State
-
-
-def _transform_forces(state: State, stages: Stages, slopes: State) -> np.ndarray:
-    """The coefficients of the pointwise part of μ, in the first stage's potentials."""
-    system, values = stages.system, slopes.values[0]
-    measure.evaluate_values(
-        *(values, state.values[: system.fields], system.positions),
-        form=system.form,
-        uniforms=system.uniforms,
-        expressions=tuple(system.form.forces),
-        threads=system.threads,
-    )
-    perform(system.space.bind_forward(values, stages.potentials[0]))
-    return stages.potentials[0]
+    tails = _beyond(weights[()] * coefficients**2, lacking, grids)
+    return {"all": squares, "undamped": undamped, "squares": _beyond(squares, lacking, grids), "tails": tails}
 
 
 class Missed(NamedTuple):
@@ -102,45 +105,80 @@ class Missed(NamedTuple):
     """In the modes that the step does not damp."""
     beyond: np.ndarray
     """For each coarse grid, in the modes that it lacks."""
+    tails: np.ndarray
+    """The same of the new state itself."""
 
 
-class CoarseGrids:
-    def __init__(self, system: System, shapes: list[tuple[int, ...]]) -> None:
+class Level:
+    """What is measured on one grid, the full one or another. ``shapes`` are those of all the coarse grids."""
+
+    def __init__(
+        self, system: System, shapes: list[tuple[int, ...]], values: np.ndarray, forces: np.ndarray
+    ) -> None:
+        """It may overwrite a row of ``values`` and one of ``forces`` for each field."""
         assert isinstance(system.operators, SpectralOperators)
-        self.shapes, self._system, self._symbols = shapes, system, system.operators.symbols
-        self._weights, self._lacking = (
-            system.operators.space.weights,
-            system.operators.space.grids_lacking(shapes),
-        )
-        upper = (self._lacking >= len(shapes) - grid for grid in range(len(shapes)))
-        self._softest = np.array(
-            [self._symbols.linear.min(axis=1, where=modes, initial=np.inf) for modes in upper]
-        )
+        self.system, self._symbols, self._space = system, system.operators.symbols, system.operators.space
+        self._shapes, self._values, self._forces = shapes, values, forces
 
-    def tails(self, state: State, reading: Reading) -> np.ndarray:
-        """For each grid and field, the mean square of the waves that the grid lacks.
+    @functools.cached_property
+    def _lacking(self) -> np.ndarray:
+        return self._space.grids_lacking(self._shapes)
 
-        It is infinite if any of them may grow, since those must be kept however small they are.
-        """
-        sums = _tails(
-            state.coefficients,
-            self._weights,
-            self._lacking,
-            grids=len(self.shapes),
-            threads=self._system.threads,
-        )
-        return np.where(self._softest + reading.curvatures[0] > 0, sums["squares"], np.inf)
+    def softest(self) -> np.ndarray:
+        """For each coarse grid and field, the least of L in the modes that the grid lacks."""
+        return _softest(self._symbols.linear, self._lacking, grids=len(self._shapes))["least"]
 
-    def missed(self, fine: Idle, coarse: Idle, reading: Reading, dt: float) -> Missed:
-        """The error of a coarse step, from the gap between the two grids' forces at its end."""
-        system, forces = self._system, fine.stages.potentials[:2]
-        _transform_forces(*fine)
-        copy_modes(system, forces[1], coarse.stages.system, _transform_forces(*coarse))
-        sums = _missed(
-            *(forces, self._symbols.linear, self._symbols.conductance, self._weights, self._lacking),
-            rates=dt * system.mobilities,
-            least=reading.curvatures[0].copy(),
-            grids=len(self.shapes),
+    def tails(self, state: State) -> np.ndarray:
+        """For each coarse grid and field, the mean square of the waves that the grid lacks."""
+        arrays = state.coefficients, self._space.weights, self._lacking
+        return _tails(*arrays, grids=len(self._shapes), threads=self.system.threads)["squares"]
+
+    @cached_method
+    def _to_values(self, state: State) -> tuple[Operation, Call]:
+        system = self.system
+        transforms = bind_to_values(system.form, self._space, state.coefficients[None], state.values[None])
+        define = measure.define_values.bind(state.values, system.positions, **system.pointwise)
+        return chain([*transforms, define.run]), define
+
+    def read(self, state: State) -> Reading:
+        """Fill a state's values from its coefficients, and read it."""
+        run, define = self._to_values(state)
+        run()
+        sums = {name: part.copy()[()] for name, part in define.results.items()}
+        return self.system.reading(state, self.system.operators.measure(state.coefficients), sums)
+
+    def fill_values(self, state: State) -> None:
+        """Looking is not part of the run's work."""
+        transforms = self._space.transforms
+        self._to_values(state)[0]()
+        self._space.transforms = transforms
+
+    @cached_method
+    def _to_forces(self, state: State) -> Operation:
+        """The coefficients of the pointwise part of μ."""
+        system = self.system
+        evaluate = measure.evaluate_values.bind(
+            *(self._values, state.values[: system.fields], system.positions),
+            form=system.form,
+            uniforms=system.uniforms,
+            expressions=tuple(system.form.forces),
             threads=system.threads,
         )
-        return Missed(sums["all"], sums["undamped"], sums["squares"])
+        return chain([evaluate.run, *self._space.bind_forward(self._values, self._forces)])
+
+    def missed(self, state: State, reading: Reading, coarse: "Level", solved: State, dt: float) -> Missed:
+        """The error of a ``coarse`` step, from the gap between the two grids' forces at its end."""
+        self._to_forces(state)()
+        coarse._to_forces(solved)()
+        for rows in zip(self._forces, coarse._forces, strict=True):
+            for own, others in self._space.shared_modes(rows[0], coarse._space, rows[1]):
+                own -= others
+        sums = _missed(
+            *(self._forces, state.coefficients, self._symbols.linear, self._symbols.conductance),
+            *(self._space.weights, self._lacking),
+            rates=dt * self.system.mobilities,
+            least=reading.curvatures[0].copy(),
+            grids=len(self._shapes),
+            threads=self.system.threads,
+        )
+        return Missed(sums["all"], sums["undamped"], sums["squares"], sums["tails"])

@@ -85,9 +85,9 @@ class Spectral(Space):
         kind = np.result_type(row, np.complex64) if self._periodic else row.dtype
         return np.ndarray(self._shape, kind, row)
 
-    def flat(self, symbol: Any, kind: type = np.float64) -> np.ndarray:
+    def flat(self, symbol: Any, kind: type = np.float64, out: np.ndarray | None = None) -> np.ndarray:
         """A real function of the wavenumbers as a row of coefficients."""
-        row = rows((), self.size, kind)
+        row = rows((), self.size, kind) if out is None else out
         for part in np.moveaxis(row[: self._floats].reshape(*self._shape, -1), -1, 0):
             part[...] = symbol
         return row
@@ -131,16 +131,23 @@ class Spectral(Space):
         """Of rows that have held something else."""
         coefficients[..., self._floats :] = 0
 
-    def copy_modes(self, out: np.ndarray, other: "Spectral", source: np.ndarray) -> None:
-        """From a row of another grid on the same box, take the modes below both Nyquist modes."""
+    def shared_modes(
+        self, row: np.ndarray, other: "Spectral", other_row: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Matching blocks of this row and one of another grid on the same box, below both Nyquist modes."""
         parts = []
         for axis, sizes in enumerate(zip(self.grid.shape, other.grid.shape, strict=True)):
             count = min(sizes) if axis in self._walled else (min(sizes) + 1) // 2
             parts.append([slice(None) if sizes[0] == sizes[1] else slice(count)])
             if sizes[0] != sizes[1] and axis in self._periodic[:-1] and count > 1:
                 parts[-1].append(slice(1 - count, None))
-        for block in itertools.product(*parts):
-            self._view(out)[block] = other._view(source)[block]
+        own, others = self._view(row), other._view(other_row)
+        return [(own[block], others[block]) for block in itertools.product(*parts)]
+
+    def copy_modes(self, out: np.ndarray, other: "Spectral", source: np.ndarray) -> None:
+        """Take the ``shared_modes`` from a row of another grid."""
+        for own, others in self.shared_modes(out, other, source):
+            own[...] = others
 
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
@@ -181,7 +188,11 @@ class Spectral(Space):
         return symbol * sum(both) / 2
 
     def product_symbol(self, left: Derivative, right: Derivative, keep_nyquist: bool = False) -> np.ndarray:
-        """The symbol of the form (left u, right v), if it has one.
+        """The ``product_factor`` as a row."""
+        return self.flat(self.product_factor(left, right, keep_nyquist))
+
+    def product_factor(self, left: Derivative, right: Derivative, keep_nyquist: bool) -> Any:
+        """The symbol of the form (left u, right v), if it has one, as a function of the wavenumbers.
 
         With ``keep_nyquist``, the form is taken after integrating by parts, as in (u, −Δu) for ‖∇u‖².
         """
@@ -190,7 +201,7 @@ class Spectral(Space):
         if unpaired := sorted(set(left.odd_axes) ^ set(right.odd_axes)):
             sign = (-1) ** ((len(right.odd_axes) - len(left.odd_axes)) // 2)
             odd += [np.array(sign), *(self._first[axis] for axis in unpaired)]
-        return self.flat(self._even_symbol(left) * self._even_symbol(right) * math.prod(odd))
+        return self._even_symbol(left) * self._even_symbol(right) * math.prod(odd)
 
     def bind_to_cells(self, coefficients: np.ndarray, out: np.ndarray) -> list[Operation]:
         return self.bind_inverse(coefficients, out)

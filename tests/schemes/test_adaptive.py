@@ -100,3 +100,14 @@ def test_a_mobility_that_spans_decades_keeps_long_steps():
     assert (exact.max() / exact.min()) ** 3 > 100
     assert np.std(result.h[-1] - exact) < 1e-4 * np.std(exact)
     assert result.steps < 150
+
+
+def test_a_pattern_that_grows_out_of_noise_keeps_to_the_tolerance():
+    """Its early errors grow with it, far beyond those of any later step."""
+    flow = heq.CahnHilliard(epsilon=0.05, mobility=0.1), heq.Grid((96, 96), "1.5*pi"), "0.001*(2*rand() - 1)"
+    errors = []
+    for seed in range(3):
+        given = {"t_end": 3, "times": [], "seed": seed}
+        exact = simulate(*flow, tolerance=1e-7, **given).phi[-1]
+        errors.append(float((simulate(*flow, **given).phi[-1] - exact).std() / exact.std()))
+    assert np.mean(errors) < 4.5e-6

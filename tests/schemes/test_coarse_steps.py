@@ -102,3 +102,41 @@ def test_a_checkpoint_with_the_wells_under_a_root_is_resumed():
     new.restore(saved | {"history.stack.values_with_root": values, "system.offset": np.array(8.0)})
     assert abs(run_to(new, 60) - whole).max() < 1e-6
     assert new.warnings() == []
+
+
+def smooth_start(model, boundary="periodic"):
+    grid = heq.Grid((448, 448), 64, boundary=boundary)
+    x, y = grid.mesh().values()
+    initial = 0.8 * np.sin(np.pi * x / 32 + np.pi / 2) * np.cos(np.pi * y / 16) + 0.3 * np.cos(np.pi * y / 32)
+    return lambda fields=initial[None]: Integrator(model, grid, Method(tolerance=1e-3), fields)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "no_flux", ("no_flux", "periodic")])
+@pytest.mark.parametrize("wells", ["(u^2 - 1)^2/4", "u^6/6 - u^2/2"])
+def test_a_step_that_is_checked_on_a_smaller_grid_has_the_energy_of_the_full_one(wells, boundary):
+    start = smooth_start(heq.GradientFlow(f"{wells} + 9*grad2(u)", {"u": {"conserved": True}}), boundary)
+    integrator = start()
+    while integrator.t < 100:
+        integrator.step(100)
+        assert integrator._stepper._coarse
+    assert any(coarse.checked for coarse in integrator._stepper._grids.values())
+    end = integrator.sample(100)
+    assert end.energy == pytest.approx(start(end.fields).sample(0).energy, rel=1e-13)
+
+
+def test_values_that_are_put_off_do_not_depend_on_when_they_are_asked_for():
+    start = smooth_start(heq.AllenCahn(epsilon=0.35))
+    watched, unwatched, restored = start(), start(), start()
+    grids = set()
+    while watched.t < 12:
+        watched.step(12)
+        watched.sample(watched.t - watched.tally.step_size / 2)
+        coarse = watched._stepper._coarse
+        grids.add(coarse and coarse.checked is not None)
+        if watched.tally.steps == 2:
+            run_to(restored, 1)  # Its arrays then hold other waves.
+            restored.restore(watched.state())
+    assert grids == {True, False, None}  # Checks on a smaller grid and on the full one, and full steps
+    end = watched.sample(12).fields
+    assert np.array_equal(run_to(unwatched, 12), end)
+    assert np.array_equal(run_to(restored, 12), end)

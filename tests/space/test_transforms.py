@@ -22,7 +22,14 @@ def transformed(name, forward, source, out, axes, threads=1):
 # Every radix; lines that are left over from the blocks; lengths that are odd or have a large prime factor
 @pytest.mark.parametrize(
     ("shape", "kind"),
-    [((48, 40), "f8"), ((70, 18), "f4"), ((9, 8, 32), "f4"), ((22, 45), "f8")],
+    [
+        ((48, 40), "f8"),
+        ((70, 18), "f4"),
+        ((9, 8, 32), "f4"),
+        ((22, 45), "f8"),
+        ((19, 8), "f4"),
+        ((17, 10), "f8"),
+    ],
     ids=str,
 )
 def test_transforms_are_those_of_scipy(shape, kind):

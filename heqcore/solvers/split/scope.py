@@ -11,7 +11,8 @@ from heqcore.space.smoothing import LEAST_SIDE, LONGEST_SIDE
 # On fewer points, its many short passes cost more than its iterations save.
 LEAST_POINTS = 64 * 64
 # Where the split takes over the long solves, a deeper history gains nothing, and is a third of the memory.
-SHALLOW_DEPTH = 2
+# These are by the number of axes. With two there is memory to spare, and coupled fields keep the full depth.
+SHALLOW_DEPTHS = {2: 3, 3: 2}
 
 
 def may_split(derivation: Derivation, grid: Grid) -> bool:
@@ -34,4 +35,5 @@ def may_split_on(shape: tuple[int, ...]) -> bool:
 
 
 def mixing_depth(derivation: Derivation, grid: Grid, splits: bool) -> int:
-    return SHALLOW_DEPTH if splits and derivation.polynomial and grid.ndim == 3 else MIXING_DEPTH
+    shallow = splits and derivation.polynomial and (grid.ndim == 3 or len(derivation.mobilities) == 1)
+    return SHALLOW_DEPTHS[grid.ndim] if shallow else MIXING_DEPTH

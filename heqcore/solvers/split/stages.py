@@ -46,9 +46,7 @@ class SplitStages:
         sweep = sweep_matrix(stages.a, float(self._schur.radius))
         self._split = Split(shifts, curvatures, frictions, rates, self._nudge, weights, sweep, self._moved)
         self._passes = Passes(stages, memory, self._split, self._schur)
-        self._least_linear = symbols.linear.min(
-            axis=1, where=self._space.weights > 0, initial=np.inf
-        ).tolist()
+        self._least_linear = stages.operators.least_linear
         self._precision = Precision(system, symbols.linear.max(axis=1))
         self._pinned = tuple(np.flatnonzero(symbols.conductance[:, 0] == 0).tolist())
         self._entries = len(nodes) * self._space.points
