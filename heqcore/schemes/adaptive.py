@@ -9,7 +9,6 @@ import numpy as np
 
 from heqcore.diagnostics.stall import StallWatch
 from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
-from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import energy_round_off, source_stiffness
 from heqcore.discrete.system import System
@@ -301,8 +300,9 @@ class AdaptiveSteps(Stepper):
         """Below 1 for a field that was unstable everywhere at the start, and still is in many places."""
         if self._unstable_share == 1:
             return 1.0
-        assert isinstance(self.system.operators, SpectralOperators)
-        linear = np.array(self.system.operators.least_linear)
+        fourier = self.engine.solver.fourier
+        assert fourier
+        linear = np.array(fourier.stages.operators.least_linear)
         (least, mean, _), stiffest_at_start = reading.curvatures + linear, self.initial.curvatures[2] + linear
         return np.where((stiffest_at_start < 0) & (mean < -least / 2), self._unstable_share, 1.0)
 

@@ -111,3 +111,16 @@ def test_a_pattern_that_grows_out_of_noise_keeps_to_the_tolerance():
         exact = simulate(*flow, tolerance=1e-7, **given).phi[-1]
         errors.append(float((simulate(*flow, **given).phi[-1] - exact).std() / exact.std()))
     assert np.mean(errors) < 4.5e-6
+
+
+def test_a_run_that_ends_as_a_droplet_vanishes_keeps_to_the_tolerance():
+    """It is gone by t = 850, and shrinks ever faster until then."""
+    initial = "tanh(max(20 - hypot(x - 35, y - 48), 7 - hypot(x - 75, y - 48))/1.4)"
+    flow, ends = (
+        (heq.CahnHilliard(epsilon=1, mobility=1), heq.Grid((96, 96), 96), initial),
+        [830, 832, 834, 838],
+    )
+    exact = simulate(*flow, t_end=ends[-1], snapshots=ends, times=[], tolerance=1e-7).phi.values
+    for t_end, field in zip(ends, exact, strict=True):
+        result = simulate(*flow, t_end=t_end, times=[], tolerance=1e-3)
+        assert (result.phi[-1] - field).std() < 1e-3 * field.std()
