@@ -105,7 +105,7 @@ def test_a_checkpoint_with_the_wells_under_a_root_is_resumed():
 
 
 def smooth_start(model, boundary="periodic"):
-    grid = heq.Grid((448, 448), 64, boundary=boundary)
+    grid = heq.Grid((384, 384), 64, boundary=boundary)
     x, y = grid.mesh().values()
     initial = 0.8 * np.sin(np.pi * x / 32 + np.pi / 2) * np.cos(np.pi * y / 16) + 0.3 * np.cos(np.pi * y / 32)
     return lambda fields=initial[None]: Integrator(model, grid, Method(tolerance=1e-3), fields)
@@ -113,7 +113,10 @@ def smooth_start(model, boundary="periodic"):
 
 @pytest.mark.parametrize("boundary", ["periodic", "no_flux", ("no_flux", "periodic")])
 @pytest.mark.parametrize("wells", ["(u^2 - 1)^2/4", "u^6/6 - u^2/2"])
-def test_a_step_that_is_checked_on_a_smaller_grid_has_the_energy_of_the_full_one(wells, boundary):
+def test_a_step_that_is_checked_on_a_smaller_grid_has_the_energy_of_the_full_one(
+    monkeypatch, wells, boundary
+):
+    monkeypatch.setitem(coarse_grids.LARGEST_CHECK, 2, 0.7)
     start = smooth_start(heq.GradientFlow(f"{wells} + 9*grad2(u)", {"u": {"conserved": True}}), boundary)
     integrator = start()
     while integrator.t < 100:
