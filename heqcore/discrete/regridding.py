@@ -13,7 +13,9 @@ from heqcore.space.spectral import Spectral
 def on_grid(system: System, shape: tuple[int, ...], allocator: Allocator) -> System:
     """It is still to ``share_constants``."""
     grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
-    return System(system.model, grid, system.derivation, system.threads, allocator=allocator)
+    coarse = System(system.model, grid, system.derivation, system.threads, allocator=allocator)
+    coarse.is_coarse = True
+    return coarse
 
 
 def share_constants(system: System, other: System) -> None:

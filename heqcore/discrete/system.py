@@ -73,6 +73,8 @@ class System:
         """``arrays`` are the values of the array parameters. With no ``material``, it fills the box."""
         self.rows = allocator
         """It makes the states and the solver's largest arrays."""
+        self.is_coarse = False
+        """Whether it stands in for a finer grid."""
         self.model, self.grid, self.derivation, self.arrays = model, grid, derivation, arrays or {}
         self.form = form = derivation.energy.form
         self.fields = len(model.members)

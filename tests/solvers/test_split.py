@@ -124,3 +124,11 @@ def test_single_precision_does_not_seed_an_unstable_phase():
     initial = "exp(-((x - 80)/8)^2)"
     result = simulate(model, grid, initial, t_end=12, tolerance=1e-2, times=[])
     assert abs(result.u[-1].sel(x=0)).max() < 1e-5
+
+
+@pytest.mark.parametrize("model", [heq.CahnHilliard(epsilon=3, mobility=1), heq.AllenCahn(epsilon=1.5)])
+def test_the_steps_go_on_growing_once_the_field_is_at_rest(model):
+    """The stripes are straight by t = 1e4, and then only round-off moves them."""
+    initial = "0.8*sin(pi*x/32) + 0.1*cos(pi*y/32)"
+    result = simulate(model, heq.Grid((128, 128), 64), initial, t_end=1e7, times=[])
+    assert result.status == "completed" and result.steps < 600

@@ -30,6 +30,9 @@ CALLS_IN_POINTS = 30_000
 MAX_CONTRAST = 50.0
 # Forces beyond this size or its inverse, in the model's units, leave too little range for the moves.
 MOVES_RANGE = 1e22
+# Fields are at rest but for round-off if a step moves them by less than this share of their size, plus the
+# second for each unit of z. The split would amplify that until its solves failed, and keep the steps short.
+AT_REST, AT_REST_BY_STIFFNESS = 1e-10, 1e-12
 # The split has no cross terms. Where they make the fields' motion this many times softer, it is a poor fit.
 MAX_OVERSTATEMENT = 10.0
 
@@ -89,6 +92,8 @@ class SplitStages:
         slides = sum(map(operator.mul, self._stiffnesses, contrasts)) >= least_stiffness
 
         motions = [math.sqrt(square / len(self._stages.a)) for square in squares]
+        if max(motions) < (AT_REST + AT_REST_BY_STIFFNESS * sum(self._stiffnesses)) * problem.reading.size:
+            return False
         single = self._precision.suits(problem, motions, curvatures, rates, sum(self._stiffnesses), target)
         curvatures[0] *= FURTHER_SOFTENING if lone and not slides else 1.0
         split.curvatures[:], split.shifts[:] = (
