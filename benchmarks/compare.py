@@ -3,13 +3,17 @@
     ./dev --group peers python benchmarks/compare.py [--cores 1] [PROBLEM ...]
 
 Each solver climbs a ladder of its own setting, and its time at a target error is read off between
-the two runs around it. The first call also computes the references, which takes some minutes.
+the two runs around it. The short runs of all solvers are then repeated in turns, so that they meet the same
+changes of the machine's speed, and their medians count. The first call also computes the references, which
+takes some minutes.
 """
 
 import argparse
+import itertools
 import json
 import math
 import os
+import statistics
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -27,6 +31,8 @@ from heqcore import plots
 TARGETS = (1e-3, 1e-6)
 # From a run within this factor, a peer's time is extended at fourth order, which is more than it attains.
 NEAR_MISS = 10
+# Runs of under so many seconds are repeated so many times.
+SHORT, REPEATS = 2.5, 7
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5, 3e-6, 1e-6)
 # Too few steps for an error of 1e-3, and too loose a tolerance of the rival's
 FIRST_STEPS = {"pfhub_1a": 1400, "coarsening": 4000, "disk": 700, "crystal": 27}
@@ -56,22 +62,22 @@ def seconds_at(points: list[Point], target: float, order: int = 0) -> float:
     return min(point.seconds for point in points)
 
 
-def exponax_ladder(measure: Callable[[int, int], Point], steps: int) -> tuple[list[Point], list[float]]:
-    """Its runs, and its best time for each target over the orders 2, 3 and 4."""
+def exponax_ladder(measure: Callable[[int, int], Point], steps: int) -> list[Point]:
+    """Its runs at the orders 4, 2 and 3."""
     fourth = [measure(steps, 4)]
     while not (error := fourth[-1].error) < NEAR_MISS * TARGETS[1]:
         # On these stiff problems its error falls with about the third power of the step.
         factor = min(6.0, (error / TARGETS[1]) ** (1 / 3)) if error < TARGETS[0] else 1.2
         fourth.append(measure(round(fourth[-1].setting * factor), 4))
-    points, best = list(fourth), [seconds_at(fourth, target, 4) for target in TARGETS]
+    points, best = list(fourth), seconds_at(fourth, TARGETS[0], 4)
     # A lower order can only win at the loose target, and only if it meets it for the same work.
     for order in (2, 3):
-        lower = [measure(round(best[0] / fourth[-1].seconds * fourth[-1].setting * 4 / order), order)]
+        lower = [measure(round(best / fourth[-1].seconds * fourth[-1].setting * 4 / order), order)]
         while lower[0].error < TARGETS[0]:
             lower.insert(0, measure(round(lower[0].setting / 1.3), order))
         points += lower
-        best[0] = min(best[0], seconds_at(lower, TARGETS[0]))
-    return points, best
+        best = min(best, seconds_at(lower, TARGETS[0]))
+    return points
 
 
 def descend(measure: Callable[[float], Point], tolerances: Iterable[float]) -> list[Point]:
@@ -93,15 +99,25 @@ def rival_ladder(measure: Callable[[float], Point], tolerance: float) -> list[Po
     return points
 
 
+def timed_in_turns(attempts: dict[Point, Callable[[], Run]]) -> dict[Point, Point]:
+    """Each point, with the median of more runs if it is short."""
+    times: dict[Point, list[float]] = {point: [] for point in attempts if point.seconds < SHORT}
+    for _, point in itertools.product(range(REPEATS), times):
+        times[point].append(attempts[point]().seconds)
+    return {
+        point: point._replace(seconds=statistics.median(times.get(point, [point.seconds])))
+        for point in attempts
+    }
+
+
 def compare(name: str, cores: int) -> dict:
     problem, exact = PROBLEMS[name], rival.reference(name)
+    attempts: dict[Point, Callable[[], Run]] = {}
 
     def point(solver: str, setting: float, attempt: Callable[[], Run]) -> Point:
-        runs = [attempt()]
-        while len(runs) < 2 and runs[0].seconds < 4:  # Short runs are noisy; the best of two counts.
-            runs.append(attempt())
-        error = float(np.sqrt(np.mean((runs[0].u - exact) ** 2)))
-        found = Point(solver, setting, error, min(run.seconds for run in runs), runs[0].compile_seconds)
+        run = attempt()
+        error = float(np.sqrt(np.mean((run.u - exact) ** 2)))
+        attempts[found := Point(solver, setting, error, run.seconds, run.compile_seconds)] = attempt
         print(
             f"{name:11}{solver:10}{setting:<12.6g}error {error:8.1e}"
             f"{found.seconds:8.2f} s, compiling {found.compile_seconds:.2f} s",
@@ -109,25 +125,29 @@ def compare(name: str, cores: int) -> dict:
         )
         return found
 
-    ours = descend(lambda tol: point("heqcore", tol, lambda: run_heqcore(problem, tol, cores)), TOLERANCES)
-    rivals = rival_ladder(
+    points = descend(lambda tol: point("heqcore", tol, lambda: run_heqcore(problem, tol, cores)), TOLERANCES)
+    points += rival_ladder(
         lambda tol: point("rival", tol, lambda: Run(*rival.solve(problem, tol, problem.stabiliser)[:2], 0.0)),
         FIRST_TOLERANCES[name],
     )
-    theirs, best = exponax_ladder(
+    points += exponax_ladder(
         lambda steps, order: point(f"ETDRK{order}", steps, lambda: run_exponax(problem, steps, order)),
         FIRST_STEPS[name],
     )
-    times = {"exponax": best, "rival": [seconds_at(rivals, target, 4) for target in TARGETS]}
-    cases = [
-        (peer, target, seconds, seconds_at(ours, target))
-        for peer, at_targets in times.items()
-        for target, seconds in zip(TARGETS, at_targets, strict=True)
-    ]
+    points = list(map(timed_in_turns(attempts).__getitem__, points))
+
+    def seconds(solver: str, target: float, order: int = 0) -> float:
+        return seconds_at([each for each in points if each.solver == solver], target, order)
+
+    cases = []
+    for target in TARGETS:
+        best = min(seconds("ETDRK4", target, 4), seconds("ETDRK3", target), seconds("ETDRK2", target))
+        cases.append(("exponax", target, best, seconds("heqcore", target)))
+        cases.append(("rival", target, seconds("rival", target, 4), seconds("heqcore", target)))
     if name == "pfhub_1a":
-        theirs.append(explicit := point("py-pde", 0, lambda: run_py_pde(problem)))
-        cases.append(("py-pde", explicit.error, explicit.seconds, seconds_at(ours, explicit.error)))
-    return {"points": ours + theirs + rivals, "cases": cases}
+        points.append(explicit := point("py-pde", 0, lambda: run_py_pde(problem)))
+        cases.append(("py-pde", explicit.error, explicit.seconds, seconds("heqcore", explicit.error)))
+    return {"points": points, "cases": cases}
 
 
 def draw(results: dict[str, dict], path: Path) -> None:
