@@ -1,5 +1,6 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -158,12 +159,15 @@ class System:
         """Fill the coefficients and the channels of ``state`` from a row of cells for each field."""
         for field, coefficients in zip(cells, state.coefficients, strict=True):
             self.space.project(field, coefficients)
-        self.to_values(state.coefficients, state.values)
-        for row, channel in zip(state.values, self.form.channels, strict=False):
-            if channel.derivative == IDENTITY and (
-                channel.field in self.form.eliminated or not self.grid.dealias
-            ):
-                self.space.blocks(row)[...] = cells[channel.field]
+        given = [
+            channel.derivative == IDENTITY
+            and (channel.field in self.form.eliminated or not self.grid.dealias)
+            for channel in self.form.channels
+        ]
+        if not all(given):
+            self.to_values(state.coefficients, state.values)
+        for row, channel in itertools.compress(zip(state.values, self.form.channels, strict=False), given):
+            self.space.blocks(row)[...] = cells[channel.field]
         state.coefficients[list(self.form.eliminated)] = 0
 
     def observe(self, state: State, eliminate: bool = True) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 from heqcore.kernels.arguments import Gather, Record
 from heqcore.kernels.loop import Gathered, Group, Loop, PerPoint, Uniform
 from heqcore.kernels.machine import WIDTH
+from heqcore.kernels.memory import address
 from heqcore.kernels.routines import Routine, copy_entry, entry
 from heqcore.kernels.team import together
 
@@ -160,7 +161,7 @@ class Call:
             word
             for each in arrays
             for array in ((each.indices, each.source) if isinstance(each, Gather) else (each,))
-            for word in (array.ctypes.data, *array.strides[:-1])
+            for word in (address(array), *array.strides[:-1])
         ]
         # Each thread takes whole vectors. The points left over follow singly, and join the first's results.
         cuts = sorted({length // lanes * share // threads * lanes for share in range(threads + 1)})
@@ -171,7 +172,7 @@ class Call:
         loops = [loop(width) for width, *_ in ranges]
         self._first = first = loops[0]
         self._sums = np.zeros((max(1, self._shared), len(first.joins)))
-        start, stride, layout = self._sums.ctypes.data, self._sums.strides[0], f"{4 + len(words)}q"
+        start, stride, layout = address(self._sums), self._sums.strides[0], f"{4 + len(words)}q"
         self._parts = [
             (each.run, struct.pack(layout, start + row * stride, *span, *words))
             for each, (_, row, *span) in zip(loops, ranges, strict=True)
@@ -203,11 +204,11 @@ class Call:
         if self._shared > 1:
             return None
         constants = np.frombuffer(bytearray(b"".join(self.buffers) + self._first.literals + bytes(8)))
-        start = place = constants.ctypes.data
+        start = place = address(constants)
         entries = []
         for buffer in self.buffers:
             if isinstance(buffer, memoryview) and buffer.nbytes:
-                entries.append(copy_entry(place, np.asarray(buffer).ctypes.data, buffer.nbytes))
+                entries.append(copy_entry(place, address(np.asarray(buffer)), buffer.nbytes))
             place += memoryview(buffer).nbytes
         entries += [entry(function, table, start) for function, table in self._parts]
         return Routine.of(b"".join(entries), (constants, self.buffers, self.arrays, self._sums, self._parts))

@@ -27,6 +27,7 @@ from heqcore.kernels.line_code import (
     pass_source,
 )
 from heqcore.kernels.machine import assemble
+from heqcore.kernels.memory import address
 from heqcore.kernels.routines import Routine, entry
 from heqcore.kernels.team import Operation, together
 from heqcore.kernels.trace import Value
@@ -157,12 +158,12 @@ class LineKernel:
             columns = _offsets(reads, before), _words(constants, source.size), _offsets(writes, after), ahead
             tables += [struct.pack("q", len(reads)), np.hstack(columns).tobytes()]
         self._run, self._tables = assemble("\n".join(sources)), np.frombuffer(b"".join(tables), np.uint8)
-        self._address, self._lanes = self._tables.ctypes.data, source.lanes
+        self._address, self._lanes = address(self._tables), source.lanes
 
     def bind(self, source: np.ndarray, out: np.ndarray, threads: int) -> Operation:
         """For arrays with the axes (group, line, entry), which may be one. It leaves out a partial block."""
         groups, blocks = len(source), source.shape[1] // self._lanes
-        arrays = [word for array in (source, out) for word in (array.ctypes.data, *array.strides[:2])]
+        arrays = [word for array in (source, out) for word in (address(array), *array.strides[:2])]
         cuts = sorted({groups * blocks * share // threads for share in range(threads + 1)})
         tables = (struct.pack("10q", *arrays, blocks, *span, self._room) for span in itertools.pairwise(cuts))
         parts = [Routine.of(entry(self._run, table, self._address), (self, source, out)) for table in tables]

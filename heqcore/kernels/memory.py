@@ -1,5 +1,6 @@
 """Arrays laid out for kernels."""
 
+import ctypes
 import math
 import threading
 from collections.abc import Callable
@@ -10,9 +11,18 @@ _CACHE_LINE = 64
 _HUGE_PAGE = 2**21
 _BLOCK = 2**25
 _unused = threading.local()
+_word_at = ctypes.c_size_t.from_address
 
 Allocator = Callable[..., np.ndarray]
 """``rows``, or an ``Arena``'s."""
+
+
+def address(array: np.ndarray) -> int:
+    """As ``array.ctypes.data``, which takes ten times as long and would be a quarter of binding a kernel.
+
+    In NumPy's C interface, it is the first member of the array's own structure.
+    """
+    return _word_at(id(array) + object.__basicsize__).value
 
 
 def padded(length: int) -> int:
@@ -59,7 +69,7 @@ class Arena:
 
 def _aligned(size: int, boundary: int) -> np.ndarray:
     memory = np.zeros(size + boundary, np.uint8)
-    return memory[-memory.ctypes.data % boundary :][:size]
+    return memory[-address(memory) % boundary :][:size]
 
 
 def _from_block(size: int) -> np.ndarray:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from heqcore.kernels.machine import address_of, assemble
+from heqcore.kernels.memory import address
 from heqcore.kernels.team import Operation, perform
 
 # An entry has a function, its constants and its own length, and then the function's table. A 0 ends the list.
@@ -124,7 +125,7 @@ def chain(operations: Iterable[Operation]) -> Operation:
 
 def bind_count(counter: np.ndarray) -> Operation:
     """Adding 1 to a 64-bit integer."""
-    return Routine.of(entry(_assemble(_COUNT), b"", counter.ctypes.data), counter)
+    return Routine.of(entry(_assemble(_COUNT), b"", address(counter)), counter)
 
 
 def bind_copy(out: np.ndarray, source: np.ndarray | None) -> Operation:
@@ -137,7 +138,7 @@ def bind_copy(out: np.ndarray, source: np.ndarray | None) -> Operation:
     arrays = [np.atleast_2d(array) for array in (out, source) if array is not None]
     *outer, count, length = arrays[0].shape
     assert all(a.dtype == out.dtype and (length == 1 or a.strides[-1] == a.itemsize) for a in arrays)
-    places = [(array.ctypes.data, array.strides) for array in arrays] + [(0, (0,) * arrays[0].ndim)]
+    places = [(address(array), array.strides) for array in arrays] + [(0, (0,) * arrays[0].ndim)]
     entries, strides = [], [strides[-2] for _, strides in places[:2]]
     for index in itertools.product(*map(range, outer)):
         target, origin = (start + sum(map(int.__mul__, index, steps)) for start, steps in places[:2])

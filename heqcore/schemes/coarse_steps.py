@@ -72,7 +72,7 @@ class CoarseSteps(AdaptiveSteps):
         self._grids: dict[int, _Coarse] = {}
         self._coarse: _Coarse | None = None
         """That of the last attempt."""
-        unused = self.history.without_values(-1), self.engine.slopes, self.engine.last_slopes
+        unused = self.history.without_values(-1), self.engine.last_slopes
         self.holders: dict[State, _Coarse | None] = dict.fromkeys(unused)
         """The states and slopes that are known to have no waves beyond a coarse grid, or none at all."""
         self.room = ROOM
@@ -156,8 +156,9 @@ class CoarseSteps(AdaptiveSteps):
         check, checked = self._full, None
         if (exact := check_shape(system, shape)) != system.grid.shape:
             between = on_grid(system, exact, arena.rows)
-            checked, spare = between.allocate(), between.allocate(slopes=True)
+            spare = between.allocate(slopes=True)
             check = Level(between, self._shapes, spare.values, spare.coefficients)
+            checked = check.scratch_state()
         return _Coarse(steps, _level_of(steps, self._shapes), check, checked, arena)
 
     def _load(self, grid: int) -> _Coarse:
@@ -198,7 +199,7 @@ class CoarseSteps(AdaptiveSteps):
             copy_modes(
                 check.system, (state := coarse.checked).coefficients, steps.system, solved.coefficients, False
             )
-        reading = check.read(state)
+        reading = check.read(state, with_forces=True)
         missed = check.missed(state, reading, coarse.level, solved, dt)
         self.missed[: len(missed.beyond)] = missed.beyond
         for other in {steps.system, check.system} - {self.system}:
@@ -221,8 +222,8 @@ class CoarseSteps(AdaptiveSteps):
             super()._keep_slopes(dt)
             return
         coarse.steps.engine.accept(dt)
-        self._take(self.engine.slopes, coarse, coarse.steps.engine.last_slopes)
-        self.engine.keep_slopes(dt, has_values=False)
+        self._take(self.engine.last_slopes, coarse, coarse.steps.engine.last_slopes)
+        self.engine.last_dt = dt
         _hand_over(coarse.steps, self)
 
 

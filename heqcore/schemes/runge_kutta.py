@@ -62,11 +62,8 @@ class RungeKutta:
     def accept(self, dt: float) -> None:
         if self.last_dt:
             self.starting_values.learn(self.slopes, self.last_slopes, self.solver.last_iterations)
-        self.keep_slopes(dt, has_values=True)
-
-    def keep_slopes(self, dt: float, has_values: bool) -> None:
         self.slopes, self.last_slopes, self.last_dt = self.last_slopes, self.slopes, dt
-        self.has_last_values = has_values
+        self.has_last_values = True
 
     def step(self, history: History, t: float, dt: float, out: State, back: int = 0) -> Step:
         problem = self.pose(history, t, dt, back)

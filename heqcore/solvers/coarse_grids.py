@@ -134,15 +134,26 @@ class Level:
         return _tails(*arrays, grids=len(self._shapes), threads=self.system.threads)["squares"]
 
     @cached_method
-    def _to_values(self, state: State) -> tuple[Operation, Call]:
-        system = self.system
-        transforms = bind_to_values(system.form, self._space, state.coefficients[None], state.values[None])
-        define = measure.define_values.bind(state.values, system.positions, **system.pointwise)
-        return chain([*transforms, define.run]), define
+    def _to_values(self, state: State, with_forces: bool) -> tuple[Operation, Call]:
+        system, (channels, auxiliaries) = self.system, np.split(state.values, [self.system.fields])
+        transforms = bind_to_values(system.form, self._space, state.coefficients[None], channels[None])
+        define = measure.define_values.bind(
+            auxiliaries if len(auxiliaries) else None,
+            self._values if with_forces else None,
+            *(channels, system.positions),
+            **system.pointwise,
+        )
+        forward = self._space.bind_forward(self._values, self._forces) if with_forces else []
+        return chain([*transforms, define.run, *forward]), define
 
-    def read(self, state: State) -> Reading:
+    def scratch_state(self) -> State:
+        """One to be read ``with_forces``, which then take the place of its values."""
+        coefficients = self.system.rows((self.system.fields,), self._space.size)
+        return State(coefficients, self._values, *(np.zeros(()) for _ in range(3)))
+
+    def read(self, state: State, with_forces: bool = False) -> Reading:
         """Fill a state's values from its coefficients, and read it."""
-        run, define = self._to_values(state)
+        run, define = self._to_values(state, with_forces)
         run()
         sums = {name: part.copy()[()] for name, part in define.results.items()}
         return self.system.reading(state, self.system.operators.measure(state.coefficients), sums)
@@ -150,7 +161,7 @@ class Level:
     def fill_values(self, state: State) -> None:
         """Looking is not part of the run's work."""
         transforms = self._space.transforms
-        self._to_values(state)[0]()
+        self._to_values(state, False)[0]()
         self._space.transforms = transforms
 
     @cached_method
@@ -167,8 +178,10 @@ class Level:
         return chain([evaluate.run, *self._space.bind_forward(self._values, self._forces)])
 
     def missed(self, state: State, reading: Reading, coarse: "Level", solved: State, dt: float) -> Missed:
-        """The error of a ``coarse`` step, from the gap between the two grids' forces at its end."""
-        self._to_forces(state)()
+        """The error of a ``coarse`` step, from the gap between the two grids' forces at its end.
+
+        The ``state`` must just have been read with its forces.
+        """
         coarse._to_forces(solved)()
         for rows in zip(self._forces, coarse._forces, strict=True):
             for own, others in self._space.shared_modes(rows[0], coarse._space, rows[1]):

@@ -6,6 +6,7 @@ tableau (Hairer and Wanner, Solving Ordinary Differential Equations II, Section 
 """
 
 import bisect
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
@@ -91,6 +92,12 @@ class SchurForm(Record):
 
     @classmethod
     def of(cls, a: np.ndarray) -> "SchurForm":
+        return cls._of_rows(tuple(map(tuple, a.tolist())))
+
+    @classmethod
+    @functools.lru_cache(maxsize=64)
+    def _of_rows(cls, entries: tuple[tuple[float, ...], ...]) -> "SchurForm":
+        a = np.array(entries, float)
         triangle, rotation = scipy.linalg.schur(a, output="real")
         starts = [row for row in range(len(a)) if row == 0 or triangle[row, row - 1] == 0]
         blocks = tuple(int(size) for size in np.diff([*starts, len(a)]))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import Operation, padded, rows, together
+from heqcore.kernels import Operation, cached_method, padded, rows, together
 from heqcore.space import fft
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
@@ -20,6 +20,9 @@ def has_product_symbol(left: Derivative, right: Derivative, grid: Grid) -> bool:
     """Whether the form (left u, right v) is a real multiple of each mode's û v̂."""
     unpaired = set(left.odd_axes) ^ set(right.odd_axes)
     return len(unpaired) % 2 == 0 and all(grid.boundary[axis] == "periodic" for axis in unpaired)
+
+
+_COMPLEX = {4: np.dtype(np.complex64), 8: np.dtype(np.complex128)}
 
 
 def _times(factor: complex, modes: np.ndarray) -> None:
@@ -82,7 +85,7 @@ class Spectral(Space):
         return [part.reshape(shape) for part in (wavenumbers, wavenumbers * (reach < 1), counts, reach)]
 
     def _view(self, row: np.ndarray) -> np.ndarray:
-        kind = np.result_type(row, np.complex64) if self._periodic else row.dtype
+        kind = _COMPLEX[row.itemsize] if self._periodic else row.dtype
         return np.ndarray(self._shape, kind, row)
 
     def flat(self, symbol: Any, kind: type = np.float64, out: np.ndarray | None = None) -> np.ndarray:
@@ -135,14 +138,18 @@ class Spectral(Space):
         self, row: np.ndarray, other: "Spectral", other_row: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """Matching blocks of this row and one of another grid on the same box, below both Nyquist modes."""
+        own, others = self._view(row), other._view(other_row)
+        return [(own[block], others[block]) for block in self._shared_blocks(other.grid.shape)]
+
+    @cached_method
+    def _shared_blocks(self, shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
         parts = []
-        for axis, sizes in enumerate(zip(self.grid.shape, other.grid.shape, strict=True)):
+        for axis, sizes in enumerate(zip(self.grid.shape, shape, strict=True)):
             count = min(sizes) if axis in self._walled else (min(sizes) + 1) // 2
             parts.append([slice(None) if sizes[0] == sizes[1] else slice(count)])
             if sizes[0] != sizes[1] and axis in self._periodic[:-1] and count > 1:
                 parts[-1].append(slice(1 - count, None))
-        own, others = self._view(row), other._view(other_row)
-        return [(own[block], others[block]) for block in itertools.product(*parts)]
+        return list(itertools.product(*parts))
 
     def copy_modes(self, out: np.ndarray, other: "Spectral", source: np.ndarray) -> None:
         """Take the ``shared_modes`` from a row of another grid."""
