@@ -221,8 +221,9 @@ class CoarseSteps(AdaptiveSteps):
                 self.tails[:] = math.nan
             super()._keep_slopes(dt)
             return
-        coarse.steps.engine.accept(dt)
-        self._take(self.engine.last_slopes, coarse, coarse.steps.engine.last_slopes)
+        # No engine swaps its two stacks of slopes, so each kernel is bound to only one of them.
+        coarse.steps.engine.learn()
+        self._take(self.engine.last_slopes, coarse, coarse.steps.engine.slopes)
         self.engine.last_dt = dt
         _hand_over(coarse.steps, self)
 

@@ -59,9 +59,13 @@ class RungeKutta:
     def finish(self, problem: Problem, out: State, reset: bool = False) -> Step:
         return finish(self.solver.stages, problem, self.tableau.b, self._identity, out, reset)
 
-    def accept(self, dt: float) -> None:
+    def learn(self) -> None:
+        """How to guess the next step, from the one that was just solved."""
         if self.last_dt:
             self.starting_values.learn(self.slopes, self.last_slopes, self.solver.last_iterations)
+
+    def accept(self, dt: float) -> None:
+        self.learn()
         self.slopes, self.last_slopes, self.last_dt = self.last_slopes, self.slopes, dt
         self.has_last_values = True
 

@@ -22,7 +22,7 @@ def has_product_symbol(left: Derivative, right: Derivative, grid: Grid) -> bool:
     return len(unpaired) % 2 == 0 and all(grid.boundary[axis] == "periodic" for axis in unpaired)
 
 
-_COMPLEX = {4: np.dtype(np.complex64), 8: np.dtype(np.complex128)}
+_COMPLEX: dict[int, np.dtype] = {4: np.dtype(np.complex64), 8: np.dtype(np.complex128)}
 
 
 def _times(factor: complex, modes: np.ndarray) -> None:
