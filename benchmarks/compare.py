@@ -4,7 +4,7 @@
 
 Each solver climbs a ladder of its own setting, and its time at a target error is read off between
 the two runs around it. The short runs of all solvers are then repeated in turns, so that they meet the same
-changes of the machine's speed, and their medians count. The first call also computes the references, which
+changes of the machine's speed, and their best times count. The first call also computes the references, which
 takes some minutes.
 """
 
@@ -13,7 +13,6 @@ import itertools
 import json
 import math
 import os
-import statistics
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -31,8 +30,8 @@ from heqcore import plots
 TARGETS = (1e-3, 1e-6)
 # From a run within this factor, a peer's time is extended at fourth order, which is more than it attains.
 NEAR_MISS = 10
-# Runs of under so many seconds get so many turns.
-SHORT, TURNS = 2.5, 5
+# Runs of under so many seconds are repeated.
+SHORT, TURNS, RUNS_IN_A_TURN = 2.5, 3, 3
 TOLERANCES = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 2e-5, 1e-5, 3e-6, 1e-6)
 # Too few steps for an error of 1e-3, and too loose a tolerance of the rival's
 FIRST_STEPS = {"pfhub_1a": 1400, "coarsening": 4000, "disk": 700, "crystal": 27}
@@ -100,17 +99,15 @@ def rival_ladder(measure: Callable[[float], Point], tolerance: float) -> list[Po
 
 
 def timed_in_turns(attempts: dict[Point, Callable[[], Run]]) -> dict[Point, Point]:
-    """Each point, with the median of more turns if it is short.
+    """Each point, with the best time of more runs if it is short.
 
-    A turn is the better of two runs, since the first may wait for a virtual machine to get its memory back.
+    A turn has several, since the first after a pause may wait for a virtual machine to get its memory back.
     """
-    times: dict[Point, list[float]] = {point: [] for point in attempts if point.seconds < SHORT}
-    for _, point in itertools.product(range(TURNS), times):
-        times[point].append(min(attempts[point]().seconds for _ in range(2)))
-    return {
-        point: point._replace(seconds=statistics.median(times.get(point, [point.seconds])))
-        for point in attempts
-    }
+    best = {point: point.seconds for point in attempts}
+    short = [point for point in attempts if point.seconds < SHORT]
+    for _, point, _ in itertools.product(range(TURNS), short, range(RUNS_IN_A_TURN)):
+        best[point] = min(best[point], attempts[point]().seconds)
+    return {point: point._replace(seconds=seconds) for point, seconds in best.items()}
 
 
 def compare(name: str, cores: int) -> dict:
