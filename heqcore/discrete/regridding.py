@@ -39,6 +39,12 @@ def copy_modes(
         system.space.copy_modes(out[row], other.space, source[row])
 
 
+def shared_with(system: System, other: System) -> np.ndarray:
+    """A row of coefficients with 1 for the modes that ``copy_modes`` copies, and 0 for the others."""
+    assert isinstance(system.space, Spectral)
+    return system.space.shared_band(other.grid.shape)
+
+
 def count_work_of(system: System, coarse: System, iterations: int) -> int:
     """Take over the transforms of a ``coarse`` grid, and return its ``iterations``, in units of this one."""
     share = coarse.grid.size / system.grid.size

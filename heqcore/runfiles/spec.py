@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +30,9 @@ from heqcore.stores.contents import Contents
 # Version 0.1.0 put a hash of its solver's source into the names of a sweep's runs. The same text still goes
 # in, so that its runs keep their names. Which numerics computed a run is recorded inside it.
 _NAME_SALT = "80143590be155d44eaff"
+
+# A run asks for its model a dozen times. It is not kept in the spec, since a sweep holds thousands of those.
+_latest_model: "weakref.WeakKeyDictionary[RunSpec, GradientFlow]" = weakref.WeakKeyDictionary()
 
 
 class _Inputs(NamedTuple):
@@ -79,7 +83,11 @@ class RunSpec:
 
     @property
     def model(self) -> GradientFlow:
-        return with_walls(model_from_spec(self.model_block), self.walls, self.grid)
+        if (model := _latest_model.get(self)) is None:
+            model = with_walls(model_from_spec(self.model_block), self.walls, self.grid)
+            _latest_model.clear()
+            _latest_model[self] = model
+        return model
 
     @property
     def times(self) -> np.ndarray:

@@ -91,6 +91,8 @@ def _paths(stepper: Stepper, method: Method) -> dict[str, str]:
 
 
 def solver_arrays(stepper: Stepper, method: Method, copy: bool) -> Arrays:
+    if isinstance(stepper, CoarseSteps):
+        stepper.lift_slopes()
     to_array = np.array if copy else np.asarray
     return {name: to_array(attrgetter(path)(stepper)) for name, path in _paths(stepper, method).items()}
 
@@ -99,7 +101,7 @@ def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.nda
     """The reverse. Arrays are filled in place, since kernels are bound to them."""
     system, paths = stepper.system, _paths(stepper, method)
     if isinstance(stepper, CoarseSteps):
-        stepper.holders.clear()
+        stepper.forget_grids()
     if unlumped := _LUMPED_VALUES in paths and _LUMPED_VALUES not in arrays:
         paths = {name: path for name, path in paths.items() if name not in _OF_THE_LUMP}
     for name, path in paths.items():

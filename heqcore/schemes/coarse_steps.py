@@ -1,9 +1,9 @@
 """Adaptive steps on a coarser grid, for as long as the solution leaves the shorter waves empty.
 
-The state's coefficients stay on the full grid, and its values there are computed only when they are asked
-for. A step takes the longer waves to the coarse grid and back. It is then checked on a grid that stands for
-the full one: the force of the new state must not differ there by enough to matter. If it does, the step is
-taken again on a finer grid. So the grid that was asked for still decides the result.
+The state's coefficients stay on the full grid; its values and the last slopes come there only when they are
+asked for. A step takes the longer waves to the coarse grid and back. It is then checked on a grid that stands
+for the full one: the force of the new state must not differ there by enough to matter. If it does, the step
+is taken again on a finer grid. So the grid that was asked for still decides the result.
 """
 
 import functools
@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from heqcore.discrete.regridding import copy_modes, count_work_of, on_grid, share_constants
-from heqcore.discrete.state import State
+from heqcore.discrete.regridding import copy_modes, count_work_of, on_grid, share_constants, shared_with
+from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import Arena
 from heqcore.schemes.adaptive import SOLVER_SHARE, AdaptiveSteps, Attempt
@@ -46,6 +46,8 @@ class _Coarse:
     check: Level
     checked: State | None
     """On the grid of the ``check``, unless that is the full one."""
+    shared: np.ndarray
+    """1 for the modes that go to the full grid and back, and 0 for the others."""
     arena: Arena
 
 
@@ -58,7 +60,7 @@ def _level_of(steps: AdaptiveSteps, shapes: list[tuple[int, ...]]) -> Level:
 
 
 class CoarseSteps(AdaptiveSteps):
-    """For the runs that have the split iteration. A coarse grid keeps nothing from one step to the next."""
+    """For the runs that have the split iteration. A coarse grid keeps nothing that a checkpoint lacks."""
 
     def __init__(self, system: System, fields: np.ndarray, method: Method) -> None:
         super().__init__(system, fields, method, splits=True)
@@ -73,8 +75,10 @@ class CoarseSteps(AdaptiveSteps):
         self._coarse: _Coarse | None = None
         """That of the last attempt."""
         unused = self.history.without_values(-1), self.engine.last_slopes
-        self.holders: dict[State, _Coarse | None] = dict.fromkeys(unused)
+        self._holders: dict[State, _Coarse | None] = dict.fromkeys(unused)
         """The states and slopes that are known to have no waves beyond a coarse grid, or none at all."""
+        self._with_slopes: _Coarse | None = None
+        """The grid that alone holds the last slopes, if they are not yet on the full one."""
         self.room = ROOM
         self.missed = np.zeros((len(SIDE_SHARES), system.fields))
         """For each coarse grid, the mean square of the waves beyond it that the last step left out."""
@@ -120,7 +124,7 @@ class CoarseSteps(AdaptiveSteps):
         grid = next(iter(self._candidates()), None)
         if grid is not None:
             return self._load(grid).steps._speeds()
-        self.holders.clear()
+        self._holders.clear()
         return super()._speeds()
 
     def attempt(self, dt: float, share: float) -> Attempt:
@@ -141,7 +145,8 @@ class CoarseSteps(AdaptiveSteps):
                 return Attempt(error, step, effort / CHEAP_ALLOWANCE if cheap else effort)
             self.room = max(lacking, self.room / 100, 1e-20) / 2
         self._coarse, self.missed[:] = None, 0
-        self.holders.clear()
+        self.lift_slopes()
+        self._holders.clear()
         return super().attempt(dt, share)
 
     def _set_up(self, shape: tuple[int, ...]) -> _Coarse:
@@ -159,10 +164,13 @@ class CoarseSteps(AdaptiveSteps):
             spare = between.allocate(slopes=True)
             check = Level(between, self._shapes, spare.values, spare.coefficients)
             checked = check.scratch_state()
-        return _Coarse(steps, _level_of(steps, self._shapes), check, checked, arena)
+        level = _level_of(steps, self._shapes)
+        return _Coarse(steps, level, check, checked, shared_with(small, system), arena)
 
     def _load(self, grid: int) -> _Coarse:
         """This coarse grid, at the present state."""
+        if self._grids.get(grid) is not self._with_slopes:
+            self.lift_slopes()
         if grid not in self._grids:
             self._coarse = self._grids[grid] = self._set_up(self._shapes[grid])
         elif self._grids[grid] is not self._coarse:
@@ -173,7 +181,10 @@ class CoarseSteps(AdaptiveSteps):
         share_constants(small, system)
         copy_modes(small, state.coefficients, system, self.history.without_values().coefficients)
         steps.history.reading = coarse.level.read(state)
-        copy_modes(small, steps.engine.last_slopes.coefficients, system, self.engine.last_slopes.coefficients)
+        if not self._with_slopes:
+            copy_modes(
+                small, steps.engine.last_slopes.coefficients, system, self.engine.last_slopes.coefficients
+            )
         steps.engine.last_dt, steps.engine.has_last_values = self.engine.last_dt, False
         steps.t, steps.peaks, steps._known_rate = self.t, self.peaks, None
         steps.engine.solver.forget()
@@ -182,9 +193,25 @@ class CoarseSteps(AdaptiveSteps):
 
     def _take(self, out: State, coarse: _Coarse, source: State) -> None:
         """Bring coefficients to the full grid."""
-        clear = self.holders.get(out, self) not in (coarse, None)
+        clear = self._holders.get(out, self) not in (coarse, None)
         copy_modes(self.system, out.coefficients, coarse.steps.system, source.coefficients, clear)
-        self.holders[out] = coarse
+        self._holders[out] = coarse
+
+    def lift_slopes(self) -> None:
+        """Before the last slopes are read on the full grid."""
+        if coarse := self._with_slopes:
+            self._take(self.engine.last_slopes, coarse, coarse.steps.engine.last_slopes)
+        self._with_slopes = None
+
+    def forget_grids(self) -> None:
+        """Before the arrays on the full grid are overwritten from outside."""
+        self._holders.clear()
+        self._with_slopes = None
+
+    def state_at(self, t: float) -> tuple[State, Reading]:
+        if t < self.t:
+            self.lift_slopes()
+        return super().state_at(t)
 
     def _lift(self, coarse: _Coarse, step: Step, dt: float) -> bool:
         """Bring a step to the full grid, and tell whether it holds there."""
@@ -222,9 +249,9 @@ class CoarseSteps(AdaptiveSteps):
             super()._keep_slopes(dt)
             return
         # No engine swaps its two stacks of slopes, so each kernel is bound to only one of them.
-        coarse.steps.engine.learn()
-        self._take(self.engine.last_slopes, coarse, coarse.steps.engine.slopes)
-        self.engine.last_dt = dt
+        (engine := coarse.steps.engine).learn()
+        np.multiply(engine.slopes.coefficients, coarse.shared, out=engine.last_slopes.coefficients)
+        self.engine.last_dt, self._with_slopes = dt, coarse
         _hand_over(coarse.steps, self)
 
 

@@ -61,7 +61,12 @@ def legendre_values(points: np.ndarray, degree: int) -> np.ndarray:
 
 def fitting(nodes: np.ndarray, degree: int) -> np.ndarray:
     """The matrix from values at ``nodes`` to the Legendre coefficients of the nearest polynomial."""
-    return np.linalg.pinv(legendre_values(nodes, degree))
+    return _fitting(tuple(nodes.tolist()), degree).copy()
+
+
+@functools.lru_cache(maxsize=64)
+def _fitting(nodes: tuple[float, ...], degree: int) -> np.ndarray:
+    return np.linalg.pinv(legendre_values(np.array(nodes), degree))
 
 
 def antiderivative(nodes: np.ndarray) -> np.ndarray:

@@ -156,6 +156,13 @@ class Spectral(Space):
         for own, others in self.shared_modes(out, other, source):
             own[...] = others
 
+    def shared_band(self, shape: tuple[int, ...]) -> np.ndarray:
+        """1 for the ``shared_modes`` with a grid of this ``shape``, else 0."""
+        shared = np.zeros(self._shape, bool)
+        for block in self._shared_blocks(shape):
+            shared[block] = True
+        return self.flat(shared)
+
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
         return self.flat(reduce(np.logical_and, (reach < share for reach in self._reach)), np.float32)
