@@ -13,9 +13,7 @@ from heqcore.space.spectral import Spectral
 def on_grid(system: System, shape: tuple[int, ...], allocator: Allocator) -> System:
     """It is still to ``share_constants``."""
     grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
-    coarse = System(system.model, grid, system.derivation, system.threads, allocator=allocator)
-    coarse.is_coarse = True
-    return coarse
+    return System(system.model, grid, system.derivation, system.threads, allocator=allocator)
 
 
 def share_constants(system: System, other: System) -> None:

@@ -74,8 +74,6 @@ class System:
         """``arrays`` are the values of the array parameters. With no ``material``, it fills the box."""
         self.rows = allocator
         """It makes the states and the solver's largest arrays."""
-        self.is_coarse = False
-        """Whether it stands in for a finer grid."""
         self.model, self.grid, self.derivation, self.arrays = model, grid, derivation, arrays or {}
         self.form = form = derivation.energy.form
         self.fields = len(model.members)
@@ -202,19 +200,21 @@ class System:
 
         self.gradient_curvatures[:] = [self._low_curvature(state, c) for c in form.channels]
         self.operators.hold_shortest_waves(self.gradient_curvatures)
-        reading = self.read(state)
+        # Under a root, the definitions need the offset, which this reading decides.
+        reading = self.define_auxiliaries(state) if form.radicand is None else self.read(state)
         self.initial_size, self.initial_curvature = reading.size, self.bulk_curvature(state, reading)
         self.mobilities[self.varying] = reading.mobilities[1]
-        if form.radicand is not None:
-            radicands = self.evaluate(state.values, form.radicand)
-            # A mean or the time may change it everywhere at once.
-            spread = float(np.ptp(radicands) + bool(form.energy_uniforms) * np.abs(radicands).max() / 2)
-            mean = np.abs(reading.curvatures[1]).max()
-            # The room that the density is expected to need, if the fields move by about 1.
-            # The curvature in a logarithm's tail would make A so large that it drowned the energy.
-            limit = (1e2 if self.space.keeps_tails else 1e6) * self.initial_curvature
-            self.margin = 4 * max(spread, min(mean, limit)) or 1.0
-            self.offset[...] = self.margin - reading.least_radicand
+        if form.radicand is None:
+            return reading
+        radicands = self.evaluate(state.values, form.radicand)
+        # A mean or the time may change it everywhere at once.
+        spread = float(np.ptp(radicands) + bool(form.energy_uniforms) * np.abs(radicands).max() / 2)
+        mean = np.abs(reading.curvatures[1]).max()
+        # The room that the density is expected to need, if the fields move by about 1.
+        # The curvature in a logarithm's tail would make A so large that it drowned the energy.
+        limit = (1e2 if self.space.keeps_tails else 1e6) * self.initial_curvature
+        self.margin = 4 * max(spread, min(mean, limit)) or 1.0
+        self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
 
     def _low_curvature(self, state: State, channel: Channel) -> float:

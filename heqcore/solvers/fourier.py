@@ -29,7 +29,7 @@ class FourierIteration(Iteration):
         self, stages: SpectralStages, residual_test: ResidualTest | None, splits: bool = False
     ) -> None:
         """With no ``residual_test`` the hidden error is not tested, so the result is good only as a guess."""
-        depth = mixing_depth(stages.system.derivation, stages.system.grid, splits, stages.system.is_coarse)
+        depth = mixing_depth(stages.system.derivation, stages.system.grid, splits)
         super().__init__(
             stages, Anderson(stages.shape, stages.system.threads, depth=depth, rows=stages.system.rows)
         )

@@ -12,8 +12,6 @@ from heqcore.space.smoothing import LEAST_SIDE, LONGEST_SIDE
 LEAST_POINTS = 64 * 64
 # Where the split takes over the long solves, a deeper history gains nothing, and is a third of the memory.
 SHALLOW_DEPTH = 2
-# On a coarse grid, a deeper one takes a lone field more time than it saves.
-COARSE_DEPTH = 3
 
 
 def may_split(derivation: Derivation, grid: Grid) -> bool:
@@ -35,7 +33,5 @@ def may_split_on(shape: tuple[int, ...]) -> bool:
     return len(shape) > 1 and math.prod(shape) >= LEAST_POINTS and fits
 
 
-def mixing_depth(derivation: Derivation, grid: Grid, splits: bool, coarse: bool = False) -> int:
-    if splits and coarse and grid.ndim == 2 and len(derivation.mobilities) == 1:
-        return COARSE_DEPTH
+def mixing_depth(derivation: Derivation, grid: Grid, splits: bool) -> int:
     return SHALLOW_DEPTH if splits and derivation.polynomial and grid.ndim == 3 else MIXING_DEPTH
