@@ -161,11 +161,7 @@ def use_one_core() -> None:
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
 
-def processor_seconds(flow: RunFile) -> float:
-    """For a run that shares its core. Its kernels must be in the cache, and are loaded by a shorter run."""
+def warm_seconds(flow: RunFile) -> float:
+    """After a shorter run, which loads most of its kernels."""
     _simulate(_shortened(flow, 1e-3))
-    compiled, began, clock = compile_seconds(), time.process_time(), time.perf_counter()
-    _simulate(flow)
-    return (time.process_time() - began) * (
-        1 - (compile_seconds() - compiled) / (time.perf_counter() - clock)
-    )
+    return solve(flow).seconds

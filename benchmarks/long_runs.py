@@ -7,14 +7,13 @@ runs at its default tolerance. This checkout tightens its tolerance from 1e-2 un
 nearer of its last two runs is scaled to that error by their steps. Imports and compiling are left out for
 both.
 
-For their times, the two versions then run at once on one core, and count their own processor time. So they
-meet the same changes of the machine's speed. The two slowest runs are not repeated for that. The tight runs
+For their times, the two versions then take three turns on one core, so that they meet the same changes of the
+machine's speed, and the best of each counts. The two slowest runs are not repeated for that. The tight runs
 are kept in results/benchmarks, and take some ten minutes at first.
 """
 
 import argparse
 import itertools
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from first_release import BENCHMARKS, first_release, solve_in
@@ -23,6 +22,7 @@ from ladder import climb, seconds_to
 from problems import PROBLEMS
 
 SLOW = ("pfhub_2b", "quench")
+TURNS = 3
 TIGHT, TIGHT_IF_SLOW = 1e-7, 3e-6
 
 
@@ -73,7 +73,7 @@ def _pfhub_2b() -> RunFile:
 RUNS: dict[str, RunFile] = {
     **{name: _run_file(name) for name in PROBLEMS},
     "pfhub_1a_long": changed(_run_file("pfhub_1a"), time={"t_end": 1e6}),
-    # At rest only the place of one stripe is left to be wrong, so the way there is judged too.
+    # At rest only the place of one drop is left to be wrong, so the way there is judged too.
     "pfhub_1a_way": changed(
         _run_file("pfhub_1a"), time={"t_end": 1e6}, output={"snapshots": [1e4, 1e5, 1e6]}
     ),
@@ -96,11 +96,9 @@ def compare(name: str, release: str) -> None:
     tolerance, new_error, new = min(rungs[-2:], key=lambda rung: abs(np.log(rung.error / error)))
     before, now = old.seconds, new.seconds
     if name not in SLOW:
-        flows = flow, changed(flow, time={"tolerance": tolerance})
-        with ThreadPoolExecutor(2) as pool:
-            before, now = pool.map(
-                solve_in, (release, str(BENCHMARKS.parent)), flows, ["processor_seconds"] * 2
-            )
+        versions = (release, flow), (str(BENCHMARKS.parent), changed(flow, time={"tolerance": tolerance}))
+        turns = [[solve_in(*version, "warm_seconds") for version in versions] for _ in range(TURNS)]
+        before, now = np.min(turns, axis=0)
     by_steps = [rung._replace(run=rung.run._replace(seconds=rung.run.steps)) for rung in rungs]
     now *= seconds_to(by_steps, error) / new.steps
     print(
