@@ -23,7 +23,7 @@ SOFTENING, FURTHER_SOFTENING = 0.7, 0.65
 SLOW_CONTRACTION = 0.3
 # With less than this stiffness z, at the largest curvature, the correction for sliding saves little time.
 # The longer steps that it allows there stride over vanishing domains, and are less accurate.
-LEAST_STIFFNESS = 12.0
+LEAST_STIFFNESS = 6.0
 # Its further calls from Python cost as much as a pass over this many points.
 CALLS_IN_POINTS = 30_000
 # A curvature of this many times the split's is a logarithm's tail or a penalty, and is left to others.
