@@ -52,9 +52,8 @@ def with_shape(array: np.ndarray, grid: Grid, what: str, is_file: bool = False) 
 
 def check_finite(values: np.ndarray, grid: Grid, what: str, inside: np.ndarray | bool = True) -> None:
     """Refuse values on the grid that are missing where ``inside`` is true."""
-    if (
-        values.min(initial=0) > -FLOAT_FILL and values.max(initial=0) < FLOAT_FILL
-    ):  # Far quicker than a search
+    # The extremes are far quicker than a search.
+    if values.min(initial=0) > -FLOAT_FILL and values.max(initial=0) < FLOAT_FILL:
         return
     if (wrong := ~np.isfinite(values) & inside).any():
         kind = "NaN" if np.isnan(values.flat[wrong.argmax()]) else "infinite"

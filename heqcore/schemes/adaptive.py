@@ -8,19 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from heqcore.diagnostics.stall import StallWatch
-from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import energy_round_off, source_stiffness
 from heqcore.discrete.system import System
-from heqcore.kernels import in_chunks
 from heqcore.models.channels import TIME
 from heqcore.models.elimination import round_off
+from heqcore.schemes.dense_output import DenseOutput
 from heqcore.schemes.method import Method
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.step import Step
 from heqcore.schemes.step_size import StepSizeController
 from heqcore.schemes.stepper import NEAR_SWITCH, Stepper, just_after, just_before
-from heqcore.schemes.tableaux import antiderivative, fitting, integration, legendre_values
+from heqcore.schemes.tableaux import fitting, integration, legendre_values
 from heqcore.solvers.iteration import UNSOLVED, StepFailure
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.solver import make_stages
@@ -48,11 +47,6 @@ FOLLOWED_SHARE = 1e-5
 TIMED_START = 1e-4
 # The slopes of a step this many times shorter are no guess for the next.
 LONGEST_GUESS = 10.0
-
-
-@in_chunks("field")
-def _interpolate(out: FieldModes, base: FieldModes, slopes: StageModes, *, weights: PerStage) -> None:
-    out[...] = base + weights @ slopes
 
 
 class Rate(NamedTuple):
@@ -105,7 +99,6 @@ class AdaptiveSteps(Stepper):
         self._ends_on_node = nodes[-1] > 1 - 1e-12
         # The defect vanishes at the nodes; its largest integral, for a defect of 1 at the start.
         self._gamma = float(np.abs(integration(np.append(0.0, nodes), np.append(nodes, 1.0))[:, 0]).max())
-        self._antiderivative = antiderivative(nodes)
         # Radau needs a rate only while it has no last slopes, and keeps it in their place.
         self._last_stage = functools.cache(lambda slopes: slopes[-1:])
         self._rate = None if self._ends_on_node else system.allocate(1, slopes=True)
@@ -114,9 +107,9 @@ class AdaptiveSteps(Stepper):
         self._problem: Problem | None = None
         # The same views each time, so that a kernel knows them again
         self._end_slope = functools.cache(lambda slopes: slopes.coefficients[-1])
-        self._channels = functools.cache(lambda state: state.values[: len(system.form.channels)])
         if splits:  # Between steps, nothing needs the potentials.
             self.spare = system.allocate_in(self.engine.solver.stages.potentials) or self.spare
+        self._dense_output = DenseOutput(self.engine, self.history, self.spare)
         self.peaks = self.history.reading.fluctuations.copy()
         """The largest fluctuation of each field so far."""
         self.by_balance = False
@@ -355,55 +348,6 @@ class AdaptiveSteps(Stepper):
         return rise - allowed
 
     def state_at(self, t: float) -> tuple[State, Reading]:
-        history, engine = self.history, self.engine
         if t >= self.t:
-            return history.state(), history.reading
-        share = np.array([1 + (t - self.t) / engine.last_dt])
-        weights = legendre_values(share, len(self._nodes))[0] @ self._antiderivative
-        start, slopes, threads = history.without_values(1), engine.last_slopes, self.system.threads
-        _interpolate(
-            self.spare.coefficients, start.coefficients, slopes.coefficients, weights=weights, threads=threads
-        )
-        if engine.has_last_values and self.system.space.name == "spectral":  # This saves the transforms.
-            _interpolate(
-                self._channels(self.spare),
-                self._channels(history.state(1)),
-                slopes.values,
-                weights=weights,
-                threads=threads,
-            )
-        else:
-            self.system.to_values(self.spare.coefficients, self.spare.values)
-        if self.system.has_dependents:
-            rows = self.system.form.eliminated_rows
-            self.spare.time[...], self.spare.values[rows] = t, history.state(int(share[0] < 0.5)).values[rows]
-        reading = self.system.read(self.spare)
-        if not math.isfinite(reading.energy):
-            reading = self._straighten(float(share[0]))
-        reading.modified_energy = reading.energy
-        if self.system.form.driven:
-            self._interpolate_work(weights, float(share[0]), reading)
-        return self.spare, reading
-
-    def _interpolate_work(self, weights: np.ndarray, share: float, reading: Reading) -> None:
-        history, slopes = self.history, self.engine.last_slopes.work
-        start, end = float(history.state(1).work), float(history.state().work)
-        if self.by_balance:  # The work is the energy plus what has been dissipated.
-            start, end = start - history.previous_reading.energy, end - history.reading.energy
-        missed = end - start - self.engine.tableau.b @ slopes
-        self.spare.work[...] = start + weights @ slopes + share * missed + self.by_balance * reading.energy
-
-    def _straighten(self, share: float) -> Reading:
-        """Where the polynomial leaves the energy's domain between the nodes, take the chord in its place.
-
-        That happens in a tail which changes by decades within a step, and lies far below the tolerance.
-        """
-        system, history, spare = self.system, self.history, self.spare
-        undefined = ~np.isfinite(system.evaluate(spare.values, system.form.remainder))
-        fields, start, end = (system.on_cells(state) for state in (spare, history.state(1), history.state()))
-        outside = system.space.blocks(undefined).any(axis=0)
-        system.set_fields(np.where(outside, (1 - share) * start + share * end, fields), spare)
-        if system.space.keeps_tails:
-            system.match_masses(spare.coefficients, history.state().coefficients)
-            system.to_values(spare.coefficients, spare.values)
-        return system.read(spare)
+            return self.history.state(), self.history.reading
+        return self._dense_output.at(t, 1 + (t - self.t) / self.engine.last_dt, self.by_balance)
