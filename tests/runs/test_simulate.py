@@ -1,5 +1,6 @@
 import json
-import tracemalloc
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -105,16 +106,31 @@ def test_a_diverged_run_warns_and_keeps_what_came_before():
     assert result.phi[0].notnull().all() and result.phi[1].isnull().all()
 
 
-def test_memory_does_not_grow_with_the_steps():
-    def peak(steps):
-        tracemalloc.start()
-        simulate(t_end=steps * 1e-4, scheme="gauss2", dt=1e-4, times=[0])
-        highest = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return highest
+PEAKS = """
+import gc, tracemalloc
+import heqcore as heq
 
-    peak(10)
-    assert peak(600) < peak(50) + 8_000
+model, grid = heq.AllenCahn(epsilon=0.5), heq.Grid(shape=(12, 9), length=("2*pi", 5))
+
+def run(steps):
+    heq.simulate(model, grid, "0.5*sin(x)", t_end=steps * 1e-4, scheme="gauss2", dt=1e-4, times=[0])
+
+# The first run imports modules, which empties the caches of isinstance. The second fills them again.
+run(50)
+run(50)
+for steps in (50, 5000):
+    gc.collect()
+    tracemalloc.start()
+    run(steps)
+    print(tracemalloc.get_traced_memory()[1])
+    tracemalloc.stop()
+"""
+
+
+def test_memory_does_not_grow_with_the_steps():
+    """In a process of its own, since a peak counts the interpreter's caches, which other tests change."""
+    short, long = map(int, subprocess.check_output([sys.executable, "-c", PEAKS]).split())
+    assert long < short + 8_000
 
 
 def test_snapshots_that_will_not_fit_are_refused():
