@@ -95,6 +95,6 @@ def test_the_lowest_versions_pass_a_smoke_test(tmp_path):
     call(f"snakemake --dry-run --profile {profile} {flags} --config preset=tiny", paper)
 
     # A dry run asks nothing of Slurm. This test does, and skips itself where there is none.
-    subprocess.run([*uv, "pip", "install", "--python", environment, "pytest"], check=True)
+    subprocess.run([*uv, "pip", "install", "--python", environment, "pytest", "pytest-xdist"], check=True)
     on_slurm = f"{ROOT}/tests/clusters/test_slurm.py::test_the_slurm_profile_builds_a_figure"
-    subprocess.run([environment / "bin" / "pytest", on_slurm], cwd=tmp_path, check=True)
+    subprocess.run([environment / "bin" / "pytest", "-m", "slow", on_slurm], cwd=tmp_path, check=True)
