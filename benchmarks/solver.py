@@ -141,18 +141,19 @@ def memory() -> None:
     """With interfaces that the grid just resolves, and with wider ones that coarse grids hold."""
     for epsilon, method in ((1, ""), (3, ""), (1, "tolerance=1e-6"), (1, "scheme='gauss6', dt=5")):
         sizes = in_a_new_process(
-            "import resource, heqcore as heq\n"
+            "import heqcore as heq\n"
             "def peak(n):\n"
             f"    model, grid = heq.CahnHilliard({epsilon}, {epsilon**2}), heq.Grid((n,)*3, n)\n"
             "    initial = '0.7*sin(pi*x/16)*cos(pi*y/16) + 0.3*sin(pi*z/8)'\n"
             f"    heq.simulate(model, grid, initial, t_end=60, {method})\n"
-            "    return 1024*resource.getrusage(resource.RUSAGE_SELF).ru_maxrss\n"
-            "print(peak(32), peak(128))"
+            # getrusage would give this process's peak, which a child inherits.
+            "    return 1024*int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])\n"
+            "print(peak(128), peak(192))"
         )
         small, large = map(float, sizes.split())
         print(
-            f"Peak memory at 128³, ε = {epsilon}, {method or 'the defaults'}: {large / 1e9:.2f} GB, "
-            f"or {(large - small) / (128**3 - 32**3):.0f} bytes for each point beyond those of 32³"
+            f"Peak memory at 192³, ε = {epsilon}, {method or 'the defaults'}: {large / 1e9:.2f} GB, "
+            f"or {(large - small) / (192**3 - 128**3):.0f} bytes for each point beyond those of 128³"
         )
 
 
