@@ -103,7 +103,7 @@ def stays_the_same(system: System, switches: Switches | None, state: State, t: f
     parts = dict.fromkeys(part for expression in acting for part in _coefficients(expression, given))
 
     def at(part: sympy.Expr, time: float) -> np.ndarray:
-        system.uniforms[-1] = time
+        system.uniforms[-1] = system.t_start + time
         return system.evaluate(state.values, part)
 
     present = system.uniforms[-1]

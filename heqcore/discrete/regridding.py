@@ -13,7 +13,9 @@ from heqcore.space.spectral import Spectral
 def on_grid(system: System, shape: tuple[int, ...], allocator: Allocator) -> System:
     """It is still to ``share_constants``."""
     grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
-    return System(system.model, grid, system.derivation, system.threads, allocator=allocator)
+    return System(
+        system.model, grid, system.derivation, system.threads, allocator=allocator, t_start=system.t_start
+    )
 
 
 def share_constants(system: System, other: System) -> None:

@@ -58,7 +58,7 @@ class System:
     ``varying`` is the mean at the start. ``offset`` is the constant A under a square root, per unit volume,
     and ``margin`` the room that it was last given. ``initial_curvature`` is the first ``bulk_curvature``.
     The fields in ``keeps_mass`` keep their mean exactly. A step's times stay within the ``window``, so that
-    round-off cannot take them across a switch at either end.
+    round-off cannot take them across a switch at either end. The solver's times count from ``t_start``.
     """
 
     def __init__(
@@ -70,6 +70,7 @@ class System:
         arrays: Mapping[str, np.ndarray] | None = None,
         material: Material | None = None,
         allocator: Allocator = rows,
+        t_start: float = 0.0,
     ) -> None:
         """``arrays`` are the values of the array parameters. With no ``material``, it fills the box."""
         self.rows = allocator
@@ -88,7 +89,7 @@ class System:
         self.keeps_mass = np.logical_or(model.conserved, model.keeps_mean)
         self.keeps_mass[[field for field, _ in form.sources]] = False
         self.edges = edges_of(form)
-        self.window = (-math.inf, math.inf)
+        self.t_start, self.window = t_start, (-math.inf, math.inf)
         self._dependents = Dependents(form, self.space, self.positions, 1)
         self.uniforms = self._dependents.uniforms.values[0]
         """Of the state that was last observed."""
@@ -172,7 +173,7 @@ class System:
         """Take the time and the means from this state, and solve for its eliminated fields."""
         if self.has_dependents:
             dependents = self._dependents
-            dependents.set_times(state.time, 0.0)
+            dependents.set_times(self.t_start + state.time, 0.0)
             dependents.guess(state.values)
             dependents.update((state.values, None, None), np.zeros((1, 1)), self.offset, eliminate)
             if dependents.eliminated is not None:

@@ -36,8 +36,9 @@ class _Marker(NamedTuple):
 class Switches:
     """A *landmark* is a switch, or a point on the outline of a pulse."""
 
-    def __init__(self, form: Form, positions: np.ndarray) -> None:
-        """``positions`` has a row for each of the form's coordinates."""
+    def __init__(self, form: Form, positions: np.ndarray, t_start: float = 0.0) -> None:
+        """``positions`` has a row for each of the form's coordinates. All times count from ``t_start``."""
+        self._t_start = t_start
         self._coordinates = dict(zip(form.coordinates, positions, strict=True))
         self._markers: dict[Any, _Marker] = {}  # Inner ones come first.
         self._seen: set[sympy.Basic] = set()
@@ -109,7 +110,7 @@ class Switches:
             # Up to an inner landmark, the outer functions are plain enough to sample.
             until, wanted = end, False
             for marker in self._markers.values():
-                if (found := _first_change(marker.function, start, until)) is not None:
+                if (found := _first_change(marker.function, start, until, self._t_start)) is not None:
                     wanted = marker.sharp or smooth or (wanted and found == until)
                     until = found
             if wanted:
@@ -134,12 +135,14 @@ def _classified(
     return classify(np.nan_to_num(np.broadcast_to(values, (len(times), places.shape[1]))))
 
 
-def _first_change(function: Callable[[np.ndarray], Any], start: float, end: float) -> float | None:
+def _first_change(
+    function: Callable[[np.ndarray], Any], start: float, end: float, origin: float
+) -> float | None:
     """The first float after ``start`` at which the value differs from that at ``start``."""
     found = None
     for _ in range(16):  # Each round narrows the interval about 50-fold.
         times = np.append(start + (end - start) * _SAMPLES[:-1], end)
-        values = function(times)
+        values = function(origin + times)
         if not (changed := (values != values[0]).any(axis=1)).any():
             break
         start, end = float(times[changed.argmax() - 1]), float(times[changed.argmax()])

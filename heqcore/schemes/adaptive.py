@@ -18,7 +18,7 @@ from heqcore.schemes.method import Method
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.step import Step
 from heqcore.schemes.step_size import StepSizeController
-from heqcore.schemes.stepper import NEAR_SWITCH, Stepper, just_after, just_before
+from heqcore.schemes.stepper import NEAR_SWITCH, Stepper
 from heqcore.schemes.tableaux import fitting, integration, legendre_values
 from heqcore.solvers.iteration import UNSOLVED, StepFailure
 from heqcore.solvers.residual_test import ResidualTest
@@ -181,7 +181,7 @@ class AdaptiveSteps(Stepper):
     def _prepare_for_switches(self, t_end: float) -> None:
         self.keep_within(self.t, t_end)
         assert self.switches
-        switch = self.switches.first(just_before(self.t), just_after(self.t))
+        switch = self.switches.first(self.just_before(self.t), self.just_after(self.t))
         if switch is not None and self.history.state().time < switch:
             try:
                 self.pass_switch(self.history, self.t)
@@ -195,8 +195,8 @@ class AdaptiveSteps(Stepper):
         if not self.switches:
             return t_end
         reach = min(t_end, self.t + 4 * self.controller.dt)
-        stop = self.switches.first(just_after(self.t), reach, smooth=True)
-        return t_end if stop is None or just_before(t_end) <= stop else stop
+        stop = self.switches.first(self.just_after(self.t), reach, smooth=True)
+        return t_end if stop is None or self.just_before(t_end) <= stop else stop
 
     def take_over(self, other: Stepper) -> None:
         assert isinstance(other, AdaptiveSteps)

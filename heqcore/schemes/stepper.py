@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import math
 
 import numpy as np
 
@@ -49,14 +50,6 @@ class Tally:
     """Of the true energy and the work, up or down."""
 
 
-def just_before(t: float) -> float:
-    return t * (1 - NEAR_SWITCH)
-
-
-def just_after(t: float) -> float:
-    return t * (1 + NEAR_SWITCH) + 1e-200
-
-
 class Stepper:
     """Takes steps toward a time, and gives the state at any time within the last step."""
 
@@ -72,10 +65,12 @@ class Stepper:
         self.spare = system.allocate()
         self.tally = Tally()
         self.t = 0.0
+        """The time since the start of the run."""
+        self._t_round_off = 4 * math.ulp(system.t_start) if system.t_start else 0.0
         self.may_give_way = False
         """Whether finite volumes stand ready, so that a crawl need not be sat out."""
         self.last_cause = Cause("", "")
-        self.switches = Switches(system.form, system.positions) if system.form.timed else None
+        self.switches = Switches(system.form, system.positions, system.t_start) if system.form.timed else None
 
     @functools.cached_property
     def _equilibrium(self) -> Equilibrium:
@@ -88,18 +83,26 @@ class Stepper:
         self._equilibrium.restore(state)
         return self.system.read(state)
 
+    def just_before(self, t: float) -> float:
+        return max(0.0, t * (1 - NEAR_SWITCH) - self._t_round_off)
+
+    def just_after(self, t: float) -> float:
+        return t * (1 + NEAR_SWITCH) + self._t_round_off + 1e-200
+
     def keep_within(self, start: float, end: float) -> None:
         """Evaluate the model only between these times, either of which may be a switch."""
         if self.switches and self.switches.sharp:
-            self.system.window = just_after(start), max(just_after(start), just_before(end))
+            self.system.window = self.just_after(start), max(self.just_after(start), self.just_before(end))
 
     def switches_at(self, t: float) -> bool:
-        return bool(self.switches and self.switches.first(just_before(t), just_after(t)) is not None)
+        return bool(
+            self.switches and self.switches.first(self.just_before(t), self.just_after(t)) is not None
+        )
 
     def pass_switch(self, history: History, t: float) -> float:
         """Take the present state across a switch at ``t``. Returns the jump of the modified energy."""
         system, state, before = self.system, history.state(), history.reading
-        state.time[...] = just_after(t)
+        state.time[...] = self.just_after(t)
         system.make_room(history.stack, system.read(state))
         if system.form.equilibria:
             self._equilibrium.restore(state)
@@ -207,5 +210,10 @@ class Stepper:
 
     def diverged(self, symptom: object, cause: Cause, advice: str = "") -> DivergedError:
         self.last_cause, cure = cause, cause.cure or self.USUAL_CURE
-        sentences = f"diverged in the step after t = {self.t:.10g}: {symptom}.", cause.what, cure, advice
+        sentences = (
+            f"diverged in the step after t = {self.system.t_start + self.t:.10g}: {symptom}.",
+            cause.what,
+            cure,
+            advice,
+        )
         return DivergedError(" ".join(filter(None, sentences)))

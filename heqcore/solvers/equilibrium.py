@@ -31,6 +31,7 @@ class Equilibrium:
             system.threads,
             system.arrays,
             system.material,
+            t_start=system.t_start,
         )
         self._state, self._slopes = self._rest.allocate(), self._rest.allocate(1, slopes=True)
         self._before = system.allocate()

@@ -4,6 +4,7 @@ The slopes of the auxiliary variables follow pointwise from those of the fields,
 are the only unknowns. A linear scheme is the case of one stage with N frozen.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
@@ -198,8 +199,8 @@ class Stages(ABC):
         """For the present values of the slopes."""
         system, dependents = self.system, self.dependents
         # The energy may have no derivative in the time at its very start, as with √t.
-        times = np.maximum(problem.t + problem.dt * self.a.sum(axis=1), 1e-100)
-        dependents.set_times(np.clip(times, *system.window), problem.dt)
+        times = np.maximum(problem.t + problem.dt * self.a.sum(axis=1), 1e-100 + math.ulp(system.t_start))
+        dependents.set_times(system.t_start + np.clip(times, *system.window), problem.dt)
         if dependents.eliminated is not None and problem is not self._guessed:
             dependents.guess(problem.base.values)
         dependents.update(*self._linearisation(problem, at), system.offset)
