@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any
 
 from heqcore.clusters.address import reachable_options
 from heqcore.clusters.cluster_file import read_cluster_file
+from heqcore.clusters.credentials import credentials_file, credentials_of
 from heqcore.clusters.notices import Notices, one_line
 from heqcore.clusters.pool import (
     MOST_FALSE_STARTS,
@@ -31,7 +32,7 @@ from heqcore.clusters.pool import (
     launches,
     own_scheduler,
 )
-from heqcore.clusters.queues import Phase, RefusedError, Status
+from heqcore.clusters.queues import JobId, Phase, RefusedError, Status
 from heqcore.errors import HeqError
 from heqcore.files import disk_errors
 
@@ -53,7 +54,7 @@ _NO_LOGS = ("-o /dev/null", "-e /dev/null")
 class _Job:
     """``phase`` is the queue's latest answer, which it gave at ``asked`` and first gave at ``since``."""
 
-    id: str
+    id: JobId
     description: Any
     connected: bool = False
     phase: Phase | None = None
@@ -85,7 +86,7 @@ class BatchPool(Pool):
     def open(self, work: Workload) -> Iterator["Client"]:
         scheduler_options = reachable_options(self.file.scheduler_options, self.file.system.nodes)
         self._options = self.file.completed_options()
-        self._logs = work.log_folder
+        self._logs = work.folder / "logs"
         with disk_errors(self._logs):
             self._logs.mkdir(exist_ok=True)
         with contextlib.ExitStack() as stack:
@@ -95,6 +96,9 @@ class BatchPool(Pool):
                 raise HeqError(
                     f"cannot listen as the cluster file's scheduler_options say: {error}"
                 ) from None
+            self._credentials = stack.enter_context(
+                credentials_file(work.folder, credentials_of(self._client))
+            )
             stack.callback(lambda: self._cancel(list(self._jobs)))
             yield self._client
 
@@ -129,7 +133,12 @@ class BatchPool(Pool):
             # With exec, the job lasts until the worker has answered a signal with a checkpoint.
             python=f"exec {options.get('python') or shlex.quote(sys.executable)}",
             worker_command="heqcore.clusters.worker",
-            worker_extra_args=["--nworkers", self._processes],
+            worker_extra_args=[
+                "--nworkers",
+                self._processes,
+                "--credentials",
+                shlex.quote(str(self._credentials)),
+            ],
         )
         return self.file.job(self._client.cluster.scheduler_address, name, options)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from heqcore.clusters.credentials import credentials_of
 from heqcore.clusters.notices import Notices
 from heqcore.clusters.pool import (
     LOOPBACK,
@@ -92,8 +94,9 @@ class LocalPool(Pool):
 
     def _introduce(self, process: "subprocess.Popen[bytes]") -> None:
         assert process.stdin
+        introduction = self._client.cluster.scheduler_address, credentials_of(self._client)
         with contextlib.suppress(BrokenPipeError):
-            process.stdin.write(f"{self._client.cluster.scheduler_address}\n".encode())
+            process.stdin.write(f"{json.dumps(introduction)}\n".encode())
 
     def tend(self, unfinished: int) -> int:
         present = launches(self._client).keys() & self._processes.keys()

@@ -3,11 +3,14 @@
 import contextlib
 import logging
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from heqcore.clusters.credentials import WithoutWebServer, mutual_tls, new_credentials
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -15,7 +18,7 @@ if TYPE_CHECKING:
 LOOPBACK = "127.0.0.1"
 # Workers inherit these from Snakemake or a batch system, and N workers would start N threads each.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-# No web pages, and none of the sampling that takes the GIL from a run a hundred times a second.
+# No modules of web pages to import, and none of the sampling that keeps taking the GIL from a run.
 QUIET_DASK: dict[str, Any] = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
@@ -24,6 +27,8 @@ QUIET_DASK: dict[str, Any] = {
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.system-monitor.gil.enabled": False,
 }
+# dask imports modules from its scratch folder, so each server gets one that no other account can write to.
+SCRATCH_PREFIX = "heq-scratch-"
 MOST_FALSE_STARTS = 3
 # A worker's heartbeat comes every 5 s at most.
 SILENT_SECONDS = 30
@@ -45,7 +50,8 @@ class Workload:
 
     memory_bytes: Sequence[int]
     """Of each run."""
-    log_folder: Path
+    folder: Path
+    """The run store, which every worker sees."""
     check: Callable[[], str]
     """Called on a worker, it says why that one cannot do the work, or gives ""."""
 
@@ -74,16 +80,23 @@ class Pool:
 
 @contextlib.contextmanager
 def own_scheduler(**options: Any) -> Iterator["Client"]:
-    """A scheduler in this process with no workers, and a client of it."""
+    """A scheduler in this process with new credentials and no workers, and a client of it."""
     import dask
     from distributed import Client, Scheduler, SpecCluster
 
-    options = {"port": 0, "dashboard": False, "dashboard_address": f"{LOOPBACK}:0", **options}
-    scheduler = {"cls": Scheduler, "options": options}
+    class SweepScheduler(WithoutWebServer, Scheduler):
+        def __init__(self, **options: Any) -> None:
+            with dask.config.set(temporary_directory=scratch):
+                super().__init__(**options)
+
+    security = mutual_tls(new_credentials())
+    options = {"port": 0, **options, "dashboard": False, "protocol": "tls", "security": security}
+    scheduler = {"cls": SweepScheduler, "options": options}
     with (
+        tempfile.TemporaryDirectory(prefix=SCRATCH_PREFIX, ignore_cleanup_errors=True) as scratch,
         dask.config.set(QUIET_DASK),
-        SpecCluster(scheduler=scheduler, silence_logs=logging.CRITICAL) as cluster,
-        Client(cluster, set_as_default=False) as client,
+        SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL) as cluster,
+        Client(cluster, security=security, set_as_default=False) as client,
     ):
         yield client
 

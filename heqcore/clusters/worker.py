@@ -9,12 +9,16 @@ import asyncio
 import contextlib
 import functools
 import itertools
+import json
 import os
+import shutil
 import signal
 import socket
 import sys
+import tempfile
 import threading
 import time
+from pathlib import Path
 from typing import NoReturn
 
 import dask
@@ -22,7 +26,8 @@ from distributed import Worker
 from distributed.comm import get_address_host, get_address_host_port
 from distributed.utils import get_ip
 
-from heqcore.clusters.pool import COMPUTING, LEAVING, MOST_FALSE_STARTS, QUIET_DASK
+from heqcore.clusters.credentials import WithoutWebServer, mutual_tls, read_credentials
+from heqcore.clusters.pool import COMPUTING, LEAVING, MOST_FALSE_STARTS, QUIET_DASK, SCRATCH_PREFIX
 from heqcore.runs.signals import QUEUE_SIGNALS
 
 # Slurm kills a job 30 s after its SIGTERM.
@@ -30,12 +35,23 @@ _CHECKPOINT_SECONDS = 25
 _CANNOT_SERVE = 1
 # The first thread to leave gives the exit status.
 _DEPARTURE = threading.Lock()
+# A worker ends by os._exit, which calls no other handlers.
+_AT_DEPARTURE = contextlib.ExitStack()
+
+
+class SweepWorker(WithoutWebServer, Worker):
+    pass
 
 
 def main() -> None:
     # dask-jobqueue also passes the threads and the memory; the command has taken both into account.
     parser = argparse.ArgumentParser(allow_abbrev=False)
-    parser.add_argument("scheduler", help="An address, or - to read it from stdin and end when that closes.")
+    parser.add_argument(
+        "scheduler",
+        help="An address, or - to read it and the credentials from stdin, and end when that closes.",
+    )
+    parser.add_argument("--credentials", type=Path, dest="credentials_file")
+    parser.set_defaults(credentials=None)
     parser.add_argument("--name", required=True)
     parser.add_argument("--nworkers", type=int, default=1)
     parser.add_argument("--death-timeout", default="60")
@@ -48,8 +64,8 @@ def main() -> None:
         if number != signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, functools.partial(_heed_signal, logged=options.scheduler != "-"))
     if options.scheduler == "-":
-        if address := sys.stdin.readline().strip():
-            options.scheduler = address
+        if introduction := sys.stdin.readline():
+            options.scheduler, options.credentials = json.loads(introduction)
             _work(options, 0, parent=sys.stdin.fileno())
     elif options.nworkers == 1:
         _work(options, 0, parent=None)
@@ -119,8 +135,15 @@ def _work(options: argparse.Namespace, number: int, parent: int | None) -> NoRet
 
 
 async def _serve(options: argparse.Namespace, name: str) -> None:
-    worker = await Worker(
+    credentials = options.credentials or read_credentials(options.credentials_file)
+    if parent := options.local_directory or dask.config.get("temporary-directory"):
+        Path(parent).mkdir(parents=True, exist_ok=True)
+    scratch = tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=parent)
+    _AT_DEPARTURE.callback(shutil.rmtree, scratch, ignore_errors=True)
+    worker = await SweepWorker(
         options.scheduler,
+        protocol="tls",
+        security=mutual_tls(credentials),
         name=name,
         nthreads=1,
         # Nothing can be spilled, so a worker that paused at a limit would wait for ever.
@@ -128,9 +151,8 @@ async def _serve(options: argparse.Namespace, name: str) -> None:
         host=None if options.interface else get_ip(get_address_host(options.scheduler)),
         interface=options.interface,
         dashboard=False,
-        dashboard_address="127.0.0.1:0",
         death_timeout=options.death_timeout,
-        local_directory=options.local_directory,
+        local_directory=scratch,
     )
     await worker.finished()
 
@@ -154,6 +176,7 @@ def _leave(status: int) -> NoReturn:
         deadline = time.monotonic() + _CHECKPOINT_SECONDS
         while COMPUTING and time.monotonic() < deadline:
             time.sleep(0.01)
+        _AT_DEPARTURE.close()
         os._exit(status)
 
 

@@ -1,5 +1,7 @@
 """The right to write a store, which one command holds at a time."""
 
+import glob
+import itertools
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -79,7 +81,7 @@ def is_locked(path: Path) -> bool:
     """Whether a writer holds the lock. Asking writes nothing, and is never taken for a writer."""
     file = hidden_sibling(path, "lock")
     if sys.platform != "win32":
-        return _is_held(file, exclusively=True)
+        return _is_held(file)
     try:
         with file.open("rb"), filelock.FileLock(file, timeout=0):
             return False
@@ -89,15 +91,14 @@ def is_locked(path: Path) -> bool:
         return False
 
 
-def _is_held(file: Path, exclusively: bool) -> bool:
+def _is_held(file: Path) -> bool:
+    """Readers ask with a shared lock: NFS gives an exclusive one only on a file that is open for writing."""
     import fcntl
 
     try:
         with file.open("rb") as stream:
             try:
-                fcntl.flock(
-                    stream.fileno(), (fcntl.LOCK_SH if exclusively else fcntl.LOCK_EX) | fcntl.LOCK_NB
-                )
+                fcntl.flock(stream.fileno(), fcntl.LOCK_SH | fcntl.LOCK_NB)
             except (BlockingIOError, PermissionError):
                 return True
     except OSError:  # There is no such file, or its file system has no locks.
@@ -107,16 +108,32 @@ def _is_held(file: Path, exclusively: bool) -> bool:
 
 @contextmanager
 def present(file: Path) -> Iterator[None]:
-    """Show that this command is alive, by a lock that any number of commands may hold together."""
+    """Show that this command is alive, by a lock on ``file``. Further commands lock FILE.1, FILE.2, ..."""
     with ExitStack() as held:
         if sys.platform != "win32":
-            import fcntl
-
             with suppress(OSError):  # The work can go on unseen.
                 file.parent.mkdir(exist_ok=True)
-                fcntl.flock(held.enter_context(file.open("a+b")).fileno(), fcntl.LOCK_SH)
+                held.enter_context(_lock_first_free(file))
         yield
 
 
+def _lock_first_free(file: Path) -> IO[bytes]:
+    import fcntl
+
+    numbered = (file.with_name(f"{file.name}.{number}") for number in itertools.count(1))
+    candidate = file
+    while True:
+        try:
+            with ExitStack() as opened:
+                stream = opened.enter_context(candidate.open("ab"))
+                fcntl.flock(stream.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                opened.pop_all()
+                return stream
+        except (BlockingIOError, PermissionError):  # It is held, or another account's.
+            if not candidate.exists():
+                raise
+        candidate = next(numbered)
+
+
 def anyone_present(file: Path) -> bool:
-    return sys.platform != "win32" and _is_held(file, exclusively=False)
+    return sys.platform != "win32" and any(map(_is_held, file.parent.glob(f"{glob.escape(file.name)}*")))

@@ -50,7 +50,7 @@ def dispatch(
 
     files = tuple({file for run in runs for file in run.spec.input_files})
     site = Site(store, store.identity(), files, this_release())
-    work = Workload([run.memory_bytes for run in runs], store.folder / "logs", site.fault)
+    work = Workload([run.memory_bytes for run in runs], store.folder, site.fault)
     meter = Meter({run.key: run.cost for run in runs})
     with sweep_bar(meter, progress) as show, pool.open(work) as client:
         return _Dispatcher(runs, store, client, options, relatives, meter).finish(pool, show)

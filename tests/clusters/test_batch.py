@@ -32,7 +32,8 @@ def test_jobs_that_never_connect_are_replaced_and_then_reported(file, heq, comma
     walltime = "-W 01:00" if system == "lsf" else "01:00:00"
     assert any(line.startswith(directive) and line.endswith(walltime) for line in lines)
     assert not any("0.123" in line for line in lines)
-    (logging,) = [line for line in lines if "a b;c" in line]
+    logging, worker = [line for line in lines if "a b;c" in line]
+    assert Path(shlex.split(worker)[-1]).parent == Path("a b;c").resolve()
     assert Path(shlex.split(logging)[1].removeprefix(">>")).parent == Path("a b;c/logs").resolve()
 
 

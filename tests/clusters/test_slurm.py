@@ -75,6 +75,8 @@ def test_a_sweep_finishes_though_a_job_is_cancelled_mid_run(
 
     until(hold_the_workers_mid_run)
     (job,) = call(*inside, "squeue", "--noheader", "--format=%i").split()
+    script = call(*inside, "scontrol", "write", "batch_script", job, "-")
+    assert " tls://" in script and "PRIVATE KEY" not in script
     call(*inside, "scancel", job)
     until(lambda: sum(0 < t < 2 for t in reached(store)) >= len(held), seconds=60)
 
@@ -84,6 +86,18 @@ def test_a_sweep_finishes_though_a_job_is_cancelled_mid_run(
     assert not list(tmp_path.rglob("oops")) and not list(tmp_path.glob("slurm-*"))
     assert heq_sweep(sweep, "-o", "undisturbed.zarr").status == 0
     assert_same_bits("out.zarr", "undisturbed.zarr")
+
+
+def test_filters_in_the_environment_hide_no_job(inside, file, start, until, tmp_path):
+    held = "job_extra_directives: [--hold]\n"
+    (tmp_path / "slurm.yaml").write_text(CLUSTER.format(jobs=1, cores=1) + held)
+    filters = ["SQUEUE_PARTITION=other", "SQUEUE_NAMES=other", "SCANCEL_NAME=other", "SINFO_PARTITION=other"]
+    command = start("sweep", file({"seed": [1]}), "--cluster", "slurm.yaml", prefix=[*inside, *filters])
+    until(lambda: "JobHeldUser" in (tmp_path / "log").read_text() or command.poll() is not None, pause=0.2)
+    assert len(call(*inside, "squeue", "--noheader", "--format=%i").split()) == 1
+    command.children()[0].terminate()
+    assert command.wait(60) == 1
+    until(lambda: not call(*inside, "squeue", "--noheader"), seconds=30)
 
 
 @pytest.mark.slow

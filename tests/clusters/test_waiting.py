@@ -20,6 +20,10 @@ SYSTEMS = {
 }
 
 
+def job_id(system):
+    return "7.server" if system == "pbs" else "7"
+
+
 def pbs(state, more=""):
     return f"printf 'Job Id: 7.server\\n    Job_Name = heq\\n    job_state = {state}\\n    {more}\\n'"
 
@@ -92,7 +96,7 @@ def test_a_job_that_may_yet_run_is_kept_and_its_reason_is_shown_once(queue, syst
 def test_a_dead_job_is_replaced_a_few_times_and_its_reason_ends_the_sweep(queue, system, answer, words):
     outcome = queue(system, answer)
     assert outcome.status == 1 and words in outcome.err.partition("Error:")[2]
-    assert outcome.jobs == 3 and Path("cancelled").read_text() == "7\n" * 3
+    assert outcome.jobs == 3 and Path("cancelled").read_text() == f"{job_id(system)}\n" * 3
 
 
 @pytest.mark.parametrize(
@@ -106,7 +110,7 @@ def test_a_job_that_can_never_start_ends_the_sweep(queue, system, answer, words)
     outcome = queue(system, answer)
     error = outcome.err.partition("Error:")[2]
     assert outcome.status == 1 and "can never start" in error and words in error
-    assert Path("cancelled").read_text() == "7\n"
+    assert Path("cancelled").read_text() == f"{job_id(system)}\n"
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from heqcore.clusters.notices import one_line
-from heqcore.clusters.queues.system import Phase, Status, System, call, with_directives
+from heqcore.clusters.queues.system import JobId, Phase, Status, System, call, with_directives
 
 _PHASES = {
     **dict.fromkeys(("PEND", "PROV", "WAIT", "PSUSP", "USUSP", "SSUSP"), Phase.WAITING),
@@ -21,21 +21,21 @@ _REASONS = re.compile(
 class Lsf(System):
     job_class = "LSFJob"
     native_walltime = r"(\d+:)?\d+(/\S+)?"
-    job_id = r"Job <(\d+)>"
+    job_ids = (r"Job <(\d+)>",)
 
     def format_walltime(self, seconds: int) -> str:
         """``bsub -W`` takes hours and minutes."""
         minutes = math.ceil(seconds / 60)
         return f"{minutes // 60:02}:{minutes % 60:02}"
 
-    def status(self, job_id: str) -> Status:
-        answer = call("bjobs", "-noheader", "-o", "stat", job_id)
+    def status(self, job_id: JobId) -> Status:
+        answer = call("bjobs", "-noheader", "-o", "stat", job_id.name)
         if "is not found" in answer.words or (answer.code, answer.words) == (0, ""):
             return Status(Phase.OVER, "no longer in the queue")
         if not (state := next((word for word in answer.out.split() if word in _PHASES), None)):
             return answer.not_understood()
         # The long form breaks its lines anywhere, and indents what follows by 21 spaces.
-        details = call("bjobs", "-l", job_id).out.replace("\n" + " " * 21, "")
+        details = call("bjobs", "-l", job_id.name).out.replace("\n" + " " * 21, "")
         reasons = [one_line("".join(groups)).rstrip(";")[:300] for groups in _REASONS.findall(details)]
         words = "; ".join([state, *reasons])
         impossible = state == "PEND" and "invalid or never satisfied" in words

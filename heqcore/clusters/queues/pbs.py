@@ -4,7 +4,15 @@ import math
 import re
 from typing import Any
 
-from heqcore.clusters.queues.system import Phase, Status, System, call, shell_directive, with_directives
+from heqcore.clusters.queues.system import (
+    JobId,
+    Phase,
+    Status,
+    System,
+    call,
+    shell_directive,
+    with_directives,
+)
 
 _STATES = {
     "Q": (Phase.WAITING, "queued"),
@@ -24,10 +32,11 @@ _STATES = {
 class Pbs(System):
     job_class = "PBSJob"
     native_walltime = r"\d+(:\d+){0,3}(\.\d+)?"
-    job_id = r"^(\d+)(\.\S+)?$"
+    # The server is part of the name, which takes every command there.
+    job_ids = (r"^(\d+(?:\[\])?[.@]\S+) *$",)
 
-    def status(self, job_id: str) -> Status:
-        answer = call("qstat", "-f", job_id)
+    def status(self, job_id: JobId) -> Status:
+        answer = call("qstat", "-f", job_id.name)
         if re.search("(?i)unknown job|job has finished", answer.words) or (answer.code, answer.words) == (
             0,
             "",
@@ -36,8 +45,9 @@ class Pbs(System):
         # A long value goes on in lines that begin with a tab.
         lines = re.findall(r"^\s*(\w+) = (.*)", answer.out.replace("\n\t", ""), re.MULTILINE)
         attributes = {name.lower(): value.strip() for name, value in lines}
-        # A site's wrapper may print qstat's table whatever it is asked.
-        row = re.search(rf"^{job_id}\b.* ([A-Z]) ", answer.out, re.MULTILINE)
+        # A site's wrapper may print qstat's table whatever it is asked, and that cuts the server's name.
+        number = re.split(r"\D", job_id.name)[0]
+        row = re.search(rf"^{number}\b.* ([A-Z]) ", answer.out, re.MULTILINE)
         if (state := attributes.get("job_state", row[1] if row else "")) not in _STATES:
             return answer.not_understood()
         phase, name = _STATES[state]

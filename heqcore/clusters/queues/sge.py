@@ -5,7 +5,15 @@ import re
 from typing import Any
 
 from heqcore.clusters.notices import one_line, show_notice
-from heqcore.clusters.queues.system import Phase, Status, System, call, shell_directive, with_directives
+from heqcore.clusters.queues.system import (
+    JobId,
+    Phase,
+    Status,
+    System,
+    call,
+    shell_directive,
+    with_directives,
+)
 
 _ASKS_FOR_MEMORY = r"[\s,](\w*(mem|ram|rss)\w*|[hs]_data|virtual_free|vf|mf)="
 _ASKS_FOR_SLOTS = r"\s-pe\s"
@@ -15,16 +23,16 @@ class Sge(System):
     job_class = "SGEJob"
     own_keys = ("parallel_environment",)
     native_walltime = r"\d+|\d*:\d*:\d*|(?i:infinity)"
-    job_id = r"Your job (\d+)"
+    job_ids = (r"Your job(?:-array)? (\d+)",)
 
-    def status(self, job_id: str) -> Status:
-        details = call("qstat", "-j", job_id)
+    def status(self, job_id: JobId) -> Status:
+        details = call("qstat", "-j", job_id.name)
         if "do not exist" in details.words or (details.code, details.words) == (0, ""):
             return Status(Phase.OVER, "no longer in the queue")
         if details.code is None:
             return details.not_understood()
         # The state is only in the table, and the reasons are only in the details.
-        row = re.search(rf"^ *{job_id} +\S+ +\S+ +\S+ +(\S+)", call("qstat").out, re.MULTILINE)
+        row = re.search(rf"^ *{job_id.name} +\S+ +\S+ +\S+ +(\S+)", call("qstat").out, re.MULTILINE)
         state = row[1] if row else ""
         if error := re.search(r"^error reason\s*\d*:(.*)", details.out, re.MULTILINE):
             return Status(Phase.OVER, f"{state or 'Eqw'} (error state); {one_line(error[1])}")
@@ -41,7 +49,7 @@ class Sge(System):
         reasons = one_line(details.out.partition("scheduling info:")[2])
         if not reasons or "turned off" in reasons:
             # This changes nothing: it reports what keeps the job from starting now.
-            reasons = one_line(call("qalter", "-w", "p", job_id).out)
+            reasons = one_line(call("qalter", "-w", "p", job_id.name).out)
         return Status(Phase.WAITING, "; ".join(filter(None, [f"{state or 'qw'} (queued)", reasons[:300]])))
 
     def nodes(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import enum
 import math
+import os
 import re
 import shlex
 import subprocess
@@ -17,6 +18,8 @@ _SUBMISSION_SECONDS = 60
 _CLOCK = re.compile(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?")
 _AMOUNT = re.compile(r"(\d+(?:\.\d+)?) *(d|h|m|s)(?:ays?|ours?|in(?:ute)?s?|ec(?:ond)?s?)? *")
 _UNIT_SECONDS = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+# Variables by which users narrow what the queues' commands show or cancel.
+_FILTERS = ("SQUEUE_", "SCANCEL_", "SINFO_", "PBS_QSTAT_")
 
 
 class Phase(enum.Enum):
@@ -25,6 +28,17 @@ class Phase(enum.Enum):
     OVER = enum.auto()  # Ended, or set aside after an error: another job may do better.
     IMPOSSIBLE = enum.auto()  # It asks for what the queue never gives, and so would another.
     UNKNOWN = enum.auto()
+
+
+@dataclass(frozen=True)
+class JobId:
+    """A job's ``name`` in the queue, and its ``cluster`` if the system gives that apart from the name."""
+
+    name: str
+    cluster: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.name} on cluster {self.cluster}" if self.cluster else self.name
 
 
 @dataclass(frozen=True)
@@ -64,8 +78,11 @@ class RefusedError(HeqError):
 def call(*command: str, stdin: bytes = b"", seconds: float = _ANSWER_SECONDS) -> Answer:
     """Run one of a queue's commands. Some of them would try for ever to reach a server that is down."""
     code: int | None
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(_FILTERS)}
     try:
-        done = subprocess.run(command, input=stdin, capture_output=True, timeout=seconds, check=False)
+        done = subprocess.run(
+            command, input=stdin, capture_output=True, timeout=seconds, env=environment, check=False
+        )
         code, out, err = done.returncode, done.stdout, done.stderr
     except subprocess.TimeoutExpired as late:
         code, out, err = None, late.stdout or b"", (late.stderr or b"") + b" (no answer in %d s)" % seconds
@@ -82,10 +99,11 @@ class System:
     own_keys: tuple[str, ...] = ()
     # The walltimes that the system takes as they are.
     native_walltime: str
-    # Where a job's id is in the answer to its submission, to which sites add lines of their own.
-    job_id: str
+    # The forms of a job's id in the answer to its submission, to which sites add lines of their own.
+    # Their groups are the fields of JobId.
+    job_ids: tuple[str, ...]
 
-    def status(self, job_id: str) -> Status:
+    def status(self, job_id: JobId) -> Status:
         raise NotImplementedError
 
     def nodes(self) -> list[str]:
@@ -104,22 +122,27 @@ class System:
     def format_walltime(self, seconds: int) -> str:
         return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
-    def submit(self, job: Any) -> str:
-        """Return the job's id."""
+    def submit(self, job: Any) -> JobId:
         command = shlex.split(job.submit_command)
         with job.job_file() as script:
             if getattr(job, "use_stdin", False):
                 answer = call(*command, stdin=Path(script).read_bytes(), seconds=_SUBMISSION_SECONDS)
             else:
                 answer = call(*command, script, seconds=_SUBMISSION_SECONDS)
-        found = re.search(self.job_id, answer.out, re.MULTILINE) or re.search(r"(\d+)", answer.out)
+        # Failing those, a line that is a number, or the only number. Any other might be another job's.
+        forms = (*self.job_ids, r"^(\d+) *$", r"\A\D*(\d+)\D*\Z")
+        found = next(filter(None, (re.search(form, answer.out, re.MULTILINE) for form in forms)), None)
         if answer.code != 0 or not found:
             raise RefusedError(answer)
-        return found[1]
+        return JobId(*found.groups())
 
-    def cancel(self, job: Any, job_id: str) -> None:
+    def cancel(self, job: Any, job_id: JobId) -> None:
         """The answer does not matter: the job may be over, and one that is not ends with the scheduler."""
-        call(*shlex.split(job.cancel_command), job_id)
+        call(*shlex.split(job.cancel_command), *self.arguments_for(job_id))
+
+    def arguments_for(self, job_id: JobId) -> list[str]:
+        """What ends a command about this job."""
+        return [job_id.name]
 
 
 def with_directives(job: Any, options: dict[str, Any], needed: dict[str, str]) -> dict[str, Any]:
