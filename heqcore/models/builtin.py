@@ -94,7 +94,16 @@ def model_from_spec(spec: Mapping[str, Any]) -> GradientFlow:
         raise InputError(f"unknown model {name!r}; {nearest(name, BUILT_IN)}", "model.name")
     model = GradientFlow if name is None else BUILT_IN[name]
     known = inspect.signature(model).parameters
-    for key in arguments.keys() - known.keys():
+    if name is None and "free_energy" not in arguments:
+        choices = ", ".join(BUILT_IN)
+        raise InputError(f"the model has no name; give one of {choices}, or a free_energy", "model.name")
+    for key in sorted(arguments.keys() - known.keys()):
+        if name is None and any(key in inspect.signature(each).parameters for each in BUILT_IN.values()):
+            place = "each field under fields" if key == "mobility" else "parameters"
+            fault = (
+                f"{key} is for a built-in model, which has a name; with a free_energy, it belongs to {place}"
+            )
+            raise InputError(fault, f"model.{key}")
         raise InputError(f"unknown key {key!r}; {nearest(key, known)}", f"model.{key}")
     for key in (key for key, entry in known.items() if entry.default is entry.empty and key not in arguments):
         raise InputError(f"the model needs {key}", f"model.{key}")
