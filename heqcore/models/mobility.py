@@ -12,6 +12,8 @@ from heqcore.expressions import number
 from heqcore.models.channels import Channel, channels_in
 from heqcore.models.polynomials import monomials
 
+# Fields are scaled so that none has a mobility below this share of the largest.
+LEAST_SHARE = 1e-4
 _KEY = "model.mobility_matrix"
 
 
@@ -101,8 +103,12 @@ def diagonalise(
     for kind in set(kinds):
         members = np.flatnonzero([other == kind for other in kinds])
         block = np.ix_(members, members)
-        mobilities[members], basis[block] = np.linalg.eigh((matrix * np.outer(scales, scales))[block])
-    mobilities[mobilities <= 1e-12 * mobilities.max()] = 0.0
+        own = matrix.diagonal()[members]
+        # In some units a field's mobility would otherwise be lost in the round-off of another's.
+        least = LEAST_SHARE * (own * scales[members] ** 2).max()
+        scales[members] = np.maximum(scales[members], np.sqrt(least / np.where(own > 0, own, np.inf)))
+        values, basis[block] = np.linalg.eigh((matrix * np.outer(scales, scales))[block])
+        mobilities[members] = np.where(values > 1e-12 * values.max(), values, 0.0)
     return basis / scales[:, None], mobilities
 
 
