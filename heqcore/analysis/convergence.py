@@ -101,7 +101,7 @@ def _at_the_end(errors: xr.DataArray, stops: xr.DataArray, runs: dict[Any, np.nd
     if stops.isnull().all():
         return errors.isel(snapshot=-1)
     times = errors["snapshot"]
-    at_stop = abs(times - stops) <= 1e-12 * stops
+    at_stop = abs(times - stops) <= 1e-12 * abs(stops)
     regular = times[~at_stop.any(stops.dims)].max() if not at_stop.any(stops.dims).all() else np.nan
     last = (at_stop | (stops.isnull() & (times == regular))).sel(runs)
     return errors.where(last).sum("snapshot", min_count=1, keep_attrs=True)

@@ -78,7 +78,7 @@ def run(
         elif stored.state != "missing" and not same:
             typer.echo(f"{output} is in use; see: heq status {output}")
         return
-    with _resumable(), runs.progress_bar(spec.t_end, progress) as report:
+    with _resumable(), runs.progress_bar(spec.t_end, progress, t_start=spec.clock.start) as report:
         state = runs.run_into(
             spec,
             output,

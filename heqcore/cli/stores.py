@@ -49,7 +49,7 @@ def _show_runs(runs: list[tuple[str, "StoreState"]], everything: bool) -> None:
         if everything or state.state != "completed" or len(runs) == 1:
             reached = (
                 f" at t = {state.t:g} of {state.t_end:g}"
-                if (state.t or state.stopped) and state.t_end
+                if (state.t or state.stopped) and state.t_end is not None
                 else ""
             )
             text = f"{state.state}{', stopped' * state.stopped}{reached}" + (

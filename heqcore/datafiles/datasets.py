@@ -76,7 +76,7 @@ def _read(dataset: "xr.Dataset", reading: Reading) -> "xr.DataArray":
             f"along the others, as in select: {{{first}: {array[first].values[0]}}}"
         )
     reading.check_size(array.shape)
-    return array.load()
+    return array.load().assign_attrs({key: dataset.attrs[key] for key in dataset.attrs.keys() & {"run_file"}})
 
 
 def _one_time(array: "xr.DataArray", reading: Reading) -> "xr.DataArray":

@@ -9,6 +9,8 @@ from heqcore.models.channels import Shared, channels_in, shared_parts
 from heqcore.models.polynomials import Monomials, degree, monomials, total
 
 OFFSET = sympy.Symbol("A", real=True)
+# A well whose curvature is below this share of the terms that it comes from lies far from 0 for its width.
+CANCELLED = 1e-3
 
 
 class Auxiliaries:
@@ -58,7 +60,7 @@ class Square(NamedTuple):
     affine: sympy.Expr
 
 
-def complete_square(density: sympy.Expr, stabilise: bool) -> Square | None:
+def complete_square(density: sympy.Expr, stabilise: bool, centred: bool = False) -> Square | None:
     """The paper's form of a quartic well, (P + p + r)² + s P + affine, if the density has it.
 
     P is a positive sum of squared channels, p is linear and r constant. The stabiliser s P, the
@@ -78,6 +80,9 @@ def complete_square(density: sympy.Expr, stabilise: bool) -> Square | None:
     # The density is (P + p)² + c P + affine.
     c = (terms.get(first**2, 0) - slopes[first] ** 2) / weights[first]
     curvature = c - sum(slopes[symbol] ** 2 / weight for symbol, weight in weights.items()) / 2
+    if abs(curvature) < CANCELLED * abs(c) and not centred:
+        centres = {symbol: -slopes[symbol] / (2 * weight) for symbol, weight in weights.items()}
+        return _square_about(centres, density, stabilise)
     s = abs(curvature) if stabilise else 0.0
     root = total(quadratic) + total(slopes) + (c - s) / 2
     stabiliser = {monomial: s * weight for monomial, weight in quadratic.items() if s}
@@ -85,6 +90,19 @@ def complete_square(density: sympy.Expr, stabilise: bool) -> Square | None:
     if any(degree(monomial) > 1 for monomial in affine):
         return None
     return Square(total({m: math.sqrt(2) * v for m, v in monomials(root).items()}), stabiliser, total(affine))
+
+
+def _square_about(centres: dict[sympy.Symbol, float], density: sympy.Expr, stabilise: bool) -> Square | None:
+    """The same square, multiplied out about the well's centre, where that loses no digits."""
+    square = complete_square(
+        density.xreplace({u: u + c for u, c in centres.items()}), stabilise, centred=True
+    )
+    if square is None:
+        return None
+    back = {u: u - c for u, c in centres.items()}
+    stabiliser = total(square.stabiliser)
+    affine = monomials(square.affine.xreplace(back), stabiliser.xreplace(back), -stabiliser)
+    return Square(square.definition.xreplace(back), square.stabiliser, total(affine))
 
 
 def coupled_groups(density: sympy.Expr) -> list[sympy.Expr]:

@@ -1,6 +1,6 @@
 """A model's equations as expressions, read from its texts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,13 +10,14 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.models import display
 from heqcore.models.channels import TIME, Channel, channel_of, channels_in, symbols_in
+from heqcore.models.datum import Datum, DatumReader, from_level, has_factor
 from heqcore.models.fields import Field
 from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
 from heqcore.models.mobility import Kind, check_matrix, diagonalise, in_basis
 from heqcore.models.names import Names
 from heqcore.models.polynomials import degree, monomials, opened, total
-from heqcore.models.reader import Mean, Reader
-from heqcore.models.wall_reader import read_patches
+from heqcore.models.reader import Mean
+from heqcore.models.wall_reader import ByField, read_patches
 from heqcore.models.walled import WallTerms, add_walls
 from heqcore.models.walls import Wall
 from heqcore.space import IDENTITY, Grid
@@ -33,6 +34,7 @@ class Texts(NamedTuple):
     linear: str | None
     auxiliary: list[str] | None
     walls: tuple[Wall, ...] = ()
+    datum: Datum = Datum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +53,22 @@ class Equations:
     auxiliary: tuple[sympy.Expr, ...]
     labels: dict[sympy.Symbol, str]
     """The names of the arrays."""
+    datum: Datum
+    offsets: Mapping[str, list[float]]
+    """Those that the texts subtract from each field."""
     walls: WallTerms = WallTerms()  # noqa: RUF009
 
     def printer(self, ndim: int, latex: bool = False) -> display.Printer:
-        return display.Printer(self.names, ndim, latex, self.labels, self.means)
+        names = [from_level(name, self.datum.level(name)) for name in self.names]
+        labels = self.labels | ({TIME: from_level("t", self.datum.t)} if self.datum.t else {})
+        return display.Printer(names, ndim, latex, labels, self.means)
+
+    def uses_own_zero(self, field: int) -> bool:
+        """Whether a field with a level also acts on itself as it is, as u does in log(u) or u*(1 - u)."""
+        own, level = Channel(field).symbol, self.datum.level(self.names[field])
+        terms = sympy.Add.make_args(sympy.Add(self.density, *(mean.density for mean in self.means)))
+        parts = *(term for term in terms if degree(term, [own]) > 1), self.sources[field], *self.matrix[field]
+        return any(has_factor(part, own, level) for part in parts if own in symbols_in(part))
 
     def energy_means(self) -> list[Mean]:
         found, symbols = [], symbols_in(self.density)
@@ -99,7 +113,7 @@ class Equations:
 
 
 def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
-    reader = Reader(texts.fields, texts.names, ndim, grid)
+    reader = DatumReader(texts.fields, texts.names, ndim, grid, texts.datum)
     members = [(field, member) for field in texts.fields for member in field.members]
     density = opened(reader.read(texts.free_energy, "free_energy"))
     of_fields = {mean.symbol for mean in reader.means}
@@ -138,12 +152,17 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
     linear = None if texts.linear is None else opened(reader.read(texts.linear, "linear"))
     auxiliary = tuple(reader.read(text, "auxiliary") for text in texts.auxiliary or ())
     patches = [patch for wall in texts.walls for patch in read_patches(wall, texts.fields, reader, ndim)]
+    patches = [patch._replace(values=_from_levels(patch.values, names, texts.datum)) for patch in patches]
     equations = Equations(
         *(names, kinds, density, sympy.Add(*background), matrix, tuple(sources), tuple(reader.means)),
-        *(linear, auxiliary, reader.arrays),
+        *(linear, auxiliary, reader.arrays, texts.datum, reader.offsets),
     )
     _check(equations, texts, [field for field, _ in members], ndim)
     return add_walls(equations, patches) if patches else equations
+
+
+def _from_levels(values: ByField, names: Sequence[str], datum: Datum) -> ByField:
+    return {field: value - (datum.level(names[field]) or 0) for field, value in values.items()}
 
 
 def _without_linear_multipliers(density: sympy.Expr, uniforms: set[sympy.Symbol]) -> sympy.Expr:

@@ -10,6 +10,7 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.models.channels import Channel
+from heqcore.models.datum import Datum
 from heqcore.models.derivation import Derivation, derive
 from heqcore.models.description import describe
 from heqcore.models.equations import Equations, Texts, read_equations
@@ -129,7 +130,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
     def parameter_values(
         self, names: Collection[str], coordinates: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> dict[str, Any]:
-        """Those of ``names`` that are parameters, at t = 0, given a grid's mesh and the arrays' values."""
+        """Those of ``names`` that are parameters, given t and a grid's mesh, and the arrays' values."""
         return self._texts.names.values(names, coordinates, arrays)
 
     def to_spec(self) -> dict[str, Any]:
@@ -221,6 +222,15 @@ def with_walls(model: GradientFlow, walls: Mapping[str, Mapping[str, Any]], grid
     walled._definition = f"{model._definition} {walled._texts.walls}"
     walled._needs_grid, walled._shown_ndim = True, grid.ndim
     return walled
+
+
+def about(model: GradientFlow, datum: Datum) -> GradientFlow:
+    """The model in a time and in fields that count from the ``datum``."""
+    if datum == Datum():
+        return model
+    moved = copy.copy(model)
+    moved._texts, moved._definition = model._texts._replace(datum=datum), f"{model._definition} {datum}"
+    return moved
 
 
 # Equal models share these.

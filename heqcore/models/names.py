@@ -93,8 +93,8 @@ class Names:
     def values(
         self, names: Collection[str], coordinates: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
     ) -> dict[str, Any]:
-        """Those of ``names`` that are parameters, at t = 0."""
-        needed, known = self.behind(names), {"t": 0.0, **coordinates, **self.numbers, **arrays}
+        """Those of ``names`` that are parameters, at the ``coordinates`` of space and time."""
+        needed, known = self.behind(names), {**coordinates, **self.numbers, **arrays}
         for name in filter(needed.__contains__, self.formulas):
             with under_key(self.key(name)):
                 known[name] = evaluate(self.formulas[name], known)

@@ -1,7 +1,7 @@
 """What a user asks to see of a run, as expressions: series, derived fields, and the test that stops it."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.expressions.symbolic import is_test
 from heqcore.expressions.syntax import Node, quoted, read
-from heqcore.models.channels import TIME, Shared, channels_in, symbols_in, with_floats
+from heqcore.models.channels import TIME, Channel, Shared, channels_in, symbols_in, with_floats
 from heqcore.models.flow import GradientFlow
 from heqcore.models.mobility import in_basis
 from heqcore.models.names import under_key
@@ -58,6 +58,16 @@ class Formulas:
             self,
             expressions=tuple(in_basis(expression, basis) for expression in self.expressions),
             reductions=tuple(r._replace(density=in_basis(r.density, basis)) for r in self.reductions),
+        )
+
+    def from_levels(self, levels: Sequence[float]) -> "Formulas":
+        """In fields that count from these ``levels``."""
+        symbols = (Channel(field).symbol for field in range(len(levels)))
+        moved = {symbol: symbol + level for symbol, level in zip(symbols, levels, strict=True) if level}
+        return replace(
+            self,
+            expressions=tuple(expression.xreplace(moved) for expression in self.expressions),
+            reductions=tuple(r._replace(density=r.density.xreplace(moved)) for r in self.reductions),
         )
 
 

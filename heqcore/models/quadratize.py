@@ -8,7 +8,15 @@ import sympy
 
 from heqcore.errors import InputError
 from heqcore.models.auxiliary import Auxiliaries, complete_square, coupled_groups
-from heqcore.models.channels import TIME, Channel, Shared, channels_in, symbols_in, wall_measures_in
+from heqcore.models.channels import (
+    TIME,
+    Channel,
+    Shared,
+    channel_of,
+    channels_in,
+    symbols_in,
+    wall_measures_in,
+)
 from heqcore.models.companions import Companion, find_companions
 from heqcore.models.elimination import Elimination, Undetermined
 from heqcore.models.equations import Equations
@@ -48,6 +56,10 @@ class Quadratized:
         return total(self.spectral) + total(self.stabiliser) + total(self.modal)
 
 
+def _is_affine(monomial: sympy.Expr, channels: set[Channel]) -> bool:
+    return bool(channels) and (monomial == 1 or channel_of(monomial) in channels)
+
+
 def _stabiliser(
     equations: Equations, spectral: Monomials, modal: Monomials, ndim: int, grid: Grid | None
 ) -> Monomials:
@@ -55,6 +67,9 @@ def _stabiliser(
     show, linear = equations.printer(ndim), equations.linear
     stabiliser = {} if linear is None else monomials(linear, -total(spectral))
     stabiliser = {m: v for m, v in stabiliser.items() if not any(c.derivative.multiplier for c in pair_of(m))}
+    # Of a square such as (u − 300)², only u² is in L.
+    squared = {channel for monomial in stabiliser if is_diagonal(monomial) for channel in pair_of(monomial)}
+    stabiliser = {m: v for m, v in stabiliser.items() if not _is_affine(m, squared)}
     wrong = {monomial: value for monomial, value in stabiliser.items() if not is_diagonal(monomial)}
     if wrong:
         raise InputError(

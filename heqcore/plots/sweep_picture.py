@@ -122,7 +122,7 @@ def _refinement_errors(sweep: xr.Dataset, name: str, along: str, others: list[st
     if "snapshot" in values.dims:
         # Runs stop at times of their own, at which no other has a state to compare with.
         first_stop = float(stop_times(sweep).fillna(np.inf).min())
-        (common,) = np.nonzero(values["snapshot"].values < first_stop * (1 - 1e-12))
+        (common,) = np.nonzero(values["snapshot"].values < first_stop * (1 - np.copysign(1e-12, first_stop)))
         if not common.size:
             return None
         values = values.isel(snapshot=common[-1])

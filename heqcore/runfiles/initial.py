@@ -104,7 +104,7 @@ def is_random(source: Source) -> bool:
 
 
 class FieldBuilder:
-    """Builds a run's initial fields in the order written. ``parameters`` have their values at t = 0.
+    """Builds a run's initial fields in the order written. ``parameters`` have their values at ``t``.
 
     ``inside`` says which cells are material, if the grid has a mask.
     """
@@ -116,8 +116,9 @@ class FieldBuilder:
         seed: int,
         warn: Warn,
         inside: np.ndarray | None = None,
+        t: float = 0.0,
     ) -> None:
-        self._grid, self._warn, self._inside = grid, warn, inside
+        self._grid, self._warn, self._inside, self._t = grid, warn, inside, t
         self._names = {**parameters, **grid.mesh()}
         self._generator = np.random.default_rng(seed)
         self._centres = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[_VORONOI_STREAM]))
@@ -145,7 +146,7 @@ class FieldBuilder:
         shape, generator = self._grid.shape, self._generator
         values = evaluate(
             text,
-            {"t": 0.0, **index, **self._names},
+            {"t": self._t, **index, **self._names},
             rand=lambda: generator.random(shape),
             randn=lambda: generator.standard_normal(shape),
         )

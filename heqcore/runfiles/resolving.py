@@ -1,5 +1,6 @@
 """From a document to a ``RunSpec``: each block is checked, and its defaults are filled in."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -33,8 +34,10 @@ from heqcore.runfiles.schema import (
     parse_block,
 )
 from heqcore.runfiles.spec import RunSpec
+from heqcore.runfiles.stored_start import depends_on_time, refuse_ambiguous_start
 from heqcore.runfiles.watching import resolve_watching
 from heqcore.schemes import Method
+from heqcore.schemes.clock import Clock
 from heqcore.space import Grid
 from heqcore.stores.variables import check_field_names
 
@@ -44,7 +47,7 @@ _SCHEME_FOR_NOISE = "gauss2"
 
 
 def resolve(document: Document) -> RunSpec:
-    """Check a run file, with neither reading its data files nor compiling its model."""
+    """Check a run file, with neither building its fields nor compiling its model."""
     with document.locating():
         file = parse_block(RunFile, document.data)
         if file.sweep is not None:
@@ -65,10 +68,10 @@ def resolve(document: Document) -> RunSpec:
             check_test(mask, model, grid)
     with document.locating("time"):
         method, t_end = _method(file.time, model.noisy), file.time.t_end + 0.0
-        if method.dt is not None and t_end / method.dt > MAX_STEPS:
-            raise InputError(f"t_end/dt is too many steps; the limit is {MAX_STEPS:.0e}", "time.dt")
+        t_start = None if file.time.t_start is None else file.time.t_start + 0.0
+        _check_duration(clock := Clock(t_start or 0.0), t_end, method.dt)
         output = {
-            name: resolve_request(request, t_end, f"output.{name}")
+            name: resolve_request(request, t_end, f"output.{name}", clock)
             for name in ("times", "snapshots")
             if (request := getattr(file.output, name)) is not None
         }
@@ -76,6 +79,8 @@ def resolve(document: Document) -> RunSpec:
         watching = resolve_watching(file, model, grid)
     with document.locating("initial"):
         initial = resolve_sources(file.initial, model, grid, document)
+    if (timed := depends_on_time(model, grid)) and t_start is None:
+        refuse_ambiguous_start(file.initial, initial, grid, document)
     return RunSpec(
         model.to_spec(),
         model.field_names,
@@ -94,7 +99,22 @@ def resolve(document: Document) -> RunSpec:
         mask,
         walls,
         watching,
+        t_start,
+        timed,
     )
+
+
+def _check_duration(clock: Clock, t_end: float, dt: float | None) -> None:
+    if (duration := clock.elapsed(t_end)) < 0:
+        raise InputError(
+            f"must be greater than or equal to t_start, which is {clock.start:.15g}; "
+            "t_end is a time, and not the length of the run",
+            "time.t_end",
+        )
+    if duration == math.inf:
+        raise InputError("t_end is too far from t_start for a number to hold the difference", "time.t_end")
+    if dt is not None and duration / dt > MAX_STEPS:
+        raise InputError(f"this dt needs too many steps; the limit is {MAX_STEPS:.0e}", "time.dt")
 
 
 def _walls(file: RunFile) -> dict[str, dict[str, Any]]:
@@ -147,7 +167,7 @@ def _model_block(block: ModelBlock, arrays: Mapping[str, ArraySource]) -> dict[s
 
 
 def _method(block: TimeBlock, noisy: bool) -> Method:
-    options = block.model_dump(exclude_none=True, exclude={"t_end", "scheme", "stop"})
+    options = block.model_dump(exclude_none=True, exclude={"t_start", "t_end", "scheme", "stop"})
     if noisy and block.dt is None:
         raise InputError("noise needs a dt, since adaptive steps cannot follow a random path", "time.dt")
     scheme = _SCHEME_FOR_NOISE if noisy and block.scheme is None else block.scheme

@@ -168,7 +168,7 @@ class TableauBlock(Block):
 
 
 class EveryBlock(Block):
-    """Evenly spaced times from 0, and the end time."""
+    """Evenly spaced times from the start, and the end time."""
 
     every: Number = entry("The interval.", ..., gt=0)
 
@@ -190,9 +190,10 @@ _SOURCE = {"anyOf": [*_VALUES, _VORONOI]}
 
 
 class TimeBlock(Block):
-    """The end time, and how to step."""
+    """When the run starts and ends, and how to step."""
 
-    t_end: Number = entry("The end time.", ..., ge=0)
+    t_start: Number | None = entry("The time of the initial state. Default 0.")
+    t_end: Number = entry("The end time.", ...)
     stop: str | None = entry("A test that ends the run, on the series, energy and t; or steady.")
     scheme: Scheme = entry("A name such as icn, ibdf4, gauss6 or radau5, or a tableau.")
     dt: Number | None = entry("A fixed step. Without it, steps are adaptive.")

@@ -23,6 +23,7 @@ from heqcore.runfiles.mask import MaskSource, read_material
 from heqcore.runfiles.schedule import Request, default_times, requested_times
 from heqcore.runfiles.watching import Watching
 from heqcore.schemes import Integrator, Method, memory_bytes, relative_cost
+from heqcore.schemes.clock import Clock
 from heqcore.space import Grid
 from heqcore.space.material import Material
 from heqcore.stores.contents import Contents
@@ -50,7 +51,8 @@ class RunSpec:
 
     ``model_block`` only describes the array parameters, whose sources are in ``arrays``; likewise the
     ``grid`` and the ``mask``. ``initial_parameters`` are the parameters on which the initial fields and
-    the mask depend, directly or not.
+    the mask depend, directly or not. ``t_start`` is None if it was left out, and ``timed`` says whether the
+    model depends on t.
     """
 
     model_block: dict[str, Any]
@@ -70,12 +72,17 @@ class RunSpec:
     mask: MaskSource | None = None
     walls: dict[str, dict[str, Any]] = field(default_factory=dict)
     watching: Watching = field(default_factory=Watching)
+    t_start: float | None = None
+    timed: bool = False
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.t_start or 0.0)
 
     @property
     def contents(self) -> Contents:
-        return Contents(
-            self.field_names, self.counts, self.driven, self.watching.series, self.watching.derived
-        )
+        series, derived = self.watching.series, self.watching.derived
+        return Contents(self.field_names, self.counts, self.driven, series, derived, timed=self.timed)
 
     @property
     def observables(self) -> Observables:
@@ -92,12 +99,13 @@ class RunSpec:
     @property
     def times(self) -> np.ndarray:
         if "times" in self.output:
-            return requested_times(self.output["times"], self.t_end)
-        return default_times(self.t_end, self.method.dt)
+            return requested_times(self.output["times"], self.t_end, self.clock)
+        return default_times(self.t_end, self.method.dt, self.clock)
 
     @property
     def snapshots(self) -> np.ndarray:
-        return requested_times(self.output.get("snapshots", sorted({0.0, self.t_end})), self.t_end)
+        request = self.output.get("snapshots", sorted({self.clock.start, self.t_end}))
+        return requested_times(request, self.t_end, self.clock)
 
     @property
     def input_files(self) -> list[Path]:
@@ -106,6 +114,7 @@ class RunSpec:
 
     def run_file(self) -> dict[str, Any]:
         """The resolved run file, as JSON-able data."""
+        start = {} if self.t_start is None else {"t_start": self.t_start}
         stop = {} if self.watching.stop is None else {"stop": self.watching.stop}
         return {
             "model": self.model_block,
@@ -113,13 +122,13 @@ class RunSpec:
             **({"walls": self.walls} if self.walls else {}),
             "initial": {name: describe(source) for name, source in self.initial.items()},
             "seed": self.seed,
-            "time": {**self.method.to_spec(), "t_end": self.t_end, **stop},
+            "time": {**self.method.to_spec(), **start, "t_end": self.t_end, **stop},
             "output": self.output | self.watching.output_block(),
         }
 
     @functools.cached_property
     def initial_key(self) -> str:
-        """A hash that is equal for runs which build the same initial fields."""
+        """A hash that is equal for runs which build the same initial fields, at the same time."""
         sources = []
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
@@ -129,7 +138,7 @@ class RunSpec:
         seed = self.seed if any(map(is_random, self.initial.values())) else None
         with self.document.locating("grid.mask"):
             grid = self.grid.to_spec() | ({} if self.mask is None else {"mask": fingerprint(self.mask)})
-        return _hash(sources, used, seed, grid, *([self.counts] if self.counts else []))
+        return _hash(sources, used, seed, grid, *filter(None, (self.counts, self.t_start)))
 
     @functools.cached_property
     def _array_fingerprints(self) -> dict[str, Any]:
@@ -202,7 +211,7 @@ class RunSpec:
 
     def cost(self) -> float:
         """A rough cost, to compare with other runs'."""
-        return relative_cost(self.model, self.grid, self.method, self.t_end)
+        return relative_cost(self.model, self.grid, self.method, self.clock.elapsed(self.t_end))
 
     def check_memory(self, limit_bytes: int | None = None) -> None:
         """Refuse a run that needs more than ``limit_bytes``, by default this machine's memory."""
@@ -214,7 +223,7 @@ class RunSpec:
         self.initial_fields()
 
     def initial_fields(self) -> np.ndarray:
-        """The fields at t = 0, a row for each member in the model's order. A row with no value is NaN."""
+        """The fields at the start, a row for each member in the model's order. A row with no value is NaN."""
         return self._read_inputs().fields
 
     @functools.cached_property
@@ -232,7 +241,8 @@ class RunSpec:
             with self.document.locating(f"model.parameters.{name}"):
                 arrays[name] = read_array(array, self.grid, doubts.append, inside)
                 self._check_within(inside, arrays[name], name)
-        builder = FieldBuilder(self.grid, self._parameters_at_start(arrays), self.seed, doubts.append, inside)
+        parameters = self._parameters_at_start(arrays)
+        builder = FieldBuilder(self.grid, parameters, self.seed, doubts.append, inside, self.clock.start)
         fields = np.full((self.contents.n_rows, *self.grid.shape), np.nan)
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
@@ -252,15 +262,16 @@ class RunSpec:
         if self.initial_parameters <= numbers.keys():
             return numbers
         with self.document.locating("model.parameters"):
-            return self.model.parameter_values(self.initial_parameters, self.grid.mesh(), arrays)
+            coordinates = {"t": self.clock.start, **self.grid.mesh()}
+            return self.model.parameter_values(self.initial_parameters, coordinates, arrays)
 
     def integrator(self, threads: int) -> Integrator:
-        """The solver at t = 0."""
+        """The solver at the start."""
         self.check_memory()
         fields, arrays, material, _ = self._read_inputs()
         with self.document.locating("initial"):
             return Integrator(
-                self.model, self.grid, self.method, fields, threads, self.seed, arrays, material
+                self.model, self.grid, self.method, fields, threads, self.seed, arrays, material, self.clock
             )
 
 

@@ -36,6 +36,7 @@ def simulate(
     initial: Any,
     *,
     t_end: float | str,
+    t_start: float | str | None = None,
     scheme: str | Mapping[str, Any] | None = None,
     dt: float | str | None = None,
     tolerance: float | str | None = None,
@@ -51,7 +52,7 @@ def simulate(
     progress: bool | None = None,
     **options: Any,
 ) -> "xr.Dataset":
-    """Solve ``model`` on ``grid`` from t = 0 to ``t_end``.
+    """Solve ``model`` on ``grid`` from ``t_start``, by default 0, to ``t_end``.
 
     ``initial`` is an expression, a number, an array, a DataArray or a function of the coordinates;
     with several fields, a mapping from name to one of those. A family also takes an
@@ -80,13 +81,14 @@ def simulate(
     for name, value, kind in (("model", model, GradientFlow), ("grid", grid, Grid)):
         if not isinstance(value, kind):
             raise InputError(f"{name} must be a heq.{kind.__name__}, not a {type(value).__name__}", name)
+    stepping = {"scheme": scheme, "dt": dt, "tolerance": tolerance, **options}
     run_file = {
         "model": model.to_spec(),
         "grid": grid.to_spec(),
         "walls": walls,
         "initial": initial,
         "seed": seed,
-        "time": {"t_end": t_end, "scheme": scheme, "dt": dt, "tolerance": tolerance, "stop": stop, **options},
+        "time": {"t_start": t_start, "t_end": t_end, "stop": stop, **stepping},
         "output": {"times": times, "snapshots": snapshots, "series": series, "derived": derived},
     }
     return _execute(resolve(read_document(run_file)), None, threads, progress, callback)
@@ -136,7 +138,7 @@ def _execute(
         threads = available_cores()
     if not isinstance(threads, int | np.integer) or threads < 1:
         raise InputError(f"threads must be a positive whole number, not {threads!r}")
-    with progress_bar(spec.t_end, progress) as report:
+    with progress_bar(spec.t_end, progress, t_start=spec.clock.start) as report:
         if output is None:
             result = _in_memory(spec, int(threads), report, callback)
         else:

@@ -12,7 +12,9 @@ Report = Callable[[float], None]
 
 
 @contextmanager
-def progress_bar(t_end: float, show: bool | None = None, label: str = "") -> Iterator[Report | None]:
+def progress_bar(
+    t_end: float, show: bool | None = None, label: str = "", t_start: float = 0.0
+) -> Iterator[Report | None]:
     """A function to call with the time reached, or None if no bar is shown.
 
     By default there is a bar only on a terminal and in a notebook.
@@ -28,20 +30,20 @@ def progress_bar(t_end: float, show: bool | None = None, label: str = "") -> Ite
     bar = progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.TextColumn("t = {task.completed:.4g} of {task.total:g}"),
+        progress.TextColumn("t = {task.fields[t]:.6g} of {task.fields[t_end]:g}"),
         progress.TimeElapsedColumn(),
         progress.TextColumn("left:"),
         progress.TimeRemainingColumn(),
         console=Console(stderr=True),
         redirect_stdout=False,
     )
-    task = bar.add_task(label, total=t_end, start=False)
+    task = bar.add_task(label, total=t_end - t_start, start=False, t=t_start, t_end=t_end)
 
     def report(time: float) -> None:
         # Starting at the first report keeps compilation, and what an earlier command did, out of the rate.
         if not bar.tasks[0].started:
-            bar.reset(task, completed=time)  # type: ignore[arg-type]
-        bar.update(task, completed=time)
+            bar.reset(task, completed=time - t_start)  # type: ignore[arg-type]
+        bar.update(task, completed=time - t_start, t=time)
 
     with bar:
         yield report

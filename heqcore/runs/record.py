@@ -23,7 +23,7 @@ class Recording:
         self.times, self.snapshots = times, spec.snapshots
         self.series = np.full((len(times), spec.contents.n_series), np.nan)
         self._driven, self._observables = spec.driven, spec.observables
-        self._keep, self._witness = keep, witness
+        self._keep, self._witness, self._clock = keep, witness, spec.clock
         self.times_done = 0
         self.snapshots_done = 0
         self.t_end = self.end = spec.t_end
@@ -40,7 +40,8 @@ class Recording:
         """Make this the time of the last row and of the last snapshot, unless the run ends before."""
         if t < self.end:
             self.end, recorded = t, self.series[: self.times_done]
-            self.times, self.snapshots = ending_at(self.times, t), ending_at(self.snapshots, t)
+            self.times = ending_at(self.times, t, self._clock)
+            self.snapshots = ending_at(self.snapshots, t, self._clock)
             self.series = np.full((len(self.times), recorded.shape[1]), np.nan)
             self.series[: len(recorded)] = recorded
 

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from heqcore.runfiles import RunSpec
-from heqcore.runfiles.schedule import ROUND_OFF, last_whole_step
+from heqcore.runfiles.schedule import last_whole_step
 from heqcore.runfiles.watching import implies, meaning
 from heqcore.runs.record import Recording, Witness
 from heqcore.runs.stop import make_stop
 from heqcore.runs.summary import summarise_so_far
 from heqcore.schemes import Integrator
 from heqcore.schemes.checkpoint import Checkpoint
+from heqcore.schemes.clock import Clock
 from heqcore.stores.draft import Draft, SavedRun
 from heqcore.stores.preview import write_preview
 
@@ -69,7 +70,7 @@ class RestartableRun:
     def go_on_from(self, run: SavedRun) -> str:
         """Take over a saved run. If it cannot serve, return why not."""
         spec, saved = self.spec, run.checkpoint
-        if saved.t > last_whole_step(spec.t_end, spec.method.dt):
+        if saved.t > last_whole_step(spec.t_end, spec.method.dt, spec.clock):
             return "it is past the end"
         same_stop = self.stop is not None and saved.stop_key == spec.watching.stop_key()
         if self.stop:
@@ -82,11 +83,13 @@ class RestartableRun:
         reached, end = min(saved.t, saved.pending), float(saved.stop["at"]) if same_stop else math.nan
         recording = self._new_recording(spec.times)
         recording.end_at(end)
-        if _positions(recording.times, saved.times, reached) is None and self._takes_any_times(saved):
+        if _positions(recording.times, saved.times, reached, spec.clock) is None and self._takes_any_times(
+            saved
+        ):
             recording = self._new_recording(self._times_after(saved))
             recording.end_at(end)
-        rows = _positions(recording.times, saved.times, reached)
-        frames = _positions(recording.snapshots, saved.snapshots, reached)
+        rows = _positions(recording.times, saved.times, reached, spec.clock)
+        frames = _positions(recording.snapshots, saved.snapshots, reached, spec.clock)
         if rows is None or frames is None:
             return "some of the times were not recorded"
         if (sources := self._sources_of_new_series(run, rows)) is None:
@@ -94,7 +97,7 @@ class RestartableRun:
         if not self.draft.take_snapshots(run, frames, recording.snapshots, range(spec.contents.n_rows)):
             return "a snapshot is damaged"
 
-        self.integrator.restore(saved.solver)
+        self.integrator.restore(saved.solver, saved.t)
         if self.stop:
             self.stop.restore(saved.stop, same_stop)
         self.recording = recording
@@ -128,7 +131,7 @@ class RestartableRun:
         saved = run.checkpoint
         if None not in self._columns(saved):
             return rows[:0]
-        frames = _positions(saved.times[rows], saved.snapshots, math.inf)
+        frames = _positions(saved.times[rows], saved.snapshots, math.inf, self.spec.clock)
         fields = range(self.spec.contents.n_rows)
         whole = frames is not None and all(run.is_whole(frame, field) for frame in frames for field in fields)
         return frames if whole else None
@@ -157,13 +160,13 @@ class RestartableRun:
             self._checksums[index, first:] = self.draft.write_snapshot(times[index], derived, first)
 
 
-def _positions(wanted: np.ndarray, recorded: np.ndarray, t: float) -> np.ndarray | None:
+def _positions(wanted: np.ndarray, recorded: np.ndarray, t: float, clock: Clock) -> np.ndarray | None:
     """Where the wanted times up to ``t`` are among those recorded; None if one before ``t`` is not.
 
     Times that differ only by round-off are one.
     """
-    places = np.searchsorted(recorded, wanted * (1 - ROUND_OFF))
-    found = np.append(recorded, math.inf)[places] <= wanted * (1 + ROUND_OFF)
-    if not found[wanted < t * (1 - ROUND_OFF)].all():
+    places = np.searchsorted(recorded, clock.earliest(wanted))
+    found = np.append(recorded, math.inf)[places] <= clock.latest(wanted)
+    if not found[wanted < clock.earliest(t)].all():
         return None
     return places[np.logical_and.accumulate(found)]

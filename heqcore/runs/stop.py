@@ -35,7 +35,7 @@ class Stop:
         self.awaits_rest = test.awaits_rest
         self._steadiness = Steadiness(integrator.moving_fields()) if test.awaits_rest else None
         self._steady_since = math.inf
-        self._start = 0.0
+        self._start = integrator.clock.start
         self._last: _Point | None = None
         """Where the search has got to. It is not known at the ``_start`` of a run or a restart."""
         self._changes = [0.0] * len(test.comparisons)
@@ -54,8 +54,8 @@ class Stop:
                 return True
         if t <= start.t:
             return False
-        if self._steadiness and t > self._steadiness.due:
-            self._steadiness.end_window(t, self._integrator.moving_fields())
+        if self._steadiness and (elapsed := self._integrator.clock.elapsed(t)) > self._steadiness.due:
+            self._steadiness.end_window(elapsed, self._integrator.moving_fields())
             self._judge_rest()
         end = self._last = self._point(t)
         close = self._integrator.adaptive and self._comes_close(start, end)
@@ -80,9 +80,11 @@ class Stop:
 
     def _judge_rest(self) -> None:
         assert self._steadiness
-        since = self._steadiness.since(self._t_end)
-        at_rest = since < math.inf and self._integrator.stays_at_rest(since, self._t_end)
-        self._steady_since = min(self._steady_since, since) if at_rest else math.inf
+        clock = self._integrator.clock
+        since = clock.time(self._steadiness.since(clock.elapsed(self._t_end)))
+        t = min(since, self._integrator.t)  # It may be later by round-off.
+        at_rest = since < math.inf and self._integrator.stays_at_rest(t, self._t_end)
+        self._steady_since = min(self._steady_since, t) if at_rest else math.inf
 
     def _comes_close(self, start: _Point, end: _Point) -> bool:
         """Whether a gap is so small, for its pace, that it may have closed and opened within the step."""
@@ -93,7 +95,7 @@ class Stop:
     def _search(self, start: _Point, end: _Point, parts: int) -> float:
         if self._holds(start):
             return start.t
-        precision = max(PRECISION * (end.t - start.t), 8 * math.ulp(end.t))
+        precision = max(PRECISION * (end.t - start.t), 8 * math.ulp(max(abs(start.t), abs(end.t))))
         for time in np.linspace(start.t, end.t, parts + 1)[1:].tolist():
             point = end if time == end.t else self._point(time)
             if (found := self._first_between(start, point, precision)) is not None:
@@ -118,8 +120,8 @@ class Stop:
             if self._holds(low._replace(signs=met)):
                 # So t > 5 stops at 5, and not a hair later.
                 by_clock = all(symbols_in(self._test.gaps.expressions[k]) == {TIME} for k in crossed)
-                plain = (float(f"{low.t:.{digits}g}") for digits in range(1, 18) if by_clock)
-                return next((t for t in plain if before.t <= t <= low.t), low.t)
+                plain = [0.0, *(float(f"{low.t:.{digits}g}") for digits in range(1, 18))]
+                return next((t for t in plain if by_clock and before.t <= t <= low.t), low.t)
         return None
 
     def _crossing(self, low: _Point, high: _Point, precision: float) -> tuple[_Point, _Point]:

@@ -118,7 +118,7 @@ def _go_on(run: RestartableRun, stores: list[Store], renew: bool, notify: Notify
         else:
             return
     if refusal:
-        notify(f"{refusal}; stepping again from t = 0")
+        notify(f"{refusal}; stepping again from t = {run.spec.clock.start:.15g}")
 
 
 def _saved_runs(run: RestartableRun, stores: list[Store]) -> Iterator[SavedRun]:
@@ -141,7 +141,7 @@ def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer
     parts, observers = (run.integrator, run.recording, run.stop), [reporter, checkpointer.show]
     # The checkpoint that the store keeps comes before a shortened last step, so that a longer run
     # which continues from it has the same steps as one from the start.
-    pause = last_whole_step(run.spec.t_end, run.spec.method.dt)
+    pause = last_whole_step(run.spec.t_end, run.spec.method.dt, run.spec.clock)
     if divergence := advance(*parts, [*observers, checkpointer], pause):
         return divergence
     run.save()
@@ -150,6 +150,8 @@ def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer
 
 def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool, keep_old: bool) -> StoreState:
     spec, recording = run.spec, run.recording
+    if run.integrator.lacks_memory:  # The last checkpoint stays, for a machine with more.
+        raise InputError(divergence)
     result = summarise(spec, run.integrator, recording, run.stop, divergence)
     state = StoreState(
         "diverged" if divergence else "completed",

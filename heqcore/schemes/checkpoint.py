@@ -78,6 +78,8 @@ _SPLIT_STEPS = {
 FALLBACK = "fallback"
 # The time up to which it was spectral. Absent, it never was.
 FALLBACK_TIME = "fallback_time"
+# The value from which the solver counts each field. Absent, it is 0.
+LEVELS = "levels"
 
 
 def _paths(stepper: Stepper, method: Method) -> dict[str, str]:

@@ -12,22 +12,23 @@ from heqcore.diagnostics.posedness import Cause, immobile_jump, mobility_jump
 from heqcore.diagnostics.steadiness import is_incubating, stays_the_same
 from heqcore.discrete.observables import SnapshotProbe, StateProbe
 from heqcore.discrete.state import Reading, State
-from heqcore.discrete.stiffness import equilibrium_stiffnesses
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError, InputError
 from heqcore.models import GradientFlow
-from heqcore.models.channels import partial
+from heqcore.models.datum import Datum
+from heqcore.models.flow import about
 from heqcore.models.observables import Formulas
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
-from heqcore.schemes.checkpoint import FALLBACK, FALLBACK_TIME
+from heqcore.schemes.checkpoint import FALLBACK, FALLBACK_TIME, LEVELS
+from heqcore.schemes.clock import FROM_ZERO, Clock
 from heqcore.schemes.coarse_steps import CoarseSteps
 from heqcore.schemes.costs import memory_bytes, splits
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.method import Method
+from heqcore.schemes.start import choose_datum, discretise
 from heqcore.schemes.stepper import Stepper, Tally
 from heqcore.schemes.warnings import find_warnings
-from heqcore.solvers.equilibrium import Equilibrium
 from heqcore.solvers.iteration import StepFailure
 from heqcore.space import Grid
 from heqcore.space.material import Material
@@ -50,6 +51,8 @@ class Integrator:
     If the grid names no method, a flow that a spectral grid cannot hold goes on with finite volumes.
     An equilibrium field may be given as NaN. ``seed`` is that of the noise, and ``arrays`` has the values of
     the array parameters. The ``material`` is needed for a mask that is in a file or has parameters.
+
+    All times that it takes and gives are the model's, which begin at the start of the ``clock``.
     """
 
     def __init__(
@@ -62,7 +65,9 @@ class Integrator:
         seed: int = 0,
         arrays: Mapping[str, np.ndarray] | None = None,
         material: Material | None = None,
+        clock: Clock = FROM_ZERO,
     ) -> None:
+        self.clock, self._t = clock, clock.start
         self._material = material or Material.of(grid)
         grid = replace(grid, method="finite_volume") if self._material else grid
         check_method(model, grid, method)
@@ -75,34 +80,54 @@ class Integrator:
         """Up to this time, such a run was spectral."""
         self._state_probes: dict[Formulas, StateProbe] = {}
         self._snapshot_probes: dict[tuple[Formulas, str], SnapshotProbe] = {}
+        self.lacks_memory = False
+        """Whether the last step failed only for want of memory on this machine."""
         with np.errstate(all="ignore"):
+            self._set_datum(choose_datum(model, grid, fields, clock.start, arrays, self._material))
             self._stepper = self._make_stepper(fallen_back=False)
             if not self._stepper.may_give_way:
-                self._initial = None
+                self._initial = fields if self._datum.levels else None
             elif cause := self._stepper.obstacle() or mobility_jump(self._system, self._values):
-                self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(0.0, cause)
+                self._check_room_to_fall_back(cause)
+                self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(self.t, cause)
             self._initial_background = self._system.background(self._stepper.history.state())
         self._fields = np.empty((len(model.members), self._system.space.cells))
         self._compiled_before = kernels.compile_seconds()
 
+    def _set_datum(self, datum: Datum) -> None:
+        self._datum, self._levels = datum, np.array(list(map(datum.level, self._model.members)))
+        self._snapshot_probes.clear()
+
+    def _shifted(self, fields: np.ndarray, sign: int) -> np.ndarray:
+        """From the solver's fields to the model's, or with a negative ``sign`` back."""
+        if not self._datum.levels:
+            return fields
+        return fields + sign * self._levels.reshape(-1, *[1] * (fields.ndim - 1))
+
+    @property
+    def _volumes(self) -> Grid:
+        return replace(self._grid, method="finite_volume", dealias=False)
+
+    def _check_room_to_fall_back(self, cause: Cause) -> None:
+        needed = sum(memory_bytes(self._model, grid, self._method) for grid in (self._grid, self._volumes))
+        what = f"the change to finite volumes that this flow needs at t = {self.t:.6g}"
+        cure = "Use a machine with more memory, or set grid.method to finite_volume"
+        machine.check_fit(needed, what, hint=f". {cause.what} {cure}")
+
     def _make_stepper(self, fallen_back: bool) -> Stepper:
-        fields, method = self._initial, self._method
-        assert fields is not None
-        volumes = replace(self._grid, method="finite_volume", dealias=False)
-        grid = volumes if fallen_back else self._grid
-        system, fields, overdamping = _discretise(
-            self._model, grid, method, fields, self._threads, self._arrays, self._material
+        assert self._initial is not None
+        model, method = about(self._model, self._datum), self._method
+        grid = self._volumes if fallen_back else self._grid
+        fields = self._shifted(np.reshape(self._initial, (-1, *grid.shape)), -1)
+        system, fields, overdamping = discretise(
+            model, grid, method, fields, self._threads, self._arrays, self._material
         )
         stepper: Stepper
         if not method.adaptive:
             stepper = FixedSteps(system, fields, method, overdamping, self._seed)
         else:
-            stepper = (CoarseSteps if splits(self._model, grid, method) else AdaptiveSteps)(
-                system, fields, method
-            )
-        if grid.method is None and (system.edges or system.varying or system.form.equilibria):
-            both = sum(memory_bytes(self._model, each, method) for each in (grid, volumes))
-            stepper.may_give_way = both < machine.memory_limit()
+            stepper = (CoarseSteps if splits(model, grid, method) else AdaptiveSteps)(system, fields, method)
+        stepper.may_give_way = _may_fall_back(system)
         return stepper
 
     @property
@@ -120,7 +145,10 @@ class Integrator:
 
     @property
     def t(self) -> float:
-        return self._stepper.t
+        return self._t
+
+    def _elapsed(self, t: float) -> float:
+        return self._stepper.t if t == self.t else self.clock.elapsed(float(t))
 
     @property
     def adaptive(self) -> bool:
@@ -140,26 +168,34 @@ class Integrator:
 
     def step(self, t_end: float) -> None:
         """Take one step, never past ``t_end``. After DivergedError, the last good state is still in place."""
+        end = self.clock.elapsed(float(t_end))
         with np.errstate(all="ignore"):
             try:
-                self._stepper.step(float(t_end))
+                if self._stepper.t < end:  # Two of the model's times may be one to the solver.
+                    self._stepper.step(end)
             except DivergedError:
-                if not (self._stepper.may_give_way and self._fall_back(float(t_end))):
+                if not (self._stepper.may_give_way and self._fall_back(end)):
                     raise
+        self._t = float(t_end if self._stepper.t >= end else min(self.clock.time(self._stepper.t), t_end))
 
-    def _fall_back(self, t_end: float) -> bool:
+    def _fall_back(self, end: float) -> bool:
         """Take the step that failed with finite volumes, and keep to them, if that cures it."""
         spectral, _ = self._stepper, self.tally
         if not spectral.last_cause.spatial:
             return False
         try:
+            self._check_room_to_fall_back(spectral.last_cause)
+        except InputError as error:
+            self.lacks_memory = True
+            raise DivergedError(str(error)) from None
+        try:
             stepper = self._make_stepper(fallen_back=True)
             stepper.take_over(spectral)
-            stepper.step(t_end)
+            stepper.step(end)
         except (DivergedError, InputError, StepFailure):
             return False
-        self._stepper, self._fallback = stepper, _fallback_warning(spectral.t, spectral.last_cause)
-        self._fallback_time = spectral.t
+        self._stepper, self._fallback = stepper, _fallback_warning(self.t, spectral.last_cause)
+        self._fallback_time = self.t
         self._state_probes.clear()
         return True
 
@@ -171,16 +207,20 @@ class Integrator:
         It does not change the steps to come. With no ``copy``, the fields may be the solver's own.
         """
         with np.errstate(all="ignore"):
-            state, reading = self._stepper.state_at(float(t))
-        values = self._system.model_fields(state, self._fields, copy) if fields else self._fields[:0]
+            state, reading = self._stepper.state_at(self._elapsed(t))
+        values = self._model_fields(state, copy) if fields else self._fields[:0]
         energy, modified_energy, work = self._totals(state, reading)
         numbers = self._measure(series, state, (t, energy, modified_energy, work)) if series else []
-        return Sample(values, energy, modified_energy, self._system.means(state, reading), work, numbers)
+        means = self._shifted(self._system.means(state, reading), 1)
+        return Sample(values, energy, modified_energy, means, work, numbers)
+
+    def _model_fields(self, state: State, copy: bool) -> np.ndarray:
+        return self._shifted(self._system.model_fields(state, self._fields, copy), 1)
 
     def present_fields(self) -> np.ndarray:
         """At the end of the last whole step, until the next. Looking is not part of the run's work."""
         _ = self.tally
-        fields = self._system.model_fields(self._stepper.history.state(), self._fields, copy=False)
+        fields = self._model_fields(self._stepper.history.state(), copy=False)
         self._system.space.transforms = 0
         return fields
 
@@ -192,14 +232,16 @@ class Integrator:
     def measure(self, formulas: Formulas, t: float) -> list[float]:
         """The number that each formula comes to at a time within the last step."""
         with np.errstate(all="ignore"):
-            state, reading = self._stepper.state_at(t)
+            state, reading = self._stepper.state_at(self._elapsed(t))
         return self._measure(
             formulas, state, (t, *self._totals(state, reading)) if formulas.uses_totals else (t,)
         )
 
     def _measure(self, formulas: Formulas, state: State, given: Sequence[float]) -> list[float]:
         if (probe := self._state_probes.get(formulas)) is None:
-            probe = self._state_probes[formulas] = StateProbe(formulas, self._system)
+            probe = self._state_probes[formulas] = StateProbe(
+                formulas.from_levels(self._levels.tolist()), self._system
+            )
         return probe(state, given)
 
     def on_snapshot(
@@ -208,8 +250,9 @@ class Integrator:
         """Fields or numbers from a snapshot of this run. ``given`` are its time, and any totals."""
         method = "spectral" if given[0] <= self._fallback_time else self.space
         if (formulas, method) not in self._snapshot_probes:
-            self._snapshot_probes[formulas, method] = SnapshotProbe(formulas, self._system, method, pointwise)
-        return self._snapshot_probes[formulas, method](fields, given)
+            moved = formulas.from_levels(self._levels.tolist())
+            self._snapshot_probes[formulas, method] = SnapshotProbe(moved, self._system, method, pointwise)
+        return self._snapshot_probes[formulas, method](self._shifted(fields, -1), given)
 
     def moving_fields(self) -> np.ndarray:
         """A row of cells for each of the solver's fields as it is now, but for those in equilibrium."""
@@ -222,6 +265,7 @@ class Integrator:
     def stays_at_rest(self, t: float, t_end: float) -> bool:
         """Whether fields that are at rest from ``t`` on have nothing ahead that would rouse them."""
         system, history = self._system, self._stepper.history
+        t, t_end = self._elapsed(t), self._elapsed(t_end)
         with np.errstate(all="ignore"):
             # Fields that have not moved from the start hold no mode that could grow.
             if t and is_incubating(system, history.reading, t, t_end):
@@ -235,17 +279,24 @@ class Integrator:
         """
         _ = self.tally
         fallback = {FALLBACK: np.array(self._fallback), FALLBACK_TIME: np.array(self._fallback_time)}
-        return checkpoint.solver_arrays(self._stepper, self._method, copy) | fallback
+        levels = {LEVELS: self._levels} if self._datum.levels else {}
+        return checkpoint.solver_arrays(self._stepper, self._method, copy) | fallback | levels
 
-    def restore(self, state: Mapping[str, np.ndarray]) -> None:
+    def restore(self, state: Mapping[str, np.ndarray], t: float | None = None) -> None:
+        """Go on from a ``state``. Its time ``t`` may have digits that the solver's count lacks."""
         fallback = str(state.get(FALLBACK, ""))
-        if bool(fallback) != bool(self._fallback):
+        levels = state.get(LEVELS, np.zeros_like(self._levels))
+        if bool(fallback) != bool(self._fallback) or (levels != self._levels).any():
+            names = (member.partition("[")[0] for member in self._model.members)
+            by_name = {name: r for name, r in zip(names, levels.tolist(), strict=True) if r}
+            self._set_datum(self._datum._replace(levels=tuple(by_name.items())))
             with np.errstate(all="ignore"):
                 self._stepper = self._make_stepper(bool(fallback))
         self._fallback, self._system.space.transforms = fallback, 0
         self._fallback_time = float(state.get(FALLBACK_TIME, -math.inf))
         self._state_probes.clear()
         checkpoint.restore_solver(self._stepper, self._method, state)
+        self._t = self.clock.time(self._stepper.t) if t is None else t
 
     def warnings(self) -> list[str]:
         """Reasons to doubt the run so far."""
@@ -255,6 +306,10 @@ class Integrator:
             found = find_warnings(self._stepper, self._method)
         self._system.space.transforms = 0  # Looking is not part of the run's work.
         return [self._fallback, *found] if self._fallback else found
+
+
+def _may_fall_back(system: System) -> bool:
+    return system.grid.method is None and bool(system.edges or system.varying or system.form.equilibria)
 
 
 def _fallback_warning(t: float, cause: Cause) -> str:
@@ -283,7 +338,7 @@ def examine_start(
 ) -> Start:
     """This takes the memory of one state, and not that of a solver."""
     with np.errstate(all="ignore"):
-        system, fields, overdamping = _discretise(model, grid, method, fields, 1, arrays, None)
+        system, fields, overdamping = discretise(model, grid, method, fields, 1, arrays, None)
         state = system.allocate()
         reading = system.start(fields, state)
         return Start(float(reading.energy), overdamping, bool(immobile_jump(system, state.values)))
@@ -300,51 +355,3 @@ def check_method(model: GradientFlow, grid: Grid, method: Method) -> None:
             "derivatives; use a gauss, radau, CN or BDF scheme",
             "time.scheme",
         )
-
-
-def _discretise(
-    model: GradientFlow,
-    grid: Grid,
-    method: Method,
-    fields: np.ndarray,
-    threads: int,
-    arrays: Mapping[str, np.ndarray] | None,
-    material: Material | None,
-) -> tuple[System, np.ndarray, float]:
-    """The model on the grid, quadratized for the scheme.
-
-    With it come the fields as rows of cells, with their equilibrium solved, and the stabiliser over the
-    bulk's curvature.
-    """
-    kind = "lumped" if splits(model, grid, method) else "convex"
-    kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else kind
-    kind = "scalar" if method.auxiliary == "sav" else kind
-    system = System(model, grid, model.derive_on(grid, kind), threads, arrays, material)
-    fields = system.space.from_box(np.reshape(fields, (system.fields, *grid.shape)))
-    if system.form.equilibria:
-        fields = Equilibrium(system).initial_fields(fields)
-    if method.tableau or system.derivation.energy.wells:
-        return system, fields, 1.0
-    # A linear scheme is explicit in a root's curvature, and needs at least as much in L to take large
-    # steps. A well is about twice as curved as the hump beside it. Powers of two let runs share kernels.
-    state, form = system.allocate(), system.form
-    reading = system.start(fields, state)
-    least, _, largest = reading.curvatures
-    if form.wall_measures and form.radicand is not None:  # The walls' stiffest terms are not under the root.
-        entries = (partial(partial(form.radicand, c.symbol), c.symbol) for c in form.channels)
-        least, largest = np.transpose(
-            [(e.min(), e.max()) for e in (system.evaluate(state.values, entry) for entry in entries)]
-        )
-    curvatures = 2.0 ** np.ceil(np.log2(np.maximum(largest, -2 * least)))
-    lent = curvatures.copy()
-    for field, stiffness in zip(
-        form.equilibria, equilibrium_stiffnesses(system, reading.curvatures[1]), strict=True
-    ):
-        own, sign = np.array([channel.field == field for channel in form.channels]), np.copysign(1, stiffness)
-        lent[own], curvatures[own] = sign * np.maximum(sign * reading.curvatures[:, own], 0).max(axis=0), 0
-    derivation = model.derive_on(grid, kind, dict(zip(form.channels, lent.tolist(), strict=True)))
-    borrowed = (
-        0.0 if derivation.energy.stabiliser == system.derivation.energy.stabiliser else curvatures.max()
-    )
-    overdamping = borrowed / (system.bulk_curvature(state, reading) or np.inf)
-    return System(model, grid, derivation, threads, arrays, material), fields, overdamping

@@ -210,10 +210,6 @@ class Stepper:
 
     def diverged(self, symptom: object, cause: Cause, advice: str = "") -> DivergedError:
         self.last_cause, cure = cause, cause.cure or self.USUAL_CURE
-        sentences = (
-            f"diverged in the step after t = {self.system.t_start + self.t:.10g}: {symptom}.",
-            cause.what,
-            cure,
-            advice,
-        )
+        t = self.system.derivation.equations.datum.t + self.t
+        sentences = f"diverged in the step after t = {t:.10g}: {symptom}.", cause.what, cure, advice
         return DivergedError(" ".join(filter(None, sentences)))

@@ -1,10 +1,19 @@
 """Which fields and optional variables a result has, and how they lie in the solver's rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from heqcore.stores.variables import EXPRESSION, FAMILY, SERIES, STOPPED_AT, WORK, giving_way, long_names
+from heqcore.stores.variables import (
+    EXPRESSION,
+    FAMILY,
+    SERIES,
+    STOPPED_AT,
+    TIMED_MODEL,
+    WORK,
+    giving_way,
+    long_names,
+)
 from heqcore.stores.zarr_layout import chunk_name
 
 
@@ -13,7 +22,8 @@ class Contents:
     """The declared fields, the size of each family among them, and whether work is put in.
 
     The solver has a row for each member of a family, and one for any other field. ``series`` and ``derived``
-    have the texts of a user's own outputs, and ``swept`` the names of a sweep's coordinates.
+    have the texts of a user's own outputs, and ``swept`` the names of a sweep's coordinates. A ``timed``
+    model depends on t.
     """
 
     field_names: tuple[str, ...]
@@ -22,6 +32,7 @@ class Contents:
     series: Mapping[str, str] = field(default_factory=dict)
     derived: Mapping[str, str] = field(default_factory=dict)
     swept: tuple[str, ...] = ()
+    timed: bool = False
 
     @classmethod
     def union(cls, runs: Iterable["Contents"], swept: Sequence[str]) -> "Contents":
@@ -34,14 +45,15 @@ class Contents:
             counts |= {name: max(count, counts.get(name, 0)) for name, count in run.counts.items()}
             driven |= run.driven
         series, derived = _joined(run.series for run in runs), _joined(run.derived for run in runs)
-        return cls(tuple(names), counts, driven, series, derived, tuple(swept))
+        return cls(
+            tuple(names), counts, driven, series, derived, tuple(swept), any(run.timed for run in runs)
+        )
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> "Contents":
         """The reverse of ``vars``, for one run."""
-        return cls(
-            tuple(data["field_names"]), data["counts"], data["driven"], data["series"], data["derived"]
-        )
+        parts = (data[name] for name in ("counts", "driven", "series", "derived"))
+        return replace(cls(tuple(data["field_names"]), *parts), timed=data.get("timed", False))
 
     @property
     def stored_names(self) -> tuple[str, ...]:
@@ -97,7 +109,9 @@ class Contents:
             name: {"long_name": name, EXPRESSION: text}
             for name, text in {**self.series, **self.derived}.items()
         }
-        return {name: {"long_name": label} for name, label in labels.items()} | own
+        attrs: dict[str, dict[str, Any]] = {name: {"long_name": label} for name, label in labels.items()}
+        attrs["snapshot"] |= {TIMED_MODEL: 1} if self.timed else {}
+        return attrs | own
 
     def snapshot_chunks(self, snapshot: int, ndim: int) -> list[str]:
         """The file in a run's store of each row of a snapshot on ``ndim`` axes."""

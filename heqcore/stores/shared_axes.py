@@ -27,6 +27,8 @@ class SharedAxis:
         points = np.unique(np.concatenate(list(self._distinct.values())))
         scale = np.abs(points).max() if spatial else np.abs(points)
         apart = np.diff(points, prepend=-np.inf) > _ROUND_OFF * scale
+        for own in self._distinct.values():  # Far from 0, a run's own points may be as close as that.
+            apart[np.searchsorted(points, own[1:][np.diff(own) <= 2 * _ROUND_OFF * np.abs(own[1:])])] = True
         groups = np.cumsum(apart) - 1
         self._starts, self.points = points[apart], points[apart]
         for point, group in zip(points[~apart].tolist(), groups[~apart], strict=True):
@@ -35,10 +37,13 @@ class SharedAxis:
         self._kept = np.ones(len(self.points), bool)
 
     def keep_common(self) -> None:
-        """After ``merge``, drop the points that some run passes over, apart from each run's last."""
+        """After ``merge``, keep each run's last point, and those that the runs of one start all have."""
         runs = [self._among_all(points) for points in self._distinct.values() if len(points)]
-        for places in runs:
-            self._kept[np.setdiff1d(np.arange(places[-1]), places)] = False
+        self._kept[:] = False
+        for start in {places[0] for places in runs}:
+            alike = [places for places in runs if places[0] == start]
+            passed = [np.setdiff1d(np.arange(places[-1]), places) for places in alike]
+            self._kept[np.setdiff1d(np.concatenate(alike), np.concatenate(passed))] = True
         self._kept[[places[-1] for places in runs]] = True
         self.points = self.points[self._kept]
 

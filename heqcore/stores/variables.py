@@ -9,6 +9,8 @@ from heqcore.versions import FIRST_RELEASE, Origin
 SERIES = {"energy": "free energy", "modified_energy": "modified energy", "step_size": "step size"}
 # The long name of a driven run's work, by which it is known whatever its name.
 WORK = "work put in so far"
+# This attribute of the snapshots' times marks the states of a model that depends on t.
+TIMED_MODEL = "model_depends_on_t"
 STOPPED_AT = "time at which the run was stopped"
 # The attribute that marks a user's series or derived field. It holds the text.
 EXPRESSION = "expression"

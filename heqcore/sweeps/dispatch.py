@@ -213,7 +213,7 @@ class _Dispatcher:
         """Try again for as long as the checkpoints move on: an expired walltime is not the run's fault."""
         state = self.store.state(key)
         reached, rounds = self.losses.get(key, (0.0, 0))
-        rounds = 0 if state.t > reached else rounds + 1
+        rounds = 0 if state.t != reached else rounds + 1
         self.losses[key] = state.t, rounds
         if rounds < _FRUITLESS_ROUNDS or state.finished:
             return state if state.finished else StoreState("interrupted")

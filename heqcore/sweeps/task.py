@@ -62,7 +62,8 @@ def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], t
             stop.set()
         elif time.monotonic() > reported + 1:
             reported = time.monotonic()
-            report(fraction=float(t / spec.t_end) if spec.t_end else 1.0)
+            done, duration = spec.clock.elapsed(t), spec.clock.elapsed(spec.t_end)
+            report(fraction=float(done / duration) if duration else 1.0)
 
     if fault := site.fault():
         return report(fault=fault)

@@ -237,9 +237,7 @@ def test_a_hard_flow_that_an_earlier_revision_gave_up_on_is_tried_again(monkeypa
 
     with monkeypatch.context() as earlier:
         earlier.setattr(versions, "NUMERICS_REVISION", 2)
-        earlier.setattr(
-            "heqcore.schemes.integrator.memory_bytes", lambda *_: np.inf
-        )  # So it cannot fall back
+        earlier.setattr("heqcore.schemes.integrator._may_fall_back", lambda system: False)
         assert status() == "diverged"
     assert inspect_store("stopped.zarr").state == "wrong"
     assert status() == "completed"

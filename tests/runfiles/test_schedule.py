@@ -30,7 +30,7 @@ def test_a_checkpoint_with_the_labels_as_written_resumes(tmp_path, monkeypatch, 
     asked = [0.1 * 3 / 10, np.nextafter(0.03, 1), 0.03, last]
     spec = make_spec({"time": time, "output": {"times": asked, "snapshots": asked}})
     with monkeypatch.context() as earlier, pytest.raises(ZeroDivisionError):
-        earlier.setattr("heqcore.runfiles.spec.requested_times", lambda request, t_end: np.array(request))
+        earlier.setattr("heqcore.runfiles.spec.requested_times", lambda request, *span: np.array(request))
         earlier.setattr("heqcore.runs.stored_run.summarise", lambda *arguments: 1 / 0)
         run_into(spec, tmp_path / "out.zarr")
     steps.then(None, None)

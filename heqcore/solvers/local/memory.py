@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from heqcore import machine
 from heqcore.models import GradientFlow
 from heqcore.solvers.anderson import MIXING_DEPTH
 from heqcore.space import Grid
 
 # With more fields, it takes each alone and is no better than the Fourier iteration.
 MAX_FIELDS = 12
+# A spectral run goes without it beyond this size. That is the same on every machine, and so are the steps.
+MAX_BYTES = 2**33
 
 
 def local_bytes(model: GradientFlow, grid: Grid, stages: int, cells: int | None = None) -> int:
@@ -27,7 +28,7 @@ def local_bytes(model: GradientFlow, grid: Grid, stages: int, cells: int | None 
 
 
 def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
-    """On a spectral grid, it is there for coefficients that can range widely, if memory is not short."""
+    """On a spectral grid, it is there for coefficients that can range widely, unless the run is huge."""
     derivation = model.derive_on(grid)
     form = derivation.energy.form
     hard = (
@@ -43,4 +44,4 @@ def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
         and not grid.dealias
         and len(model.members) <= MAX_FIELDS
     )
-    return bool(usable) and local_bytes(model, grid, len(a)) < machine.memory_limit() / 2
+    return bool(usable) and local_bytes(model, grid, len(a)) < MAX_BYTES
