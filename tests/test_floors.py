@@ -12,7 +12,8 @@ from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-ALLOWED = {need.name: need.specifier for need in map(Requirement, PROJECT["dependencies"])}
+NEEDS = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["vtk"]]
+ALLOWED = {need.name: need.specifier for need in map(Requirement, NEEDS)}
 RUN = """
 model: {name: cahn_hilliard, epsilon: 0.3}
 grid: {shape: [16, 16], length: 2*pi}
@@ -30,6 +31,9 @@ output: {snapshots: {every: 0.1}}
         ("snakemake-executor-plugin-slurm", "2.0.0"),  # It has no --slurm-status-command.
         ("snakemake-executor-plugin-slurm", "2.1.0"),  # Its call of squeue is broken.
         ("snakemake-executor-plugin-slurm", "2.3.0"),  # It crashes unless USER is set.
+        ("imagecodecs", "2026.1.14"),  # It cannot decode the fax compression of black and white TIFFs.
+        ("scipy", "1.14.0"),  # It cannot list a MATLAB file's variables one by one.
+        ("vtk", "9.4.0"),  # It cannot give an array of bits to NumPy.
         ("zarr", "3.1.0"),  # Every export warns.
         ("zarr", "3.1.3"),  # It brings a checksum library that numcodecs warns of.
     ],
@@ -47,7 +51,15 @@ def test_the_lowest_versions_pass_a_smoke_test(tmp_path):
     uv, environment = [sys.executable, "-m", "uv"], tmp_path / "environment"
     subprocess.run([*uv, "venv", "--python", sys.executable, environment], check=True)
     # Only what a file of requirements lists counts as direct.
-    lowest = ["--resolution", "lowest-direct", "--requirements", ROOT / "pyproject.toml", ROOT]
+    lowest = [
+        "--resolution",
+        "lowest-direct",
+        "--requirements",
+        ROOT / "pyproject.toml",
+        "--extra",
+        "vtk",
+        ROOT,
+    ]
     subprocess.run([*uv, "pip", "install", "--python", environment, *lowest], check=True)
 
     def call(line, folder=tmp_path, status=0):
@@ -83,9 +95,10 @@ def test_the_lowest_versions_pass_a_smoke_test(tmp_path):
         for kind in kinds.split():
             call(f"heq {command} {result}.zarr -o {result}.{kind}")
             assert (tmp_path / f"{result}.{kind}").stat().st_size
-    # The export is read back, as initial data.
-    (tmp_path / "again.yaml").write_text(RUN.replace("0.5*sin(x)*cos(y)", "{file: run.nc}"))
-    call("heq run again.yaml")
+    # The exports are read back, as initial data.
+    for kind in ("nc", "vti", "vtk"):
+        (tmp_path / f"{kind}.yaml").write_text(RUN.replace("0.5*sin(x)*cos(y)", f"{{file: run.{kind}}}"))
+        call(f"heq run {kind}.yaml")
 
     call("heq init paper paper")
     paper, profile = tmp_path / "paper", "workflow/profiles/slurm"

@@ -9,17 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.datafiles.bundles import read_hdf5, read_matlab, read_npy, read_npz
 from heqcore.datafiles.datasets import read_netcdf, read_result
-from heqcore.datafiles.hdf5 import read_hdf5
-from heqcore.datafiles.images import read_image, read_slices
+from heqcore.datafiles.images import IMAGE_SUFFIXES, list_slices, read_images
 from heqcore.datafiles.levels import AS_STORED, Levels
-from heqcore.datafiles.matlab import read_matlab
-from heqcore.datafiles.numpy_files import read_npy, read_npz
 from heqcore.datafiles.reading import Reading, Warn
-from heqcore.datafiles.slices import IMAGE_SUFFIXES, list_slices
 from heqcore.datafiles.tables import read_table
-from heqcore.datafiles.vtk_legacy import read_vtk
-from heqcore.datafiles.vtk_xml import read_vti
+from heqcore.datafiles.vtk_files import read_vtk
 from heqcore.errors import InputError
 from heqcore.space import Grid
 
@@ -27,12 +23,11 @@ _READERS: dict[str, Callable[[Reading], Any]] = {
     ".npy": read_npy,
     ".npz": read_npz,
     ".mat": read_matlab,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), read_hdf5),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5", ".vtkhdf"), read_hdf5),
     **dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), read_netcdf),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), read_table),
-    **dict.fromkeys(IMAGE_SUFFIXES, read_image),
-    ".vti": read_vti,
-    ".vtk": read_vtk,
+    **dict.fromkeys(IMAGE_SUFFIXES, read_images),
+    **dict.fromkeys((".vti", ".vtk"), read_vtk),
 }
 SUFFIXES = (*_READERS, ".zarr")
 
@@ -80,23 +75,11 @@ class DataFile:
     def read(self, grid: Grid | None, warn: Warn = lambda doubt: None) -> Any:
         """The array, DataArray or Picture in the file. One that is too large is refused unread."""
         name = self.path.name
-        reading = Reading(
-            self.path,
-            self.field,
-            grid,
-            lambda doubt: warn(f"{name}: {doubt}"),
-            self.variable,
-            self.snapshot,
-            dict(self.select),
-            self.labels,
-            self.count,
-            self.resample,
-        )
+        choices = (self.variable, self.snapshot, dict(self.select), self.labels, self.count, self.resample)
+        reading = Reading(self.path, self.field, grid, lambda doubt: warn(f"{name}: {doubt}"), *choices)
         try:
-            if self.slices:
-                found: Any = read_slices(reading, self.slices)
-            else:
-                found = (read_result if self.path.is_dir() else _READERS[self.path.suffix.lower()])(reading)
+            read = read_result if self.path.is_dir() else _READERS.get(self.path.suffix.lower(), read_images)
+            found = read_images(reading, self.slices) if self.slices else read(reading)
             reading.refuse_unused()
         except InputError as error:
             raise InputError(f"{name}: {error}") from None

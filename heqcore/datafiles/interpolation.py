@@ -4,12 +4,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heqcore.datafiles.labelled import is_even
-
+# A coordinate may be this share of a cell away from its place, since it is often rounded.
+SLACK = 0.15
 # A field counts as smooth if its shortest waves are below this share of its range,
 _SMOOTH = 0.02
 # and as a sum of cosines, which has no slope at the walls, if they are below this.
 _LEVEL_AT_WALLS = 1e-5
+
+
+class Places(NamedTuple):
+    """The points along an axis, ascending. Only a result knows its ``boundary``."""
+
+    points: np.ndarray
+    boundary: str | None
+
+
+def is_even(points: np.ndarray, slack: float = SLACK) -> bool:
+    """Whether ascending points are within ``slack`` cells of even places."""
+    even, step = np.linspace(points[0], points[-1], len(points), retstep=True)
+    return bool(step > 0 and np.abs(points - even).max() <= slack * step)
 
 
 class AxisMap(NamedTuple):

@@ -1,249 +1,198 @@
 """A DataArray laid on the grid: its dimensions in the order x, y, z, and its points ascending."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+import re
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from heqcore.datafiles.axis_signs import Dimension, describe_dimension
+from heqcore.datafiles.interpolation import SLACK, Places, is_even
+from heqcore.datafiles.reading import Warn, sides
 from heqcore.errors import InputError
 from heqcore.space import AXES, Grid
 
 if TYPE_CHECKING:
     import xarray as xr
 
-# A point may be this share of a cell away from its even place, since coordinates are often rounded.
-_UNEVEN = 0.15
-# Two boxes are the same if they differ by less than this share of a side.
-_SAME_BOX = 1e-5
 # The attribute of an array whose coordinates are meant to be the grid's points, and are compared with them.
 AT_POINTS = "heqcore_at_points"
 _RENAME = "name the dimensions x, y, z, as with .rename() or ncrename"
-
-Order = tuple[Dimension, ...]
-
-
-class Places(NamedTuple):
-    """The points along an axis, ascending. Only a result knows its ``boundary``."""
-
-    points: np.ndarray
-    boundary: str | None
+_PLAIN_NAME = re.compile(
+    r"(?:n|i|dim|pos|coord)?[_ ]?([xyz])[_ ]?(?:c|dim|pos(?:ition)?|coord|index|[nuµm]m)?"
+)
+_MAP_NAMES = {"lon": "x", "longitude": "x", "west_east": "x", "lat": "y", "latitude": "y", "south_north": "y"}
+# Only a dimension with such a name is z. A variable may be data, such as the height of a film.
+_VERTICAL = ("depth", "height", "altitude", "level", "lev", "bottom_top")
+_CF_NAMES = {"X": "x", "longitude": "x", "Y": "y", "latitude": "y", "Z": "z", "vertical": "z", "T": "t"}
 
 
 class Arranged(NamedTuple):
-    """``plain`` says that no more was done than to order and to reverse dimensions named x, y, z.
-
-    ``places`` tells where the values are along each axis, as far as the array does.
-    """
+    """``plain`` says that no more was done than to order and to reverse dimensions named x, y, z."""
 
     values: np.ndarray
     plain: bool
     places: Sequence[Places | None] = ()
 
 
-class _Axis(NamedTuple):
-    name: str
+class _Dimension(NamedTuple):
+    """Only a result knows its ``boundary``."""
+
+    name: Hashable
     size: int
-    length: float
-    origin: float
-    boundary: str
+    axis: str | None
+    points: np.ndarray | None
+    boundary: str | None
 
 
-def arrange(
-    array: "xr.DataArray", grid: Grid, what: str, warn: Callable[[str], None], any_size: bool = False
-) -> Arranged:
+def axis_in_name(name: Hashable) -> str | None:
+    """The axis that the whole of ``name`` stands for, as with ``nx`` or ``lon`` but not ``flux_x``."""
+    plain = _PLAIN_NAME.fullmatch(str(name).lower())
+    return plain[1] if plain else _MAP_NAMES.get(str(name).lower())
+
+
+def axes_in_attributes(variable: "xr.DataArray") -> set[str]:
+    """Which of x, y, z and t the variable is by the CF conventions."""
+    if not (attrs := {key: value for key, value in variable.attrs.items() if isinstance(value, str)}):
+        return set()
+    import cf_xarray  # noqa: F401
+    import xarray as xr
+
+    found = xr.Dataset(coords={"probe": ("probe", [0], attrs)}).cf
+    return {_CF_NAMES[key] for key in (*found.axes, *found.coordinates) if key in _CF_NAMES}
+
+
+def with_coordinates(dataset: "xr.Dataset", keep: Collection[str] = ()) -> "xr.Dataset":
+    """The dataset with variables such as ``x(nx)`` as coordinates, apart from those to ``keep``."""
+    for name, variable in dataset.data_vars.items():
+        is_axis = axis_in_name(name) or "axis" in variable.attrs or axes_in_attributes(variable) & {"x", "y"}
+        if is_axis and name not in keep and any(_along(variable, dim) is not None for dim in variable.dims):
+            dataset = dataset.set_coords(name)
+    return dataset
+
+
+def arrange(array: "xr.DataArray", grid: Grid, what: str, warn: Warn, any_size: bool = False) -> Arranged:
     """The values in the grid's order. If no order fits the grid, the caller finds their shape wrong.
 
     With ``any_size`` they are to be resampled, so their points need not be the grid's.
     """
     names = [str(dim).lower() for dim, size in array.sizes.items() if size != 1 or dim in grid.axes]
-    named = sorted(names) == list(grid.axes)
-    array = array.squeeze()
+    array, named = array.squeeze(), sorted(names) == list(grid.axes)
     if array.ndim > grid.ndim:
         hint = "; for a result's last state, use .isel(snapshot=-1)" if "snapshot" in names else ""
-        raise InputError(
-            f"{what} has dimensions {dict(array.sizes)}, but the grid has shape {grid.shape}{hint}"
-        )
-    sides = zip(grid.axes, grid.shape, grid.length, grid.origin, grid.boundary, strict=True)
-    axes = [axis for axis in itertools.starmap(_Axis, sides) if axis.size > 1]
+        raise InputError(f"{what} has dimensions {dict(array.sizes)}, but the grid has {grid.shape}{hint}")
+    axes = [at for at, size in enumerate(grid.shape) if size > 1]
     if array.ndim != len(axes) or not array.size:
         return Arranged(array.values, True)
-
-    def warn_of(doubt: str) -> None:
-        warn(f"{what} {doubt}")
-
-    dims = tuple(describe_dimension(array, dim) for dim in array.dims)
-    plain_order = tuple(sorted(dims, key=lambda dim: str(dim.name).lower())) if named else dims
-    is_result = "snapshot" in array.coords or any(
-        dim.coordinate is not None and "boundary" in dim.coordinate.attrs for dim in dims
-    )
-    try:
-        order = _order(array, plain_order, axes, named, is_result, any_size, warn_of)
-    except InputError as error:
-        raise InputError(f"{what} {error}") from None
-    plain = [dim.name for dim in order] == [dim.name for dim in plain_order]
+    stored = sorted(array.dims, key=lambda dim: str(dim).lower()) if named else list(array.dims)
+    order = _order(array, [_describe(array, dim, what, warn) for dim in stored], grid, any_size, what, warn)
+    plain, places = [dim.name for dim in order] == stored, list[Places | None]()
     for dim in order:
-        if (ascending := _ascending(dim, any_size, warn_of)) is not None:
-            array = array.isel({dim.name: ascending})
-            plain &= named and dim.name in array.coords and bool((np.diff(ascending) < 0).all())
-    values = array.transpose(*(dim.name for dim in order)).values
-    if any_size:
-        return Arranged(values, plain, list(map(_places, order)))
-    if array.attrs.get(AT_POINTS) and (offsets := list(filter(None, map(_offset, order, axes)))):
-        warn_of(
-            f"has other coordinates than the grid: {'; '.join(offsets)}. Its values are copied point by "
-            "point; check the grid's length, origin and boundary, or add resample: true"
-        )
-    if is_result and (differences := [text for pair in map(_differences, order, axes) for text in pair]):
-        warn_of(
-            f"comes from a result on another box or boundary: {'; '.join(differences)}. Its values are "
-            "copied point by point, so shapes may be stretched, moved or cut at the boundary"
-        )
-    return Arranged(values, plain)
+        places.append(None)
+        if dim.points is None:
+            continue
+        indices = np.argsort(dim.points, kind="stable")
+        points = dim.points[indices].astype(float)
+        if not np.isfinite(points).all() or not np.diff(points).all():
+            warn(f"{what} has duplicate or missing coordinates along {dim.name}, and is not sorted by them")
+            continue
+        if not any_size and not is_even(points):
+            warn(f"{what} has uneven spacing along {dim.name}, but the grid has not; add resample: true")
+        if (np.diff(indices) < 0).any():
+            array = array.isel({dim.name: indices})
+            plain &= named and dim.name in array.coords and bool((np.diff(indices) < 0).all())
+        only_count = dim.points.dtype.kind in "iu" and points[0] in (0, 1) and (np.diff(points) == 1).all()
+        places[-1] = None if only_count else Places(points, dim.boundary)
+    is_result = "snapshot" in array.coords or any(dim.boundary for dim in order)
+    if not any_size and (is_result or array.attrs.get(AT_POINTS)):
+        source = "comes from a result on another box or boundary" if is_result else "has other coordinates"
+        if differences := "; ".join(_differences(zip(axes, places, strict=True), grid, is_result)):
+            warn(
+                f"{what} {source}: {differences}. Its values are copied point by point; check the grid's "
+                "length, origin and boundary, or add resample: true"
+            )
+    return Arranged(array.transpose(*(dim.name for dim in order)).values, plain, places)
 
 
-def is_even(points: np.ndarray, slack: float = _UNEVEN) -> bool:
-    """Whether ascending points are within ``slack`` cells of even places."""
-    even, step = np.linspace(points[0], points[-1], len(points), retstep=True)
-    return bool(np.abs(points - even).max() <= slack * step)
+def _describe(array: "xr.DataArray", dim: Hashable, what: str, warn: Warn) -> _Dimension:
+    named = "z" if str(dim).lower() in _VERTICAL else axis_in_name(dim)
+    signs: dict[Any, str] = {named: "its name"} if named else {}
+    coordinate = array[dim] if dim in array.coords else None
+    for name, other in sorted(array.coords.items(), key=lambda item: item[0] != dim):
+        said = {axis_in_name(name), *axes_in_attributes(other)} & {*AXES} if dim in other.dims else set()
+        if said and (line := other if name == dim else _along(other, dim)) is not None:
+            coordinate = line if coordinate is None or not signs else coordinate
+            signs = dict.fromkeys(said, "its attributes" if name == dim else f"the coordinate {name}") | signs
+    if len(signs) > 1:
+        conflict = " but ".join(f"{axis} by {sign}" for axis, sign in sorted(signs.items()))
+        if str(dim).lower() not in AXES:
+            raise InputError(f"{what} has a dimension {dim} that is {conflict}; mend the one that is wrong")
+        warn(f"{what} has a dimension {dim} that is {conflict}; the name decides")
+    attrs = {} if coordinate is None else coordinate.attrs
+    axes = [named] if named else list(signs) or re.findall(r"\b[xyz]\b", str(attrs.get("long_name")).lower())
+    points = coordinate.values if coordinate is not None and coordinate.dtype.kind in "iuf" else None
+    axis = axes[0] if len(axes) == 1 else None
+    return _Dimension(dim, array.sizes[dim], axis, points, attrs.get("boundary"))
 
 
-def _places(dim: Dimension) -> Places | None:
-    if dim.coordinate is None:
+def _along(coordinate: "xr.DataArray", dim: Hashable) -> Any:
+    """The coordinate as a function of ``dim`` alone, if it is one, as each array of a mesh is."""
+    if coordinate.dtype.kind not in "iuf" or not coordinate.size:
         return None
-    points = np.sort(dim.coordinate.values.astype(float))
-    if dim.coordinate.dtype.kind in "iu" and points[0] in (0, 1) and (np.diff(points) == 1).all():
-        return None  # They only count the points.
-    return Places(points, dim.coordinate.attrs.get("boundary")) if (np.diff(points) > 0).all() else None
-
-
-def _offset(dim: Dimension, axis: _Axis) -> str:
-    """How the coordinates differ from the grid's points, if they do."""
-    if (places := _places(dim)) is None or dim.size != axis.size:
-        return ""
-    cell = axis.length / axis.size
-    ends = axis.origin + cell * (np.array([0, axis.size - 1]) + (axis.boundary == "no_flux") / 2)
-    first, last = places.points[[0, -1]]
-    if abs(ends - (first, last)).max() <= _UNEVEN * cell:
-        return ""
-    return f"{axis.name} runs from {first:g} to {last:g}, and on the grid from {ends[0]:g} to {ends[1]:g}"
+    lines = coordinate.transpose(dim, ...).values.astype(float).reshape(coordinate.sizes[dim], -1)
+    is_line = np.ptp(lines, axis=1).max() < 1e-6 * np.ptp(lines[:, 0])
+    return coordinate.isel({other: 0 for other in coordinate.dims if other != dim}) if is_line else None
 
 
 def _order(
-    array: "xr.DataArray",
-    plain: Order,
-    axes: Sequence[_Axis],
-    named: bool,
-    is_result: bool,
-    any_size: bool,
-    warn: Callable[[str], None],
-) -> Order:
-    """The order that the names and attributes, the sizes and the coordinates' ranges leave."""
-    fitting = [order for order in itertools.permutations(plain) if any_size or _sizes(order) == _sizes(axes)]
-    if len(plain) < 2 or not fitting:
-        return plain
-    places = {dim.name: {_place(axis, axes) for axis in dim.signs} for dim in plain}
-    claimed = sorted(axis for dim in plain for axis in dim.signs)
-    if all(len(dim.signs) == 1 for dim in plain) and len(set(claimed)) == len(plain):
-        # A section along any two axes keeps their order.
-        places = {dim.name: set(map(claimed.index, dim.signs)) for dim in plain}
-    for dim in (dim for dim in plain if len(places[dim.name]) > 1):
-        conflict = f"has a dimension {dim.name} that is {_claims(dim)}"
-        if not named:
-            raise InputError(f"{conflict}; mend the one that is wrong")
-        warn(f"{conflict}; the name decides")
-        return plain
-    allowed = [order for order in fitting if all(places[d.name] <= {at} for at, d in enumerate(order))]
-    if not allowed:
-        if any_size or _sizes(plain) == _sizes(axes):
-            claims = ", and ".join(f"{dim.name} is {_claims(dim)}" for dim in plain if dim.signs)
-            warn(f"has dimensions that do not fit the grid ({claims}), and is {_taken(plain, axes)}")
-        return plain
-    in_range = _in_range(fitting, axes)
-    left = [order for order in in_range if any(order is other for other in allowed)]
-    if not left and not is_result:  # A result on another box has a warning of its own.
-        warn(
-            f"has coordinates whose ranges fit the box only in another order than its names give; it is "
-            f"{_taken(allowed[0], axes)}, or check the grid's length and origin"
-        )
-        return allowed[0]
-    first, *others = (array.transpose(*(dim.name for dim in order)).values for order in left or allowed)
-    if any(not np.array_equal(first, other) for other in others):
-        warn(
-            "does not show which of its dimensions is which axis, so it may be transposed; it is "
-            + _taken((left or allowed)[0], axes)
-        )
-    return (left or allowed)[0]
+    array: "xr.DataArray", stored: list[_Dimension], grid: Grid, any_size: bool, what: str, warn: Warn
+) -> Sequence[_Dimension]:
+    """The order that the sizes, the names and attributes, and the ranges of the coordinates leave."""
+    axes = [axis for axis, size in zip(grid.axes, grid.shape, strict=True) if size > 1]
+    claimed = sorted({dim.axis for dim in stored if dim.axis})
+    # A section along any two axes keeps their order. In one along x and z, the grid's y stands for z.
+    places = {axis: min(at, len(axes) - 1) for at, axis in enumerate(AXES)}
+    places |= {axis: at for at, axis in enumerate(claimed if len(claimed) == len(axes) else axes)}
 
-
-def _sizes(items: Sequence[Dimension] | Sequence[_Axis]) -> list[int]:
-    return [item.size for item in items]
-
-
-def _place(name: str, axes: Sequence[_Axis]) -> int:
-    """Where the axis ``name`` goes. In a section along x and z, the grid's y stands for z."""
-    names = [axis.name for axis in axes]
-    return names.index(name) if name in names else min(AXES.index(name), len(axes) - 1)
-
-
-def _claims(dim: Dimension) -> str:
-    return " but ".join(f"{axis} by {reason}" for axis, reason in dim.signs.items())
-
-
-def _taken(order: Order, axes: Sequence[_Axis]) -> str:
-    pairs = ", ".join(f"{dim.name} as {axis.name}" for dim, axis in zip(order, axes, strict=True))
-    return f"read with {pairs}. To settle the order, {_RENAME}"
-
-
-def _in_range(orders: list[Order], axes: Sequence[_Axis]) -> list[Order]:
-    """The orders in which the coordinates span the box; else those with its sides; else all."""
-
-    def spans(dim: Dimension, axis: _Axis, from_origin: bool) -> bool:
-        if dim.coordinate is None:
+    def spans(dim: _Dimension, axis: str) -> bool:
+        if dim.points is None or dim.boundary:  # A result on another box has a warning of its own.
             return True
-        points, cell = dim.coordinate.values.astype(float), axis.length / dim.size
-        # The points may be cell centres, or include one end of the box or both.
-        if min(abs(np.ptp(points) - extent) for extent in (axis.length - cell, axis.length)) > _UNEVEN * cell:
-            return False
-        return not from_origin or -_UNEVEN <= (points.min() - axis.origin) / cell <= 1 + _UNEVEN
+        cells = np.ptp(dim.points.astype(float)) * dim.size / grid.length[AXES.index(axis)]
+        return bool(-SLACK <= dim.size - cells <= 1 + SLACK)
 
-    for from_origin in (True, False):
-        if found := [order for order in orders if all(map(spans, order, axes, [from_origin] * len(axes)))]:
-            return found
-    return orders
-
-
-def _ascending(dim: Dimension, any_spacing: bool, warn: Callable[[str], None]) -> np.ndarray | None:
-    """The indices that sort the dimension, or None if it stays as it is."""
-    if dim.coordinate is None:
-        return None
-    name, indices = dim.coordinate.name, np.argsort(dim.coordinate.values, kind="stable")
-    points = dim.coordinate.values[indices].astype(float)
-    if not np.isfinite(points).all() or not (steps := np.diff(points)).all():
-        warn(f"has duplicate or missing values in its coordinate {name}, so its points are not sorted by it")
-        return None
-    if not any_spacing and not is_even(points):
-        warn(
-            f"has uneven spacing in its coordinate {name}, from {steps.min():g} to {steps.max():g}, but its "
-            "values are put on evenly spaced points; interpolate them first, as resample: true does"
-        )
-    return None if (np.diff(indices) > 0).all() else indices
+    orders = itertools.permutations(stored)
+    fitting = [order for order in orders if any_size or [dim.size for dim in order] == sides(grid.shape)]
+    allowed = [o for o in fitting if all(not dim.axis or places[dim.axis] == at for at, dim in enumerate(o))]
+    spanning = [order for order in fitting if all(map(spans, order, axes))]
+    left = [order for order in allowed if all(map(spans, order, axes))] or allowed or [tuple(stored)]
+    taken = ", ".join(f"{dim.name} as {axis}" for dim, axis in zip(left[0], axes, strict=True))
+    first, *others = (array.transpose(*(dim.name for dim in order)) for order in left)
+    if any(not np.array_equal(first, other, first.dtype.kind == "f") for other in others):
+        doubt = f"{what} does not show which of its dimensions is which axis, so it may be transposed"
+        if not all(re.fullmatch(r"(phony_)?dim_\d+", str(dim.name)) for dim in stored):
+            raise InputError(f"{doubt}; {_RENAME}")
+        warn(f"{doubt}; it is read with {taken}. To settle the order, {_RENAME}")
+    elif not allowed and (any_size or list(first.shape) == sides(grid.shape)):
+        warn(f"{what} has dimensions whose names do not fit the grid; it is read with {taken}")
+    elif allowed and spanning and not all(map(spans, left[0], axes)):
+        warn(f"{what} has ranges that fit the box only in another order; it is read with {taken}")
+    return left[0]
 
 
-def _differences(dim: Dimension, axis: _Axis) -> list[str]:
-    """How a result's axis differs from the grid's. The points decide, as the result may have been cut."""
-    if dim.coordinate is None:
-        return []
-    boundary = str(dim.coordinate.attrs.get("boundary", axis.boundary))
-    found = []
-    if boundary != axis.boundary:
-        found.append(f"the boundary on {axis.name} was {boundary} and is now {axis.boundary}")
-    points = dim.coordinate.values.astype(float)
-    cell = np.ptp(points) / (dim.size - 1)
-    origin = points.min() - (cell / 2 if boundary == "no_flux" else 0)
-    for key, before, now in (("length", cell * dim.size, axis.length), ("origin", origin, axis.origin)):
-        if abs(before - now) > _SAME_BOX * axis.length:
-            shown = 0 if abs(before) < 1e-9 * cell else before
-            found.append(f"the {key} on {axis.name} was {shown:.7g} and is now {now:.7g}")
-    return found
+def _differences(places: Iterator[tuple[int, Places | None]], grid: Grid, is_result: bool) -> Iterator[str]:
+    """How the points along each axis differ from the grid's. They decide, as a result may have been cut."""
+    for at, place in places:
+        if place is None or len(place.points) != grid.shape[at]:
+            continue
+        axis, (first, last) = grid.axes[at], place.points[[0, -1]]
+        own = grid.coordinates()[axis][[0, -1]]
+        if not is_result and abs(own - (first, last)).max() > SLACK * grid.spacing[at]:
+            yield f"{axis} runs from {first:g} to {last:g}, and on the grid from {own[0]:g} to {own[1]:g}"
+        boundary, cell = place.boundary or grid.boundary[at], (last - first) / (grid.shape[at] - 1)
+        if boundary != grid.boundary[at]:
+            yield f"the boundary on {axis} was {boundary} and is now {grid.boundary[at]}"
+        origin = first - (cell / 2 if boundary == "no_flux" else 0)
+        box = {"length": last - first + cell, "origin": 0 if abs(origin) < 1e-9 * cell else origin}
+        for key, before in box.items():
+            if is_result and abs(before - (now := getattr(grid, key)[at])) > 1e-5 * grid.length[at]:
+                yield f"the {key} on {axis} was {before:.7g} and is now {now:.7g}"

@@ -16,10 +16,14 @@ from heqcore.space import Grid
 Warn = Callable[[str], None]
 Shape = tuple[int, ...]
 
-TIME_NAMES = ("snapshot", "time", "times", "t", "sim_time")
 RESAMPLE = "; to put it on this grid, add resample: true"
 # A value as it is stored, as a float, and in the work arrays that resample it.
 _BYTES_PER_VALUE = 48
+
+
+def is_time(name: object) -> bool:
+    """A capital T is no time, since it is as often a temperature."""
+    return name == "t" or str(name).lower() in ("snapshot", "time", "times", "sim_time")
 
 
 def sides(shape: Sequence[int]) -> list[int]:
@@ -55,6 +59,15 @@ class Reading:
         return (self.count, *shape) if self.count and shape else shape
 
     @property
+    def wanted(self) -> str:
+        return self.variable or self.name
+
+    @property
+    def ndim(self) -> int:
+        """How many axes one field has."""
+        return max(len(sides(self.grid.shape)), 1) if self.grid else 1
+
+    @property
     def masked(self) -> bool:
         return self.grid is not None and self.grid.mask is not None
 
@@ -79,8 +92,7 @@ class Reading:
     def choose(self, names: Collection[str], candidates: Collection[str]) -> str:
         """The variable asked for; or else the one named as the field, or the only candidate."""
         self.unused.discard("variable")
-        wanted = self.variable or self.name
-        if wanted in names:
+        if (wanted := self.wanted) in names:
             return wanted
         if self.variable is None and len(candidates) == 1:
             return next(iter(candidates))
@@ -91,7 +103,7 @@ class Reading:
     def choose_members(self, names: Collection[str], candidates: Collection[str]) -> list[str]:
         """As ``choose``, in a format that holds a family as eta[1], eta[2] and so on."""
         members: list[str] = []
-        while self.count and (member := f"{self.variable or self.name}[{len(members) + 1}]") in names:
+        while self.count and (member := f"{self.wanted}[{len(members) + 1}]") in names:
             self.unused.discard("variable")
             members.append(member)
         return members or [self.choose(names, candidates)]
@@ -102,16 +114,12 @@ class Reading:
         if self.snapshot is None:
             index = len(times) - 1 if is_result else int(np.nanargmax(times))
             if len(times) > 1 and not is_result:
-                self.warn(
-                    f"it holds {len(times)} times, and the last, t = {times[index]:g}, is taken; set "
-                    "'snapshot' to choose one"
-                )
+                self.warn(f"the last of its times, t = {times[index]:g}, is taken; set 'snapshot' to choose")
             return index
         index = int(np.nanargmin(np.abs(times.astype(float) - self.snapshot)))
         if not math.isclose(times[index], self.snapshot, rel_tol=1e-6 if times.itemsize <= 4 else 1e-9):
-            raise InputError(
-                f"it has no snapshot at t = {self.snapshot:.10g}; the nearest is {times[index]:.10g}"
-            )
+            closest = f"the nearest is {times[index]:.10g}"
+            raise InputError(f"it has no snapshot at t = {self.snapshot:.10g}; {closest}")
         return index
 
     def choose_index(self, key: str, size: int) -> int | None:

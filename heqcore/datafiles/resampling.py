@@ -6,14 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from heqcore.datafiles.interpolation import AxisMap, interpolate
-from heqcore.datafiles.labelled import Places
+from heqcore.datafiles.interpolation import SLACK, AxisMap, Places, interpolate
 from heqcore.datafiles.reading import Warn
 from heqcore.errors import InputError
 from heqcore.space import Grid
 
-# A coordinate may be this share of a cell away from its place, since it is often rounded.
-_SLACK = 0.15
 # Where an energy's logarithms usually have their edges. No field is taken across one.
 _EDGES = np.array([-1.0, 0.0, 1.0])
 # A new cell is sampled at up to this many places along each axis for its commonest label.
@@ -46,10 +43,10 @@ def axis_maps(
             # Programs that know of no lengths put their points one apart.
             is_unscaled = place.boundary is None and (np.diff(place.points) == 1).all()
             span = f"{grid.axes[at]} runs from {place.points[0]:g} to {place.points[-1]:g}"
-            if min(before, after) > -_SLACK and before + after < 1 + 2 * _SLACK:
+            if min(before, after) > -SLACK and before + after < 1 + 2 * SLACK:
                 # Points at both ends of the box are no period, as the last repeats the first.
-                found, located = AxisMap(old, new, wraps and before + after > _SLACK), True
-            elif max(before, after) < 1 + _SLACK and min(before, after) < -_SLACK and not is_unscaled:
+                found, located = AxisMap(old, new, wraps and before + after > SLACK), True
+            elif max(before, after) < 1 + SLACK and min(before, after) < -SLACK and not is_unscaled:
                 found, located = AxisMap(old, new, False, whole=False), True
                 moved.append(f"{span}, and only the part in the box is taken")
             else:
@@ -115,9 +112,8 @@ def resample_field(
             return _with_mean(found, float(np.average(filled, weights=volumes)), low, high)
         assert inside is not None
         for old, new in _same_pieces(known, inside, maps, grid):
-            found[new] = _with_mean(
-                found[new], float(np.average(filled[old], weights=volumes[old])), low, high
-            )
+            mean = float(np.average(filled[old], weights=volumes[old]))
+            found[new] = _with_mean(found[new], mean, low, high)
     return found
 
 

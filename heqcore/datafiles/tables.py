@@ -2,205 +2,278 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from heqcore.datafiles.axis_signs import axes_in_name
-from heqcore.datafiles.cells import Line, first_row, is_gap, is_number, numbers, plain_table, split, to_number
-from heqcore.datafiles.labelled import AT_POINTS, is_even
-from heqcore.datafiles.point_lists import read_named_list, read_unnamed_list
-from heqcore.datafiles.reading import RESAMPLE, Reading, Warn, sides
+from heqcore.datafiles.cells import GAP, Table, is_number, not_a_number, to_number, trimmed
+from heqcore.datafiles.interpolation import SLACK, is_even
+from heqcore.datafiles.labelled import AT_POINTS, axis_in_name
+from heqcore.datafiles.reading import RESAMPLE, Reading, is_time, sides
 from heqcore.datafiles.text import decode
 from heqcore.errors import InputError
 from heqcore.machine import check_fit
+from heqcore.space import AXES
 
-# Room for a list with a dozen columns at full precision, and for titles.
-_BYTES_PER_POINT, _BYTES_FOR_TITLES = 400, 1_000_000
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eEdD][-+]?\d+)?")
+_UNIT = re.compile(r"\s*(\(.*\)|\[[^\d].*\]|/.*)$")
+_PARAVIEW = re.compile(r"(?:points|cellcenters)[:_ ]([012])")
+_INDICES = ("i", "j", "k")
+_ROW_NUMBERS = ("", "index", "unnamed: 0", "id", "point id", "cell id")
+_NUMBERED = re.compile(r"[^\W\d]+ ?(\d+)")
+_WORD = re.compile(r"^\W*[^\W\d]|[^\W\d]{2}")
 
 
 def read_table(reading: Reading) -> Any:
-    size, file_size = math.prod(reading.shape), reading.path.stat().st_size
-    any_size = reading.resample or reading.snapshot is not None
-    if file_size > _BYTES_PER_POINT * size + _BYTES_FOR_TITLES and not any_size:
-        raise InputError(f"it is far too large for a grid of shape {reading.shape}{RESAMPLE}")
-    check_fit(30 * file_size, "the table")
+    check_fit(50 * reading.path.stat().st_size, "the table")
     text = decode(reading.path.read_bytes())
-    separator, lines = split(text)
-    doubts: list[str] = []
-    plain, fault = None, None
-    try:
-        plain = plain_table(lines, separator, 0 if reading.resample else size, doubts.append)
-    except InputError as error:
-        fault = error
-    # A table that has the grid's shape as it stands is taken so, whatever else it could be.
-    if plain is None or not reading.fits(plain.shape) or reading.unused:
-        if (found := read_named_list(text, lines, separator, reading)) is not None:
-            return found
-        if (found := _with_decimal_commas(text, lines, separator, reading)) is not None:
-            return found
-        if (found := _without_labels(lines, separator, reading)) is not None:
-            return found
-        if (
-            plain is not None
-            and (found := read_unnamed_list(plain, lines[-len(plain) :], reading)) is not None
-        ):
-            return found
-    if plain is None:
-        raise fault or InputError("it holds no numbers")
-    _check_edges(plain, lines, reading, doubts.append)
-    for doubt in doubts:
-        reading.warn(doubt)
-    return plain
-
-
-def _check_edges(plain: np.ndarray, lines: list[Line], reading: Reading, warn: Warn) -> None:
-    """Name a row or a column that may be labels or coordinates, whether it is one too many or is taken."""
-    body, (rows, columns) = lines[-len(plain) :], plain.shape
-    if reading.fits(plain.shape) or reading.resample:
-        for name, cells in (("row", body[0].cells), ("column", [line.cells[0] for line in body])):
-            if len(cells) > 3 and cells[0] == "0" and _counts(cells) and (plain != plain.round()).any():
-                warn(f"its first {name} is 0, 1, 2, ..., as labels would be, but is taken as data")
-        title = lines[-rows - 1].cells[0] if len(lines) > rows else ""
-        if columns == 1 and re.match(r"x($|[\s,;(\[])", title.lower()) and reading.name != "x":
-            warn("its only column with values is headed x, as coordinates would be, but is taken as data")
-        return
-    shapes = f"it has {rows} rows and {columns} columns, but the grid has shape {reading.shape}"
-    if reading.fits((rows - 1, columns)) or reading.fits((rows - 1, columns - 1)):
-        raise InputError(
-            f"{shapes}; if line {body[0].number} is a header, begin it with # or leave its corner empty. If "
-            "the table is on another grid, add resample: true"
-        )
-    if reading.fits((rows, columns - 1)):
-        raise InputError(
-            f"{shapes}, and its first column is neither an index nor evenly spaced coordinates; remove a "
-            "column, or name them in a header"
-        )
-    if reading.fits((rows, columns + 1)) or reading.fits((rows - 1, columns + 1)):
-        raise InputError(f"{shapes}, so a column is empty or missing")
-    if len(lines) > rows and rows + 1 == reading.shape[0]:
-        raise InputError(f"{shapes}; line {lines[-rows - 1].number} holds text, and is taken as a title")
-
-
-def _counts(cells: list[str]) -> bool:
-    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
-    points = _positions(cells)
-    return points is not None and points[0] in (0, 1) and bool((np.diff(points) == 1).all())
-
-
-def _with_decimal_commas(text: str, lines: list[Line], separator: str, reading: Reading) -> np.ndarray | None:
-    """One column, in which the commas only seem to separate two."""
-    start = first_row(lines)
-    if separator != "," or len(sides(reading.shape)) != 1 or len(lines) - start < 2:
-        return None
-    if start and len(lines[start - 1].cells) == 2:
-        return None
-    column = split(text, ";")[1]
-    body = [line for line in column if line.number >= lines[start].number]
-    if not all(_DECIMAL_COMMA.fullmatch(line.cells[0]) for line in body):
-        return None
-    first = _positions([line.cells[0] for line in lines[start:]])
-    if all("," in line.cells[0] for line in body) and first is not None and is_even(np.sort(first)):
-        raise InputError(
-            f"line {body[0].number}: {body[0].cells[0]!r} may be one number with a decimal comma, or an "
-            "index and a value; write decimal points, or put a header such as x,value above two columns"
-        )
-    return plain_table(column, ";", 0 if reading.resample else math.prod(reading.shape), reading.warn)
-
-
-def _without_labels(lines: list[Line], separator: str, reading: Reading) -> Any:
-    """The table inside a header row, an index column or both, if that is what fits the grid."""
-    if len(lines) < 2:
-        return None
-    width = len(lines[-1].cells)
-    starts = (
-        at
-        for at, line in enumerate(lines)
-        if len(line.cells) in (width, width - 1) and all(map(is_number, line.cells[1:] or line.cells))
+    table = Table(text, reading.warn, ";" if len(sides(reading.shape)) == 1 and _is_column(text) else None)
+    start = next((number for number, row in table.head.items() if all(map(is_number, row))), len(text) + 2)
+    titles = {number: row for number, row in table.head.items() if number < start}
+    body = trimmed(table.cells.loc[start:])
+    fits = reading.fits(body.shape)
+    if (found := _named_list(table, fits, reading)) is not None:
+        return found
+    for number, title in titles.items():
+        counts = [int(name[1]) for name in map(_NUMBERED.fullmatch, title) if name]
+        if len(counts) >= max(len(title) - 1, 3) and counts != sorted(counts):
+            raise InputError(f"line {number} numbers the columns out of order; sort them, or begin it with #")
+    if (found := _inside_labels(table, fits, reading)) is not None:
+        return found
+    for number, title in reversed(titles.items()):
+        _check_title(number, title, body.shape[1] or len(title), fits, reading)
+    last_title = not_a_number(max(titles), titles[max(titles)]) if titles else None
+    if body.empty and last_title:
+        raise last_title
+    values = _without_counter(table.numbers(body), table.head[start], reading)
+    if reading.fits(values.shape):
+        return values
+    is_headed = any(len(title) == body.shape[1] > 2 for title in titles.values())
+    if (found := _unnamed_list(values, body.index, is_headed, reading)) is not None or reading.resample:
+        return values if found is None else found
+    raise InputError(
+        f"it has {len(values)} rows and {values.shape[1]} columns, but the grid has shape {reading.shape}; "
+        + (f"{last_title}, and is taken as a title; " if titles else "")
+        + f"if line {start} is a header, begin it with #, and see that no column is empty or extra{RESAMPLE}"
     )
-    if (start := next(starts, None)) is None or reading.fits((len(lines) - start, width)):
+
+
+def _is_column(text: str) -> bool:
+    """Whether the commas are the decimal marks of one column, and only seem to separate two."""
+    rows = re.findall(r"(?m)^ *([-+]?\d+)(,\d+)?(?:[eE][-+]?\d+)? *$", text)
+    if len(rows) < 2 or re.search(r"(?m)^[^#%\n]*(?:[^\d\n],|,\D|,\d+[.,])", text):
+        return False
+    if all(decimals for _, decimals in rows) and is_even(np.sort([int(whole) for whole, _ in rows])):
+        cure = "write decimal points, or put a header such as x,value above two columns"
+        raise InputError(f"{''.join(rows[0])!r} may have a decimal comma, or an index and a value; {cure}")
+    return any(decimals for _, decimals in rows)
+
+
+def _check_title(number: int, row: list[str], width: int, fits: bool, reading: Reading) -> None:
+    """Refuse a line above the table that is a row with a bad cell, and warn of one that could be."""
+    numeric = sum(map(is_number, row))
+    words = sum(bool(_WORD.search(cell)) and not (is_number(cell) or GAP.fullmatch(cell)) for cell in row)
+    could_be_row = len(row) == width and words <= numeric and any(map(str.isalnum, "".join(row)))
+    if (numeric and not words) or (could_be_row and (is_number(row[0]) or not fits)):
+        raise not_a_number(number, row)
+    if could_be_row:
+        reading.warn(f"line {number} is taken as a title, but looks like a row; begin a title with #")
+
+
+def _without_counter(values: np.ndarray, first: list[str], reading: Reading) -> np.ndarray:
+    """The values without a first row or column that only counts the others. ``first`` is that row's text."""
+    if reading.resample and (first == ["0"] or (first == ["0", "1"] and not is_even(values[:, 0]))):
+        raise InputError("its first row may be a header; if so, begin it with #, and if not, write 0 as 0.0")
+    is_profile = min(values.shape) < 3 and not first[0].isdecimal()  # Its 0.0 is a value or a coordinate.
+    for name, labels, rest in (("row", values[0], values[1:]), ("column", values[:, 0], values[:, 1:])):
+        if labels[0] not in (0, 1) or (np.diff(labels) != 1).any() or is_profile:
+            continue
+        if reading.fits(values.shape):
+            if len(labels) > 3 and labels[0] == 0 and (values != values.round()).any():
+                reading.warn(f"its first {name} is 0, 1, 2, ..., as labels would be, but is taken as data")
+        elif not reading.resample and reading.fits(rest.shape):
+            return rest
+        elif reading.resample and len(labels) > 2 and len(sides(rest.shape)) == len(sides(reading.shape)):
+            reading.warn(f"its first {name} counts from 0 or 1, and is taken as labels and not as data")
+            return rest
+    return values
+
+
+def _inside_labels(table: Table, fits: bool, reading: Reading) -> Any:
+    """The values inside an index column and a header row, if a corner or an index of words shows those."""
+    import xarray as xr
+
+    width = trimmed(table.cells.tail(1)).shape[1]
+    # R leaves out the corner of the header.
+    head = {n: [""] * (width - len(row)) + row for n, row in table.head.items() if width - len(row) in (0, 1)}
+    rows = (n for n, row in head.items() if row[0] and all(map(is_number, row[1:])))
+    start = next((n for n in rows if is_number(head[n][0]) or not is_number(table.cells.iat[-1, 0])), 0)
+    header = head.get(max((number for number in table.head if number < start), default=0), [])
+    body = trimmed(table.cells.loc[start:])
+    is_words = not any(is_number(cell) or GAP.fullmatch(cell) for cell in body.iloc[:, 0])
+    axis = axis_in_name(re.split(r"[\\/(\[]", header[0])[0]) if header else None
+    index, columns = _positions(list(body.iloc[:, 0])), _positions(header[1:])
+    has_corner = header and (not header[0] or axis or (columns is not None and not GAP.fullmatch(header[0])))
+    is_named = columns is not None or not any(map(is_number, header[1:]))
+    is_labelled = is_words or (has_corner and is_named and index is not None)
+    if fits or not start or width < 2 or not is_labelled or (width == 2 and len(sides(reading.shape)) > 1):
         return None
-    above, rows = lines[:start], lines[start:]
-    # A header of numbers shows by the cell in its corner, or by being shorter than the rows.
-    first, rest = rows[0].cells, [line.cells[0] for line in rows[1:]]
-    is_corner = not is_number(first[0]) and (not first[0] or not is_gap(first[0]))
-    has_corner = is_corner and (not first[0] or all(map(is_number, rest)))
-    header: Line | None = None
-    if has_corner or len(first) == width - 1:
-        header, rows = rows[0], rows[1:]
-    elif above and len(above[-1].cells) in (width, width - 1):
-        header = above[-1]
-    if rows and len(rows[0].cells) == 1 < width:  # pandas gives the name of the index a line of its own.
-        rows = rows[1:]
-    if not rows:
-        return None
-    index = [line.cells[0] for line in rows]
-    is_text = not any(is_number(cell) or is_gap(cell) for cell in index)
-    corner = None if header is None else "" if len(header.cells) < width else header.cells[0]
-    is_marked = is_text or has_corner or corner == "" or bool(_corner_axes(corner or ""))
-    wanted = sides(reading.shape)
-
-    def fits(*shape: int) -> bool:
-        return len(sides(shape)) == len(wanted) if reading.resample else reading.fits(shape)
-
-    def unmarked(what: str, labels: list[str], body: list[Line]) -> np.ndarray:
-        if reading.resample or not all(map(str.isdecimal, labels)):  # Then less speaks for it.
-            reading.warn(f"its first {what} counts from 0 or 1, and is taken as labels and not as data")
-        return numbers(body, separator, reading.warn)
-
-    inner = [Line(line.number, line.cells[1:]) for line in rows]
-    if is_marked and width > 1:
-        across = header.cells[1 - width :] if header else []
-        row_points, column_points = _positions(index), _positions(across)
-        is_labels = all(map(is_number, across)) and column_points is not None
-        is_names = not any(map(is_number, across))
-        if (is_text or row_points is not None) and (is_labels or is_names or width == 2):
-            values = numbers(inner, separator, reading.warn)
-            if not reading.resample and reading.fits((len(rows), width)):
-                raise InputError(
-                    f"it has {width - 1} columns beside its index, but the grid has shape {reading.shape}, "
-                    "so a column is empty or missing"
-                )
-            return _labelled(values, corner or "", row_points, column_points, reading)
-    is_long = width > 2 or not reading.resample
-    if len(rows) > 2 and is_long and _counts(rows[0].cells) and fits(len(rows) - 1, width):
-        return unmarked("row", rows[0].cells, rows[1:])
-    is_profile = width == 2 and not all(map(str.isdecimal, index))  # Its first column is x.
-    if len(rows) > 2 and not is_profile and _counts(index) and fits(len(rows), width - 1):
-        return unmarked("column", index, inner)
-    return None
-
-
-def _corner_axes(corner: str) -> list[str]:
-    """The axis that the corner gives for the rows. A name such as y0 is the first column's own."""
-    name = re.split(r"[\\/(\[]", corner)[0]
-    return [] if re.search(r"\d", name) else axes_in_name(name)
+    values = table.numbers(body.iloc[:, 1:])
+    dims = ("y", "x") if axis == "y" and width > 2 else ("x", "y")
+    coords = {dim: points for dim, points in zip(dims, (index, columns), strict=True) if points is not None}
+    if not axis:  # Whole numbers then count the rows and the columns.
+        coords = {dim: at.astype(int) if (at == at.round()).all() else at for dim, at in coords.items()}
+    return values if reading.count else xr.DataArray(values, coords, dims, attrs={AT_POINTS: True})
 
 
 def _positions(cells: list[str]) -> np.ndarray | None:
     """The labels as numbers, if they are evenly spaced in some order, or ascend or descend throughout."""
     if not cells or not all(map(is_number, cells)):
         return None
-    points = np.array([to_number(cell, ",") for cell in cells])
-    if not np.isfinite(points).all():
+    points = np.array(list(map(to_number, cells)), float)
+    in_order = (np.diff(points) > 0).all() or (np.diff(points) < 0).all()
+    return points if np.isfinite(points).all() and (in_order or is_even(np.sort(points))) else None
+
+
+def _named_list(table: Table, fits: bool, reading: Reading) -> Any:
+    """The list under a header that names its columns, if the table is one. It ``fits`` as a matrix or not."""
+    titles, body = _header(table, fits, reading)
+    if not titles:
         return None
-    steps = np.diff(points)
-    in_order = (steps > 0).all() or (steps < 0).all()
-    return points if in_order or (np.ptp(points) > 0 and is_even(np.sort(points))) else None
+    if (width := trimmed(body).shape[1]) > len(titles):
+        raise InputError(f"its header names {len(titles)} columns, but its rows have {width}")
+    body = body.set_axis(range(body.shape[1]), axis=1).reindex(columns=range(len(titles)), fill_value="")
+    names = [title if title == reading.wanted else _UNIT.sub("", title) for title in titles]
+    axes, wanted = _axis_columns(names, reading), reading.wanted
+    clocks = [at for at, name in enumerate(names) if is_time(name) and name != wanted][:1]
+    where = [*axes.values(), *clocks]
+    if wanted not in names:
+        names = [wanted if name.lower() == wanted.lower() else name for name in names]
+    if names.count(wanted) > 1:
+        raise InputError(f"it has {names.count(wanted)} columns named {wanted}")
+    if not (others := {name: at for at, name in enumerate(names) if at not in where}):
+        raise InputError(f"its columns {', '.join(titles)} are coordinates, and it has none with values")
+    data = [name for name in others if name.lower() not in _ROW_NUMBERS]
+    data = [name for name in data if any(map(is_number, body[others[name]]))] or data
+    columns = [others[name] for name in reading.choose_members(others, data)]
+    if reading.masked:
+        body[columns] = body[columns].map(lambda cell: "nan" if GAP.fullmatch(cell) else cell)
+    numbers, lines = table.numbers(body[where + columns]).T, body.index
+    if not (finite := np.isfinite(numbers[: len(where)]).all(axis=0)).all():
+        raise InputError(f"line {lines[finite.argmin()]} has a coordinate that is not finite")
+    if clocks:
+        times = np.unique(numbers[len(axes)])
+        now = numbers[len(axes)] == times[reading.choose_time(times)]
+        numbers, lines = numbers[:, now], lines[now]
+    places, values = numbers[: len(axes)], numbers[len(where) :]
+    if all(names[at].lower() in _INDICES for at in axes.values()) and (places == places.round()).all():
+        places = places.astype(int)
+    return _placed(dict(zip(axes, places, strict=True)), values, lines, reading) if axes else values
 
 
-def _labelled(
-    values: np.ndarray, corner: str, rows: np.ndarray | None, columns: np.ndarray | None, reading: Reading
-) -> Any:
-    """The rows are along x, unless the corner says y, as in y or y\\x."""
+def _unnamed_list(table: np.ndarray, lines: Any, is_headed: bool, reading: Reading) -> Any:
+    """The list whose first columns are x, y and z, or None if they do not look so."""
+    ndim = reading.ndim
+    if reading.count or table.shape[1] != ndim + 1 or len(table) < 2 or not np.isfinite(table[:, :-1]).all():
+        return None
+    counts = [len(_distinct(column)) for column in table.T[:ndim]]
+    if ndim == 1:
+        in_order = reading.resample and (np.diff(table[:, 0]) > 0).all()
+        looks_so = in_order or is_even(np.sort(table[:, 0]))
+    else:
+        looks_so = min(counts) > 1 and math.prod(counts) <= 4 * len(table) and 2 * max(counts) <= len(table)
+    if looks_so and is_headed:
+        raise InputError("it is a list of points whose header does not show the axes; name them x, y, z")
+    columns = dict(zip(AXES, table.T[:ndim], strict=False))
+    return _placed(columns, table.T[ndim:], lines, reading) if looks_so else None
+
+
+def _header(table: Table, fits: bool, reading: Reading) -> tuple[list[str], Any]:
+    """The columns' titles and the rows below them. The titles may be in a comment, as NumPy writes them."""
+    width, found = trimmed(table.cells.iloc[len(table.cells) // 2 :]).shape[1], list[str]()
+    for number in range(1, max(table.head) + 1):
+        line = table.lines[number].strip("#% \t")
+        row = table.head.get(number) or re.split(r" *[,;\t|] *", line)
+        is_data = any(map(is_number, row)) if found else len(row) == width and all(map(is_number, row))
+        if number in table.head and is_data:
+            return found, table.cells.loc[number:]
+        for titles in (row, re.split(r"\s+(?![(\[\s])", line)):
+            names = [_UNIT.sub("", title) for title in titles]
+            axes = _axis_columns(names, reading)
+            is_profile = "x" in axes or (len(names) > 1 and (axes or reading.wanted in names))
+            is_list = (len(axes) > 1 if reading.ndim > 1 else is_profile) and not any(map(is_number, titles))
+            could_be_title = titles is not table.head.get(number) or (fits and 0 not in axes.values())
+            if is_list and (len(titles) == width or not could_be_title):
+                found = titles
+    if found:
+        raise InputError("it has no numbers below its header")
+    return [], None
+
+
+def _axis_columns(names: Sequence[str], reading: Reading) -> dict[str, int]:
+    """Which column is which axis. A column named x is preferred to one named, say, x_index."""
+    found: dict[str, int] = {}
+    plain = {at: name.lower() for at, name in enumerate(names) if name != reading.wanted}
+    for at, name in sorted(plain.items(), key=lambda column: column[1] not in AXES):
+        if match := _PARAVIEW.fullmatch(name):
+            found.setdefault(AXES[int(match[1])], at)
+        elif axis := axis_in_name(name):
+            found.setdefault(axis, at)
+    found = found or {AXES[_INDICES.index(name)]: at for at, name in plain.items() if name in _INDICES}
+    if len(names) == 2 and len(found) == 2 and reading.ndim == 1:  # A curve y(x)
+        del found[max(found)]
+    return dict(sorted(found.items()))
+
+
+def _placed(columns: dict[str, np.ndarray], values: np.ndarray, lines: Any, reading: Reading) -> Any:
+    """The values on the lattice of their coordinates. ``lines`` has each point's line in the file."""
     import xarray as xr
 
-    if reading.count:
-        return values
-    is_turned = _corner_axes(corner) == ["y"] and values.shape[1] > 1
-    dims = ("y", "x") if is_turned else ("x", "y")
-    coords = {dim: points for dim, points in zip(dims, (rows, columns), strict=True) if points is not None}
-    if not _corner_axes(corner):  # Whole numbers then count the rows and the columns.
-        coords = {dim: at.astype(int) if (at == at.round()).all() else at for dim, at in coords.items()}
-    return xr.DataArray(values, dims=dims, coords=coords, attrs={AT_POINTS: True})
+    columns = {axis: column for axis, column in columns.items() if np.ptp(column) > 0} or columns
+    lattice = {axis: _points(axis, column, reading) for axis, column in columns.items()}
+    shape = tuple(map(len, lattice.values()))
+    if math.prod(shape) > 20 * len(lines) and not reading.fits((len(values), *shape)):
+        raise InputError(f"its points do not lie on a lattice: their coordinates take {shape} values")
+    reading.check_memory((len(values), *shape), 48)
+    index = [np.searchsorted((at[1:] + at[:-1]) / 2, columns[axis]) for axis, at in lattice.items()]
+    flat = np.ravel_multi_index(index, shape)
+
+    def place(at: Any) -> str:
+        along = zip(lattice.items(), np.unravel_index(at, shape), strict=True)
+        return ", ".join(f"{axis} = {points[index]:g}" for (axis, points), index in along)
+
+    counts = np.bincount(flat, minlength=math.prod(shape))
+    if counts.max() > 1:
+        first, second = lines[flat == counts.argmax()][:2]
+        raise InputError(f"lines {first} and {second} both give the point {place(counts.argmax())}")
+    if not counts.all() and not reading.masked:
+        missing = f"{(counts == 0).sum():,} of the {counts.size:,} points are missing"
+        raise InputError(f"no line gives the point {place(counts.argmin())}; {missing}")
+    found = np.full((len(values), counts.size), np.nan)
+    found[:, flat] = values
+    array = xr.DataArray(found.reshape(-1, *shape), lattice, ("member", *lattice), attrs={AT_POINTS: True})
+    return array if len(values) > 1 else array[0]
+
+
+def _distinct(column: np.ndarray) -> np.ndarray:
+    """The different values, where those that differ only by rounding count as one."""
+    points = np.unique(column)
+    return points[np.r_[True, np.diff(points) > 1e-3 * np.diff(points).max(initial=0)]]
+
+
+def _points(axis: str, column: np.ndarray, reading: Reading) -> np.ndarray:
+    """The points of the lattice along an axis, with those that a list of just the material leaves out."""
+    points, grid, at = _distinct(column), reading.grid, AXES.index(axis)
+    if grid is None or at >= grid.ndim or points.dtype.kind == "i":
+        return points
+    lattice, step = grid.coordinates()[axis], grid.spacing[at]
+    if reading.resample and reading.masked and len(points) > 1:
+        step = np.ptp(points) / np.rint(np.diff(points) / np.diff(points).min()).sum()
+        before, after = np.subtract([points[0], points[0] - grid.length[at]], grid.origin[at]) / step
+        reading.check_memory([before - after], 48)
+        last = max(math.ceil(-after - SLACK), round(np.ptp(points) / step) + 1)
+        lattice = points[0] + step * np.arange(-math.floor(before + SLACK), last)
+    elif reading.resample or not (reading.masked or len(points) > 0.7 * len(lattice)):
+        return points
+    nearest = lattice[np.searchsorted((lattice[1:] + lattice[:-1]) / 2, points)]
+    return lattice if abs(nearest - points).max() <= SLACK * step else points

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from heqcore.datafiles.data_file import SUFFIXES, DataFile
+from heqcore.datafiles.images import IMAGE_SUFFIXES
 from heqcore.datafiles.levels import AS_STORED, Levels, Picture, material
 from heqcore.datafiles.reading import Warn
-from heqcore.datafiles.slices import IMAGE_SUFFIXES
 from heqcore.errors import InputError
 from heqcore.machine import check_fit
 from heqcore.runfiles.file_block import FileBlock

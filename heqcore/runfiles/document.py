@@ -9,7 +9,8 @@ from typing import Any
 
 from heqcore.datafiles.text import decode
 from heqcore.errors import InputError
-from heqcore.runfiles.yaml_reader import MAX_BYTES, ReadError, load
+
+MAX_BYTES = 1_000_000
 
 
 class LocatedError(InputError):
@@ -105,8 +106,10 @@ def read_document(source: "str | os.PathLike[str] | Mapping[str, Any] | Document
         raise LocatedError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
     if len(raw) > MAX_BYTES:
         raise LocatedError(f"{path}: the file is too large; the limit is 1 MB")
+    from heqcore.runfiles.yaml_reader import ReadError, load
+
     try:
-        data, lines = load(decode(raw))
+        data, lines = load(decode(raw), MAX_BYTES)
     except ReadError as error:
         raise _located(str(error), str(path), error.line, error.key) from None
     if not isinstance(data, dict):
@@ -117,13 +120,15 @@ def read_document(source: "str | os.PathLike[str] | Mapping[str, Any] | Document
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:
     """Overrides from texts such as ``time.dt=0.01``. Values are read as in a run file."""
+    from heqcore.runfiles.yaml_reader import ReadError, load
+
     values = {}
     for setting in settings:
         key, _, text = (part.strip() for part in setting.partition("="))
         if not key or not text:
             raise InputError(f"a setting has the form KEY=VALUE, such as time.dt=0.01, not {setting!r}")
         try:
-            values[key] = load(text)[0]
+            values[key] = load(text, MAX_BYTES)[0]
         except ReadError as error:
             raise _located(f"{error} (in an override)", None, None, key) from None
     return values

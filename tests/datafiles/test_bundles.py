@@ -30,7 +30,10 @@ def save(name, **arrays):
         ({"u": VALUES, "dt": 0.1, "x": POINTS}, {}),
         ({"c": VALUES, "u": -VALUES}, {}),
         ({"c": -VALUES, "u": VALUES}, {"variable": "u"}),
-        ({"u": VALUES[:, ::-1], "x": POINTS, "y": POINTS[::-1]}, {}),
+        ({"u": VALUES[:, ::-1], "x": Y, "y": X[:, ::-1]}, {}),
+        ({"u": VALUES.T, "X": X, "Y": Y, "x": POINTS, "y": POINTS}, {}),
+        ({"Z": VALUES.T, "X": X, "Y": Y}, {}),
+        ({"c": SERIES, "t": TIMES, "T": np.array([1, 0.5, 0.1])}, {"snapshot": 0.1}),
         ({"u": VALUES.T, "X": X, "Y": Y}, {}),
         ({"u": SERIES, "t": TIMES, "energy": TIMES}, {"snapshot": 0.1}),
         ({"u": np.moveaxis(SERIES, 0, -1), "time": TIMES}, {"snapshot": 0.1}),
@@ -48,6 +51,10 @@ def test_one_array_among_others(read, name, arrays, keys):
     ("arrays", "keys", "message"),
     [
         ({"u": VALUES, "v": VALUES}, {}, "set 'variable'"),
+        ({"T": VALUES, "k": -VALUES}, {}, "set 'variable' to one of T, k"),
+        ({"Y": VALUES, "k": -VALUES}, {}, "set 'variable' to one of Y, k"),
+        ({"c": SERIES, "T": TIMES}, {}, "no array named time or t"),
+        ({"c": VALUES, "x": POINTS, "y": POINTS}, {}, "ambiguous.*np.meshgrid"),
         ({"u": VALUES}, {"variable": "w"}, "no variable 'w'"),
         ({"u": VALUES}, {"snapshot": 1}, "no snapshots"),
         ({"u": SERIES}, {"snapshot": 1}, r"select: \{index"),
@@ -59,6 +66,49 @@ def test_an_open_choice_is_refused(read, name, arrays, keys, message):
     save(name, **arrays)
     with pytest.raises(InputError, match=message):
         read(name, SQUARE, **keys)
+
+
+@pytest.mark.parametrize("name", ["a.npz", "a.h5"])
+def test_lines_of_different_lengths_give_the_order(read, name):
+    x, y, z = np.arange(4.0), np.arange(3.0), np.arange(2.0)
+    for indexing in ("ij", "xy"):
+        save(name, c=np.subtract(*np.meshgrid(x, y[::-1], indexing=indexing)), x=x, y=y[::-1])
+        assert_array_equal(read(name, (4, 3)), np.subtract.outer(x, y))
+        save(name, c=np.meshgrid(x, y, z, indexing=indexing)[0], x=x, y=y, z=z)
+        assert_array_equal(read(name, (4, 3, 2)), np.indices((4, 3, 2))[0])
+
+
+def test_a_temperature_is_no_time_in_hdf5_or_netcdf(read):
+    with h5py.File("a.h5", "w") as file:
+        for step, temperature in enumerate((900, 600)):
+            file[f"{step}/c"] = SERIES[step]
+            file[f"{step}"].attrs.update({"T": temperature, "time": step})
+    assert_array_equal(read("a.h5", SQUARE, snapshot=1), VALUES)
+    xr.DataArray(SERIES, {"T": TIMES}, ("T", "x", "y")).to_netcdf("a.nc")
+    with pytest.raises(InputError, match=r"select: \{T: "):
+        read("a.nc", SQUARE)
+
+
+@pytest.mark.parametrize("scales", [True, False])
+def test_packed_values_in_hdf5_are_decoded(read, scales):
+    stored = np.arange(36, dtype="i2").reshape(SQUARE)
+    with h5py.File("a.h5", "w") as file:
+        file["c"] = stored
+        file["c"].attrs.update(
+            scale_factor=0.25, add_offset=1.0, _FillValue=np.int16(7), valid_max=np.int16(34)
+        )
+        for dim, axis in zip(file["c"].dims, "xy" * scales, strict=False):
+            file.create_dataset(axis, data=POINTS).make_scale(axis)
+            dim.attach_scale(file[axis])
+    expected = np.where(np.isin(stored, [7, 35]), np.nan, 1 + stored / 4)
+    assert_array_equal(read("a.h5", SQUARE, masked=True), expected)
+    with pytest.raises(InputError, match="missing values"):
+        read("a.h5", SQUARE)
+
+
+def test_a_link_within_the_file_is_followed(read):
+    save("a.h5", u=VALUES, v=-VALUES, c=h5py.SoftLink("/u"))
+    assert_array_equal(read("a.h5", SQUARE), VALUES)
 
 
 def test_groups_scales_and_a_group_for_each_time(read):

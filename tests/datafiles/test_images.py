@@ -66,6 +66,25 @@ def by_pillow(path, **options):
 
 
 HYPERSTACK = np.stack([255 - PAGES, PAGES])
+
+
+def imagej(pixels, description):
+    return tiff(pixels, description=f"ImageJ=1.54f\n{description}\n", metadata=None, photometric="minisblack")
+
+
+def one_by_one(path):
+    for page in PAGES:
+        tifffile.imwrite(path, page, append=True)
+
+
+def ome_in_its_own_order(path):
+    """Its TiffData overrule the order of its dimensions."""
+    sizes = 'SizeX="8" SizeY="6" SizeZ="11" SizeC="2" SizeT="1"'
+    planes = "".join(f'<TiffData IFD="{n}" FirstC="{n // 11}" FirstZ="{n % 11}"/>' for n in range(22))
+    pixels = f'<Pixels DimensionOrder="XYCZT" Type="uint8" {sizes}>{planes}</Pixels>'
+    tifffile.imwrite(path, HYPERSTACK, description=f"<OME><Image>{pixels}</Image></OME>", metadata=None)
+
+
 STACKS = {
     "plain.tif": (tiff(PAGES), {}),
     "pillow.tif": (lambda path: by_pillow(path, compression="tiff_lzw"), {}),
@@ -73,6 +92,9 @@ STACKS = {
     "large.tif": (tiff(PAGES, imagej=True, metadata={"axes": "ZYX"}, truncate=True), {}),
     "channels.tif": (tiff(HYPERSTACK.swapaxes(0, 1), imagej=True), {"select": {"channel": 1}}),
     "times.ome.tif": (tiff(HYPERSTACK, metadata={"axes": "TZYX"}), {"select": {"frame": -1}}),
+    "one_by_one.tif": (one_by_one, {}),
+    "zct.tif": (imagej(HYPERSTACK, "channels=2\nslices=11\norder=zct"), {"select": {"channel": 1}}),
+    "planes.ome.tif": (ome_in_its_own_order, {"select": {"channel": 1}}),
     "folder": (slices, {}),
 }
 
@@ -84,6 +106,50 @@ def test_pages_lie_along_z(read, name):
     assert_array_equal(read(name, BOX, **keys), STACK / 255)
     assert_array_equal(read(name, select={**keys.get("select", {}), "page": 10}), STACK[..., 10] / 255)
     with pytest.raises(InputError, match=r"11 (slices|pages)"):
+        read(name)
+
+
+@pytest.mark.parametrize(
+    ("pixels", "options"),
+    [
+        (np.rot90(GREY), {"extratags": [(274, "H", 1, 6)]}),
+        (GREY.astype("i2"), {"byteorder": ">", "compression": "zlib"}),
+        (GREY.astype("f8"), {"byteorder": ">", "compression": "lzw", "predictor": True}),
+    ],
+)
+def test_labels_are_read_as_a_field_is(read, pixels, options):
+    tifffile.imwrite("a.tif", pixels, metadata=None, **options)
+    assert_array_equal(read("a.tif", count=3, labels=True), STACK[..., 0])
+
+
+def test_a_calibration_of_imagej(read):
+    signed = 8 * GREY.astype(int) - 1000
+    imagej((signed + 32768).astype("u2"), "cf=0\nc0=-32768.0\nc1=1.0")("a.tif")
+    assert_array_equal(read("a.tif"), signed[::-1].T)
+    imagej(GREY, "cf=1\nc0=0\nc1=1\nc2=1")("a.tif")
+    with pytest.raises(InputError, match="no straight line"):
+        read("a.tif")
+
+
+CLEAR = int(GREY[0, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("grey.png", pillow(GREY, transparency=CLEAR)),
+        ("rgb.png", pillow(GREY, "RGB", transparency=(CLEAR,) * 3)),
+        (
+            "deep.png",
+            lambda path: Image.fromarray(GREY * np.uint16(257)).save(path, transparency=CLEAR * 257),
+        ),
+        ("map.tif", tiff(GREY, extratags=[(42113, "s", 0, str(CLEAR))])),
+    ],
+)
+def test_a_level_that_is_marked_as_transparent_has_no_value(read, name, write):
+    write(name)
+    assert_allclose(read(name, masked=True), np.where(STACK[..., 0] == CLEAR, np.nan, FIELD))
+    with pytest.raises(InputError, match="transparent"):
         read(name)
 
 

@@ -76,14 +76,20 @@ def test_three_axes_and_sizes(start):
     assert_read(start(xr.DataArray(CUBE[:4].T, dims=("a", "ny", "c")), (4, 6, 6)), CUBE[:4])
     assert_read(start(xr.DataArray(SQUARE[:4].T), (4, 6)), SQUARE[:4])
     assert_read(start(turned(("z", "x")), (6, 1, 6)), SQUARE[:, None])
-    assert_read(start(xr.DataArray(CUBE, dims=("a", "b", "z")), CUBE.shape), CUBE, "may be transposed")
+
+
+@pytest.mark.parametrize("dims", [("a", "b", "z"), ("x1", "x2"), ("southnorth", "westeast")])
+def test_names_that_leave_the_order_open_are_refused(start, dims):
+    values = SQUARE if len(dims) == 2 else CUBE
+    with pytest.raises(heq.InputError, match="may be transposed; name the dimensions x, y, z"):
+        start(xr.DataArray(values, dims=dims), values.shape).check_initial()
 
 
 @pytest.mark.parametrize(
     ("data", "doubt"),
     [
         (xr.DataArray(SQUARE), "dim_0 as x, dim_1 as y"),
-        (xr.DataArray(SQUARE, dims=("x1", "x2")), "do not fit"),
+        (xr.DataArray(SQUARE, dims=("nx", "lon")), "do not fit"),
         (xr.DataArray(SQUARE[:4], dims=("lat", "lon")), "do not fit"),
         (turned(("ny", "nx"), ny=POINTS, nx=2 * POINTS), "ranges"),
         (turned(("y", "x"), x=("x", POINTS, {"axis": "Y"})), "the name decides"),
@@ -96,7 +102,7 @@ def test_doubts_are_warnings(start, data, doubt):
 
 
 def test_a_dimension_that_claims_two_axes_is_refused(start):
-    with pytest.raises(heq.InputError, match=r"ny that is x by its attribute axis = 'X' but y by its name"):
+    with pytest.raises(heq.InputError, match=r"ny that is x by its attributes but y by its name"):
         start(turned(("ny", "nx"), ny=("ny", POINTS, {"axis": "X"}))).check_initial()
 
 

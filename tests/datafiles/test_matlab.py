@@ -37,6 +37,17 @@ def version_73(path):
             file[name].attrs["MATLAB_class"] = np.bytes_(kind)
 
 
+def test_a_sparse_matrix_is_not_passed_over_for_another(read):
+    version_73("a.mat")
+    with h5py.File("a.mat", "a") as file:
+        file.create_group("c").attrs.update(MATLAB_class=np.bytes_(b"double"), MATLAB_sparse=12)
+        file["c"].update(data=[1.0], ir=[0], jc=[0] + [1] * 9)
+    with pytest.raises(InputError, match="c is of MATLAB's class sparse"):
+        read("a.mat", VALUES.shape)
+    with pytest.raises(InputError, match="set 'variable'"):
+        read("a.mat", VALUES.shape, name="phi")
+
+
 @pytest.mark.parametrize("write", [with_a_string, version_73])
 def test_text_and_objects_beside_the_matrix_are_passed_over(tmp_path, make_spec, write):
     write(path := tmp_path / "start.mat")

@@ -38,6 +38,12 @@ TABLES = {
     "list with units": text(POINTS.set_axis(["X (um)", "Y [um]", "value"], axis=1)),
     "list with more columns": text(POINTS.assign(eta=1.5, z=0, note="fine")),
     "list under a comment": "# " + text(POINTS[["y", "x", "c"]], sep=" "),
+    "list with units in its names": text(POINTS.set_axis(["x_um", "Y Position", "c"], axis=1)),
+    "list in capitals": text(POINTS.assign(T=300)).upper(),
+    "list with notes": text(POINTS.assign(note='one; "two",\nthree')) + ",,,\n",
+    "list under titles": "48\nRun 3,,\n\n" + text(POINTS).replace("c\n", "c\nµm,µm,-\n"),
+    "list with spaced units": text(POINTS[["y", "x", "c"]], sep=" ").replace("y x", "y (um) x (um)"),
+    "from the second column": "".join(f";{line}\n" for line in text(FRAME, header=False, sep=";").split()),
     "list with no header": text(POINTS, header=False),
     "list of indices": text(POINTS.assign(x=POINTS.x / 0.75 + 1, y=POINTS.y * 2 + 1)).replace("x,y", "i,j"),
     "list from ParaView": text(POINTS.assign(z=0)).replace("x,y,c,z", "Points:0,Points:1,c,Points:2"),
@@ -72,6 +78,28 @@ def test_a_profile(read, table):
     assert_array_equal(read("t.csv", LINE), VALUES[:, 0])
 
 
+@pytest.mark.parametrize("form", ["decimal commas", "list in another order", "list under titles"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_as_windows_saves_it(read, form, encoding):
+    Path("t.csv").write_text(TABLES[form], encoding, newline="\r\n")
+    assert_array_equal(read("t.csv", GRID), VALUES)
+
+
+def test_the_header_of_a_series_is_not_resampled(read):
+    pd.Series([5.5] * 4).to_csv("t.csv", index=False)
+    assert read("t.csv", (4,)).tolist() == [5.5] * 4
+    with pytest.raises(InputError, match="may be a header"):
+        read("t.csv", (8,), resample=True)
+
+
+@pytest.mark.parametrize("header", ["x,y,u", "# x y u"])
+def test_a_list_with_the_shape_of_the_grid_is_still_a_list(read, header):
+    Path("t.csv").write_text(f"{header}\n0,0,5\n0,1.5,5\n2,0,5\n2,1.5,5\n")
+    assert (read("t.csv", (4, 3), resample=True) == 5).all()
+    with pytest.raises(InputError, match=r"no line gives the point|shape"):
+        read("t.csv", (4, 3))
+
+
 def test_fortran_drops_the_letter_of_a_long_exponent(read):
     Path("t.dat").write_text("0.25-100 1.5d0 -1Q+1")
     assert read("t.dat", (3,)).tolist() == [0.25e-100, 1.5, -10]
@@ -99,8 +127,6 @@ def test_a_list_may_cover_only_the_material(read):
 def test_doubtful_tables_run_with_a_warning(read):
     Path("t.csv").write_text(text(POINTS))
     assert_array_equal(read("t.csv", Grid((8, 6), (12, 3)), "x runs from 0 to 5.25, and on the grid"), VALUES)
-    Path("t.csv").write_text(text(pd.DataFrame({"x": X, "c": np.nan})))
-    read("t.csv", LINE, "headed x")
     Path("t.csv").write_text(text(FRAME))
     assert_array_equal(read("t.csv", (9, 6), "first row is 0, 1, 2")[1:], VALUES)
 
@@ -124,7 +150,12 @@ def test_doubtful_tables_run_with_a_warning(read):
             GRID,
             "column is empty",
         ),
+        ('"Run 3\n' + text(POINTS), GRID, "quotation mark that is never closed"),
         (text(POINTS[["x", "y"]]), GRID, "none with values"),
+        (text(pd.DataFrame({"x": X})), LINE, "none with values"),
+        (text(pd.DataFrame({"x": X, "c": np.nan})), LINE, "line 2 has 1 values, but needs 2"),
+        (text(POINTS.set_axis(["north", "east", "c"], axis=1)), GRID, "header does not show the axes"),
+        (text(FRAME.add_prefix("y").iloc[:, ::-1]), GRID, "line 1 numbers the columns out of order"),
         ("0,5\n1,7\n2,3\n", Grid(3, 3), "decimal comma, or an index"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",

@@ -50,8 +50,9 @@ SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
-    "UTF-16 unmarked": CLEAN.encode("utf-16-le"),
-    "code page": CLEAN.replace("*", "×").encode("cp1252"),
+    "code page in a comment": CLEAN.encode("cp1252"),
+    "tabs between words": CLEAN.replace(": ", ":\t").replace("]\n", "]\t# a note\n"),
+    "version 1.1": "%YAML 1.1\n---\n" + CLEAN.replace("[8, 8]", "[8, 008]").replace("0.00001", ".0000001e2"),
     "Shift JIS comment": CLEAN.replace("Café", "相分離").encode("shift_jis"),
     "two encodings": b"# \xe9\n" + CLEAN.replace("pi", "π").encode(),
     "CRLF": CLEAN.replace("\n", "\r\n"),
@@ -120,6 +121,12 @@ def test_files_as_people_save_them_are_the_same_run(read, form):
 def test_faults_are_named_by_file_line_and_key(read, old, new, line, message):
     with pytest.raises(InputError, match=rf"run\.yaml, line {line}: {message}"):
         read(CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize("raw", [CLEAN.encode("utf-16-le"), CLEAN.replace("*", "×").encode("cp1252")])
+def test_an_encoding_that_the_file_does_not_declare_is_not_guessed(read, raw):
+    with pytest.raises(InputError, match=r"line \d+: .*save the file as UTF-8"):
+        read(raw)
 
 
 def test_size_limits(read):
