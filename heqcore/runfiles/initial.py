@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from heqcore.datafiles.axis_signs import with_coordinates
 from heqcore.datafiles.data_file import DataFile
-from heqcore.datafiles.labelled import arrange
+from heqcore.datafiles.labelled import arrange, with_coordinates
 from heqcore.datafiles.reading import Warn
 from heqcore.errors import InputError
 from heqcore.expressions import canonical, check_names, evaluate, names_in, nearest, number
