@@ -57,7 +57,7 @@ def _reader(reading: Reading) -> Any:
         if b"</VTKFile>" not in content[-1000:]:  # VTK would not notice that appended values are missing.
             raise InputError("it is cut short, or no VTK file in XML")
         return vtkIOXML.vtkXMLImageDataReader()
-    reader = vtkIOLegacy.vtkStructuredPointsReader()
+    reader: Any = vtkIOLegacy.vtkStructuredPointsReader()
     reader.ReadFromInputStringOn()
     reader.SetBinaryInputString(content + b"\n", len(content) + 1)  # Only then are missing values noticed.
     for kind in ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "TCoords", "Fields"):
