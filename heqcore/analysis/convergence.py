@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from heqcore.analysis.families import member_dim
 from heqcore.analysis.fields import Data, apply, measurable, named, over_runs, select_field, stop_times
 from heqcore.analysis.interpolation import resample
-from heqcore.analysis.layout import Layout, State, key_of, moves_points, required_axes
+from heqcore.analysis.layout import Layout, State, key_of, required_axes
 from heqcore.errors import InputError
 from heqcore.expressions import check_names, evaluate
 
@@ -40,12 +40,13 @@ def error(
     ``norm`` is ``l2`` for √(cell volume × Σ e²), ``rms`` or ``max``, each over the run's material.
     ``reference`` is one of:
 
-    - another result or field. The snapshots that both have are compared. If its grid differs, its
-      Fourier or cosine series is evaluated at each run's points, or inside a mask a linear interpolant.
+    - another result or field. The snapshots that both have are compared. If its grid differs, it is
+      interpolated at each run's points: by its Fourier or cosine series, by a spline if it slopes at a wall,
+      or inside a mask by local fits.
     - an exact solution: an expression in x, y, z, t and the swept keys, or a function whose
       arguments have any of those names. For a family, i is the member's number.
-    - None, for the run with the next smaller value of ``along`` that has the snapshot. That value is
-      kept as the coordinate ``compared_with``.
+    - None, for the run with the next smaller value of ``along`` that has the snapshot; or along the grid's
+      ``shape``, for the finest. That value is kept as the coordinate ``compared_with``.
     """
     if norm not in NORMS:
         raise InputError(f"unknown norm {norm!r}; use {', '.join(NORMS)}")
@@ -66,22 +67,25 @@ def error(
 def observed_order(errors: xr.DataArray, along: str = "dt") -> xr.DataArray:
     """The order p for which errors ∝ ``along``^p, from each run and the next coarser one.
 
-    Missing runs are passed over, and the coarsest run has no order. Errors against the next finer
-    step are taken as differences C (h^p − h′^p), so the steps need not have a constant ratio.
+    Along the grid's ``shape``, they are ∝ spacing^p.
+    Missing runs are passed over, and the coarsest run has no order. Errors against a finer
+    run are taken as differences C (h^p − h′^p), so the steps need not have a constant ratio.
     """
-    steps = _steps(errors, along)
+    step_of = _step_of(errors, along)
+    steps, (dim,) = step_of(errors[along].values), errors[along].dims
     finer = errors.coords.get("compared_with", xr.zeros_like(errors[along], dtype=float))
 
     def orders(sizes: np.ndarray, compared: np.ndarray) -> np.ndarray:
         found = np.full(len(steps), np.nan)
         usable = [index for index in np.argsort(-steps) if 0 < sizes[index] < np.inf]
-        for pair in pairwise(usable):
-            both = list(pair)
-            found[pair[1]] = _order(sizes[both], steps[both], compared[both])
+        for both in map(list, pairwise(usable)):
+            if steps[both[0]] > steps[both[1]]:
+                others = step_of(compared[both]) if "compared_with" in errors.coords else np.zeros(2)
+                found[both[1]] = _order(sizes[both], steps[both], others)
         return found
 
     bare = [array.drop_vars("compared_with", errors="ignore") for array in (errors, finer)]
-    order = apply(orders, bare, [[along], [along]], errors[along]).transpose(*errors.dims)
+    order = apply(orders, bare, [[str(dim)]] * 2, errors[dim]).transpose(*errors.dims)
     return named(order, "order", "observed order")
 
 
@@ -107,13 +111,30 @@ def _at_the_end(errors: xr.DataArray, stops: xr.DataArray, runs: dict[Any, np.nd
     return errors.where(last).sum("snapshot", min_count=1, keep_attrs=True)
 
 
-def _steps(values: xr.DataArray, along: str) -> np.ndarray:
-    if along not in values.dims or values[along].dtype.kind not in "fiu":
+def _is_shape(coordinate: xr.DataArray) -> bool:
+    return bool(re.fullmatch(r"grid\.shape(\.\d)?", key_of(coordinate)))
+
+
+def _step_of(values: xr.DataArray, along: str) -> Callable[[np.ndarray], np.ndarray]:
+    """The function from labels ``along`` a sweep to the sizes of their steps, in time or in space."""
+    coordinate = values[along] if along in values.coords or along in values.dims else xr.DataArray(0)
+    if coordinate.ndim != 1 or not (coordinate.dtype.kind in "fiu" or _is_shape(coordinate)):
         raise InputError(
-            f"{along!r} is not a swept number here; set along= to a step size or tolerance among "
+            f"{along!r} is not a swept number here; set along= to a step size, a tolerance or a shape among "
             f"{', '.join(map(str, values.dims))}, or compare with a reference"
         )
-    return np.asarray(values[along], dtype=float)
+    if not _is_shape(coordinate):
+        return lambda labels: labels.astype(float)
+
+    def shapes(labels: np.ndarray) -> np.ndarray:
+        sizes = [str(label).split("x") for label in labels]
+        if len(set(map(len, sizes))) > 1:
+            raise InputError(f"the runs along {along} have different numbers of axes; select those of one")
+        return np.array(sizes, float)
+
+    # A spacing is the geometric mean over the axes that are refined.
+    refined = np.ptp(shapes(coordinate.values), axis=0) > 0
+    return lambda labels: shapes(labels)[:, refined].prod(axis=1) ** (-1 / max(refined.sum(), 1))
 
 
 def _order(sizes: np.ndarray, steps: np.ndarray, finer: np.ndarray) -> float:
@@ -155,30 +176,54 @@ def _exact(solution: str | Callable[..., Any], values: xr.DataArray) -> Any:
 
 
 def _against_finer(values: xr.DataArray, measure: Norm, along: str) -> xr.DataArray:
-    steps = _steps(values, along)
-    layout, same_points = Layout(values.isel({along: 0}, drop=True)), not moves_points(key_of(values[along]))
+    steps, name = _step_of(values, along)(values[along].values), str(values.name)
+    layout, dim, by_shape = Layout(values), str(values[along].dims[0]), _is_shape(values[along])
+    moved = any(dim in coordinate.dims for coordinate in layout.swept)
+    if moved:
+        layout.warn_of_lost_boundaries()
 
-    def next_finer(present: np.ndarray) -> np.ndarray:
-        found = np.full(len(steps), np.nan)
-        for coarse, fine in pairwise(index for index in np.argsort(-steps) if present[index]):
-            found[coarse] = steps[fine]
+    def partners(present: np.ndarray) -> np.ndarray:
+        """The index of the run that each is compared with, or −1."""
+        found, order = np.full(len(steps), -1), [index for index in np.argsort(-steps) if present[index]]
+        order = [index for index in order if np.isfinite(steps[index])]
+        found[order[:-1]] = order[-1:] if by_shape else order[1:]
         return found
 
-    def gaps(stack: np.ndarray, finer: np.ndarray, code: int) -> np.ndarray:
+    def gaps(stack: np.ndarray, finer: np.ndarray, codes: np.ndarray) -> np.ndarray:
         found = np.full(len(steps), np.nan)
-        for index in np.flatnonzero(np.isfinite(finer)):
-            coarse, fine = stack[index], stack[np.argmax(steps == finer[index])]
-            if same_points and (np.isnan(coarse) != np.isnan(fine)).any():
+        for own in np.flatnonzero(finer >= 0):
+            coarse, fine = stack[own], stack[finer[own]]
+            if moved:
+                run, truth = (measurable(layout, stack[at], codes[at], name) for at in (own, finer[own]))
+                found[own] = _distance(run, truth, measure)
+            elif (np.isnan(coarse) != np.isnan(fine)).any():
                 raise InputError(f"the runs along {along} have different masks, so they cannot be compared")
-            if gap := measurable(layout, coarse - fine, code, str(values.name)):
-                found[index] = measure(gap)
+            elif gap := measurable(layout, coarse - fine, codes[own], name):
+                found[own] = measure(gap)
         return found
 
-    axes = required_axes(values)
-    finer = apply(next_finer, [values.notnull().any(axes)], [[along]], values[along])
-    size = apply(gaps, [values, finer, layout.codes()], [[along, *axes], [along], []], values[along])
-    size = size.assign_coords(compared_with=named(finer, "compared_with", f"next finer {along}").variable)
-    return size.transpose(*(dim for dim in values.dims if dim not in axes))
+    axes, runs, labels = required_axes(values), values[dim], values[along].values
+    finer = apply(partners, [values.notnull().any(axes)], [[dim]], runs, int)
+    codes = layout.codes() + xr.DataArray(np.zeros(len(steps), int), dims=dim)
+    size = apply(gaps, [values, finer, codes], [[dim, *axes], [dim], [dim]], runs)
+    kind = float if labels.dtype.kind in "fiu" else object
+    or_none = np.array([*labels.tolist(), np.nan if kind is float else "none"], kind)
+    compared = apply(or_none.take, [finer], [[dim]], runs, kind)
+    long_name = f"{'finest' if by_shape else 'next finer'} {along}"
+    size = size.assign_coords(compared_with=named(compared, "compared_with", long_name).variable)
+    return size.transpose(*(own for own in values.dims if own not in axes))
+
+
+def _distance(run: State | None, truth: State | None, measure: Norm) -> float:
+    """On the points of ``run``."""
+    if run is None or truth is None:
+        return np.nan
+    difference = run.values - resample(truth, run)
+    if missing := np.count_nonzero(np.isnan(difference) & run.inside):
+        raise InputError(
+            f"the masks differ: the reference has no material at {missing:,} of the run's points"
+        )
+    return measure(replace(run, values=difference))
 
 
 def _against_run(values: xr.DataArray, reference: xr.DataArray, measure: Norm) -> xr.DataArray:
@@ -192,15 +237,7 @@ def _against_run(values: xr.DataArray, reference: xr.DataArray, measure: Norm) -
 
     def gap(ours: np.ndarray, code: int, theirs: np.ndarray, their_code: int) -> float:
         run = measurable(layout, ours, code, str(values.name))
-        truth = measurable(reference_layout, theirs, their_code, "the reference")
-        if run is None or truth is None:
-            return np.nan
-        difference = run.values - resample(truth, run)
-        if missing := np.count_nonzero(np.isnan(difference) & run.inside):
-            raise InputError(
-                f"the masks differ: the reference has no material at {missing:,} of the run's points"
-            )
-        return measure(replace(run, values=difference))
+        return _distance(run, measurable(reference_layout, theirs, their_code, "the reference"), measure)
 
     # Other names let the two grids differ, and a reference picked from the sweep must not relabel it.
     apart = {axis: f"reference_{axis}" for axis in axes}

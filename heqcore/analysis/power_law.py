@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from heqcore.analysis.fields import named
+from heqcore.analysis.fields import apply, named
 from heqcore.errors import InputError
 
 
@@ -21,8 +21,8 @@ def fit_power_law(
 
     If ``across`` is a dimension, each of its members is fitted alone: ``exponent`` is their mean,
     ``uncertainty`` its standard error and ``samples`` their number. Otherwise ``uncertainty`` is the
-    fit's own standard error and ``samples`` the number of points. That understates the uncertainty
-    for one time series, whose points are not independent.
+    fit's own standard error and ``samples`` the number of points. Where neighbouring points stray from
+    the line together, as in a time series, they count as fewer.
     """
     if not isinstance(values, xr.DataArray):
         raise InputError("fit_power_law takes one variable, such as result.energy")
@@ -50,8 +50,7 @@ def fit_power_law(
         members, exponent, intercept = exponent, _mean(exponent, across), _mean(intercept, across)
         variance = ((members - exponent) ** 2).sum(across) / (samples * (samples - 1)).where(samples > 1)
     else:
-        residual = ((log_y - intercept - exponent * log_x) ** 2).sum(dim)
-        variance = residual / (samples - 2).where(samples > 2) / spread
+        variance = apply(_scatter, [log_y - intercept - exponent * log_x], [[dim]]) / spread
     return xr.Dataset(
         {
             "exponent": named(exponent, "exponent", "exponent"),
@@ -60,6 +59,22 @@ def fit_power_law(
             "samples": named(samples, "samples", "number of samples"),
         }
     )
+
+
+def _scatter(residuals: np.ndarray) -> float:
+    """The sum of squares for each degree of freedom, of which correlated residuals have fewer.
+
+    If each is correlated with the next by ρ, n of them are worth n (1 − ρ)/(1 + ρ) independent ones.
+    """
+    residuals = residuals[~np.isnan(residuals)]
+    count, squares = len(residuals), residuals @ residuals
+    if count < 3:
+        return np.nan
+    # Independent residuals pass this bound by chance in under 5% of fits.
+    if (products := residuals[1:] @ residuals[:-1]) <= 1.645 / np.sqrt(count) * squares:
+        return squares / (count - 2)
+    correlation = products / squares
+    return squares / max(count * (1 - correlation) / (1 + correlation) - 2, 1)
 
 
 def _mean(values: xr.DataArray, dim: str) -> xr.DataArray:

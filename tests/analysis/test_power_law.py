@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import signal, stats
 
 from heqcore import analysis
 from heqcore.errors import InputError
@@ -26,6 +26,15 @@ def test_one_series_agrees_with_scipy():
     assert fit.exponent == pytest.approx(line.slope)
     assert fit.uncertainty == pytest.approx(line.stderr)
     assert fit.prefactor == pytest.approx(np.exp(line.intercept))
+
+
+@pytest.mark.parametrize("correlation", [0, 0.5, 0.9])
+def test_the_uncertainty_of_one_series_is_the_scatter_between_such_series(correlation):
+    noise = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=(400, 500)))[:, 100:]
+    times = np.geomspace(1, 100, 400)
+    values = xr.DataArray(times**0.5 * np.exp(0.01 * noise), {"time": times}, ("trial", "time"))
+    fits = analysis.fit_power_law(values.chunk(time=100)).compute()
+    assert fits.uncertainty.median().item() == pytest.approx(fits.exponent.std().item(), rel=0.15)
 
 
 def test_one_seed_has_no_uncertainty():
