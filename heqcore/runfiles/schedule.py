@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,31 @@ import numpy as np
 from heqcore.errors import InputError
 from heqcore.expressions import number
 from heqcore.runfiles.schema import EveryBlock, parse_block
-from heqcore.runfiles.spacing import is_spaced, read_spacing, spaced_values
+from heqcore.runfiles.spacing import is_spaced, read_spacing, spaced_labels, spaced_values
 from heqcore.schemes import step_time
 from heqcore.schemes.clock import FROM_ZERO, ROUND_OFF, Clock
+from heqcore.stores.shared_axes import without_round_off
 
 MAX_TIMES = 1_000_000
 _FEWEST_DEFAULT_TIMES = 150
 _TOO_MANY = f"this asks for too many times; the limit is {MAX_TIMES:,}"
 
 Request = list[float] | dict[str, Any]
+
+
+class _Listed(list[float]):
+    """Sorted times, and the ``labels`` of those that have a spacing's round-off."""
+
+    def __init__(self, times: Iterable[float], labels: Mapping[float, float]) -> None:
+        super().__init__(sorted(times))
+        self.labels = labels
+
+
+def labels_of(request: Request) -> Mapping[float, float]:
+    """The times that are recorded in place of those with a spacing's round-off."""
+    if isinstance(request, dict) and is_spaced(request):
+        return spaced_labels(request)
+    return request.labels if isinstance(request, _Listed) else {}
 
 
 def resolve_request(value: Any, t_end: float, key: str, clock: Clock = FROM_ZERO) -> Request:
@@ -39,14 +55,17 @@ def resolve_request(value: Any, t_end: float, key: str, clock: Clock = FROM_ZERO
     if len(value[: MAX_TIMES + 1]) > MAX_TIMES:
         raise InputError(_TOO_MANY, key)
     times: set[float] = set()
+    labels: dict[float, float] = {}
     for index, item in enumerate(value):
         if is_spaced(item):
-            times.update(spaced_values(_spacing(item, t_end, f"{key}.{index}", clock)))
+            spacing = _spacing(item, t_end, f"{key}.{index}", clock)
+            times.update(spaced_values(spacing))
+            labels |= spaced_labels(spacing)
         else:
             times.add(_time(item, t_end, f"{key}.{index}", clock))
         if len(times) > MAX_TIMES:
             raise InputError(_TOO_MANY, key)
-    return sorted(times)
+    return _Listed(times, labels)
 
 
 def _spacing(value: Mapping[str, Any], t_end: float, key: str, clock: Clock) -> dict[str, Any]:
@@ -71,10 +90,12 @@ def _time(value: Any, t_end: float, key: str, clock: Clock) -> float:
 
 def requested_times(request: Request, t_end: float, clock: Clock = FROM_ZERO) -> np.ndarray:
     """The times to record. Those that differ only by round-off are one, and at the end that is ``t_end``."""
+    labels = labels_of(request)
     if not isinstance(request, list):
         if "every" in request:
-            return _multiples(request["every"], 1, t_end, clock)
-        request = sorted(spaced_values(request))
+            return _multiples(request["every"], 1, t_end, clock, rounded=True)
+        request = spaced_values(request)
+    request = sorted(labels.get(time, time) for time in request)
     times: list[float] = []
     for time in (clock.start if time <= clock.latest(clock.start) else time for time in request):
         if time >= clock.earliest(t_end):
@@ -103,7 +124,7 @@ def default_times(t_end: float, dt: float | None, clock: Clock = FROM_ZERO) -> n
     if (duration := clock.elapsed(t_end)) == 0:
         return np.array([t_end])
     if dt is None:
-        return _multiples(duration / 200, 1, t_end, clock)
+        return _multiples(without_round_off(duration / 200), 1, t_end, clock)
     longest = duration / _FEWEST_DEFAULT_TIMES
     if longest <= dt:
         return _multiples(dt, 1, t_end, clock)
@@ -114,9 +135,10 @@ def default_times(t_end: float, dt: float | None, clock: Clock = FROM_ZERO) -> n
     return _multiples(dt, 2 ** math.floor(math.log2(longest / dt)), t_end, clock)
 
 
-def _multiples(dt: float, stride: int, t_end: float, clock: Clock) -> np.ndarray:
+def _multiples(dt: float, stride: int, t_end: float, clock: Clock, rounded: bool = False) -> np.ndarray:
     """Far from 0, several of them may round to one time."""
-    times, last = (clock.time(step_time(n, dt)) for n in itertools.count(0, stride)), clock.earliest(t_end)
+    steps = (step_time(n, dt) for n in itertools.count(0, stride))
+    times, last = map(clock.time, map(without_round_off, steps) if rounded else steps), clock.earliest(t_end)
     return np.unique([clock.start, *itertools.takewhile(lambda time: time < last, times), t_end])
 
 

@@ -1,6 +1,9 @@
 """Lists of numbers given by their spacing: NumPy's ``arange``, ``linspace`` and ``geomspace``."""
 
+import decimal
+import functools
 from collections.abc import Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -55,7 +58,34 @@ def read_spacing(
 
 
 def spaced_values(spacing: Mapping[str, Any]) -> list[float]:
+    """With NumPy's round-off, which must stay: stored runs are found by hashes of these."""
     ((form, (start, stop, third)),) = spacing.items()
     if form == "range":
         return np.arange(start, stop, third).tolist()
     return getattr(np, form)(start, stop, int(third)).tolist()
+
+
+def spaced_labels(spacing: Mapping[str, Any]) -> Mapping[float, float]:
+    """The decimal that is meant, for each value that misses it by round-off: 0.3 for 0.30000000000000004."""
+    ((form, numbers),) = spacing.items()
+    return _labels(form, *numbers)
+
+
+@functools.lru_cache(maxsize=16)  # Every run of a sweep asks for those of its times.
+def _labels(form: str, *numbers: float) -> Mapping[float, float]:
+    values = spaced_values({form: numbers})
+    start, stop, third = (Decimal(repr(number)) for number in numbers)
+    last = max(len(values) - 1, 1)
+    with decimal.localcontext(decimal.Context(prec=40)):
+        if form == "range":
+            exact = [start + index * third for index in range(len(values))]
+        elif form == "linspace":
+            exact = [(start * (last - index) + stop * index) / last for index in range(len(values))]
+        else:
+            ratio = (stop / start) ** (Decimal(1) / last)
+            exact = [start * ratio**index for index in range(len(values))]
+    # A value that no short decimal equals, such as a third, stays as NumPy gives it.
+    short, close = decimal.Context(prec=15).plus, decimal.Context(prec=30).plus
+    pairs = zip(values, exact, strict=True)
+    meant = ((value, float(own) + 0.0) for value, own in pairs if short(own) == close(own))
+    return {value: label for value, label in meant if label != value}

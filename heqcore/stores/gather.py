@@ -109,7 +109,8 @@ class Gathering(Generic[Array]):
         for name, key, dim, labels in layout.coordinates:
             self._coordinate(name, dim, label_array(labels), {"long_name": name, "key": key})
         for name, axis in self._axes.items():
-            self._coordinate(name, name, axis.points, self._attrs[name] | axis.attrs)
+            points = axis.decimals() if layout.spaced_times and name not in AXES else axis.points
+            self._coordinate(name, name, points, self._attrs[name] | axis.attrs)
         for name, count in self._contents.counts.items():
             (dim,) = self._contents.member_dims(name)
             self._coordinate(dim, dim, np.arange(1, count + 1), self._contents.member_attrs(name))

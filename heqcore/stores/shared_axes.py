@@ -7,6 +7,12 @@ import numpy as np
 _ROUND_OFF = 1e-13
 
 
+def without_round_off(value: float) -> float:
+    """The short decimal that ``value`` is but for round-off, if there is one."""
+    short = float(f"{value:.9g}")
+    return short if abs(short - value) <= 1e-14 * abs(value) else value
+
+
 class SharedAxis:
     """The sorted union of the runs' points. Points that differ only by round-off are one."""
 
@@ -46,6 +52,11 @@ class SharedAxis:
             self._kept[np.setdiff1d(np.concatenate(alike), np.concatenate(passed))] = True
         self._kept[[places[-1] for places in runs]] = True
         self.points = self.points[self._kept]
+
+    def decimals(self) -> np.ndarray:
+        """The points as a user would select them, unless that would make two of them one."""
+        points = np.array([without_round_off(point) for point in self.points.tolist()])
+        return points if (np.diff(points) > 0).all() else self.points
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Whether each of a run's points is on the axis."""

@@ -27,13 +27,17 @@ class Outline(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """``cells`` has the key of the run at each index. ``named_times`` is whether any run has ``times``."""
+    """``cells`` has the key of the run at each index. ``named_times`` is whether any run has ``times``.
+
+    With ``spaced_times``, the runs' times may have the round-off of a spacing such as ``linspace``.
+    """
 
     coordinates: list[Coordinate]
     cells: dict[tuple[int, ...], str]
     outlines: dict[str, Outline]
     named_times: bool
     run_file: str
+    spaced_times: bool
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -56,6 +60,7 @@ class Layout:
             ],
             "named_times": self.named_times,
             "run_file": self.run_file,
+            "spaced_times": self.spaced_times,
         }
 
     @classmethod
@@ -67,4 +72,5 @@ class Layout:
             {key: outlines[number] for _, key, number in data["cells"]},
             data["named_times"],
             data["run_file"],
+            data.get("spaced_times", False),
         )

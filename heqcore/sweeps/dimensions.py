@@ -36,7 +36,7 @@ def dimension_names(keys: Sequence[str], taken: Collection[str]) -> list[str]:
 
 def label(key: str, written: Mapping[str, Any], resolved: Mapping[str, Any]) -> Label:
     """A run's value of ``key`` as the resolved run file has it, so that Gauss4 and gauss4 are one label."""
-    given, value = _look_up(written, key), _look_up(resolved, key)
+    given, value = look_up(written, key), look_up(resolved, key)
     # A path as written, unlike a resolved one, stays the same when the folder is moved.
     if value is None or key.endswith(".file"):
         value = os.fspath(given) if isinstance(given, os.PathLike) else given
@@ -60,7 +60,7 @@ def label(key: str, written: Mapping[str, Any], resolved: Mapping[str, Any]) -> 
     return value if isinstance(value, Label) else label_text(value)
 
 
-def _look_up(data: Any, key: str) -> Any:
+def look_up(data: Any, key: str) -> Any:
     for part in key.split("."):
         if isinstance(data, Mapping):
             data = data.get(part)

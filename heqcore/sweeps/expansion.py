@@ -8,18 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.runfiles.spacing import FORMS, is_spaced, read_spacing, spaced_values
+from heqcore.runfiles.spacing import FORMS, is_spaced, read_spacing, spaced_labels, spaced_values
 from heqcore.runs import Document
 
 MAX_RUNS = 100_000
 
 
 class Factor(NamedTuple):
-    """A dotted key, or several that are swept together, with its ``place`` in the file and its values."""
+    """A dotted key, or several that are swept together, with its ``place`` in the file and its values.
+
+    ``labels`` has what to call the values of a spacing that have round-off.
+    """
 
     keys: tuple[str, ...]
     place: str
     values: Sequence[Any]
+    labels: Mapping[float, float]
 
     def settings(self, index: int) -> list[tuple[str, Any, str]]:
         """Each key with its value and the place of that."""
@@ -64,17 +68,20 @@ def _product(member: Any, place: str) -> Product:
             if key in seen:
                 raise InputError(f"{key} is swept twice in one mapping", where)
             seen.add(key)
-        values = _listed(values, where)
-        product.append(Factor(keys, where, _rows(values, keys, where) if len(keys) > 1 else values))
+        values, labels = _spaced(values, where) if is_spaced(values) else (_listed(values, where), {})
+        product.append(Factor(keys, where, _rows(values, keys, where) if len(keys) > 1 else values, labels))
     return product
 
 
+def _spaced(given: Mapping[str, Any], where: str) -> tuple[Sequence[Any], Mapping[float, float]]:
+    spaced = np.array(spaced_values(spacing := read_spacing(given, where, MAX_RUNS)))
+    # Sizes and seeds are whole, and NumPy's geomspace misses 64 by round-off.
+    if np.allclose(spaced, spaced.round(), rtol=1e-14, atol=0) and np.abs(spaced).max() < 2**53:
+        return spaced.round().astype(int).tolist(), {}
+    return spaced.tolist(), spaced_labels(spacing)
+
+
 def _listed(values: Any, where: str) -> Sequence[Any]:
-    if is_spaced(values):
-        spaced = np.array(spaced_values(read_spacing(values, where, MAX_RUNS)))
-        # Sizes and seeds are whole, and NumPy's geomspace misses 64 by round-off.
-        whole = np.allclose(spaced, spaced.round(), rtol=1e-14, atol=0) and np.abs(spaced).max() < 2**53
-        return (spaced.round().astype(int) if whole else spaced).tolist()
     if isinstance(values, Mapping):
         forms = ", ".join(FORMS)
         raise InputError(
@@ -115,6 +122,16 @@ def joined_keys(products: list[Product]) -> list[list[str]]:
         groups = [group for group in groups if group not in sharing]
         groups.insert(place, merged)
     return groups
+
+
+def spacing_labels(products: list[Product]) -> dict[tuple[str, Any], Any]:
+    """What to call each key's values that have round-off. An expression's label is a text."""
+    return {
+        (factor.keys[0], kind(value)): kind(label)
+        for factor in itertools.chain(*products)
+        for value, label in factor.labels.items()
+        for kind in (float, repr)
+    }
 
 
 def combinations(document: Document, products: list[Product]) -> Iterator[Document]:

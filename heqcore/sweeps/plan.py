@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.runfiles.schedule import labels_of
 from heqcore.runs import Document, RunSpec, long_names, read_document, resolve
 from heqcore.stores.contents import Contents
 from heqcore.stores.sweep_layout import Coordinate, Layout, Outline
 from heqcore.stores.variables import EXTRA_VARIABLES, check_output_names
 from heqcore.sweeps.dimensions import coordinates_of, dimension_names, label
-from heqcore.sweeps.expansion import combinations, joined_keys, read_products
+from heqcore.sweeps.expansion import combinations, joined_keys, read_products, spacing_labels
+from heqcore.sweeps.shared_file import shared_run_file
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -59,13 +61,17 @@ class Plan:
     @functools.cached_property
     def layout(self) -> Layout:
         specs = {key: run.spec for key, run in self.runs.items()}
-        run_file = {**next(iter(self.cells.values())).spec.run_file(), "sweep": self.document.data["sweep"]}
+        products = read_products(self.document)
+        run_file = shared_run_file(self.document.data, products, [spec.run_file() for spec in specs.values()])
+        rounded = any(key.startswith(("time.", "output.")) for key, _ in spacing_labels(products))
+        requests = (request for spec in specs.values() for request in spec.output.values())
         return Layout(
             self.coordinates,
             {index: run.key for index, run in self.cells.items()},
             {key: Outline(spec.contents, spec.grid) for key, spec in specs.items()},
             any("times" in spec.output for spec in specs.values()),
             json.dumps(run_file, default=_plain),
+            rounded or any(map(labels_of, requests)),
         )
 
 
@@ -88,13 +94,16 @@ def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Pla
         swept = ([own for factor in product for own in factor.keys] for product in products)
         if all(any(f"{key}.".startswith(f"{own}.") for own in each) for each in swept):
             raise document.error("the sweep sets this key, so setting it here would do nothing", key)
-    specs, rows, estimates = [], [], []
+    specs, rows, exact_rows, estimates = [], [], [], []
+    meant = spacing_labels(products)
     for combination in combinations(document, products):
         specs.append(spec := resolve(combination))
         # Now, while the model is still in its cache; later it would be derived again.
         estimates.append((spec.cost(), spec.memory_bytes()))
         resolved = spec.run_file()
-        rows.append({key: label(key, combination.data, resolved) for key in keys})
+        exact = {key: label(key, combination.data, resolved) for key in keys}
+        rows.append({key: meant.get((key, value), value) for key, value in exact.items()})
+        exact_rows.append(tuple(exact.values()))
     with document.locating():
         taken = _variable_names(Contents.union((spec.contents for spec in specs), ()))
     names = dict(zip(keys, dimension_names(keys, taken), strict=True))
@@ -113,10 +122,15 @@ def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Pla
             f"is {MAX_CELLS:,}; split the union into several files",
             "sweep",
         )
-    for spec, row, estimate, *index in zip(specs, rows, estimates, *positions, strict=True):
+    labelled: dict[tuple[Any, ...], str] = {}
+    for spec, row, exact_row, estimate, *index in zip(
+        specs, rows, exact_rows, estimates, *positions, strict=True
+    ):
         words = [f"{names[key]}={value}" for key, value in row.items() if value is not None]
         run = Run(spec.key, ", ".join(words) or "the run", spec, *estimate)
-        if plan.cells.setdefault(tuple(index), run).key != run.key:
+        # Of two runs in a union that differ only by a spacing's round-off, the first stands for both.
+        plan.cells.setdefault(tuple(index), run)
+        if labelled.setdefault(exact_row, run.key) != run.key:
             raise document.error(f"two different runs have the same labels, {run.label}", "sweep")
     return plan
 

@@ -1,0 +1,60 @@
+"""The ``run_file`` of a sweep's result.
+
+An attribute stays as it is when a run is selected, so it must hold nothing that is true of only some runs.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from heqcore.sweeps.dimensions import look_up
+from heqcore.sweeps.expansion import Product
+
+# Here a name with no shared value stays, with null: readers count the names, and a run's key has their order.
+_OWN_NAMES = ("initial", "model.parameters", "model.definitions", "output.series", "output.derived")
+
+
+def shared_run_file(
+    written: Mapping[str, Any], products: Sequence[Product], resolved: Sequence[Mapping[str, Any]]
+) -> dict[str, Any]:
+    """What the ``resolved`` files of all runs agree on, with the ``sweep`` that makes them from it."""
+    own_keys = [{key for factor in product for key in factor.keys} for product in products]
+    swept = set().union(*own_keys)
+    shared, sweep = _shared(resolved, written, swept, ""), written["sweep"]
+    if len(products) > 1:
+        # A mapping of a union that leaves a key out had the file's value, which is now gone.
+        gone = {key: look_up(written, key) for key in sorted(swept) if look_up(shared, key) is None}
+        sweep = [
+            {
+                **member,
+                **{
+                    key: [value] for key, value in gone.items() if value is not None and not _within(key, own)
+                },
+            }
+            for member, own in zip(sweep, own_keys, strict=True)
+        ]
+    return {**shared, "sweep": sweep}
+
+
+def _shared(values: Sequence[Any], written: Mapping[str, Any], swept: Collection[str], key: str) -> Any:
+    """Of the runs' ``values`` of a dotted key. None stands for nothing."""
+    first = values[0]
+    if all(value == first for value in values):
+        return first
+
+    def part(name: Any) -> Any:
+        inner = [look_up(value, str(name)) for value in values]
+        return _shared(inner, written, swept, f"{key}.{name}".removeprefix("."))
+
+    if all(isinstance(value, Mapping) for value in values):
+        parts = {name: part(name) for name in dict.fromkeys(name for value in values for name in value)}
+        named = set(first).intersection(*values) if key in _OWN_NAMES else ()
+        return {name: value for name, value in parts.items() if value is not None or name in named}
+    lists = all(isinstance(value, list | tuple) and len(value) == len(first) for value in values)
+    if lists and any(own.startswith(f"{key}.") for own in swept):
+        return list(map(part, range(len(first))))
+    # What only follows from a swept key, such as a parameter that uses another, is kept as it was written.
+    return None if _within(key, swept) else look_up(written, key)
+
+
+def _within(key: str, keys: Collection[str]) -> bool:
+    return any(f"{key}.".startswith(f"{own}.") for own in keys)
