@@ -25,6 +25,10 @@ STEADY = sympy.Symbol("steady", real=True)
 # The sign of NaN
 UNDEFINED = 2
 MAX_CHAIN = 12
+# An output that another uses is written out there, so a chain of them could double with each link. A number
+# with more parts than the first figure is computed apart, and a field with more than the second is refused.
+_FEW_PARTS = 40
+MAX_PARTS = 2_000
 
 
 class Reduction(NamedTuple):
@@ -114,6 +118,14 @@ def _by_sign(comparison: Any) -> Any:
     return comparison
 
 
+@functools.lru_cache(maxsize=2**14)
+def _parts(expression: sympy.Basic) -> int:
+    """A long sum over a family counts as its longest term, since it is computed once."""
+    if isinstance(expression, Shared):
+        return max(map(_parts, sympy.Add.make_args(expression.args[0])))
+    return 1 + sum(map(_parts, expression.args))
+
+
 class _Largest(sympy.Function):
     """Marks the density of a ``Mean`` that stands for its largest value."""
 
@@ -149,12 +161,22 @@ class _OutputReader(Reader):
     def _name(self, name: str) -> sympy.Expr:
         if name not in self._indices:
             if name in self._outputs and (self._in_stop or name not in self._taken):
-                value = self.output(name)
-                # The outcome of a test cannot be compared, but a symbol that stands for it can.
-                return self._largest(value) if value.has(sympy.Piecewise) and self._uniform(value) else value
+                return self._used_output(name)
             if name in self._averages and name not in self._taken:
                 return self._mean(False, self.names[self._averages[name]])
         return super()._name(name)
+
+    def _used_output(self, name: str) -> sympy.Expr:
+        value = self.output(name)
+        # The outcome of a test cannot be compared, but a symbol that stands for it can.
+        if (_parts(value) > _FEW_PARTS or value.has(sympy.Piecewise)) and self._uniform(value):
+            return self._largest(value)
+        if _parts(value) > MAX_PARTS:
+            self.fail(
+                f"with the outputs that it uses written out, {name} has {_parts(value):,} parts; the limit "
+                f"for a field that another output uses is {MAX_PARTS:,}"
+            )
+        return value
 
     def _written_out(self, name: str) -> sympy.Expr:
         in_stop, self._in_stop = self._in_stop, False
