@@ -1,6 +1,7 @@
 """Write a file whole or not at all, and say why if it cannot be written."""
 
 import errno
+import re
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -10,10 +11,22 @@ from pathlib import Path
 from heqcore.errors import HeqError, InputError
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# A Path has turned the two slashes of a URL into one. A single letter is a drive.
+_URL = re.compile(r"((?:[\w+.-]+::)*[A-Za-z][\w+.-]+):(?:[/\\]{1,2}|$)")
+
+
+def refuse_url(path: str | PathLike[str]) -> None:
+    """For a path to write to. The system would take a URL for a folder with a colon in its name."""
+    if url := _URL.match(text := str(path)):
+        raise InputError(
+            f"cannot write {url[1]}://{text[url.end() :]}: it is a URL, and heqcore writes only to a file "
+            "system. Give a path, and copy the result afterwards."
+        )
 
 
 def file_kind(path: str | PathLike[str], kinds: Collection[str]) -> str:
-    """The extension of ``path`` in lower case, which must be one of ``kinds``."""
+    """The extension in lower case of a ``path`` to write to, which must be one of ``kinds``."""
+    refuse_url(path)
     kind = Path(path).suffix.lower()
     if kind not in kinds:
         raise InputError(f"cannot tell what to write to {path}: end its name in one of {', '.join(kinds)}")

@@ -10,6 +10,7 @@ import typer
 
 from heqcore.cli.messages import list_runs, plural, say, size
 from heqcore.errors import InputError
+from heqcore.files import refuse_url
 
 if TYPE_CHECKING:
     from heqcore.sweeps import Sweeps
@@ -59,6 +60,7 @@ def run(
 
     spec = runs.resolve(runs.read_document(file).override(runs.parse_settings(settings or [])))
     output = output or file.with_suffix(".zarr")
+    refuse_url(output)
     if dry_run:
         spec.check_memory()
         for doubt in spec.initial_warnings:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from heqcore.errors import InputError
-from heqcore.files import whole_file
+from heqcore.files import refuse_url, whole_file
 
 PAPER, NOTEBOOK = "paper", "notebook"
 # Keep in step with the wheel's force-include table in pyproject.toml.
@@ -28,6 +28,7 @@ def init(
     if name is None:
         _list(examples)
         return
+    refuse_url(folder)
     name = name.lower().replace("-", "_").removesuffix(".yaml")
     if name == PAPER:
         _copy({folder / path.relative_to(root): path for path in _workflow_files(root)})

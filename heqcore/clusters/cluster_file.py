@@ -8,6 +8,7 @@ from typing import Any
 from heqcore.clusters.queues import SYSTEMS, System
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
+from heqcore.files import refuse_url
 from heqcore.runfiles import read_document
 
 _OURS = ("system", "jobs", "scheduler_options")
@@ -85,6 +86,8 @@ def _check_value(key: str, value: Any) -> None:
         raise InputError("expected a list of lines", key)
     if isinstance(value, str) and not value.isprintable():
         raise InputError("expected one line of text", key)
+    if key in ("log_directory", "local_directory"):
+        refuse_url(str(value))
     if key == "parallel_environment" and not (isinstance(value, str) and len(value.split()) == 1):
         raise InputError("expected a name alone, such as smp; the slots come from cores", key)
     if key == "memory":

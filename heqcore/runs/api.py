@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from heqcore.errors import HeqError, HeqWarning, InputError
+from heqcore.files import refuse_url
 from heqcore.machine import available_cores, check_fit
 from heqcore.models import GradientFlow
 from heqcore.runfiles import RunSpec, read_document, resolve
@@ -114,6 +115,8 @@ def run(
 
     ``callback`` is as in ``simulate``, and sees the output times that this call computes.
     """
+    if output is not None:
+        refuse_url(output)
     document = read_document(spec).override(overrides or {})
     return _execute(
         resolve(document),
@@ -151,9 +154,8 @@ def _execute(
                 raise HeqError(f"another command replaced {output} as this run ended; give each its own path")
             if note := outdated_note([stored]):
                 log_notice(note)
-            result.update(
-                result[[name for name in result if name not in spec.contents.stored_names]].compute()
-            )
+            small = [name for name in result if name not in spec.contents.stored_names]
+            result.update(result[small].compute(scheduler="synchronous"))
     for message in (result["message"].values.item(), *json.loads(result.attrs["warnings"])):
         if message:
             warnings.warn(message, HeqWarning, stacklevel=3)

@@ -1,10 +1,10 @@
 """Telling the user how a run is getting on: a bar with the time left, and a notice if that is long."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from heqcore.runs.forecast import Forecast, Notify, duration, log_notice
+from heqcore.runs.live_bar import is_wanted, live_bar
 from heqcore.runs.loop import Observer
 from heqcore.schemes import Integrator
 
@@ -19,33 +19,28 @@ def progress_bar(
 
     By default there is a bar only on a terminal and in a notebook.
     """
-    if show is None:
-        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not show:
+    if not is_wanted(show):
         yield None
         return
     from rich import progress
-    from rich.console import Console
 
-    bar = progress.Progress(
+    with live_bar(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TextColumn("t = {task.fields[t]:.6g} of {task.fields[t_end]:g}"),
         progress.TimeElapsedColumn(),
         progress.TextColumn("left:"),
         progress.TimeRemainingColumn(),
-        console=Console(stderr=True),
-        redirect_stdout=False,
-    )
-    task = bar.add_task(label, total=t_end - t_start, start=False, t=t_start, t_end=t_end)
+    ) as (bar, redraw):
+        task = bar.add_task(label, total=t_end - t_start, start=False, t=t_start, t_end=t_end)
 
-    def report(time: float) -> None:
-        # Starting at the first report keeps compilation, and what an earlier command did, out of the rate.
-        if not bar.tasks[0].started:
-            bar.reset(task, completed=time - t_start)  # type: ignore[arg-type]
-        bar.update(task, completed=time - t_start, t=time)
+        def report(time: float) -> None:
+            # Starting at the first report keeps compilation and an earlier command's work out of the rate.
+            if not bar.tasks[0].started:
+                bar.reset(task, completed=time - t_start)  # type: ignore[arg-type]
+            bar.update(task, completed=time - t_start, t=time)
+            redraw()
 
-    with bar:
         yield report
 
 

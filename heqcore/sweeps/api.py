@@ -17,6 +17,7 @@ from heqcore.clusters import choose_pool
 from heqcore.clusters.notices import show_notice
 from heqcore.clusters.pool import Pool
 from heqcore.errors import HeqError, HeqWarning, InputError
+from heqcore.files import refuse_url
 from heqcore.runs import StoppedError, StoreState
 from heqcore.runs.inspection import outdated_note
 from heqcore.runs.signals import fatal_queue_signals
@@ -225,6 +226,8 @@ class Sweeps:
 
 
 def _choose_store(output: Path | None, folder: PathLike | None) -> RunStore:
+    for given in filter(None, (output, folder)):
+        refuse_url(given)
     if folder is not None:
         store = RunStore.at(folder)
     elif output is not None:

@@ -1,10 +1,11 @@
 """A sweep's progress bar."""
 
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from time import monotonic
+
+from heqcore.runs.live_bar import is_wanted, live_bar
 
 
 class Meter:
@@ -43,30 +44,21 @@ class Meter:
 @contextmanager
 def sweep_bar(meter: Meter, show: bool | None) -> Iterator[Callable[[], None]]:
     """A function that brings the bar up to date."""
-    if show is None:
-        show = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not show:
+    if not is_wanted(show):
         yield lambda: None
         return
     from rich import progress
-    from rich.console import Console
 
-    bar = progress.Progress(
-        progress.BarColumn(),
-        progress.TimeElapsedColumn(),
-        progress.TextColumn("{task.description}"),
-        console=Console(stderr=True),
-        redirect_stdout=False,
-        refresh_per_second=4,
-    )
-    task = bar.add_task("", total=1.0)
+    columns = progress.BarColumn(), progress.TimeElapsedColumn(), progress.TextColumn("{task.description}")
+    with live_bar(*columns) as (bar, redraw):
+        task = bar.add_task("", total=1.0)
 
-    def update() -> None:
-        seconds = meter.seconds_left()
-        left = "-:--:--" if seconds is None else timedelta(seconds=round(min(seconds, 1e9)))
-        text = f"{meter.finished:,} of {len(meter.costs):,} runs, left: {left}"
-        bar.update(task, completed=meter.fraction, description=text)
+        def update() -> None:
+            seconds = meter.seconds_left()
+            left = "-:--:--" if seconds is None else timedelta(seconds=round(min(seconds, 1e9)))
+            text = f"{meter.finished:,} of {len(meter.costs):,} runs, left: {left}"
+            bar.update(task, completed=meter.fraction, description=text)
+            redraw()
 
-    with bar:
         yield update
         update()
