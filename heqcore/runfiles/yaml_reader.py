@@ -55,6 +55,9 @@ def load(text: str, max_size: int) -> tuple[Any, dict[str, int]]:
 
 def _syntax_error(error: Any, lines: list[str], key: str) -> ReadError:
     line = min(error.problem_mark.line + 1, len(lines)) if error.problem_mark else 1
+    for number, text in enumerate(lines[:line], 1):
+        if foreign := re.match(r"\s*(//|/\*|```)", text):
+            return ReadError(f"{foreign[1]} is neither YAML nor JSON; remove it, or begin it with #", number)
     if "\t" in lines[line - 1]:
         named = re.match(r"\s*([\w.]+)\s*:", lines[line - 1])
         return ReadError(

@@ -114,6 +114,8 @@ def test_files_as_people_save_them_are_the_same_run(read, form):
         ("[8, 8]", "&a [*a]", 6, "grid.shape.0: .*alias"),
         ("[8, 8]", "[" * 100, 6, "grid.shape.*too deeply"),
         ("output:", "---\noutput:", 15, "a second YAML document"),
+        ("# Café", "// Café", 1, "// is neither YAML nor JSON"),
+        ("# Café", "```yaml", 1, "``` is neither YAML nor JSON"),
         ("gauss4", "gauss\x004", 11, ".*control character"),
     ],
     ids=lambda value: str(value)[:20],
