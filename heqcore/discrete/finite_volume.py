@@ -11,7 +11,7 @@ from heqcore.discrete.operators import Advance, Norms, Operators
 from heqcore.kernels import Axes, Call, Gather, Kernel, Number, Operation, Sums, Total, perform, rows
 from heqcore.models.linear import pair_of
 from heqcore.models.quadratize import Quadratized
-from heqcore.space import Derivative
+from heqcore.space import IDENTITY, Derivative
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.mesh import HIGH
 from heqcore.space.stencil import Stencil
@@ -113,14 +113,14 @@ class FiniteVolumeOperators(Operators):
         for (field, left), (_, right), value in self._terms:
             odd = left.odd_axes
             if len(odd) == 1:
-                gradients[field, left.even(), right.even()] -= value * axes[odd[0]]
+                gradients[field, left.even(), right.even()] += value * axes[odd[0]]
             elif left.order + right.order:
                 middle = [space.second_difference(-axes[axis]) for axis in odd]
                 self._products[field].append((value, space.even_part(left) + middle + space.even_part(right)))
             else:
                 self.own[field] += value
         for (field, left, right), weights in gradients.items():
-            middle = [space.second_difference(weights)]
+            middle = [space.squared_gradient(field, weights)]
             self._products[field].append((1.0, space.even_part(left) + middle + space.even_part(right)))
 
     def _bind_differences(self, out: np.ndarray, source: np.ndarray, add: bool) -> list[Operation]:
@@ -202,7 +202,8 @@ class FiniteVolumeOperators(Operators):
         second = first = 0.0
         for axis, spacing in enumerate(space.grid.spacing):
             low, high = (values[space.mesh.neighbours[axis]] - values) / spacing
-            # A smooth field has a slope toward each step of a mask's staircase.
-            counted = space.mesh.open[axis].all(axis=0) if space.mesh.masked else 1.0
+            # A smooth field has a slope toward a free wall, and toward each step of a mask's staircase.
+            sloping = space.mesh.masked or space.of_field(field, IDENTITY.along(axis)).closure
+            counted = space.mesh.open[axis].all(axis=0) if sloping else 1.0
             first, second = first + high @ high, second + (counted * (high + low) ** 2).sum() / 4
         return float(second / (first or 1.0))

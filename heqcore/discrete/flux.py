@@ -147,7 +147,7 @@ class Flux:
                         )
                     else:
                         bound.operations += space.bind_inverse(
-                            states[:, field], values[:, row], channel, face
+                            states[:, field], values[:, row], space.of_field(field, channel), face
                         )
                 for row, field in enumerate(sites.fields):
                     source = potentials[:, field]

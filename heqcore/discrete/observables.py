@@ -15,6 +15,7 @@ import sympy
 from heqcore.discrete.squares import Squares
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
+from heqcore.discrete.walls import measure_on
 from heqcore.kernels import Axes, Evaluator, Kernel, Max, Operation, Sums, perform, rows, where_less
 from heqcore.models.channels import (
     POSITIONS,
@@ -103,6 +104,9 @@ class _Probe:
             self._rows[name] = rows((), length)
         return self._rows[name]
 
+    def _array(self, symbol: sympy.Symbol) -> np.ndarray:
+        return self.space.from_box(self._arrays[self._formulas.arrays[symbol]])
+
     def _fixed(self, symbol: sympy.Symbol) -> np.ndarray:
         """A coordinate, an array parameter or a wall's measure."""
         space = self.space
@@ -110,10 +114,9 @@ class _Probe:
             if symbol in POSITIONS:
                 values = space.blocks(space.positions((POSITIONS.index(symbol),))[0])[:1]
             elif symbol in self._formulas.arrays:
-                values = space.from_box(self._arrays[self._formulas.arrays[symbol]])[None]
+                values = self._array(symbol)[None]
             else:
-                assert isinstance(space, FiniteVolume)
-                values = space.at_wall(*wall_measures_in(symbol)[0])
+                values = measure_on(space, wall_measures_in(symbol)[0], self._array)
             self._rows[symbol] = np.array(values, float, order="C")
         return self._rows[symbol]
 
@@ -137,7 +140,8 @@ class _Probe:
                 return cells[None]
             row = self._row(channel, space.points)
             if channel not in ready:
-                operations.extend(space.bind_inverse(coefficients(channel.field), row, channel.derivative))
+                source = coefficients(channel.field)
+                operations.extend(space.bind_inverse(source, row, space.of_field(*channel)))
                 ready.add(channel)
             return space.blocks(row)[: None if channel.derivative.odd_axes else 1]
 
@@ -187,10 +191,12 @@ def _space_for(formulas: Formulas, system: System, method: str) -> Space:
     if method == "spectral":
         return system.space if system.space.name == method else Spectral(system.grid, system.threads)
     # The solver's space has only the corners that its own derivatives need.
-    derivatives = [channel.derivative for channel in channels_in(*formulas.symbols)]
+    channels = channels_in(*formulas.symbols)
+    derivatives = [channel.derivative for channel in channels]
     if system.space.name == method and set(derivatives) <= {IDENTITY}:
         return system.space
-    return FiniteVolume(system.grid, derivatives, system.threads, system.material)
+    closures = system.derivation.closures(system.grid, channels)
+    return FiniteVolume(system.grid, derivatives, system.threads, system.material, closures)
 
 
 class StateProbe:

@@ -7,6 +7,7 @@ import sympy
 
 from heqcore.discrete.system import System
 from heqcore.kernels import Operation, rows
+from heqcore.space.spectral import Spectral
 
 
 class Sources:
@@ -15,28 +16,48 @@ class Sources:
     def __init__(self, system: System, stages: int) -> None:
         self._system, form, space = system, system.form, system.space
         self.values = rows((stages, len(form.drives)), space.points) if form.drives else None
-        self._coefficients = rows((stages, len(form.drives)), space.size)
-        self.of_field = {field: self._coefficients[:, row] for row, (field, _) in enumerate(form.sources)}
+        self._others = rows((stages, len(form.drives) - len(form.feeds)), space.size)
+        self.of_field = {field: rows((stages,), space.size) for field, _ in form.sources}
         """The coefficients of each source at each stage, as last evaluated."""
         self._terms = list(self.of_field.items())
         self._terms += [(field, system.forcing[row]) for row, (field, _) in enumerate(form.noises)]
         self.losses = np.zeros(stages)
         """The mean power that is dissipated between the reservoirs and the cells beside them."""
         self._beside = [system.walls.cells([reservoir.wall]) for reservoir in form.reservoirs]
-        self._rows = {drive: row for row, drive in enumerate(form.drives)}
+        self._rows = {drive: row for row, drive in enumerate(form.drives[len(form.feeds) :])}
 
     def bind(self, rates: np.ndarray, potentials: np.ndarray) -> list[Operation]:
         """Take them off ``rates``, which holds −Gμ for these ``potentials``."""
-        space, values = self._system.space, self.values
-        operations: list[Operation] = []
-        for row, source in enumerate(() if values is None else values.swapaxes(0, 1)):
-            operations += space.bind_forward(source, self._coefficients[:, row])
+        operations = self._bind_feeds() if self.values is not None else []
         if self._beside:
             operations.append(partial(self._exchange, potentials))
         return operations + [partial(np.subtract, rates[:, f], term, rates[:, f]) for f, term in self._terms]
 
+    def _bind_feeds(self) -> list[Operation]:
+        assert self.values is not None
+        space, form, values = self._system.space, self._system.form, self.values.swapaxes(0, 1)
+        operations, written = list[Operation](), set[int]()
+        for row, drive in enumerate(values[len(form.feeds) :]):
+            operations += space.bind_forward(drive, self._others[:, row])
+        for feed, pull in zip(form.feeds, values, strict=False):
+            out, add = self.of_field[feed.field], feed.field in written
+            if feed.factor == 1:
+                operations += space.bind_forward(pull, out, feed.derivative, add)
+            else:
+                term = rows(out.shape[:-1], space.size)
+                operations += space.bind_forward(pull, term, feed.derivative)
+                operations.append(partial(np.multiply, term, self._others[:, self._rows[feed.factor]], term))
+                operations.append(partial(np.add, out, term, out) if add else partial(np.copyto, out, term))
+            written.add(feed.field)
+        for field, out in self.of_field.items():
+            if field not in written:
+                operations.append(partial(out.fill, 0))
+            elif field in form.balanced and isinstance(space, Spectral):  # Aliasing gives it a mean.
+                operations += [partial(space.match_mass, stage, None, False) for stage in out]
+        return operations
+
     def _drive(self, expression: sympy.Expr, cells: np.ndarray) -> np.ndarray:
-        return self._coefficients[:, self._rows[expression], cells]
+        return self._others[:, self._rows[expression], cells]
 
     def _exchange(self, potentials: np.ndarray) -> None:
         """Add the inflow from the reservoirs that have a potential, and find the ``losses`` of all."""

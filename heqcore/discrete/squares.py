@@ -33,7 +33,7 @@ class Squares:
         self._terms = {
             monomial: float(value)
             for monomial, value in terms.items()
-            if isinstance(space, Spectral) or _is_on_faces(monomial)
+            if isinstance(space, Spectral) or _is_on_faces(monomial, space)
         }
         others = total({monomial: value for monomial, value in terms.items() if monomial not in self._terms})
         self.rest = rest + others if self._terms else density
@@ -76,6 +76,6 @@ class Squares:
         return operations, [call.results["total"] for call in calls]
 
 
-def _is_on_faces(monomial: sympy.Expr) -> bool:
+def _is_on_faces(monomial: sympy.Expr, space: Space) -> bool:
     left, right = pair_of(monomial)
-    return left == right and len(left.derivative.odd_axes) == 1
+    return left == right and len(left.derivative.odd_axes) == 1 and not space.of_field(*left).closure

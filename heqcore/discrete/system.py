@@ -23,7 +23,7 @@ from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import contrast
 from heqcore.discrete.transfers import bind_to_values
-from heqcore.discrete.walls import Walls
+from heqcore.discrete.walls import Walls, measure_on
 from heqcore.errors import InputError
 from heqcore.kernels import Allocator, Sums, perform, rows
 from heqcore.models import GradientFlow
@@ -44,8 +44,9 @@ def _discretise(
     model: GradientFlow, grid: Grid, derivation: Derivation, threads: int, material: Material | None
 ) -> tuple[Space, Operators]:
     if grid.method == "finite_volume":
-        derivatives = (derivative for _, derivative in derivation.energy.form.channels)
-        volumes = FiniteVolume(grid, derivatives, threads, material)
+        form = derivation.energy.form
+        derivatives = [c.derivative for c in form.channels] + [feed.derivative for feed in form.feeds]
+        volumes = FiniteVolume(grid, derivatives, threads, material, derivation.closures(grid, form.channels))
         return volumes, FiniteVolumeOperators(volumes, derivation.energy, model.conserved)
     space = Spectral(grid, threads)
     return space, SpectralOperators(space, derivation.energy, model.conserved, model.keeps_mean)
@@ -86,8 +87,11 @@ class System:
         self.has_flux = bool(form.varying or form.sources or form.noises)
         """Whether a rate is more than a constant operator on μ."""
         self.has_dependents = bool(form.uniforms or form.eliminated)
-        self.keeps_mass = np.logical_or(model.conserved, model.keeps_mean)
-        self.keeps_mass[[field for field, _ in form.sources]] = False
+        self.conserves = np.logical_or(model.conserved, model.keeps_mean)
+        """Whether only its source changes a field's mean."""
+        self.conserves[[field for field, _ in form.sources if derivation.mobilities[field].is_zero]] = True
+        self.keeps_mass = self.conserves.copy()
+        self.keeps_mass[[field for field, _ in form.sources if field not in form.balanced]] = False
         self.edges = edges_of(form)
         self.t_start, self.window = t_start, (-math.inf, math.inf)
         self._dependents = Dependents(form, self.space, self.positions, 1)
@@ -109,12 +113,15 @@ class System:
         positions = rows((len(form.coordinates),), along.shape[-1])
         positions[: len(along)] = along
         for row, symbol in zip(positions[len(along) :], form.arrays, strict=False):
-            cells = space.from_box(self.arrays[self.derivation.equations.labels[symbol]])
+            cells = self._array(symbol)
             row.reshape(-1, space.cells)[...] = cells if face is None else space.on_faces(cells, face)
         for row, measure_of_wall in enumerate(form.wall_measures, len(along) + len(form.arrays)):
             if face is None:  # No mobility depends on a wall.
-                space.blocks(positions[row])[...] = self.walls.measure(measure_of_wall)
+                space.blocks(positions[row])[...] = measure_on(space, measure_of_wall, self._array)
         return positions
+
+    def _array(self, symbol: sympy.Symbol) -> np.ndarray:
+        return self.space.from_box(self.arrays[self.derivation.equations.labels[symbol]])
 
     @property
     def pointwise(self) -> dict[str, Any]:
@@ -348,7 +355,7 @@ class System:
         """Give the fields that keep their mass that of the ``other`` state, or none."""
         for field in np.flatnonzero(self.keeps_mass).tolist():
             wanted = None if other is None else other[field]
-            self.space.match_mass(coefficients[field], wanted, by_piece=self.model.conserved[field])
+            self.space.match_mass(coefficients[field], wanted, by_piece=not self.model.keeps_mean[field])
 
     def means(self, state: State, reading: Reading) -> np.ndarray:
         """Of the model's own fields."""

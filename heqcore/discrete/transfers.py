@@ -42,7 +42,7 @@ def bind_to_values(form: Form, space: Space, coefficients: np.ndarray, values: n
     for row, channel in form.transformed:
         if len(terms := form.terms_of(channel)) == 1:
             operations += space.bind_inverse(
-                coefficients[:, channel.field], values[:, row], channel.derivative
+                coefficients[:, channel.field], values[:, row], space.of_field(*channel)
             )
             continue
         assert isinstance(space, Spectral)
@@ -70,7 +70,7 @@ def bind_to_potentials(
     for channel in channels:
         row, terms = form.channels.index(channel), form.terms_of(channel)
         if len(terms) == 1:
-            field, derivative = channel
+            field, derivative = channel.field, space.of_field(*channel)
             operations += space.bind_forward(forces[:, row], out[:, field], derivative, field in written)
             written.add(field)
             continue

@@ -1,23 +1,30 @@
 """Which cells and pieces of the material a model's walls touch."""
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+import sympy
 
+from heqcore.discrete.body import Body
 from heqcore.models.channels import WallMeasure, channels_in, symbols_in
+from heqcore.models.closures import displacement, free_fields
 from heqcore.models.derivation import Derivation
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
 
 
+def measure_on(space: Space, measure: WallMeasure, array: Callable[[sympy.Symbol], np.ndarray]) -> np.ndarray:
+    """With a row for each block of values, or one for all. ``array`` gives an array's value in each cell."""
+    assert isinstance(space, FiniteVolume)
+    if measure.array:
+        return space.surfaces.extrapolated(measure.wall, measure.axis, array(measure.array))[None]
+    return space.at_wall(*measure)
+
+
 class Walls:
     def __init__(self, space: Space, derivation: Derivation) -> None:
         self._space, self._derivation, self._terms = space, derivation, derivation.equations.walls
-
-    def measure(self, measure: WallMeasure) -> np.ndarray:
-        assert isinstance(self._space, FiniteVolume)
-        return self._space.at_wall(*measure)
 
     def cells(self, walls: Iterable[str]) -> np.ndarray:
         """Those with a face on any of these."""
@@ -45,19 +52,36 @@ class Walls:
         }
         return {field: free for field, free in pieces.items() if free.any()}
 
-    def free_constants(self, field: int, cells: np.ndarray) -> np.ndarray:
-        """The mean of each piece in which this field is ``floating``, as something to subtract."""
+    @functools.cached_property
+    def body(self) -> Body | None:
+        """If the model has an elastic one with free walls."""
+        space, equations = self._space, self._derivation.equations
+        if not (self._derivation.free_fields and isinstance(space, FiniteVolume)):
+            return None
+        loose = self._derivation.free_fields.keys() & free_fields(equations, space.grid)
+        fields = displacement(equations, loose, space.grid.ndim)
+        anchors = [sorted(wall for held, wall in self._terms.anchors if held == field) for field in fields]
+        return Body(space, fields, anchors) if fields else None
+
+    def remove_free_motions(self, cells: np.ndarray) -> None:
+        """Take off the constants and the rotations that the energy leaves free, in a stack of states."""
         pieces = self._space.pieces
-        return pieces.spread(self.floating[field] * pieces.means(cells))
+        if self.body:
+            self.body.remove_free_motions(cells)
+        for field, floats in self.floating.items():
+            cells[:, field] -= pieces.spread(floats * pieces.means(cells[:, field]))
 
     @functools.cached_property
     def sealed(self) -> dict[int, np.ndarray]:
-        """The fields whose sources do not depend on the state, and whether each piece has no reservoir."""
+        """The fields that gain a mass which no state changes, and whether each piece has no reservoir."""
         form, equations = self._derivation.energy.form, self._derivation.equations
         # A change of variables mixes the sources, and is made only if there are no reservoirs.
-        sources = enumerate(equations.sources) if form.reservoirs else form.sources
+        feeds = equations.feeds if form.reservoirs else form.feeds
+        terms = (
+            (f.field, f.value * f.factor) for f in feeds if not (f.conserves or f.field in form.balanced)
+        )
         means = {mean.symbol for mean in form.means}
-        reacting = {field for field, source in sources if channels_in(source) or symbols_in(source) & means}
+        reacting = {field for field, term in terms if channels_in(term) or symbols_in(term) & means}
         return {
             field: self._apart_from(each.wall for each in form.reservoirs if field in each.fields)
             for field in range(len(equations.names))

@@ -67,8 +67,16 @@ def array_symbol(index: int) -> sympy.Symbol:
     return sympy.Symbol(f"array_{index}", real=True)
 
 
+def arrays_in(*expressions: sympy.Expr) -> list[sympy.Symbol]:
+    symbols = frozenset().union(*map(symbols_in, expressions))
+    return sorted((symbol for symbol in symbols if symbol.name.startswith("array_")), key=str)
+
+
 class WallMeasure(NamedTuple):
-    """A ``quantity`` that ``Surfaces`` measures at each point, for a wall's faces across one axis."""
+    """A ``quantity`` that ``Surfaces`` measures at each point, for a wall's faces across one axis.
+
+    It may also be the name of an array's symbol, for that array's value on the wall.
+    """
 
     wall: str
     axis: int
@@ -78,6 +86,10 @@ class WallMeasure(NamedTuple):
     def symbol(self) -> sympy.Symbol:
         return sympy.Symbol("__".join(["wall", *map(str, self)]), real=True)
 
+    @property
+    def array(self) -> sympy.Symbol | None:
+        return sympy.Symbol(self.quantity, real=True) if self.quantity.startswith("array_") else None
+
 
 def wall_measures_in(*expressions: sympy.Expr) -> list[WallMeasure]:
     names = (symbol.name.split("__") for symbol in frozenset().union(*map(symbols_in, expressions)))
@@ -86,7 +98,7 @@ def wall_measures_in(*expressions: sympy.Expr) -> list[WallMeasure]:
 
 def without_walls(expression: sympy.Expr) -> sympy.Expr:
     """As it is at a point that touches no wall."""
-    weights = [measure.symbol for measure in wall_measures_in(expression) if measure.quantity not in AXES]
+    weights = [m.symbol for m in wall_measures_in(expression) if m.quantity not in AXES and not m.array]
     return expression.xreplace(dict.fromkeys(weights, sympy.S.Zero)) if weights else expression
 
 

@@ -2,18 +2,21 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import sympy
 
 from heqcore.models.channels import Channel, channels_in, partial
+from heqcore.models.closures import closures_of
 from heqcore.models.equations import Equations
 from heqcore.models.mobility import is_constant
 from heqcore.models.polynomials import degree
 from heqcore.models.quadratize import Quadratized, quadratize
 from heqcore.space import Grid
+from heqcore.space.derivative import Closure
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,8 @@ class Derivation:
     def free_fields(self) -> dict[int, bool]:
         """The equilibrium fields whose mean only a wall could fix, and whether anything may pull on it."""
         form, found = self.energy.form, {}
-        bulk = self.equations.walls.bulk or form.remainder + self.energy.linear_density
+        walled = self.equations.walls.bulk
+        bulk = walled[0] if walled else form.remainder + self.energy.linear_density
         parts = bulk, *(mean.density for mean in form.means)
         for field in form.equilibria:
             own = (c for c in channels_in(*parts) if c.field == field and not c.derivative.order)
@@ -45,6 +49,9 @@ class Derivation:
             if not held and Channel(field) not in averaged:
                 found[field] = bool(pulls or self.equations.walls.names)
         return found
+
+    def closures(self, grid: Grid, channels: Iterable[Channel]) -> dict[Any, Closure]:
+        return closures_of(self.equations, grid, channels, mixed=self.basis is not None)
 
     def at_rest(self) -> "Derivation":
         """The equations of the equilibrium fields alone, for the true energy, with the others held still."""
@@ -62,6 +69,7 @@ class Derivation:
             sources=(),
             noises=(),
             reservoirs=(),
+            feeds=(),
         )
         mobilities = tuple(
             sympy.Integer(int(field in form.equilibria)) for field in range(len(self.mobilities))

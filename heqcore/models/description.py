@@ -49,8 +49,10 @@ def _of_field(equations: Equations, field: int, show: Printer) -> Iterator[tuple
                 terms.append(f"- {m} ({potential} - " + show.either("lambda)", r"\lambda)"))
             else:
                 terms.append(f"- {m} {potential}")
-    if not equations.sources[field].is_zero:
-        terms.append(f"+ ({show(equations.sources[field])})")
+    for feed in (feed for feed in equations.feeds if feed.field == field):
+        factor, value = f"({show(feed.factor)}) " * (feed.factor != 1), show(feed.value)
+        value = f"({value})" if show.latex or not feed.derivative.order else value
+        terms.append(f"+ {factor}{show.applied(feed.derivative, value)}")
     if not kind.noise.is_zero:
         terms.append(show.either("+ noise", r"+ \text{noise}") + f"(kT = {show(kind.noise)})")
     rate = show.either(f"d{name}/dt", rf"\partial_t {name}")

@@ -10,7 +10,8 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.models import display
 from heqcore.models.channels import TIME, Channel, channel_of, channels_in, symbols_in
-from heqcore.models.datum import Datum, DatumReader, from_level, has_factor
+from heqcore.models.datum import Datum, from_level, has_factor
+from heqcore.models.divergences import Feed, SourceReader, combined, sources_of
 from heqcore.models.fields import Field
 from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
 from heqcore.models.mobility import Kind, check_matrix, diagonalise, in_basis
@@ -48,6 +49,8 @@ class Equations:
     matrix: np.ndarray
     """The mobilities between all fields, whichever way they were given."""
     sources: tuple[sympy.Expr, ...]
+    """By the product rule. On finite volumes these only serve for estimates, and the ``feeds`` are exact."""
+    feeds: tuple[Feed, ...]
     means: tuple[Mean, ...]
     linear: sympy.Expr | None
     auxiliary: tuple[sympy.Expr, ...]
@@ -78,6 +81,11 @@ class Equations:
                 symbols |= symbols_in(mean.density)
         return found
 
+    @property
+    def bulk_densities(self) -> list[sympy.Expr]:
+        """The density and those of its means, without the terms of any walls."""
+        return list(self.walls.bulk) or [self.density, *(mean.density for mean in self.energy_means())]
+
     def equilibrium_fields(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Those that reach across the grid, and those that each point determines alone."""
         fields = [field for field, kind in enumerate(self.kinds) if kind.equilibrium]
@@ -96,15 +104,23 @@ class Equations:
         basis, values = diagonalise(self.matrix.astype(float), self.kinds, stiffnesses)
         matrix = np.full(self.matrix.shape, sympy.S.Zero)
         np.fill_diagonal(matrix, [sympy.Float(value) for value in values])
-        sources = [in_basis(source, basis) for source in self.sources]
+        sources, inverse = [in_basis(source, basis) for source in self.sources], np.linalg.inv(basis)
+        feeds = (
+            feed._replace(
+                field=field, value=weight * in_basis(feed.value, basis), factor=in_basis(feed.factor, basis)
+            )
+            for feed in self.feeds
+            for field, weight in enumerate(inverse[:, feed.field].tolist())
+        )
         changed = replace(
             self,
             density=in_basis(self.density, basis),
             matrix=matrix,
             sources=tuple(
                 sympy.Add(*(float(weight) * s for weight, s in zip(row, sources, strict=True)))
-                for row in np.linalg.inv(basis)
+                for row in inverse
             ),
+            feeds=combined(feeds),
             means=tuple(mean._replace(density=in_basis(mean.density, basis)) for mean in self.means),
             linear=self.linear and in_basis(self.linear, basis),
             auxiliary=tuple(in_basis(definition, basis) for definition in self.auxiliary),
@@ -113,7 +129,7 @@ class Equations:
 
 
 def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
-    reader = DatumReader(texts.fields, texts.names, ndim, grid, texts.datum)
+    reader = SourceReader(texts.fields, texts.names, ndim, grid, texts.datum)
     members = [(field, member) for field in texts.fields for member in field.members]
     density = opened(reader.read(texts.free_energy, "free_energy"))
     of_fields = {mean.symbol for mean in reader.means}
@@ -130,14 +146,18 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
         each = ((field, str(getattr(field, word)), f"fields.{field.name}.{word}") for field in texts.fields)
         return [value for arguments in each for value in reader.read_for_members(*arguments)]
 
-    noises, sources = setting("noise"), setting("source")
+    noises, feeds = setting("noise"), reader.read_sources(texts.fields)
     # As a nonlocal operator, a field's own mean is within the reach of the Fourier preconditioner.
     first_modes = {
         symbol: channel._replace(derivative=channel.derivative.multiplied(MEAN)).symbol
         for symbol, inner, extensive in reader.means
         if (channel := channel_of(inner)) and not (extensive or members[channel.field][0].equilibrium)
     }
-    sources = [source.xreplace(first_modes) for source in sources]
+    feeds = tuple(
+        feed if feed.derivative.order else feed._replace(value=feed.value.xreplace(first_modes))
+        for feed in feeds
+    )
+    sources = sources_of(feeds, len(members), ndim)
     kinds = tuple(
         Kind(field.conserved, noise, member * field.equilibrium)
         for (field, member), noise in zip(members, noises, strict=True)
@@ -154,11 +174,11 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
     patches = [patch for wall in texts.walls for patch in read_patches(wall, texts.fields, reader, ndim)]
     patches = [patch._replace(values=_from_levels(patch.values, names, texts.datum)) for patch in patches]
     equations = Equations(
-        *(names, kinds, density, sympy.Add(*background), matrix, tuple(sources), tuple(reader.means)),
+        *(names, kinds, density, sympy.Add(*background), matrix, sources, feeds, tuple(reader.means)),
         *(linear, auxiliary, reader.arrays, texts.datum, reader.offsets),
     )
     _check(equations, texts, [field for field, _ in members], ndim)
-    return add_walls(equations, patches) if patches else equations
+    return add_walls(equations, patches, ndim, grid) if patches else equations
 
 
 def _from_levels(values: ByField, names: Sequence[str], datum: Datum) -> ByField:

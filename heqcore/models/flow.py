@@ -4,12 +4,14 @@ import copy
 import functools
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.models.channels import Channel
+from heqcore.models.closures import spectral_obstacles
 from heqcore.models.datum import Datum
 from heqcore.models.derivation import Derivation, derive
 from heqcore.models.description import describe
@@ -107,7 +109,8 @@ class GradientFlow(metaclass=FreezesWhenMade):
         # Mistakes show at once, on two axes unless the model speaks of the third.
         third = r"\b[dk]?z\b" if "convolve" in written else r"\bd?z\b"
         self._shown_ndim = 3 if re.search(third, written) else 2
-        self.derive(self._shown_ndim)
+        feeds = self.derive(self._shown_ndim).equations.feeds
+        self._needs_grid |= any(feed.derivative.order for feed in feeds)
 
     @property
     def driven(self) -> bool:
@@ -211,6 +214,21 @@ class GradientFlow(metaclass=FreezesWhenMade):
 
     def __repr__(self) -> str:
         return self._call(self._spec)
+
+
+def with_method(model: GradientFlow, grid: Grid) -> Grid:
+    """The grid, with finite volumes if the cosines of a spectral one would solve another problem."""
+    if grid.method == "finite_volume":
+        return grid
+    equations, key = model.derive_on(grid).equations, "dealias" if grid.dealias else "method"
+    cause = next(spectral_obstacles(equations, grid), "")
+    if not (grid.dealias or grid.method):
+        return (
+            replace(grid, method="finite_volume") if cause or any(f.jumps for f in equations.feeds) else grid
+        )
+    if cause:
+        raise InputError(f"{cause}; that needs finite volumes, so leave out {key}", f"grid.{key}")
+    return grid
 
 
 def with_walls(model: GradientFlow, walls: Mapping[str, Mapping[str, Any]], grid: Grid) -> GradientFlow:

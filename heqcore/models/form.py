@@ -12,6 +12,7 @@ from heqcore.models.channels import (
     Channel,
     Shared,
     WallMeasure,
+    arrays_in,
     channels_in,
     gradient_of,
     partial,
@@ -19,6 +20,7 @@ from heqcore.models.channels import (
     wall_measures_in,
 )
 from heqcore.models.companions import Companion
+from heqcore.models.divergences import Feed
 from heqcore.models.elimination import Elimination
 from heqcore.models.reader import Mean
 from heqcore.models.reservoirs import Reservoir
@@ -63,6 +65,10 @@ class Form:
     """The terms of the free energy that depend on the time and on no field. They are in neither energy."""
     reservoirs: tuple[Reservoir, ...]
     """Their fields are among those of the ``sources``, which include any inflow that is pointwise."""
+    feeds: tuple[Feed, ...]
+    """The terms of the sources, as they are evaluated. The ``sources`` are their sums by the product rule."""
+    balanced: frozenset[int]
+    """The fields whose source only moves them about."""
 
     def __hash__(self) -> int:
         return hash(self.remainder)  # Taken at every kernel call; SymPy keeps this one.
@@ -71,6 +77,7 @@ class Form:
     def expressions(self) -> tuple[sympy.Expr, ...]:
         energies = self.remainder, self.density, self.background, *self.definitions
         drives = [expression for _, expression in (*self.sources, *self.noises)]
+        drives += [expression for feed in self.feeds for expression in (feed.value, feed.factor)]
         drives += [expression for reservoir in self.reservoirs for expression in reservoir.expressions]
         return *energies, *self.mobility_entries.values(), *drives, *(mean.density for mean in self.means)
 
@@ -85,7 +92,7 @@ class Form:
 
     @functools.cached_property
     def arrays(self) -> tuple[sympy.Symbol, ...]:
-        return tuple(sorted((s for s in self._symbols if s.name.startswith("array_")), key=str))
+        return tuple(arrays_in(*self.expressions))
 
     @functools.cached_property
     def wall_measures(self) -> list[WallMeasure]:
@@ -120,17 +127,12 @@ class Form:
 
     @functools.cached_property
     def drives(self) -> list[sympy.Expr]:
-        """What is evaluated beside μ: the sources, in their order, and then what the reservoirs need."""
-        found = [source for _, source in self.sources]
+        """What is evaluated beside μ: the feeds in order, their factors, and the reservoirs' needs."""
+        needed = [feed.factor for feed in self.feeds if feed.factor != 1]
         for reservoir in self.reservoirs:
             exchange = (entry[-1] for entry in (*reservoir.conductances, *reservoir.potentials))
-            needed = exchange if reservoir.potentials else [reservoir.loss]
-            found += [
-                expression
-                for expression in dict.fromkeys(needed)
-                if expression not in found[len(self.sources) :]
-            ]
-        return found
+            needed += exchange if reservoir.potentials else [reservoir.loss]
+        return [*(feed.pull for feed in self.feeds), *dict.fromkeys(needed)]
 
     @functools.cached_property
     def elimination(self) -> Elimination:

@@ -11,13 +11,16 @@ from heqcore.errors import InputError
 from heqcore.expressions.symbolic import is_test
 from heqcore.expressions.syntax import Node, quoted, read
 from heqcore.models.channels import TIME, Channel, Shared, channels_in, symbols_in, with_floats
+from heqcore.models.closures import free_fields, orders_of, walled_axes
 from heqcore.models.flow import GradientFlow
 from heqcore.models.mobility import in_basis
 from heqcore.models.names import under_key
+from heqcore.models.polynomials import degree, opened
 from heqcore.models.reader import Reader
-from heqcore.models.wall_energy import Held, values_on, with_wall_differences
+from heqcore.models.wall_energy import values_on, with_wall_differences
 from heqcore.models.wall_reader import read_patches
 from heqcore.space import IDENTITY, Grid
+from heqcore.space.derivative import ONE_SIDED
 
 # The numbers that the solver has measured already
 TOTALS = {name: sympy.Symbol(name, real=True) for name in ("energy", "modified_energy", "work")}
@@ -147,13 +150,10 @@ class _OutputReader(Reader):
         new = {**TOTALS, **dict.fromkeys([*self._averages, *outputs], sympy.S.Zero)}
         self.names = {**new, **self.names}
         self.functions = {**self.functions, "largest": self._largest, "least": lambda e: -self._largest(-e)}
-        self._held = self._read_walls(model, grid)
-
-    def _read_walls(self, model: GradientFlow, grid: Grid) -> Held:
-        """The fields' values on the walls, as the free energy has them."""
-        texts = model._texts
-        patches = (p for wall in texts.walls for p in read_patches(wall, texts.fields, self, grid.ndim))
-        return [(patch, values_on(patch, model.derive_on(grid).equations.walls.bulk)) for patch in patches]
+        equations = model.derive_on(grid).equations
+        self._density, self._free = equations.bulk_densities[0], free_fields(equations, grid)
+        self._patches = [p for w in texts.walls for p in read_patches(w, texts.fields, self, grid.ndim)]
+        self._has_walls = grid.method == "finite_volume" and bool(walled_axes(grid))
 
     def _largest(self, density: sympy.Expr) -> sympy.Expr:
         return self._mean(False, _Largest(density))
@@ -245,19 +245,36 @@ class _OutputReader(Reader):
                 needed |= symbols_in(density)
                 kind = "largest" if isinstance(density, _Largest) else "integral" if extensive else "mean"
                 density = density.args[0] if kind == "largest" else density
-                reductions.append(Reduction(symbol, kind, self._to_walls(density, key)))
-        reaching = tuple(self._to_walls(expression, key) for expression in expressions)
+                summed = kind != "largest" and degree(density, _derivatives_in(density)) > 1
+                reductions.append(Reduction(symbol, kind, self._to_walls(density, key, summed)))
+        reaching = tuple(self._to_walls(e, key, opened(e) == self._density) for e in expressions)
         return Formulas(reaching, tuple(reversed(reductions)), self.arrays)
 
-    def _to_walls(self, expression: sympy.Expr, key: str) -> sympy.Expr:
-        held = [
-            (patch, {own: Shared(value) for own, value in values.items()}) for patch, values in self._held
-        ]
-        try:
-            return with_wall_differences(expression, held)
-        except InputError:
-            fault = "beside a wall with a value or an energy, a field has no mixed or third derivative"
-            raise InputError(fault, key) from None
+    def _to_walls(self, expression: sympy.Expr, key: str, as_energy: bool) -> sympy.Expr:
+        """``as_energy``, the fields with gradient terms have the free energy's own derivatives."""
+        alike = orders_of(self._density).keys() if as_energy else set[int]()
+        for fields, is_alike in ((alike, True), ({c.field for c in channels_in(expression)} - alike, False)):
+            held = [
+                (patch, {field: Shared(value) for field, value in values.items() if field in fields})
+                for patch in self._patches
+                for values in [values_on(patch, self._density, self._free) if is_alike else patch.values]
+            ]
+            try:
+                expression = with_wall_differences(expression, held, self._free, is_alike)
+            except InputError:
+                fault = "beside a wall with a value or an energy, a field has no mixed or third derivative"
+                raise InputError(fault, key) from None
+        one_sided = {
+            Channel(field, derivative).symbol: Channel(field, derivative.multiplied(ONE_SIDED)).symbol
+            for field, derivative in channels_in(expression)
+            if derivative.order and not derivative.multiplier and field not in alike
+            if field not in self._free or derivative.order > 1
+        }
+        return expression.xreplace(one_sided) if self._has_walls else expression
+
+
+def _derivatives_in(expression: sympy.Expr) -> list[sympy.Symbol]:
+    return [channel.symbol for channel in channels_in(expression) if channel.derivative.order]
 
 
 Texts = tuple[tuple[str, str], ...]

@@ -18,6 +18,7 @@ from heqcore.models.channels import (
     wall_measures_in,
 )
 from heqcore.models.companions import Companion, find_companions
+from heqcore.models.divergences import Feed, combined
 from heqcore.models.elimination import Elimination, Undetermined
 from heqcore.models.equations import Equations
 from heqcore.models.form import Form
@@ -215,11 +216,17 @@ def quadratize(
     reservoirs, sources = equations.walls.reservoirs, list(equations.sources)
     for field, inflow in (entry for reservoir in reservoirs for entry in reservoir.inflows):
         sources[field] += inflow
+    feeds = combined([*equations.feeds, *(feed for reservoir in reservoirs for feed in reservoir.feeds)])
+    fed = {*(feed.field for feed in feeds), *equations.walls.open_fields}
+    balanced = fed - {feed.field for feed in feeds if not feed.conserves} - equations.walls.open_fields
+    if not grid or grid.method != "finite_volume":
+        feeds = combined(Feed(field, source) for field, source in enumerate(sources))
     parts = (
         remainder,
         quadratic,
         *variables.symbols,
         *sources,
+        *(expression for feed in feeds for expression in (feed.value, feed.factor)),
         *(expression for reservoir in reservoirs for expression in reservoir.expressions),
         *(m.density for m in equations.means),
     )
@@ -237,11 +244,7 @@ def quadratize(
         varying=varying,
         mobilities=tuple(mobilities[field] for field in varying),
         cross_mobilities=tuple(cross_mobilities),
-        sources=tuple(
-            (field, s)
-            for field, s in enumerate(sources)
-            if not s.is_zero or field in equations.walls.open_fields
-        ),
+        sources=tuple((field, sources[field]) for field in sorted(fed)),
         noises=tuple((field, own.noise) for field, own in enumerate(kinds) if not own.noise.is_zero),
         means=equations.means,
         equilibria=equilibria,
@@ -249,5 +252,7 @@ def quadratize(
         companions=companions,
         background=equations.background,
         reservoirs=reservoirs,
+        feeds=feeds,
+        balanced=frozenset(balanced),
     )
     return Quadratized(spectral, stabiliser, form, wells, modal)

@@ -83,7 +83,7 @@ class Reader(Translator):
         """With floats for its numbers."""
         with under_key(f"{block}.{key}"):
             self._outline.check(read(text))
-            return _finished(self.translate(text))
+            return finished(self.translate(text))
 
     def read_for_members(self, field: Field, text: str, key: str, block: str = "model") -> list[sympy.Expr]:
         """In what is written for a family, ``i`` is the member's index."""
@@ -235,7 +235,7 @@ class Reader(Translator):
     def _mean(self, extensive: bool, density: sympy.Expr) -> sympy.Expr:
         if self._pairs and (stand_ins(density, OUTER, INNER) or density.has(sympy.Dummy)):
             raise NotSeparable
-        density = _finished(density)
+        density = finished(density)
         for mean in self.means:
             if mean[1:] == (density, extensive):
                 return mean.symbol
@@ -289,7 +289,7 @@ class Reader(Translator):
         return f"({'-' if name == 'negate' else name}({', '.join([first, *rest])}))"
 
 
-def _finished(expression: sympy.Expr) -> sympy.Expr:
+def finished(expression: sympy.Expr) -> sympy.Expr:
     # SymPy differentiates |log c| as a complex modulus unless it is told otherwise.
     if expression.has(sympy.Abs):
         expression = expression.replace(sympy.Abs, lambda a: sympy.Piecewise((a, a >= 0), (-a, True)))

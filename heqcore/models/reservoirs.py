@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from heqcore.models.channels import POSITIONS, Channel, Shared, partial
-from heqcore.models.elimination import WhereLess
+from heqcore.models.channels import Channel, Shared, partial, symbols_in
+from heqcore.models.divergences import Feed
+from heqcore.models.elimination import WhereLess, round_off
 from heqcore.models.wall_reader import Patch
-from heqcore.space import AXES
+
+# A difference of μ below this share of its terms has too few digits to divide by.
+RESOLVED = 1e-7
 
 ByField = tuple[tuple[int, sympy.Expr], ...]
 
@@ -19,13 +22,15 @@ class Reservoir(NamedTuple):
     """The inflow of field i is the sum of ``conductances`` (i, j) times the drop of μⱼ.
 
     With ``potentials``, those drops follow from μ itself. With values, they are pointwise, so the ``inflows``
-    are sources like any other, and ``loss`` is what they dissipate on the way in.
+    are sources like any other, and ``loss`` is what they dissipate on the way in. Their ``corrections`` make
+    them vanish just where μ is that of the wall.
     """
 
     wall: str
     conductances: tuple[tuple[int, int, sympy.Expr], ...]
     potentials: ByField = ()
     inflows: ByField = ()
+    corrections: ByField = ()
     loss: sympy.Expr = sympy.S.Zero
 
     @property
@@ -34,7 +39,13 @@ class Reservoir(NamedTuple):
 
     @property
     def expressions(self) -> list[sympy.Expr]:
-        return [*(entry[-1] for entry in (*self.conductances, *self.potentials, *self.inflows)), self.loss]
+        entries = *self.conductances, *self.potentials, *self.inflows, *self.corrections
+        return [*(entry[-1] for entry in entries), self.loss]
+
+    @property
+    def feeds(self) -> list[Feed]:
+        slight = (Feed(field, value, is_slight=True) for field, value in self.corrections)
+        return [*(Feed(field, value) for field, value in self.inflows), *slight]
 
 
 def _mobilities(fields: Collection[int], matrix: np.ndarray) -> dict[tuple[int, int], sympy.Expr]:
@@ -52,33 +63,43 @@ def at_potentials(patch: Patch, matrix: np.ndarray) -> Reservoir:
 
 
 def at_values(patch: Patch, fields: Collection[int], density: sympy.Expr, matrix: np.ndarray) -> Reservoir:
-    """For ``fields`` with no gradient term, whose μ is a function of the values and the position.
+    """For ``fields`` with no gradient term, whose μ is a function of the values, the position and the arrays.
 
-    M ∇μ is taken by the chain rule halfway to the wall. So it is finite even where μ on the wall is not, as
-    when a wall absorbs a field with the energy c log c.
+    M ∇μ is first taken by the chain rule halfway to the wall. So it is finite even where μ on the wall is
+    not, as when a wall absorbs a field with the energy c log c. Elsewhere it is then put in proportion to the
+    true drop of μ, without which it would still flow at equilibrium.
     """
-    ends = {Channel(field).symbol: value for field, value in patch.values.items()}
-    ends[POSITIONS[patch.axis]] = patch.measure(AXES[patch.axis])
-    halfway = {symbol: Shared((symbol + end) / 2) for symbol, end in ends.items()}
     potentials = {field: partial(density, Channel(field).symbol) for field in fields}
-    drops = {
-        field: sum(partial(mu, symbol).xreplace(halfway) * (end - symbol) for symbol, end in ends.items())
-        for field, mu in potentials.items()
-    }
-    conductances = {
-        pair: patch.measure("closeness") * mobility.xreplace(halfway)
-        for pair, mobility in _mobilities(fields, matrix).items()
-    }
-    inflows = {
-        i: sympy.Add(*(c * drops[j] for (row, j), c in conductances.items() if row == i)) for i in fields
-    }
-    loss = sum(inflows[field] * _finite(mu.xreplace(ends) - mu) for field, mu in potentials.items())
-    entries = tuple((*pair, c) for pair, c in conductances.items())
-    return Reservoir(patch.wall, entries, inflows=tuple(inflows.items()), loss=sympy.Add(loss))
+    mobilities = _mobilities(fields, matrix)
+    ends = patch.ends(sympy.Tuple(*potentials.values(), *mobilities.values()))
+    halfway = {symbol: Shared((symbol + end) / 2) for symbol, end in ends.items()}
+    conductances = {pair: patch.measure("closeness") * m.xreplace(halfway) for pair, m in mobilities.items()}
+    chained, changes, drops = {}, {}, {}
+    for field, mu in potentials.items():
+        parts = {s: partial(mu, s).xreplace(halfway) * (end - s) for s, end in ends.items()}
+        chained[field], drop, own = sympy.Add(*parts.values()), mu.xreplace(ends) - mu, Channel(field).symbol
+        changes[field] = drops[field] = sympy.S.Zero
+        if drop.has(sympy.zoo, sympy.oo, -sympy.oo, sympy.nan, sympy.I):
+            continue
+        # Where μ on the wall is infinite, the work is counted with that of the cell.
+        drops[field] = WhereLess(Shared(drop) ** 2, 1e300, Shared(drop), 0)
+        if len(symbols_in(mu) & ends.keys()) > 1:
+            secant = Shared(mu.xreplace({own: ends[own]}) - mu)
+            share = WhereLess(
+                RESOLVED * round_off(mu), sympy.Abs(secant, evaluate=False), parts[own] / secant, 1
+            )
+            changes[field] = WhereLess(Shared(drop) ** 2, 1e300, share * Shared(drop) - chained[field], 0)
 
+    def flows(by: dict[int, sympy.Expr]) -> dict[int, sympy.Expr]:
+        return {
+            i: sympy.Add(*(c * by[j] for (row, j), c in conductances.items() if row == i)) for i in fields
+        }
 
-def _finite(drop: sympy.Expr) -> sympy.Expr:
-    """Where μ on the wall is infinite, the work is counted with that of the cell."""
-    if drop.has(sympy.zoo, sympy.oo, -sympy.oo, sympy.nan, sympy.I):
-        return sympy.S.Zero
-    return WhereLess(Shared(drop) ** 2, 1e300, Shared(drop), 0)
+    inflows, corrections = flows(chained), flows(changes)
+    return Reservoir(
+        patch.wall,
+        tuple((*pair, conductance) for pair, conductance in conductances.items()),
+        inflows=tuple(inflows.items()),
+        corrections=tuple(corrections.items()),
+        loss=sympy.Add(*((inflows[field] + corrections[field]) * drops[field] for field in fields)),
+    )

@@ -1,20 +1,21 @@
 """What walls add to the free energy: their own, and that of the layer between them and the cells' centres.
 
-A closed face has no difference across it, which is the natural condition of no gradient. Where a wall holds a
-field at a value, that face takes the difference from this value instead. A wall's own energy needs the
-field's value there, which is extrapolated from the two nearest cells and then treated in the same way. Both
-are of second order on a flat wall.
+Where a wall holds a field at a value, the closed face takes the difference from this value. A wall's own
+energy or flux needs the field's value there, which is extrapolated from the two nearest cells and then
+treated in the same way. Both are of second order on a flat wall. A *free* field has a slope across its closed
+faces already.
 
 All of this is written into the density, with measures of the wall that are 0 elsewhere. So the forces, the
 energy law and the solver's matrix follow as for any other term.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import sympy
 
 from heqcore.errors import InputError
 from heqcore.models.channels import TIME, Channel, Shared, channels_in, partial, symbols_in
+from heqcore.models.closures import orders_of
 from heqcore.models.linear import pair_of, split_derivatives
 from heqcore.models.polynomials import total
 from heqcore.models.wall_reader import ByField, Patch
@@ -25,48 +26,54 @@ from heqcore.space.derivative import INNER_SLOPES
 Held = Sequence[tuple[Patch, ByField]]
 
 
-def orders_of(*expressions: sympy.Expr) -> dict[int, int]:
-    """The highest order of each field that appears with a derivative."""
-    channels = sorted(channels_in(*expressions), key=lambda channel: channel.derivative.order)
+def sloped_by(patch: Patch, density: sympy.Expr) -> list[int]:
+    """The fields on whose gradient terms the wall pulls. A field of higher order is level there."""
+    orders = orders_of(density)
+    return sorted(
+        f for f in {*patch.forced, *(c.field for c in channels_in(patch.energy))} if orders.get(f) == 1
+    )
+
+
+def _extrapolated(patch: Patch, density: sympy.Expr, free: Collection[int]) -> ByField:
+    """Their values on the wall."""
+    slope = Derivative(multiplier=INNER_SLOPES[patch.axis])
     return {
-        field: derivative.order
-        for field, derivative in channels
-        if derivative.order and not derivative.multiplier
+        field: Channel(field).symbol + lever(field, patch, density, free) * Channel(field, slope).symbol
+        for field in sloped_by(patch, density)
     }
 
 
-def values_on(patch: Patch, density: sympy.Expr) -> ByField:
-    """Those that the wall holds, and those that its energy sees. A field of higher order is level there."""
-    orders = orders_of(density)
-    sloping = (field for field, _ in channels_in(patch.energy) if orders.get(field) == 1)
-    return {field: _extrapolated(field, patch, density) for field in sloping} | patch.values
+def values_on(patch: Patch, density: sympy.Expr, free: Collection[int]) -> ByField:
+    """Those to which the energy's derivatives reach."""
+    return {f: v for f, v in _extrapolated(patch, density, free).items() if f not in free} | patch.values
 
 
-def with_wall_energies(density: sympy.Expr, patches: Sequence[Patch], names: Sequence[str]) -> sympy.Expr:
+def with_wall_energies(
+    density: sympy.Expr, patches: Sequence[Patch], names: Sequence[str], free: Collection[int]
+) -> sympy.Expr:
     orders, held, energies = orders_of(density), [], []
     for patch in patches:
         for field in sorted(patch.values.keys() & orders.keys()):
             _check_order(density, field, names[field], patch)
-        values = values_on(patch, density)
+        values = _extrapolated(patch, density, free) | patch.values
         there = {Channel(field).symbol: Shared(value) for field, value in values.items()}
         energies.append(patch.measure("area") * patch.energy.xreplace(there))
-        held.append((patch, {field: value for field, value in values.items() if field in orders}))
-    return sympy.Add(_with_layers(density, held, orders), *energies)
+        held.append(
+            (patch, {f: value for f, value in values_on(patch, density, free).items() if f in orders})
+        )
+    return sympy.Add(_with_layers(density, held, orders, free), *energies)
 
 
-def _extrapolated(field: int, patch: Patch, density: sympy.Expr) -> sympy.Expr:
-    """The field's value on the wall.
+def lever(field: int, patch: Patch, density: sympy.Expr, free: Collection[int]) -> sympy.Expr:
+    """The distance over which the field is extrapolated to the wall. A free field ends with its cells.
 
     An energy that is stiff on the scale of a cell would tie two cells together, which no sweep can solve. So
     it acts on the nearest cell alone, and the change comes gradually with the stiffness.
     """
     own, gradient = Channel(field).symbol, Channel(field, IDENTITY.along(patch.axis)).symbol
-    slope, offset = (
-        Channel(field, Derivative(multiplier=INNER_SLOPES[patch.axis])).symbol,
-        patch.measure("offset"),
-    )
+    offset = patch.measure("half" if field in free else "offset")
     layer, wall = _squared_curvature(density, gradient), offset**2 * _squared_curvature(patch.energy, own)
-    return own + Shared(offset * layer / (layer + wall + 1e-300)) * slope
+    return Shared(offset * layer / (layer + wall + 1e-300))
 
 
 def _squared_curvature(energy: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
@@ -92,7 +99,9 @@ def _check_order(density: sympy.Expr, field: int, name: str, patch: Patch) -> No
         )
 
 
-def _with_layers(density: sympy.Expr, held: Held, orders: Mapping[int, int]) -> sympy.Expr:
+def _with_layers(
+    density: sympy.Expr, held: Held, orders: Mapping[int, int], free: Collection[int]
+) -> sympy.Expr:
     """A constant times a squared gradient stays in L, and its layer is one more square."""
     fields = {field for _, values in held for field in values}
     if not fields:
@@ -107,13 +116,27 @@ def _with_layers(density: sympy.Expr, held: Held, orders: Mapping[int, int]) -> 
         kept[monomial] = coefficient
         for patch, values in held:
             if field in values and (patch.axis,) == derivative.odd_axes:
-                gap = values[field] - Channel(field).symbol
-                squares.append(coefficient * Shared(patch.measure("root") * gap) ** 2)
-    return sympy.Add(total(kept), with_wall_differences(rest, held), *squares)
+                gap, slope = values[field] - Channel(field).symbol, Channel(field, derivative).symbol
+                if field in free:
+                    change = _tilt(patch, gap, slope)
+                    squares.append(coefficient * Shared(change) * Shared(2 * slope + change))
+                else:
+                    squares.append(coefficient * Shared(patch.measure("root") * gap) ** 2)
+    return sympy.Add(total(kept), with_wall_differences(rest, held, free, as_energy=True), *squares)
 
 
-def with_wall_differences(expression: sympy.Expr, held: Held) -> sympy.Expr:
-    """With each first and second derivative reaching to the values on the walls."""
+def _tilt(patch: Patch, gap: sympy.Expr, slope: sympy.Symbol) -> sympy.Expr:
+    """What a free field's ``slope`` gains in half a cell, from what it misses of the ``gap`` to the wall."""
+    return patch.measure("over_half") * gap - patch.measure("depth") * slope
+
+
+def with_wall_differences(
+    expression: sympy.Expr, held: Held, free: Collection[int], as_energy: bool = False
+) -> sympy.Expr:
+    """With each first and second derivative reaching to the values on the walls.
+
+    ``as_energy``, a squared slope counts for the true thickness of the layer, and not for half a cell.
+    """
     changes = {}
     for channel in channels_in(expression):
         (field, derivative), own = channel, Channel(channel.field).symbol
@@ -124,11 +147,14 @@ def with_wall_differences(expression: sympy.Expr, held: Held) -> sympy.Expr:
             gaps = [
                 (patch, gap) for patch, gap in gaps if derivative.orders[patch.axis] or derivative.laplacians
             ]
-        if gaps and derivative.order == 1:
-            # The difference is 0 on the wall already. The factor shows that to the solver's matrix.
-            free = 1 - sum(patch.measure("covered") for patch, _ in gaps)
-            reach = sum(patch.measure("slope") * gap for patch, gap in gaps)
-            changes[channel.symbol] = Shared(free * channel.symbol + reach)
+        if gaps and derivative.order == 1 and field in free:
+            changes[channel.symbol] = Shared(
+                channel.symbol + sum(_tilt(*each, channel.symbol) for each in gaps)
+            )
+        elif gaps and derivative.order == 1:
+            inside = 1 - sum(patch.measure("covered") for patch, _ in gaps)
+            reach = sum(patch.measure("slope" if as_energy else "over_d") * gap for patch, gap in gaps)
+            changes[channel.symbol] = Shared(inside * channel.symbol + reach)
         elif gaps and derivative.order == 2 and not derivative.odd_axes:
             changes[channel.symbol] = Shared(
                 channel.symbol + sum(p.measure("closeness") * gap for p, gap in gaps)

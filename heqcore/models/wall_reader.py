@@ -1,17 +1,17 @@
 """A wall's settings as expressions, each checked against the field that it is for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import sympy
 
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
-from heqcore.models.channels import POSITIONS, WallMeasure, channels_in, symbols_in
+from heqcore.models.channels import POSITIONS, Channel, WallMeasure, arrays_in, channels_in, symbols_in
 from heqcore.models.fields import Field
 from heqcore.models.reader import Reader
 from heqcore.models.walls import Wall
-from heqcore.space import AXES, IDENTITY
+from heqcore.space import IDENTITY
 
 ByField = dict[int, sympy.Expr]
 
@@ -25,9 +25,26 @@ class Patch(NamedTuple):
     values: ByField
     fluxes: ByField
     potentials: ByField
+    forced: frozenset[int]
+    """Those with a flux that their own mobility answers at the wall, since they are not conserved by one."""
 
     def measure(self, quantity: str) -> sympy.Symbol:
         return WallMeasure(self.wall, self.axis, quantity).symbol
+
+    def ends(self, expression: sympy.Expr) -> dict[sympy.Symbol, sympy.Expr]:
+        """What its position, its arrays and its fields that are held come to on the wall."""
+        ends = {Channel(field).symbol: value for field, value in self.values.items()}
+        ends |= _on_wall(self.wall, self.axis, [POSITIONS[self.axis], *arrays_in(expression)])
+        return {symbol: end for symbol, end in ends.items() if symbol in symbols_in(expression)}
+
+    @property
+    def loaded_fields(self) -> set[int]:
+        """Those that it gives a slope without holding them."""
+        return {*self.fluxes, *self.potentials, *(channel.field for channel in channels_in(self.energy))}
+
+
+def _on_wall(wall: str, axis: int, symbols: Iterable[sympy.Symbol]) -> dict[sympy.Symbol, sympy.Expr]:
+    return {symbol: WallMeasure(wall, axis, symbol.name).symbol for symbol in symbols}
 
 
 def read_patches(wall: Wall, fields: Sequence[Field], reader: Reader, ndim: int) -> list[Patch]:
@@ -38,13 +55,12 @@ def read_patches(wall: Wall, fields: Sequence[Field], reader: Reader, ndim: int)
     settings = [
         _read_setting(getattr(wall, word), fields, reader, f"{key}.{word}") for word in Wall._fields[2:]
     ]
-    patches = []
+    patches, each = [], [field for field in fields for _ in field.members]
     for axis in wall.axes(ndim):
-        there = {
-            x: WallMeasure(wall.name, axis, name).symbol for x, name in zip(POSITIONS, AXES, strict=True)
-        }
-        moved = ({field: value.xreplace(there) for field, value in setting.items()} for setting in settings)
-        patches.append(Patch(wall.name, axis, energy.xreplace(there), *moved))
+        there = _on_wall(wall.name, axis, [*POSITIONS, *reader.arrays])
+        values, fluxes, potentials = ({f: value.xreplace(there) for f, value in s.items()} for s in settings)
+        forced = frozenset(f for f in fluxes if each[f].conserved is not True and each[f].mobility != 0)
+        patches.append(Patch(wall.name, axis, energy.xreplace(there), values, fluxes, potentials, forced))
     return patches
 
 

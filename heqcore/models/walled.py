@@ -9,10 +9,14 @@ import sympy
 
 from heqcore.errors import InputError
 from heqcore.models.channels import Channel, channels_in, partial
+from heqcore.models.closures import free_fields, orders_of
+from heqcore.models.divergences import combined, sources_of
 from heqcore.models.mobility import cross_entries
 from heqcore.models.reservoirs import Reservoir, at_potentials, at_values
-from heqcore.models.wall_energy import orders_of, with_wall_differences, with_wall_energies
+from heqcore.models.wall_energy import values_on, with_wall_differences, with_wall_energies
+from heqcore.models.wall_fluxes import given_fluxes, through_walls
 from heqcore.models.wall_reader import Patch
+from heqcore.space import IDENTITY, Grid
 
 if TYPE_CHECKING:
     from heqcore.models.equations import Equations
@@ -22,52 +26,60 @@ class WallTerms(NamedTuple):
     """What is known of the walls beyond their terms in the density and the sources."""
 
     names: tuple[str, ...] = ()
-    bulk: sympy.Expr | None = None
-    """The density without them."""
+    bulk: tuple[sympy.Expr, ...] = ()
+    """The density and those of its means, without them."""
     reservoirs: tuple[Reservoir, ...] = ()
     open_fields: frozenset[int] = frozenset()
     """Those with a flux or a reservoir."""
     anchors: frozenset[tuple[int, str]] = frozenset()
     """Each field and wall such that the wall's energy fixes the field's constant."""
+    layers: frozenset[tuple[int, str]] = frozenset()
+    """Each field and wall such that the field's first derivative reaches to a value there."""
     doubts: tuple[str, ...] = ()
     patches: tuple[Patch, ...] = ()
 
 
-def add_walls(equations: "Equations", patches: Sequence[Patch]) -> "Equations":
+def add_walls(equations: "Equations", patches: Sequence[Patch], ndim: int, grid: Grid | None) -> "Equations":
     bulk, names = equations.density, equations.names
+    free = free_fields(equations, grid) if grid else frozenset()
     held = [(patch, patch.values) for patch in patches]
-    sources, reservoirs = [with_wall_differences(source, held) for source in equations.sources], []
+    feeds, reservoirs = [part for feed in equations.feeds for part in through_walls(feed, patches, free)], []
     for patch in patches:
         open_values = _open_values(equations, patch)
         _check_conflicts(equations, patch, open_values)
-        for field, flux in patch.fluxes.items():
-            sources[field] += patch.measure("area") * flux
+        feeds += given_fluxes(patch, bulk, free)
         if patch.potentials:
             reservoirs.append(at_potentials(patch, equations.matrix))
         if open_values:
             reservoirs.append(at_values(patch, open_values, bulk, equations.matrix))
+    pointwise = [feed for feed in feeds if feed.derivative == IDENTITY]
     terms = WallTerms(
         names=tuple(dict.fromkeys(patch.wall for patch in patches)),
-        bulk=bulk,
+        bulk=tuple(equations.bulk_densities),
         reservoirs=tuple(reservoirs),
         open_fields=frozenset().union(*(p.fluxes for p in patches), *(r.fields for r in reservoirs)),
         anchors=frozenset(_anchors(equations, patches)),
+        layers=frozenset((field, p.wall) for p in patches for field in values_on(p, bulk, free)),
         doubts=tuple(_doubts(equations, patches)),
         patches=tuple(patches),
     )
     return replace(
         equations,
-        density=with_wall_energies(bulk, patches, names),
-        sources=tuple(sources),
+        density=with_wall_energies(bulk, patches, names, free),
+        sources=sources_of(
+            [*pointwise, *(f for f in equations.feeds if f.derivative.order)], len(names), ndim
+        ),
+        feeds=combined(feeds),
         means=tuple(
-            mean._replace(density=with_wall_differences(mean.density, held)) for mean in equations.means
+            mean._replace(density=with_wall_differences(mean.density, held, free, as_energy=True))
+            for mean in equations.means
         ),
         walls=terms,
     )
 
 
 def _with_gradient_terms(equations: "Equations") -> dict[int, int]:
-    return orders_of(equations.density, *(mean.density for mean in equations.energy_means()))
+    return orders_of(*equations.bulk_densities)
 
 
 def _open_values(equations: "Equations", patch: Patch) -> list[int]:

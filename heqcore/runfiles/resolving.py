@@ -9,7 +9,7 @@ from typing import Any
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
 from heqcore.models import BUILT_IN, model_from_spec
-from heqcore.models.flow import with_walls
+from heqcore.models.flow import with_method, with_walls
 from heqcore.runfiles.arrays import (
     ArraySource,
     describe_array,
@@ -62,6 +62,7 @@ def resolve(document: Document) -> RunSpec:
         model = model_from_spec(_model_block(file.model, arrays))
         check_field_names(model.field_names)
         model = with_walls(model, walls, grid)
+        grid = with_method(model, grid)
         model.check(grid)
     if isinstance(mask, str):
         with document.locating("grid.mask"):

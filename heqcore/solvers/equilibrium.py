@@ -33,6 +33,7 @@ class Equilibrium:
             system.material,
             t_start=system.t_start,
         )
+        self._rest.walls = system.walls
         self._state, self._slopes = self._rest.allocate(), self._rest.allocate(1, slopes=True)
         self._before = system.allocate()
         self._solver: Solver | None = None
@@ -62,8 +63,7 @@ class Equilibrium:
         """The model's own ``fields``, as rows of cells, with those in equilibrium solved for."""
         rest, state, form = self._rest, self._state, self._rest.form
         fields, free, failures = np.array(fields, float), rest.derivation.free_fields, []
-        for field in rest.walls.floating:
-            fields[field] -= rest.walls.free_constants(field, fields[field])
+        rest.walls.remove_free_motions(fields[None])
         unknown = [field for field in form.equilibria if field not in free and np.isnan(fields[field]).any()]
         # At 0, an energy such as p⁴ has no curvature to go by.
         for guess in (np.nan, 1.0)[: 1 + bool(unknown)]:
@@ -107,15 +107,27 @@ def check_loads(system: System, state: State) -> None:
     for field in system.walls.floating:
         if system.derivation.free_fields[field]:
             _check_balance(system, state, field, means_only=True)
+    if (body := system.walls.body) and any(system.derivation.free_fields[field] for field in body.fields):
+        left, load = np.stack([_left_and_load(system, state, field) for field in body.fields], axis=1)
+        if body.free_load(left) > UNBALANCED * np.linalg.norm(load) > 0:
+            names = " and ".join(map(system.field_name, body.fields))
+            raise StepFailure(
+                f"the equilibrium of {names} has no solution: the loads have a net torque, and no wall keeps "
+                "the body from turning"
+            )
+
+
+def _left_and_load(system: System, state: State, field: int) -> tuple[np.ndarray, np.ndarray]:
+    """μ, and what remains of it without the equilibrium fields."""
+    form, left = system.form, potential(system, state.coefficients, state.values, field)
+    # A slight change of the others keeps the load above round-off.
+    factors = np.array([0.0 if other in form.equilibria else 1.001 for other in range(system.fields)])
+    values = factors[[channel.field for channel in form.channels], None] * state.values[: len(form.channels)]
+    return left, potential(system, factors[:, None] * state.coefficients, values, field)
 
 
 def _check_balance(system: System, state: State, field: int, means_only: bool) -> None:
-    space, form = system.space, system.form
-    left = potential(system, state.coefficients, state.values, field)
-    # The load is what remains of μ without the field. A slight change of the others keeps it above round-off.
-    factors = np.array([0.0 if other in form.equilibria else 1.001 for other in range(system.fields)])
-    values = factors[[channel.field for channel in form.channels], None] * state.values[: len(form.channels)]
-    load = potential(system, factors[:, None] * state.coefficients, values, field)
+    space, (left, load) = system.space, _left_and_load(system, state, field)
     if isinstance(space, Spectral):
         left *= space.kept * space.band(1.0)  # A first derivative does not see the shortest wave.
     size = np.sqrt(space.mean_products(left, left))

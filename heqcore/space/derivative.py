@@ -6,6 +6,24 @@ from typing import Any, NamedTuple
 # In the place of a multiplier: the sum of a cell's two first differences along x, y or z. Beside a wall,
 # whose face has none, that is the field's slope toward the wall.
 INNER_SLOPES = ("slope_x", "slope_y", "slope_z")
+# Likewise: a derivative for an output, which assumes nothing of the field at the walls.
+ONE_SIDED = "one_sided"
+
+
+class Closure(NamedTuple):
+    """What finite volumes take for the difference across a closed face. By default it is 0.
+
+    It is the nearest open face's if the field is ``sloping``, or with ``curved`` unless the material is a
+    box. The walls that are named are exceptions. A ``quadratic`` one is extrapolated from two faces, and a
+    ``rounded`` one follows the true edge of a mask.
+    """
+
+    sloping: bool = False
+    curved: bool = False
+    level_at: tuple[str, ...] = ()
+    sloping_at: tuple[str, ...] = ()
+    quadratic: bool = False
+    rounded: bool = False
 
 
 class Derivative(NamedTuple):
@@ -17,6 +35,8 @@ class Derivative(NamedTuple):
     orders: tuple[int, ...] = (0, 0, 0)
     laplacians: int = 0
     multiplier: str = ""
+    closure: Closure | None = None
+    """Only as ``Space.of_field`` gives it; a channel's own derivative has none."""
 
     @property
     def order(self) -> int:
@@ -24,7 +44,7 @@ class Derivative(NamedTuple):
 
     @property
     def is_nonlocal(self) -> bool:
-        return bool(self.multiplier) and self.multiplier not in INNER_SLOPES
+        return bool(self.multiplier) and self.multiplier not in (*INNER_SLOPES, ONE_SIDED)
 
     @property
     def odd_axes(self) -> tuple[int, ...]:

@@ -1,13 +1,14 @@
 """Fields as one number in each cell, with derivatives by differences."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from heqcore.kernels import Operation, rows
-from heqcore.space.derivative import IDENTITY, INNER_SLOPES, Derivative
+from heqcore.kernels import Operation, cached_method, rows
+from heqcore.space.derivative import IDENTITY, INNER_SLOPES, Closure, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.interface import Space
 from heqcore.space.material import Material
@@ -15,9 +16,13 @@ from heqcore.space.mesh import HIGH, LOW
 from heqcore.space.multipliers import INVERSE_LAPLACIAN, MEAN
 from heqcore.space.pieces import Pieces
 from heqcore.space.poisson import Poisson
+from heqcore.space.slopes import Slopes
 from heqcore.space.spectral import Spectral
-from heqcore.space.stencil import Stencil, Stencils
+from heqcore.space.stencil import NearWalls, Stencil, Stencils
 from heqcore.space.surfaces import Surfaces
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def _fill_with_mean(source: np.ndarray, out: np.ndarray) -> None:
@@ -30,7 +35,7 @@ class FiniteVolume(Space):
     A first difference belongs to a face, so a cell has two along each axis. The energy's density is averaged
     over the cell's *corners*, each of which takes the differences across the faces that meet there. That is
     symmetric, hence of second order, and unlike a centred difference it sees a chequerboard. A density
-    with no odd derivative along an axis needs no corners along it.
+    with no odd derivative along an axis needs no corners along it. For a face on a wall, see ``Closure``.
     """
 
     name = "finite_volume"
@@ -42,29 +47,92 @@ class FiniteVolume(Space):
         derivatives: Iterable[Derivative],
         threads: int = 1,
         material: Material | None = None,
+        closures: Mapping[tuple[int, Derivative], Closure] | None = None,
     ) -> None:
-        """``derivatives`` are those whose values will be asked for."""
+        """``derivatives`` are those whose values will be asked for. ``closures`` go by channel."""
         odd = {axis for derivative in derivatives for axis in derivative.odd_axes}
         self._corners = list(itertools.product(*((LOW, HIGH)[: 1 + (a in odd)] for a in range(grid.ndim))))
         super().__init__(grid, threads, len(self._corners), material.inside if material else None)
         self.size = self.cells
         self.stencils = Stencils(self.mesh, self.threads)
         self.surfaces = Surfaces(grid, self.mesh, material)
+        self._closures = closures or {}
+
+    @cached_method
+    def slopes(self, closure: Closure) -> Slopes:
+        return Slopes(self.mesh, self.surfaces, closure)
+
+    def of_field(self, field: int, derivative: Derivative) -> Derivative:
+        closure = self._closures.get((field, derivative))
+        return derivative._replace(closure=closure) if closure and self.slopes(closure).exist else derivative
 
     def at_wall(self, wall: str, axis: int, quantity: str) -> np.ndarray:
         """One of the measures of ``Surfaces``, with a row for each block of values."""
         return np.array([self.surfaces.measure(wall, axis, quantity, corner) for corner in self._corners])
 
-    def second_difference(self, weights: Sequence[float] | np.ndarray, own: float = 0.0) -> Stencil:
-        """``own`` + Σ ``weights`` ∂², with a weight for each axis."""
-        return Stencil(np.outer(np.divide(weights, np.square(self.grid.spacing)), [1, 1]), own)
+    def second_difference(self, weights: np.ndarray, closure: Closure | None = None) -> Stencil:
+        """Σ ``weights`` ∂², with a weight for each axis."""
+        factors = weights / np.square(self.grid.spacing)
+        stencil = Stencil(np.outer(factors, [1, 1]))
+        if closure is None:
+            return stencil
+        added = self.slopes(closure).added
+        parts = (
+            factors[axis] * (added(axis, HIGH) - added(axis, LOW))
+            for axis in np.flatnonzero(factors).tolist()
+        )
+        return stencil._replace(at_walls=NearWalls(sum(parts)))
+
+    def squared_gradient(self, field: int, weights: np.ndarray) -> Stencil:
+        """Σ ``weights`` ∂ᵀ∂, for this field's first derivatives on the corners."""
+        stencil = self.second_difference(-weights)
+        if (closure := self.of_field(field, IDENTITY.along(0)).closure) is None:
+            return stencil
+        slopes = self.slopes(closure)
+        squares = [slopes.added_square(axis) for axis in range(self.grid.ndim)]
+        parts = [
+            -w * each for w, each in zip(stencil.weights[:, 0], squares, strict=True) if each is not None
+        ]
+        return stencil._replace(shares=slopes.shares, at_walls=NearWalls(sum(parts)) if parts else None)
 
     def even_part(self, derivative: Derivative) -> list[Stencil]:
         """The derivative less one first difference along each of its odd axes."""
         axes = np.eye(self.grid.ndim)
         along = [axis for axis, order in enumerate(derivative.orders) for _ in range(order // 2)]
         weights = [axes.sum(axis=0)] * derivative.laplacians + [axes[axis] for axis in along]
-        return list(map(self.second_difference, weights))
+        return [self.second_difference(each, derivative.closure) for each in weights]
+
+    @cached_method
+    def _first_difference(self, axis: int, high: float, closure: Closure | None) -> Stencil:
+        """The share ``high`` of it is taken on the high side."""
+        spacing = self.grid.spacing[axis]
+        stencil = self._across(axis, (high - 1) / spacing, high / spacing)
+        if closure is None:
+            return stencil
+        added = self.slopes(closure).added
+        matrix = ((1 - high) * added(axis, LOW) + high * added(axis, HIGH)) / spacing
+        return stencil._replace(at_walls=NearWalls(matrix))
+
+    def difference_matrix(self, derivative: Derivative, side: int) -> "csr_array":
+        """A first derivative on this side of each cell."""
+        from scipy.sparse import eye_array
+
+        (axis,), identity = derivative.odd_axes, eye_array(self.cells, format="csr")
+        difference = (2 * side - 1) * (identity[self.mesh.neighbours[axis, side]] - identity)
+        if derivative.closure:
+            difference += self.slopes(derivative.closure).added(axis, side)
+        return difference / self.grid.spacing[axis]
+
+    def wall_value_matrix(self, field: int, wall: str) -> "csr_array":
+        """A row for the field's value at each of the wall's faces."""
+        from scipy.sparse import eye_array, vstack
+
+        faces, identity, parts = self.surfaces.faces(wall), eye_array(self.cells, format="csr"), []
+        for axis, side in np.ndindex(self.grid.ndim, 2):
+            _, _, cells, distances, _ = (part[(faces.axes == axis) & (faces.sides == side)] for part in faces)
+            slopes = self.difference_matrix(self.of_field(field, IDENTITY.along(axis)), side)[cells]
+            parts.append(identity[cells] + slopes.multiply((2 * side - 1) * distances[:, None]))
+        return vstack(parts, format="csr")
 
     def _across(self, axis: int, low: float, high: float, own: float = 0.0) -> Stencil:
         weights = np.zeros((self.grid.ndim, 2))
@@ -83,9 +151,7 @@ class FiniteVolume(Space):
             if derivative.multiplier in INNER_SLOPES:
                 spacing = self.grid.spacing[axis := INNER_SLOPES.index(derivative.multiplier)]
                 stencils.append(self._across(axis, -1 / spacing, 1 / spacing))
-            for axis in derivative.odd_axes:
-                spacing = self.grid.spacing[axis]
-                stencils.append(self._across(axis, (high[axis] - 1) / spacing, high[axis] / spacing))
+            stencils += [self._first_difference(a, high[a], derivative.closure) for a in derivative.odd_axes]
             if face is not None and face not in derivative.odd_axes:
                 stencils.append(self._across(face, 0.0, 0.5, own=1.0))
             products.append(stencils)

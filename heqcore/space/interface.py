@@ -71,6 +71,10 @@ class Space(ABC):
         values[..., self._inside] = cells
         return values
 
+    def of_field(self, field: int, derivative: Derivative) -> Derivative:
+        """The derivative with what this field does at the walls, for ``inverse`` and ``forward``."""
+        return derivative
+
     @abstractmethod
     def bind_inverse(
         self,

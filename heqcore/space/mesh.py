@@ -1,5 +1,8 @@
 """The cells of a grid, and which of them share a face."""
 
+import functools
+import math
+
 import numpy as np
 
 from heqcore.kernels import rows
@@ -51,6 +54,13 @@ class Mesh:
             found = beyond[tuple(places)]
             neighbours[axis, side] = np.where(found < 0, own, found)
         return cls(places, neighbours, shape, periodic, inside is not None)
+
+    @functools.cached_property
+    def is_box(self) -> bool:
+        """Whether the cells fill a box or a lattice of boxes, so that no wall has a step."""
+        return not self.masked or self.cells == math.prod(
+            np.count_nonzero(np.bincount(p)) for p in self.places
+        )
 
     def pieces(self) -> Pieces:
         if not self.masked:

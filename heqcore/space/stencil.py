@@ -1,15 +1,37 @@
 """Differences and means between neighbouring cells, and products of them."""
 
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Axes, Gather, Kernel, Number, Operation, rows
+from heqcore.kernels import Axes, Gather, Kernel, Number, Operation, cached_method, rows
 from heqcore.space.mesh import Mesh
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 Stack = Annotated[np.ndarray, Axes("row", "point")]
 PerFace = Annotated[np.ndarray, Axes("axis", "side")]
+
+
+class NearWalls:
+    """A sparse matrix between the cells, most of whose rows and columns are empty."""
+
+    def __init__(self, matrix: "csr_array") -> None:
+        self._matrix = matrix
+
+    @cached_method
+    def _filled(self, transpose: bool) -> "tuple[np.ndarray, csr_array]":
+        matrix = self._matrix.T.tocsr() if transpose else self._matrix
+        places = np.flatnonzero(np.diff(matrix.indptr))
+        return places, matrix[places]
+
+    def add_product(self, out: np.ndarray, source: np.ndarray, factor: float, transpose: bool) -> None:
+        places, matrix = self._filled(transpose)
+        for result, row in zip(out, source, strict=True):
+            result[places] += factor * (matrix @ row)
 
 
 class Stencil(NamedTuple):
@@ -20,6 +42,10 @@ class Stencil(NamedTuple):
 
     weights: PerFace
     own: float = 0.0
+    shares: np.ndarray | None = None
+    """A factor for each axis, side and cell, on which a face's two cells agree."""
+    at_walls: NearWalls | None = None
+    """A matrix to add."""
 
 
 @Kernel
@@ -28,6 +54,7 @@ def _apply(
     source: Stack,
     beyond: Annotated[np.ndarray, Axes("axis", "side", "row", "point")],
     is_open: Annotated[np.ndarray, Axes("axis", "side", "point")] | None,
+    shares: Annotated[np.ndarray, Axes("axis", "side", "point")] | None,
     *,
     weights: PerFace,
     own: Number,
@@ -38,7 +65,8 @@ def _apply(
     total = own * source
     for axis, side in faces:
         if is_open is None:
-            total = total + weights[axis, side] * (beyond[axis, side] - source)
+            weight = weights[axis, side] if shares is None else weights[axis, side] * shares[axis, side]
+            total = total + weight * (beyond[axis, side] - source)
         else:
             arriving = is_open[axis, 1 - side] * beyond[axis, 1 - side]
             total = total + weights[axis, side] * (arriving - is_open[axis, side] * source)
@@ -65,13 +93,14 @@ class Stencils:
         mesh, source, out = self._mesh, np.atleast_2d(source), np.atleast_2d(out)
         stencils = list(stencils) or [Stencil(np.zeros((mesh.ndim, 2)), 1.0)]
         operations = []
-        for index, (weights, own) in enumerate(stencils[::-1] if transpose else stencils):
+        for index, (weights, own, shares, at_walls) in enumerate(stencils[::-1] if transpose else stencils):
             last = index == len(stencils) - 1
             result, scale = (out, factor) if last else (self._spare(index % 2, len(source)), 1.0)
             symmetric = (weights[:, 0] == weights[:, 1]).all()
             call = _apply.bind(
                 *(result, source, Gather(source, mesh.neighbours)),
                 mesh.open if transpose and not symmetric else None,
+                shares,
                 weights=scale * weights,
                 own=float(scale * own),
                 faces=tuple(map(tuple, np.argwhere(weights).tolist())),
@@ -79,6 +108,8 @@ class Stencils:
                 threads=self._threads,
             )
             operations.append(call.run)
+            if at_walls is not None:
+                operations.append(partial(at_walls.add_product, result, source, scale, transpose))
             source = result
         return operations
 

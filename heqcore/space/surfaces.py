@@ -1,7 +1,7 @@
 """The walls of a material, as the closed faces of its cells."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ SIDES = {
 # A wall is taken to be at least this share of the spacing from a cell's centre, to bound its stiffness.
 LEAST_DISTANCE = 0.02
 BISECTIONS = 44
+# The edge's slope is found between points this share of the spacing to each side, up to the second figure.
+ASIDE, STEEPEST = 1e-5, 1e3
 
 
 class Faces(NamedTuple):
@@ -49,7 +51,7 @@ class Surfaces:
         positions[axes, np.arange(len(cells))] += steps
         return positions
 
-    def _at_side(self, axis: int, side: int) -> np.ndarray:
+    def at_side(self, axis: int, side: int) -> np.ndarray:
         """The cells whose material reaches this side of the box."""
         mesh = self._mesh
         cells = np.flatnonzero(mesh.places[axis] == (0 if side == LOW else mesh.shape[axis] - 1))
@@ -64,12 +66,12 @@ class Surfaces:
         mesh, spacing = self._mesh, np.array(self._grid.spacing)
         if wall != MASK:
             axis, side = SIDES[wall]
-            cells = self._at_side(axis, side)
+            cells = self.at_side(axis, side)
             ones = np.ones(len(cells), int)
             return Faces(axis * ones, side * ones, cells, spacing[axis] / 2 * ones, 1.0 * ones)
         on_edge = mesh.open == 0
         for axis, side in np.ndindex(mesh.ndim, 2):
-            on_edge[axis, side, self._at_side(axis, side)] = False
+            on_edge[axis, side, self.at_side(axis, side)] = False
             on_edge[axis, side] &= not (mesh.periodic[axis] and mesh.shape[axis] == 1)
         axes, sides, cells = np.nonzero(on_edge)
         shares = np.maximum(self._reach(axes, sides, cells), LEAST_DISTANCE)
@@ -84,20 +86,63 @@ class Surfaces:
             return shares
         last = mesh.places[axes, cells] == sides * (np.take(mesh.shape, axes) - 1)
         shares[last & ~np.take(mesh.periodic, axes)] = 0.25  # Only the box's half of the way counts.
-        steps, stride = (2 * sides - 1) * np.take(self._grid.spacing, axes), shares / 2
+        return self._bisect(self._centres(cells), axes, sides, shares, shares)
+
+    def _bisect(
+        self, starts: np.ndarray, axes: np.ndarray, sides: np.ndarray, middles: np.ndarray, reach: Any
+    ) -> np.ndarray:
+        """The cells from each start to the edge, toward these sides, within ``reach`` of the ``middles``."""
+        assert self._test is not None
+        steps = np.eye(self._mesh.ndim)[:, axes] * (2 * sides - 1) * np.take(self._grid.spacing, axes)
         for _ in range(BISECTIONS):
-            shares += np.where(self._test(self._moved(cells, axes, shares * steps)), stride, -stride)
-            stride /= 2
-        return shares
+            reach = reach / 2
+            middles = middles + np.where(self._test(starts + middles * steps), reach, -reach)
+        return middles
+
+    def tilts(self) -> np.ndarray:
+        """For each of the mask's faces, the vector area of the edge that it stands for, less its own.
+
+        There is a row for each axis, in units of a face across it. An image has only its staircase.
+        """
+        mesh, spacing = self._mesh, np.array(self._grid.spacing)[:, None]
+        if self._test is None or mesh.is_box:
+            return np.zeros(0)
+        axes, sides, cells, *_ = self.faces(MASK)
+        centres, shares, reach = self._centres(cells), self._reach(axes, sides, cells), ASIDE * STEEPEST
+        own = np.eye(mesh.ndim)[:, axes] * (2 * sides - 1)
+        rises = np.zeros(own.shape)
+        for rise, aside in zip(rises, ASIDE * np.eye(mesh.ndim)[..., None] * spacing, strict=True):
+            ends = [self._bisect(centres + way * aside, axes, sides, shares, reach) for way in (-1, 1)]
+            rise[...] = (ends[1] - ends[0]) / (2 * ASIDE)
+        normals = np.where(own == 0, -rises, own)
+        return normals / np.square(normals * spacing[axes, 0] / spacing).sum(axis=0) - own
+
+    def extrapolated(self, wall: str, axis: int, values: np.ndarray) -> np.ndarray:
+        """A row of cells, with what it comes to on the wall in those that have a face on it across this axis.
+
+        The slope is the least that the three nearest cells suggest, so a jump is not carried on.
+        """
+        every, neighbours, found = self.faces(wall), self._mesh.neighbours[axis], values.astype(float)
+        _, sides, cells, distances, _ = (part[every.axes == axis] for part in every)
+        second = neighbours[1 - sides, cells]
+        third = neighbours[1 - sides, second]
+        near = found[cells] - found[second]
+        far = np.where(third == second, near, found[second] - found[third])
+        rises = np.array([near, far, 2 * near - far])
+        rise = np.maximum(rises.min(axis=0), 0) + np.minimum(rises.max(axis=0), 0)
+        np.add.at(found, cells, rise * distances / self._grid.spacing[axis])
+        return found
 
     def measure(self, wall: str, axis: int, quantity: str, corner: tuple[int, ...]) -> np.ndarray:
         """A row of cells, for the wall's faces across one axis. With h the spacing and d their distance:
 
         ``area`` is the wall's for each unit of volume, ``closeness`` is 1/(d h), ``root`` its square root,
-        and ``offset`` is d with the sign of its side. ``covered`` is 1 if this ``corner`` of the cell lies on
-        the wall, and ``slope`` then turns the wall's value less the cell's into a first derivative, with the
-        energy of a layer as thick as d. These are 0 away from the wall. ``x``, ``y`` and ``z`` are the wall's
-        position, and away from it that of some point on it, where its formulas are sure to be defined.
+        ``offset`` is d with the sign of its side, and ``half`` is h/2 likewise. ``covered`` is 1 if this
+        ``corner`` of the cell lies on the wall. There, with that sign, ``over_d`` is 1/d, ``over_half`` is
+        2/h, and ``slope`` their geometric mean. ``depth`` is 2d/h. These are 0 away from the wall.
+
+        ``x``, ``y`` and ``z`` are the wall's position, and away from it that of some point on it, where its
+        formulas are sure to be defined.
         """
         every, spacing = self.faces(wall), self._grid.spacing[axis]
         _, sides, cells, distances, areas = (part[every.axes == axis] for part in every)
@@ -114,7 +159,11 @@ class Surfaces:
             "area": areas / spacing,
             "closeness": closeness,
             "offset": signs * distances,
+            "half": signs * spacing / 2,
             "covered": 1.0 * covered,
+            "over_d": covered * signs / distances,
+            "over_half": covered * signs * 2 / spacing,
+            "depth": covered * 2 * distances / spacing,
             "slope": covered * signs * np.sqrt(2 * closeness),
         }
         return np.sqrt(total(closeness)) if quantity == "root" else total(terms[quantity])

@@ -157,9 +157,7 @@ def test_a_wall_may_hold_an_entropy_flow_at_any_value(value):
 def test_a_reservoir_fills_a_field_of_force_to_boltzmanns_law():
     model = heq.GradientFlow("c*log(c) + 3*c*x", {"c": {"conserved": True, "mobility": "c"}})
     walls = {"x_high": {"value": {"c": "exp(-3)"}}}
-    assert_second_order(
-        errors(model, [line(32), line(64)], 1, lambda r: np.exp(-3 * r.x), t_end=300, walls=walls), 1e-4
-    )
+    assert errors(model, [line(32)], 1, lambda r: np.exp(-3 * r.x), t_end=300, walls=walls)[0] < 1e-8
 
 
 @slow

@@ -19,11 +19,13 @@ from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown
 from heqcore.solvers.local.multigrid import Multigrid
 from heqcore.solvers.local.short_waves import ShortWaves
 from heqcore.solvers.local.terms import Linearisation, linearise
+from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.mesh import HIGH, LOW
 
 # An equilibrium field's mass, as a share of the stiffness of its longest wave; and what stands for its rate
 TRACE, INSTANT = 1e-3, 1e30
-
+# The share of a body's bending that is added to the moves, which have all that is stiff already
+BENDING = 0.5
 
 CopyCells = Annotated[np.ndarray, Axes("copy", "field", "point")]
 
@@ -67,7 +69,7 @@ def _assemble(
     curvatures: Annotated[np.ndarray, Axes("place", "curvature", "point")],
     on_faces: Annotated[np.ndarray, Axes("face_place", "axis", "pair_on_faces", "point")] | None,
     at_points: Annotated[np.ndarray, Axes("pair_at_points", "block", "point")] | None,
-    is_open: Annotated[np.ndarray, Axes("axis", "side", "point")],
+    shares: Annotated[np.ndarray, Axes("closure", "axis", "side", "point")],
     *,
     linearisation: Linearisation,
     pattern: Pattern,
@@ -88,7 +90,7 @@ def _assemble(
             dt * traces[linearisation.equilibria.index(field)] if field in linearisation.equilibria else 1.0
         )
         entries[field, pattern.masses[field], stage, None] = share * masses[stage] * mass_units[stage, field]
-    for kind, row, column, c, sign_of_term, along, timed in linearisation.terms:
+    for kind, row, column, c, sign_of_term, along, timed, faces in linearisation.terms:
         unit = (
             np.ones(len(units))
             if linearisation.units[column] is None
@@ -102,7 +104,7 @@ def _assemble(
         if kind in ("cell", "rate"):
             entries[own] += factor * values[-1] * unit[-1]
             continue
-        for axis, side in itertools.product([along] if along >= 0 else range(len(is_open)), (LOW, HIGH)):
+        for axis, side in itertools.product([along] if along >= 0 else range(shares.shape[1]), (LOW, HIGH)):
             face, sign = 2 * axis + side, 1 if side == HIGH else -1
             if kind == "flux" and on_faces is not None:
                 here = there = on_faces[axis if side == LOW else -1, axis, c]
@@ -114,7 +116,7 @@ def _assemble(
                 link = sign * here / 2
             elif kind == "divergence":
                 link, rest = -sign * there / 2, -sign * (here + there) / 2
-            size = factor * inverse_spacing[axis] * is_open[axis, side]
+            size = factor * inverse_spacing[axis] * shares[faces, axis, side]
             entries[row, column, None, face] += size * link * unit[face]
             entries[own] += size * (link * (unit[face] - unit[-1]) + rest * unit[-1])
     sizes = pattern.normalise(out, [entries[entry] for entry in pattern.entries])
@@ -149,7 +151,7 @@ class Jacobian:
         frozen: bool,
     ) -> None:
         """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``."""
-        self._system = system
+        self._system, self._residuals, self._compliance = system, residuals, 0.0
         space, grid, stages, threads = system.space, system.grid, len(inverse), system.threads
         on_one_axis = grid.size == max(grid.shape)
         self._linearisation = linearisation = linearise(system, stages, frozen, for_sweeps=not on_one_axis)
@@ -196,8 +198,11 @@ class Jacobian:
         system, level, mesh = self._system, self._level, self._level.mesh
         places = np.vstack([mesh.neighbours.reshape(2 * mesh.ndim, -1).take(level.cells, 1), level.cells])
         face_places = np.vstack([places[: 2 * mesh.ndim : 2], level.cells])
-        is_open = rows((mesh.ndim, 2), len(level.cells), np.float32)
-        is_open[...] = mesh.open.take(level.cells, 2)
+        shares = rows((1 + len(self._linearisation.closures), mesh.ndim, 2), len(level.cells), np.float32)
+        shares[0] = mesh.open.take(level.cells, 2)
+        for each, closure in zip(shares[1:], self._linearisation.closures, strict=True):
+            assert isinstance(system.space, FiniteVolume)
+            each[...] = system.space.slopes(closure).shares.take(level.cells, 2)
         mobilities = {sites.conserved: sites.mobilities for sites in flux.sites}
         on_faces, at_points = mobilities.get(True), mobilities.get(False)
         return [
@@ -210,7 +215,7 @@ class Jacobian:
                 None
                 if at_points is None
                 else Gather(system.space.blocks(at_points[0, stage]), level.cells, 2),
-                is_open,
+                shares,
                 linearisation=self._linearisation,
                 pattern=level.pattern,
                 masses=masses,
@@ -253,6 +258,12 @@ class Jacobian:
             stiffnesses = equilibrium_stiffnesses(system, reading.curvatures[1])
             self._signs[:] = np.copysign(1.0, stiffnesses)
             self._traces[:] = TRACE / max(system.grid.shape) ** 2 * stiffnesses
+        if body := system.walls.body:
+            of_slopes = reading.curvatures[2] * [channel.derivative.order for channel in system.form.channels]
+            stiffest = equilibrium_stiffnesses(system, of_slopes)[
+                np.isin(system.form.equilibria, body.fields)
+            ]
+            self._compliance = BENDING / (dt * stiffest.max() * min(system.grid.spacing) ** 2)
 
     def assemble(self) -> None:
         """After the flux has been evaluated."""
@@ -261,5 +272,7 @@ class Jacobian:
     def solve(self) -> None:
         perform(self._solution)
         walls = self._system.walls
-        for field in walls.floating:
-            self.moves[:, field] -= walls.free_constants(field, self.moves[:, field])
+        # Multigrid charges for a rotation as for a strain, so it hardly bends a slender part.
+        if walls.body and self._residuals[:, walls.body.fields].any():
+            self.moves[:, walls.body.fields] += self._compliance * walls.body.bent_by(self._residuals)
+        walls.remove_free_motions(self.moves)

@@ -128,7 +128,7 @@ class LocalIteration(Iteration):
         super().__init__(stages, mixer)
         self._residual_test = residual_test
         self._conserved = system.keeps_mass
-        fed = np.logical_and(system.model.conserved, system.space.keeps_tails)
+        fed = system.conserves & system.space.keeps_tails
         self._known_masses = [
             field for field in system.walls.sealed if system.keeps_mass[field] or fed[field]
         ]
@@ -193,10 +193,10 @@ class LocalIteration(Iteration):
                 call.results["masses"][:, [field]],
                 call.results["shapes"][[field]],
             )
-            if system.space.pieces.count > 1 and system.model.conserved[field]:
+            if system.space.pieces.count > 1 and not system.model.keeps_mean[field]:
                 pieces = system.space.pieces
                 excess, room = pieces.sums(slopes), pieces.sums(shape)
-            if field in stages.sources.of_field:
+            if not system.keeps_mass[field]:
                 excess -= problem.dt * pieces.sums(stages.sources.of_field[field])
             amounts = np.where(sealed[: pieces.count] & (room > 0), excess / room, 0.0)
             if pieces.count == 1:
@@ -209,8 +209,7 @@ class LocalIteration(Iteration):
         stages, space, walls = self.stages, self.stages.system.space, self.stages.system.walls
         if self._known_masses:
             self._mend_masses(problem)
-        for field in walls.floating:
-            stages.cells[:, field] -= walls.free_constants(field, stages.cells[:, field])
+        walls.remove_free_motions(stages.cells)
         stages.store(problem.slopes, with_values=False)
         changes = space.mean_products(stages.potentials, problem.slopes.coefficients) @ stages.moving
         works = problem.dt * stages.sources.powers(stages.potentials)

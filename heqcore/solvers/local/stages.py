@@ -139,7 +139,9 @@ class LocalStages(Stages):
         for index, (field, derivative) in self.system.form.transformed:
             out = slopes.values[:, index]
             if derivative != IDENTITY:
-                operations += space.bind_inverse(slopes.coefficients[:, field], out, derivative)
+                operations += space.bind_inverse(
+                    slopes.coefficients[:, field], out, space.of_field(field, derivative)
+                )
             else:
                 operations.append(functools.partial(np.copyto, space.blocks(out), self.cells[:, field, None]))
         return operations

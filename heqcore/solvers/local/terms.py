@@ -20,9 +20,11 @@ import sympy
 
 from heqcore.discrete.system import System
 from heqcore.models.channels import Channel, channels_in, partial
+from heqcore.models.divergences import sources_of
 from heqcore.models.form import Form
 from heqcore.models.quadratize import Quadratized
-from heqcore.space.derivative import INNER_SLOPES
+from heqcore.space import IDENTITY
+from heqcore.space.derivative import INNER_SLOPES, Closure
 
 # The work at a point grows with the cube of its coupled unknowns. Beyond this many, fields are taken alone.
 MAX_COUPLED = 12
@@ -56,6 +58,8 @@ class Term(NamedTuple):
     axis: int = -1
     timed: bool = False
     """Whether it is also multiplied by Δt."""
+    faces: int = 0
+    """The set of weights on the faces: 0 for those of a flux, and otherwise 1 + an index of ``closures``."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,8 @@ class Linearisation:
     equilibria: tuple[int, ...]
     source_slopes: tuple[sympy.Expr, ...]
     """The sources' derivatives and the reservoirs' conductances, if they vary. They follow the σ."""
+    closures: tuple[Closure, ...]
+    """Of the fields that are not level at all walls."""
 
     @functools.cached_property
     def varying_curvatures(self) -> int:
@@ -111,13 +117,24 @@ def _hessian(energy: Quadratized, frozen: bool, coupled: bool) -> dict[tuple[Cha
     }
 
 
-def _source_terms(form: Form, ndim: int, coupled: bool, for_sweeps: bool) -> Iterator[Term]:
+def _source_terms(form: Form, fields: int, ndim: int, coupled: bool, for_sweeps: bool) -> Iterator[Term]:
     """−Δt ∂S/∂u, with an expression for each c. Growth is left out, and so is advection from sweeps."""
-    for field, source in form.sources:
-        for channel in channels_in(source):
-            (other, derivative), slope = channel, partial(source, channel.symbol)
-            if derivative.multiplier or other in form.eliminated or not (coupled or other == field):
-                continue
+
+    def slopes_of(expression: sympy.Expr, field: int) -> Iterator[tuple[Channel, sympy.Expr]]:
+        for channel in channels_in(expression):
+            is_local = not (channel.derivative.multiplier or channel.field in form.eliminated)
+            if is_local and (coupled or channel.field == field):
+                yield channel, partial(expression, channel.symbol)
+
+    for feed in (feed for feed in form.feeds if feed.conserves):
+        for axis, flux in feed.fluxes(ndim).items():
+            for (other, derivative), slope in slopes_of(flux, feed.field):
+                if derivative == IDENTITY.along(axis):
+                    yield Term("diffusion", feed.field, other, slope, axis=axis, timed=True)
+                elif derivative == IDENTITY and not for_sweeps:
+                    yield Term("divergence", feed.field, other, slope, axis=axis, timed=True)
+    for field, source in enumerate(sources_of([f for f in form.feeds if not f.conserves], fields, ndim)):
+        for (other, derivative), slope in slopes_of(source, field):
             axes = [axis for axis, order in enumerate(derivative.orders) if order] or range(ndim)
             if derivative.order == 0:
                 damping = sympy.Max(-slope, 0, evaluate=slope.is_number) if other == field else -slope
@@ -216,6 +233,8 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
         for level, axis in itertools.product(range(top), axes):
             terms.append(Term("diffusion", u[field][level + 1], u[field][level], one, axis=axis))
             terms.append(Term("diffusion", p[field][level], p[field][level + 1], one, axis=axis))
+    of_fields = [system.space.of_field(field, IDENTITY.along(0)).closure for field in range(fields)]
+    closures = [None, *dict.fromkeys(filter(None, of_fields))]
     for index, (left, right, entry) in enumerate(curvatures):
         c = entry if entry.is_number else index
         if left > right:  # β
@@ -225,7 +244,9 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
         for test, trial in {(left, right): None, (right, left): None}:
             kind = [["cell", "gradient"], ["divergence", "diffusion"]][test.axis >= 0][trial.axis >= 0]
             row, column = p[test.field][test.level], u[trial.field][trial.level]
-            terms.append(Term(kind, row, column, c, -1.0, max(test.axis, trial.axis)))
+            sloped = max(left, right, key=lambda part: part.axis)
+            faces = closures.index(of_fields[sloped.field])
+            terms.append(Term(kind, row, column, c, -1.0, sloped.axis, faces=faces))
     for index, field in enumerate(factored, sum(not entry.is_number for _, _, entry in curvatures)):
         terms.append(Term("cell", p[field][0], field, index, -1.0))
 
@@ -245,7 +266,7 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
         for field, other, conductance in (reservoir.conductances if reservoir.potentials else ())
         if coupled or field == other
     )
-    for term in (*_source_terms(form, ndim, coupled, for_sweeps), *exchanges):
+    for term in (*_source_terms(form, fields, ndim, coupled, for_sweeps), *exchanges):
         varies = not sympy.sympify(term.c).is_number
         terms.append(
             term._replace(c=first_slope + slopes.setdefault(term.c, len(slopes))) if varies else term
@@ -274,4 +295,5 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
         profiles=profiles,
         equilibria=form.equilibria,
         source_slopes=tuple(slopes),
+        closures=tuple(filter(None, closures)),
     )
