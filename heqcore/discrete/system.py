@@ -19,6 +19,7 @@ from heqcore.discrete.domain import (
 )
 from heqcore.discrete.finite_volume import FiniteVolumeOperators
 from heqcore.discrete.operators import Norms, Operators
+from heqcore.discrete.room import first_room
 from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import contrast
@@ -214,14 +215,7 @@ class System:
         self.mobilities[self.varying] = reading.mobilities[1]
         if form.radicand is None:
             return reading
-        radicands = self.evaluate(state.values, form.radicand)
-        # A mean or the time may change it everywhere at once.
-        spread = float(np.ptp(radicands) + bool(form.energy_uniforms) * np.abs(radicands).max() / 2)
-        mean = np.abs(reading.curvatures[1]).max()
-        # The room that the density is expected to need, if the fields move by about 1.
-        # The curvature in a logarithm's tail would make A so large that it drowned the energy.
-        limit = (1e2 if self.space.keeps_tails else 1e6) * self.initial_curvature
-        self.margin = 4 * max(spread, min(mean, limit)) or 1.0
+        self.margin = first_room(self, state, reading)
         self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
 

@@ -203,7 +203,7 @@ class TimeBlock(Block):
     relaxation: bool | None = entry("Whether to pull auxiliary variables back to their definitions.")
     predictor: Whole | None = entry("The predictor's case: 1, 2 or 3.")
     predictor_sweeps: Whole | None = entry("The most sweeps of the predictor.")
-    predictor_tolerance: Number | None = entry("The change at which the predictor stops.")
+    predictor_tolerance: Number | None = entry("The relative change at which the predictor stops.")
     solver_tolerance: Number | None = entry("The tolerance of the implicit solves.")
 
 

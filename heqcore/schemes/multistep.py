@@ -168,17 +168,19 @@ class Multistep:
             wells = self.system.derivation.energy.wells
             shifts = 0.0 if wells else np.maximum(problem.reading.curvatures[1], 0)
             problem = replace(problem, frozen=None, shifts=shifts)
+        tolerance = self._method.predictor_tolerance * self._formula.theta / self._formula.weight
         for _ in range(sweeps):
-            change, extent = self._sweep(problem, case)
+            changes, extents = self._sweep(problem, case)
+            change, extent = max(changes), max(extents)
             first = first or change
             if case == 3 and not change <= min(10 * extent, 2 * first + 1e-6 * extent):
                 return False
-            if change * self._formula.weight / self._formula.theta < self._method.predictor_tolerance:
+            if all(moved <= tolerance * size for moved, size in zip(changes, extents, strict=True)):
                 break
         return True
 
-    def _sweep(self, problem: Problem, case: int) -> tuple[float, float]:
-        """Improve the frozen state once. Returns its largest change, and the base's largest value.
+    def _sweep(self, problem: Problem, case: int) -> tuple[list[float], list[float]]:
+        """Improve the frozen state once. Returns each variable's largest change, and its size in the base.
 
         Case 2 solves the corrector's own equation. Case 3 takes only L implicitly. As printed it also
         leaves L explicit in the equation for q, and blows up; here q follows from the new Φ, which
@@ -207,4 +209,4 @@ class Multistep:
             iterate.coefficients[...] = base.coefficients + self._formula.theta * self._guess.coefficients
         if system.form.scalar:
             iterate.scalar[...] = base.scalar + self._formula.theta * stages.scalar_slopes(sums)[1][0]
-        return max(sums["changes"].tolist()) + 0 * float(sums["total"]), max(sums["extents"].tolist())
+        return (sums["changes"] + 0 * sums["total"]).tolist(), sums["extents"].tolist()

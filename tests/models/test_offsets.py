@@ -99,8 +99,8 @@ def test_the_split_iteration():
 def test_a_well_keeps_its_digits_from_a_start_far_away():
     fields = {"u": {}, "v": {}}
     problem = {"energy": "(w^2 - 1)^2/4 + grad2(u)/2 + v^2", "fields": fields, "time": {"t_end": 30}}
-    result = heq.run(shifted(1e4, initial={"u": 0, "v": 1}, **problem))
-    np.testing.assert_allclose(result.u[-1], 1e4 - 1, rtol=0, atol=1e-6)
+    result = heq.run(shifted(12345.678, initial={"u": 0, "v": 1}, **problem))
+    np.testing.assert_allclose(result.u[-1], 12344.678, rtol=0, atol=1e-6)
 
 
 def test_a_field_keeps_its_digits_near_zero():
