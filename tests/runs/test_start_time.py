@@ -203,3 +203,18 @@ def test_a_picture_shows_negative_times():
 def test_the_bar_shows_the_share_that_is_done(capsys):
     heq.run(run_file(t_start=-3, t_end=-1), progress=True)
     assert "t = -1 of -1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("time", STEPS[:2])
+@pytest.mark.parametrize("wave", ["sin(2*pi*t) > 0", "mod(t, 1) < 0.5"])
+def test_a_late_start_keeps_the_phase_of_a_wave(wave, time):
+    model = heq.GradientFlow("grad2(u)/2", fields={"u": {"source": wave}})
+    result = heq.simulate(model, LINE, 0, t_start=1e9 + 0.125, t_end=1e9 + 2.25, **time)
+    assert float(result.mean_u[-1]) == pytest.approx(0.375 + 0.5 + 0.25, abs=1e-9)
+
+
+def test_a_wall_and_a_mobility_follow_the_time():
+    model = heq.GradientFlow("c^2/2", fields={"c": {"conserved": True, "mobility": "t^2"}})
+    grid, walls = heq.Grid(8, 1, boundary="no_flux"), {"x_low": {"flux": {"c": "t"}}}
+    result = heq.simulate(model, grid, 0, walls=walls, t_start=-3, t_end=-1)
+    np.testing.assert_allclose(result.mean_c, (result.time**2 - 9) / 2, atol=1e-9)
