@@ -1,6 +1,7 @@
 """A run takes the same steps whatever memory the machine has, or says that it will not fit."""
 
 import pytest
+from hard_flows import FLOWS, conserved
 
 import heqcore as heq
 from heqcore import machine
@@ -8,11 +9,11 @@ from heqcore.runs import read_document, resolve
 from heqcore.solvers.local.memory import local_bytes
 
 
-def blend(initial, mobility="c*(1 - c)", t_end=2):
+def blend(initial, t_end=2):
     return {
         "model": {
             "free_energy": "c*log(c) + (1 - c)*log(1 - c) + 3*c*(1 - c) + grad2(c)/2",
-            "fields": {"c": {"conserved": True, "mobility": mobility}},
+            "fields": {"c": {"conserved": True, "mobility": "c*(1 - c)"}},
         },
         "grid": {"shape": [24, 24], "length": 12},
         "initial": initial,
@@ -52,8 +53,9 @@ def test_a_start_that_needs_finite_volumes_is_refused(little_memory):
 
 @pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")
 def test_a_run_that_comes_to_need_them_can_go_on_elsewhere(tmp_path, monkeypatch, little_memory, assert_same):
-    given = blend("0.5 + 0.3*cos(pi*x/6)", t_end=5) | {"grid": {"shape": [32], "length": 12}}
-    given["model"]["free_energy"] = "c*log(c) + (1 - c)*log(1 - c) + 12*c*(1 - c) + grad2(c)/2"
+    energy, mobility, grid, initial, _ = FLOWS["polymer"]
+    model = conserved(energy, mobility).to_spec()
+    given = blend(initial, t_end=400) | {"model": model, "grid": grid.to_spec()}
     plenty = heq.run(given)
     assert plenty.method == "finite_volume"
     little_memory(given)
