@@ -12,7 +12,7 @@ from heqcore.discrete.system import System
 from heqcore.kernels import rows
 from heqcore.models.channels import channels_in
 from heqcore.solvers.local.terms import MAX_COUPLED
-from heqcore.solvers.solver import make_stages
+from heqcore.solvers.rates import make_stages
 from heqcore.solvers.stages import Problem
 from heqcore.space import IDENTITY
 

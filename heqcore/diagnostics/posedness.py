@@ -37,7 +37,7 @@ def ill_posed(
     energy, channels = system.derivation.energy, system.form.channels
     for field in range(system.fields):
         slopes = [i for i, c in enumerate(channels) if c.field == field and c.derivative.order == 1]
-        if not slopes or reading.fluctuations[field] <= 1e-8 * reading.size:
+        if not slopes or reading.fluctuations[field] <= 1e-8 * system.sizes(reading)[field]:
             continue
         if field in system.form.equilibria:  # It may be at a maximum.
             continue

@@ -17,7 +17,9 @@ def coarse_grid_signs(
     # Noise makes every field rough, and an equilibrium field may have a corner wherever its stiffness jumps.
     for field in () if system.form.noises else sorted(set(range(system.fields)) - {*system.form.equilibria}):
         share = system.operators.roughness(state.coefficients, field)
-        visible = reading.fluctuations[field] > 1e-8 * max(reading.size, system.initial_size)
+        visible = reading.fluctuations[field] > 1e-8 * max(
+            system.sizes(reading)[field], system.peak_sizes[field]
+        )
         if share > system.operators.rough and visible:
             sign = system.operators.rough_text.format(share=share, name=system.field_name(field))
             yield f"the grid may be too coarse: {sign}; use more points"

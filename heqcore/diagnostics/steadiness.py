@@ -2,7 +2,9 @@
 
 A small rate proves nothing: it is small too before noise has grown, and on a plateau of coarsening. So the
 fields count as steady only if they are not gathering speed, and if at that speed they would not move
-noticeably in all the time that is left. Only the fields are judged, so matter may still flow through them.
+noticeably in all the time that is left, and if no disturbance of them would grow.
+
+Only the fields are judged, so matter may still flow through them.
 """
 
 import itertools
@@ -12,20 +14,21 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import sympy
 
+from heqcore.diagnostics.stability import Linearisation, may_grow
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.models.channels import TIME, symbols_in
 from heqcore.models.switches import Switches
+from heqcore.solvers.equilibrium import Settler
 
 # What is still to come may be this share of the range that a field has covered. If the motion is only
 # round-off, which does not add up, it may seem to be the second figure.
 TOLERANCE, ROUND_OFF_TOLERANCE = 1e-6, 1e-3
-# In this many of its e-folding times, a mode grows from round-off to the size of the field.
-INCUBATION = 40.0
 # Speeds are measured over a window of steps, in which the time grows by at least this factor.
 WINDOW = 1.1
 # A change below this share of the fields' size is the round-off of one number; the second figure, of a solve.
 ROUND_OFF, SOLVER_ROUND_OFF = 1e-15, 1e-12
+SEARCH_ITERATIONS = 100
 SAMPLED_TIMES, MOST_LANDMARKS = 24, 200
 
 
@@ -53,12 +56,15 @@ class Steadiness:
         self._extremes[:] = np.minimum(lows, fields.min(axis=1)), np.maximum(highs, fields.max(axis=1))
         self._mark[...] = fields
 
-    def since(self, t_end: float) -> float:
-        """The time from which the last windows show the fields to be at rest, or infinity."""
+    def since(self, t_end: float, sizes: np.ndarray) -> float:
+        """The time from which the last windows show the fields to be at rest, or infinity.
+
+        Each field's round-off is in proportion to its entry in ``sizes``, if that is more than it has been.
+        """
         (end, start, earlier), changes = self._times.tolist(), self._changes
         if end == 0:
             return math.inf
-        size, ranges = np.abs(self._extremes).max(), np.ptp(self._extremes, axis=0)
+        size, ranges = np.maximum(sizes, np.abs(self._extremes).max(axis=0)), np.ptp(self._extremes, axis=0)
         to_come = changes[0] * max((t_end - end) / (end - start), 1.0) - ROUND_OFF * size
         slow = to_come <= TOLERANCE * ranges
         if start == 0:  # With no speed to compare with, only fields that have not moved at all will do.
@@ -75,14 +81,15 @@ class Steadiness:
             array[...] = state[name]
 
 
-def is_incubating(system: System, reading: Reading, t: float, t_end: float) -> bool:
-    """Whether a wave grows even at the stiffest point's curvature, and has not had the time to show.
-
-    That finds an unstable uniform state, in which a mode may hide behind others that are still decaying.
-    """
-    rates = system.mobilities_of(reading)[0] * system.operators.growth_rates(reading.curvatures[2])[1]
-    growth = np.delete(rates, [*system.form.equilibria, *system.form.eliminated]).max(initial=0.0)
-    return bool(growth * t < INCUBATION and growth * t_end > 1)
+def is_stable(
+    system: System, state: State, reading: Reading, t: float, t_end: float, settle: Settler
+) -> bool:
+    """Whether no disturbance would grow by a factor e in the time that is left."""
+    if t >= t_end or not may_grow(system, reading, t_end - t):
+        return True
+    ranges = np.maximum(reading.fluctuations, np.abs(system.peak_sizes - reading.sizes))
+    flow = Linearisation(system, state, reading, t, ranges, np.ones(system.fields, bool), settle)
+    return not flow.fastest_growth(t_end - t, SEARCH_ITERATIONS).rate
 
 
 def stays_the_same(system: System, switches: Switches | None, state: State, t: float, t_end: float) -> bool:
@@ -103,7 +110,7 @@ def stays_the_same(system: System, switches: Switches | None, state: State, t: f
     parts = dict.fromkeys(part for expression in acting for part in _coefficients(expression, given))
 
     def at(part: sympy.Expr, time: float) -> np.ndarray:
-        system.uniforms[-1] = system.t_start + time
+        system.uniforms[-1] = time
         return system.evaluate(state.values, part)
 
     present = system.uniforms[-1]

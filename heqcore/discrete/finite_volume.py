@@ -188,13 +188,16 @@ class FiniteVolumeOperators(Operators):
             threads=space.threads,
         )
 
-    def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
+    def waves(self, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hessians = np.zeros((len(self.own), *self._squares[0].shape))
         pointwise = zip(self._channels, self._channels, curvatures, strict=True)
         for (field, left), (_, right), value in (*self._terms, *pointwise):
             hessians[field] += value * self._symbol(left, right)
-        rates = [-g * h for g, h in zip(self._conductances, hessians, strict=True)]
-        return np.array([[rate.min() for rate in rates], [rate.max() for rate in rates]])
+        conductances = np.array([np.broadcast_to(each, hessians.shape[1:]) for each in self._conductances])
+        return conductances.reshape(len(hessians), -1), hessians.reshape(len(hessians), -1)
+
+    def squared_wavenumbers(self) -> np.ndarray:
+        return np.ravel(sum(self._squares))
 
     def roughness(self, coefficients: np.ndarray, field: int) -> float:
         """The mean of sin²(k h/2) over the squared gradient. A third of it is the error of that gradient."""

@@ -48,7 +48,7 @@ class Noise:
         generator = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=stream))
         system.observe(state, eliminate=False)
         if form.timed:
-            system.uniforms[-1] = system.t_start + t + dt / 2
+            system.uniforms[-1] = t + dt / 2
         volume = system.grid.cell_volume
 
         def random_force(strength: np.ndarray) -> np.ndarray:

@@ -71,8 +71,21 @@ class Operators(ABC):
         """Write one field's −Gμ for each stage. The call's ``dissipations`` are the means of −μ·Gμ."""
 
     @abstractmethod
+    def waves(self, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """−G at unit mobility, and the energy's second variation with these curvatures at every point.
+
+        Each has a row for each field, over waves of all the lengths that the grid has.
+        """
+
+    @abstractmethod
+    def squared_wavenumbers(self) -> np.ndarray:
+        """Of those ``waves``."""
+
     def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
         """Each field's least and largest, at unit mobility and with these curvatures at every point."""
+        conductances, rates = self.waves(curvatures)
+        rates *= conductances
+        return -np.array([rates.max(axis=1), rates.min(axis=1)])
 
     @abstractmethod
     def roughness(self, coefficients: np.ndarray, field: int) -> float:

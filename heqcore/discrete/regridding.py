@@ -13,16 +13,14 @@ from heqcore.space.spectral import Spectral
 def on_grid(system: System, shape: tuple[int, ...], allocator: Allocator) -> System:
     """It is still to ``share_constants``."""
     grid = dataclasses.replace(system.grid, shape=shape, dealias=False)
-    return System(
-        system.model, grid, system.derivation, system.threads, allocator=allocator, t_start=system.t_start
-    )
+    return System(system.model, grid, system.derivation, system.threads, allocator=allocator)
 
 
 def share_constants(system: System, other: System) -> None:
     """Use what ``System.start`` chose on the ``other`` grid."""
     system.offset[...], system.margin = other.offset, other.margin
-    system.mobilities, system.initial_size = other.mobilities, other.initial_size
-    system.initial_curvature = other.initial_curvature
+    system.mobilities, system.peak_sizes = other.mobilities, other.peak_sizes
+    system.initial_curvature, system.round_off = other.initial_curvature, other.round_off
 
 
 def copy_modes(

@@ -254,14 +254,16 @@ class SpectralOperators(Operators):
         arrays = out, potentials, self.symbols.conductance[field], self.space.weights
         return _rates.bind(*arrays, mobility=mobility, threads=self.space.threads)
 
-    def growth_rates(self, curvatures: np.ndarray) -> np.ndarray:
+    def waves(self, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         hessian = self.symbols.linear.copy()
         for channel, curvature, symbol in zip(
             self._channels, curvatures, self._channel_symbols(), strict=True
         ):
             hessian[channel.field] += curvature * symbol
-        rates = -self.symbols.conductance * hessian
-        return np.array([rates.min(axis=1), rates.max(axis=1)])
+        return self.symbols.conductance, hessian
+
+    def squared_wavenumbers(self) -> np.ndarray:
+        return self.space.flat(self.space.squared_wavenumbers())
 
     def roughness(self, coefficients: np.ndarray, field: int) -> float:
         space, share = self.space, 0.4 if self.space.grid.dealias else 0.8

@@ -88,8 +88,9 @@ class Reading:
     """Of the equilibrium fields' stiffness, between the stiffest point and the softest."""
 
     @property
-    def size(self) -> float:
-        return max(map(math.hypot, self.means.tolist(), self.fluctuations.tolist()))
+    def sizes(self) -> np.ndarray:
+        """Each field's root mean square."""
+        return np.hypot(self.means, self.fluctuations)
 
     @property
     def sqrt_condition(self) -> float:

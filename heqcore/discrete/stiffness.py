@@ -47,16 +47,18 @@ def contrast(system: "System", curvatures: np.ndarray) -> float:
     return float(np.clip(ratios.max(), 1.0, MAX_SQRT_CONDITION**2))
 
 
-def energy_round_off(system: "System", reading: Reading, size: float, dt: float = 0.0) -> float:
-    """The mean energy in the round-off of fields of this ``size``, and what it dissipates in ``dt``.
+def typical_stiffnesses(system: "System", reading: Reading) -> np.ndarray:
+    """The size of each field's second variation, in the mean over the grid's waves."""
+    return np.abs(system.operators.waves(np.abs(reading.curvatures).max(axis=0))[1]).mean(axis=1)
+
+
+def energy_round_off(system: "System", reading: Reading, sizes: np.ndarray, dt: float = 0.0) -> float:
+    """The mean energy in the round-off of fields of these ``sizes``, and what it dissipates in ``dt``.
 
     An energy of gradients alone is 0 at rest, whatever the fields' level, so only this sets its noise.
     """
     operators = system.operators
     rates = np.abs(operators.growth_rates(np.abs(reading.curvatures).max(axis=0))).max(axis=0)
-    stiffest = float((rates / np.maximum(operators.mobility_norms, 1e-300)).max())
-    return (
-        stiffest
-        * (FIELD_ROUND_OFF * size) ** 2
-        * (1 + dt * float((rates * system.mobilities_of(reading)[2]).max()))
-    )
+    stiffest = rates / np.maximum(operators.mobility_norms, 1e-300)
+    energy = stiffest @ (FIELD_ROUND_OFF * np.maximum(sizes, reading.sizes)) ** 2
+    return float(energy * (1 + dt * (rates * system.mobilities_of(reading)[2]).max()))

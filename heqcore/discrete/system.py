@@ -39,6 +39,8 @@ from heqcore.space.spectral import Spectral
 
 # A message gives the values of this many channels at most, the largest.
 MAX_SHOWN = 12
+# A field is not followed below this size, where the squares of its errors would underflow.
+LEAST_SIZE = 1e-130
 
 
 def _discretise(
@@ -60,7 +62,7 @@ class System:
     ``varying`` is the mean at the start. ``offset`` is the constant A under a square root, per unit volume,
     and ``margin`` the room that it was last given. ``initial_curvature`` is the first ``bulk_curvature``.
     The fields in ``keeps_mass`` keep their mean exactly. A step's times stay within the ``window``, so that
-    round-off cannot take them across a switch at either end. The solver's times count from ``t_start``.
+    round-off cannot take them across a switch at either end.
     """
 
     def __init__(
@@ -72,7 +74,6 @@ class System:
         arrays: Mapping[str, np.ndarray] | None = None,
         material: Material | None = None,
         allocator: Allocator = rows,
-        t_start: float = 0.0,
     ) -> None:
         """``arrays`` are the values of the array parameters. With no ``material``, it fills the box."""
         self.rows = allocator
@@ -94,7 +95,7 @@ class System:
         self.keeps_mass = self.conserves.copy()
         self.keeps_mass[[field for field, _ in form.sources if field not in form.balanced]] = False
         self.edges = edges_of(form)
-        self.t_start, self.window = t_start, (-math.inf, math.inf)
+        self.window = (-math.inf, math.inf)
         self._dependents = Dependents(form, self.space, self.positions, 1)
         self.uniforms = self._dependents.uniforms.values[0]
         """Of the state that was last observed."""
@@ -102,7 +103,10 @@ class System:
         """The coefficients of the present step's noise."""
         self.mobilities = np.array([float(m) if m.is_number else 0.0 for m in derivation.mobilities])
         self.offset = np.zeros(())  # An array, so that bound kernels follow it.
-        self.margin = self.initial_size = self.initial_curvature = 0.0
+        self.margin = self.initial_curvature = 0.0
+        self.peak_sizes = np.zeros(self.fields)
+        self.round_off = np.zeros((2, self.fields))
+        """The size that sets each field's round-off, if that is not its own; and its own at the time."""
         self.gradient_curvatures = np.zeros(len(self.form.channels))
         """With which the operators hold the shortest waves."""
 
@@ -141,6 +145,11 @@ class System:
         spread = np.tile(self.mobilities, (3, 1))
         spread[:, self.varying] = reading.mobilities
         return spread
+
+    def sizes(self, reading: Reading) -> list[float]:
+        """What each field's round-off is in proportion to."""
+        pairs = zip(reading.sizes.tolist(), self.round_off[0].tolist(), strict=True)
+        return [max(own, other, LEAST_SIZE) for own, other in pairs]
 
     def allocate(self, *depth: int, slopes: bool = False) -> State:
         count = len(self.form.channels if slopes else self.form.variables)
@@ -181,7 +190,7 @@ class System:
         """Take the time and the means from this state, and solve for its eliminated fields."""
         if self.has_dependents:
             dependents = self._dependents
-            dependents.set_times(self.t_start + state.time, 0.0)
+            dependents.set_times(state.time, 0.0)
             dependents.guess(state.values)
             dependents.update((state.values, None, None), np.zeros((1, 1)), self.offset, eliminate)
             if dependents.eliminated is not None:
@@ -211,7 +220,7 @@ class System:
         self.operators.hold_shortest_waves(self.gradient_curvatures)
         # Under a root, the definitions need the offset, which this reading decides.
         reading = self.define_auxiliaries(state) if form.radicand is None else self.read(state)
-        self.initial_size, self.initial_curvature = reading.size, self.bulk_curvature(state, reading)
+        self.peak_sizes, self.initial_curvature = reading.sizes, self.bulk_curvature(state, reading)
         self.mobilities[self.varying] = reading.mobilities[1]
         if form.radicand is None:
             return reading
@@ -238,7 +247,7 @@ class System:
             densities = np.append(
                 densities, np.nan_to_num(self.walls.away(self.evaluate(mixed, form.remainder)))
             )
-        return float(max(least, np.ptp(densities) / (reading.size**2 or 1.0)))
+        return float(max(least, np.ptp(densities) / (reading.sizes.max() ** 2 or 1.0)))
 
     def define_auxiliaries(self, state: State) -> Reading:
         """Set the auxiliary variables to their definitions, and read the state."""

@@ -158,6 +158,9 @@ def partial(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
         masked = expression.xreplace(masks)
         inner = (partial(masked, mask) * partial(part, symbol) for part, mask in masks.items())
         return sympy.Add(partial(masked, symbol), *inner).xreplace({m: part for part, m in masks.items()})
+    if steps := expression.atoms(sympy.floor, sympy.ceiling):  # They are level between their jumps.
+        masks = {step: sympy.Dummy(real=True) for step in steps}
+        return partial(expression.xreplace(masks), symbol).xreplace({m: step for step, m in masks.items()})
     derivative = expression.diff(symbol)
     return derivative.xreplace(dict.fromkeys(derivative.atoms(sympy.DiracDelta), sympy.S.Zero))
 

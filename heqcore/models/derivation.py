@@ -53,6 +53,21 @@ class Derivation:
     def closures(self, grid: Grid, channels: Iterable[Channel]) -> dict[Any, Closure]:
         return closures_of(self.equations, grid, channels, mixed=self.basis is not None)
 
+    @functools.cached_property
+    def groups(self) -> np.ndarray:
+        """A number for each field. Those with different ones do not act on each other."""
+        equations, groups = self.equations, np.arange(len(self.mobilities))
+        if self.basis is not None or equations.means:
+            return 0 * groups
+        links: list[tuple[sympy.Expr, tuple[int, ...]]]
+        links = [(term, ()) for term in sympy.Add.make_args(equations.density)]
+        links += [(source, (field,)) for field, source in enumerate(equations.sources)]
+        links += [(entry, pair) for pair, entry in np.ndenumerate(equations.matrix) if entry != 0]
+        for expression, fields in links:
+            joined = groups[[*fields, *(channel.field for channel in channels_in(expression))]]
+            groups[np.isin(groups, joined)] = joined.min(initial=len(groups))
+        return groups
+
     def at_rest(self) -> "Derivation":
         """The equations of the equilibrium fields alone, for the true energy, with the others held still."""
         form = self.energy.form

@@ -20,7 +20,7 @@ _LEVELS = np.array([-25.0, -9, -3, -1, 0, 1, 3, 9, 25])
 # A switch whose time depends on the position counts at each of up to this many distinct places. Beyond that,
 # and for a pulse, a few places stand for all.
 MAX_PLACES, FEW_PLACES = 1024, 7
-_PULSES = (sympy.exp, sympy.tanh, sympy.cosh, sympy.erf, sympy.atan)
+PULSES = (sympy.exp, sympy.tanh, sympy.cosh, sympy.erf, sympy.atan)
 _STEPS = (sympy.floor, sympy.ceiling)
 # Uneven, so that no period can hide between them
 _SAMPLES = np.sort(np.append(np.arange(63) * (5**0.5 - 1) / 2 % 1, 1.0))
@@ -36,9 +36,8 @@ class _Marker(NamedTuple):
 class Switches:
     """A *landmark* is a switch, or a point on the outline of a pulse."""
 
-    def __init__(self, form: Form, positions: np.ndarray, t_start: float = 0.0) -> None:
-        """``positions`` has a row for each of the form's coordinates. All times count from ``t_start``."""
-        self._t_start = t_start
+    def __init__(self, form: Form, positions: np.ndarray) -> None:
+        """``positions`` has a row for each of the form's coordinates."""
         self._coordinates = dict(zip(form.coordinates, positions, strict=True))
         self._markers: dict[Any, _Marker] = {}  # Inner ones come first.
         self._seen: set[sympy.Basic] = set()
@@ -65,7 +64,7 @@ class Switches:
             self._mark(
                 expression.args[0], np.floor if isinstance(expression, _STEPS) else np.sign, True, True
             )
-        elif isinstance(expression, _PULSES):
+        elif isinstance(expression, PULSES):
             self._mark(expression.args[0], _LEVELS.searchsorted)
         elif isinstance(expression, sympy.sin | sympy.cos):  # Its peaks, to which a test may be near
             self._mark(expression.args[0] / np.pi + 0.5 * isinstance(expression, sympy.sin), np.floor)
@@ -110,7 +109,7 @@ class Switches:
             # Up to an inner landmark, the outer functions are plain enough to sample.
             until, wanted = end, False
             for marker in self._markers.values():
-                if (found := _first_change(marker.function, start, until, self._t_start)) is not None:
+                if (found := _first_change(marker.function, start, until)) is not None:
                     wanted = marker.sharp or smooth or (wanted and found == until)
                     until = found
             if wanted:
@@ -135,14 +134,12 @@ def _classified(
     return classify(np.nan_to_num(np.broadcast_to(values, (len(times), places.shape[1]))))
 
 
-def _first_change(
-    function: Callable[[np.ndarray], Any], start: float, end: float, origin: float
-) -> float | None:
+def _first_change(function: Callable[[np.ndarray], Any], start: float, end: float) -> float | None:
     """The first float after ``start`` at which the value differs from that at ``start``."""
     found = None
     for _ in range(16):  # Each round narrows the interval about 50-fold.
         times = np.append(start + (end - start) * _SAMPLES[:-1], end)
-        values = function(origin + times)
+        values = function(times)
         if not (changed := (values != values[0]).any(axis=1)).any():
             break
         start, end = float(times[changed.argmax() - 1]), float(times[changed.argmax()])

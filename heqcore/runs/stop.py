@@ -81,7 +81,9 @@ class Stop:
     def _judge_rest(self) -> None:
         assert self._steadiness
         clock = self._integrator.clock
-        since = clock.time(self._steadiness.since(clock.elapsed(self._t_end)))
+        since = clock.time(
+            self._steadiness.since(clock.elapsed(self._t_end), self._integrator.round_off_sizes())
+        )
         t = min(since, self._integrator.t)  # It may be later by round-off.
         at_rest = since < math.inf and self._integrator.stays_at_rest(t, self._t_end)
         self._steady_since = min(self._steady_since, t) if at_rest else math.inf

@@ -9,21 +9,25 @@ import numpy as np
 
 from heqcore.diagnostics.stall import StallWatch
 from heqcore.discrete.state import Reading, State
-from heqcore.discrete.stiffness import energy_round_off, source_stiffness
+from heqcore.discrete.stiffness import energy_round_off
 from heqcore.discrete.system import System
 from heqcore.models.channels import TIME
-from heqcore.models.elimination import round_off
+from heqcore.models.windows import windows_of
 from heqcore.schemes.dense_output import DenseOutput
+from heqcore.schemes.growth_limit import GrowthLimit
 from heqcore.schemes.method import Method
 from heqcore.schemes.runge_kutta import RungeKutta
+from heqcore.schemes.scales import Scales
+from heqcore.schemes.skipped_terms import SkippedTerms
 from heqcore.schemes.step import Step
 from heqcore.schemes.step_size import StepSizeController
-from heqcore.schemes.stepper import NEAR_SWITCH, Stepper
+from heqcore.schemes.stepper import NEAR_SWITCH, Stepper, just_after, just_before
 from heqcore.schemes.tableaux import fitting, integration, legendre_values
 from heqcore.solvers.iteration import UNSOLVED, StepFailure
+from heqcore.solvers.rates import Rates
 from heqcore.solvers.residual_test import ResidualTest
-from heqcore.solvers.solver import make_stages
-from heqcore.solvers.stages import Defect, Problem, Stages
+from heqcore.solvers.round_off import is_stale, measure_round_off
+from heqcore.solvers.stages import Defect, Problem
 
 # The stage equations are solved to this share of the tolerance. The estimate is of the polynomial
 # between steps, and the steps' ends are far more accurate, so the solver's error is what adds up.
@@ -41,8 +45,8 @@ LAST_SHARE = 0.1
 EQUILIBRIUM_SLACK = 10.0
 # A rise of the energy below this share of its terms is round-off.
 ENERGY_ROUND_OFF = 4e-15
-# A field's fluctuation is followed down to this share of its peak.
-FOLLOWED_SHARE = 1e-5
+# While a faint seed grows, the solver's error must stay below it, and so is held to this share of its usual.
+SEEDED_SHARE = 1e-5
 # A model that depends on the time may be at rest only for now, so it starts with this share of the run.
 TIMED_START = 1e-4
 # The slopes of a step this many times shorter are no guess for the next.
@@ -102,7 +106,7 @@ class AdaptiveSteps(Stepper):
         # Radau needs a rate only while it has no last slopes, and keeps it in their place.
         self._last_stage = functools.cache(lambda slopes: slopes[-1:])
         self._rate = None if self._ends_on_node else system.allocate(1, slopes=True)
-        self._rate_stage: Stages | None = None
+        self._rates: Rates | None = None
         self._known_rate: Rate | None = None
         self._problem: Problem | None = None
         # The same views each time, so that a kernel knows them again
@@ -110,11 +114,14 @@ class AdaptiveSteps(Stepper):
         if splits:  # Between steps, nothing needs the potentials.
             self.spare = system.allocate_in(self.engine.solver.stages.potentials) or self.spare
         self._dense_output = DenseOutput(self.engine, self.history, self.spare)
-        self.peaks = self.history.reading.fluctuations.copy()
-        """The largest fluctuation of each field so far."""
+        self._windows = windows = windows_of(system.form)
+        # A step could pass over a whole window in which a field that was let go grows again.
+        self.scales = Scales(system, self.initial, self._tolerance, bool(windows) and system.form.driven)
+        self.growth = GrowthLimit(system, self.scales, method.tolerance, len(nodes), self.settler)
+        self._skipped = SkippedTerms(system, windows, nodes, self._tolerance) if windows else None
         self.by_balance = False
         """Whether the last slopes hold the dissipation in place of the work, as the smaller of the two."""
-        self.error_amplification = 0.0
+        self.error_amplification = np.zeros(system.fields)
         """For each unit of Δt, by what factor the solver's error in slow motion exceeds its last correction.
 
         An interface slides at almost no cost, but the preconditioner assumes the curvature of the wells.
@@ -122,11 +129,15 @@ class AdaptiveSteps(Stepper):
         """
 
     def take_step(self, t_end: float) -> None:
-        history, controller = self.history, self.controller
+        history, controller, growth = self.history, self.controller, self.growth
         if self.switches:
             self._prepare_for_switches(t_end)
         self._known_rate = None
-        controller.dt = controller.dt or self._first_dt(t_end)
+        solver = self.engine.solver
+        growth.look_for_seeds(history, self.t, t_end, stirs=solver.has_choice or not solver.fourier)
+        if solver.fourier:
+            solver.fourier.keeps_every_digit = bool(growth.seeds)
+        controller.dt = min(controller.dt or self._first_dt(t_end), growth.longest)
         until, wanted = self._next_stop(t_end), controller.dt
         while True:
             dt = controller.propose(until - self.t)
@@ -134,24 +145,26 @@ class AdaptiveSteps(Stepper):
             error, symptom, violation = None, "the error stays above the tolerance", None
             try:
                 error, step, effort = self.attempt(dt, self._last_share if dt >= t_end - self.t else 1.0)
-                if step:
+                if step and growth.allows(history, step, (self.t, self.t + dt, t_end), self._step_scales):
                     break
             except StepFailure as failure:
                 symptom, violation = str(failure), failure.violation
                 self.watch.violations += violation is not None
             self.tally.rejections, wanted = self.tally.rejections + 1, 0.0
-            controller.reject(dt, error)
+            controller.reject(dt, error if error is None else max(error, 1.0))
+            controller.dt = min(controller.dt, growth.longest)
             if not controller.dt >= max(1e-13 * self.t, 1e-30 * t_end):
                 if self._problem and not violation:
                     violation = self.engine.solver.stages.find_violation(self._problem)
                 symptom = violation.text if violation else symptom
                 raise self.diverged(f"{symptom}, even with Δt = {dt:.3g}", self.diagnose(violation))
 
+        self.tally.iterations, growth.iterations = self.tally.iterations + growth.iterations, 0
         controller.accept(dt, error, effort)
         if until < t_end and dt < wanted / LONGEST_GUESS:  # A landmark has cut the step short.
             controller.dt, controller.last_dt = max(controller.dt, min(wanted, LONGEST_GUESS**2 * dt)), 0.0
         self.watch.count(dt, max(map(operator.truediv, step.changes.tolist(), self._step_scales)))
-        self.peaks = np.maximum(self.peaks, np.maximum(step.reading.fluctuations, step.changes))
+        self.scales.follow(np.maximum(step.reading.fluctuations, step.changes))
         rise = step.reading.modified_energy - history.reading.modified_energy
         self.record(step, history.without_values(-1), dt, rise)
         step.reading.modified_energy = step.reading.energy
@@ -168,10 +181,18 @@ class AdaptiveSteps(Stepper):
         self._problem = problem = self.engine.pose(self.history, self.t, dt)
         try:
             if (error := self._solve(problem, *rate) / share) <= 1:
-                return Attempt(error, self._finish(problem), solver.effort(problem))
+                step = self._finish(problem)
+                if self._skipped:
+                    errors = self._skipped.errors(problem, solver.stages, self.history.state(-1))
+                    errors /= self._tolerance * np.maximum(self._step_scales, step.changes)
+                    error = max(error, float(errors.max()))
+                if error <= 1:
+                    return Attempt(error, step, solver.effort(problem))
         finally:
             self.collect(solver)
-        self._learn_scales(problem)
+        blur = NEAR_SWITCH * self.t / dt if self._windows else 0.0
+        self.scales.expect(problem.reading, problem.slopes.coefficients, blur)
+        measure_round_off(problem, solver.stages)
         return Attempt(error, None, 0.0)
 
     def _keep_slopes(self, dt: float) -> None:
@@ -181,7 +202,7 @@ class AdaptiveSteps(Stepper):
     def _prepare_for_switches(self, t_end: float) -> None:
         self.keep_within(self.t, t_end)
         assert self.switches
-        switch = self.switches.first(self.just_before(self.t), self.just_after(self.t))
+        switch = self.switches.first(just_before(self.t), just_after(self.t))
         if switch is not None and self.history.state().time < switch:
             try:
                 self.pass_switch(self.history, self.t)
@@ -195,13 +216,13 @@ class AdaptiveSteps(Stepper):
         if not self.switches:
             return t_end
         reach = min(t_end, self.t + 4 * self.controller.dt)
-        stop = self.switches.first(self.just_after(self.t), reach, smooth=True)
-        return t_end if stop is None or self.just_before(t_end) <= stop else stop
+        stop = self.switches.first(just_after(self.t), reach, smooth=True)
+        return t_end if stop is None or just_before(t_end) <= stop else stop
 
     def take_over(self, other: Stepper) -> None:
         assert isinstance(other, AdaptiveSteps)
         super().take_over(other)
-        self.peaks = other.peaks
+        self.scales.take_from(other.scales)
 
     def _present_rate(self) -> Rate:
         if self.engine.last_dt and self._ends_on_node:
@@ -209,13 +230,10 @@ class AdaptiveSteps(Stepper):
         if self._known_rate:
             return self._known_rate
         rate, history = self._rate or self._last_stage(self.engine.last_slopes), self.history
-        rate.clear()
-        stage = self._rate_stage or make_stages(self.system, np.zeros((1, 1)))
-        stage.correct(Problem(history.state(), rate, 1.0, history.reading, t=self.t), None)
+        rates = self._rates or Rates(self.system)
         if self.switches or self._rate:
-            self._rate_stage = stage
-        rate.coefficients[0, list(self.system.form.equilibria)] = 0
-        self._known_rate = Rate(rate.coefficients[0], 1.0)
+            self._rates = rates
+        self._known_rate = Rate(rates.at(history.state(), self.t, history.reading, rate), 1.0)
         return self._known_rate
 
     def _speeds(self) -> np.ndarray:
@@ -223,39 +241,11 @@ class AdaptiveSteps(Stepper):
         rate = self._present_rate().coefficients
         return np.sqrt(self.system.space.mean_products(rate, rate))
 
-    def _scales(self) -> list[float]:
-        """What each field's error is measured against, unless the step changes the field by more.
-
-        The fluctuation, so that growth from small noise is followed. One that dies away is followed
-        for five decades.
-        """
-        reading = self.history.reading
-        # The round-off in a force such as exp(u) − 1 does not die away with the field.
-        size = reading.size if self.system.derivation.polynomial else max(reading.size, self.initial.size)
-        floor = np.maximum(FOLLOWED_SHARE * self.peaks, 1e-14 * size / self._tolerance + 1e-25)
-        return np.maximum(reading.fluctuations, floor).tolist()
-
-    def _learn_scales(self, problem: Problem) -> None:
-        """A driven field may start from nothing. A refused step shows what it is about to become.
-
-        Nor can it be followed below the round-off of its source.
-        """
-        system, slopes = self.system, problem.slopes.coefficients
-        if not system.form.driven:
-            return
-        sizes = np.sqrt(system.space.mean_products(slopes, slopes).max(axis=0))
-        for field, source in system.form.sources:
-            noise = np.nan_to_num(system.evaluate(problem.base.values, round_off(source)), posinf=0.0).max()
-            duration = problem.dt / (1 + problem.dt * source_stiffness(system, problem.reading))
-            sizes[field] = max(sizes[field], 1e-15 * noise * duration / (FOLLOWED_SHARE * self._tolerance))
-        self.peaks = np.maximum(self.peaks, sizes)
-
     def _first_dt(self, t_end: float) -> float:
-        reading, speeds = self.history.reading, self._speeds()
-        pace = (
-            speeds
-            / np.where(reading.fluctuations > 1e-12 * reading.size, reading.fluctuations, reading.size or 1)
-        ).max()
+        reading, sizes = self.history.reading, self.history.reading.sizes
+        scales = np.where(reading.fluctuations > 1e-12 * sizes, reading.fluctuations, sizes)
+        # A field that starts from 0 has no scale yet.
+        pace = np.max(self._speeds() / scales, where=scales > 0, initial=0.0)
         longest = t_end * (TIMED_START if self.switches and not self.t else 1.0)
         # A field that a switch wakes from almost nothing would ask for a step below the time's round-off.
         wanted = self._tolerance ** (1 / (len(self._nodes) + 1)) / pace if pace else longest
@@ -264,29 +254,38 @@ class AdaptiveSteps(Stepper):
     def _solve(self, problem: Problem, rate: np.ndarray, rate_dt: float) -> float:
         """Solve the stage equations, and return the step's error in units of the tolerance."""
         engine = self.engine
-        scales = least_scales = self._step_scales = self._scales()
+        scales = least_scales = self._step_scales = self.scales.of(problem.reading)
         self._residual_test.begin_step(self.t, scales)
-        amplification = max(1.0, self.error_amplification * problem.dt)
+        amplifications = (self.error_amplification * problem.dt).tolist()
+        # Near rest the error must also stay below the motion, or it would raise the energy.
+        of_scale, of_motion = self._solver_tolerance, SOLVER_SHARE
+        if self.growth.incubates:
+            of_motion = min(of_motion, 10 * self._tolerance)
+        if self.growth.guards_seeds:
+            of_scale *= SEEDED_SHARE
 
         def target(slopes: list[float]) -> list[float]:
             nonlocal scales
             scales = list(map(max, least_scales, slopes))
-            caution = max(amplification, math.sqrt(engine.solver.sqrt_condition(problem)))
-            caution = 1.0 if engine.solver.split_fits else caution
-            # Near rest the error must also stay below the motion, or it would raise the energy.
-            most = [min(self._solver_tolerance * s, SOLVER_SHARE * max(slopes)) / caution for s in scales]
+            share = min(of_scale, of_motion * max(map(operator.truediv, slopes, scales)))
+            most = [share * scale for scale in scales]
+            if not engine.solver.split_fits:
+                caution = math.sqrt(engine.solver.sqrt_condition(problem))
+                most = [each / max(caution, own) for each, own in zip(most, amplifications, strict=True)]
             for field in self.system.form.equilibria:
                 most[field] *= max(1.0, EQUILIBRIUM_SLACK / problem.reading.contrast)
             return most
 
         if not engine.solver.iterate(problem, target, limit=30, patience=6):
+            measure_round_off(problem, engine.solver.stages)
             raise StepFailure(UNSOLVED)
+        if is_stale(problem, self.system):
+            measure_round_off(problem, engine.solver.stages)
         last_slopes = engine.last_slopes.coefficients if engine.last_dt and not self._ends_on_node else None
         at_end = self._at_end * (problem.dt / (engine.last_dt or 1.0))
         defect = Defect(self._at_start, at_end, problem.dt / rate_dt, self._gamma)
-        errors, damping = engine.solver.stages.estimate_error(problem, defect, rate, last_slopes)
-        if damping is not None:
-            self.error_amplification = (damping - 1) / problem.dt
+        errors, dampings = engine.solver.stages.estimate_error(problem, defect, rate, last_slopes)
+        np.copyto(self.error_amplification, (dampings - 1) / problem.dt, where=np.isfinite(dampings))
         return float((errors / scales / self._shares_of_tolerance(problem.reading)).max() / self._tolerance)
 
     def _shares_of_tolerance(self, reading: Reading) -> np.ndarray | float:
@@ -321,16 +320,16 @@ class AdaptiveSteps(Stepper):
         return ENERGY_ROUND_OFF * max(scales)
 
     def _round_off(self, problem: Problem, step: Step) -> float:
-        size = max(problem.reading.size, step.reading.size)
-        return self.system.space.volume * energy_round_off(self.system, problem.reading, size, problem.dt)
+        sizes = step.reading.sizes
+        return self.system.space.volume * energy_round_off(self.system, problem.reading, sizes, problem.dt)
 
     def _balance(self, step: Step, state: State, problem: Problem) -> float:
         """By how much the energy rises beyond the work and the errors that the work may have."""
         reading, form = step.reading, self.system.form
         # Where the time does most to the energy, the gap from the modified energy is its error of quadrature.
         share = step.turnover / (step.turnover + step.dissipation or 1.0)
-        if TIME in form.energy_uniforms:
-            jumps = self.switches and self.switches.energy_jumps
+        jumps = any(each and each.energy_jumps for each in (self.switches, self._windows))
+        if jumps or TIME in form.energy_uniforms:
             gap = (1.0 if jumps else share) * (reading.energy - reading.modified_energy)
             state.work += gap
             step.work, reading.modified_energy = step.work + gap, reading.modified_energy + gap

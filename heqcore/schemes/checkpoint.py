@@ -38,7 +38,7 @@ _EVERY_RUN = {
     **_group("tally", "tally", "steps iterations rejections transforms step_size max_energy_rise"),
     **_group("tally", "tally", "max_modified_energy_rise energy_law_residual max_drift max_relative_drift"),
     **_group("tally", "tally", "total_defect total_gap total_change"),
-    **_group("system", "system", "offset margin mobilities initial_size gradient_curvatures"),
+    **_group("system", "system", "offset margin mobilities peak_sizes round_off gradient_curvatures"),
     "history.count": "history.count",
     **_group("history.stack", "history.stack", _STATE),
     **_group("history.reading", "history.reading", _READING),
@@ -60,7 +60,9 @@ _SPECTRAL_RUNGE_KUTTA = {
 _FIXED_STEPS = {"lyapunov": "lyapunov"}
 _ADAPTIVE_STEPS = {
     **_group("controller", "controller", "dt last_dt last_error ceiling"),
-    "peaks": "peaks",
+    "peaks": "scales.peaks",
+    **_group("scales", "scales", "thorough expected lows"),
+    **_group("growth", "growth", "seeds looked_at rate pace incubated searched_at motion softest"),
     "by_balance": "by_balance",
     "understatement": "error_amplification",
 }
@@ -199,6 +201,10 @@ _MAY_START_AFRESH = (
     "engine.choice.",
     "engine.has_",
     "coarse.",
+    "scales.",
+    "growth.",
+    "system.round_off",
+    "system.peak_sizes",
 )
 # Those that end so matter only to models that earlier releases did not have.
 _FOR_NEW_MODELS = (

@@ -91,14 +91,14 @@ class CoarseSteps(AdaptiveSteps):
 
     def _allowed(self) -> np.ndarray:
         """The error that a solve may have in each field."""
-        return self._solver_tolerance * np.array(self._scales())
+        return self._solver_tolerance * np.array(self.scales.of(self.history.reading))
 
     def _candidates(self) -> dict[int, float]:
         """The grids that are worth a try, from the coarsest.
 
         With each come the waves that it lacks, as a share of the allowed error.
         """
-        if not (count := len(self._shapes)):
+        if not (count := len(self._shapes)) or self.growth.seeds or self.growth.incubates:
             return {}
         points = self.system.grid.size
         iterations = min(max(self.engine.solver.last_iterations, FEW_ITERATIONS), AIMED_ITERATIONS)
@@ -186,7 +186,8 @@ class CoarseSteps(AdaptiveSteps):
                 small, steps.engine.last_slopes.coefficients, system, self.engine.last_slopes.coefficients
             )
         steps.engine.last_dt, steps.engine.has_last_values = self.engine.last_dt, False
-        steps.t, steps.peaks, steps._known_rate = self.t, self.peaks, None
+        steps.t, steps._known_rate = self.t, None
+        steps.scales.take_from(self.scales)
         steps.engine.solver.forget()
         _hand_over(self, steps)
         return coarse
@@ -233,8 +234,9 @@ class CoarseSteps(AdaptiveSteps):
             count_work_of(self.system, other, 0)
         rises = reading.energy - before.energy > self._energy_noise(reading)
         # As in a solve, an error must also stay below the motion, unless the step damps it.
-        lags = np.sqrt(missed.undamped.max()) > SOLVER_SHARE * step.changes.max()
-        if rises or lags or not (np.sqrt(missed.whole) <= self._allowed()).all():
+        allowed = self._allowed()
+        lags = (np.sqrt(missed.undamped) / allowed).max() > SOLVER_SHARE * (step.changes / allowed).max()
+        if rises or lags or not (np.sqrt(missed.whole) <= allowed).all():
             return False
         self.tails[: len(missed.tails)] = missed.tails
         # The scheme's own law is that of the coarse grid.
@@ -265,4 +267,4 @@ def _hand_over(source: AdaptiveSteps, target: AdaptiveSteps) -> None:
         old.slope_sizes,
     )
     target.engine.starting_values.degree = source.engine.starting_values.degree
-    target.error_amplification = source.error_amplification
+    target.error_amplification[:] = source.error_amplification

@@ -17,7 +17,7 @@ from heqcore.schemes.method import Method, step_time
 from heqcore.schemes.multistep import Multistep
 from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.step import Step
-from heqcore.schemes.stepper import Stepper
+from heqcore.schemes.stepper import Stepper, just_after, just_before
 from heqcore.schemes.tableaux import radau
 from heqcore.solvers.iteration import StepFailure
 from heqcore.solvers.residual_test import ResidualTest
@@ -207,9 +207,7 @@ class FixedSteps(Stepper):
 
     def _has_switch(self, start: float, end: float) -> bool:
         """At the start or after it, and before the end."""
-        return bool(
-            self.switches and self.switches.first(self.just_before(start), self.just_before(end)) is not None
-        )
+        return bool(self.switches and self.switches.first(just_before(start), just_before(end)) is not None)
 
     def _take_whole(
         self,
@@ -271,7 +269,7 @@ class FixedSteps(Stepper):
         while t < end:
             if self.switches_at(t):
                 whole.work += self.pass_switch(parts, t)
-            stop = self.switches.first(self.just_after(t), self.just_before(end)) or end
+            stop = self.switches.first(just_after(t), just_before(end)) or end
             engine.forget()
             stream = (history.count - 1 - back, parts.count)
             step = self._take_whole(engine, parts, (t, stop - t), parts.state(-1), 0, stream)

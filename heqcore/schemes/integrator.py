@@ -9,7 +9,7 @@ import numpy as np
 
 from heqcore import kernels, machine
 from heqcore.diagnostics.posedness import Cause, immobile_jump, mobility_jump
-from heqcore.diagnostics.steadiness import is_incubating, stays_the_same
+from heqcore.diagnostics.steadiness import is_stable, stays_the_same
 from heqcore.discrete.observables import SnapshotProbe, StateProbe
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
@@ -25,6 +25,7 @@ from heqcore.schemes.clock import FROM_ZERO, Clock
 from heqcore.schemes.coarse_steps import CoarseSteps
 from heqcore.schemes.costs import memory_bytes, splits
 from heqcore.schemes.fixed import FixedSteps
+from heqcore.schemes.growth_limit import Revival
 from heqcore.schemes.method import Method
 from heqcore.schemes.start import choose_datum, discretise
 from heqcore.schemes.stepper import Stepper, Tally
@@ -74,6 +75,7 @@ class Integrator:
         self._seed, self._arrays = seed, arrays
         self._model, self._grid, self._method, self._threads = model, grid, method, threads
         self._initial: np.ndarray | None = fields
+        """Kept for as long as the run may have to start again."""
         self._fallback = ""
         """Why and when the run fell back on finite volumes, if it did."""
         self._fallback_time = -math.inf
@@ -84,12 +86,9 @@ class Integrator:
         """Whether the last step failed only for want of memory on this machine."""
         with np.errstate(all="ignore"):
             self._set_datum(choose_datum(model, grid, fields, clock.start, arrays, self._material))
-            self._stepper = self._make_stepper(fallen_back=False)
-            if not self._stepper.may_give_way:
-                self._initial = fields if self._datum.levels else None
-            elif cause := self._stepper.obstacle() or mobility_jump(self._system, self._values):
-                self._check_room_to_fall_back(cause)
-                self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(self.t, cause)
+            self._start()
+            if not (self._stepper.may_give_way or self._fallback or self._datum.levels or method.adaptive):
+                self._initial = None
             self._initial_background = self._system.background(self._stepper.history.state())
         self._fields = np.empty((len(model.members), self._system.space.cells))
         self._compiled_before = kernels.compile_seconds()
@@ -113,6 +112,15 @@ class Integrator:
         what = f"the change to finite volumes that this flow needs at t = {self.t:.6g}"
         cure = "Use a machine with more memory, or set grid.method to finite_volume"
         machine.check_fit(needed, what, hint=f". {cause.what} {cure}")
+
+    def _start(self) -> None:
+        self._t, self._fallback, self._fallback_time = self.clock.start, "", -math.inf
+        self._stepper = self._make_stepper(fallen_back=False)
+        if self._stepper.may_give_way and (
+            cause := self._stepper.obstacle() or mobility_jump(self._system, self._values)
+        ):
+            self._check_room_to_fall_back(cause)
+            self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(self.t, cause)
 
     def _make_stepper(self, fallen_back: bool) -> Stepper:
         assert self._initial is not None
@@ -168,15 +176,31 @@ class Integrator:
 
     def step(self, t_end: float) -> None:
         """Take one step, never past ``t_end``. After DivergedError, the last good state is still in place."""
-        end = self.clock.elapsed(float(t_end))
         with np.errstate(all="ignore"):
             try:
-                if self._stepper.t < end:  # Two of the model's times may be one to the solver.
-                    self._stepper.step(end)
-            except DivergedError:
-                if not (self._stepper.may_give_way and self._fall_back(end)):
-                    raise
+                self._step(t_end)
+            except Revival:
+                self._repeat_thoroughly(t_end)
+
+    def _step(self, t_end: float) -> None:
+        end = self.clock.elapsed(float(t_end))
+        try:
+            if self._stepper.t < end:  # Two of the model's times may be one to the solver.
+                self._stepper.step(end)
+        except DivergedError:
+            if not (self._stepper.may_give_way and self._fall_back(end)):
+                raise
         self._t = float(t_end if self._stepper.t >= end else min(self.clock.time(self._stepper.t), t_end))
+
+    def _repeat_thoroughly(self, t_end: float) -> None:
+        """Up to the step beyond the present time. The output so far stands: what was let go was too faint."""
+        t, tally = self.t, self.tally
+        self._state_probes.clear()
+        self._start()
+        assert isinstance(self._stepper, AdaptiveSteps)
+        self._stepper.scales.thorough, self._stepper.tally = True, tally
+        while self.t <= t:
+            self._step(t_end)
 
     def _fall_back(self, end: float) -> bool:
         """Take the step that failed with finite volumes, and keep to them, if that cures it."""
@@ -259,18 +283,27 @@ class Integrator:
         system, transforms = self._system, self._system.space.transforms
         fields = system.on_cells(self._stepper.history.state())
         system.space.transforms = transforms
-        following = [*system.form.equilibria, *system.form.eliminated]
+        return self._moving(fields)
+
+    def _moving(self, fields: np.ndarray) -> np.ndarray:
+        following = [*self._system.form.equilibria, *self._system.form.eliminated]
         return np.delete(fields, following, axis=0) if 0 < len(following) < len(fields) else fields
 
     def stays_at_rest(self, t: float, t_end: float) -> bool:
         """Whether fields that are at rest from ``t`` on have nothing ahead that would rouse them."""
-        system, history = self._system, self._stepper.history
+        stepper, system, _ = self._stepper, self._system, self.tally
+        state, reading = stepper.history.state(), stepper.history.reading
         t, t_end = self._elapsed(t), self._elapsed(t_end)
         with np.errstate(all="ignore"):
-            # Fields that have not moved from the start hold no mode that could grow.
-            if t and is_incubating(system, history.reading, t, t_end):
-                return False
-            return stays_the_same(system, self._stepper.switches, history.state(), t, t_end)
+            stays = stays_the_same(system, stepper.switches, state, t, t_end) and is_stable(
+                system, state, reading, t, t_end, stepper.settler
+            )
+        system.space.transforms = 0  # Looking is not part of the run's work.
+        return stays
+
+    def round_off_sizes(self) -> np.ndarray:
+        """What the round-off of each of the ``moving_fields`` is in proportion to."""
+        return self._moving(np.array(self._system.sizes(self._stepper.history.reading)))
 
     def state(self, copy: bool = True) -> dict[str, np.ndarray]:
         """All that ``restore`` needs to go on bit for bit, on the same kind of processor.

@@ -80,7 +80,7 @@ def finish(
     finite = math.isfinite(reading.energy + reading.modified_energy)
     if not finite or min(reading.mobilities[0].tolist(), default=0) < 0 or system.form.cross_mobilities:
         search = find_negative_mobility if finite else find_violation
-        outside = search(system, out.values) if reading.size < 1e30 else None
+        outside = search(system, out.values) if reading.sizes.max() < 1e100 else None
         if outside or not finite:
             raise StepFailure("the solution blew up", outside)
     if reset and system.form.scalar:

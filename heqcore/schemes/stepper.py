@@ -2,8 +2,6 @@
 
 import copy
 import dataclasses
-import functools
-import math
 
 import numpy as np
 
@@ -17,7 +15,7 @@ from heqcore.discrete.system import System
 from heqcore.errors import DivergedError
 from heqcore.models.switches import Switches
 from heqcore.schemes.step import Step
-from heqcore.solvers.equilibrium import Equilibrium
+from heqcore.solvers.equilibrium import Settler
 from heqcore.solvers.solver import Solver
 
 # Values and coefficients gather round-off apart, and are matched again after this many steps.
@@ -50,6 +48,14 @@ class Tally:
     """Of the true energy and the work, up or down."""
 
 
+def just_before(t: float) -> float:
+    return t * (1 - NEAR_SWITCH)
+
+
+def just_after(t: float) -> float:
+    return t * (1 + NEAR_SWITCH) + 1e-200
+
+
 class Stepper:
     """Takes steps toward a time, and gives the state at any time within the last step."""
 
@@ -63,49 +69,36 @@ class Stepper:
         self._immobile_jump = immobile_jump(system, stack[0].values)
         self.ill_posed_start = ill_posed(system, stack[0].values, self.initial)
         self.spare = system.allocate()
-        self.tally = Tally()
+        self.tally, self.settler = Tally(), Settler(system)
         self.t = 0.0
         """The time since the start of the run."""
-        self._t_round_off = 4 * math.ulp(system.t_start) if system.t_start else 0.0
         self.may_give_way = False
         """Whether finite volumes stand ready, so that a crawl need not be sat out."""
         self.last_cause = Cause("", "")
-        self.switches = Switches(system.form, system.positions, system.t_start) if system.form.timed else None
-
-    @functools.cached_property
-    def _equilibrium(self) -> Equilibrium:
-        return Equilibrium(self.system)
+        self.switches = Switches(system.form, system.positions) if system.form.timed else None
 
     def settle(self, state: State, reading: Reading) -> Reading:
         """Solve for the equilibrium fields of a state that is not a stage."""
         if not self.system.form.equilibria:
             return reading
-        self._equilibrium.restore(state)
+        self.settler(state)
         return self.system.read(state)
-
-    def just_before(self, t: float) -> float:
-        return max(0.0, t * (1 - NEAR_SWITCH) - self._t_round_off)
-
-    def just_after(self, t: float) -> float:
-        return t * (1 + NEAR_SWITCH) + self._t_round_off + 1e-200
 
     def keep_within(self, start: float, end: float) -> None:
         """Evaluate the model only between these times, either of which may be a switch."""
         if self.switches and self.switches.sharp:
-            self.system.window = self.just_after(start), max(self.just_after(start), self.just_before(end))
+            self.system.window = just_after(start), max(just_after(start), just_before(end))
 
     def switches_at(self, t: float) -> bool:
-        return bool(
-            self.switches and self.switches.first(self.just_before(t), self.just_after(t)) is not None
-        )
+        return bool(self.switches and self.switches.first(just_before(t), just_after(t)) is not None)
 
     def pass_switch(self, history: History, t: float) -> float:
         """Take the present state across a switch at ``t``. Returns the jump of the modified energy."""
         system, state, before = self.system, history.state(), history.reading
-        state.time[...] = self.just_after(t)
+        state.time[...] = just_after(t)
         system.make_room(history.stack, system.read(state))
         if system.form.equilibria:
-            self._equilibrium.restore(state)
+            self.settler(state)
             system.make_room(history.stack, system.read(state))
         history.reading = system.define_auxiliaries(state)
         state.work += history.reading.energy - before.energy
@@ -119,6 +112,7 @@ class Stepper:
         """Go on from where ``other`` stands on another space, with the auxiliary variables as defined."""
         system, history = self.system, self.history
         self.t, self.tally, history.count = other.t, copy.copy(other.tally), other.history.count
+        system.peak_sizes[:] = other.system.peak_sizes
         backs = range(min(history.depth, history.count))
         history.stack.work[:], history.stack.time[:] = other.history.stack.work, other.history.stack.time
         for back in backs:
@@ -126,7 +120,7 @@ class Stepper:
             system.make_room(history.stack, system.read(history.state(back)))
             if system.form.equilibria:
                 system.define_auxiliaries(history.state(back))
-                self._equilibrium.restore(history.state(back))
+                self.settler(history.state(back))
         readings = [system.define_auxiliaries(history.state(back)) for back in backs]
         history.reading, history.previous_reading = readings[0], copy.deepcopy(readings[:2][-1])
 
@@ -189,6 +183,7 @@ class Stepper:
         """Make the state in the ring's next place the present one."""
         history = self.history
         history.push(reading)
+        np.maximum(self.system.peak_sizes, reading.sizes, out=self.system.peak_sizes)
         matches = history.count % MATCH_EVERY == 0
         if matches and not has_tail(self.system, history.state().values, LOST_IN_ROUND_OFF):
             # All that a formula reads: to match only the newest feeds a mode that grows under BDF4 to 6.

@@ -80,7 +80,7 @@ def _about_fixed_steps(stepper: Stepper, method: Method) -> Iterator[str]:
             f"this linear scheme's stabiliser suits the start of {system.field_name(field)}, and is now far "
             "too strong and holds it back; use a gauss or radau scheme"
         )
-    disturbed = stepper.initial.fluctuations > 1e-14 * stepper.initial.size
+    disturbed = stepper.initial.fluctuations > 1e-14 * stepper.initial.sizes
     # These terms may hold a mode that the rest of the energy lets grow.
     disturbed &= not (system.form.equilibria or system.form.means or system.form.sinks)
     # A mode that grows even at the stiffest point, with the least mobility

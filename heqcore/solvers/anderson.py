@@ -10,7 +10,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Allocator, Axes, Kernel, Operation, Row, Sums, chain, rows
+from heqcore.kernels import Allocator, Axes, Kernel, Operation, Row, Sums, chain, rows, side_by_side
 
 # How many earlier iterates are kept, unless the caller says otherwise.
 MIXING_DEPTH = 5
@@ -20,8 +20,12 @@ IterateRows = Annotated[np.ndarray, Axes("iterate", "point")]
 
 
 @Kernel
-def _products(newest: Row, corrections: IterateRows) -> Sums:
-    return {"products": newest[()] * corrections}
+def _products(
+    newest: Annotated[np.ndarray, Axes("stage", "point")],
+    corrections: Annotated[np.ndarray, Axes("iterate", "stage", "point")],
+) -> Sums:
+    """Of one field."""
+    return {"products": (newest * corrections).sum(axis=1, keepdims=True)}
 
 
 @Kernel
@@ -29,7 +33,8 @@ def _weigh(
     weights: IterateRows,
     gram: Annotated[np.ndarray, Axes("iterate", "iterate", "point")],
     *,
-    products: PerIterate,
+    of_fields: Annotated[np.ndarray, Axes("iterate", "field")],
+    units: Annotated[np.ndarray, Axes("field")],
     newest: PerIterate,
     to_weights: Annotated[np.ndarray, Axes("iterate", "iterate")],
 ) -> None:
@@ -38,7 +43,7 @@ def _weigh(
     The products first go in the row and column of the Gram matrix where ``newest`` is 1.
     This is a kernel of one point, because a call into LAPACK from empty caches takes as long as a pass.
     """
-    older = 1 - newest
+    older, products = 1 - newest, (of_fields / units / units).sum(axis=1)
     gram[...] = (
         np.outer(older, older) * gram + np.outer(newest, products) + np.outer(older * products, newest)
     )
@@ -107,10 +112,12 @@ class Anderson:
         self.slots = [row.reshape(shape) for row in self._corrections]
         self._extras = [row.reshape(shape) for row in self._moves]
         self._gram = np.zeros((depth + 1, depth + 1, 1))
+        self.units = np.ones(shape[1])
+        """What each field's corrections are measured against. They may change only at a ``restart``."""
         # For each x, by its identity, the updates bound so far.
         self._known: dict[int, tuple[np.ndarray | None, list[_Update]]] = {}
         self._count = 0
-        self._squares = np.zeros(()), np.zeros(())
+        self._squares = np.zeros(1), np.zeros(())
 
     def start(self, x: np.ndarray | None, reports: bool = False) -> None:
         """Begin to iterate on ``x``, in place. With None, the caller makes each move.
@@ -119,7 +126,12 @@ class Anderson:
         in the new ``slot``.
         """
         self._x, self._updates = self._known.setdefault(id(x), (x, []))
-        self._count, self._reports = 0, reports
+        self._reports = reports
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the iterates so far."""
+        self._count = 0
         self._gram.fill(0)  # The last solve may have ended in NaN.
 
     @property
@@ -134,7 +146,7 @@ class Anderson:
     @property
     def shortening(self) -> float:
         """The size of the last correction over that of the move, if that was reported."""
-        correction, move = map(float, self._squares)
+        correction, move = sum(self._squares[0].tolist()), float(self._squares[1])
         return math.sqrt(correction / move) if move else 1.0
 
     def update(self) -> np.ndarray:
@@ -159,10 +171,21 @@ class Anderson:
         newest, weights = self._corrections[slot], np.zeros(depth + 1)
         last, following = (self._moves[index % self._depth] for index in (count - 1, count))
         single = x is not None and x.dtype == np.float32
-        products = _products.bind(newest, self._corrections[: depth + 1], threads=threads, single=single)
+        stages, fields, _ = self.slots[0].shape
+        by_field = self._corrections[: depth + 1].reshape(depth + 1, stages if fields > 1 else 1, fields, -1)
+        products = side_by_side(
+            [
+                _products.bind(
+                    by_field[slot, :, field], by_field[:, :, field], threads=threads, single=single
+                )
+                for field in range(fields)
+            ],
+            ["products"],
+        )
         weigh = _weigh.bind(
             *(weights[:, None], self._gram[: depth + 1, : depth + 1]),
-            products=products.results["products"],
+            of_fields=products.results["products"],
+            units=self.units,
             newest=np.eye(depth + 1)[slot],
             to_weights=_move_weights(count, self._depth),
         )

@@ -4,6 +4,8 @@ Within a step they are unknowns like any other. This is for the start, for a swi
 of a step that is not itself a stage, as with Gauss.
 """
 
+import functools
+
 import numpy as np
 
 from heqcore.discrete.potentials import potential
@@ -31,7 +33,6 @@ class Equilibrium:
             system.threads,
             system.arrays,
             system.material,
-            t_start=system.t_start,
         )
         self._rest.walls = system.walls
         self._state, self._slopes = self._rest.allocate(), self._rest.allocate(1, slopes=True)
@@ -44,6 +45,7 @@ class Equilibrium:
         if self._solver is None:
             self._solver = Solver(rest, np.ones((1, 1)), ResidualTest(rest, reading, 1.0), linear=False)
         self._solver.forget()
+        rest.round_off.fill(0)
         slopes.clear()
         try:
             self._solver.solve(Problem(state, slopes, 1.0, reading), TOLERANCE)
@@ -87,7 +89,7 @@ class Equilibrium:
     def restore(self, state: State) -> None:
         """Solve in place. Each auxiliary variable keeps its gap from its definition."""
         system, rest = self._system, self._rest
-        rest.initial_size, rest.initial_curvature = system.initial_size, system.initial_curvature
+        rest.peak_sizes, rest.initial_curvature = system.peak_sizes, system.initial_curvature
         if (rest.gradient_curvatures != system.gradient_curvatures).any():
             rest.gradient_curvatures[:] = system.gradient_curvatures
             rest.operators.hold_shortest_waves(rest.gradient_curvatures)
@@ -100,6 +102,21 @@ class Equilibrium:
         system.relax(state, self._before, -1.0)
         system.space.transforms += rest.space.transforms
         rest.space.transforms = 0
+
+
+class Settler:
+    """Solves for the equilibrium fields of a state that is not a stage, if the model has any."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+
+    @functools.cached_property
+    def _equilibrium(self) -> Equilibrium:
+        return Equilibrium(self._system)
+
+    def __call__(self, state: State) -> None:
+        if self._system.form.equilibria:
+            self._equilibrium.restore(state)
 
 
 def check_loads(system: System, state: State) -> None:

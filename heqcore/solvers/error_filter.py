@@ -4,7 +4,6 @@ As in RADAU5, the estimate is multiplied by (I − γ Δt J)⁻¹, since a stiff
 Wanner, Solving Ordinary Differential Equations II, Section IV.8). The preconditioner stands in for J.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -49,8 +48,8 @@ def _filter(
     return {
         "errors": weights[()] * errors * errors,
         "bounds": weights[()] * bounds * bounds,
-        "motion": (slopes[-1] ** 2).sum(),
-        "damped_motion": ((damping * slopes[-1]) ** 2).sum(),
+        "motion": slopes[-1] ** 2,
+        "damped_motion": (damping * slopes[-1]) ** 2,
     }
 
 
@@ -71,7 +70,7 @@ class ErrorFilter:
     def __call__(
         self, defect: Defect, slopes: np.ndarray, rate: np.ndarray, last_slopes: np.ndarray | None
     ) -> ErrorEstimate:
-        squares, motion, damped_motion = [], 0.0, 0.0
+        squares, dampings = [], []
         for index, (_, symbols, products, assumed, softest) in enumerate(self._groups):
             sums = _filter(
                 *(self._part(array, index) for array in (slopes, rate, last_slopes)),
@@ -82,6 +81,5 @@ class ErrorFilter:
                 threads=self._space.threads,
             )
             squares.append(np.maximum(sums["errors"], sums["bounds"] / FILTER_TRUST**2))
-            motion, damped_motion = motion + sums["motion"], damped_motion + sums["damped_motion"]
-        damping = math.sqrt(motion / damped_motion) if damped_motion else None
-        return ErrorEstimate(np.sqrt(np.concatenate(squares)), damping)
+            dampings.append(sums["motion"] / sums["damped_motion"])
+        return ErrorEstimate(np.sqrt(np.concatenate(squares)), np.sqrt(np.concatenate(dampings)))

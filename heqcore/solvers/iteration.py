@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -17,6 +18,8 @@ from heqcore.solvers.stages import Problem, Stages
 Target = Callable[[list[float]], list[float]]
 
 ROUND_OFF = 1e-15
+# A field whose slopes grow by this factor in one iteration has only now been reached by the others' motion.
+WAKING = 1e3
 UNSOLVED = "the equations of a step could not be solved"
 
 
@@ -104,9 +107,10 @@ class Iteration(ABC):
     def _converge(
         self, problem: Problem, target: Target, limit: int, patience: int, penalties: Penalties | None
     ) -> bool:
-        scale, previous, record, record_at = self.stages.scale(problem), math.inf, math.inf, 0
-        initial_size = self.stages.system.initial_size
-        least_share_left = self._least_share_left()
+        system = self.stages.system
+        scales, least_share_left = system.sizes(problem.reading), self._least_share_left()
+        previous = record = last_slopes = [math.inf] * system.fields
+        record_at = 0
         for iteration in range(limit):
             sizes = self._correct(problem, iteration)
             if penalties:
@@ -114,33 +118,50 @@ class Iteration(ABC):
             corrections, slopes = sizes[:2]
             self.iterations += 1
             self.last_iterations = iteration + 1
-            size = math.hypot(*corrections)
-            if not size < min(1e3 * record, 1e30):
+            floors = [ROUND_OFF * max(pair) for pair in zip(scales, slopes, strict=True)]
+            allowed = list(map(max, target(slopes), floors))
+            # The fields have their own units, so each counts against the error that it is allowed.
+            size, least, last = (
+                math.hypot(*map(operator.truediv, each, allowed)) for each in (corrections, record, previous)
+            )
+            woken = 0 < iteration < system.fields and any(
+                now > WAKING * before for now, before in zip(slopes, last_slopes, strict=True)
+            )
+            if not (size < (math.inf if woken else max(1e3 * least, 1.0)) and max(slopes) < 1e100):
                 return False
+            if not iteration or woken:
+                self._weigh(allowed)
             self._update(problem)
             self.slope_sizes[:] = slopes
 
             if iteration == 0:  # An old figure is trusted less at each step, until it is measured again.
                 ratio = self.contraction = min(1.0, 1.5 * self.contraction)
             else:
-                ratio = max(size / previous, 1e-3) if previous else 1e-3
+                ratio = max(size / last, 1e-3) if last else 1e-3
                 self.contraction = min(1.0, ratio) if iteration == 1 else self.contraction
-            floor = ROUND_OFF * max(scale, *slopes)
             share_left = max(least_share_left, min(ratio / max(1 - ratio, 1e-6), 2.0))
-            if size < record / 2:
-                record, record_at = size, iteration
-            small = all(
-                share_left * c <= max(most, floor)
-                for c, most in zip(corrections, target(slopes), strict=True)
-            )
+            if size < least / 2 or woken:
+                record, record_at = corrections, iteration
             # A large step amplifies round-off, which may be all that is left.
-            settled = iteration - record_at >= 3 and size < max(1e3 * floor, 1e-14 * initial_size)
-            if (small or settled) and self._accept(problem, sizes):
+            settled = iteration - record_at >= 3
+            small = all(
+                share_left * correction <= most or (settled and correction < 1e3 * floor)
+                for correction, most, floor in zip(corrections, allowed, floors, strict=True)
+            )
+            if small and self._accept(problem, sizes):
                 return True
             if iteration - record_at >= patience:
                 return False
-            previous = size
+            previous, last_slopes = corrections, slopes
         return False
+
+    def _weigh(self, allowed: list[float]) -> None:
+        """Begin to mix with the present correction, counting each field's against its ``allowed`` error."""
+        mixer = self._mixer
+        if mixer.place:
+            mixer.slots[0][...] = mixer.slot
+        mixer.restart()
+        mixer.units[:] = allowed
 
     def iterate_afresh(self, problem: Problem, target: Target) -> bool:
         """A guess from far away may have led astray, and the largest curvature is the safe shift."""

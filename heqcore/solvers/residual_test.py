@@ -40,7 +40,7 @@ class ResidualTest:
         self._share = min(SHARE_OF_CHANGE * tolerance, LARGEST_SHARE)
         self._t, self._scales = 0.0, [0.0] * system.fields
         channels = system.form.channels
-        self._channel_fields = [channel.field for channel in channels]
+        self._of_fields = np.equal.outer([channel.field for channel in channels], range(system.fields))
         self._growing_tails = [
             (channel.field, index)
             for index, channel in enumerate(channels)
@@ -88,7 +88,7 @@ class ResidualTest:
         system, reading = self._system, problem.reading
         # Unlike the reading's own scale, this leaves out the constant under a root.
         scale = abs(reading.energy) + 1e-20 * self._initial.energy_scale
-        scale = scale / system.space.volume + system.initial_curvature * reading.size**2
+        scale = scale / system.space.volume + system.initial_curvature * reading.sizes.max() ** 2
         floor = 1e-3 * self._tolerance * problem.dt / (self._t + problem.dt) + 10 * NOISE
         # A stiff source turns the least error of a stage into a large one of its own value.
         stiffness = problem.dt * source_stiffness(system, reading)
@@ -97,24 +97,29 @@ class ResidualTest:
         if (excess := sum(gaps) - allowed) <= 0:
             return True
         slopes = problem.slopes.coefficients
-        size = max(reading.size, float(np.sqrt(system.space.mean_products(slopes, slopes).max())))
-        return bool(excess <= energy_round_off(system, reading, size, problem.dt))
+        sizes = np.sqrt(system.space.mean_products(slopes, slopes).max(axis=0))
+        return bool(excess <= energy_round_off(system, reading, sizes, problem.dt))
 
     def _forces(self, reading: Reading, curvatures: np.ndarray) -> np.ndarray:
-        """The size of the pointwise forces, at the least, mean and largest curvature."""
-        sizes = np.hypot(reading.means, reading.fluctuations)[self._channel_fields]
-        return np.abs(curvatures) @ (self._system.operators.channel_norms * sizes)
+        """The size of the pointwise forces on each field, at the least, mean and largest curvature.
+
+        The cross term of two fields is at most the geometric mean of their own.
+        """
+        system, groups = self._system, self._system.derivation.groups
+        roots = np.sqrt(np.abs(curvatures) * system.operators.channel_norms @ self._of_fields)
+        return roots * ((roots * reading.sizes) @ np.equal.outer(groups, groups))
 
     def _round_off(self, problem: Problem) -> np.ndarray:
         """The residual that remains in a state at rest, which grows with the step.
 
         It need not die away with a field, as exp(u) − 1 shows, so it is never less than at the start.
         """
-        reading, initial = problem.reading, self._initial
+        system, reading, initial = self._system, problem.reading, self._initial
         least_force = self._forces(initial, initial.curvatures)[0]
         forces = np.maximum(self._forces(reading, problem.curvatures), least_force)
-        softest, _, stiffest = self._system.mobilities_of(reading) * forces[:, None]
+        softest, _, stiffest = system.mobilities_of(reading) * forces
+        sizes = np.array(system.sizes(reading))
         trusted = np.minimum(np.maximum(softest, stiffest), TRUSTED_CONTRAST * softest)
-        rates = self._system.operators.mobility_norms * trusted
-        rates += source_stiffness(self._system, reading) * reading.size
-        return NOISE * (max(reading.size, initial.size) + problem.dt * rates)
+        rates = system.operators.mobility_norms * trusted
+        rates += source_stiffness(system, reading) * sizes
+        return NOISE * (np.maximum(sizes, initial.sizes) + problem.dt * rates)

@@ -1,6 +1,7 @@
 """Solving the stage equations, by whichever iteration has lately been cheaper."""
 
 import functools
+import operator
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from heqcore.solvers.local.solver import LocalIteration
 from heqcore.solvers.local.stages import LocalStages
 from heqcore.solvers.newton import solve_by_newton
 from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.round_off import is_stale, measure_round_off
 from heqcore.solvers.spectral_stages import SpectralStages
 from heqcore.solvers.stages import Problem, Stages
 from heqcore.solvers.two_grid import TwoGridIteration
@@ -29,11 +31,6 @@ LEAST_FOURIER_ITERATIONS = 3
 LOCAL_ALLOWANCE = 2.0
 # At each local step, the Fourier iteration's cost fades by this factor, so that it is tried again.
 FADING = 0.99
-
-
-def make_stages(system: System, a: np.ndarray) -> Stages:
-    """The stage equations of an explicit matrix ``a``."""
-    return SpectralStages(system, a) if system.space.name == "spectral" else LocalStages(system, a, False)
 
 
 class Solver:
@@ -161,33 +158,37 @@ class Solver:
 
     def solve(self, problem: Problem, tolerance: float) -> None:
         """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
-        scale = self.stages.scale(problem)
+        scales = self._system.sizes(problem.reading)
         if self._system.varying or not self.fourier:
             tolerance /= 100  # The dissipation is then known only at the last iterate but one.
 
         def target(slopes: list[float]) -> list[float]:
             # Small steps are many, so each may only add an error in proportion to its change.
-            return [tolerance * min(max(scale, *slopes), 100 * max(slopes))] * len(slopes)
+            sizes = list(map(max, scales, slopes))
+            share = tolerance * min(1.0, 100 * max(map(operator.truediv, slopes, sizes)))
+            return [share * size for size in sizes]
 
         if not self.iterate(problem, target, limit=400, patience=12):
             if not self.persistent:
                 raise StepFailure("the solution blew up")
+            if measure_round_off(problem, self.stages):
+                scales = self._system.sizes(problem.reading)
             converged = self._iteration.iterate_afresh(problem, target)
             self._collect()
             if not converged:
-                self._solve_by_newton(problem.made_safe(), tolerance * scale)
+                self._solve_by_newton(problem.made_safe(), tolerance)
+        if is_stale(problem, self._system):
+            measure_round_off(problem, self.stages)
         self.count_step()
         self.stages.to_values(problem.slopes)
 
-    def _solve_by_newton(self, problem: Problem, error: float) -> None:
+    def _solve_by_newton(self, problem: Problem, tolerance: float) -> None:
         outside = self.stages.find_violation(problem)
         if not self.fourier:  # The local iteration is Newton's method already.
             raise StepFailure(UNSOLVED, outside)
         self.choice = FOURIER
         proven = functools.partial(self._test.passes, problem)
-        converged, evaluations = solve_by_newton(
-            self.stages, problem, error, self.stages.scale(problem), proven
-        )
+        converged, evaluations = solve_by_newton(self.stages, problem, tolerance, proven)
         self.iterations += evaluations
         if not converged:
             raise StepFailure(UNSOLVED, outside)

@@ -69,6 +69,11 @@ def _correction(
     return {"squares": [*((part * part).sum(axis=0) for part in (residuals, corrected)), hidden]}
 
 
+@Kernel
+def _damp(coefficients: FieldModes, symbols: Symbols, products: Products, *, assumed: Stiffness) -> None:
+    coefficients[...] = coefficients / (1 + abs(np.array(assumed.at(symbols, products))))
+
+
 class SpectralStages(Stages):
     """Preconditioned mode by mode, with constant coefficients."""
 
@@ -104,6 +109,10 @@ class SpectralStages(Stages):
     ) -> ErrorEstimate:
         self._preconditioner.tune(problem)
         return self._filter(defect, problem.slopes.coefficients, rate, last_slopes)
+
+    def damp(self, problem: Problem, coefficients: np.ndarray) -> None:
+        for fields, symbols, products, assumed, _ in self._preconditioner.groups:
+            _damp(coefficients[fields], symbols, products, assumed=assumed, threads=self.system.threads)
 
     def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:
         self._preconditioner.tune(problem)

@@ -4,7 +4,6 @@ The slopes of the auxiliary variables follow pointwise from those of the fields,
 are the only unknowns. A linear scheme is the case of one stage with N frozen.
 """
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, NamedTuple
@@ -126,8 +125,8 @@ class Defect(Record):
 class ErrorEstimate(NamedTuple):
     errors: np.ndarray
     """The root-mean-square error of each field."""
-    damping: float | None
-    """The factor by which the filter shrinks the step's own motion; None if there is no motion."""
+    dampings: np.ndarray
+    """The factor by which the filter shrinks each field's own motion in the step; NaN if it has none."""
 
 
 class _Evaluation(NamedTuple):
@@ -167,10 +166,6 @@ class Stages(ABC):
         self._inverses: dict[State, Operation] = {}
         self._evaluations: dict[tuple[Any, ...], _Evaluation] = {}
 
-    def scale(self, problem: Problem) -> float:
-        """The size of the state. A field that decays is followed for ten decades."""
-        return max(problem.reading.size, 1e-10 * self.system.initial_size, 1e-25)
-
     def evaluate(self, problem: Problem, at: State | None) -> None:
         """Compute the ``potentials`` and any flux. This uses up the slopes' values."""
         key = problem.base, problem.slopes, problem.frozen, at
@@ -199,8 +194,8 @@ class Stages(ABC):
         """For the present values of the slopes."""
         system, dependents = self.system, self.dependents
         # The energy may have no derivative in the time at its very start, as with √t.
-        times = np.maximum(problem.t + problem.dt * self.a.sum(axis=1), 1e-100 + math.ulp(system.t_start))
-        dependents.set_times(system.t_start + np.clip(times, *system.window), problem.dt)
+        times = np.maximum(problem.t + problem.dt * self.a.sum(axis=1), 1e-100)
+        dependents.set_times(np.clip(times, *system.window), problem.dt)
         if dependents.eliminated is not None and problem is not self._guessed:
             dependents.guess(problem.base.values)
         dependents.update(*self._linearisation(problem, at), system.offset)
@@ -248,6 +243,10 @@ class Stages(ABC):
 
         ``last_slopes`` are given if ``rate`` is not their polynomial's slope, as with Gauss.
         """
+
+    @abstractmethod
+    def damp(self, problem: Problem, coefficients: np.ndarray) -> None:
+        """Multiply by about (I − Δt J)⁻¹ in place. It needs the matrix [[1]], and one ``correct`` before."""
 
     @abstractmethod
     def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:

@@ -72,6 +72,7 @@ class TwoGridIteration(FourierIteration):
             self.last_iterations < LEAST_ITERATIONS
             or system.grid.size < LEAST_POINTS
             or drifted
+            or self.keeps_every_digit
             or not self.may_coarsen
             or problem.shifts is not None
         ):

@@ -179,6 +179,23 @@ class Spectral(Space):
         """|k|², in the shape of the modes."""
         return reduce(np.add, self._squares)
 
+    def long_waves(
+        self, coefficients: np.ndarray, squared_wavenumber: float, negligible: float
+    ) -> np.ndarray:
+        """The amplitudes of the waves up to this one, but for the mean.
+
+        Between two walls, the odd waves are left out if all are ``negligible``, as for a mirror image.
+        """
+        box = np.ix_(*(np.flatnonzero(squares <= squared_wavenumber) for squares in self._squares))
+        amplitudes = np.abs(self._view(coefficients)[box])
+        squares = sum(each.ravel()[index] for each, index in zip(self._squares, box, strict=True))
+        counted = (squares > 0) & (squares <= squared_wavenumber)
+        for axis in self._walled:
+            odd = box[axis] % 2 == 1
+            if amplitudes.max(where=odd, initial=0.0) <= negligible:
+                counted &= ~odd
+        return amplitudes[counted]
+
     def gradient_power(self, coefficients: np.ndarray, share: float) -> float:
         """The mean of |∇u|² in a ``band``. It is summed slice by slice, which takes no memory."""
         modes = coefficients[: self._floats].reshape(self._shape[0], -1)

@@ -71,7 +71,12 @@ def test_a_step_that_leaves_the_domain_is_retried():
         "c*log(c) + (1 - c)*log(1 - c) + 6*c*(1 - c) + grad2(c)", {"c": {"conserved": True}}
     )
     result = simulate(
-        model, heq.Grid(64, 8), "0.5 + 0.05*cos(pi*x/4)", t_end=30, tolerance=0.1, snapshots=[0, 30]
+        model,
+        heq.Grid(64, 8),
+        "0.5 + 0.05*cos(pi*x/4 + sin(pi*x/4))",
+        t_end=30,
+        tolerance=0.1,
+        snapshots=[0, 30],
     )
     assert result.status == "completed"
     assert result.rejections > 0

@@ -143,13 +143,13 @@ class LocalIteration(Iteration):
     def _begin(self, problem: Problem) -> None:
         stages = self.stages
         stages.load(problem.slopes)
-        size = max(stages.cells.max(), -stages.cells.min())
-        if not size and stages.edges and not stages.system.space.keeps_tails:
+        sizes = np.maximum(stages.cells.max(axis=(0, 2)), -stages.cells.min(axis=(0, 2)))
+        if not sizes.any() and stages.edges and not stages.system.space.keeps_tails:
             # Newton's method finds a tail from above, but from below a spectral grid's ripples throw it off.
             fields = stages.system.on_cells(problem.base)
             blend = LIFT * self._conserved[:, None] * (fields.mean(axis=1, keepdims=True) - fields)
             stages.cells[...] = stages.inverse.sum(axis=1)[:, None, None] * blend
-        elif size < AT_REST * stages.scale(problem):
+        elif (sizes < AT_REST * np.array(stages.system.sizes(problem.reading))).all():
             # An interface at rest can slide at no cost, so a drift from round-off would stay in every guess.
             stages.cells.fill(0)
         if stages.edges:

@@ -201,6 +201,13 @@ class LocalStages(Stages):
         self.store(problem.slopes, with_values=False)
         return [*sizes, [0.0] * self.system.fields]
 
+    def damp(self, problem: Problem, coefficients: np.ndarray) -> None:
+        assert self._jacobian
+        self.flux.rates[0] = coefficients * (1.0 if self._factors is None else self._factors)
+        perform(self._to_cells)
+        self._jacobian.solve()
+        perform(self.system.space.bind_from_cells(self._jacobian.moves[0], coefficients))
+
     def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:
         assert self._jacobian
         self.potentials.fill(0)
@@ -237,9 +244,9 @@ class LocalStages(Stages):
         _defects(
             self.flux.rates, slopes, rate, self._factors, defect=motion, moving=self.moving, threads=threads
         )
-        damped = self._filtered_squares(defect).sum()
-        undamped = self.system.space.mean_products(slopes[-1], slopes[-1]) @ self.moving
-        return ErrorEstimate(errors, math.sqrt(undamped / damped) if damped else None)
+        damped = self._filtered_squares(defect)
+        undamped = self.system.space.mean_products(slopes[-1], slopes[-1]) * self.moving
+        return ErrorEstimate(errors, np.sqrt(undamped / damped))
 
     def _filtered_squares(self, defect: Defect) -> np.ndarray:
         """The mean square of γ (I − γ Δt J)⁻¹ times what all stages have in the flux's rates."""

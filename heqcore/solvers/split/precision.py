@@ -13,7 +13,6 @@ from heqcore.kernels import Kernel, Number, Operation, Sums, chain, rows
 from heqcore.models.form import Form
 from heqcore.models.point import StageUniforms
 from heqcore.models.polynomials import degree
-from heqcore.solvers.iteration import Target
 from heqcore.solvers.split.points import potential_changes
 from heqcore.solvers.stages import Problem
 
@@ -79,22 +78,24 @@ class Precision:
         curvatures: list[float],
         rates: list[float],
         z: float,
-        target: Target,
+        allowed: list[float],
     ) -> bool:
         """For a step of the stiffness ``z`` that moves each field by about its ``motions``."""
-        if not self._has_range(problem.reading.size, max(motions), curvatures, rates):
+        if not self._has_range(
+            problem.reading.sizes.max(), list(map(max, motions, allowed)), curvatures, rates
+        ):
             return False
         share = SHARE_OF_TARGET / (1 + ON_INTERFACES * z)
-        parts = zip(
-            self._noises(problem.base.values, motions), curvatures, motions, target(motions), strict=True
-        )
+        parts = zip(self._noises(problem.base.values, motions), curvatures, motions, allowed, strict=True)
         return all(max(noise / own, NOISE * motion) <= share * most for noise, own, motion, most in parts)
 
-    def _has_range(self, size: float, motion: float, curvatures: list[float], rates: list[float]) -> bool:
+    def _has_range(
+        self, size: float, motions: list[float], curvatures: list[float], rates: list[float]
+    ) -> bool:
         if not self._possible or not self._degree * abs(math.log(size)) < 2 * math.log(RANGE):
             return False
-        numbers = [motion]
-        for own, rate, norm, linear in zip(curvatures, rates, self._norms, self._largest_linear, strict=True):
+        numbers, by_field = [max(motions)], (motions, curvatures, rates, self._norms, self._largest_linear)
+        for motion, own, rate, norm, linear in zip(*by_field, strict=True):
             numbers += own, motion * own, rate * norm * (linear + own)
         return _in_range(numbers) and _in_range([*rates, *self._norms], WHOLE_RANGE)
 

@@ -15,7 +15,10 @@ SHALLOW_DEPTH = 2
 
 
 def may_split(derivation: Derivation, grid: Grid) -> bool:
-    """Whether μ is L plus a function of the fields at each point, and nothing else moves them."""
+    """Whether μ is L plus a function of the fields at each point, and nothing else moves them.
+
+    Its solves are proved by the energy of all fields together, so these must be one system.
+    """
     form, mobilities = derivation.energy.form, derivation.mobilities
     return (
         not (
@@ -23,6 +26,7 @@ def may_split(derivation: Derivation, grid: Grid) -> bool:
         )
         and form.channels == tuple(map(Channel, range(len(mobilities))))
         and not any(mobility.is_zero for mobility in mobilities)
+        and not derivation.groups.any()
         and grid.method != "finite_volume"
         and may_split_on(grid.shape)
     )

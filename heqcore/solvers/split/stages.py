@@ -28,8 +28,8 @@ LEAST_STIFFNESS = 6.0
 CALLS_IN_POINTS = 30_000
 # A curvature of this many times the split's is a logarithm's tail or a penalty, and is left to others.
 MAX_CONTRAST = 50.0
-# Forces beyond this size or its inverse, in the model's units, leave too little range for the moves.
-MOVES_RANGE = 1e22
+# Allowed errors beyond this size or its inverse, in the model's units, leave too little range for the moves.
+MOVES_RANGE = 1e24
 # Fields are at rest but for round-off if a step moves them by less than this share of their size, plus the
 # second for each unit of z. The split would amplify that until its solves failed, and keep the steps short.
 AT_REST, AT_REST_BY_STIFFNESS = 1e-10, 1e-12
@@ -74,8 +74,6 @@ class SplitStages:
                 return False
             curvatures.append(curvature)
             contrasts.append(largest / curvature)
-        if not 1 / MOVES_RANGE < max(curvatures) * problem.reading.size < MOVES_RANGE:
-            return False
 
         split.rates[:] = rates = [problem.dt * mobility for mobility in system.mobilities.tolist()]
         passes.eases[:] = [rate * self._schur.radius for rate in rates]
@@ -92,9 +90,14 @@ class SplitStages:
         slides = sum(map(operator.mul, self._stiffnesses, contrasts)) >= least_stiffness
 
         motions = [math.sqrt(square / len(self._stages.a)) for square in squares]
-        if max(motions) < (AT_REST + AT_REST_BY_STIFFNESS * sum(self._stiffnesses)) * problem.reading.size:
+        sizes, z = system.sizes(problem.reading), sum(self._stiffnesses)
+        if max(map(operator.truediv, motions, sizes)) < AT_REST + AT_REST_BY_STIFFNESS * z:
             return False
-        single = self._precision.suits(problem, motions, curvatures, rates, sum(self._stiffnesses), target)
+        allowed = target(motions)
+        passes.mixer.units[:] = forces = list(map(operator.mul, curvatures, allowed))
+        if not all(1 / MOVES_RANGE < each < MOVES_RANGE for each in (*forces, *allowed)):
+            return False
+        single = self._precision.suits(problem, motions, curvatures, rates, z, allowed)
         curvatures[0] *= FURTHER_SOFTENING if lone and not slides else 1.0
         split.curvatures[:], split.shifts[:] = (
             curvatures,
