@@ -105,10 +105,10 @@ class Linearisation:
             product += self._rates.at(nearby, self._t, self._reading) / (2 * step * self.units)
         return self._allowed(product)
 
-    def _has_jump(self, vector: np.ndarray) -> bool:
-        """Whether the rates jump in this direction, so that their differences are no derivative."""
-        first, second = (self._damped(self._times_jacobian(vector, DIFFERENCE * each)) for each in (1, 4))
-        return not _norm(first - second) < _norm(first) / 2
+    def _bears_out(self, mode: np.ndarray, pulled: np.ndarray) -> bool:
+        """Whether C J times a ``mode`` is as the search has it. Across a jump, differences are not linear."""
+        again = self._damped(self._times_jacobian(mode, 4 * DIFFERENCE))
+        return _norm(again - pulled) < _norm(pulled) / 2
 
     def _noise(self) -> np.ndarray:
         """It is fainter in a logarithm's tail, which has no room for more."""
@@ -132,10 +132,10 @@ class Linearisation:
             if not math.isfinite(_norm(pulled) + _norm(damped)):
                 break
             scale = max(scale, _norm(pulled))
-            value, mode, residual, size = subspace.add(vector, horizon * pulled, damped)
+            value, (mode, pulled), residual, size = subspace.add(vector, horizon * pulled, damped)
             error = math.hypot(*map(_norm, residual)) / size
             if 1 < value.real > error / ACCURACY and value.real * size > RESOLUTION * scale * horizon:
-                if self._has_jump(mode):
+                if not self._bears_out(mode, pulled / horizon):
                     break
                 return Growth(
                     value.real / horizon,
@@ -170,7 +170,7 @@ class _Subspace:
         return direction / _norm(direction) if _norm(direction) > 1e-10 * before else None
 
     def add(self, *vectors: np.ndarray) -> tuple[complex, np.ndarray, np.ndarray, float]:
-        """The rightmost eigenvalue, its vector v, the real and imaginary parts of its residual, and |C v|."""
+        """The rightmost eigenvalue, the real parts of v and C J v, both parts of the residual, and |C v|."""
         last, self._count = self._count, self._count + 1
         stacks, pencil = self._stacks[:, : last + 1], self._pencil[:, : last + 1, : last + 1]
         stacks[:, last] = vectors
@@ -194,4 +194,4 @@ class _Subspace:
             for stack in stacks:
                 stack[: self._count] = np.einsum("vw,vn->wn", kept, stack)
         self._previous = best.real
-        return value, modes[0], residual, math.hypot(*map(_norm, damped))
+        return value, np.array([modes[0], pulled[0]]), residual, math.hypot(*map(_norm, damped))

@@ -28,6 +28,8 @@ REST_TOLERANCES, REST_SHARE = 10.0, 1e-3
 AT_REST, IN_MOTION = (1.2, 1e-3), (2.0, 0.3)
 # Or at once, if a least curvature falls by this share, or a field that was let go grows by this factor.
 SOFTENING, REGROWTH = 0.2, 10.0
+# A growth rate of a state that changes is trusted for this many e-folding times.
+TRUSTED_GROWTH = 10.0
 SEARCH_ITERATIONS = 40
 # A state that hides seeds is looked at again after this many steps.
 LOOK_EVERY = 16
@@ -124,6 +126,7 @@ class GrowthLimit:
         repeat, enough = AT_REST if still.all() else IN_MOTION
         changed = self._changing or self.motion > enough or self.searched_at < 0
         outdated = t > repeat * self.searched_at or (softened and (self._changing or not self.rate))
+        outdated |= self.incubates and self.rate * (t - self.searched_at) > TRUSTED_GROWTH
         if not (regrown.any() or (changed and outdated)):
             return np.zeros_like(suspects)
         self.softest, lows[regrown] = np.minimum(self.softest, softest), amplitudes[regrown]
