@@ -6,7 +6,8 @@ import itertools
 import numpy as np
 
 from heqcore.discrete.system import System
-from heqcore.kernels import Allocator
+from heqcore.kernels import Allocator, perform, rows
+from heqcore.space import Grid
 from heqcore.space.spectral import Spectral
 
 
@@ -21,6 +22,16 @@ def share_constants(system: System, other: System) -> None:
     system.offset[...], system.margin = other.offset, other.margin
     system.mobilities, system.peak_sizes = other.mobilities, other.peak_sizes
     system.initial_curvature, system.round_off = other.initial_curvature, other.round_off
+
+
+def modes_to_cells(grid: Grid, coefficients: np.ndarray) -> np.ndarray:
+    """From rows of spectral coefficients to the values at the grid's points, as finite volumes hold them."""
+    space = Spectral(dataclasses.replace(grid, method="spectral"), 1)
+    modes, cells = rows((), space.size), rows(coefficients.shape[:-1], space.cells)
+    for row in np.ndindex(cells.shape[:-1]):
+        modes[...] = coefficients[row]
+        perform(space.bind_to_cells(modes, cells[row]))
+    return cells
 
 
 def copy_modes(

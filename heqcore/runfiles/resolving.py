@@ -62,7 +62,7 @@ def resolve(document: Document) -> RunSpec:
         model = model_from_spec(_model_block(file.model, arrays))
         check_field_names(model.field_names)
         model = with_walls(model, walls, grid)
-        grid = with_method(model, grid)
+        given_method, grid = grid.method, with_method(model, grid)
         model.check(grid)
     if isinstance(mask, str):
         with document.locating("grid.mask"):
@@ -102,6 +102,7 @@ def resolve(document: Document) -> RunSpec:
         watching,
         t_start,
         timed,
+        grid.method != given_method,
     )
 
 

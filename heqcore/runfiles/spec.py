@@ -5,7 +5,7 @@ import hashlib
 import json
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -74,6 +74,8 @@ class RunSpec:
     watching: Watching = field(default_factory=Watching)
     t_start: float | None = None
     timed: bool = False
+    model_chose_method: bool = False
+    """If so, the grid's method was left out, and is no part of the run's name."""
 
     @property
     def clock(self) -> Clock:
@@ -118,13 +120,16 @@ class RunSpec:
         stop = {} if self.watching.stop is None else {"stop": self.watching.stop}
         return {
             "model": self.model_block,
-            "grid": self.grid.to_spec(),
+            "grid": self._grid_block(),
             **({"walls": self.walls} if self.walls else {}),
             "initial": {name: describe(source) for name, source in self.initial.items()},
             "seed": self.seed,
             "time": {**self.method.to_spec(), **start, "t_end": self.t_end, **stop},
             "output": self.output | self.watching.output_block(),
         }
+
+    def _grid_block(self) -> dict[str, Any]:
+        return (replace(self.grid, method=None) if self.model_chose_method else self.grid).to_spec()
 
     @functools.cached_property
     def initial_key(self) -> str:
@@ -137,7 +142,7 @@ class RunSpec:
         used = {name: value for name, value in parameters.items() if name in self.initial_parameters}
         seed = self.seed if any(map(is_random, self.initial.values())) else None
         with self.document.locating("grid.mask"):
-            grid = self.grid.to_spec() | ({} if self.mask is None else {"mask": fingerprint(self.mask)})
+            grid = self._grid_block() | ({} if self.mask is None else {"mask": fingerprint(self.mask)})
         return _hash(sources, used, seed, grid, *filter(None, (self.counts, self.t_start)))
 
     @functools.cached_property

@@ -72,6 +72,8 @@ class RestartableRun:
         spec, saved = self.spec, run.checkpoint
         if saved.t > last_whole_step(spec.t_end, spec.method.dt, spec.clock):
             return "it is past the end"
+        if not self.integrator.can_restore(saved.solver):
+            return "an earlier revision of the numerics held its fields in another way"
         same_stop = self.stop is not None and saved.stop_key == spec.watching.stop_key()
         if self.stop:
             # What counts as steady depends on the time that is left.

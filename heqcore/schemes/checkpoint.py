@@ -1,9 +1,8 @@
 """The checkpoint format: the name of every array, where the solver keeps it, and how older files are read.
 
 The names are a promise to users, and the solver's attributes are not. So after renaming or moving an
-attribute, change only its path here. To save something new, give it a name here and list it under
-"Migrations". To change the meaning of an array, give it a new name, and compute that from the old one
-in ``_migrate``.
+attribute, change only its path here. To save something new, give it a name here. To change the meaning of
+an array, give it a new name. "Migrations" says what becomes of a file that lacks one.
 """
 
 import dataclasses
@@ -14,10 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.discrete.regridding import modes_to_cells
+from heqcore.discrete.system import System
 from heqcore.schemes.coarse_steps import CoarseSteps
 from heqcore.schemes.method import Method
 from heqcore.schemes.stepper import Stepper
-from heqcore.versions import FIRST_RELEASE, FORMAT_VERSION, Origin
+from heqcore.versions import FIRST_RELEASE, FORMAT_VERSION, NUMERICS_REVISION, Origin
 
 Arrays = dict[str, np.ndarray]
 
@@ -82,6 +83,8 @@ FALLBACK = "fallback"
 FALLBACK_TIME = "fallback_time"
 # The value from which the solver counts each field. Absent, it is 0.
 LEVELS = "levels"
+# Of the numerics that took the last step. Absent, it is 7 or less.
+_REVISION = "revision"
 
 
 def _paths(stepper: Stepper, method: Method) -> dict[str, str]:
@@ -98,27 +101,29 @@ def solver_arrays(stepper: Stepper, method: Method, copy: bool) -> Arrays:
     if isinstance(stepper, CoarseSteps):
         stepper.lift_slopes()
     to_array = np.array if copy else np.asarray
-    return {name: to_array(attrgetter(path)(stepper)) for name, path in _paths(stepper, method).items()}
+    arrays = {name: to_array(attrgetter(path)(stepper)) for name, path in _paths(stepper, method).items()}
+    return arrays | {_REVISION: np.array(NUMERICS_REVISION)}
 
 
 def restore_solver(stepper: Stepper, method: Method, arrays: Mapping[str, np.ndarray]) -> None:
-    """The reverse. Arrays are filled in place, since kernels are bound to them."""
-    system, paths = stepper.system, _paths(stepper, method)
+    """The reverse. Raises StepFailure if an earlier revision's fields have no equilibrium in this one."""
     if isinstance(stepper, CoarseSteps):
         stepper.forget_grids()
-    if unlumped := _LUMPED_VALUES in paths and _LUMPED_VALUES not in arrays:
-        paths = {name: path for name, path in paths.items() if name not in _OF_THE_LUMP}
+    if arrays.get(_REVISION) == NUMERICS_REVISION:
+        _fill(stepper, _paths(stepper, method), arrays)
+    else:
+        _restore_earlier(stepper, _paths(stepper, method), arrays)
+
+
+def _fill(stepper: Stepper, paths: Mapping[str, str], arrays: Mapping[str, np.ndarray]) -> None:
+    """Arrays are filled in place, since kernels are bound to them."""
     for name, path in paths.items():
-        if name not in arrays and (name.startswith(_MAY_START_AFRESH) or name.endswith(_FOR_NEW_MODELS)):
-            continue
         if isinstance(present := attrgetter(path)(stepper), np.ndarray):
             present[...] = arrays[name]
         else:
             owner, _, attribute = path.rpartition(".")
             setattr(attrgetter(owner)(stepper) if owner else stepper, attribute, arrays[name].item())
-    system.operators.hold_shortest_waves(system.gradient_curvatures)
-    if unlumped:
-        _lump(stepper, arrays[_VALUES_IN_0_6 if _VALUES_IN_0_6 in arrays else _VALUES])
+    stepper.system.operators.hold_shortest_waves(stepper.system.gradient_curvatures)
 
 
 # ---- The file: the run's own arrays, and the solver's and the stop's under these prefixes. ----
@@ -193,50 +198,63 @@ _OWN = [field.name for field in dataclasses.fields(Checkpoint) if field.name not
 
 # ---- Migrations ----
 
-# Older files may lack the solver's arrays that begin so. They keep the values of a new run.
-_MAY_START_AFRESH = (
-    "tally.total_",
-    "history.previous_reading.",
-    "watch.",
-    "engine.choice.",
-    "engine.has_",
-    "coarse.",
-    "scales.",
-    "growth.",
-    "system.round_off",
-    "system.peak_sizes",
-)
-# Those that end so matter only to models that earlier releases did not have.
-_FOR_NEW_MODELS = (
-    ".work",
-    ".time",
-    "couplings",
-    ".sinks",
-    ".conductances",
-    ".penalties",
-    ".contrast",
-    "by_balance",
-)
+_COEFFICIENTS = {"history.stack.coefficients", "engine.last_slopes.coefficients"}
+# The constants that belong to one choice of channels and auxiliary variables.
+_OF_THE_FORM = ("system.offset", "system.margin", "system.gradient_curvatures")
+# A stored state serves if this revision finds its channels, and its energies, to these shares.
+_SAME_CHANNELS, _SAME_ENERGY = 1e-5, 1e-9
 
 
-_OF_THE_LUMP = (_LUMPED_VALUES, "system.offset", "system.margin")
-_VALUES_IN_0_6 = "history.stack.values_with_root"
+def mixes_fields_otherwise(system: System, arrays: Mapping[str, np.ndarray]) -> bool:
+    """Whether an earlier revision held other combinations of the fields, which it did not record."""
+    if system.derivation.basis is None or arrays.get(_REVISION) == NUMERICS_REVISION:
+        return False
+    return not np.allclose(arrays["system.mobilities"], system.mobilities, rtol=1e-9, atol=0)
 
 
-def _lump(stepper: Stepper, values: np.ndarray) -> None:
-    """Take the fields from the ``values`` of a release before 0.7, and define the auxiliary variable."""
-    system, history = stepper.system, stepper.history
-    history.stack.values[:, : system.fields] = values[:, : system.fields]
-    system.make_room(history.stack, system.read(history.state()))
-    history.previous_reading, history.reading = (
-        system.define_auxiliaries(history.state(back)) for back in (1, 0)
-    )
+def _restore_earlier(stepper: Stepper, paths: Mapping[str, str], stored: Mapping[str, np.ndarray]) -> None:
+    """Take all that fits, so an array that is new keeps the value of a new run.
+
+    The model may now have other channels, auxiliary variables or walls, or be on finite volumes. Then only
+    the fields and their slopes keep their meaning, and the rest of the state is made anew from them.
+    """
+    system, arrays = stepper.system, dict(stored)
+    was_spectral = _SPECTRAL.keys() <= arrays.keys()
+    if moved := was_spectral and system.space.name != "spectral":
+        arrays |= {name: modes_to_cells(system.grid, stored[name]) for name in _COEFFICIENTS & stored.keys()}
+    shapes = {name: np.shape(attrgetter(path)(stepper)) for name, path in paths.items()}
+    fitting = {name: paths[name] for name in paths if name in arrays and arrays[name].shape == shapes[name]}
+    constants = {name: np.array(attrgetter(paths[name])(stepper)) for name in _OF_THE_FORM}
+    guesses = stepper.history.state().values[system.form.eliminated_rows]
+    _fill(stepper, fitting, arrays)
+
+    has_values = _VALUES in fitting or _LUMPED_VALUES in fitting
+    if has_values and not moved and fitting.keys() == paths.keys() & arrays.keys() and _serves(stepper):
+        return
+    _fill(stepper, {name: paths[name] for name in constants}, constants)
+    for state in map(stepper.history.state, range(stepper.history.depth)):
+        system.to_values(state.coefficients, state.values)
+        if not has_values:
+            state.values[system.form.eliminated_rows] = guesses
+    stepper.take_over(stepper)
+    if "engine.has_last_values" in paths:
+        attrgetter("engine")(stepper).has_last_values = False
+
+
+def _serves(stepper: Stepper) -> bool:
+    """Whether the present state is what this revision would make of its fields."""
+    system, history, trial = stepper.system, stepper.history, stepper.spare
+    trial.copy_from(history.state())
+    now, then = system.read(trial), history.reading
+    gaps = np.array([now.energy - then.energy, now.modified_energy - then.modified_energy])
+    system.to_values(trial.coefficients, trial.values)
+    same = abs(trial.values - history.state().values).max(axis=1) <= _SAME_CHANNELS * abs(trial.values).max(1)
+    return bool(same.all() and (abs(gaps) <= _SAME_ENERGY * now.energy_scale).all())
 
 
 def _migrate(arrays: Arrays) -> Arrays:
-    """The arrays of any earlier release, as this one would have written them."""
+    """The run's own arrays of any earlier release, as this one would have written them."""
     absent_in_0_1 = {"pending": math.inf, **FIRST_RELEASE._asdict()}
     unwatched: dict[str, Any] = {"extent": "", "series_keys": [], "derived_keys": [], "stop_key": ""}
     unwatched["named_times"] = False
-    absent = absent_in_0_1 | unwatched | {f"{_SOLVER}system.gradient_curvatures": 0.0}
-    return {name: np.array(value) for name, value in absent.items()} | arrays
+    return {name: np.array(value) for name, value in (absent_in_0_1 | unwatched).items()} | arrays

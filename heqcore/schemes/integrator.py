@@ -315,6 +315,9 @@ class Integrator:
         levels = {LEVELS: self._levels} if self._datum.levels else {}
         return checkpoint.solver_arrays(self._stepper, self._method, copy) | fallback | levels
 
+    def can_restore(self, state: Mapping[str, np.ndarray]) -> bool:
+        return not checkpoint.mixes_fields_otherwise(self._system, state)
+
     def restore(self, state: Mapping[str, np.ndarray], t: float | None = None) -> None:
         """Go on from a ``state``. Its time ``t`` may have digits that the solver's count lacks."""
         fallback = str(state.get(FALLBACK, ""))
@@ -325,10 +328,18 @@ class Integrator:
             self._set_datum(self._datum._replace(levels=tuple(by_name.items())))
             with np.errstate(all="ignore"):
                 self._stepper = self._make_stepper(bool(fallback))
-        self._fallback, self._system.space.transforms = fallback, 0
+        self._fallback = fallback
         self._fallback_time = float(state.get(FALLBACK_TIME, -math.inf))
         self._state_probes.clear()
-        checkpoint.restore_solver(self._stepper, self._method, state)
+        try:
+            with np.errstate(all="ignore"):
+                checkpoint.restore_solver(self._stepper, self._method, state)
+        except StepFailure as failure:
+            raise InputError(
+                f"the checkpoint of an earlier revision cannot be resumed, since {failure}. "
+                "Start again with --recompute-outdated (recompute_outdated=True in Python)"
+            ) from None
+        self._system.space.transforms = 0
         self._t = self.clock.time(self._stepper.t) if t is None else t
 
     def warnings(self) -> list[str]:

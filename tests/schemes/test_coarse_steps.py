@@ -84,6 +84,7 @@ def test_a_checkpoint_with_the_wells_as_squares_is_resumed(monkeypatch):
         old = started(1.0)
         run_to(old, 20)
         saved, whole = old.state(), run_to(old, 60)
+    del saved["revision"]
     new = started(1.0)
     new.restore(saved)
     assert "history.stack.values" not in new.state()  # So that an earlier release cannot misread them
@@ -96,6 +97,7 @@ def test_a_checkpoint_with_the_wells_under_a_root_is_resumed():
     old = started(1.0)
     run_to(old, 20)
     saved, whole = old.state(), run_to(old, 60)
+    del saved["revision"]
     values = saved.pop("history.stack.lumped_values")
     values[:, 1] = np.sqrt(2 * (values[:, 1] + 8))
     new = started(1.0)
