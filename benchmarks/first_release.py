@@ -1,4 +1,4 @@
-"""Running version 0.1 beside this checkout, in a process of its own."""
+"""Running an earlier commit, by default version 0.1, beside this checkout, in a process of its own."""
 
 import contextlib
 import os
@@ -21,10 +21,10 @@ sys.stdout.buffer.write(pickle.dumps(getattr(flows, sys.argv[1])(pickle.load(sys
 
 
 @contextlib.contextmanager
-def first_release() -> Iterator[str]:
+def source_of(commit: str) -> Iterator[str]:
     """A folder with its source."""
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "heqcore"], cwd=BENCHMARKS.parent)
+        archive = subprocess.check_output(["git", "archive", commit, "heqcore"], cwd=BENCHMARKS.parent)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield folder
 

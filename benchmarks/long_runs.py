@@ -16,7 +16,7 @@ import argparse
 import itertools
 
 import numpy as np
-from first_release import BENCHMARKS, first_release, solve_in
+from first_release import BENCHMARKS, RELEASE, solve_in, source_of
 from flows import RunFile, cached, changed, distance, solve, use_one_core
 from ladder import climb, seconds_to
 from problems import PROBLEMS
@@ -112,7 +112,9 @@ def compare(name: str, release: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("runs", nargs="*", default=list(RUNS), metavar="RUN", help=", ".join(RUNS))
-    names = parser.parse_args().runs
+    parser.add_argument("--against", default=RELEASE, metavar="COMMIT", help="in place of version 0.1")
+    arguments = parser.parse_args()
+    names = arguments.runs
     if unknown := set(names) - set(RUNS):
         parser.error(f"unknown run {unknown.pop()}; choose from {', '.join(RUNS)}")
     use_one_core()
@@ -121,7 +123,7 @@ def main() -> None:
         "|---" * 8 + "|",
         sep="\n",
     )
-    with first_release() as release:
+    with source_of(arguments.against) as release:
         for name in names:
             compare(name, release)
 

@@ -19,7 +19,7 @@ import math
 import sys
 
 import numpy as np
-from first_release import RELEASE, first_release, solve_in
+from first_release import RELEASE, solve_in, source_of
 from flows import FLOWS, cached, changed, distance, use_one_core
 from ladder import climb, own_reference, seconds_to
 
@@ -27,12 +27,12 @@ from ladder import climb, own_reference, seconds_to
 RELEASE_TIGHT, TIGHT = 1e-7, 1e-6
 
 
-def compare(name: str, release: str) -> tuple[str, float]:
+def compare(name: str, release: str, commit: str) -> tuple[str, float]:
     """The flow's row of the table, and the ratio of the times."""
     print(name, file=sys.stderr)
     flow = FLOWS[name]
     tight = changed(flow, time={"tolerance": RELEASE_TIGHT})
-    old_reference = cached(f"release_{name}", (tight, RELEASE), lambda: solve_in(release, tight).field)
+    old_reference = cached(f"release_{name}", (tight, commit), lambda: solve_in(release, tight).field)
     new_reference = own_reference(name, flow, TIGHT)
     old = solve_in(release, flow)
     target = distance(old.field, old_reference)
@@ -50,12 +50,14 @@ def compare(name: str, release: str) -> tuple[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("flows", nargs="*", default=list(FLOWS), metavar="FLOW", help=", ".join(FLOWS))
-    names = parser.parse_args().flows
+    parser.add_argument("--against", default=RELEASE, metavar="COMMIT", help="in place of version 0.1")
+    arguments = parser.parse_args()
+    names = arguments.flows
     if unknown := set(names) - set(FLOWS):
         parser.error(f"unknown flow {unknown.pop()}; choose from {', '.join(FLOWS)}")
     use_one_core()
-    with first_release() as release:
-        rows, ratios = zip(*(compare(name, release) for name in names), strict=True)
+    with source_of(arguments.against) as release:
+        rows, ratios = zip(*(compare(name, release, arguments.against) for name in names), strict=True)
     print(
         "| Flow | Version 0.1 (s) | Now, at its error (s) | Ratio | Tolerance now | Error (0.1, now) "
         "| Steps (0.1, now) | Iterations (0.1, now) | References apart |"

@@ -25,6 +25,8 @@ DIFFERENCE = 3e-6
 RESOLUTION = 1e-7
 # A growth rate counts once its residual is below this share of it.
 ACCURACY = 0.15
+# After this many iterations, a mode that grows would have stood out from one that has settled to this share.
+SETTLING, SETTLED = 10, 0.3
 # The search keeps so many numbers, in no fewer and no more vectors than the other two figures.
 KEPT_NUMBERS, FEWEST_VECTORS, MOST_VECTORS = 2**22, 5, 24
 
@@ -143,7 +145,7 @@ class Linearisation:
                     self.units * mode.reshape(self._scratch.shape),
                     iteration,
                 )
-            if error < stable_share * (1 - value.real):
+            if error < (stable_share if iteration < SETTLING else SETTLED) * (1 - value.real):
                 break
             direction = max(residual, key=_norm)
         return Growth(0.0, 0.0, np.zeros(0), iteration)

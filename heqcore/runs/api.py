@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -117,6 +118,7 @@ def run(
     """
     if output is not None:
         refuse_url(output)
+        output = Path(output).expanduser()
     document = read_document(spec).override(overrides or {})
     return _execute(
         resolve(document),

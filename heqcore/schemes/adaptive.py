@@ -116,7 +116,8 @@ class AdaptiveSteps(Stepper):
         self._dense_output = DenseOutput(self.engine, self.history, self.spare)
         self._windows = windows = windows_of(system.form)
         # A step could pass over a whole window in which a field that was let go grows again.
-        self.scales = Scales(system, self.initial, self._tolerance, bool(windows) and system.form.driven)
+        thorough = bool(windows) and system.form.driven and (system.fields > 1 or system.form.timed)
+        self.scales = Scales(system, self.initial, self._tolerance, thorough)
         self.growth = GrowthLimit(system, self.scales, method.tolerance, len(nodes), self.settler)
         self._skipped = SkippedTerms(system, windows, nodes, self._tolerance) if windows else None
         self.by_balance = False

@@ -44,6 +44,7 @@ class GrowthLimit:
         self, system: System, scales: Scales, tolerance: float, stages: int, settle: Settler
     ) -> None:
         self._system, self._scales, self._settle = system, scales, settle
+        self._tolerance = tolerance
         self._rest = min(REST_TOLERANCES * tolerance, REST_SHARE)
         self._e_folds = min(1.0, 5 * tolerance ** (1 / (stages + 1)))
         """That a step may span."""
@@ -120,7 +121,9 @@ class GrowthLimit:
         suspects = (still | self._watches) & (np.maximum(self._scales.peaks, amplitudes) > 0)
         suspects[[*system.form.equilibria, *system.form.eliminated]] = False
 
-        regrown = amplitudes > REGROWTH * np.maximum(lows, ROUND_OFF * np.array(system.sizes(reading)))
+        regrown = amplitudes > REGROWTH * np.maximum(
+            lows, self._tolerance * np.array(self._scales.of(reading))
+        )
         softest = np.append(reading.curvatures[0], reading.sinks[0])
         softened = (softest + SOFTENING * np.abs(softest) < self.softest)[suspects[self._owners]].any()
         repeat, enough = AT_REST if still.all() else IN_MOTION

@@ -40,7 +40,7 @@ class FourierIteration(Iteration):
         self, stages: SpectralStages, residual_test: ResidualTest | None, splits: bool = False
     ) -> None:
         """With no ``residual_test`` the hidden error is not tested, so the result is good only as a guess."""
-        depth = mixing_depth(stages.system.derivation, stages.system.grid, splits)
+        self._depth = depth = mixing_depth(stages.system.derivation, stages.system.grid, splits)
         self._single_mixer = Anderson(
             stages.shape, stages.system.threads, depth=depth, rows=stages.system.rows
         )
@@ -57,7 +57,7 @@ class FourierIteration(Iteration):
 
     @functools.cached_property
     def _double_mixer(self) -> Anderson:
-        return Anderson(self.stages.shape, self.stages.system.threads, np.float64)
+        return Anderson(self.stages.shape, self.stages.system.threads, np.float64, self._depth)
 
     def idle_memory(self) -> Arena:
         """For work on another grid, between this one's solves."""
