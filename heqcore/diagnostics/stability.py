@@ -75,37 +75,42 @@ class Linearisation:
 
     def fastest_growth(self, horizon: float, most_iterations: int) -> Growth:
         """It looks only for what grows by a factor e within the ``horizon``."""
+        if not self._free.any():
+            return Growth(0.0, 0.0, np.zeros(0), 0)
         system, slopes = self._system, self._system.allocate(1, slopes=True)
         self._problem = Problem(self._state, slopes, horizon, self._reading, t=self._t)
         self._scratch = slopes.coefficients[0]
         try:
             self._stages.correct(self._problem, None)
-            return self._search(horizon, most_iterations * bool(self._free.any()))
+            return self._search(horizon, most_iterations)
         except StepFailure:  # Of an equilibrium field
             return Growth(0.0, 0.0, np.zeros(0), 0)
         finally:
             system.observe(self._state, eliminate=False)
 
-    def _allowed(self, vector: np.ndarray) -> np.ndarray:
-        """Less what the flow cannot change."""
-        vector = vector.reshape(self._scratch.shape) * self._free[:, None]
-        self._system.space.make_real(vector)
-        self._system.match_masses(vector, None)
-        return vector.ravel()
+    def _packed(self, coefficients: np.ndarray) -> np.ndarray:
+        """What the flow can change of the free fields, as one vector in their units."""
+        self._system.space.make_real(coefficients)
+        self._system.match_masses(coefficients, None)
+        return (coefficients[self._free] / self.units[self._free]).ravel()
+
+    def _unpacked(self, vector: np.ndarray) -> np.ndarray:
+        self._scratch.fill(0)
+        self._scratch[self._free] = vector.reshape(-1, self._system.space.size) * self.units[self._free]
+        return self._scratch
 
     def _damped(self, vector: np.ndarray) -> np.ndarray:
-        self._scratch[...] = vector.reshape(self._scratch.shape) * self.units
-        self._stages.damp(self._problem, self._scratch)
-        return self._allowed(self._scratch / self.units)
+        self._stages.damp(self._problem, self._unpacked(vector))
+        return self._packed(self._scratch)
 
     def _times_jacobian(self, vector: np.ndarray, difference: float = DIFFERENCE) -> np.ndarray:
-        change, product = vector.reshape(self._scratch.shape), np.zeros(self._scratch.shape)
-        length = difference / math.sqrt(self._system.space.mean_products(change, change).sum())
+        by_field, product = vector.reshape(-1, self._system.space.size), np.zeros_like(vector)
+        length = difference / math.sqrt(self._system.space.mean_products(by_field, by_field).sum())
         for step in (length, -length):
-            nearby = self._rates.moved(self._state, step * self.units * change, self._t)
+            nearby = self._rates.moved(self._state, self._unpacked(step * vector), self._t)
             self._settle(nearby)
-            product += self._rates.at(nearby, self._t, self._reading) / (2 * step * self.units)
-        return self._allowed(product)
+            product += self._packed(self._rates.at(nearby, self._t, self._reading)) / (2 * step)
+        return product
 
     def _bears_out(self, mode: np.ndarray, pulled: np.ndarray) -> bool:
         """Whether C J times a ``mode`` is as the search has it. Across a jump, differences are not linear."""
@@ -123,7 +128,7 @@ class Linearisation:
         noise = rows((system.fields,), system.space.size)
         for row, coefficients in zip(cells, noise, strict=True):
             system.space.project(row, coefficients)
-        return self._allowed(noise)
+        return self._packed(noise * self.units)
 
     def _search(self, horizon: float, most_iterations: int) -> Growth:
         direction, scale, iteration = self._damped(self._noise()), 0.0, 0
@@ -142,7 +147,7 @@ class Linearisation:
                 return Growth(
                     value.real / horizon,
                     abs(value) / horizon,
-                    self.units * mode.reshape(self._scratch.shape),
+                    self._unpacked(mode),
                     iteration,
                 )
             if error < (stable_share if iteration < SETTLING else SETTLED) * (1 - value.real):

@@ -12,11 +12,17 @@ from heqcore.models.form import Form
 from heqcore.models.switches import PULSES
 
 
+class Marker(NamedTuple):
+    zero: sympy.Expr
+    """It is 0 at an edge of a window, or at its centre."""
+    exponent: sympy.Expr | None
+    """A smooth window cannot hide in a step that changes this by less than 1."""
+
+
 class Windows(NamedTuple):
     """Both functions take the form's channels, coordinates and uniforms, and return a list."""
 
-    markers: tuple[sympy.Expr, ...]
-    """Each is 0 at an edge of a window, or at its centre."""
+    markers: tuple[Marker, ...]
     of_markers: Callable[..., Any]
     of_terms: Callable[..., Any]
     """The parts of the sources, mobilities and forces that have a marker."""
@@ -35,40 +41,44 @@ def windows_of(form: Form) -> Windows | None:
     symbols = (*form.variables[: len(form.channels)], *form.coordinates, *form.uniforms)
     functions = (
         sympy.lambdify(symbols, [e.replace(Shared, lambda inner: inner) for e in each], ["numpy", "scipy"])
-        for each in (markers, [term for term in terms if term != 0])
+        for each in ([marker.zero for marker in markers], [term for term in terms if term != 0])
     )
     jumps = form.remainder.atoms(sympy.Rel, sympy.sign, sympy.Heaviside, sympy.floor, sympy.ceiling)
     return Windows(markers, next(functions), next(functions), any(map(_moves, jumps)))
 
 
 @functools.lru_cache(maxsize=2**14)
-def _markers(expression: sympy.Basic) -> tuple[sympy.Expr, ...]:
+def _markers(expression: sympy.Basic) -> tuple[Marker, ...]:
     inner = (marker for part in expression.args for marker in _markers(part))
-    return tuple(dict.fromkeys([*inner, *filter(_moves, _own_markers(expression))]))
+    return tuple(
+        dict.fromkeys([*inner, *(marker for marker in _own_markers(expression) if _moves(marker.zero))])
+    )
 
 
-def _own_markers(expression: Any) -> Iterator[sympy.Expr]:
+def _own_markers(expression: Any) -> Iterator[Marker]:
+    exponent, pole = None, expression.is_Pow and expression.exp.is_number and expression.exp.is_negative
     if expression.is_Relational:
         arguments = [expression.lhs - expression.rhs]
     elif isinstance(expression, sympy.Max | sympy.Min):
         arguments = [first - second for first, second in itertools.combinations(expression.args, 2)]
     elif isinstance(expression, sympy.floor | sympy.ceiling):
         arguments = [sympy.sin(sympy.pi * expression.args[0])]
-    elif isinstance(expression, (*PULSES, sympy.Abs, sympy.sign, sympy.Heaviside)):
+    elif isinstance(expression, sympy.Abs | sympy.sign | sympy.Heaviside):
         arguments = [expression.args[0]]
+    elif isinstance(expression, PULSES):
+        arguments = [exponent := expression.args[0]]
     elif expression.is_Pow and not expression.exp.is_number:
-        arguments = [expression.exp]
-    elif expression.is_Pow and expression.exp.is_negative:
-        arguments = [expression.base]
+        arguments, exponent = [expression.exp], expression.exp * sympy.log(expression.base)
+    elif pole:
+        arguments, exponent = [expression.base], expression.exp * sympy.log(expression.base**2) / 2
     else:
         return
     for argument in filter(_moves, arguments):
-        if not (expression.is_Pow and expression.exp.is_number):  # A pole is no window.
-            yield argument
-        # An argument may come near to 0 and turn back.
-        yield from (
+        # An argument may come near to 0 and turn back. Only so does a pole make a window.
+        turns = [
             partial(argument, symbol) for symbol in sorted(filter(_varies, symbols_in(argument)), key=str)
-        )
+        ]
+        yield from (Marker(zero, exponent) for zero in (turns if pole else [argument, *turns]))
 
 
 def _varies(symbol: sympy.Symbol) -> bool:

@@ -22,8 +22,14 @@ from heqcore.solvers.seeds import Seeds, hidden_seeds
 # In this many e-folding times a mode grows from round-off to the size of the field. If it has not shown by
 # then, the state has none of it, as when it is exactly symmetric.
 INCUBATION = 45.0
-# A field is at rest if a step moves it by less than this many tolerances, and by less than the second share.
-REST_TOLERANCES, REST_SHARE = 10.0, 1e-3
+# A field is at rest if a step moves it by less than the tolerance, and by less than this share of its scale.
+REST = 1e-4
+# A mode shows once steps move a field by more than this share.
+SHOWING = 1e-3
+# A step is long if it is this share of the time so far, or of the second figure's share of the run.
+LONG_STEP, EARLY = 0.1, 0.01
+# A smooth start has faint waves that soon fill in. So no search is made in so many steps of so short a time.
+FIRST_STEPS, FIRST_SHARE = 8, 1e-3
 # A search is repeated once the time has grown by a factor, and the fields have moved by a share of a scale.
 AT_REST, IN_MOTION = (1.2, 1e-3), (2.0, 0.3)
 # Or at once, if a least curvature falls by this share, or a field that was let go grows by this factor.
@@ -31,7 +37,7 @@ SOFTENING, REGROWTH = 0.2, 10.0
 # A growth rate of a state that changes is trusted for this many e-folding times.
 TRUSTED_GROWTH = 10.0
 SEARCH_ITERATIONS = 40
-# A state that hides seeds is looked at again after this many steps.
+# A state that hides seeds is looked at again after this many steps, and more often at first.
 LOOK_EVERY = 16
 
 
@@ -45,7 +51,7 @@ class GrowthLimit:
     ) -> None:
         self._system, self._scales, self._settle = system, scales, settle
         self._tolerance = tolerance
-        self._rest = min(REST_TOLERANCES * tolerance, REST_SHARE)
+        self._rest = min(tolerance, REST)
         self._e_folds = min(1.0, 5 * tolerance ** (1 / (stages + 1)))
         """That a step may span."""
         self._changing = system.form.timed or system.form.driven
@@ -86,9 +92,11 @@ class GrowthLimit:
         Left to itself, a flow that hides no seeds will hide none later.
         """
         self._stirs = stirs
-        again = history.count % LOOK_EVERY == 0 if self.seeds else self._changing and t > 2 * self.looked_at
-        if again or self.looked_at < 0:
-            self.seeds = hidden_seeds(self._system, history.state(), history.reading, t_end - t)
+        driven, count = self._system.form.driven, history.count
+        afresh = self.looked_at < 0 or (driven and not self.seeds and t > 2 * self.looked_at)
+        if afresh or (self.seeds and (count % LOOK_EVERY == 0 or count.bit_count() == 1)):
+            most = Seeds.FAINT if afresh else Seeds(self.seeds)
+            self.seeds = hidden_seeds(self._system, history.state(), history.reading, t_end - t, most)
             self.looked_at = t
 
     def allows(
@@ -101,22 +109,27 @@ class GrowthLimit:
         if not self._watches and min(motions) >= self._rest and self._scales.lows.min() == math.inf:
             self.rate, self.incubated, self.searched_at = 0.0, 0.0, -math.inf
             return True
-        if (suspects := self._to_search(step, end, np.array(motions))).any():
+        if history.count < FIRST_STEPS and end < FIRST_SHARE * t_end and max(motions) > SHOWING:
+            return True
+        if (suspects := self._to_search(step, times, np.array(motions))).any():
             self.searched_at, self.motion = end, 0.0
             self._search(history.state(-1), step.reading, end, t_end - start, suspects)
         if end - start > 1.5 * self.longest:
             if self._changing:  # At the end of a shorter step, the growth may not have begun.
                 self.searched_at = -math.inf
             return False
-        if max(motions) < REST_SHARE:  # Fronts may take any time to cross an unstable phase.
+        if max(motions) < SHOWING:  # Fronts may take any time to cross an unstable phase.
             self.incubated += self.rate * (end - start)
         return True
 
-    def _to_search(self, step: Step, t: float, motions: np.ndarray) -> np.ndarray:
+    def _to_search(self, step: Step, times: tuple[float, float, float], motions: np.ndarray) -> np.ndarray:
         """The fields in which a mode could hide after this step, unless the last search still holds."""
         system, reading, lows = self._system, step.reading, self._scales.lows
-        amplitudes = np.maximum(reading.fluctuations, step.changes)
-        still = (lows < math.inf) | (motions < self._rest)
+        (start, t, t_end), amplitudes = times, np.maximum(reading.fluctuations, step.changes)
+        still, groups = (lows < math.inf) | (motions < self._rest), system.derivation.groups
+        if not t - start > LONG_STEP * max(t, EARLY * t_end):
+            # The motion that keeps the steps so short also stirs all that it is coupled to.
+            still = (lows < math.inf) | ~np.isin(groups, groups[~still])
         # A field that is exactly uniform and has never moved holds no mode that could grow.
         suspects = (still | self._watches) & (np.maximum(self._scales.peaks, amplitudes) > 0)
         suspects[[*system.form.equilibria, *system.form.eliminated]] = False

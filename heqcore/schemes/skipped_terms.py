@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 import sympy
+from numpy.polynomial.legendre import legvander
 
 from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Kernel, Min, Number, Row, Sums, larger, rows, smaller
+from heqcore.kernels import Kernel, Min, Number, Row, Sums, larger, rows, smaller, where_less
 from heqcore.models.form import Form
 from heqcore.models.point import PerUniform, Point, StagePoints, StageUniforms
-from heqcore.models.windows import Windows
-from heqcore.schemes.tableaux import antiderivative, fitting, legendre_values
+from heqcore.models.windows import Marker, Windows
+from heqcore.schemes.tableaux import antiderivative, fitting
 from heqcore.solvers.rates import Rates
 from heqcore.solvers.stages import Defect, Problem, Stages
 
@@ -46,14 +47,18 @@ def _distances(
     uniforms: PerUniform,
     at_stages: StageUniforms,
     a: StageMatrix,
-    markers: tuple[sympy.Expr, ...],
+    markers: tuple[Marker, ...],
 ) -> Sums:
     """Of the nearest marker from 0, in units of its change within the step."""
     stages = StagePoints(form, (base, slopes, None, eliminated, positions), offset, a, at_stages).at
     start, distances = Point(form, positions, offset, uniforms).at(base), [1e300]
-    for marker in markers:
-        change = larger(1e-300, *(abs(at(marker) - start(marker)) for at in stages))
-        distances.append(smaller(*(abs(at(marker)) + 1e-290 for at in (start, *stages))) / change)
+
+    def change(expression: sympy.Expr) -> Any:
+        return larger(1e-300, *(abs(at(expression) - start(expression)) for at in stages))
+
+    for zero, exponent in markers:
+        distance = smaller(*(abs(at(zero)) + 1e-290 for at in (start, *stages))) / change(zero)
+        distances.append(distance if exponent is None else where_less(change(exponent), 1.0, 1e300, distance))
     out[...] = smaller(*distances)
     return {"least": Min(out[()])}
 
@@ -96,10 +101,10 @@ class SkippedTerms:
         return np.nan_to_num(errors)  # Between the stages, the polynomial may leave the energy's domain.
 
     def _slope_weights(self, shares: np.ndarray) -> np.ndarray:
-        return legendre_values(shares, len(self._nodes) - 1) @ self._to_slope
+        return legvander(2 * shares - 1, len(self._nodes) - 1) @ self._to_slope
 
     def _change_weights(self, shares: np.ndarray) -> np.ndarray:
-        return legendre_values(shares, len(self._nodes)) @ self._to_change
+        return legvander(2 * shares - 1, len(self._nodes)) @ self._to_change
 
     def _uniforms(self, problem: Problem, stages: Stages, shares: np.ndarray) -> np.ndarray:
         uniforms = self._slope_weights(shares) @ stages.dependents.uniforms.values
@@ -140,7 +145,9 @@ class SkippedTerms:
         shares = np.union1d(shares, (shares[1:] + shares[:-1]) / 2)
         terms = evaluated(windows.of_terms, np.append(self._seen, shares))
         seen, terms = np.split(terms, [len(self._seen)], axis=1)
-        gaps = np.abs(terms - legendre_values(shares, len(self._seen) - 1) @ self._to_term @ seen).max(axis=2)
+        gaps = np.abs(terms - legvander(2 * shares - 1, len(self._seen) - 1) @ self._to_term @ seen).max(
+            axis=2
+        )
         gaps = np.nan_to_num(gaps / (np.abs(seen).max(axis=(1, 2)) + 1e-9 * gaps.max(axis=1))[:, None]).max(
             axis=0
         )

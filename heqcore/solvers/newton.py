@@ -33,7 +33,7 @@ def solve_by_newton(
     stages.to_values(problem.slopes)
     first_slopes = np.nan_to_num(stages.correct(problem, None)[1])
     # Each field is counted in its own size. For one that starts from nothing, that is its first motion.
-    sizes = np.array(stages.system.sizes(problem.reading))
+    sizes = np.maximum(problem.reading.sizes, 1e-3 * np.array(stages.system.sizes(problem.reading)))
     units = np.where(first_slopes > 1e6 * sizes, first_slopes, sizes)[:, None]
 
     def correction(x: np.ndarray) -> np.ndarray:

@@ -32,19 +32,17 @@ def is_stale(problem: Problem, system: System) -> bool:
     return bool(noises.any() and ((noises > 0) & (problem.reading.sizes < STALE * sizes_then)).any())
 
 
-def measure_round_off(problem: Problem, stages: Stages) -> bool:
-    """After ``stages`` have worked on the ``problem``. Returns whether a field has more than was known."""
+def measure_round_off(problem: Problem, stages: Stages) -> None:
+    """After ``stages`` have worked on the ``problem``."""
     system, sizes = stages.system, problem.reading.sizes
     lone = system.fields == 1 and not system.form.driven
     if (lone and sizes[0] > SHRUNK * system.peak_sizes[0]) or not np.triu(stages.a).any():
-        return False
-    known = np.array(system.sizes(problem.reading))
+        return
     noises = np.fmax(_of_rates(problem, stages), _of_sources(problem, system))
     if system.form.equilibria:
         noises[list(system.form.equilibria)] = _of_equilibria(problem, system)
     noises[~(np.isfinite(noises) & (noises > MARGIN * sizes))] = 0
     system.round_off[:] = noises, sizes
-    return bool((noises > 2 * known).any())
 
 
 def _of_rates(problem: Problem, stages: Stages) -> np.ndarray:

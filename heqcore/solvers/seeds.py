@@ -23,6 +23,8 @@ HARMLESS_GROWTH = 9.0
 SOFTEST_SHARE = 0.25
 # Below this share of a field's size, a difference is round-off.
 ROUND_OFF = 1e-14
+# A field that has shrunk to this share of its peak is dying away as a whole, and is watched as such.
+GONE = 1e-3
 # A wave is empty below this share of what white noise as large as the field would give it.
 EMPTY_WAVE = 1e-5
 # More empty waves than this share are no chance.
@@ -43,20 +45,22 @@ class Seeds(enum.IntEnum):
     """Some are stirred too faintly for the error control to follow."""
 
 
-def hidden_seeds(system: System, state: State, reading: Reading, time_left: float) -> Seeds:
-    uneven = np.flatnonzero(reading.fluctuations > ROUND_OFF * np.array(system.sizes(reading)))
-    fields = [field for field in uneven.tolist() if field not in system.form.equilibria]
+def hidden_seeds(system: System, state: State, reading: Reading, time_left: float, most: Seeds) -> Seeds:
+    """At ``most`` those that it had before, since the solver's own errors soon look like faint seeds."""
+    uneven = reading.fluctuations > ROUND_OFF * np.array(system.sizes(reading))
+    uneven &= reading.sizes > GONE * system.peak_sizes
+    fields = [field for field in np.flatnonzero(uneven).tolist() if field not in system.form.equilibria]
     if not fields:
         return Seeds.NONE
     own = system.form.channels[: system.fields] == tuple(map(Channel, range(system.fields)))
     cells = state.values[: system.fields, : system.space.cells] if own else system.on_cells(state)
-    if any(_has_twins(cells[field], reading.sizes[field]) for field in fields) or _has_unstable_flats(
-        system, state, reading, cells, fields, time_left
+    arguments = system, state, reading, cells, fields, time_left
+    if most == Seeds.FAINT and (
+        any(_has_twins(cells[field], reading.sizes[field]) for field in fields)
+        or _has_unstable_flats(*arguments)
     ):
         return Seeds.FAINT
-    return (
-        Seeds.NONE if system.material else _in_empty_waves(system, state, reading, cells, fields, time_left)
-    )
+    return Seeds.NONE if system.material else min(most, _in_empty_waves(*arguments))
 
 
 def _has_twins(cells: np.ndarray, size: float) -> bool:

@@ -5,7 +5,7 @@ import operator
 
 import numpy as np
 
-from heqcore.discrete.system import System
+from heqcore.discrete.system import LEAST_SIZE, System
 from heqcore.solvers.fourier import FourierIteration
 from heqcore.solvers.iteration import UNSOLVED, Iteration, StepFailure, Target
 from heqcore.solvers.local.memory import may_solve_locally
@@ -158,7 +158,7 @@ class Solver:
 
     def solve(self, problem: Problem, tolerance: float) -> None:
         """Solve from the guess in ``problem`` by any means, or raise StepFailure."""
-        scales = self._system.sizes(problem.reading)
+        scales = np.maximum(problem.reading.sizes, LEAST_SIZE).tolist()
         if self._system.varying or not self.fourier:
             tolerance /= 100  # The dissipation is then known only at the last iterate but one.
 
@@ -171,8 +171,7 @@ class Solver:
         if not self.iterate(problem, target, limit=400, patience=12):
             if not self.persistent:
                 raise StepFailure("the solution blew up")
-            if measure_round_off(problem, self.stages):
-                scales = self._system.sizes(problem.reading)
+            measure_round_off(problem, self.stages)
             converged = self._iteration.iterate_afresh(problem, target)
             self._collect()
             if not converged:
