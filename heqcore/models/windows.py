@@ -2,12 +2,12 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import sympy
 
-from heqcore.models.channels import TIME, Shared, channel_of, channels_in, partial, symbols_in
+from heqcore.models.channels import TIME, channel_of, channels_in, partial, symbols_in
 from heqcore.models.form import Form
 from heqcore.models.switches import PULSES
 
@@ -20,11 +20,8 @@ class Marker(NamedTuple):
 
 
 class Windows(NamedTuple):
-    """Both functions take the form's channels, coordinates and uniforms, and return a list."""
-
     markers: tuple[Marker, ...]
-    of_markers: Callable[..., Any]
-    of_terms: Callable[..., Any]
+    terms: tuple[sympy.Expr, ...]
     """The parts of the sources, mobilities and forces that have a marker."""
     energy_jumps: bool
     """Whether the energy may jump as a field passes an edge."""
@@ -38,13 +35,8 @@ def windows_of(form: Form) -> Windows | None:
     markers = tuple(dict.fromkeys(marker for term in terms for marker in _markers(term)))
     if not markers:
         return None
-    symbols = (*form.variables[: len(form.channels)], *form.coordinates, *form.uniforms)
-    functions = (
-        sympy.lambdify(symbols, [e.replace(Shared, lambda inner: inner) for e in each], ["numpy", "scipy"])
-        for each in ([marker.zero for marker in markers], [term for term in terms if term != 0])
-    )
     jumps = form.remainder.atoms(sympy.Rel, sympy.sign, sympy.Heaviside, sympy.floor, sympy.ceiling)
-    return Windows(markers, next(functions), next(functions), any(map(_moves, jumps)))
+    return Windows(markers, tuple(term for term in terms if term != 0), any(map(_moves, jumps)))
 
 
 @functools.lru_cache(maxsize=2**14)

@@ -5,16 +5,16 @@ what the stages saw, the step's polynomial is tested against the equation.
 """
 
 import itertools
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import sympy
 from numpy.polynomial.legendre import legvander
 
-from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
+from heqcore.discrete.arrays import Channels, Eliminated, Positions, StageChannels, StageMatrix, Values
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Kernel, Min, Number, Row, Sums, larger, rows, smaller, where_less
+from heqcore.kernels import Axes, Kernel, Min, Number, Row, Sums, larger, rows, smaller, where_less
 from heqcore.models.form import Form
 from heqcore.models.point import PerUniform, Point, StagePoints, StageUniforms
 from heqcore.models.windows import Marker, Windows
@@ -61,6 +61,20 @@ def _distances(
         distances.append(distance if exponent is None else where_less(change(exponent), 1.0, 1e300, distance))
     out[...] = smaller(*distances)
     return {"least": Min(out[()])}
+
+
+@Kernel
+def _evaluate(
+    out: Annotated[np.ndarray, Axes("expression", "point")],
+    values: Channels,
+    positions: Positions,
+    uniforms: Annotated[np.ndarray, Axes("uniform", "point")],
+    *,
+    form: Form,
+    expressions: tuple[sympy.Expr, ...],
+) -> None:
+    """Each point is at a time of its own."""
+    out[...] = list(map(Point(form, positions, 0.0, uniforms).at(values), expressions))
 
 
 class SkippedTerms:
@@ -121,29 +135,32 @@ class SkippedTerms:
         points = points[self._distances[points] < NEAR]
         start, slopes = problem.base.values[: len(form.channels), points], problem.slopes.values[..., points]
 
-        def evaluated(function: Any, shares: np.ndarray) -> np.ndarray:
-            """Its results, for each of the shares and the points."""
+        def evaluated(expressions: tuple[sympy.Expr, ...], shares: np.ndarray) -> np.ndarray:
+            """Each of them, at each of the shares and the points."""
             channels = start + np.tensordot(self._change_weights(shares), slopes, 1)
             for row in form.eliminated_rows:
                 channels[:, row] = start[row] + shares[:, None] * (end.values[row, points] - start[row])
-            uniforms = self._uniforms(problem, stages, shares).T[..., None]
-            results = function(
-                *np.broadcast_arrays(*channels.swapaxes(0, 1), *system.positions[:, points], *uniforms)
+            out = rows((len(expressions),), len(shares) * len(points))
+            _evaluate(
+                out,
+                np.ascontiguousarray(np.hstack(channels)),
+                system.positions.take(np.tile(points, len(shares)), axis=1),
+                self._uniforms(problem, stages, shares).T.repeat(len(points), axis=1),
+                form=form,
+                expressions=expressions,
             )
-            return np.array(
-                [np.broadcast_to(result, (len(shares), len(points))) for result in results], float
-            )
+            return out.reshape(len(expressions), len(shares), -1)
 
         shares = _SHARES
         for _ in range(3):  # Each round finds the crossings better, and then those that lay between them.
-            markers = evaluated(windows.of_markers, shares)
+            markers = evaluated(tuple(marker.zero for marker in windows.markers), shares)
             marker, index, point = np.nonzero(markers[:, :-1] * markers[:, 1:] < 0)
             before, after = markers[marker, index, point], markers[marker, index + 1, point]
             found = np.unique(shares[index] + np.diff(shares)[index] * before / (before - after))
             found = found[np.isfinite(found)][:: 1 + len(found) // (4 * POINTS)]
             shares = np.union1d(shares, found)
         shares = np.union1d(shares, (shares[1:] + shares[:-1]) / 2)
-        terms = evaluated(windows.of_terms, np.append(self._seen, shares))
+        terms = evaluated(windows.terms, np.append(self._seen, shares))
         seen, terms = np.split(terms, [len(self._seen)], axis=1)
         gaps = np.abs(terms - legvander(2 * shares - 1, len(self._seen) - 1) @ self._to_term @ seen).max(
             axis=2
