@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import heqcore as heq
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 
 EXAMPLES = Path(__file__).parents[1] / "config" / "examples"
 REPEATS = 3
@@ -37,7 +37,7 @@ def grains(energy: str, count: int) -> dict:
 def seconds_to_first_step(run_file: dict) -> float:
     """In a new process with no compiled kernels, from its start to the end of the first step."""
     script = (
-        "from heqcore.runs import read_document, resolve;"
+        "from heqcore.runfiles import read_document, resolve;"
         f"resolve(read_document({run_file!r})).integrator(1).step(1.0)"
     )
     with tempfile.TemporaryDirectory() as cache:

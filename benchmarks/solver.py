@@ -174,7 +174,7 @@ def ready() -> None:
     for example in ("flory_huggins", "pfhub_2b"):
         code = (
             "import time; began = time.perf_counter()\n"
-            "from heqcore.runs import read_document, resolve\n"
+            "from heqcore.runfiles import read_document, resolve\n"
             f"spec = resolve(read_document({str(EXAMPLES / f'{example}.yaml')!r}))\n"
             "spec.integrator(1).step(spec.t_end)\n"
             "print(f'{time.perf_counter() - began:.2f}')"

@@ -7,7 +7,7 @@ import pytest
 
 import heqcore as heq
 from heqcore import analysis
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 
 EXAMPLES = Path(__file__).parents[1] / "config" / "examples"
 GALLERY = Path(__file__).parents[1] / "docs" / "gallery.md"

@@ -56,16 +56,18 @@ def run(
 ) -> None:
     """Run one simulation. The same command resumes an interrupted one."""
     from heqcore import runs
+    from heqcore.machine import available_cores
+    from heqcore.runfiles import parse_settings, read_document, resolve
     from heqcore.runs.inspection import outdated_note
 
-    spec = runs.resolve(runs.read_document(file).override(runs.parse_settings(settings or [])))
+    spec = resolve(read_document(file).override(parse_settings(settings or [])))
     output = output or file.with_suffix(".zarr")
     refuse_url(output)
     if dry_run:
         spec.check_memory()
         for doubt in spec.initial_warnings:
             typer.echo(f"Warning: {doubt}", err=True)
-        stored = runs.inspect_store(output, spec=spec)
+        stored = runs.inspect_store(output)
         same = (stored.trajectory, stored.extent) == (spec.trajectory, spec.extent)
         if same and stored.finished and not (recompute or (recompute_outdated and stored.outdated)):
             typer.echo(f"Nothing to compute: {output} holds this run.")
@@ -84,7 +86,7 @@ def run(
         state = runs.run_into(
             spec,
             output,
-            threads=threads or runs.available_cores(),
+            threads=threads or available_cores(),
             progress=report,
             recompute=recompute,
             recompute_outdated=recompute_outdated,
@@ -137,8 +139,9 @@ def sweep(
     """Run a sweep on dask, computing only the runs that are missing."""
     if len(files) > 1 and (output or not store):
         raise InputError("several sweep files need --store and no -o; collect each with its own command")
-    from heqcore.runs import parse_settings
-    from heqcore.sweeps import Sweeps, choose_pool
+    from heqcore.clusters import choose_pool
+    from heqcore.runfiles import parse_settings
+    from heqcore.sweeps import Sweeps
 
     if not store and not output:
         output = files[0].parent / f"{files[0].stem}.zarr"
@@ -167,7 +170,6 @@ def _show_missing(sweeps: "Sweeps") -> None:
     list_runs(
         f"{run.label}: memory {size(run.memory_bytes)}, disk {size(run.spec.disk_bytes())}" for run in missing
     )
-    say(sweeps.wrong_note().capitalize())
     say(sweeps.outdated_note())
     memory = max((run.memory_bytes for run in missing), default=0)
     typer.echo(f"Memory: about {size(memory)} for the largest run; a worker computes one at a time.")

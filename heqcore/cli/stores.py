@@ -9,10 +9,10 @@ import typer
 from heqcore.cli.messages import list_runs, plural, say, size
 
 if TYPE_CHECKING:
-    from heqcore.runs import StoreState
+    from heqcore.stores import StoreState
 
-# The last three are rare, so they are counted only when there are any.
-_STATES = ("done", "running", "diverged", "failed", "missing", "interrupted", "damaged", "wrong")
+# The last two are rare, so they are counted only when there are any.
+_STATES = ("done", "running", "diverged", "failed", "missing", "interrupted", "damaged")
 
 
 def status(
@@ -57,8 +57,6 @@ def _show_runs(runs: list[tuple[str, "StoreState"]], everything: bool) -> None:
             )
             lines.append(f"{label}: {state.message if state.state == 'diverged' else text}")
     list_runs(lines, everything=everything)
-    if counts["wrong"]:
-        typer.echo("The command that made a wrong run computes it again.")
     say(outdated_note(state for _, state in runs))
 
 

@@ -28,10 +28,9 @@ _CF_NAMES = {"X": "x", "longitude": "x", "Y": "y", "latitude": "y", "Z": "z", "v
 
 
 class Arranged(NamedTuple):
-    """``plain`` says that no more was done than to order and to reverse dimensions named x, y, z."""
+    """The values in the order of the grid's axes, and where their points lie along each, if that is known."""
 
     values: np.ndarray
-    plain: bool
     places: Sequence[Places | None] = ()
 
 
@@ -83,10 +82,10 @@ def arrange(array: "xr.DataArray", grid: Grid, what: str, warn: Warn, any_size: 
         raise InputError(f"{what} has dimensions {dict(array.sizes)}, but the grid has {grid.shape}{hint}")
     axes = [at for at, size in enumerate(grid.shape) if size > 1]
     if array.ndim != len(axes) or not array.size:
-        return Arranged(array.values, True)
+        return Arranged(array.values)
     stored = sorted(array.dims, key=lambda dim: str(dim).lower()) if named else list(array.dims)
     order = _order(array, [_describe(array, dim, what, warn) for dim in stored], grid, any_size, what, warn)
-    plain, places = [dim.name for dim in order] == stored, list[Places | None]()
+    places: list[Places | None] = []
     for dim in order:
         places.append(None)
         if dim.points is None:
@@ -100,7 +99,6 @@ def arrange(array: "xr.DataArray", grid: Grid, what: str, warn: Warn, any_size: 
             warn(f"{what} has uneven spacing along {dim.name}, but the grid has not; add resample: true")
         if (np.diff(indices) < 0).any():
             array = array.isel({dim.name: indices})
-            plain &= named and dim.name in array.coords and bool((np.diff(indices) < 0).all())
         only_count = dim.points.dtype.kind in "iu" and points[0] in (0, 1) and (np.diff(points) == 1).all()
         places[-1] = None if only_count else Places(points, dim.boundary)
     is_result = "snapshot" in array.coords or any(dim.boundary for dim in order)
@@ -111,7 +109,7 @@ def arrange(array: "xr.DataArray", grid: Grid, what: str, warn: Warn, any_size: 
                 f"{what} {source}: {differences}. Its values are copied point by point; check the grid's "
                 "length, origin and boundary, or add resample: true"
             )
-    return Arranged(array.transpose(*(dim.name for dim in order)).values, plain, places)
+    return Arranged(array.transpose(*(dim.name for dim in order)).values, places)
 
 
 def _describe(array: "xr.DataArray", dim: Hashable, what: str, warn: Warn) -> _Dimension:

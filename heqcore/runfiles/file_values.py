@@ -53,7 +53,7 @@ def _ordered(
     """The stored numbers as floats, and where they lie if they are to be resampled."""
     is_image = isinstance(found, Picture)
     picture = found if is_image else Picture(found, None)
-    values, _, places = in_order(picture.values, grid, what, warn, source.resample)
+    values, places = in_order(picture.values, grid, what, warn, source.resample)
     if not source.resample or grid.size == 1:
         return picture._replace(values=with_shape(values, grid, what, is_file=True)), None
     values = np.array(values, float).reshape(sides(values.shape))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from heqcore.datafiles.data_file import DataFile
-from heqcore.datafiles.labelled import arrange, with_coordinates
+from heqcore.datafiles.labelled import with_coordinates
 from heqcore.datafiles.reading import Warn
 from heqcore.errors import InputError
 from heqcore.expressions import canonical, check_names, evaluate, names_in, nearest, number
@@ -164,11 +164,3 @@ def fingerprint(source: Source) -> Any:
     if isinstance(source, ArraySource):
         return array_fingerprint(source)
     return canonical(source) if isinstance(source, str) else describe(source)
-
-
-def is_rearranged(source: Source, grid: Grid) -> bool:
-    """Whether it is a NetCDF variable that needs more than to order and reverse dimensions named x, y, z."""
-    if not (isinstance(source, DataFile) and source.is_netcdf) or source.resample:
-        return False
-    what = f"the array for {source.field} in {source.path.name}"
-    return not arrange(source.read(grid), grid, what, lambda doubt: None).plain

@@ -23,7 +23,7 @@ def on_grid(values: Any, grid: Grid, what: str, warn: Warn) -> np.ndarray:
 
 def in_order(values: Any, grid: Grid, what: str, warn: Warn, any_size: bool = False) -> Arranged:
     """Real numbers, with their axes in the grid's order."""
-    found, gaps = Arranged(values, True), any_size or grid.mask is not None
+    found, gaps = Arranged(values), any_size or grid.mask is not None
     if (labelled := _as_data_array(values)) is not None:
         if labelled.size == grid.size or any_size:  # Any other is refused, and may be too large to load.
             labelled = check_written(labelled.compute(), what, warn, gaps)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 from heqcore.errors import HeqWarning, InputError
 from heqcore.runs.forecast import log_notice
-from heqcore.runs.mended_faults import faults_in_sweep, screen
 from heqcore.stores import Store
 from heqcore.stores.partial import PARTIAL, PendingSweep, partial_run
 
@@ -18,7 +17,7 @@ _LOADED_BYTES = 100_000_000
 
 
 def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Dataset":
-    """The run or the sweep at ``path``, read lazily. It warns if a fault since mended has made that wrong.
+    """The run or the sweep at ``path``, read lazily.
 
     Each chunk is checked as it is read, so the Dataset gives the values that the store has now, or raises.
     A small store is also checked whole at once, and with ``verify`` so is a large one.
@@ -30,7 +29,7 @@ def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Datas
     for last in (False, False, True):
         before = store.stamp()
         try:
-            result, problem = _open(store, verify)
+            result = _open(store, verify)
             break
         except InputError:
             # A writer may have replaced the files while they were read.
@@ -38,27 +37,16 @@ def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Datas
                 raise
     if PARTIAL in result.attrs:
         warnings.warn(f"{path} is partial: {result.attrs[PARTIAL]}", HeqWarning, stacklevel=2)
-    if problem:
-        warnings.warn(
-            f"{path}: {problem}. The command that made it computes that again.", HeqWarning, stacklevel=2
-        )
     return result
 
 
-def _open(store: Store, verify: bool) -> tuple["xr.Dataset", str]:
-    """The result, and any fault in it."""
+def _open(store: Store, verify: bool) -> "xr.Dataset":
     if (result := _unfinished_sweep(store)) is None and (result := _unfinished_run(store)) is None:
-        result = store.open(verify)
-    else:
-        result.encoding["source"] = str(store.path.resolve())
-        if result.nbytes <= _LOADED_BYTES:
-            result.load(scheduler="synchronous")
-    if store.is_sweep() or (PARTIAL in result.attrs and result.attrs["kind"] == "sweep"):
-        if faults := [fault for fault in faults_in_sweep(result).flat if fault]:
-            return result, f"{len(faults):,} of its runs cannot be trusted; in the first, {faults[0]}"
-        return result, ""
-    stored = screen(store, store.examine(verify=False))
-    return result, stored.message if stored.state == "wrong" and PARTIAL not in result.attrs else ""
+        return store.open(verify)
+    result.encoding["source"] = str(store.path.resolve())
+    if result.nbytes <= _LOADED_BYTES:
+        result.load(scheduler="synchronous")
+    return result
 
 
 def _unfinished_run(store: Store) -> "xr.Dataset | None":

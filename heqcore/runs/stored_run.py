@@ -14,7 +14,6 @@ from heqcore.runs.callback import Callback, witness_for
 from heqcore.runs.forecast import Notify, log_notice
 from heqcore.runs.interrupts import Checkpointer
 from heqcore.runs.loop import Observer, advance
-from heqcore.runs.mended_faults import fault_in_checkpoint, screen
 from heqcore.runs.progress import Report, reporting
 from heqcore.runs.restart import RestartableRun
 from heqcore.runs.summary import summarise
@@ -44,8 +43,8 @@ def run_into(
     ``path`` or among the ``earlier`` stores. With ``recompute_outdated``, no work of an earlier revision of
     the numerics counts as done. Setting ``stop`` ends the call with a checkpoint and a StoppedError. A
     ``packed`` store is for ``PackedRun`` to read, and is not zarr. ``notify`` is told if the run will take
-    very long, or if stored work proves wrong or does not serve. A run that its ``callback`` has stopped is
-    continued by the next call.
+    very long, or if stored work does not serve. A run that its ``callback`` has stopped is continued by
+    the next call.
     """
     store = Store(path)
     draft = store.draft(spec.trajectory)
@@ -56,28 +55,23 @@ def run_into(
 
     with disk_errors(path):
         # Looking before locking serves a store that is read-only, and leaves no trace of bad input.
-        if is_done(stored := screen(store, store.examine(), spec)) and not draft.exists():
+        if is_done(stored := store.examine()) and not draft.exists():
             return stored
         integrator = spec.integrator(threads)
     with store.writing(wait):
-        found = store.examine()
-        if is_done(stored := screen(store, found, spec)):
+        if is_done(stored := store.examine()):
             store.clear_leftovers(draft, stored)
             return stored
-        if keep_old := stored.state == "wrong" and not renew:
-            notify(
-                f"{stored.message}. It is computed again, and the old store will be kept as {store.replaced}"
-            )
         # Work beside a finished store is newer than it: it is this recomputation, interrupted.
-        if recompute and not found.finished:
+        if recompute and not stored.finished:
             draft.discard()
         run = RestartableRun(spec, integrator, draft, witness)
-        finished = [] if recompute else [*([] if keep_old else [store]), *map(Store, earlier)]
+        finished = [] if recompute else [store, *map(Store, earlier)]
         _go_on(run, finished, renew, notify)
         checkpointer = Checkpointer(run, stop, checkpoint_seconds)
         with checkpointer.catching_signals():
             divergence = _advance(run, checkpointer, reporting(integrator, spec.t_end, progress, notify))
-            state = _publish(run, divergence, store, packed, keep_old)
+            state = _publish(run, divergence, store, packed)
         if progress:
             progress(state.t)
         return state
@@ -111,12 +105,9 @@ def _go_on(run: RestartableRun, stores: list[Store], renew: bool, notify: Notify
     for saved in _saved_runs(run, stores):
         if renew and saved.checkpoint.origin.outdated:
             continue
-        if fault := fault_in_checkpoint(saved.checkpoint, run.spec):
-            notify(f"{fault}. Its steps to t = {saved.checkpoint.t:g} are not used")
-        elif reason := run.go_on_from(saved):
-            refusal = refusal or f"the stored run does not serve, since {reason}"
-        else:
+        if not (reason := run.go_on_from(saved)):
             return
+        refusal = refusal or f"the stored run does not serve, since {reason}"
     if refusal:
         notify(f"{refusal}; stepping again from t = {run.spec.clock.start:.15g}")
 
@@ -148,7 +139,7 @@ def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer
     return advance(*parts, [*observers, checkpointer.heed_stop])
 
 
-def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool, keep_old: bool) -> StoreState:
+def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool) -> StoreState:
     spec, recording = run.spec, run.recording
     if run.integrator.lacks_memory:  # The last checkpoint stays, for a machine with more.
         raise InputError(divergence)
@@ -167,5 +158,5 @@ def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool, k
         revision=recording.origin.revision,
         stopped=bool(not divergence and recording.end < spec.t_end),
     )
-    store.publish(run.draft, run.checksums, result, state, packed, keep_old)
+    store.publish(run.draft, run.checksums, result, state, packed)
     return state

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from heqcore import kernels, machine
-from heqcore.diagnostics.posedness import Cause, immobile_jump, mobility_jump
+from heqcore.diagnostics.posedness import Cause, mobility_jump
 from heqcore.diagnostics.steadiness import is_stable, stays_the_same
 from heqcore.discrete.observables import SnapshotProbe, StateProbe
 from heqcore.discrete.state import Reading, State
@@ -362,30 +362,6 @@ def _fallback_warning(t: float, cause: Cause) -> str:
         f"of second order in space. {cause.what} Set grid.method to finite_volume to use them throughout, "
         "without this warning"
     )
-
-
-class Start(NamedTuple):
-    """What can be told of a run before its first step."""
-
-    energy: float
-    overdamping: float
-    """A linear scheme's stabiliser over the energy's curvature in the bulk."""
-    immobile_jump: bool
-
-
-def examine_start(
-    model: GradientFlow,
-    grid: Grid,
-    method: Method,
-    fields: np.ndarray,
-    arrays: Mapping[str, np.ndarray] | None = None,
-) -> Start:
-    """This takes the memory of one state, and not that of a solver."""
-    with np.errstate(all="ignore"):
-        system, fields, overdamping = discretise(model, grid, method, fields, 1, arrays, None)
-        state = system.allocate()
-        reading = system.start(fields, state)
-        return Start(float(reading.energy), overdamping, bool(immobile_jump(system, state.values)))
 
 
 def check_method(model: GradientFlow, grid: Grid, method: Method) -> None:

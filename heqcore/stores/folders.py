@@ -14,18 +14,15 @@ def hidden_sibling(path: Path, ending: str) -> Path:
 
 
 @contextmanager
-def atomic_directory(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
-    """An empty folder that replaces whatever is at ``path`` if the block succeeds. Hold the lock.
-
-    What it replaces is deleted, or moved to ``keep_as``.
-    """
+def atomic_directory(path: Path) -> Iterator[Path]:
+    """An empty folder that replaces whatever is at ``path`` if the block succeeds. Hold the lock."""
     path = Path(os.path.realpath(path))
     new, old = hidden_sibling(path, "new"), hidden_sibling(path, "old")
     shutil.rmtree(new, ignore_errors=True)
     new.mkdir(parents=True)
     try:
         yield new
-        _set_aside(path, keep_as or old)
+        _set_aside(path, old)
         new.rename(path)
     except BaseException:
         shutil.rmtree(new, ignore_errors=True)

@@ -7,11 +7,11 @@ from heqcore.versions import Origin
 
 @dataclass(frozen=True)
 class StoreState:
-    """``state`` is completed, diverged, running, interrupted, damaged, wrong, missing or foreign.
+    """``state`` is completed, diverged, running, interrupted, damaged, missing or foreign.
 
-    A ``wrong`` run is whole, but shows the signs of a fault that has since been mended. ``t`` is the time
-    reached; ``computed`` says whether the call that returned this did any work. ``release`` and ``revision``
-    are those that began the run. A completed run was ``stopped`` if a test or a callback ended it, at ``t``.
+    ``t`` is the time reached; ``computed`` says whether the call that returned this did any work. ``release``
+    and ``revision`` are those that began the run. A completed run was ``stopped`` if a test or a callback
+    ended it, at ``t``.
     """
 
     state: str

@@ -8,7 +8,7 @@ import shutil
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from heqcore.files import disk_errors
 from heqcore.stores.contents import Contents
 from heqcore.stores.draft import CHECKPOINT, Draft, SavedRun, read_checkpoint
 from heqcore.stores.folders import atomic_directory, hidden_sibling, link_or_copy, remove_directory
-from heqcore.stores.json_layout import PACKED_FILE, PackedRun, packed_files
+from heqcore.stores.json_layout import packed_files
 from heqcore.stores.locks import is_locked, locked
 from heqcore.stores.manifest import (
     MANIFEST,
@@ -67,11 +67,6 @@ class Store:
         with contextlib.suppress(OSError):  # A writer may remove the folder at any moment.
             return list(map(Draft, self._drafts.iterdir()))
         return []
-
-    @property
-    def replaced(self) -> Path:
-        """Where a run is kept that was replaced although nobody asked for that."""
-        return hidden_sibling(self.path, "replaced")
 
     # ---- Checks ----
 
@@ -190,15 +185,6 @@ class Store:
         result.encoding["source"] = str(reader.root)
         return result
 
-    def read_numbers(self, *names: str) -> tuple[dict[str, Any], list[np.ndarray]]:
-        """A whole run's attributes, and these series or scalars, in either layout and without xarray."""
-        if (self.path / PACKED_FILE).exists():
-            run = PackedRun(self.path)
-            return run.attrs, [run.values[name].ravel() for name in names]
-        chunks = (sorted((self.path / name).glob("c*")) for name in names)
-        series = [np.fromfile(files[0], "<f8") if files else np.empty(0) for files in chunks]
-        return read_root(self.path).attrs, series
-
     def saved(self, contents: Contents, ndim: int) -> SavedRun | None:
         """The end of a completed run, from which a longer one can go on."""
         if (checkpoint := read_checkpoint(self.path / _LAST_CHECKPOINT)) is None:
@@ -217,18 +203,12 @@ class Store:
     def draft(self, trajectory: str) -> Draft:
         return Draft(self._drafts / trajectory)
 
-    def replacing(self, keep_old: bool = False) -> contextlib.AbstractContextManager[Path]:
+    def replacing(self) -> contextlib.AbstractContextManager[Path]:
         """An empty folder, which takes the store's place if the block succeeds."""
-        return atomic_directory(self.path, self.replaced if keep_old else None)
+        return atomic_directory(self.path)
 
     def publish(
-        self,
-        draft: Draft,
-        checksums: np.ndarray,
-        result: Result,
-        state: StoreState,
-        packed: bool,
-        keep_old: bool,
+        self, draft: Draft, checksums: np.ndarray, result: Result, state: StoreState, packed: bool
     ) -> None:
         """Make the store from a draft, which has the snapshots that there are ``checksums`` for.
 
@@ -238,7 +218,7 @@ class Store:
         files = {name: size_and_checksum(data) for name, data in contents.items()}
         times, *axes = (result.variables[dim][1] for dim in result.field_dims)
         fields = result.contents.stored_names
-        with self.replacing(keep_old) as folder:
+        with self.replacing() as folder:
             for name in {RESTART, *fields, *(Path(name).parent.name for name in contents)} - {""}:
                 (folder / name).mkdir()
             for name, data in contents.items():
@@ -279,5 +259,6 @@ class Store:
             if self.examine(verify=False).state == "foreign":
                 raise InputError(f"{self} is not a heqcore run, so it is left as it is")
             remove_directory(self.path)
-            for folder in (self._drafts, self.replaced, hidden_sibling(self.path, "new")):
+            # Releases up to 0.8 kept a run that they computed again as "replaced".
+            for folder in (self._drafts, *(hidden_sibling(self.path, kind) for kind in ("replaced", "new"))):
                 shutil.rmtree(folder, ignore_errors=True)

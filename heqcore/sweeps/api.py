@@ -18,10 +18,10 @@ from heqcore.clusters.notices import show_notice
 from heqcore.clusters.pool import Pool
 from heqcore.errors import HeqError, HeqWarning, InputError
 from heqcore.files import refuse_url
-from heqcore.runs import StoppedError, StoreState
+from heqcore.runs import StoppedError
 from heqcore.runs.inspection import outdated_note
 from heqcore.runs.signals import fatal_queue_signals
-from heqcore.stores import Store
+from heqcore.stores import Store, StoreState
 from heqcore.stores.locks import check_locking, present
 from heqcore.stores.sweep_records import presence_file
 from heqcore.sweeps.collect import check_output, collect
@@ -147,7 +147,7 @@ class Sweeps:
             prefix = f"{plan.document.path}: " if len(self.plans) > 1 else ""
             self.runs |= {key: replace(run, label=prefix + run.label) for key, run in plan.runs.items()}
         self.states = {
-            key: StoreState("missing") if recompute else self.store.state(key, run.spec)
+            key: StoreState("missing") if recompute else self.store.state(key)
             for key, run in self.runs.items()
         }
         self.missing = [
@@ -173,8 +173,6 @@ class Sweeps:
             if self.recompute:
                 for key in self.store.entries().keys() & self.runs.keys():
                     self.store.remove(key)
-            if note := self.wrong_note():
-                show_notice(note)
             if self.missing:
                 # Continuing a run of the same sweep would make results depend on which finishes first.
                 relatives = {} if self.recompute else self.store.relatives(apart_from=self.runs)
@@ -204,13 +202,6 @@ class Sweeps:
     def outdated_note(self) -> str:
         """How many runs are kept from an earlier revision of the numerics, or ""."""
         return "" if self.recompute_outdated else outdated_note(self.states.values())
-
-    def wrong_note(self) -> str:
-        """How many stored runs a mended fault has made wrong, or ""."""
-        wrong = sum(state.state == "wrong" for state in self.states.values())
-        return (
-            f"stored runs to compute again, since a mended fault made them wrong: {wrong:,}" if wrong else ""
-        )
 
     def doubts(self) -> str:
         warned = [f"{self.runs[key].label}: {s.warnings[0]}" for key, s in self.states.items() if s.warnings]

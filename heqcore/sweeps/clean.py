@@ -4,8 +4,8 @@ import contextlib
 from pathlib import Path
 
 from heqcore.errors import InputError
-from heqcore.runs import BusyError
 from heqcore.stores import Store
+from heqcore.stores.locks import BusyError
 from heqcore.sweeps.store import RunStore
 
 

@@ -5,15 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from heqcore.errors import InputError
-from heqcore.runs import FORMAT_VERSION, PackedRun
 from heqcore.stores import Store, StoreState
 from heqcore.stores.gather import Gathering
+from heqcore.stores.json_layout import PackedRun
 from heqcore.stores.manifest import seal, size_and_checksum
 from heqcore.stores.sweep_output import CHECKSUM_FILE, CHECKSUM_GROUP, MARK
 from heqcore.stores.zarr_layout import GROUP, metadata_files
 from heqcore.sweeps.chunks import ChunkedArray
 from heqcore.sweeps.plan import Plan
 from heqcore.sweeps.store import RunStore
+from heqcore.versions import FORMAT_VERSION
 
 
 def check_output(path: Path) -> None:

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 from heqcore.clusters.notices import Notices, show_notice
 from heqcore.clusters.pool import Pool, Workload
 from heqcore.errors import HeqError, InputError
-from heqcore.runs import StoreState
 from heqcore.runs.forecast import Forecast, duration
+from heqcore.stores import StoreState
 from heqcore.sweeps.plan import Run
 from heqcore.sweeps.progress import Meter, sweep_bar
 from heqcore.sweeps.store import RunStore

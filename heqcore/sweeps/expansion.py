@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heqcore.errors import InputError
+from heqcore.runfiles import Document
 from heqcore.runfiles.spacing import FORMS, is_spaced, read_spacing, spaced_labels, spaced_values
-from heqcore.runs import Document
 
 MAX_RUNS = 100_000
 

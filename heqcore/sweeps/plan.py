@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.runfiles import Document, RunSpec, read_document, resolve
 from heqcore.runfiles.schedule import labels_of
-from heqcore.runs import Document, RunSpec, long_names, read_document, resolve
 from heqcore.stores.contents import Contents
 from heqcore.stores.sweep_layout import Coordinate, Layout, Outline
-from heqcore.stores.variables import EXTRA_VARIABLES, check_output_names
+from heqcore.stores.variables import EXTRA_VARIABLES, check_output_names, long_names
 from heqcore.sweeps.dimensions import coordinates_of, dimension_names, label
 from heqcore.sweeps.expansion import combinations, joined_keys, read_products, spacing_labels
 from heqcore.sweeps.shared_file import shared_run_file

@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.runs import RunSpec, inspect_store
-from heqcore.runs.mended_faults import faults_in_sweep
+from heqcore.runs import inspect_store
 from heqcore.stores import Store, StoreState
 from heqcore.stores.sweep_output import sweep_origins
 from heqcore.sweeps.plan import make_plan
@@ -25,10 +24,8 @@ def survey(
 
     After the runs comes each output that was collected from them and is damaged.
     """
-    specs: dict[str, RunSpec] = {}
     if path.is_file():
-        runs = make_plan(path).runs.values()
-        labels, specs = {run.key: run.label for run in runs}, {run.key: run.spec for run in runs}
+        labels = {run.key: run.label for run in make_plan(path).runs.values()}
         output = output or _output_of(path)
         store = RunStore.at(folder) if folder else RunStore.last_used_by(output) or RunStore.beside(output)
         outputs = [output]
@@ -43,7 +40,7 @@ def survey(
         return _damaged([path]) or _collected(Store(path))
     else:
         raise InputError(f"there is no run, sweep or run store at {path}")
-    states = (_up_to_date(Store(store.path(key)), store.state(key, specs.get(key))) for key in labels)
+    states = (_up_to_date(Store(store.path(key)), store.state(key)) for key in labels)
     return [*zip(labels.values(), states, strict=True), *_damaged(outputs)]
 
 
@@ -78,14 +75,12 @@ def _output_of(file: Path) -> Path:
 def _collected(output: Store) -> list[tuple[str, StoreState]]:
     """The runs as a result has them, for one that has been parted from its run store."""
     result = output.open()
-    statuses, messages, faults = result["status"].values, result["message"].values, faults_in_sweep(result)
+    statuses, messages = result["status"].values, result["message"].values
     releases, revisions = sweep_origins(result)
     labels = [[f"{dim}={label}" for label in result[dim].values.tolist()] for dim in result["status"].dims]
     runs = []
     for cell in map(tuple, np.argwhere(statuses != "not_run")):
-        state = StoreState(
-            "wrong" if faults[cell] else str(statuses[cell]), message=faults[cell] or str(messages[cell])
-        )
+        state = StoreState(str(statuses[cell]), message=str(messages[cell]))
         if state.state != "failed":
             state = replace(state, release=str(releases[cell]), revision=int(revisions[cell]))
         runs.append((", ".join(names[index] for names, index in zip(labels, cell, strict=True)), state))

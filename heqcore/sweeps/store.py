@@ -21,9 +21,10 @@ from typing import Any
 
 from heqcore.errors import InputError
 from heqcore.files import disk_errors, whole_file
-from heqcore.runs import FORMAT_VERSION, RunSpec, inspect_store, locked
+from heqcore.runs import inspect_store
 from heqcore.stores import Store, StoreState
 from heqcore.stores.folders import remove_directory
+from heqcore.stores.locks import locked
 from heqcore.stores.manifest import read_json
 from heqcore.stores.sweep_records import (
     KEY,
@@ -35,6 +36,7 @@ from heqcore.stores.sweep_records import (
     run_store_of,
 )
 from heqcore.sweeps.plan import Plan
+from heqcore.versions import FORMAT_VERSION
 
 MARKER = "heqcore-runs.json"
 _ENTRY = re.compile(rf"\.?({KEY.pattern})\.(?:run|failed|run\.(?:partial|new|old|replaced))")
@@ -80,9 +82,9 @@ class RunStore:
     def path(self, key: str) -> Path:
         return run_path(self.folder, key)
 
-    def state(self, key: str, spec: RunSpec | None = None) -> StoreState:
+    def state(self, key: str) -> StoreState:
         """As ``inspect_store``, with ``failed`` as one more state."""
-        state = inspect_store(self.path(key), spec=spec)
+        state = inspect_store(self.path(key))
         if state.state == "foreign":  # Nothing but a run gets such a name.
             return StoreState("damaged", message="its metadata is missing")
         if state.state in ("missing", "interrupted") and (failure := read_json(self._failure(key))):

@@ -13,7 +13,10 @@ from distributed.core import Status
 
 from heqcore.clusters.pool import COMPUTING, LEAVING, SHARING_RULE
 from heqcore.errors import HeqError, InputError
-from heqcore.runs import BusyError, RunSpec, StoppedError, StoreState, run_into
+from heqcore.runfiles import RunSpec
+from heqcore.runs import StoppedError, run_into
+from heqcore.stores import StoreState
+from heqcore.stores.locks import BusyError
 from heqcore.sweeps.store import RunStore
 from heqcore.versions import Origin, this_release
 

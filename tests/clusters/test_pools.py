@@ -11,7 +11,7 @@ import pytest
 
 import heqcore
 from heqcore.clusters import local
-from heqcore.runs import StoreState
+from heqcore.stores import StoreState
 from heqcore.sweeps import dispatch
 from heqcore.sweeps.progress import Meter
 

@@ -8,7 +8,7 @@ import pytest
 
 import heqcore
 from heqcore.clusters import batch, existing, pool
-from heqcore.runs import BusyError
+from heqcore.stores.locks import BusyError
 from heqcore.sweeps import dispatch, task
 
 # For each system: its commands to submit, ask and cancel, and its answers to a new job and an unknown one.

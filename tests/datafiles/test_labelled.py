@@ -7,7 +7,6 @@ import xarray as xr
 
 import heqcore as heq
 from heqcore.exports.netcdf import write_netcdf
-from heqcore.runfiles.initial import is_rearranged
 
 SQUARE, CUBE = (np.random.default_rng(2).random((6,) * ndim) for ndim in (2, 3))
 POINTS = np.arange(6) / 6
@@ -111,13 +110,6 @@ def test_other_arrays_with_named_dimensions(tmp_path, make_spec):
     with netCDF4.Dataset(tmp_path / "u.nc") as file:
         for data in (file["u"], xr.Variable(("ny", "nx"), SQUARE.T)):
             assert_read(make_spec({"initial": data, "grid.shape": [6, 6]}), SQUARE)
-
-
-@pytest.mark.parametrize(("dims", "plain"), [(("y", "x"), True), (("nx", "ny"), True), (("ny", "nx"), False)])
-def test_a_file_that_needs_more_than_the_plain_order_is_recognised(tmp_path, make_spec, dims, plain):
-    turned(dims).to_netcdf(tmp_path / "u.nc")
-    spec = make_spec({"initial": {"file": tmp_path / "u.nc"}, "grid.shape": [6, 6]})
-    assert is_rearranged(spec.initial["phi"], spec.grid) != plain
 
 
 @pytest.fixture

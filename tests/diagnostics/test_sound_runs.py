@@ -5,7 +5,7 @@ import pytest
 from harsh import draw
 
 import heqcore as heq
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 
 BLEND = "c*log(c) + (1 - c)*log(1 - c) + 3*c*(1 - c) + grad2(c)"
 WALLED = heq.Grid(128, 40, boundary="no_flux", method="spectral")

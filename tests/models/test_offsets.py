@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import heqcore as heq
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 
 WELL = "w^4/4 - 0.3*w^2/2 + 0.3*w^3 + grad2(u)/2"
 WAVES = "0.068 + 0.2*cos(pi*x/4) + 0.25*cos(pi*x/12)"

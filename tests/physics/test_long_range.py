@@ -8,7 +8,6 @@ from physics.support import KINDS, WELL, bumps, cases, distance, line, points, s
 from scipy.integrate import solve_bvp
 
 import heqcore as heq
-from heqcore.versions import NUMERICS_REVISION
 
 STILL = {"t_end": 1e-9, "dt": 1e-9, "scheme": "radau1"}
 EQUILIBRIUM = {"equilibrium": True}
@@ -250,14 +249,3 @@ CURVED = {
 def test_a_linear_scheme_takes_a_curved_nonlocal_term_on_finite_volumes():
     adaptive = heq.run(CURVED, overrides={"time": {"t_end": 0.2, "tolerance": 1e-8}})
     assert distance(heq.run(CURVED).u, adaptive.u) < 1e-5
-
-
-@slow
-@pytest.mark.parametrize(("scheme", "wrong"), [("icn", True), ("gauss2", False)])
-def test_such_a_run_of_revision_3_counts_as_wrong(tmp_path, monkeypatch, scheme, wrong):
-    with monkeypatch.context() as earlier:
-        earlier.setattr("heqcore.versions.NUMERICS_REVISION", 3)
-        earlier.setattr("heqcore.runs.mended_faults.FINITE_VOLUMES_SINCE", 0)
-        heq.run(CURVED, tmp_path / "run.zarr", overrides={"time.scheme": scheme})
-    again = heq.run(CURVED, tmp_path / "run.zarr", overrides={"time.scheme": scheme})
-    assert again.attrs["numerics_revision"] == (NUMERICS_REVISION if wrong else 3)

@@ -1,20 +1,17 @@
-"""What the installed heqcore offers to programs, as plain data. Run it to print that as JSON."""
+"""What the installed heqcore promises to programs, as plain data. Run it to print that as JSON."""
 
-import dataclasses
-import importlib
 import inspect
 import json
 import pkgutil
 import subprocess
 import sys
+from pathlib import Path
 
 import typer.main
 
-import heqcore
 from heqcore.cli import app
 
-# Outside any __all__, but the workflow that `heq init` writes for users calls them.
-WORKFLOW_CALLS = ["heqcore.sweeps.store:RunStore.at", "heqcore.sweeps.store:RunStore.state"]
+PROMISED = Path(__file__).with_name("promised.txt")
 
 
 def parameters(function):
@@ -29,29 +26,11 @@ def parameters(function):
     ]
 
 
-def members(cls):
-    """The public methods, properties and fields that heqcore gave a class."""
-    ours = [base for base in cls.__mro__ if base.__module__.startswith("heqcore")]
-    names = {name for base in ours for name in vars(base)}
-    names |= {field.name for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
-    return sorted(name for name in names if not name.startswith("_"))
-
-
 def python_names():
-    """The parameters of each callable, and None for each other name."""
-    packages = [f"heqcore.{each.name}" for each in pkgutil.iter_modules(heqcore.__path__) if each.ispkg]
-    found = {}
-    for package in ["heqcore", *packages]:
-        module = importlib.import_module(package)
-        for name in getattr(module, "__all__", ()):
-            value = getattr(module, name)
-            found[f"{package}:{name}"] = parameters(value) if callable(value) else None
-            for member in members(value) if inspect.isclass(value) else ():
-                inner = getattr(value, member, None)
-                found[f"{package}:{name}.{member}"] = parameters(inner) if callable(inner) else None
-    for name in WORKFLOW_CALLS:
-        found[name] = parameters(pkgutil.resolve_name(name))
-    return found
+    """For each promised name, its parameters, or None if it cannot be called."""
+    lines = PROMISED.read_text(encoding="utf-8").splitlines()
+    values = {name: pkgutil.resolve_name(name) for name in lines if name and not name.startswith("#")}
+    return {name: parameters(value) if callable(value) else None for name, value in values.items()}
 
 
 def commands():

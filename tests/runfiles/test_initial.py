@@ -6,7 +6,7 @@ import xarray as xr
 
 import heqcore as heq
 from heqcore.errors import InputError
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 
 VALUES = np.random.default_rng(1).random((12, 9)) - 0.5
 X, Y = np.meshgrid(np.arange(12) * (2 * np.pi / 12), np.arange(9) * (5 / 9), indexing="ij")

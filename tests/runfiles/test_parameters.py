@@ -11,7 +11,7 @@ import xarray as xr
 
 import heqcore as heq
 from heqcore.errors import InputError
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 
 VALUES = 1 + np.arange(12.0).reshape(4, 3)
 X = np.arange(4.0)[:, None]

@@ -11,8 +11,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from heqcore.errors import InputError
+from heqcore.runfiles import parse_settings, read_document, resolve
 from heqcore.runfiles.schema import json_schema
-from heqcore.runs import parse_settings, read_document, resolve
 
 CLEAN = """\
 # Café

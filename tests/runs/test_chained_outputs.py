@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import heqcore as heq
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 
 LINKS = {
     "sin({0}) + cos({0})": lambda s: np.sin(s) + np.cos(s),

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import heqcore as heq
+from heqcore.machine import available_cores
 from heqcore.runfiles.schedule import default_times
-from heqcore.runs import available_cores
 
 MODEL = heq.AllenCahn(epsilon=0.5)
 GRID = heq.Grid(shape=(12, 9), length=("2*pi", 5))

@@ -9,7 +9,8 @@ from scipy.integrate import solve_ivp
 
 import heqcore as heq
 from heqcore.exports.netcdf import write_netcdf
-from heqcore.runs import read_document, resolve, run_into
+from heqcore.runfiles import read_document, resolve
+from heqcore.runs import run_into
 
 LINE = heq.Grid(4, 1)
 STEPS = [{"tolerance": 1e-8}, {"scheme": "gauss6", "dt": 0.05}, {"scheme": "ibdf4", "dt": 0.005}]

@@ -5,7 +5,7 @@ from hard_flows import FLOWS, conserved
 
 import heqcore as heq
 from heqcore import machine
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 from heqcore.solvers.local.memory import local_bytes
 
 

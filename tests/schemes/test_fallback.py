@@ -10,7 +10,8 @@ from harsh import draw
 from independent import simulate
 
 import heqcore as heq
-from heqcore.runs import open_result, read_document, resolve, run_into
+from heqcore.runfiles import read_document, resolve
+from heqcore.runs import open_result, run_into
 
 
 def run_file(name, method=None, **time):

@@ -11,8 +11,9 @@ import xarray as xr
 
 import heqcore as heq
 from heqcore.cli import main
-from heqcore.runs import PackedRun, api, open_result, run_into
+from heqcore.runs import api, open_result, run_into
 from heqcore.stores import store
+from heqcore.stores.json_layout import PackedRun
 
 DIVERGING = {"time": {"scheme": {"a": [[0]], "b": [1]}, "dt": 2, "t_end": 500}}
 

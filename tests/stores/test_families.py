@@ -6,7 +6,8 @@ import xarray as xr
 
 import heqcore as heq
 from heqcore.errors import InputError
-from heqcore.runs import PackedRun, inspect_store, open_result, run_into
+from heqcore.runs import inspect_store, open_result, run_into
+from heqcore.stores.json_layout import PackedRun
 
 
 def test_a_family_is_one_variable(grains_run, grains_spec):

@@ -10,8 +10,10 @@ import xarray as xr
 
 import heqcore
 from heqcore.cli.look import plot
-from heqcore.runs import locked, open_result, opening, read_document, resolve, run_into
+from heqcore.runfiles import read_document, resolve
+from heqcore.runs import open_result, opening, run_into
 from heqcore.stores import Store, locks
+from heqcore.stores.locks import locked
 from heqcore.stores.partial import with_latest_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* is partial")

@@ -14,16 +14,10 @@ import pytest
 import xarray as xr
 
 import heqcore as heq
-from heqcore.runs import (
-    BusyError,
-    PackedRun,
-    StoppedError,
-    inspect_store,
-    locked,
-    open_result,
-    remove_store,
-    run_into,
-)
+from heqcore.runs import StoppedError, inspect_store, open_result, run_into
+from heqcore.stores import Store
+from heqcore.stores.json_layout import PackedRun
+from heqcore.stores.locks import BusyError, locked
 
 
 def work_folder(path):
@@ -131,7 +125,8 @@ def test_a_signal_leaves_a_checkpoint(make_spec, out, steps, number, error):
 
 KILLER = """
 import json, os, signal, sys
-from heqcore.runs import inspect_store, read_document, resolve, run_into
+from heqcore.runs import inspect_store, run_into
+from heqcore.runfiles import read_document, resolve
 
 # One process forks each attempt, so that the imports and the compilation happen once.
 first, second = (resolve(read_document(run_file)) for run_file in json.loads(sys.argv[1]))
@@ -250,7 +245,7 @@ def test_something_else_is_never_overwritten(make_spec, tmp_path, out, kind):
         run_into(make_spec(), out, recompute=True)
     assert contents(tmp_path) == before
     with pytest.raises(heq.InputError, match="not a heqcore run"):
-        remove_store(out)
+        Store(out).remove()
     assert out.exists()
 
 
@@ -311,7 +306,7 @@ def test_removal(make_spec, out, interrupt):
     run_into(make_spec(), out)
     interrupt(make_spec({"time.t_end": 1}), out, at=2)
     assert not run_into(make_spec(), out).computed and work_folder(out).exists()
-    remove_store(out)
+    Store(out).remove()
     assert inspect_store(out).state == "missing"
 
 

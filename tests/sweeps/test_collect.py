@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import heqcore as heq
-from heqcore.sweeps import Sweeps, choose_pool, chunks
+from heqcore.clusters import choose_pool
+from heqcore.sweeps import Sweeps, chunks
 
 
 def alone(spec, **overrides):

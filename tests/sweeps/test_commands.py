@@ -12,8 +12,9 @@ import xarray as xr
 import heqcore
 from heqcore import sweeps
 from heqcore.clusters import local
-from heqcore.runs import locked, stored_run
+from heqcore.runs import stored_run
 from heqcore.stores import Store
+from heqcore.stores.locks import locked
 from heqcore.sweeps import collect, task
 from heqcore.sweeps.store import RunStore
 

@@ -10,8 +10,9 @@ import pytest
 import xarray as xr
 
 import heqcore
+from heqcore.clusters import choose_pool
 from heqcore.runs import open_result
-from heqcore.sweeps import Sweeps, choose_pool, chunks
+from heqcore.sweeps import Sweeps, chunks
 
 OUT = Path("out.zarr")
 DAMAGE = {

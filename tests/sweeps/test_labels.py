@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import heqcore as heq
-from heqcore.runs import read_document, resolve
+from heqcore.runfiles import read_document, resolve
 from heqcore.sweeps import run_keys
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")

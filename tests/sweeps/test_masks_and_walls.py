@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 
 import heqcore as heq
-from heqcore.runs import read_document, resolve, run_into
+from heqcore.runfiles import read_document, resolve
+from heqcore.runs import run_into
 from heqcore.sweeps import run_keys
 
 pytestmark = pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")

@@ -9,7 +9,9 @@ import xarray as xr
 
 import heqcore
 from heqcore import versions
-from heqcore.runs import inspect_store, open_result, read_document, resolve, run_into
+from heqcore.runfiles import read_document, resolve
+from heqcore.runs import inspect_store, open_result, run_into
+from heqcore.stores.json_layout import PackedRun
 from heqcore.sweeps import run_keys, task
 from heqcore.sweeps.store import RunStore
 
@@ -139,54 +141,30 @@ class TestUnfinishedSweeps:
 FROZEN = ["frozen.yaml", "--set", "sweep=null"]
 
 
-@pytest.mark.parametrize("more", [[], ["--set", "time.t_end=2"]])
-def test_a_frozen_run_is_computed_again_and_set_aside(heq, caplog, more):
-    assert "1 wrong" in heq("status", "frozen_run.zarr").out
-    with pytest.warns(heqcore.HeqWarning, match="steps were not solved"):
-        frozen = open_result("frozen_run.zarr").load()
+def test_a_frozen_run_is_kept_until_it_is_computed_again(heq):
+    """Revision 1 took a small correction as proof that a step was solved."""
+    assert f"1 run comes {EARLIER}" in heq("run", *FROZEN, "-o", "frozen_run.zarr").out
+    frozen = open_result("frozen_run.zarr").load()
     np.testing.assert_allclose(frozen.c[-1], frozen.c[0], atol=1e-12)
 
-    heq("run", *FROZEN, "-o", "frozen_run.zarr", *more)
-    assert caplog.text.count("has since been mended") == 1 and ".frozen_run.zarr.replaced" in caplog.text
+    heq("run", *FROZEN, "-o", "frozen_run.zarr", "--recompute-outdated")
     result = open_result("frozen_run.zarr")
     assert result.attrs["numerics_revision"] == NOW
     assert not result.c.isel(snapshot=-1).max() > 0.5
-    xr.testing.assert_identical(xr.open_zarr(".frozen_run.zarr.replaced").load(), frozen)
 
 
-def test_a_frozen_checkpoint_is_not_resumed(heq, caplog):
-    heq("run", *FROZEN, "--set", "time.max_dt=0.1", "-o", "frozen_stopped.zarr")
-    assert "steps were not solved" in caplog.text and "are not used" in caplog.text
+def test_a_frozen_checkpoint_is_not_resumed_with_the_switch(heq):
+    heq("run", *FROZEN, "--set", "time.max_dt=0.1", "-o", "frozen_stopped.zarr", "--recompute-outdated")
     assert inspect_store("frozen_stopped.zarr").revision == NOW
 
 
-def test_a_sweep_computes_its_frozen_run_again_and_keeps_the_sound_one(heq, heq_sweep):
-    shutil.copytree("frozen.zarr", "copy.zarr")
-    for path in ("frozen.zarr", "copy.zarr"):
-        assert (
-            "2 runs: 1 done, 0 running, 0 diverged, 0 failed, 0 missing, 1 wrong" in heq("status", path).out
-        )
-    with pytest.warns(heqcore.HeqWarning, match="1 of its runs cannot be trusted"):
-        open_result("frozen.zarr")
-    assert "made them wrong: 1" in heq("sweep", "frozen.yaml", "--dry-run").out
+def test_the_runs_with_faults_of_revision_1_come_out_right_when_computed_again(heq_sweep):
+    out = heq_sweep("faults.yaml", "--store", "frozen.runs", "--dry-run").out
+    assert f"5 runs come {EARLIER}" in out
 
-    done = heq_sweep("frozen.yaml")
-    assert "2 runs, 1 to compute" in done.out
-    assert "made them wrong: 1" in done.err and "initial=exp(-x^2): the run shows a fault" in done.err
-    assert open_result("frozen.zarr").numerics_revision.values.tolist() == [NOW, 1]
-    assert "0 to compute" in heq_sweep("frozen.yaml").out
-
-
-def test_each_mended_fault_is_recognised(heq, heq_sweep):
-    lines = heq("status", "faults.yaml", "--store", "frozen.runs").out.splitlines()
-    signs = ["not solved", "both sides of a jump", "stabiliser", "come to rest", "transposed"]
-    assert [sign in line for sign, line in zip(signs, lines[1:], strict=False)] == [True] * 5
-
-    assert heq_sweep("faults.yaml", "--store", "frozen.runs").status == 0
+    assert heq_sweep("faults.yaml", "--store", "frozen.runs", "--recompute-outdated").status == 0
     store = RunStore.at("frozen.runs")
-    tied, *_, dying, turned = runs = [
-        heqcore.runs.PackedRun(store.path(key)) for key in run_keys("faults.yaml")
-    ]
+    tied, *_, dying, turned = runs = [PackedRun(store.path(key)) for key in run_keys("faults.yaml")]
     assert [run.attrs["numerics_revision"] for run in runs] == [NOW] * 5
     np.testing.assert_allclose(tied.snapshot("u", 1), tied.snapshot("u", 0) / np.e, atol=2e-3)
     assert dying.values["status"] == "completed"
@@ -216,17 +194,3 @@ def test_a_users_own_names_win_over_the_new_variables(spec, client, heq):
     assert result["heqcore-numerics_revision"].values.tolist() == [NOW, NOW]
     shutil.copytree("own.zarr", "copy.zarr")
     assert heq("status", "copy.zarr").out == "2 runs: 2 done, 0 running, 0 diverged, 0 failed, 0 missing\n"
-
-
-def test_a_hard_flow_that_an_earlier_revision_gave_up_on_is_tried_again(monkeypatch):
-    def status():
-        with pytest.warns(heqcore.HeqWarning):
-            changes = {"sweep": None, "time.dt": 0.05}
-            return heqcore.run("frozen.yaml", "stopped.zarr", overrides=changes).status
-
-    with monkeypatch.context() as earlier:
-        earlier.setattr(versions, "NUMERICS_REVISION", 2)
-        earlier.setattr("heqcore.schemes.integrator._may_fall_back", lambda system: False)
-        assert status() == "diverged"
-    assert inspect_store("stopped.zarr").state == "wrong"
-    assert status() == "completed"
