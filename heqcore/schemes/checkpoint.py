@@ -222,14 +222,15 @@ def _restore_earlier(stepper: Stepper, paths: Mapping[str, str], stored: Mapping
     was_spectral = _SPECTRAL.keys() <= arrays.keys()
     if moved := was_spectral and system.space.name != "spectral":
         arrays |= {name: modes_to_cells(system.grid, stored[name]) for name in _COEFFICIENTS & stored.keys()}
-    shapes = {name: np.shape(attrgetter(path)(stepper)) for name, path in paths.items()}
-    fitting = {name: paths[name] for name in paths if name in arrays and arrays[name].shape == shapes[name]}
+    shapes = {name: np.shape(attrgetter(paths[name])(stepper)) for name in paths.keys() & arrays.keys()}
+    # A number may since have become one for each field.
+    fitting = {name: paths[name] for name, shape in shapes.items() if arrays[name].shape in (shape, ())}
     constants = {name: np.array(attrgetter(paths[name])(stepper)) for name in _OF_THE_FORM}
     guesses = stepper.history.state().values[system.form.eliminated_rows]
     _fill(stepper, fitting, arrays)
 
     has_values = _VALUES in fitting or _LUMPED_VALUES in fitting
-    if has_values and not moved and fitting.keys() == paths.keys() & arrays.keys() and _serves(stepper):
+    if has_values and not moved and fitting.keys() == shapes.keys() and _serves(stepper):
         return
     _fill(stepper, {name: paths[name] for name in constants}, constants)
     for state in map(stepper.history.state, range(stepper.history.depth)):
