@@ -8,10 +8,12 @@ import sympy
 
 from heqcore.discrete.body import Body
 from heqcore.models.channels import WallMeasure, channels_in, symbols_in
-from heqcore.models.closures import displacement, free_fields
+from heqcore.models.closures import displacement, free_fields, walled_axes
 from heqcore.models.derivation import Derivation
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
+from heqcore.space.mesh import LOW
+from heqcore.space.slopes import lenders
 
 
 def measure_on(space: Space, measure: WallMeasure, array: Callable[[sympy.Symbol], np.ndarray]) -> np.ndarray:
@@ -90,6 +92,18 @@ class Walls:
 
     def warnings(self) -> Iterator[str]:
         yield from self._terms.doubts
+        space, equations = self._space, self._derivation.equations
+        if (
+            isinstance(space, FiniteVolume)
+            and space.mesh.masked
+            and (free := free_fields(equations, space.grid))
+        ):
+            flat = (lenders(space.mesh)[walled_axes(space.grid), LOW] < 0).any(axis=0).sum()
+            if flat:
+                yield (
+                    f"{flat} cells lie in pieces that are only one cell thick, across which "
+                    f"{equations.names[min(free)]} can have no slope; leave them out of the mask, or use more points"
+                )
         for wall in self._terms.names:
             if not len(self.cells([wall])):
                 yield f"no material touches the wall {wall}, so it has no effect"

@@ -34,7 +34,7 @@ def sloped_by(patch: Patch, density: sympy.Expr) -> list[int]:
     )
 
 
-def _extrapolated(patch: Patch, density: sympy.Expr, free: Collection[int]) -> ByField:
+def extrapolated(patch: Patch, density: sympy.Expr, free: Collection[int]) -> ByField:
     """Their values on the wall."""
     slope = Derivative(multiplier=INNER_SLOPES[patch.axis])
     return {
@@ -45,7 +45,7 @@ def _extrapolated(patch: Patch, density: sympy.Expr, free: Collection[int]) -> B
 
 def values_on(patch: Patch, density: sympy.Expr, free: Collection[int]) -> ByField:
     """Those to which the energy's derivatives reach."""
-    return {f: v for f, v in _extrapolated(patch, density, free).items() if f not in free} | patch.values
+    return {f: v for f, v in extrapolated(patch, density, free).items() if f not in free} | patch.values
 
 
 def with_wall_energies(
@@ -55,7 +55,7 @@ def with_wall_energies(
     for patch in patches:
         for field in sorted(patch.values.keys() & orders.keys()):
             _check_order(density, field, names[field], patch)
-        values = _extrapolated(patch, density, free) | patch.values
+        values = extrapolated(patch, density, free) | patch.values
         there = {Channel(field).symbol: Shared(value) for field, value in values.items()}
         energies.append(patch.measure("area") * patch.energy.xreplace(there))
         held.append(

@@ -13,7 +13,7 @@ from heqcore.models.closures import free_fields, orders_of
 from heqcore.models.divergences import combined, sources_of
 from heqcore.models.mobility import cross_entries
 from heqcore.models.reservoirs import Reservoir, at_potentials, at_values
-from heqcore.models.wall_energy import values_on, with_wall_differences, with_wall_energies
+from heqcore.models.wall_energy import extrapolated, values_on, with_wall_differences, with_wall_energies
 from heqcore.models.wall_fluxes import given_fluxes, through_walls
 from heqcore.models.wall_reader import Patch
 from heqcore.space import IDENTITY, Grid
@@ -51,7 +51,8 @@ def add_walls(equations: "Equations", patches: Sequence[Patch], ndim: int, grid:
         if patch.potentials:
             reservoirs.append(at_potentials(patch, equations.matrix))
         if open_values:
-            reservoirs.append(at_values(patch, open_values, bulk, equations.matrix))
+            known = patch._replace(values=extrapolated(patch, bulk, free) | patch.values)
+            reservoirs.append(at_values(known, open_values, bulk, equations.matrix))
     pointwise = [feed for feed in feeds if feed.derivative == IDENTITY]
     terms = WallTerms(
         names=tuple(dict.fromkeys(patch.wall for patch in patches)),

@@ -10,17 +10,17 @@ from heqcore.space.mesh import Mesh
 SMOOTHINGS = 32
 
 
-def normal_parts(mesh: Mesh, spacing: tuple[float, ...], on_edge: np.ndarray) -> np.ndarray:
-    """For each face that is ``on_edge``, the size of the edge's unit normal along that face's axis.
+def edge_slopes(mesh: Mesh, spacing: tuple[float, ...], on_edge: np.ndarray) -> np.ndarray:
+    """For each face that is ``on_edge``, the edge's outward normal over its size along that face's axis.
 
-    ``on_edge`` has an entry for each axis, side and cell, and the result follows its true ones. Faces that
-    are weighted so add up to the true area, since those of one axis add up to its projection.
+    ``on_edge`` has an entry for each axis, side and cell. The result follows its true ones, with a row for
+    each axis.
 
     In each plane, the faces form outlines. The normal is averaged along those, so the far side of a thin
     wall plays no part. It is not averaged around a true corner, so a rectangle is exact.
     """
     axes, sides, cells = np.nonzero(on_edge)
-    squared_slopes = np.zeros(len(cells))
+    slopes = np.eye(mesh.ndim)[:, axes] * (2 * sides - 1)
     for plane in itertools.combinations(range(mesh.ndim), 2):
         chosen = np.flatnonzero(np.isin(axes, plane))
         axis, side, cell = axes[chosen], sides[chosen], cells[chosen]
@@ -30,8 +30,8 @@ def normal_parts(mesh: Mesh, spacing: tuple[float, ...], on_edge: np.ndarray) ->
         normals[axis, own] = (2 * side - 1) * np.take(spacing, across)
         for _ in range(SMOOTHINGS):
             normals = normals / 2 + (normals[:, links[0]] + normals[:, links[1]]) / 4
-        squared_slopes[chosen] += normals[across, own] ** 2 / (normals[axis, own] ** 2 + 1e-200)
-    return 1 / np.sqrt(1 + squared_slopes)
+        slopes[across, chosen] = normals[across, own] / (np.abs(normals[axis, own]) + 1e-100 * min(spacing))
+    return slopes
 
 
 def _outline(

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from heqcore.space.mesh import HIGH, LOW, Mesh
+from heqcore.space.pieces import connected
 from heqcore.space.surfaces import MASK, Surfaces
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 LAYERS = 3
 # The cost of a weight beside that of a force left over. Steps are evened out over about 40 cells.
 COST_OF_WEIGHTS = 3e-4
+# The most that a cell's weights may sum to, in the mean over a whole edge
+ROUGHEST = 0.3
 
 
 def rounding(
@@ -54,14 +57,24 @@ def rounding(
     to_cells = csr_array((np.ones(len(band)), (band, np.arange(len(band)))), shape=(mesh.cells, len(band)))
     summed = hstack([to_cells] * (seconds.shape[0] // len(band)))
 
-    added = []
+    weights = np.zeros((mesh.ndim, seconds.shape[0]))
     for axis, forces in enumerate(lacking):
         # Where the edge meets a side of the box, that side's own area is as uncertain, and takes up the rest.
-        bound = np.setdiff1d(
-            seconds.indices, np.concatenate([surfaces.at_side(axis, s) for s in (LOW, HIGH)])
-        )
+        at_sides = np.concatenate([surfaces.at_side(axis, side) for side in (LOW, HIGH)])
+        bound = np.setdiff1d(seconds.indices, at_sides)
         matrix = seconds[:, bound]
         normal = (matrix.T @ matrix + COST_OF_WEIGHTS * eye_array(len(bound))).tocsr()
-        weights = matrix @ cg(normal, forces[bound], rtol=1e-8)[0]
-        added.append((summed @ seconds.multiply(weights[:, None])).tocsr())
-    return added
+        weights[axis] = matrix @ cg(normal, forces[bound], rtol=1e-6)[0]
+    weights = _bounded(weights.reshape(mesh.ndim, -1, len(band)), mesh, band)
+    if not weights.any():
+        return None
+    return [(summed @ seconds.multiply(each.reshape(-1, 1))).tocsr() for each in weights]
+
+
+def _bounded(weights: np.ndarray, mesh: Mesh, band: np.ndarray) -> np.ndarray:
+    """Large weights are stiff, and mean that the grid does not resolve the edge. That stays a staircase."""
+    sizes, beside = np.abs(weights).sum(axis=1, keepdims=True), mesh.neighbours[:, HIGH][:, band]
+    linked = np.isin(beside, band)
+    edges = connected(len(band), np.nonzero(linked)[1], np.searchsorted(band, beside[linked]))
+    roughness = np.bincount(edges, sizes.mean(axis=(0, 1))) / np.bincount(edges)
+    return weights * (roughness < ROUGHEST)[edges] / np.maximum(sizes, 1)

@@ -9,7 +9,7 @@ from heqcore.kernels import cached_method
 from heqcore.space.grid import AXES, Grid
 from heqcore.space.material import Material
 from heqcore.space.mesh import HIGH, LOW, Mesh
-from heqcore.space.normals import normal_parts
+from heqcore.space.normals import edge_slopes
 
 MASK = "mask"
 SIDES = {
@@ -69,15 +69,24 @@ class Surfaces:
             cells = self.at_side(axis, side)
             ones = np.ones(len(cells), int)
             return Faces(axis * ones, side * ones, cells, spacing[axis] / 2 * ones, 1.0 * ones)
-        on_edge = mesh.open == 0
+        axes, sides, cells = np.nonzero(self._on_edge)
+        shares = np.maximum(self._reach(axes, sides, cells), LEAST_DISTANCE)
+        # Faces that are weighted so add up to the true area, since those of one axis add up to its projection.
+        return Faces(
+            axes, sides, cells, shares * spacing[axes], 1 / np.linalg.norm(self._stair_slopes, axis=0)
+        )
+
+    @functools.cached_property
+    def _on_edge(self) -> np.ndarray:
+        mesh, on_edge = self._mesh, self._mesh.open == 0
         for axis, side in np.ndindex(mesh.ndim, 2):
             on_edge[axis, side, self.at_side(axis, side)] = False
             on_edge[axis, side] &= not (mesh.periodic[axis] and mesh.shape[axis] == 1)
-        axes, sides, cells = np.nonzero(on_edge)
-        shares = np.maximum(self._reach(axes, sides, cells), LEAST_DISTANCE)
-        return Faces(
-            axes, sides, cells, shares * spacing[axes], normal_parts(mesh, self._grid.spacing, on_edge)
-        )
+        return on_edge
+
+    @functools.cached_property
+    def _stair_slopes(self) -> np.ndarray:
+        return edge_slopes(self._mesh, self._grid.spacing, self._on_edge)
 
     def _reach(self, axes: np.ndarray, sides: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The share of the way to the next centre that is material. In an image it is half."""
@@ -99,23 +108,29 @@ class Surfaces:
             middles = middles + np.where(self._test(starts + middles * steps), reach, -reach)
         return middles
 
+    def _true_slopes(self) -> np.ndarray:
+        """As ``edge_slopes``, from the mask's test."""
+        mesh, spacing, (axes, sides, cells, *_) = self._mesh, np.array(self._grid.spacing), self.faces(MASK)
+        centres, shares, reach = self._centres(cells), self._reach(axes, sides, cells), ASIDE * STEEPEST
+        slopes = np.eye(mesh.ndim)[:, axes] * (2 * sides - 1)
+        for axis, aside in enumerate(ASIDE * np.diag(spacing)[..., None]):
+            before, after = (
+                self._bisect(centres + way * aside, axes, sides, shares, reach) for way in (-1, 1)
+            )
+            slopes[axis] += (axes != axis) * (before - after) * spacing[axes] / (2 * aside[axis])
+        return slopes
+
     def tilts(self) -> np.ndarray:
         """For each of the mask's faces, the vector area of the edge that it stands for, less its own.
 
-        There is a row for each axis, in units of a face across it. An image has only its staircase.
+        There is a row for each axis, in units of a face across that axis.
         """
-        mesh, spacing = self._mesh, np.array(self._grid.spacing)[:, None]
-        if self._test is None or mesh.is_box:
+        if self._mesh.is_box:
             return np.zeros(0)
-        axes, sides, cells, *_ = self.faces(MASK)
-        centres, shares, reach = self._centres(cells), self._reach(axes, sides, cells), ASIDE * STEEPEST
-        own = np.eye(mesh.ndim)[:, axes] * (2 * sides - 1)
-        rises = np.zeros(own.shape)
-        for rise, aside in zip(rises, ASIDE * np.eye(mesh.ndim)[..., None] * spacing, strict=True):
-            ends = [self._bisect(centres + way * aside, axes, sides, shares, reach) for way in (-1, 1)]
-            rise[...] = (ends[1] - ends[0]) / (2 * ASIDE)
-        normals = np.where(own == 0, -rises, own)
-        return normals / np.square(normals * spacing[axes, 0] / spacing).sum(axis=0) - own
+        spacing, (axes, sides, *_) = np.array(self._grid.spacing), self.faces(MASK)
+        slopes = self._true_slopes() if self._test else self._stair_slopes
+        areas = slopes / np.square(slopes).sum(axis=0) * spacing[:, None] / spacing[axes]
+        return areas - np.eye(len(spacing))[:, axes] * (2 * sides - 1)
 
     def extrapolated(self, wall: str, axis: int, values: np.ndarray) -> np.ndarray:
         """A row of cells, with what it comes to on the wall in those that have a face on it across this axis.

@@ -221,3 +221,12 @@ def test_a_jump_in_an_array_is_not_carried_on_to_the_wall():
     values = np.array([0.0, *[3.0] * 7])
     run = simulate(in_a_field(values), line(8), 1, t_end=99, walls={"x_low": {"value": {"c": 1}}})
     assert distance(run.c[-1], np.exp(-values)) < 1e-6
+
+
+def test_a_reservoir_sees_the_potential_on_a_charged_wall():
+    """With no space charge, the wall's own charge gives P = 2 (1 − x)."""
+    fields = {"c": {"conserved": True, "mobility": "c"}, "P": {"equilibrium": True}}
+    model = heq.GradientFlow("c*log(c) + c*P - 1e9*grad2(P)/2", fields)
+    walls = {"x_low": {"value": {"c": 1}, "energy": "2e9*P"}, "x_high": {"value": {"P": 0}}}
+    run = simulate(model, line(16), {"c": 1}, t_end=50, walls=walls)
+    assert distance(run.c[-1], np.exp(2 * run.x)) < 1e-5

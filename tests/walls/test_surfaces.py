@@ -123,6 +123,12 @@ def test_a_body_held_on_a_curved_wall_swells_with_no_energy_if_the_wall_does():
     assert abs(run.ux - 0.025 * run.x + 0.01 * run.y).max() < 1e-10
 
 
+def test_a_piece_too_thin_to_have_a_strain_earns_a_warning():
+    grid = heq.Grid([8, 8], 8, boundary="no_flux", mask="(x < 4) or (x > 7)")
+    with pytest.warns(heq.HeqWarning, match="8 cells lie in pieces that are only one cell thick"):
+        heq.simulate(elastic(2), grid, {"c": 0.5}, t_end=0)
+
+
 def test_a_free_body_does_not_drift_round():
     grid = heq.Grid([24, 24], 2, -1, "no_flux")
     run = simulate(elastic(2), grid, {"c": "0.5 + sin(3*x + 1)*cos(2*y + 1)/10"}, t_end=0.1)
@@ -164,9 +170,11 @@ KIRSCH = {
 }
 
 
-def plate_with_a_hole(cells_in_radius):
+def plate_with_a_hole(cells_in_radius, image):
     """A quarter of it, on rollers. Returns the largest stress, and the largest and mean errors of all."""
-    grid = heq.Grid([2 * cells_in_radius] * 2, 2, boundary="no_flux", mask="x^2 + y^2 > 1")
+    x = (np.arange(2 * cells_in_radius) + 0.5) / cells_in_radius
+    mask = np.hypot(x[:, None], x) > 1 if image else "x^2 + y^2 > 1"
+    grid = heq.Grid([len(x)] * 2, 2, boundary="no_flux", mask=mask)
     walls = {
         "x_low": {"value": {"ux": 0}},
         "y_low": {"value": {"uy": 0}},
@@ -183,12 +191,24 @@ def plate_with_a_hole(cells_in_radius):
 
 @pytest.mark.parametrize("radii", cases([[8, 16, 32], [32, 64, 128]], [8, 16, 32]), ids=str)
 def test_a_plate_with_a_hole_converges_to_kirschs_stress(radii):
-    peaks, largest, means = np.transpose([plate_with_a_hole(radius) for radius in radii])
+    peaks, largest, means = np.transpose([plate_with_a_hole(radius, image=False) for radius in radii])
     # The cells' centres lie up to a spacing from the edge, where the stress is lower by 7 h.
     assert (abs(peaks - 3) < 5 / np.array(radii)).all()
     assert abs(peaks[2] - 3) < abs(peaks[0] - 3) / 3
     assert (means[1:] < means[:-1] / 2).all()
     assert largest[2] < 0.15
+
+
+def test_a_hole_in_an_image_concentrates_the_stress_too():
+    assert plate_with_a_hole(32, image=True)[0] == pytest.approx(3, rel=0.03)
+
+
+def test_an_insulating_hole_doubles_the_field_beside_it():
+    model = heq.GradientFlow("c^2 + grad2(P)", {"c": {}, "P": {"equilibrium": True}})
+    grid = heq.Grid([64, 64], 2, boundary="no_flux", mask="x^2 + y^2 > 1")
+    walls = {side: {"value": {"P": "x + x/(x^2 + y^2)"}} for side in ("x_low", "x_high", "y_high")}
+    run = simulate(model, grid, {"c": 0}, t_end=0, walls=walls, series={"most": "largest(sqrt(grad2(P)))"})
+    assert run.most[0] == pytest.approx(2, rel=0.02)
 
 
 SUPERCONDUCTOR = heq.GradientFlow(
