@@ -139,7 +139,10 @@ class Body:
         """Those that nothing resists, from the displacement in a stack of states."""
         motions = self._less_free(self._motions(cells))
         if self._hinged:
-            motions = self._less_free(self._solve(self._energy @ motions))
+            twists = motions
+            for _ in range(3):  # Each round leaves the twists as they are, and little else.
+                twists = self._slack * self._solve(twists)
+            motions = motions - twists
         cells[:, self.fields] = self._on_cells(motions)
 
     def free_load(self, forces: np.ndarray) -> float:

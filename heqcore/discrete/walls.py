@@ -102,7 +102,8 @@ class Walls:
             if flat:
                 yield (
                     f"{flat} cells lie in pieces that are only one cell thick, across which "
-                    f"{equations.names[min(free)]} can have no slope; leave them out of the mask, or use more points"
+                    f"{equations.names[min(free)]} can have no slope; leave them out of the mask, "
+                    "or use more points"
                 )
         for wall in self._terms.names:
             if not len(self.cells([wall])):

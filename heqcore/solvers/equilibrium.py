@@ -4,6 +4,7 @@ Within a step they are unknowns like any other. This is for the start, for a swi
 of a step that is not itself a stage, as with Gauss.
 """
 
+import contextlib
 import functools
 
 import numpy as np
@@ -74,6 +75,9 @@ class Equilibrium:
             try:
                 check_loads(rest, state)
                 self._solve()
+                # A field at rest would take the error that is left for a force, unless it is round-off.
+                with contextlib.suppress(StepFailure):
+                    self._solve()
                 for field in form.equilibria:
                     _check_balance(rest, state, field, means_only=False)
                 break

@@ -63,7 +63,7 @@ class Surfaces:
 
     @cached_method
     def faces(self, wall: str) -> Faces:
-        mesh, spacing = self._mesh, np.array(self._grid.spacing)
+        spacing = np.array(self._grid.spacing)
         if wall != MASK:
             axis, side = SIDES[wall]
             cells = self.at_side(axis, side)
@@ -71,7 +71,7 @@ class Surfaces:
             return Faces(axis * ones, side * ones, cells, spacing[axis] / 2 * ones, 1.0 * ones)
         axes, sides, cells = np.nonzero(self._on_edge)
         shares = np.maximum(self._reach(axes, sides, cells), LEAST_DISTANCE)
-        # Faces that are weighted so add up to the true area, since those of one axis add up to its projection.
+        # Faces so weighted add up to the true area, since those of one axis add up to its projection.
         return Faces(
             axes, sides, cells, shares * spacing[axes], 1 / np.linalg.norm(self._stair_slopes, axis=0)
         )
