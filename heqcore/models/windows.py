@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import sympy
 
 from heqcore.models.channels import TIME, channel_of, channels_in, partial, symbols_in
+from heqcore.models.elimination import WhereLess
 from heqcore.models.form import Form
 from heqcore.models.switches import PULSES
 
@@ -41,6 +42,8 @@ def windows_of(form: Form) -> Windows | None:
 
 @functools.lru_cache(maxsize=2**14)
 def _markers(expression: sympy.Basic) -> tuple[Marker, ...]:
+    if isinstance(expression, WhereLess):  # It only guards against round-off.
+        return ()
     inner = (marker for part in expression.args for marker in _markers(part))
     return tuple(
         dict.fromkeys([*inner, *(marker for marker in _own_markers(expression) if _moves(marker.zero))])
