@@ -1,5 +1,6 @@
 """The test that ends a run early, and the search for the time at which it first holds."""
 
+import bisect
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -98,12 +99,33 @@ class Stop:
         if self._holds(start):
             return start.t
         precision = max(PRECISION * (end.t - start.t), 8 * math.ulp(max(abs(start.t), abs(end.t))))
-        for time in np.linspace(start.t, end.t, parts + 1)[1:].tolist():
-            point = end if time == end.t else self._point(time)
+        inner = np.setdiff1d(np.linspace(start.t, end.t, parts + 1), [start.t, end.t])
+        points = [start, *map(self._point, inner.tolist()), end]
+        for gap in range(len(start.gaps) if len(points) > 2 else 0):
+            self._add_closest(points, gap, precision)
+        for point in points[1:]:
             if (found := self._first_between(start, point, precision)) is not None:
                 return found
             start = point
         return end.t if self._holds(end) else math.nan
+
+    def _add_closest(self, points: list[_Point], gap: int, precision: float) -> None:
+        """A gap may turn back just beyond 0. So it is followed to its turn, by parabolas."""
+        for _ in range(MOST_CROSSINGS):
+            sizes = [abs(point.gaps[gap]) for point in points]
+            if len({point.signs[gap] for point in points}) > 1 or not math.isfinite(sum(sizes)):
+                return
+            first = min(max(sizes.index(min(sizes)) - 1, 0), len(points) - 3)
+            (t0, t1, t2), (g0, g1, g2) = (p.t for p in points[first : first + 3]), sizes[first : first + 3]
+            slope = (g1 - g0) / (t1 - t0)
+            bend = ((g2 - g1) / (t2 - t1) - slope) / (t2 - t0)
+            turn = (t0 + t1 - slope / bend) / 2 if bend > 0 else t0
+            if min(turn - t0, t2 - turn, abs(turn - t1)) < precision:
+                return
+            bisect.insort(points, self._point(turn), key=lambda point: point.t)
+            # The next parabola is far better than this one.
+            if min(abs(point.gaps[gap]) for point in points) > max(g0, g1, g2) - min(g0, g1, g2):
+                return
 
     def _first_between(self, low: _Point, high: _Point, precision: float) -> float | None:
         """The test can change only where a gap changes its sign, so each such time is tried in turn."""
