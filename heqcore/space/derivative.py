@@ -13,8 +13,8 @@ ONE_SIDED = "one_sided"
 class Closure(NamedTuple):
     """What finite volumes take for the difference across a closed face. By default it is 0.
 
-    It is the nearest open face's if the field is ``sloping``, or with ``curved`` unless the material is a
-    box. The walls that are named are exceptions. A ``quadratic`` one is extrapolated from two faces, and a
+    It is the nearest open face's if the field is ``sloping``, or with ``curved`` unless all walls are flat.
+    The walls that are named are exceptions. A ``quadratic`` one is extrapolated from two faces, and a
     ``rounded`` one follows the true edge of a mask.
     """
 

@@ -1,6 +1,7 @@
 """The cells of a grid, and which of them share a face."""
 
 import functools
+import itertools
 import math
 
 import numpy as np
@@ -10,6 +11,8 @@ from heqcore.space.grid import Grid
 from heqcore.space.pieces import Pieces, connected
 
 LOW, HIGH = 0, 1
+# Fewer closed faces in a row are taken for a step of a curved wall.
+FLAT_WALL = 8
 
 
 class Mesh:
@@ -56,11 +59,19 @@ class Mesh:
         return cls(places, neighbours, shape, periodic, inside is not None)
 
     @functools.cached_property
-    def is_box(self) -> bool:
-        """Whether the cells fill a box or a lattice of boxes, so that no wall has a step."""
-        return not self.masked or self.cells == math.prod(
-            np.count_nonzero(np.bincount(p)) for p in self.places
-        )
+    def has_steps(self) -> bool:
+        """Whether a wall is a staircase. Those of a box, an L or a T are flat, and lie along the faces."""
+        if not self.masked or self.cells == math.prod(np.count_nonzero(np.bincount(p)) for p in self.places):
+            return False
+        for axis, along in itertools.permutations(range(self.ndim), 2):
+            (before, after), is_open = self.neighbours[along], self.open[along] > 0
+            for closed in self.open[axis] == 0:
+                ends = np.flatnonzero(closed & ~(is_open[LOW] & closed[before]))
+                for _ in range(min(FLAT_WALL, self.shape[along]) - 1):
+                    if not (is_open[HIGH, ends] & closed[after[ends]]).all():
+                        return True
+                    ends = after[ends]
+        return False
 
     def pieces(self) -> Pieces:
         if not self.masked:

@@ -41,7 +41,7 @@ class Slopes:
 
     def __init__(self, mesh: Mesh, surfaces: Surfaces, closure: Closure) -> None:
         self._mesh, self._surfaces, self._closure = mesh, surfaces, closure
-        self._borrows = (mesh.open == 0) & (closure.sloping or (closure.curved and not mesh.is_box))
+        self._borrows = (mesh.open == 0) & (closure.sloping or (closure.curved and mesh.has_steps))
         for walls, borrows in ((closure.level_at, False), (closure.sloping_at, True)):
             for wall in walls:
                 self._borrows[surfaces.faces(wall)[:3]] = borrows

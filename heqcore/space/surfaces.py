@@ -125,7 +125,7 @@ class Surfaces:
 
         There is a row for each axis, in units of a face across that axis.
         """
-        if self._mesh.is_box:
+        if not self._mesh.has_steps:
             return np.zeros(0)
         spacing, (axes, sides, *_) = np.array(self._grid.spacing), self.faces(MASK)
         slopes = self._true_slopes() if self._test else self._stair_slopes

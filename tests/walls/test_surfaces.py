@@ -90,6 +90,13 @@ def test_an_output_is_exact_for_a_parabola_between_flux_walls():
     assert distance(run.b[-1], 2) < 1e-5
 
 
+def test_flat_walls_are_mirrors_for_a_level_field():
+    grid = heq.Grid([16, 16], 2, -1, "no_flux", mask="(x < 0) or (y < 0)")
+    model = heq.GradientFlow("grad2(u)/2", {"u": {}})
+    run = simulate(model, grid, "cos(pi*x)*cos(pi*y)", t_end=0.05, tolerance=1e-9)
+    assert abs(run.u[-1] - run.u[0] * np.exp(-0.1 * (16 * np.sin(np.pi / 16)) ** 2)).max() < 1e-8
+
+
 def test_a_free_disc_swells_with_no_stress():
     grid = heq.Grid([40, 40], 2.2, -1.1, "no_flux", mask="x^2 + y^2 < 1")
     run = simulate(elastic(2), grid, {"c": 0.5}, t_end=10)
