@@ -49,7 +49,7 @@ def test_a_packed_run_whose_energy_rises_is_sound(grains_spec, tmp_path):
     run_into(spec, "a.run", packed=True)
     packed = PackedRun(tmp_path / "a.run")
     assert packed.values["energy"][-1] > packed.values["energy"][0]
-    assert inspect_store("a.run", spec=spec).state == "completed"
+    assert inspect_store("a.run").state == "completed"
     np.testing.assert_allclose(packed.snapshot("eta", 0), spec.initial_fields()[1:4])
 
 
