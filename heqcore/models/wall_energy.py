@@ -11,6 +11,7 @@ energy law and the solver's matrix follow as for any other term.
 
 from collections.abc import Collection, Mapping, Sequence
 
+import numpy as np
 import sympy
 
 from heqcore.errors import InputError
@@ -21,6 +22,9 @@ from heqcore.models.polynomials import total
 from heqcore.models.wall_reader import ByField, Patch
 from heqcore.space import IDENTITY, Derivative
 from heqcore.space.derivative import INNER_SLOPES
+
+# It stands for a value that the model gives no hint of.
+ANY_VALUE = 0.6
 
 # Each patch, with the value that some fields have on it
 Held = Sequence[tuple[Patch, ByField]]
@@ -72,15 +76,32 @@ def lever(field: int, patch: Patch, density: sympy.Expr, free: Collection[int]) 
     """
     own, gradient = Channel(field).symbol, Channel(field, IDENTITY.along(patch.axis)).symbol
     offset = patch.measure("half" if field in free else "offset")
-    layer, wall = _squared_curvature(density, gradient), offset**2 * _squared_curvature(patch.energy, own)
+    typical = {c.symbol: _typical_value(patch.energy, c.symbol) for c in channels_in(patch.energy)}
+    layer = _squared_curvature(density, gradient, typical)
+    wall = offset**2 * _squared_curvature(patch.energy, own, typical)
     return Shared(offset * layer / (layer + wall + 1e-300))
 
 
-def _squared_curvature(energy: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-    """Its size for fields of order 1, which may still depend on the position."""
+def _changing(expression: sympy.Expr) -> list[sympy.Symbol]:
+    return [s for s in symbols_in(expression) if s == TIME or s.name.startswith(("channel_", "mean_"))]
+
+
+def _typical_value(energy: sympy.Expr, symbol: sympy.Symbol) -> sympy.Float:
+    """Between the stationary points of a polynomial, which follow the field's units and level."""
+    slope = partial(energy, symbol).replace(Shared, lambda inner: inner)
+    slope = slope.xreplace(dict.fromkeys(symbols_in(slope) - {symbol}, sympy.Float(ANY_VALUE)))
+    polynomial = slope.as_poly(symbol)
+    coefficients = np.array([complex(c) for c in polynomial.all_coeffs()] if polynomial else [])
+    roots = np.roots(np.nan_to_num(coefficients)).real
+    return sympy.Float(0.2 * min(roots) + 0.8 * max(roots) if len(roots) and np.ptp(roots) else ANY_VALUE)
+
+
+def _squared_curvature(
+    energy: sympy.Expr, symbol: sympy.Symbol, typical: Mapping[sympy.Symbol, sympy.Float]
+) -> sympy.Expr:
+    """Its size at ``typical`` values of the fields, which may still depend on the position."""
     curvature = partial(partial(energy, symbol), symbol)
-    changing = [s for s in symbols_in(curvature) if s == TIME or s.name.startswith(("channel_", "mean_"))]
-    sample = curvature.xreplace(dict.fromkeys(changing, sympy.Float(0.6)))
+    sample = curvature.xreplace({s: typical.get(s, sympy.Float(ANY_VALUE)) for s in _changing(curvature)})
     return sympy.S.Zero if sample.has(sympy.zoo, sympy.nan, sympy.I) else sample**2
 
 

@@ -133,6 +133,19 @@ def test_units_levels_and_an_uncoupled_field_change_nothing(seed):
     assert_same(model.solved(Units(levels=tuple((10 ** generator.uniform(1, 5, 3)).tolist()))), plain)
 
 
+@pytest.mark.parametrize(("size", "level"), [(1e-30, 0), (1e-3, 0), (1e30, 0), (2, 1)])
+def test_a_wetting_wall_does_not_depend_on_the_units_of_its_field(size, level):
+    def solved(size, level):
+        density = f"(p^2 - 1)^2/4 + grad2(c)/{2 * size**2}"
+        fields = {"c": {"conserved": True, "mobility": size**2}}
+        model = heq.GradientFlow(density, fields, definitions={"p": f"c/{size} - {level}"})
+        grid, start = heq.Grid((24, 24), 16, boundary="no_flux"), f"{size}*({level} + tanh(x - 8))"
+        result = heq.simulate(model, grid, start, t_end=4, walls={"y_low": {"energy": "(3*p - p^3)/5"}})
+        return result.c.values[-1] / size - level
+
+    np.testing.assert_allclose(solved(size, level), solved(1, 0), atol=TOLERANCE)
+
+
 @pytest.mark.parametrize("seed", seeds(2, 12))
 def test_nor_do_they_with_fixed_steps(seed):
     model, generator = RandomModel.drawn(100 + seed), np.random.default_rng([seed, 2])
