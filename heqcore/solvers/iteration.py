@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -21,6 +20,10 @@ ROUND_OFF = 1e-15
 # A field whose slopes grow by this factor in one iteration has only now been reached by the others' motion.
 WAKING = 1e3
 UNSOLVED = "the equations of a step could not be solved"
+
+
+def _relative_size(sizes: list[float], units: list[float]) -> float:
+    return math.hypot(*[size / unit for size, unit in zip(sizes, units, strict=True)])
 
 
 class StepFailure(Exception):
@@ -121,9 +124,7 @@ class Iteration(ABC):
             floors = [ROUND_OFF * max(pair) for pair in zip(scales, slopes, strict=True)]
             allowed = list(map(max, target(slopes), floors))
             # The fields have their own units, so each counts against the error that it is allowed.
-            size, least, last = (
-                math.hypot(*map(operator.truediv, each, allowed)) for each in (corrections, record, previous)
-            )
+            size, least, last = (_relative_size(each, allowed) for each in (corrections, record, previous))
             woken = 0 < iteration < system.fields and any(
                 now > WAKING * before for now, before in zip(slopes, last_slopes, strict=True)
             )

@@ -106,14 +106,13 @@ def _has_unstable_flats(
     system: System, state: State, reading: Reading, cells: np.ndarray, fields: list[int], time_left: float
 ) -> bool:
     form, space = system.form, system.space
-    sample = np.unique(np.random.default_rng(0).integers(space.cells, size=SAMPLES))
-    places = np.array(
-        space.mesh.places[:, sample] if system.material else np.unravel_index(sample, system.grid.shape)
-    )
-    boxes, last = space.to_box(cells), np.array(system.grid.shape)[:, None] - 1
-    offsets = np.vstack([np.eye(len(last), dtype=int), -np.eye(len(last), dtype=int)])[..., None]
-    around = np.array([boxes[:, *np.clip(places + offset, 0, last)] for offset in offsets])
-    flat = ~(np.abs(around - cells[:, sample]) > FLAT * reading.fluctuations[:, None]).any(axis=0)
+    sample = (np.arange(SAMPLES) * (5**0.5 - 1) / 2 % 1 * space.cells).astype(int)
+    shape, boxes = system.grid.shape, space.to_box(cells).reshape(len(cells), -1)
+    places = np.ravel_multi_index(tuple(space.mesh.places[:, sample]), shape) if system.material else sample
+    strides = np.cumprod([1, *shape[:0:-1]])[np.array(shape[::-1]) > 1]
+    around = boxes.take(places + np.append(strides, -strides)[:, None], axis=1, mode="wrap")
+    gaps = np.abs(around - cells[:, None, sample])  # They are NaN toward the outside of a mask.
+    flat = ~(gaps > FLAT * reading.fluctuations[:, None, None]).any(axis=1)
     if not flat[fields].any():
         return False
     found = rows((len(form.channels) + len(form.sinks),), len(sample))
