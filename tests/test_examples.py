@@ -41,6 +41,7 @@ def test_the_gallery_runs_with_no_warning(name):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_coarsening_exponent_is_near_one_third(tmp_path):
     ensemble = heq.sweep(EXAMPLES / "coarsening.yaml", output=tmp_path / "coarsening.zarr", workers=1)
     fit = analysis.fit_power_law(analysis.characteristic_length(ensemble)).compute()

@@ -106,7 +106,7 @@ ERRORS = {
 
 
 def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.full_size])
 
 
 def check(name, result):

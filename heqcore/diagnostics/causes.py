@@ -8,6 +8,7 @@ import sympy
 from heqcore.diagnostics.posedness import FINITE_VOLUMES, Cause, ill_posed
 from heqcore.discrete.domain import Violation, find_violation
 from heqcore.discrete.state import MAX_SQRT_CONDITION, Reading, State
+from heqcore.discrete.stiffness import bulk_curvature
 from heqcore.discrete.system import System
 from heqcore.kernels import rows
 from heqcore.models.channels import channels_in
@@ -149,7 +150,7 @@ def _equilibrium_contrast(system: System, reading: Reading) -> Cause | None:
 def _curvature_contrast(system: System, state: State, reading: Reading) -> Cause | None:
     channel = int(reading.curvatures[2].argmax())
     largest = reading.curvatures[2, channel]
-    if not largest > CONTRAST * system.bulk_curvature(state, reading):
+    if not largest > CONTRAST * bulk_curvature(system, state, reading):
         return None
     place = system.place(
         int(np.nanargmax(system.evaluate(state.values, system.form.curvatures[channel]))), state.values

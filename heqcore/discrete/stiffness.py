@@ -1,10 +1,11 @@
-"""How stiff the sources and the equilibrium fields are, from a reading."""
+"""How stiff the energy, the sources and the equilibrium fields are."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from heqcore.discrete.state import MAX_SQRT_CONDITION, Reading
+from heqcore.discrete.state import MAX_SQRT_CONDITION, Reading, State
+from heqcore.models.channels import Channel
 from heqcore.models.linear import of_field, pair_of
 
 if TYPE_CHECKING:
@@ -12,6 +13,29 @@ if TYPE_CHECKING:
 
 # The relative error of a solved field's values
 FIELD_ROUND_OFF = 1e-14
+
+
+def low_curvature(system: "System", state: State, channel: Channel) -> float:
+    """Nearly the density's least one in an odd derivative, unless the model is of the paper's kind."""
+    energy = system.derivation.energy
+    if energy.wells or not channel.derivative.odd_axes:
+        return 0.0
+    curvatures = system.evaluate(state.values, system.form.curvatures[system.form.channels.index(channel)])
+    lent = 2 * energy.stabiliser.get(channel.symbol**2, 0.0)
+    return max(0.0, float(np.quantile(np.nan_to_num(curvatures), 0.02)) + lent)
+
+
+def bulk_curvature(system: "System", state: State, reading: Reading) -> float:
+    """The size of the energy's curvature, such that no tail near a logarithm's edge can raise it."""
+    form, values, least = system.form, state.values, np.abs(reading.curvatures[0]).max()
+    densities = system.walls.away(system.evaluate(values, form.remainder))
+    if system.edges:  # In a picture of pure phases, every point is in a tail. Their mixture is not.
+        mixed = (values + values.mean(axis=1, keepdims=True)) / 2
+        least = min(least, max(np.abs(system.evaluate(mixed, entry)).min() for entry in form.curvatures))
+        densities = np.append(
+            densities, np.nan_to_num(system.walls.away(system.evaluate(mixed, form.remainder)))
+        )
+    return float(max(least, np.ptp(densities) / (reading.sizes.max() ** 2 or 1.0)))
 
 
 def source_stiffness(system: "System", reading: Reading) -> float:

@@ -22,7 +22,7 @@ from heqcore.discrete.operators import Norms, Operators
 from heqcore.discrete.room import first_room
 from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
-from heqcore.discrete.stiffness import contrast
+from heqcore.discrete.stiffness import bulk_curvature, contrast, low_curvature
 from heqcore.discrete.transfers import bind_to_values
 from heqcore.discrete.walls import Walls, measure_on
 from heqcore.errors import InputError
@@ -216,38 +216,17 @@ class System:
             check_walls(self, state.values)
             raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
 
-        self.gradient_curvatures[:] = [self._low_curvature(state, c) for c in form.channels]
+        self.gradient_curvatures[:] = [low_curvature(self, state, c) for c in form.channels]
         self.operators.hold_shortest_waves(self.gradient_curvatures)
         # Under a root, the definitions need the offset, which this reading decides.
         reading = self.define_auxiliaries(state) if form.radicand is None else self.read(state)
-        self.peak_sizes, self.initial_curvature = reading.sizes, self.bulk_curvature(state, reading)
+        self.peak_sizes, self.initial_curvature = reading.sizes, bulk_curvature(self, state, reading)
         self.mobilities[self.varying] = reading.mobilities[1]
         if form.radicand is None:
             return reading
         self.margin = first_room(self, state, reading)
         self.offset[...] = self.margin - reading.least_radicand
         return self.define_auxiliaries(state)
-
-    def _low_curvature(self, state: State, channel: Channel) -> float:
-        """Nearly the density's least one in an odd derivative, unless the model is of the paper's kind."""
-        energy = self.derivation.energy
-        if energy.wells or not channel.derivative.odd_axes:
-            return 0.0
-        curvatures = self.evaluate(state.values, self.form.curvatures[self.form.channels.index(channel)])
-        lent = 2 * energy.stabiliser.get(channel.symbol**2, 0.0)
-        return max(0.0, float(np.quantile(np.nan_to_num(curvatures), 0.02)) + lent)
-
-    def bulk_curvature(self, state: State, reading: Reading) -> float:
-        """The size of the energy's curvature, such that no tail near a logarithm's edge can raise it."""
-        form, values, least = self.form, state.values, np.abs(reading.curvatures[0]).max()
-        densities = self.walls.away(self.evaluate(values, form.remainder))
-        if self.edges:  # In a picture of pure phases, every point is in a tail. Their mixture is not.
-            mixed = (values + values.mean(axis=1, keepdims=True)) / 2
-            least = min(least, max(np.abs(self.evaluate(mixed, entry)).min() for entry in form.curvatures))
-            densities = np.append(
-                densities, np.nan_to_num(self.walls.away(self.evaluate(mixed, form.remainder)))
-            )
-        return float(max(least, np.ptp(densities) / (reading.sizes.max() ** 2 or 1.0)))
 
     def define_auxiliaries(self, state: State) -> Reading:
         """Set the auxiliary variables to their definitions, and read the state."""

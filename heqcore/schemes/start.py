@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from heqcore.discrete.stiffness import equilibrium_stiffnesses
+from heqcore.discrete.stiffness import bulk_curvature, equilibrium_stiffnesses
 from heqcore.discrete.system import System
 from heqcore.models import GradientFlow
 from heqcore.models.channels import partial
@@ -102,5 +102,5 @@ def discretise(
     borrowed = (
         0.0 if derivation.energy.stabiliser == system.derivation.energy.stabiliser else curvatures.max()
     )
-    overdamping = borrowed / (system.bulk_curvature(state, reading) or np.inf)
+    overdamping = borrowed / (bulk_curvature(system, state, reading) or np.inf)
     return System(model, grid, derivation, threads, arrays, material), fields, overdamping

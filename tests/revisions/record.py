@@ -25,7 +25,23 @@ PAIR = {
     "fields": {"u": {"conserved": True}, "v": {"conserved": True}},
     "mobility_matrix": [[1, 0.3], [0.3, 0.5]],
 }
+COOLED = {"free_energy": "u^4/4 + (30 - 60*t)*u^2/2 + grad2(u)", "fields": {"u": {"mobility": 2}}}
+REACTING = {
+    "free_energy": "u^2/2 + grad2(u) + T^2/2",
+    "fields": {
+        "u": {"source": "exp(-(20*(T - 0.4))^2) - dx(u*cos(pi*x/4))"},
+        "T": {"mobility": 0, "source": -1},
+    },
+}
+SWELLING = {
+    "free_energy": "(c^2 - 1)^2/4 + grad2(c) + (dx(p) - c/5)^2 + (dy(q) - c/5)^2 + (dy(p) + dx(q))^2/2",
+    "fields": {"c": {"conserved": True}, "p": {"equilibrium": True}, "q": {"equilibrium": True}},
+}
+DISC = {**BOX, "mask": "(x - 4)^2 + (y - 3)^2 < 8"}
 PROBLEMS = {
+    "cooled": (COOLED, BOX, NOISE),
+    "reacting": (REACTING, WALLED, {"u": WAVE, "T": f"1 + {WAVE}"}),
+    "swelling": (SWELLING, DISC, {"c": WAVE}),
     "allen_cahn": ({"name": "allen_cahn", "epsilon": 0.7}, BOX, NOISE),
     "cahn_hilliard": ({"name": "cahn_hilliard", "epsilon": 0.7}, {**WALLED, "dealias": True}, NOISE),
     "thin_film": ({"name": "thin_film", "epsilon": 0.7}, WALLED, WAVE),
@@ -34,7 +50,7 @@ PROBLEMS = {
     "pair": (PAIR, BOX, {"u": WAVE, "v": NOISE}),
     "volumes": (BLEND, {**WALLED, "method": "finite_volume"}, f"0.5 + {WAVE}"),
     "tail": (BLEND, BOX, "0.9*exp(-(x - 4)^2 - 2*(y - 3)^2)"),
-    "mask": ({"name": "cahn_hilliard", "epsilon": 0.7}, {**BOX, "mask": "(x - 4)^2 + (y - 3)^2 < 8"}, WAVE),
+    "mask": ({"name": "cahn_hilliard", "epsilon": 0.7}, DISC, WAVE),
     # Large and smooth enough for coarse grids: whole steps with the split, and otherwise the guess.
     "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [256, 256], "length": [8, 6]}, WAVE),
 }

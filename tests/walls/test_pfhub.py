@@ -11,7 +11,11 @@ import heqcore as heq
 
 EXAMPLES = Path(__file__).parents[2] / "config" / "examples"
 # The coarsest runs of each study are warned of, as they should be.
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.full_size,
+    pytest.mark.filterwarnings("ignore::heqcore.HeqWarning"),
+]
 
 
 def example(name, **overrides):
