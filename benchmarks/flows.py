@@ -159,9 +159,3 @@ def use_one_core() -> None:
         os.execve(sys.executable, sys.orig_argv, os.environ | limits)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-
-
-def warm_seconds(flow: RunFile) -> float:
-    """After a shorter run, which loads most of its kernels."""
-    _simulate(_shortened(flow, 1e-3))
-    return solve(flow).seconds

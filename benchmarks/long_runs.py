@@ -1,29 +1,28 @@
-"""This checkout's time on long runs and a large grid against that of version 0.1, at equal error.
+"""This checkout's time and error against those of an earlier commit, at the same tolerances.
 
-    python benchmarks/long_runs.py [RUN ...]
+    python benchmarks/long_runs.py COMMIT [RUN ...]
 
-An error is the RMS distance of the final fields from a tight run's, over their RMS fluctuation. Version 0.1
-runs at its default tolerance. This checkout tightens its tolerance from 1e-2 until it is as accurate, and the
-nearer of its last two runs is scaled to that error by their steps. Imports and compiling are left out for
-both.
-
-For their times, the two versions then take three turns on one core, so that they meet the same changes of the
-machine's speed, and the best of each counts. The two slowest runs are not repeated for that. The tight runs
-are kept in results/benchmarks, and take some ten minutes at first.
+An error is the RMS distance of the final fields from a tight run's, over their RMS fluctuation. The two
+versions take turns on one core, so that they meet the same changes of the machine's speed, and the best of
+each counts. Imports and compiling are left out for both. The tight runs are kept in results/benchmarks, and
+take some ten minutes at first.
 """
 
 import argparse
 import itertools
+from collections.abc import Callable
 
 import numpy as np
-from first_release import BENCHMARKS, RELEASE, solve_in, source_of
-from flows import RunFile, cached, changed, distance, solve, use_one_core
-from ladder import climb, seconds_to
+from earlier_commit import BENCHMARKS, solver_in, source_of
+from flows import FLOWS, Run, RunFile, cached, changed, distance, solve, use_one_core
 from problems import PROBLEMS
 
 SLOW = ("pfhub_2b", "quench")
-TURNS = 3
+# Turns go on from the first number up to the second, while each version has had under so many seconds.
+FEWEST_TURNS, MOST_TURNS, SECONDS = 2, 15, 8.0
 TIGHT, TIGHT_IF_SLOW = 1e-7, 3e-6
+# The problems on which solvers are compared have the first and the last as well.
+TOLERANCES = (1e-2, 1e-4, 2e-5)
 
 
 def _run_file(name: str) -> RunFile:
@@ -47,7 +46,7 @@ def _mixture(shape: list[int], initial: str, t_end: float) -> RunFile:
 
 
 def _pfhub_2b() -> RunFile:
-    """Written out, since version 0.1 has no families of fields."""
+    """Written out, so that any commit can run it."""
     etas = [f"eta{i}" for i in range(1, 5)]
     h = " + ".join(f"{eta}^3*(6*{eta}^2 - 15*{eta} + 10)" for eta in etas)
     terms = [f"2*(c - 0.3)^2*(1 - ({h})) + 2*(0.7 - c)^2*({h}) + 1.5*grad2(c)"]
@@ -80,6 +79,7 @@ RUNS: dict[str, RunFile] = {
     "droplets": _mixture([256, 256], "-0.4 + 0.1*(2*rand() - 1)", 5000),
     "pfhub_2b": _pfhub_2b(),
     "quench": _mixture([128, 128, 128], "0.05*(2*rand() - 1)", 100),
+    **FLOWS,
 }
 
 
@@ -88,22 +88,18 @@ def tight_run(name: str) -> np.ndarray:
     return cached(f"long_{name}", tight, lambda: solve(tight).field)
 
 
-def compare(name: str, release: str) -> None:
-    flow, reference = RUNS[name], tight_run(name)
-    old = solve_in(release, flow)
-    error = distance(old.field, reference)
-    rungs = climb(flow, reference, error)
-    tolerance, new_error, new = min(rungs[-2:], key=lambda rung: abs(np.log(rung.error / error)))
-    before, now = old.seconds, new.seconds
-    if name not in SLOW:
-        versions = (release, flow), (str(BENCHMARKS.parent), changed(flow, time={"tolerance": tolerance}))
-        turns = [[solve_in(*version, "warm_seconds") for version in versions] for _ in range(TURNS)]
-        before, now = np.min(turns, axis=0)
-    by_steps = [rung._replace(run=rung.run._replace(seconds=rung.run.steps)) for rung in rungs]
-    now *= seconds_to(by_steps, error) / new.steps
+def compare(name: str, tolerance: float, *solvers: Callable[[RunFile], Run]) -> None:
+    flow, reference = changed(RUNS[name], time={"tolerance": tolerance}), tight_run(name)
+    turns: list[list[Run]] = []
+    while len(turns) < FEWEST_TURNS or (
+        len(turns) < MOST_TURNS and len(turns) * turns[-1][0].seconds < SECONDS
+    ):
+        turns.append([solver(flow) for solver in solvers])
+    old, new = (min(runs, key=lambda run: run.seconds) for runs in zip(*turns, strict=True))
     print(
-        f"| {name} | {before:.3g} | {now:.3g} | {before / now:.2f} | {tolerance:.0e} "
-        f"| {error:.1e}, {new_error:.1e} "
+        f"| {name} | {tolerance:.0e} | {old.seconds:.3g} | {new.seconds:.3g} "
+        f"| {new.seconds / old.seconds:.2f} "
+        f"| {distance(old.field, reference):.1e}, {distance(new.field, reference):.1e} "
         f"| {old.steps}, {new.steps} | {old.iterations}, {new.iterations} |",
         flush=True,
     )
@@ -111,21 +107,19 @@ def compare(name: str, release: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("commit")
     parser.add_argument("runs", nargs="*", default=list(RUNS), metavar="RUN", help=", ".join(RUNS))
-    parser.add_argument("--against", default=RELEASE, metavar="COMMIT", help="in place of version 0.1")
     arguments = parser.parse_args()
-    names = arguments.runs
-    if unknown := set(names) - set(RUNS):
+    if unknown := set(arguments.runs) - set(RUNS):
         parser.error(f"unknown run {unknown.pop()}; choose from {', '.join(RUNS)}")
     use_one_core()
-    print(
-        "| Run | 0.1 (s) | Now (s) | Ratio | Tolerance now | Errors | Steps | Iterations |",
-        "|---" * 8 + "|",
-        sep="\n",
-    )
-    with source_of(arguments.against) as release:
-        for name in names:
-            compare(name, release)
+    print("| Run | Tolerance | Before (s) | Now (s) | Ratio | Errors | Steps | Iterations |")
+    print("|---" * 8 + "|")
+    with source_of(arguments.commit) as folder:
+        for name in arguments.runs:
+            with solver_in(folder) as before, solver_in(str(BENCHMARKS.parent)) as now:
+                for tolerance in TOLERANCES if name in PROBLEMS else TOLERANCES[1:2]:
+                    compare(name, tolerance, before, now)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import pytest
 NOTEBOOK = Path(__file__).parents[1] / "config" / "examples" / "notebook.ipynb"
 
 
+@pytest.mark.slow
 def test_the_notebook_finds_the_exponent(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(NOTEBOOK, as_version=4)

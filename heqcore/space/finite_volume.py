@@ -232,8 +232,5 @@ class FiniteVolume(Space):
         sizes += pieces.spread(pieces.sums(sizes) == 0)
         coefficients += pieces.spread(missing / pieces.sums(sizes)) * sizes
 
-    def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
-        coefficients += np.asarray(constants)[..., None]
-
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.einsum("...i,...i", left, right) / self.cells

@@ -120,10 +120,6 @@ class Space(ABC):
         """Shift the field in one row to the mean of the ``other``, or to 0, perhaps in each piece."""
 
     @abstractmethod
-    def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
-        """Add its own constant to the field in each row."""
-
-    @abstractmethod
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the product of the two fields in each row."""
 

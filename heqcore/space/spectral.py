@@ -118,9 +118,6 @@ class Spectral(Space):
     def match_mass(self, coefficients: np.ndarray, other: np.ndarray | None, by_piece: bool) -> None:
         coefficients[0] = 0.0 if other is None else other[0]
 
-    def add_constant(self, coefficients: np.ndarray, constants: np.ndarray | float) -> None:
-        coefficients[..., 0] += constants
-
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.einsum("...i,...i,i", left, right, self.weights)
 

@@ -16,7 +16,7 @@ VOLUMES = ".*Set grid.method to finite_volume"
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("bump", EDGE + VOLUMES),
+        pytest.param("bump", EDGE + VOLUMES, marks=pytest.mark.slow),
         ("layers", EDGE + VOLUMES),
         pytest.param("polymer", EDGE + VOLUMES, marks=pytest.mark.slow),
         ("binary_image", "vanishes on both sides of a jump of c at x = 15,.*nothing would move" + VOLUMES),

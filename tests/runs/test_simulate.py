@@ -127,6 +127,7 @@ for steps in (50, 5000):
 """
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_steps():
     """In a process of its own, since a peak counts the interpreter's caches, which other tests change."""
     short, long = map(int, subprocess.check_output([sys.executable, "-c", PEAKS]).split())

@@ -16,6 +16,8 @@ from heqcore.cli.init import init
 from heqcore.stores.manifest import MANIFEST, seal, unseal
 from heqcore.versions import NUMERICS_REVISION
 
+pytestmark = pytest.mark.slow
+
 FIGURES = ["ch_convergence", "ch_energy", "ch_coarsening", "ac_volume", "ac_disk", "pfc_growth", "mbe_energy"]
 RESULTS = Path("results/tiny")
 
@@ -110,7 +112,6 @@ def test_only_what_a_change_affects_is_made_again(study):
     assert jobs(snakemake(study, "--dry-run")) == [("claims", "")]
 
 
-@pytest.mark.slow
 def test_a_figure_is_drawn_from_one_revision_of_the_numerics(study):
     before, data = run_stamps(study), study / RESULTS / "data/ch_energy.zarr"
     old = f"{xr.open_zarr(data).run_key.values.flat[0]}.run"
