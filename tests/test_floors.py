@@ -47,6 +47,7 @@ def test_every_dependency_has_a_floor():
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_the_lowest_versions_pass_a_smoke_test(tmp_path):
     uv, environment = [sys.executable, "-m", "uv"], tmp_path / "environment"
     subprocess.run([*uv, "venv", "--python", sys.executable, environment], check=True)

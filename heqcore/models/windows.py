@@ -17,7 +17,7 @@ class Marker(NamedTuple):
     zero: sympy.Expr
     """It is 0 at an edge of a window, or at its centre."""
     exponent: sympy.Expr | None
-    """A smooth window cannot hide in a step that changes this by less than 1."""
+    """A smooth window cannot hide in a step that changes this only a little."""
 
 
 class Windows(NamedTuple):

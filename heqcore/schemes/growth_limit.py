@@ -84,7 +84,7 @@ class GrowthLimit:
 
     @property
     def _watches(self) -> bool:
-        return self.seeds == Seeds.FAINT or (self.seeds == Seeds.ROUND_OFF and self._stirs)
+        return self.seeds >= Seeds.FAINT or (self.seeds == Seeds.ROUND_OFF and self._stirs)
 
     def look_for_seeds(self, history: History, t: float, t_end: float, stirs: bool) -> None:
         """Before a step, whose solver ``stirs`` every mode if its errors keep no symmetry.
@@ -95,7 +95,7 @@ class GrowthLimit:
         driven, count = self._system.form.driven, history.count
         afresh = self.looked_at < 0 or (driven and not self.seeds and t > 2 * self.looked_at)
         if afresh or (self.seeds and (count % LOOK_EVERY == 0 or count.bit_count() == 1)):
-            most = Seeds.FAINT if afresh else Seeds(self.seeds)
+            most = Seeds.ASYMMETRY if self.looked_at < 0 else Seeds.FAINT if afresh else Seeds(self.seeds)
             self.seeds = hidden_seeds(self._system, history.state(), history.reading, t_end - t, most)
             self.looked_at = t
 

@@ -24,6 +24,8 @@ from heqcore.solvers.stages import Defect, Problem, Stages
 
 # A marker may reach 0 within a step if it is less than this many times its change away from that.
 NEAR = 2.0
+# The stages see all of a smooth term whose exponent changes by less than this.
+GENTLE = 3.0
 # The nearest point in each of so many parts of the grid is followed through the step.
 POINTS = 16
 # Uneven, so that no period can hide between them
@@ -58,7 +60,9 @@ def _distances(
 
     for zero, exponent in markers:
         distance = smaller(*(abs(at(zero)) + 1e-290 for at in (start, *stages))) / change(zero)
-        distances.append(distance if exponent is None else where_less(change(exponent), 1.0, 1e300, distance))
+        distances.append(
+            distance if exponent is None else where_less(change(exponent), GENTLE, 1e300, distance)
+        )
     out[...] = smaller(*distances)
     return {"least": Min(out[()])}
 

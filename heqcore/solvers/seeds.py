@@ -43,10 +43,12 @@ class Seeds(enum.IntEnum):
     """Some ways to grow are not stirred at all, and must not be by more than round-off."""
     FAINT = 2
     """Some are stirred too faintly for the error control to follow."""
+    ASYMMETRY = 3
+    """Among them is a slight break of a symmetry."""
 
 
 def hidden_seeds(system: System, state: State, reading: Reading, time_left: float, most: Seeds) -> Seeds:
-    """At ``most`` those that it had before, since the solver's own errors soon look like faint seeds."""
+    """At ``most`` those of a kind that it had before, since the solver's own errors soon look like seeds."""
     uneven = reading.fluctuations > ROUND_OFF * np.array(system.sizes(reading))
     uneven &= reading.sizes > GONE * system.peak_sizes
     fields = [field for field in np.flatnonzero(uneven).tolist() if field not in system.form.equilibria]
@@ -55,10 +57,9 @@ def hidden_seeds(system: System, state: State, reading: Reading, time_left: floa
     own = system.form.channels[: system.fields] == tuple(map(Channel, range(system.fields)))
     cells = state.values[: system.fields, : system.space.cells] if own else system.on_cells(state)
     arguments = system, state, reading, cells, fields, time_left
-    if most == Seeds.FAINT and (
-        any(_has_twins(cells[field], reading.sizes[field]) for field in fields)
-        or _has_unstable_flats(*arguments)
-    ):
+    if most == Seeds.ASYMMETRY and any(_has_twins(cells[field], reading.sizes[field]) for field in fields):
+        return Seeds.ASYMMETRY
+    if most >= Seeds.FAINT and _has_unstable_flats(*arguments):
         return Seeds.FAINT
     return Seeds.NONE if system.material else min(most, _in_empty_waves(*arguments))
 

@@ -125,6 +125,7 @@ def test_the_slurm_profile_builds_a_figure(inside, heq, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.full_size
 def test_a_run_outlasts_its_walltime(inside, file, start, until, reached, tmp_path):
     sweep = file({"seed": [1]}, time={"scheme": "icn", "dt": 0.001, "t_end": 10**6})
     (tmp_path / "slurm.yaml").write_text(CLUSTER.format(jobs=1, cores=1).replace("00:10:00", "00:01:00"))

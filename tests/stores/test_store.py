@@ -158,7 +158,7 @@ for moment in range(1, 10_000, int(sys.argv[2])):
     ("stride", "change"),
     [
         (53, {"time.t_end": 0.05}),
-        pytest.param(1, {"time.t_end": 0.05}, marks=pytest.mark.slow),
+        pytest.param(1, {"time.t_end": 0.05}, marks=[pytest.mark.slow, pytest.mark.full_size]),
         pytest.param(
             7, {"output": {"snapshots": [0.03], "derived": {"a": "dx(phi)"}}}, marks=pytest.mark.slow
         ),

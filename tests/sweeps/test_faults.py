@@ -39,7 +39,7 @@ def plan_of_kills(chance):
         yield chance.choices(["worker", "command", "group"], [4 * (moment != "output"), 1, 1])[0], moment
 
 
-@pytest.mark.parametrize("kills", [3, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kills", [3, pytest.param(100, marks=[pytest.mark.slow, pytest.mark.full_size])])
 def test_kills_change_no_bit(kills, file, start, until, heq_sweep, assert_same_bits, tmp_path):
     sweep = file(SWEEP, time={"t_end": 1}, output={"snapshots": {"every": 0.1}})
     assert heq_sweep(sweep, "-o", "undisturbed.zarr").status == 0

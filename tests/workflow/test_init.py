@@ -63,7 +63,7 @@ def test_nothing_is_written_if_a_file_of_the_user_is_in_the_way(tmp_path, mine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.full_size)])
 def test_an_installed_package_writes_a_workflow_that_runs_without_activation(tmp_path, source):
     uv = [sys.executable, "-m", "uv"]
     if source == "wheel":
