@@ -50,7 +50,7 @@ class LocalPool(Pool):
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._names = (f"local-{number}" for number in itertools.count())
         self._connected: set[str] = set()
-        self._false_starts = 0
+        self._false_starts = self._known = 0
         self._notices = Notices()
 
     def memory_limit(self) -> int:
@@ -71,6 +71,7 @@ class LocalPool(Pool):
             for _ in range(self._most):
                 self._start()
             with own_scheduler(host=LOOPBACK) as self._client:
+                self._note_arrivals()
                 for process in self._processes.values():
                     self._introduce(process)
                 try:
@@ -79,6 +80,18 @@ class LocalPool(Pool):
                     self._stop(20 if isinstance(sys.exception(), StoppedError) else 2.5)
         finally:
             self._stop(0)
+
+    def _note_arrivals(self) -> None:
+        """As they happen, since a run may kill a new worker before ``tend`` has seen it."""
+        from distributed import Scheduler, SchedulerPlugin
+
+        arrivals = self._connected
+
+        class Arrivals(SchedulerPlugin):
+            def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+                arrivals.add(str(scheduler.workers[worker].name).partition("/")[0])
+
+        self._client.cluster.scheduler.add_plugin(Arrivals())
 
     def _start(self) -> "subprocess.Popen[bytes]":
         name = next(self._names)
@@ -100,9 +113,8 @@ class LocalPool(Pool):
 
     def tend(self, unfinished: int) -> int:
         present = launches(self._client).keys() & self._processes.keys()
-        if present - self._connected:
-            self._false_starts = 0
-        self._connected.update(present)
+        if len(self._connected) > self._known:
+            self._false_starts, self._known = 0, len(self._connected)
         for name, process in list(self._processes.items()):
             if process.poll() is not None:
                 self._processes.pop(name).communicate()

@@ -132,6 +132,7 @@ def test_a_long_run_reports_how_far_it_is(spec, client, monkeypatch):
 
 @pytest.mark.slow
 def test_a_run_that_always_kills_its_worker_fails_alone(file, heq, monkeypatch):
+    monkeypatch.setattr(local, "MOST_FALSE_STARTS", 1)  # However soon a worker dies, it had started.
     crash = (
         "import os; from heqcore.sweeps import task; original = task.run_into; "
         "task.run_into = lambda spec, *a, **k: os._exit(9) if spec.seed == 1 else original(spec, *a, **k); "
