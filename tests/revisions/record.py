@@ -15,6 +15,7 @@ from heqcore.versions import NUMERICS_REVISION
 FILE = Path(__file__).with_name(f"{NUMERICS_REVISION}.json")
 BOX = {"shape": [16, 12], "length": [8, 6]}
 WALLED = {**BOX, "boundary": ["no_flux", "periodic"]}
+VOLUMES = {**BOX, "method": "finite_volume"}
 NOISE, WAVE = "0.3*(2*rand() - 1)", "0.2*cos(pi*x/4)*sin(pi*y/3)"
 BLEND = {
     "free_energy": "c*log(c) + (1 - c)*log(1 - c) + 3*c*(1 - c) + grad2(c)",
@@ -37,6 +38,37 @@ SWELLING = {
     "free_energy": "(c^2 - 1)^2/4 + grad2(c) + (dx(p) - c/5)^2 + (dy(q) - c/5)^2 + (dy(p) + dx(q))^2/2",
     "fields": {"c": {"conserved": True}, "p": {"equilibrium": True}, "q": {"equilibrium": True}},
 }
+HELD_MEAN = {"free_energy": "(u^2 - 1)^2/4 + grad2(u)/2 + 500*(mean(u^2) - 0.1)^2", "fields": {"u": {}}}
+PATCHY = {
+    "free_energy": "(c^2 - 1)^2/4 + grad2(c)/2",
+    "fields": {"c": {"conserved": True, "mobility": "10^(-6*c)"}},
+}
+WARM = {"free_energy": "(c^2 - 1)^2/4 + grad2(c)/2", "fields": {"c": {"conserved": True, "noise": 1e-3}}}
+CHARGED = {
+    "free_energy": "(c^2 - 1)^2/4 + grad2(c)/2 + (c - mean(c))*w - grad2(w)/2",
+    "fields": {"c": {"conserved": True}, "w": {"equilibrium": True}},
+}
+PHASES = {
+    "free_energy": "(c - s)^2 + (s^2 - 1)^2/4 + s^2 + grad2(c)/2",
+    "fields": {"c": {"conserved": True}, "s": {"equilibrium": True}},
+}
+SWITCHED = {"free_energy": "u^4/4 + where(t < 0.45, 1, -1)*u^2 + grad2(u)", "fields": {"u": {}}}
+RIVALS = {
+    "free_energy": "(u^2 - 1)^2/4 + (v^2 - 1)^2/4 + 1.5*u^2*v^2 + grad2(u)/2 + grad2(v)/2",
+    "fields": {"u": {}, "v": {}},
+}
+BLOCKS = {
+    "free_energy": "(c^2 - 1)^2/4 + grad2(c)/2 - c*invlap(c)/2",
+    "fields": {"c": {"conserved": True}},
+}
+BENDING = {"free_energy": "(0.7*lap(u) - (u^3 - u)/0.7)^2", "fields": {"u": {}}}
+JITTERY = {"free_energy": "u^2 + grad2(u)", "fields": {"u": {"mobility": "1 + u^2", "noise": 1e-3}}}
+WALLS = {
+    "wetting": {"x_low": {"energy": "0.2*(phi - phi^3/3)"}},
+    "reservoir": {"x_low": {"potential": {"phi": 0.2}}, "x_high": {"flux": {"phi": 0.05}}},
+    "held": {"x_high": {"value": {"phi": 0.5}}},
+}
+CIRCLE = "tanh((25 - hypot(x - 40, y - 40))/sqrt(2))"
 DISC = {**BOX, "mask": "(x - 4)^2 + (y - 3)^2 < 8"}
 PROBLEMS = {
     "cooled": (COOLED, BOX, NOISE),
@@ -51,12 +83,41 @@ PROBLEMS = {
     "volumes": (BLEND, {**WALLED, "method": "finite_volume"}, f"0.5 + {WAVE}"),
     "tail": (BLEND, BOX, "0.9*exp(-(x - 4)^2 - 2*(y - 3)^2)"),
     "mask": ({"name": "cahn_hilliard", "epsilon": 0.7}, DISC, WAVE),
+    "penalty": (HELD_MEAN, BOX, NOISE),
+    "short_waves": (PATCHY, BOX, f"2*{WAVE}"),
+    "noise": (WARM, WALLED, WAVE),
+    "charged": (CHARGED, BOX, {"c": WAVE}),
+    "eliminated": (PHASES, BOX, {"c": WAVE}),
+    "switch": (SWITCHED, BOX, NOISE),
+    "local_penalty": (HELD_MEAN, VOLUMES, NOISE),
+    "local_crystal": ({"name": "phase_field_crystal", "a": 0.3}, VOLUMES, WAVE),
+    "bending": (BENDING, VOLUMES, WAVE),
+    "elastic": (SWELLING, BOX, {"c": WAVE}),
+    "nonlocal": (BLOCKS, BOX, WAVE),
+    "nonlocal_in_mask": (BLOCKS, DISC, WAVE),
+    "jitter": (JITTERY, BOX, WAVE),
+    "line": (BLEND, {"shape": [24], "length": 8, "method": "finite_volume"}, "0.5 + 0.4*cos(pi*x/4)"),
+    **dict.fromkeys(WALLS, ({"name": "cahn_hilliard", "epsilon": 0.7}, WALLED, WAVE)),
+    # Large enough for the split solver, with an interface that slides.
+    "sliding": ({"name": "allen_cahn", "epsilon": 1}, {"shape": [96, 96], "length": 80}, CIRCLE),
+    "rivals": (
+        RIVALS,
+        {"shape": [80, 80], "length": 80},
+        {"u": f"0.5 + {CIRCLE}/2", "v": f"0.5 - {CIRCLE}/2"},
+    ),
+    "seed": ({"name": "allen_cahn", "epsilon": 0.3}, BOX, "0.5*cos(pi*x/2)^3 + 1e-9*sin(pi*y/3)"),
     # Large and smooth enough for coarse grids: whole steps with the split, and otherwise the guess.
     "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [256, 256], "length": [8, 6]}, WAVE),
 }
+NOISY, LONG = ("noise", "jitter"), ("sliding", "rivals", "seed")
 STEP = {"dt": 0.07}
 CASES = [
-    *((problem, {}) for problem in PROBLEMS),
+    *((problem, {}) for problem in PROBLEMS if problem not in (*NOISY, *LONG)),
+    *((problem, STEP) for problem in NOISY),
+    ("switch", {"scheme": "icn", **STEP}),
+    ("charged", {"scheme": "gauss4", **STEP}),
+    *((problem, {"t_end": 200}) for problem in LONG),
+    ("allen_cahn", {"scheme": "gauss4", "dt": 40, "t_end": 80}),
     *(
         (problem, {"scheme": scheme, **STEP})
         for problem in ("cahn_hilliard", "blend")
@@ -82,9 +143,10 @@ def outcome(case):
     """The energies, and some weighted means of each snapshot, which any change of a field moves."""
     (model, grid, initial), time = PROBLEMS[case[0]], {"t_end": 1, **case[1]}
     output = dict.fromkeys(("times", "snapshots"), (0.3, time["t_end"]))
+    run_file = {"model": model, "grid": grid, "initial": initial, "time": time, "output": output}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", heq.HeqWarning)
-        result = heq.run({"model": model, "grid": grid, "initial": initial, "time": time, "output": output})
+        result = heq.run(run_file | ({"walls": WALLS[case[0]]} if case[0] in WALLS else {}))
     fields = np.array([field.values for field in result.data_vars.values() if "x" in field.dims]).reshape(-1)
     fields = fields[np.isfinite(fields)] if "mask" in grid else fields
     weights = np.cos(np.outer([1, 2, 3], np.arange(fields.size) ** 2)) / np.sqrt(fields.size)
