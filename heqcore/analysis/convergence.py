@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from heqcore.analysis.families import member_dim
 from heqcore.analysis.fields import Data, apply, measurable, named, over_runs, select_field, stop_times
-from heqcore.analysis.interpolation import resample
+from heqcore.analysis.interpolation import interpolated
 from heqcore.analysis.layout import Layout, State, key_of, required_axes
 from heqcore.errors import InputError
 from heqcore.expressions import check_names, evaluate
@@ -218,7 +218,7 @@ def _distance(run: State | None, truth: State | None, measure: Norm) -> float:
     """On the points of ``run``."""
     if run is None or truth is None:
         return np.nan
-    difference = run.values - resample(truth, run)
+    difference = run.values - interpolated(truth, run)
     if missing := np.count_nonzero(np.isnan(difference) & run.inside):
         raise InputError(
             f"the masks differ: the reference has no material at {missing:,} of the run's points"

@@ -9,27 +9,27 @@ from scipy.interpolate import make_interp_spline
 from heqcore.analysis.layout import State
 from heqcore.errors import InputError
 from heqcore.space.grid import Grid
+from heqcore.space.resampling import resample
 
 # Points are fitted this many at a time, to bound the memory.
 _BATCH = 2**14
 
 
-def resample(source: State, target: State) -> np.ndarray:
+def interpolated(source: State, target: State) -> np.ndarray:
     """The values of ``source`` at the points of ``target``. They are NaN where it has no material."""
     old, new = source.grid, target.grid
     if not np.allclose(old.length, new.length, rtol=1e-6, atol=0):
         raise InputError(f"the reference's box is {old.length}, but the run's is {new.length}")
     moved = {}
-    for axis, (ours, theirs) in enumerate(
-        zip(old.coordinates().values(), new.coordinates().values(), strict=True)
-    ):
+    for axis, name in enumerate(old.axes):
+        ours, theirs = old.coordinates()[name], new.coordinates()[name]
         length, origin = old.length[axis], old.origin[axis]
         if len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=0, atol=1e-9 * length):
             continue
         beyond = theirs[0] < origin - 1e-6 * length or theirs[-1] > origin + (1 + 1e-6) * length
         if beyond and old.boundary[axis] != "periodic":
             raise InputError(
-                f"the run has points beyond the reference's walls, which are at {old.axes[axis]} = "
+                f"the run has points beyond the reference's walls, which are at {name} = "
                 f"{origin:g} and {origin + length:g}"
             )
         moved[axis] = theirs
@@ -43,28 +43,16 @@ def resample(source: State, target: State) -> np.ndarray:
 
 def _along(values: np.ndarray, grid: Grid, axis: int, points: np.ndarray) -> np.ndarray:
     """By the series, unless a spline is far better: cosines converge slowly if a field slopes at a wall."""
-    size = grid.shape[axis]
+    size, length, lines = grid.shape[axis], grid.length[axis], np.moveaxis(values, axis, -1)
+    old = Grid(size, length, grid.origin[axis], grid.boundary[axis])
     if grid.boundary[axis] != "periodic" and size >= 8:
-        own = grid.coordinates()[grid.axes[axis]]
+        own = old.coordinates()["x"]
         spline, better = (make_interp_spline(own, values, degree, axis=axis)(points) for degree in (5, 7))
-        short_waves = dct(values, axis=axis, norm="forward").take(range(3 * size // 4, size), axis)
-        if 5 * np.abs(spline - better).max() < 2 * np.abs(short_waves).sum(axis).max():
+        short_waves = dct(lines, norm="forward")[..., 3 * size // 4 :]
+        if 5 * np.abs(spline - better).max() < 2 * np.abs(short_waves).sum(axis=-1).max():
             return spline
-    return _series(values, grid, axis, points)
-
-
-def _series(values: np.ndarray, grid: Grid, axis: int, points: np.ndarray) -> np.ndarray:
-    """Evaluate the Fourier or cosine series along one axis."""
-    size, length, offsets = grid.shape[axis], grid.length[axis], points - grid.origin[axis]
-    if grid.boundary[axis] == "periodic":
-        k = 2 * np.pi * np.fft.fftfreq(size, length / size)
-        modes = np.fft.fft(values, axis=axis, norm="forward")
-        basis = np.exp(1j * np.outer(offsets, k))
-    else:
-        k = np.pi / length * np.arange(size)
-        modes = dct(values, axis=axis, norm="forward")
-        basis = np.cos(np.outer(offsets, k)) * np.where(k > 0, 2, 1)
-    return np.moveaxis(np.tensordot(basis, modes, (1, axis)).real, 0, axis)
+    lines = resample(lines, old, Grid(len(points), length, points[0]), keep_short_waves=True)
+    return np.moveaxis(lines, -1, axis)
 
 
 def _local_fits(source: State, target: State) -> np.ndarray:

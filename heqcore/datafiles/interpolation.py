@@ -4,6 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from heqcore.space import Grid
+from heqcore.space.resampling import resample
+
 # A coordinate may be this share of a cell away from its place, since it is often rounded.
 SLACK = 0.15
 # A field counts as smooth if its shortest waves are below this share of its range,
@@ -62,32 +65,33 @@ def interpolate(values: np.ndarray, axis: AxisMap, span: float) -> tuple[np.ndar
 
     ``span`` is the field's range, or 0 if it is known not to be smooth. A rough field gains no new extremes.
     """
-    from scipy import fft, interpolate
+    from scipy.interpolate import make_interp_spline
 
     old, new = axis.old, axis.new
     fills_box = axis.whole and is_even(old, 0.02) and abs(np.ptp(old) * len(old) - len(old) + 1) < 0.02
     is_fourier = fills_box and axis.wraps
-    modes = fft.rfft(values, norm="forward") if is_fourier else fft.dct(values, norm="forward")
-    # The top third of the waves that both sets of points can hold, and all shorter ones
-    top = len(old) / max(axis.coarsening, 1) / (2 if is_fourier else 1)
-    short = modes * (np.arange(modes.shape[-1]) >= max(min(2 * top / 3, top - 1.5), 1) - 1e-9)
-    inverse = fft.irfft if is_fourier else fft.idct
-    unresolved = float(abs(inverse(short, n=len(old), norm="forward")).max())
-    del short
+    unresolved = _short_waves(values, axis, is_fourier)
     if unresolved >= _SMOOTH * span:
         return (_cell_means if axis.coarsening > 1.01 else _monotone)(values, axis), np.inf
     if is_fourier:
-        waves = np.arange((min(len(old), len(new)) + (len(old) < len(new)) + 1) // 2)
-        modes = modes[..., waves] * np.exp(2j * np.pi * waves * (new[0] - old[0]))
-        if 2 * waves[-1] == len(old):  # This wave was its own mirror image, and is now one of a pair.
-            modes[..., -1] /= 2
-        return fft.irfft(modes, len(new), norm="forward"), unresolved
+        return resample(values, Grid(len(old), 1, old[0]), Grid(len(new), 1, new[0])), unresolved
     centred = all(abs(points[0] * len(points) - 0.5) < 0.02 for points in (old, new))
     if fills_box and centred and unresolved < _LEVEL_AT_WALLS * span:
-        return fft.idct(modes, n=len(new), norm="forward"), unresolved
+        return resample(values, Grid(len(old), 1, 0, "no_flux"), Grid(len(new), 1, 0, "no_flux")), unresolved
     points, padded = _padded(values, axis)
     degree = 5 if len(old) >= 12 else min(3, len(old) - 1)
-    return interpolate.make_interp_spline(points, padded, degree, axis=-1)(new), unresolved
+    return make_interp_spline(points, padded, degree, axis=-1)(new), unresolved
+
+
+def _short_waves(values: np.ndarray, axis: AxisMap, is_fourier: bool) -> float:
+    """The size of the top third of the waves that both sets of points can hold, with all shorter ones."""
+    from scipy import fft
+
+    forward, inverse = (fft.rfft, fft.irfft) if is_fourier else (fft.dct, fft.idct)
+    top = len(axis.old) / max(axis.coarsening, 1) / (2 if is_fourier else 1)
+    modes = forward(values)
+    modes[..., np.arange(modes.shape[-1]) < max(min(2 * top / 3, top - 1.5), 1) - 1e-9] = 0
+    return float(abs(inverse(modes, n=len(axis.old))).max())
 
 
 def _padded(values: np.ndarray, axis: AxisMap) -> tuple[np.ndarray, np.ndarray]:
