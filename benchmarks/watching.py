@@ -16,7 +16,7 @@ from unittest import mock
 
 import heqcore as heq
 from heqcore import kernels
-from heqcore.runs import api
+from heqcore.runs.loop import Run
 from heqcore.runs.stop import Stop
 from heqcore.schemes import Integrator
 
@@ -65,7 +65,7 @@ def share(points: int, method: str, stepping: dict[str, Any], watch: Callable[[f
     for t_end in (stepping["t_end"] / 100, stepping["t_end"]):  # The first run compiles.
         whole, watching, compiled = Clock(), Clock(), kernels.compile_seconds()
         options = stepping | {"t_end": t_end} | watch(t_end)
-        with whole.on(api, "advance"), watching.on(Stop, "check"), watching.on(Integrator, "_measure"):
+        with whole.on(Run, "advance"), watching.on(Stop, "check"), watching.on(Integrator, "_measure"):
             heq.simulate(model, grid, "0.1*(2*rand() - 1)", threads=1, progress=False, **options)
     return watching.seconds / (whole.seconds - watching.seconds - (kernels.compile_seconds() - compiled))
 

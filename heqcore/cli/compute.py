@@ -58,7 +58,8 @@ def run(
     from heqcore import runs
     from heqcore.machine import available_cores
     from heqcore.runfiles import parse_settings, read_document, resolve
-    from heqcore.runs.inspection import outdated_note
+    from heqcore.stores import Store
+    from heqcore.stores.state import outdated_note
 
     spec = resolve(read_document(file).override(parse_settings(settings or [])))
     output = output or file.with_suffix(".zarr")
@@ -67,7 +68,7 @@ def run(
         spec.check_memory()
         for doubt in spec.initial_warnings:
             typer.echo(f"Warning: {doubt}", err=True)
-        stored = runs.inspect_store(output)
+        stored = Store(output).state()
         same = (stored.trajectory, stored.extent) == (spec.trajectory, spec.extent)
         if same and stored.finished and not (recompute or (recompute_outdated and stored.outdated)):
             typer.echo(f"Nothing to compute: {output} holds this run.")

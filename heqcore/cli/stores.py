@@ -39,7 +39,7 @@ def status(
 
 
 def _show_runs(runs: list[tuple[str, "StoreState"]], everything: bool) -> None:
-    from heqcore.runs.inspection import outdated_note
+    from heqcore.stores.state import outdated_note
 
     counts = Counter("done" if state.state == "completed" else state.state for _, state in runs)
     shown = [state for index, state in enumerate(_STATES) if index < 5 or counts[state]]

@@ -28,7 +28,7 @@ from distributed.utils import get_ip
 
 from heqcore.clusters.credentials import WithoutWebServer, mutual_tls, read_credentials
 from heqcore.clusters.pool import COMPUTING, LEAVING, MOST_FALSE_STARTS, QUIET_DASK, SCRATCH_PREFIX
-from heqcore.runs.signals import QUEUE_SIGNALS
+from heqcore.runs.interrupts import QUEUE_SIGNALS
 
 # Slurm kills a job 30 s after its SIGTERM.
 _CHECKPOINT_SECONDS = 25

@@ -16,15 +16,13 @@ from heqcore.models import GradientFlow
 from heqcore.runfiles import RunSpec, read_document, resolve
 from heqcore.runs.callback import Callback, witness_for
 from heqcore.runs.forecast import log_notice
-from heqcore.runs.inspection import outdated_note
-from heqcore.runs.loop import advance
+from heqcore.runs.loop import Run
 from heqcore.runs.progress import Report, progress_bar, reporting
-from heqcore.runs.record import Recording
-from heqcore.runs.stop import make_stop
 from heqcore.runs.stored_run import run_into
 from heqcore.runs.summary import summarise
 from heqcore.space import Grid
-from heqcore.stores import Store
+from heqcore.stores import Store, StoreState
+from heqcore.stores.state import outdated_note
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,7 +91,10 @@ def simulate(
         "time": {"t_start": t_start, "t_end": t_end, "stop": stop, **stepping},
         "output": {"times": times, "snapshots": snapshots, "series": series, "derived": derived},
     }
-    return _execute(resolve(read_document(run_file)), None, threads, progress, callback)
+    spec, threads = resolve(read_document(run_file)), _checked_threads(threads)
+    with progress_bar(spec.t_end, progress, spec.clock.start) as report:
+        result = _in_memory(spec, threads, report, callback)
+    return _with_warnings(result)
 
 
 def run(
@@ -119,45 +120,45 @@ def run(
     if output is not None:
         refuse_url(output)
         output = Path(output).expanduser()
-    document = read_document(spec).override(overrides or {})
-    return _execute(
-        resolve(document),
-        output,
-        threads,
-        progress,
-        callback,
-        recompute=recompute,
-        recompute_outdated=recompute_outdated,
-    )
-
-
-def _execute(
-    spec: RunSpec,
-    output: str | os.PathLike[str] | None,
-    threads: int | None,
-    progress: bool | None,
-    callback: Callback | None,
-    **options: Any,
-) -> "xr.Dataset":
-    if threads is None:
-        threads = available_cores()
-    if not isinstance(threads, int | np.integer) or threads < 1:
-        raise InputError(f"threads must be a positive whole number, not {threads!r}")
-    with progress_bar(spec.t_end, progress, t_start=spec.clock.start) as report:
+    resolved, threads = resolve(read_document(spec).override(overrides or {})), _checked_threads(threads)
+    with progress_bar(resolved.t_end, progress, resolved.clock.start) as report:
         if output is None:
-            result = _in_memory(spec, int(threads), report, callback)
+            result = _in_memory(resolved, threads, report, callback)
         else:
             state = run_into(
-                spec, output, threads=int(threads), progress=report, callback=callback, **options
+                resolved,
+                output,
+                threads=threads,
+                progress=report,
+                recompute=recompute,
+                recompute_outdated=recompute_outdated,
+                callback=callback,
             )
-            store = Store(output)
-            result, stored = store.open(), store.examine(verify=False)
-            if (stored.trajectory, stored.extent) != (state.trajectory, state.extent):
-                raise HeqError(f"another command replaced {output} as this run ended; give each its own path")
-            if note := outdated_note([stored]):
-                log_notice(note)
-            small = [name for name in result if name not in spec.contents.stored_names]
-            result.update(result[small].compute(scheduler="synchronous"))
+            result = _read_back(Store(output), state, resolved)
+    return _with_warnings(result)
+
+
+def _checked_threads(threads: int | None) -> int:
+    if threads is None:
+        return available_cores()
+    if not isinstance(threads, int | np.integer) or threads < 1:
+        raise InputError(f"threads must be a positive whole number, not {threads!r}")
+    return int(threads)
+
+
+def _read_back(store: Store, state: StoreState, spec: RunSpec) -> "xr.Dataset":
+    """The run that has just ended in this ``state``. Only its snapshots stay on disk."""
+    result, stored = store.open(), store.examine(verify=False)
+    if (stored.trajectory, stored.extent) != (state.trajectory, state.extent):
+        raise HeqError(f"another command replaced {store} as this run ended; give each its own path")
+    if note := outdated_note([stored]):
+        log_notice(note)
+    small = [name for name in result if name not in spec.contents.stored_names]
+    result.update(result[small].compute(scheduler="synchronous"))
+    return result
+
+
+def _with_warnings(result: "xr.Dataset") -> "xr.Dataset":
     for message in (result["message"].values.item(), *json.loads(result.attrs["warnings"])):
         if message:
             warnings.warn(message, HeqWarning, stacklevel=3)
@@ -171,13 +172,13 @@ def _in_memory(spec: RunSpec, threads: int, report: Report | None, callback: Cal
         needed = spec.memory_bytes() + len(snapshots) * spec.snapshot_bytes()
         check_fit(needed, f"{len(snapshots):,} snapshots", hint="; ask for fewer, or run into a store")
     integrator = spec.integrator(threads)
-    stop = make_stop(spec, integrator)
-    # A stop may add one snapshot.
-    frames = np.empty((spec.contents.n_stored, len(snapshots) + bool(stop or witness), *spec.grid.shape))
-    recording = Recording(spec, spec.times, frames.swapaxes(0, 1).__setitem__, witness)
-    divergence = advance(integrator, recording, stop, [reporting(integrator, spec.t_end, report)])
-    frames = frames[:, : len(recording.snapshots)]
-    frames[:, recording.snapshots_done :] = np.nan
+    room = len(snapshots) + bool(spec.observables.stop or witness)  # A stop may add one snapshot.
+    # Each field's snapshots lie together in memory.
+    frames = np.empty((spec.contents.n_stored, room, *spec.grid.shape)).swapaxes(0, 1)
+    run = Run(spec, integrator, frames.__setitem__, witness)
+    run.advance([reporting(run, report)])
+    frames = frames[: len(run.recording.snapshots)]
+    frames[run.recording.snapshots_done :] = np.nan
     if report:
-        report(min(integrator.t, recording.end))
-    return summarise(spec, integrator, recording, stop, divergence).to_dataset(frames)
+        report(run.t)
+    return summarise(run).to_dataset(frames)

@@ -8,7 +8,7 @@ import numpy as np
 from heqcore.errors import InputError
 from heqcore.runfiles import RunSpec
 from heqcore.runs.record import Witness
-from heqcore.runs.summary import field_coordinates, series_arrays
+from heqcore.runs.summary import field_coordinates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,20 +23,12 @@ def witness_for(callback: Callback | None, spec: RunSpec) -> Witness | None:
         raise InputError(f"callback must be a function of the state, not a {type(callback).__name__}")
     import xarray as xr
 
-    contents, labels = spec.contents, spec.contents.attrs()
-    coordinates = xr.Coordinates(field_coordinates(spec))
+    contents, coordinates = spec.contents, xr.Coordinates(field_coordinates(spec))
 
     def witness(t: float, row: np.ndarray, fields: np.ndarray) -> bool:
-        state = {
-            name: (
-                (*contents.member_dims(name), *spec.grid.axes),
-                fields[contents.rows(name)].copy(),
-                labels[name],
-            )
-            for name in contents.stored_names
-        }
-        for name, (dims, values) in series_arrays(row[None], contents).items():
-            state[name] = (dims[1:], values[0], labels[name])
+        variables = contents.label_fields(fields[None].copy(), ("time", *spec.grid.axes))
+        variables |= contents.label_series(row[None])
+        state = {name: (dims[1:], values[0], attrs) for name, (dims, values, attrs) in variables.items()}
         answer = callback(xr.Dataset(state, coordinates).assign_coords(time=t))
         # Whatever else a function happens to return, such as the lines that it drew, is no wish to stop.
         is_truth = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.dtype(bool)

@@ -6,14 +6,21 @@ import threading
 from collections.abc import Iterator
 from time import perf_counter
 
-import numpy as np
-
 from heqcore.errors import HeqError
 from heqcore.runs.restart import RestartableRun
-from heqcore.runs.signals import fatal_queue_signals
 
 # A run that is over sooner than the first figure never writes a preview.
 FIRST_PREVIEW_SECONDS, PREVIEW_SECONDS = 0.2, 1.0
+# Slurm and PBS end a job with SIGTERM. LSF sends SIGUSR2 at the run limit, and SGE sends SIGUSR2 before a
+# kill and SIGUSR1 at a soft limit or before a stop. Both send SIGXCPU at a CPU limit.
+QUEUE_SIGNALS = tuple(
+    getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "SIGUSR2", "SIGXCPU") if hasattr(signal, name)
+)
+
+
+def fatal_queue_signals() -> list[int]:
+    """Those that would kill this process now. A program that handles one has another use for it."""
+    return [number for number in QUEUE_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
 
 
 class StoppedError(HeqError):
@@ -44,7 +51,7 @@ class Checkpointer:
         """By default a kill loses a twentieth of the run or five minutes, and checkpoints take 1%."""
         if self.seconds is not None:
             return self.seconds
-        return max(float(np.clip(self.run.recording.wall_seconds / 20, 2, 300)), 100 * cost)
+        return max(2, min(self.run.recording.wall_seconds / 20, 300), 100 * cost)
 
     def __call__(self) -> float:
         stopping = self._stopping()

@@ -1,11 +1,12 @@
-"""The one time loop."""
+"""A run under way, and the one time loop."""
 
 import math
 from collections.abc import Callable, Sequence
 from time import perf_counter
 
 from heqcore.errors import DivergedError
-from heqcore.runs.record import Recording
+from heqcore.runfiles import RunSpec
+from heqcore.runs.record import Keep, Recording, Witness
 from heqcore.runs.stop import Stop
 from heqcore.schemes import Integrator
 
@@ -14,38 +15,47 @@ from heqcore.schemes import Integrator
 Observer = Callable[[], float]
 
 
-def advance(
-    integrator: Integrator,
-    recording: Recording,
-    stop: Stop | None,
-    observers: Sequence[Observer] = (),
-    pause_at: float = math.inf,
-) -> str:
-    """Step to the end, or to the step at ``pause_at``. Return why the run diverged, or else ""."""
-    began = perf_counter() - integrator.compile_seconds - recording.wall_seconds
-    wake, alarms = 0.0, [0.0] * len(observers)
-    try:
-        if stop and stop.check():
-            recording.end_at(stop.at)
-        due = recording.due()
-        while due <= integrator.t or integrator.t < min(pause_at, recording.end):
-            if (now := perf_counter()) >= wake:
-                recording.wall_seconds = now - integrator.compile_seconds - began
-                alarms = [
-                    now + observer() if now >= alarm else alarm
-                    for observer, alarm in zip(observers, alarms, strict=True)
-                ]
-                wake = min(alarms, default=math.inf)
-            if due <= integrator.t:
-                recording.record(integrator)
-            else:
-                integrator.step(recording.t_end)
-                if not (stop and stop.check()):
-                    continue
+class Run:
+    """An integrator, with what is recorded of it and the test that stops it."""
+
+    def __init__(self, spec: RunSpec, integrator: Integrator, keep: Keep, witness: Witness | None) -> None:
+        self.spec, self.integrator = spec, integrator
+        self.recording = Recording(spec, spec.times, keep, witness)
+        self.stop = spec.observables.stop and Stop(spec.observables.stop, integrator, spec.t_end)
+        self.divergence = ""
+        """Why the run diverged, if it has."""
+
+    @property
+    def t(self) -> float:
+        """The time reached. The integrator may have stepped past a stop."""
+        return min(self.integrator.t, self.recording.end)
+
+    def advance(self, observers: Sequence[Observer], pause_at: float = math.inf) -> None:
+        """Step to the end, to the step at ``pause_at``, or until the run diverges."""
+        integrator, recording, stop = self.integrator, self.recording, self.stop
+        began = perf_counter() - integrator.compile_seconds - recording.wall_seconds
+        wake, alarms = 0.0, [0.0] * len(observers)
+        try:
+            if stop and stop.check():
                 recording.end_at(stop.at)
             due = recording.due()
-    except DivergedError as error:
-        return str(error)
-    finally:
-        recording.wall_seconds = perf_counter() - integrator.compile_seconds - began
-    return ""
+            while due <= integrator.t or integrator.t < min(pause_at, recording.end):
+                if (now := perf_counter()) >= wake:
+                    recording.wall_seconds = now - integrator.compile_seconds - began
+                    alarms = [
+                        now + observer() if now >= alarm else alarm
+                        for observer, alarm in zip(observers, alarms, strict=True)
+                    ]
+                    wake = min(alarms, default=math.inf)
+                if due <= integrator.t:
+                    recording.record(integrator)
+                else:
+                    integrator.step(recording.t_end)
+                    if not (stop and stop.check()):
+                        continue
+                    recording.end_at(stop.at)
+                due = recording.due()
+        except DivergedError as error:
+            self.divergence = str(error)
+        finally:
+            recording.wall_seconds = perf_counter() - integrator.compile_seconds - began

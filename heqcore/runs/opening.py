@@ -4,7 +4,7 @@ import os
 import warnings
 from typing import TYPE_CHECKING
 
-from heqcore.errors import HeqWarning, InputError
+from heqcore.errors import HeqWarning
 from heqcore.runs.forecast import log_notice
 from heqcore.stores import Store
 from heqcore.stores.partial import PARTIAL, PendingSweep, partial_run
@@ -26,15 +26,7 @@ def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Datas
     attribute ``partial`` then says how far it has got. Its writer is not disturbed.
     """
     store = Store(path)
-    for last in (False, False, True):
-        before = store.stamp()
-        try:
-            result = _open(store, verify)
-            break
-        except InputError:
-            # A writer may have replaced the files while they were read.
-            if last or not (store.stamp() != before or store.wait_for_rename()):
-                raise
+    result = store.undisturbed(lambda: _open(store, verify))
     if PARTIAL in result.attrs:
         warnings.warn(f"{path} is partial: {result.attrs[PARTIAL]}", HeqWarning, stacklevel=2)
     return result

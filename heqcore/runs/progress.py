@@ -1,38 +1,81 @@
-"""Telling the user how a run is getting on: a bar with the time left, and a notice if that is long."""
+"""Telling the user how work is getting on: a bar with the time left, and a notice if that is long."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from time import monotonic
+from typing import TYPE_CHECKING
 
 from heqcore.runs.forecast import Forecast, Notify, duration, log_notice
-from heqcore.runs.live_bar import is_wanted, live_bar
-from heqcore.runs.loop import Observer
-from heqcore.schemes import Integrator
+from heqcore.runs.loop import Observer, Run
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, ProgressColumn
 
 Report = Callable[[float], None]
+_REDRAW_SECONDS = 0.25
+
+
+def is_wanted(show: bool | None) -> bool:
+    """By default there is a bar only on a terminal and in a notebook."""
+    if show is None:
+        shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+        return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+    return show
 
 
 @contextmanager
-def progress_bar(
-    t_end: float, show: bool | None = None, label: str = "", t_start: float = 0.0
-) -> Iterator[Report | None]:
-    """A function to call with the time reached, or None if no bar is shown.
+def live_bar(*columns: "ProgressColumn") -> Iterator[tuple["Progress", Callable[[], None]]]:
+    """A bar with no task yet, and a function to call after each change to it."""
+    from rich.console import Console
+    from rich.progress import Progress
 
-    By default there is a bar only on a terminal and in a notebook.
-    """
+    console = Console(stderr=True)
+    bar = Progress(
+        *columns,
+        console=console,
+        redirect_stdout=False,
+        refresh_per_second=1 / _REDRAW_SECONDS,
+        disable=console.is_jupyter,
+    )
+    if not console.is_jupyter:
+        with bar:
+            yield bar, lambda: None
+        return
+    # rich would need ipywidgets, but every notebook can replace an output.
+    from IPython.display import display
+
+    output, due = display(bar.make_tasks_table(bar.tasks), display_id=True), 0.0
+
+    def redraw() -> None:
+        nonlocal due
+        if monotonic() >= due:
+            output.update(bar.make_tasks_table(bar.tasks))
+            due = monotonic() + _REDRAW_SECONDS
+
+    try:
+        yield bar, redraw
+    finally:
+        due = 0.0
+        redraw()
+
+
+@contextmanager
+def progress_bar(t_end: float, show: bool | None = None, t_start: float = 0.0) -> Iterator[Report | None]:
+    """A function to call with the time reached, or None if no bar is shown."""
     if not is_wanted(show):
         yield None
         return
     from rich import progress
 
     with live_bar(
-        progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TextColumn("t = {task.fields[t]:.6g} of {task.fields[t_end]:g}"),
         progress.TimeElapsedColumn(),
         progress.TextColumn("left:"),
         progress.TimeRemainingColumn(),
     ) as (bar, redraw):
-        task = bar.add_task(label, total=t_end - t_start, start=False, t=t_start, t_end=t_end)
+        task = bar.add_task("", total=t_end - t_start, start=False, t=t_start, t_end=t_end)
 
         def report(time: float) -> None:
             # Starting at the first report keeps compilation and an earlier command's work out of the rate.
@@ -44,10 +87,9 @@ def progress_bar(
         yield report
 
 
-def reporting(
-    integrator: Integrator, t_end: float, report: Report | None, notify: Notify = log_notice
-) -> Observer:
+def reporting(run: Run, report: Report | None, notify: Notify = log_notice) -> Observer:
     """Passes the integrator's time to ``report`` ten times a second, and a long wait to ``notify``."""
+    integrator, t_end = run.integrator, run.spec.t_end
     forecast = Forecast(t_end)
 
     def observer() -> float:

@@ -1,15 +1,16 @@
 """A run that keeps its snapshots and checkpoints in a draft, and can go on from a saved run."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from heqcore.runfiles import RunSpec
 from heqcore.runfiles.schedule import last_whole_step
 from heqcore.runfiles.watching import implies, meaning
+from heqcore.runs.loop import Run
 from heqcore.runs.record import Recording, Witness
-from heqcore.runs.stop import make_stop
-from heqcore.runs.summary import summarise_so_far
+from heqcore.runs.summary import summarise
 from heqcore.schemes import Integrator
 from heqcore.schemes.checkpoint import Checkpoint
 from heqcore.schemes.clock import Clock
@@ -17,17 +18,13 @@ from heqcore.stores.draft import Draft, SavedRun
 from heqcore.stores.preview import write_preview
 
 
-class RestartableRun:
+class RestartableRun(Run):
     def __init__(self, spec: RunSpec, integrator: Integrator, draft: Draft, witness: Witness | None) -> None:
-        self.spec, self.integrator, self.draft, self._witness = spec, integrator, draft, witness
-        self.recording = self._new_recording(spec.times)
-        self.stop = make_stop(spec, integrator)
+        super().__init__(spec, integrator, self._keep_snapshot, witness)
+        self.draft, self._witness = draft, witness
         # A stop may add one snapshot.
         self._checksums = np.zeros((len(self.recording.snapshots) + 1, spec.contents.n_stored), np.int64)
         draft.create()
-
-    def _new_recording(self, times: np.ndarray) -> Recording:
-        return Recording(self.spec, times, self._keep_snapshot, self._witness)
 
     def _keep_snapshot(self, index: int, fields: np.ndarray) -> None:
         self._checksums[index] = self.draft.write_snapshot(self.recording.snapshots[index], fields)
@@ -63,9 +60,8 @@ class RestartableRun:
 
     def show(self) -> None:
         """Let readers see what has been recorded."""
-        result = summarise_so_far(self.spec, self.integrator, self.recording)
-        t = min(self.integrator.t, self.recording.due(), self.recording.end)
-        write_preview(self.draft, result, self.checksums, t, self.spec.t_end)
+        t = min(self.t, self.recording.due())
+        write_preview(self.draft, summarise(self, finished=False), self.checksums, t, self.spec.t_end)
 
     def go_on_from(self, run: SavedRun) -> str:
         """Take over a saved run. If it cannot serve, return why not."""
@@ -83,14 +79,11 @@ class RestartableRun:
             same_stop &= left == 0
         # What is pending lies within the last step, which the state can still give.
         reached, end = min(saved.t, saved.pending), float(saved.stop["at"]) if same_stop else math.nan
-        recording = self._new_recording(spec.times)
-        recording.end_at(end)
-        if _positions(recording.times, saved.times, reached, spec.clock) is None and self._takes_any_times(
-            saved
-        ):
-            recording = self._new_recording(self._times_after(saved))
+        for times in self._choices_of_times(saved):
+            recording = Recording(spec, times, self._keep_snapshot, self._witness)
             recording.end_at(end)
-        rows = _positions(recording.times, saved.times, reached, spec.clock)
+            if (rows := _positions(recording.times, saved.times, reached, spec.clock)) is not None:
+                break
         frames = _positions(recording.snapshots, saved.snapshots, reached, spec.clock)
         if rows is None or frames is None:
             return "some of the times were not recorded"
@@ -111,15 +104,14 @@ class RestartableRun:
         self._take_derived(run, frames)
         return ""
 
-    def _takes_any_times(self, saved: Checkpoint) -> bool:
-        """If the user names no times, the recorded ones serve, unless the defaults are what is new."""
-        return "times" not in self.spec.output and not (saved.named_times and saved.t_end == self.spec.t_end)
-
-    def _times_after(self, saved: Checkpoint) -> np.ndarray:
+    def _choices_of_times(self, saved: Checkpoint) -> Iterator[np.ndarray]:
+        """If the user names no times, the recorded ones serve too, unless the defaults are what is new."""
         times, t_end = self.spec.times, self.spec.t_end
-        later = times[(times > saved.t) | (times >= saved.pending)]
-        times = np.concatenate([saved.times[saved.times < saved.pending], later])
-        return times if len(times) and times[-1] == t_end else np.append(times, t_end)
+        yield times
+        if "times" not in self.spec.output and not (saved.named_times and saved.t_end == t_end):
+            later = times[(times > saved.t) | (times >= saved.pending)]
+            times = np.concatenate([saved.times[saved.times < saved.pending], later])
+            yield times if len(times) and times[-1] == t_end else np.append(times, t_end)
 
     def _columns(self, saved: Checkpoint) -> list[int | None]:
         """Where the saved run has each of the user's series, counted from its last column."""

@@ -10,7 +10,6 @@ import numpy as np
 from heqcore.diagnostics.steadiness import Steadiness
 from heqcore.models.channels import TIME, symbols_in
 from heqcore.models.observables import UNDEFINED, StopTest
-from heqcore.runfiles import RunSpec
 from heqcore.schemes import Integrator
 
 # A stop is located to this share of its step.
@@ -184,11 +183,6 @@ class Stop:
             self.at, self._steady_since = float(state["at"]), float(state["steady_since"])
         elif self._steadiness:
             self._judge_rest()
-
-
-def make_stop(spec: RunSpec, integrator: Integrator) -> Stop | None:
-    test = spec.observables.stop
-    return test and Stop(test, integrator, spec.t_end)
 
 
 def _flipped(first: _Point, second: _Point) -> list[int]:

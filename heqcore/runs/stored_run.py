@@ -13,7 +13,7 @@ from heqcore.runfiles.schedule import last_whole_step
 from heqcore.runs.callback import Callback, witness_for
 from heqcore.runs.forecast import Notify, log_notice
 from heqcore.runs.interrupts import Checkpointer
-from heqcore.runs.loop import Observer, advance
+from heqcore.runs.loop import Observer
 from heqcore.runs.progress import Report, reporting
 from heqcore.runs.restart import RestartableRun
 from heqcore.runs.summary import summarise
@@ -70,8 +70,8 @@ def run_into(
         _go_on(run, finished, renew, notify)
         checkpointer = Checkpointer(run, stop, checkpoint_seconds)
         with checkpointer.catching_signals():
-            divergence = _advance(run, checkpointer, reporting(integrator, spec.t_end, progress, notify))
-            state = _publish(run, divergence, store, packed)
+            _advance(run, checkpointer, reporting(run, progress, notify))
+            state = _publish(run, store, packed)
         if progress:
             progress(state.t)
         return state
@@ -127,28 +127,26 @@ def _saved_runs(run: RestartableRun, stores: list[Store]) -> Iterator[SavedRun]:
         yield draft
 
 
-def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer) -> str:
-    """Step to the end. Returns why the run diverged, or else ""."""
-    parts, observers = (run.integrator, run.recording, run.stop), [reporter, checkpointer.show]
+def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer) -> None:
     # The checkpoint that the store keeps comes before a shortened last step, so that a longer run
     # which continues from it has the same steps as one from the start.
     pause = last_whole_step(run.spec.t_end, run.spec.method.dt, run.spec.clock)
-    if divergence := advance(*parts, [*observers, checkpointer], pause):
-        return divergence
-    run.save()
-    return advance(*parts, [*observers, checkpointer.heed_stop])
+    run.advance([reporter, checkpointer.show, checkpointer], pause)
+    if not run.divergence:
+        run.save()
+        run.advance([reporter, checkpointer.show, checkpointer.heed_stop])
 
 
-def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool) -> StoreState:
+def _publish(run: RestartableRun, store: Store, packed: bool) -> StoreState:
     spec, recording = run.spec, run.recording
     if run.integrator.lacks_memory:  # The last checkpoint stays, for a machine with more.
-        raise InputError(divergence)
-    result = summarise(spec, run.integrator, recording, run.stop, divergence)
+        raise InputError(run.divergence)
+    result = summarise(run)
     state = StoreState(
-        "diverged" if divergence else "completed",
-        min(run.integrator.t, recording.end),
+        "diverged" if run.divergence else "completed",
+        run.t,
         spec.t_end,
-        divergence,
+        run.divergence,
         tuple(json.loads(result.attrs["warnings"])),
         spec.trajectory,
         # The run file knows nothing of a callback, so what that cut short must not pass for the file's run.
@@ -156,7 +154,7 @@ def _publish(run: RestartableRun, divergence: str, store: Store, packed: bool) -
         computed=True,
         release=recording.origin.release,
         revision=recording.origin.revision,
-        stopped=bool(not divergence and recording.end < spec.t_end),
+        stopped=bool(not run.divergence and recording.end < spec.t_end),
     )
     store.publish(run.draft, run.checksums, result, state, packed)
     return state

@@ -5,30 +5,26 @@ the same path would pass for its own, and a chunk that is gone would read as NaN
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NoReturn
 
 from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest
+from zarr.buffer import cpu
 from zarr.storage import MemoryStore
 
 from heqcore.errors import InputError
 from heqcore.stores.manifest import Checksums, size_and_checksum
 
 
-class CheckedReader(Store):
-    """Reads the folder ``root``, which holds just the files that ``checksums`` names.
+class CheckedFiles(Mapping[str, Buffer]):
+    """The files of the folder ``root``, which holds just those that ``checksums`` names.
 
     For a store with no checksums, each file's present size and date stand in. All of this is pickled with
     the store, so a dask worker makes the same checks, and dask never confuses two results at one path.
     """
 
-    supports_writes = supports_deletes = False
-    supports_listing = True
-
     def __init__(self, root: Path, checksums: Checksums | None) -> None:
-        super().__init__(read_only=True)
         self.root = root.resolve()
         self.by_date = checksums is None
         if checksums is None:
@@ -36,18 +32,24 @@ class CheckedReader(Store):
             checksums = {file.relative_to(self.root).as_posix(): _size_and_date(file) for file in files}
         self.expected = {name: tuple(entry) for name, entry in checksums.items()}
 
+    def __len__(self) -> int:
+        return len(self.expected)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.expected)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.expected
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, CheckedReader) and (self.root, self.expected) == (other.root, other.expected)
+        return isinstance(other, CheckedFiles) and vars(self) == vars(other)
 
-    def __str__(self) -> str:
-        return str(self.root)
-
-    def _read(self, name: str) -> bytes:
-        file = self.root / name
+    def __getitem__(self, name: str) -> Buffer:
+        file, expected = self.root / name, self.expected[name]
         try:
             data = file.read_bytes()
-            if (_size_and_date(file) if self.by_date else size_and_checksum(data)) == self.expected[name]:
-                return data
+            if (_size_and_date(file) if self.by_date else size_and_checksum(data)) == expected:
+                return cpu.Buffer.from_bytes(data)
             fault = "has changed"
         except OSError as error:
             fault = f"cannot be read ({error.strerror})"
@@ -57,44 +59,18 @@ class CheckedReader(Store):
             "of its store, call .load() on it first."
         )
 
+
+class CheckedReader(MemoryStore):
+    def __init__(self, files: CheckedFiles) -> None:
+        super().__init__(files, read_only=True)  # type: ignore[arg-type]
+        self._files = files
+
     async def get(
-        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+        self, key: str, prototype: BufferPrototype | None = None, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        if key not in self.expected:
-            return None
-        # Only a whole file can be checked, so any range is cut from it in memory.
-        whole = prototype.buffer.from_bytes(await asyncio.to_thread(self._read, key))
-        return await MemoryStore({key: whole}).get(key, prototype, byte_range)
-
-    async def get_partial_values(
-        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
-    ) -> list[Buffer | None]:
-        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
-
-    async def exists(self, key: str) -> bool:
-        return key in self.expected
-
-    def list(self) -> AsyncIterator[str]:
-        return self.list_prefix("")
-
-    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
-        for name in self.expected:
-            if name.startswith(prefix):
-                yield name
-
-    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        folder = f"{prefix.rstrip('/')}/".lstrip("/")
-        inside = [name.removeprefix(folder) async for name in self.list_prefix(folder)]
-        for entry in dict.fromkeys(name.partition("/")[0] for name in inside):
-            yield entry
-
-    async def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(f"{self.root} is a result, which cannot be written to")
-
-    set = delete = _refuse
-    # The first releases of zarr 3.1 ask for these two as well.
-    set_partial_values = _refuse
-    supports_partial_writes = False
+        """zarr asks for all chunks on one thread, so each is read and checked on another."""
+        whole = await asyncio.to_thread(self._files.get, key)
+        return None if whole is None else await MemoryStore({key: whole}).get(key, prototype, byte_range)
 
 
 def _size_and_date(file: Path) -> tuple[int, int]:

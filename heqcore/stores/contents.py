@@ -1,8 +1,10 @@
 """Which fields and optional variables a result has, and how they lie in the solver's rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from heqcore.stores.variables import (
     EXPRESSION,
@@ -15,6 +17,9 @@ from heqcore.stores.variables import (
     long_names,
 )
 from heqcore.stores.zarr_layout import chunk_name
+
+# A variable as xarray takes it: its dimensions, its values and its attributes.
+Labelled = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -37,23 +42,25 @@ class Contents:
     @classmethod
     def union(cls, runs: Iterable["Contents"], swept: Sequence[str]) -> "Contents":
         """What holds all of these runs. A plain field counts as the first member of a family of its name."""
-        names: dict[str, None] = {}
+        runs = list(runs)
         counts: dict[str, int] = {}
-        driven, runs = False, list(runs)
         for run in runs:
-            names |= dict.fromkeys(run.field_names)
             counts |= {name: max(count, counts.get(name, 0)) for name, count in run.counts.items()}
-            driven |= run.driven
-        series, derived = _joined(run.series for run in runs), _joined(run.derived for run in runs)
         return cls(
-            tuple(names), counts, driven, series, derived, tuple(swept), any(run.timed for run in runs)
+            field_names=tuple(dict.fromkeys(name for run in runs for name in run.field_names)),
+            counts=counts,
+            driven=any(run.driven for run in runs),
+            series=_joined(run.series for run in runs),
+            derived=_joined(run.derived for run in runs),
+            swept=tuple(swept),
+            timed=any(run.timed for run in runs),
         )
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> "Contents":
         """The reverse of ``vars``, for one run."""
-        parts = (data[name] for name in ("counts", "driven", "series", "derived"))
-        return replace(cls(tuple(data["field_names"]), *parts), timed=data.get("timed", False))
+        parts = {name: data[name] for name in ("counts", "driven", "series", "derived")}
+        return cls(tuple(data["field_names"]), **parts, timed=data.get("timed", False))
 
     @property
     def stored_names(self) -> tuple[str, ...]:
@@ -87,8 +94,37 @@ class Contents:
         """The dimension of a family's members, or none for a plain field."""
         return (self._free_name(f"{name}_index"),) if name in self.counts else ()
 
-    def member_attrs(self, name: str) -> dict[str, Any]:
-        return {"long_name": f"member of {name}", FAMILY: name}
+    def member_coordinates(self) -> dict[str, Labelled]:
+        coordinates: dict[str, Labelled] = {}
+        for name, count in self.counts.items():
+            (dim,) = self.member_dims(name)
+            attrs = {"long_name": f"member of {name}", FAMILY: name}
+            coordinates[dim] = (dim,), np.arange(1, count + 1), attrs
+        return coordinates
+
+    def label_fields(self, frames: Any, dims: tuple[str, ...]) -> dict[str, Labelled]:
+        """The variables in ``frames``, which has the axes snapshot, row, x, y, z; ``dims`` leaves out row."""
+        attrs = self.attrs()
+        return {
+            name: ((dims[0], *self.member_dims(name), *dims[1:]), frames[:, self.rows(name)], attrs[name])
+            for name in self.stored_names
+        }
+
+    def label_series(self, table: np.ndarray) -> dict[str, Labelled]:
+        """The variables in ``table``, which has ``n_series`` columns and a line for each time."""
+        attrs, series = self.attrs(), {}
+
+        def add(name: str, values: np.ndarray, *dims: str) -> None:
+            series[name] = ("time", *dims), values.copy(), attrs[name]
+
+        fixed, means, others = np.split(table, [len(SERIES), len(SERIES) + self.n_rows], axis=1)
+        for name, values in zip(SERIES, fixed.T, strict=True):
+            add(name, values)
+        for name in self.field_names:
+            add(f"mean_{name}", means[:, self.rows(name)], *self.member_dims(name))
+        for name, values in zip([self.work_name] * self.driven + [*self.series], others.T, strict=True):
+            add(name, values)
+        return series
 
     @property
     def work_name(self) -> str:

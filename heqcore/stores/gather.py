@@ -16,8 +16,7 @@ from heqcore.stores.preview import Preview
 from heqcore.stores.shared_axes import SharedAxis
 from heqcore.stores.state import StoreState
 from heqcore.stores.sweep_layout import Label, Layout
-from heqcore.stores.sweep_output import origin_names
-from heqcore.stores.variables import EXTRA_VARIABLES, ORIGIN, SERIES, TALLIES
+from heqcore.stores.variables import EXTRA_VARIABLES, ORIGIN, SERIES, TALLIES, giving_way
 from heqcore.versions import FORMAT_VERSION, package_versions
 
 StoredRun = PackedRun | Preview
@@ -72,8 +71,9 @@ class Gathering(Generic[Array]):
     ) -> None:
         self._layout, self._states, self._open, self._new_array = layout, states, open_run, new_array
         swept = [coordinate.name for coordinate in layout.coordinates]
-        self._contents = contents = Contents.union((run.contents for run in layout.outlines.values()), swept)
-        self._origin = origin_names([*contents.stored_names, *contents.series, *swept])
+        self._contents = contents = Contents.union([run.contents for run in layout.outlines.values()], swept)
+        taken = [*contents.stored_names, *contents.series, *swept]
+        self._origin = [giving_way(name, taken) for name in ORIGIN]
         labels = EXTRA_VARIABLES | dict(zip(self._origin, ORIGIN.values(), strict=True))
         self._attrs = contents.attrs() | {name: {"long_name": label} for name, label in labels.items()}
         self._methods: set[str] = set()
@@ -111,9 +111,8 @@ class Gathering(Generic[Array]):
         for name, axis in self._axes.items():
             points = axis.decimals() if layout.spaced_times and name not in AXES else axis.points
             self._coordinate(name, name, points, self._attrs[name] | axis.attrs)
-        for name, count in self._contents.counts.items():
-            (dim,) = self._contents.member_dims(name)
-            self._coordinate(dim, dim, np.arange(1, count + 1), self._contents.member_attrs(name))
+        for name, (_, members, attrs) in self._contents.member_coordinates().items():
+            self._coordinate(name, name, members, attrs)
         joined = [coordinate.name for coordinate in layout.coordinates if coordinate.name != coordinate.dim]
         return {
             "format_version": FORMAT_VERSION,
@@ -144,12 +143,8 @@ class Gathering(Generic[Array]):
 
         for name in contents.stored_names:
             declare(name, math.nan, "snapshot", *contents.member_dims(name), *self._space)
-        for name in SERIES:
-            declare(name, math.nan, "time")
-        for name in contents.field_names:
-            declare(f"mean_{name}", math.nan, "time", *contents.member_dims(name))
-        for name in [contents.work_name] * contents.driven + [*contents.series]:
-            declare(name, math.nan, "time")
+        for name, (dims, _, _) in contents.label_series(np.empty((0, contents.n_series))).items():
+            declare(name, math.nan, *dims)
         declare("status", "not_run")
         for name in ("message", *EXTRA_VARIABLES):
             declare(name, "")

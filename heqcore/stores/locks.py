@@ -23,19 +23,17 @@ class BusyError(HeqError):
     """Another command holds the lock."""
 
 
-def _flock_refusal(file: IO[bytes]) -> str:
-    """Why the file system cannot lock this open file at all; empty if it can."""
+def _try_flock(stream: IO[bytes], exclusive: bool = False) -> bool:
+    """Lock an open file, unless someone holds it. Raises OSError if its file system has no locks."""
     if sys.platform == "win32":
-        return ""
+        return True
     import fcntl
 
     try:
-        fcntl.flock(file.fileno(), fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):  # Someone holds the lock, so locks work.
-        return ""
-    except OSError as error:
-        return error.strerror or str(error)
-    return ""
+        fcntl.flock(stream.fileno(), (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True
 
 
 def check_locking(folder: Path) -> None:
@@ -47,13 +45,15 @@ def check_locking(folder: Path) -> None:
     with suppress(OSError):
         existing = next(filter(Path.is_dir, (folder, *folder.parents)))
         with tempfile.NamedTemporaryFile(dir=existing, prefix=".heq-", suffix=".lock") as probe:
-            if refusal := _flock_refusal(probe):
+            try:
+                _try_flock(probe)
+            except OSError as error:
                 raise InputError(
                     f"cannot write results in {folder}: its file system does not support locks (flock: "
-                    f"{refusal}), and without them two commands could spoil each other's work. Choose a "
-                    "folder on another file system, or have this one mounted with locks: the flock option "
-                    "on Lustre, or a running lock service on NFS."
-                )
+                    f"{error.strerror or error}), and without them two commands could spoil each other's "
+                    "work. Choose a folder on another file system, or have this one mounted with locks: the "
+                    "flock option on Lustre, or a running lock service on NFS."
+                ) from None
 
 
 @contextmanager
@@ -93,17 +93,11 @@ def is_locked(path: Path) -> bool:
 
 def _is_held(file: Path) -> bool:
     """Readers ask with a shared lock: NFS gives an exclusive one only on a file that is open for writing."""
-    import fcntl
-
     try:
         with file.open("rb") as stream:
-            try:
-                fcntl.flock(stream.fileno(), fcntl.LOCK_SH | fcntl.LOCK_NB)
-            except (BlockingIOError, PermissionError):
-                return True
+            return not _try_flock(stream)
     except OSError:  # There is no such file, or its file system has no locks.
-        pass
-    return False
+        return False
 
 
 @contextmanager
@@ -113,27 +107,20 @@ def present(file: Path) -> Iterator[None]:
         if sys.platform != "win32":
             with suppress(OSError):  # The work can go on unseen.
                 file.parent.mkdir(exist_ok=True)
-                held.enter_context(_lock_first_free(file))
+                _lock_first_free(file, held)
         yield
 
 
-def _lock_first_free(file: Path) -> IO[bytes]:
-    import fcntl
-
-    numbered = (file.with_name(f"{file.name}.{number}") for number in itertools.count(1))
-    candidate = file
-    while True:
+def _lock_first_free(file: Path, held: ExitStack) -> None:
+    for number in itertools.count():
+        candidate = file.with_name(f"{file.name}.{number}") if number else file
         try:
-            with ExitStack() as opened:
-                stream = opened.enter_context(candidate.open("ab"))
-                fcntl.flock(stream.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
-                opened.pop_all()
-                return stream
-        except (BlockingIOError, PermissionError):  # It is held, or another account's.
+            if _try_flock(held.enter_context(candidate.open("ab")), exclusive=True):
+                return
+        except PermissionError:  # If it exists, it is another account's.
             if not candidate.exists():
                 raise
-        candidate = next(numbered)
 
 
 def anyone_present(file: Path) -> bool:
-    return sys.platform != "win32" and any(map(_is_held, file.parent.glob(f"{glob.escape(file.name)}*")))
+    return any(map(_is_held, file.parent.glob(f"{glob.escape(file.name)}*")))

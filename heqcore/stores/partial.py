@@ -29,10 +29,10 @@ PARTIAL = "partial"
 
 def partial_run(preview: Preview, running: bool) -> "xr.Dataset":
     result, status = preview.result, "running" if running else "interrupted"
-    sizes = {"row": result.contents.n_stored, "snapshot": len(preview.checksums)}
-    frames = _InMemory(sizes | dict(zip(result.field_dims[1:], preview.shape, strict=True)), 2, np.nan, {})
-    for row, index in np.ndindex(*sizes.values()):
-        frames.put((row, index), functools.partial(preview.row, row, index))
+    sizes = {"snapshot": len(preview.checksums), "row": result.contents.n_stored}
+    frames = _InMemory(sizes | dict(zip(result.field_dims[1:], result.shape, strict=True)), 2, np.nan, {})
+    for index, row in np.ndindex(*sizes.values()):
+        frames.put((index, row), functools.partial(preview.row, row, index))
     variables = result.variables | {"status": ((), np.array(status, object), result.variables["status"][2])}
     attrs = result.attrs | {PARTIAL: f"{status}, at t = {preview.t:.6g} of {preview.t_end:g}"}
     return replace(result, variables=variables, attrs=attrs).to_dataset(frames.values())
@@ -46,7 +46,7 @@ def with_latest_state(run: "xr.Dataset", store: Store) -> "xr.Dataset":
     if not previews or (latest := previews[0].draft.latest()) is None:
         return run
     (t, rows), contents = latest, previews[0].result.contents
-    if t <= run["snapshot"].values.max(initial=-np.inf) or rows.shape[1:] != tuple(previews[0].shape):
+    if t <= run["snapshot"].values.max(initial=-np.inf) or rows.shape[1:] != previews[0].result.shape:
         return run
     fields = run[list(contents.field_names)]
     last = xr.Dataset(
@@ -112,12 +112,11 @@ class _InMemory:
 
     def __init__(self, sizes: dict[str, int], leading: int, fill: Any, attrs: dict[str, Any]) -> None:
         self.sizes, self.attrs, self._leading = sizes, attrs, leading
-        self._shape = tuple(sizes.values())
+        self.shape = tuple(sizes.values())
+        self.dtype = np.dtype(object if isinstance(fill, str) else type(fill))
         self._pieces: dict[tuple[int, ...], tuple[Callable[[], np.ndarray], tuple[np.ndarray, ...]]] = {}
-        lazy = "snapshot" in sizes and len(sizes) > 1 and all(self._shape)
-        self._values = (
-            None if lazy else np.full(self._shape, fill, object if isinstance(fill, str) else type(fill))
-        )
+        lazy = "snapshot" in sizes and len(sizes) > 1 and all(self.shape)
+        self._values = None if lazy else np.full(self.shape, fill, self.dtype)
 
     def put(self, index: tuple[int, ...], values: Any, places: tuple[np.ndarray, ...] = ()) -> None:
         if self._values is None:
@@ -131,26 +130,14 @@ class _InMemory:
             return self._values
         import dask.array
 
-        chunks = (1,) * self._leading + self._shape[self._leading :]
-        pieces, name = _Lazy(self._shape, self._leading, self._pieces), f"heq-{uuid.uuid4().hex}"
-        return dask.array.from_array(pieces, chunks, name, fancy=False, meta=np.empty((0,) * len(chunks)))
+        chunks, name = (1,) * self._leading + self.shape[self._leading :], f"heq-{uuid.uuid4().hex}"
+        meta = np.empty((0,) * len(chunks))
+        return dask.array.from_array(self, chunks, name, getitem=_InMemory._read_chunk, meta=meta)
 
-
-class _Lazy:
-    """An array of pieces that dask can slice."""
-
-    dtype = np.dtype(float)
-
-    def __init__(self, shape: tuple[int, ...], leading: int, pieces: dict[tuple[int, ...], Any]) -> None:
-        self.shape, self.ndim, self._leading, self._pieces = shape, len(shape), leading, pieces
-
-    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        key = (*key, *[slice(None)] * (self.ndim - len(key)))
-        outer = [np.arange(size)[part] for size, part in zip(self.shape[: self._leading], key, strict=False)]
-        values = np.full((*(at.size for at in outer), *self.shape[self._leading :]), np.nan)
-        for position in np.ndindex(values.shape[: self._leading]):
-            if piece := self._pieces.get(
-                tuple(int(at.flat[i]) for at, i in zip(outer, position, strict=True))
-            ):
-                values[position][np.ix_(*piece[1])] = piece[0]()
-        return values[(*(slice(None) if at.ndim else 0 for at in outer), *key[self._leading :])]
+    def _read_chunk(self, region: tuple[slice, ...]) -> np.ndarray:
+        """Given a ``getitem`` of our own, dask asks only for whole chunks. Each is one piece."""
+        chunk = np.full([part.stop - part.start for part in region], np.nan)
+        if piece := self._pieces.get(tuple(part.start for part in region[: self._leading])):
+            read, places = piece
+            chunk[(0,) * self._leading][np.ix_(*places)] = read()
+        return chunk

@@ -8,7 +8,6 @@ import contextlib
 import json
 import time
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -43,33 +42,22 @@ def write_preview(draft: Draft, result: Result, checksums: np.ndarray, t: float,
         new.write_text(json.dumps(content))
 
 
-@dataclass(frozen=True, eq=False)
 class Preview:
     """A run up to the time ``t``, as it was ``written``. It reads like a ``PackedRun``."""
 
-    result: Result
-    checksums: list[list[int]]
-    t: float
-    t_end: float
-    written: int
-    draft: Draft
-    store: Path
-
-    @property
-    def attrs(self) -> dict[str, object]:
-        return self.result.attrs
-
-    @property
-    def values(self) -> dict[str, np.ndarray]:
-        return {name: values for name, (_, values, _) in self.result.variables.items()}
-
-    @property
-    def trajectory(self) -> str:
-        return self.draft.folder.name
-
-    @property
-    def shape(self) -> list[int]:
-        return [len(self.result.variables[axis][1]) for axis in self.result.field_dims[1:]]
+    def __init__(self, draft: Draft, store: Path) -> None:
+        content = read_json(draft.preview_file)
+        self.draft, self.store, self.trajectory = draft, store.resolve(), draft.folder.name
+        self.written = draft.preview_file.stat().st_mtime_ns
+        self.t, self.t_end, self.checksums = content["t"], content["t_end"], content["checksums"]
+        self.attrs = content["attrs"]
+        variables = {
+            name: (tuple(dims), np.array(values, dtype).reshape(shape), attrs)
+            for name, (dims, values, attrs, dtype, shape) in content["variables"].items()
+        }
+        self.values = {name: values for name, (_, values, _) in variables.items()}
+        contents = Contents.from_json(content["contents"])
+        self.result = Result(variables, self.attrs, contents, tuple(content["field_dims"]))
 
     def snapshot(self, field: str, index: int, *member: int) -> np.ndarray:
         rows = self.result.contents.rows(field)
@@ -77,13 +65,13 @@ class Preview:
 
     def row(self, row: int, index: int) -> np.ndarray:
         """One of the rows of a snapshot."""
-        t = float(self.result.variables["snapshot"][1][index])
-        published = self.store / self.result.contents.snapshot_chunks(index, len(self.shape))[row]
+        t, shape = float(self.values["snapshot"][index]), self.result.shape
+        published = self.store / self.result.contents.snapshot_chunks(index, len(shape))[row]
         for _ in range(_TRIES):
             for file in (self.draft.snapshot_file(t, row), published):
                 with contextlib.suppress(OSError):
                     if zlib.crc32(data := file.read_bytes()) == self.checksums[index][row]:
-                        return np.frombuffer(data, "<f8").reshape(self.shape).copy()
+                        return np.frombuffer(data, "<f8").reshape(shape).copy()
             time.sleep(_PAUSE)
         raise InputError(
             f"the snapshot at t = {t:g} of the unfinished {self.store} is damaged, or was replaced or "
@@ -93,16 +81,7 @@ class Preview:
 
 def read_preview(draft: Draft, store: Path) -> Preview | None:
     """None if there is none, or if it is damaged."""
-    content = read_json(draft.preview_file)
     try:
-        variables = {
-            name: (tuple(dims), np.array(values, dtype).reshape(shape), attrs)
-            for name, (dims, values, attrs, dtype, shape) in content["variables"].items()
-        }
-        contents, dims = Contents.from_json(content["contents"]), tuple(content["field_dims"])
-        checksums, t, t_end = (content[key] for key in ("checksums", "t", "t_end"))
-        written = draft.preview_file.stat().st_mtime_ns
-        result = Result(variables, content["attrs"], contents, dims)
-        return Preview(result, checksums, t, t_end, written, draft, store.resolve())
+        return Preview(draft, store)
     except (OSError, KeyError, TypeError, ValueError, AttributeError):
         return None

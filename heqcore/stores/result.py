@@ -5,13 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from heqcore.stores.contents import Contents
+from heqcore.stores.contents import Contents, Labelled
 from heqcore.stores.zarr_layout import GROUP, array_metadata, chunk_name, encode, metadata_files
 
 if TYPE_CHECKING:
     import xarray as xr
-
-Labelled = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -26,28 +24,26 @@ class Result:
     contents: Contents
     field_dims: tuple[str, ...]
 
-    def _dims(self, name: str) -> tuple[str, ...]:
-        snapshot, *axes = self.field_dims
-        return (snapshot, *self.contents.member_dims(name), *axes)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the grid."""
+        return tuple(len(self.variables[axis][1]) for axis in self.field_dims[1:])
 
     def to_dataset(self, frames: Any) -> "xr.Dataset":
-        """The Dataset, given ``frames``, an array of NumPy or dask with the axes row, snapshot, x, y, z."""
+        """The Dataset, given ``frames``, an array of NumPy or dask with the axes snapshot, row, x, y, z."""
         import xarray as xr
 
-        attrs = self.contents.attrs()
-        fields = {
-            name: (self._dims(name), frames.swapaxes(0, 1)[:, self.contents.rows(name)], attrs[name])
-            for name in self.contents.stored_names
-        }
-        return xr.Dataset({**fields, **self.variables}, attrs=self.attrs)
+        fields = self.contents.label_fields(frames, self.field_dims)
+        return xr.Dataset(fields | self.variables, attrs=self.attrs)
 
     def zarr_files(self, group: str) -> dict[str, bytes]:
         """Every file of a store but its snapshots. ``group`` is a folder for other things."""
         nodes, labels = {}, self.contents.attrs()
         for name in self.contents.stored_names:
-            dims, leading = self._dims(name), 1 + len(self.contents.member_dims(name))
+            leading = ("snapshot", *self.contents.member_dims(name))
+            dims = (*leading, *self.field_dims[1:])
             shape = tuple(len(self.variables[dim][1]) for dim in dims)
-            nodes[name] = array_metadata(dims, shape, np.dtype(float), labels[name], leading)
+            nodes[name] = array_metadata(dims, shape, np.dtype(float), labels[name], len(leading))
         chunks = {}
         for name, (dims, values, attrs) in self.variables.items():
             nodes[name] = array_metadata(dims, values.shape, values.dtype, attrs)

@@ -1,7 +1,10 @@
 """What a store's path holds."""
 
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+from heqcore import versions
 from heqcore.versions import Origin
 
 
@@ -38,3 +41,21 @@ class StoreState:
     def outdated(self) -> bool:
         """Whether an earlier revision of the numerics computed any of it."""
         return self.origin is not None and self.origin.outdated
+
+
+def outdated_note(states: Iterable[StoreState]) -> str:
+    """How many of these runs are kept from an earlier revision of the numerics, or "" if none is."""
+    counts = Counter(state.origin for state in states if state.outdated)
+    if not counts:
+        return ""
+    total = counts.total()
+    origins = ", ".join(
+        f"{count:,} from {origin}" if counts.keys() - {origin} else str(origin)
+        for origin, count in counts.items()
+    )
+    runs, verb, them = ("1 run comes", "is", "it") if total == 1 else (f"{total:,} runs come", "are", "them")
+    return (
+        f"{runs} from an earlier revision of the numerics, and {verb} kept: {origins}. This is revision "
+        f"{versions.NUMERICS_REVISION}; --recompute-outdated (recompute_outdated=True in Python) computes "
+        f"{them} again."
+    )

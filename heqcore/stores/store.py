@@ -44,6 +44,8 @@ if TYPE_CHECKING:
 _VERIFIED_BYTES = 100_000_000
 _RENAME_SECONDS, _LOOKS = 0.5, 3
 _LAST_CHECKPOINT = f"{RESTART}/{CHECKPOINT}"
+# What a manifest has of a StoreState under the same name. Earlier ones may lack "stopped".
+_FACTS = ("t", "t_end", "message", "warnings", "trajectory", "extent", "stopped")
 Found = TypeVar("Found")
 
 
@@ -81,18 +83,18 @@ class Store:
             return StoreState("missing" if path.is_dir() and not any(path.iterdir()) else "foreign")
         if not (manifest := unseal(path / MANIFEST)):
             return StoreState("damaged", message=f"{MANIFEST} is missing or has changed")
-        facts = {key: manifest[key] for key in ("t_end", "trajectory", "extent")}
         if damage := first_damage(path, manifest["files"], verify):
-            return StoreState("damaged", message=damage, **facts)
-        facts |= {"warnings": tuple(manifest["warnings"]), **read_origin(manifest)._asdict()}
-        facts["stopped"] = manifest.get("stopped", False)
-        return StoreState(manifest["status"], manifest["t"], message=manifest["message"], **facts)
+            identity = {name: manifest[name] for name in ("t_end", "trajectory", "extent")}
+            return StoreState("damaged", message=damage, **identity)
+        facts = {name: manifest[name] for name in _FACTS if name in manifest}
+        facts["warnings"] = tuple(facts["warnings"])
+        return StoreState(manifest["status"], **facts, **read_origin(manifest)._asdict())
 
-    def with_work(self, stored: StoreState) -> StoreState:
+    def _with_work(self, stored: StoreState) -> StoreState:
         """The state that ``examine`` gave, or that of the work which is going on or waiting to replace it."""
         if stored.state == "foreign" or not self._drafts.is_dir():
             return stored
-        state = "running" if is_locked(self.path) else "interrupted"
+        state = "running" if self.is_running() else "interrupted"
         if stored.finished and state != "running":
             return stored
         positions = filter(None, (draft.position() for draft in self._all_drafts()))
@@ -108,31 +110,33 @@ class Store:
         newer = (preview for preview in found if preview and preview.written >= published)
         return sorted(newer, key=lambda preview: -preview.written)
 
-    def stamp(self) -> int | None:
+    def _stamp(self) -> int | None:
         """It changes when the folder at the path is replaced."""
         with contextlib.suppress(OSError):
             return self.path.stat().st_ctime_ns
         return None
 
     def undisturbed(self, look: Callable[[], Found]) -> Found:
-        """What ``look`` finds. It looks again if a writer has replaced the folder meanwhile."""
-        for _ in range(_LOOKS):
-            before, found = self.stamp(), look()
-            if self.stamp() == before:
-                break
-        return found
-
-    def wait_for_rename(self) -> bool:
-        """Give a running writer a moment to show its first output, or to put its folder in place."""
-        if running := self.is_running():
-            time.sleep(_RENAME_SECONDS)
-        return running
+        """What ``look`` finds. It looks again if a writer may have got in its way."""
+        for _ in range(_LOOKS - 1):
+            before = self._stamp()
+            try:
+                found = look()
+                if self._stamp() == before:
+                    return found
+            except InputError:
+                if self._stamp() == before:
+                    if not self.is_running():
+                        raise
+                    time.sleep(_RENAME_SECONDS)  # For it to show its first output, or put its folder in place
+        return look()
 
     def is_running(self) -> bool:
         return is_locked(self.path)
 
     def state(self, verify: bool = True) -> StoreState:
-        return self.undisturbed(lambda: self.with_work(self.examine(verify)))
+        """As ``examine``, with the states running and interrupted for unfinished work."""
+        return self.undisturbed(lambda: self._with_work(self.examine(verify)))
 
     def is_sweep(self) -> bool:
         """Whether this is the output of a sweep, which ``examine`` calls foreign."""
@@ -147,7 +151,7 @@ class Store:
         if stored.state == "damaged":
             raise damaged(self.path, stored.message)
         if stored.state == "missing":
-            if (state := self.with_work(stored).state) == "missing":
+            if (state := self._with_work(stored).state) == "missing":
                 raise InputError(f"there is no result at {self}")
             nothing = "" if self.previews() else ", and has nothing to show yet"
             raise InputError(
@@ -165,7 +169,7 @@ class Store:
         """
         import xarray as xr
 
-        from heqcore.stores.checked_reader import CheckedReader
+        from heqcore.stores.checked_reader import CheckedFiles, CheckedReader
 
         self._refuse_damage(verify=False)
         path, root = self.path, read_root(self.path)
@@ -173,16 +177,16 @@ class Store:
             self._refuse_damage(verify=True)
             raise InputError(f"{self} is not a heqcore result")
         try:
-            reader = CheckedReader(path, unseal(path / MANIFEST).get("files") or sweep_checksums(path))
-            if verify or sum(size for size, _ in reader.expected.values()) <= _VERIFIED_BYTES:
+            files = CheckedFiles(path, unseal(path / MANIFEST).get("files") or sweep_checksums(path))
+            if verify or sum(size for size, _ in files.expected.values()) <= _VERIFIED_BYTES:
                 self._refuse_damage(verify=True)
             # A store of zarr's version 2 may name the pickle codec, which runs code.
-            result = xr.open_zarr(reader, zarr_format=3, consolidated=bool(root.nodes))
+            result = xr.open_zarr(CheckedReader(files), zarr_format=3, consolidated=bool(root.nodes))
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"cannot read {self}: {error}") from None
-        result.encoding["source"] = str(reader.root)
+        result.encoding["source"] = str(files.root)
         return result
 
     def saved(self, contents: Contents, ndim: int) -> SavedRun | None:
@@ -216,28 +220,23 @@ class Store:
         """
         contents = packed_files(result) if packed else result.zarr_files(RESTART)
         files = {name: size_and_checksum(data) for name, data in contents.items()}
-        times, *axes = (result.variables[dim][1] for dim in result.field_dims)
-        fields = result.contents.stored_names
+        times, shape, fields = result.variables["snapshot"][1], result.shape, result.contents.stored_names
         with self.replacing() as folder:
             for name in {RESTART, *fields, *(Path(name).parent.name for name in contents)} - {""}:
                 (folder / name).mkdir()
             for name, data in contents.items():
                 (folder / name).write_bytes(data)
             for index, crcs in enumerate(checksums):
-                for row, name in enumerate(result.contents.snapshot_chunks(index, len(axes))):
-                    link_or_copy(draft.snapshot_file(float(times[index]), row), folder / name)
-                    files[name] = (8 * math.prod(map(len, axes)), int(crcs[row]))
+                for row, name in enumerate(result.contents.snapshot_chunks(index, len(shape))):
+                    link_or_copy(draft.snapshot_file(times[index], row), folder / name)
+                    files[name] = 8 * math.prod(shape), int(crcs[row])
             if state.state == "completed":
-                link_or_copy(draft.checkpoint_file, folder / _LAST_CHECKPOINT)
-                files[_LAST_CHECKPOINT] = (
-                    draft.checkpoint_file.stat().st_size,
-                    checksum(draft.checkpoint_file),
-                )
-            facts = {key: getattr(state, key) for key in ("t", "t_end", "message", "warnings", "trajectory")}
-            manifest = {"format_version": FORMAT_VERSION, "status": state.state, "extent": state.extent}
-            manifest |= {"stopped": True} if state.stopped else {}
-            manifest |= origin_entries(read_origin(result.attrs))
-            (folder / MANIFEST).write_bytes(seal({**manifest, **facts, "files": files}))
+                last = folder / _LAST_CHECKPOINT
+                link_or_copy(draft.checkpoint_file, last)
+                files[_LAST_CHECKPOINT] = last.stat().st_size, checksum(last)
+            manifest = {"format_version": FORMAT_VERSION, "status": state.state, "files": files}
+            manifest |= {name: getattr(state, name) for name in _FACTS}
+            (folder / MANIFEST).write_bytes(seal(manifest | origin_entries(read_origin(result.attrs))))
         shutil.rmtree(self._drafts, ignore_errors=True)
 
     def clear_leftovers(self, draft: Draft, stored: StoreState) -> None:

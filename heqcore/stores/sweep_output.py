@@ -1,6 +1,5 @@
 """The output of a sweep as a reader meets it: the signs that it is ours, and whether it is whole."""
 
-from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from heqcore.stores.consistency import first_inconsistency
 from heqcore.stores.manifest import Checksums, first_damage, unseal
-from heqcore.stores.variables import ORIGIN, giving_way
+from heqcore.stores.variables import ORIGIN
 from heqcore.stores.zarr_layout import read_root
 from heqcore.versions import FIRST_RELEASE
 
@@ -33,11 +32,6 @@ def _has_checksums(path: Path) -> bool:
 
 def sweep_checksums(path: Path) -> Checksums | None:
     return unseal(path / CHECKSUM_FILE).get("files")
-
-
-def origin_names(taken: Collection[str]) -> list[str]:
-    """The variables for each run's origin. They give way to a field or a swept key of the same name."""
-    return [giving_way(name, taken) for name in ORIGIN]
 
 
 def sweep_origins(result: "xr.Dataset") -> list[np.ndarray]:

@@ -19,10 +19,10 @@ from heqcore.clusters.pool import Pool
 from heqcore.errors import HeqError, HeqWarning, InputError
 from heqcore.files import refuse_url
 from heqcore.runs import StoppedError
-from heqcore.runs.inspection import outdated_note
-from heqcore.runs.signals import fatal_queue_signals
+from heqcore.runs.interrupts import fatal_queue_signals
 from heqcore.stores import Store, StoreState
 from heqcore.stores.locks import check_locking, present
+from heqcore.stores.state import outdated_note
 from heqcore.stores.sweep_records import presence_file
 from heqcore.sweeps.collect import check_output, collect
 from heqcore.sweeps.dispatch import dispatch

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from datetime import timedelta
 from time import monotonic
 
-from heqcore.runs.live_bar import is_wanted, live_bar
+from heqcore.runs.progress import is_wanted, live_bar
 
 
 class Meter:

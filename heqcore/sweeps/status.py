@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.runs import inspect_store
 from heqcore.stores import Store, StoreState
 from heqcore.stores.sweep_output import sweep_origins
 from heqcore.sweeps.plan import make_plan
@@ -32,7 +31,7 @@ def survey(
     elif (store := RunStore.at(path)).exists():
         labels = {key: f"{key} (unused)" for key in store.entries()} | store.in_use()
         outputs = [users[0].resolve() for users, _ in store.sweeps()]
-    elif (state := inspect_store(path)).state not in ("missing", "foreign"):
+    elif (state := Store(path).state()).state not in ("missing", "foreign"):
         return [(str(path), _up_to_date(Store(path), state))]
     elif (used := RunStore.last_used_by(path)) and used.runs_of(path):
         store, labels, outputs = used, used.runs_of(path), [path]

@@ -21,7 +21,6 @@ from typing import Any
 
 from heqcore.errors import InputError
 from heqcore.files import disk_errors, whole_file
-from heqcore.runs import inspect_store
 from heqcore.stores import Store, StoreState
 from heqcore.stores.folders import remove_directory
 from heqcore.stores.locks import locked
@@ -83,8 +82,8 @@ class RunStore:
         return run_path(self.folder, key)
 
     def state(self, key: str) -> StoreState:
-        """As ``inspect_store``, with ``failed`` as one more state."""
-        state = inspect_store(self.path(key))
+        """As ``Store.state``, with ``failed`` as one more state."""
+        state = Store(self.path(key)).state()
         if state.state == "foreign":  # Nothing but a run gets such a name.
             return StoreState("damaged", message="its metadata is missing")
         if state.state in ("missing", "interrupted") and (failure := read_json(self._failure(key))):

@@ -10,7 +10,8 @@ import xarray as xr
 import heqcore
 from heqcore import versions
 from heqcore.runfiles import read_document, resolve
-from heqcore.runs import inspect_store, open_result, run_into
+from heqcore.runs import open_result, run_into
+from heqcore.stores import Store
 from heqcore.stores.json_layout import PackedRun
 from heqcore.sweeps import run_keys, task
 from heqcore.sweeps.store import RunStore
@@ -155,7 +156,7 @@ def test_a_frozen_run_is_kept_until_it_is_computed_again(heq):
 
 def test_a_frozen_checkpoint_is_not_resumed_with_the_switch(heq):
     heq("run", *FROZEN, "--set", "time.max_dt=0.1", "-o", "frozen_stopped.zarr", "--recompute-outdated")
-    assert inspect_store("frozen_stopped.zarr").revision == NOW
+    assert Store("frozen_stopped.zarr").state().revision == NOW
 
 
 def test_the_runs_with_faults_of_revision_1_come_out_right_when_computed_again(heq_sweep):

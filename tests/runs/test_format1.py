@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import heqcore as heq
-from heqcore.runs import inspect_store
+from heqcore.stores import Store
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def assert_is_the_solution(result, t_end):
 
 @pytest.mark.filterwarnings("error")
 def test_the_store_opens_and_counts_as_finished(folder, steps):
-    assert inspect_store(folder / "finished.zarr").state == "completed"
+    assert Store(folder / "finished.zarr").state().state == "completed"
     assert_is_the_solution(xr.open_zarr(folder / "finished.zarr"), 0.2)
     heq.run(folder / "run.yaml", folder / "finished.zarr")
     assert steps.count == 0

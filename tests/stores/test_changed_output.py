@@ -5,7 +5,8 @@ import pytest
 import xarray as xr
 
 import heqcore as heq
-from heqcore.runs import inspect_store, run_into
+from heqcore.runs import run_into
+from heqcore.stores import Store
 
 OUT = "out.zarr"
 WATCHED = {
@@ -63,7 +64,7 @@ def test_a_stop_can_be_moved_or_removed(rerun, method):
     base = method | WATCHED | {"time.t_end": 1}
     whole = rerun(base)
     first = rerun(base | {"time.stop": "top > 0.56"})
-    assert 0 < first < whole and inspect_store(OUT).stopped
+    assert 0 < first < whole and Store(OUT).state().stopped
     assert rerun(base | {"time.stop": "top > 0.56", "time.t_end": 3}) == 0
     assert rerun(base | {"time.stop": "top > 0.56", "output.derived": None}) == 0
     further = rerun(base | {"time.stop": "0.6 < top"})

@@ -6,7 +6,8 @@ import xarray as xr
 
 import heqcore as heq
 from heqcore.errors import InputError
-from heqcore.runs import inspect_store, open_result, run_into
+from heqcore.runs import open_result, run_into
+from heqcore.stores import Store
 from heqcore.stores.json_layout import PackedRun
 
 
@@ -49,7 +50,7 @@ def test_a_packed_run_whose_energy_rises_is_sound(grains_spec, tmp_path):
     run_into(spec, "a.run", packed=True)
     packed = PackedRun(tmp_path / "a.run")
     assert packed.values["energy"][-1] > packed.values["energy"][0]
-    assert inspect_store("a.run").state == "completed"
+    assert Store("a.run").state().state == "completed"
     np.testing.assert_allclose(packed.snapshot("eta", 0), spec.initial_fields()[1:4])
 
 

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import heqcore as heq
-from heqcore.runs import StoppedError, inspect_store, open_result, run_into
+from heqcore.runs import StoppedError, open_result, run_into
 from heqcore.stores import Store
 from heqcore.stores.json_layout import PackedRun
 from heqcore.stores.locks import BusyError, locked
@@ -92,7 +92,7 @@ def test_a_stopped_run_resumes_bit_for_bit(make_spec, out, interrupt, steps, ass
     spec = make_spec({**METHODS[method], "output.snapshots": [0, 0.015, 0.2]})
     interrupt(spec, out, at=1)
     interrupt(spec, out, at=3)
-    state = inspect_store(out)
+    state = Store(out).state()
     assert not out.exists() and state.state == "interrupted" and 0 < state.t < state.t_end
     assert work_folder(out).exists()
     with pytest.warns(heq.HeqWarning, match="is partial: interrupted"):
@@ -119,13 +119,14 @@ def test_a_signal_leaves_a_checkpoint(make_spec, out, steps, number, error):
     steps.then(7, lambda: (signal.raise_signal(number), time.sleep(0.06)))
     with pytest.raises(error):
         run_into(make_spec(), out)
-    assert inspect_store(out).t == 0.07
+    assert Store(out).state().t == 0.07
     assert signal.getsignal(number) is handler
 
 
 KILLER = """
 import json, os, signal, sys
-from heqcore.runs import inspect_store, run_into
+from heqcore.runs import run_into
+from heqcore.stores import Store
 from heqcore.runfiles import read_document, resolve
 
 # One process forks each attempt, so that the imports and the compilation happen once.
@@ -147,7 +148,7 @@ for moment in range(1, 10_000, int(sys.argv[2])):
             os._exit(0)
         status = os.wait()[1]
         assert status in (0, signal.SIGKILL)
-        assert not os.path.exists(f"{moment}.zarr") or inspect_store(f"{moment}.zarr").finished
+        assert not os.path.exists(f"{moment}.zarr") or Store(f"{moment}.zarr").state().finished
         if status == 0 and attempt == moment:
             sys.exit()
 """
@@ -218,15 +219,15 @@ def test_damage_to_any_file_is_found_and_mended(make_spec, out, assert_same, dam
     run_into(make_spec(), out)
     for file, (data, _) in contents(out).items():
         DAMAGE[damage](file)
-        assert inspect_store(out).state == "damaged", file
+        assert Store(out).state().state == "damaged", file
         file.write_bytes(data)
-    assert inspect_store(out).state == "completed"
+    assert Store(out).state().state == "completed"
     for name in ("phi/c.0.0.0", "energy/c.0", "zarr.json", "restart/heqcore.json"):
         DAMAGE[damage](out / name)
         with pytest.raises(heq.InputError, match="damaged"):
             open_result(out, verify=True)
         assert run_into(make_spec(), out).computed
-        assert inspect_store(out).state == "completed"
+        assert Store(out).state().state == "completed"
     assert_same(open_result(out), in_memory(make_spec()))
 
 
@@ -267,12 +268,12 @@ def test_one_command_at_a_time(make_spec, out, steps):
     with locked(out), pytest.raises(BusyError, match="another command"):
         run_into(make_spec(), out)
     seen = []
-    steps.then(3, lambda: seen.append(inspect_store(out).state))
+    steps.then(3, lambda: seen.append(Store(out).state().state))
     rivals = [threading.Thread(target=run_into, args=(make_spec(), out), kwargs={"wait": True}) for _ in "ab"]
     for action in (threading.Thread.start, threading.Thread.join):
         for rival in rivals:
             action(rival)
-    assert (seen, steps.count, inspect_store(out).state) == (["running"], 20, "completed")
+    assert (seen, steps.count, Store(out).state().state) == (["running"], 20, "completed")
 
 
 @pytest.mark.parametrize("full_at", ["field0-at-0.1", "heqcore.json"])
@@ -307,14 +308,18 @@ def test_removal(make_spec, out, interrupt):
     interrupt(make_spec({"time.t_end": 1}), out, at=2)
     assert not run_into(make_spec(), out).computed and work_folder(out).exists()
     Store(out).remove()
-    assert inspect_store(out).state == "missing"
+    assert Store(out).state().state == "missing"
 
 
 def test_a_newer_format_is_refused(make_spec, out):
     run_into(make_spec(), out)
     root = out / "zarr.json"
     root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
-    for action in (open_result, inspect_store, lambda path: run_into(make_spec(), path, recompute=True)):
+    for action in (
+        open_result,
+        lambda path: Store(path).state(),
+        lambda path: run_into(make_spec(), path, recompute=True),
+    ):
         with pytest.raises(heq.InputError, match=r"format_version 2.*upgrade"):
             action(out)
 

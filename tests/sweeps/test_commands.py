@@ -12,7 +12,7 @@ import xarray as xr
 import heqcore
 from heqcore import sweeps
 from heqcore.clusters import local
-from heqcore.runs import stored_run
+from heqcore.runs.loop import Run
 from heqcore.stores import Store
 from heqcore.stores.locks import locked
 from heqcore.sweeps import collect, task
@@ -62,10 +62,8 @@ def test_several_files_share_a_pool_longest_first_and_collect_with_no_cluster(
 
 def test_raising_t_end_continues_the_runs(file, heq_sweep, monkeypatch):
     heq_sweep(file({"seed": [1]}, output={"snapshots": []}), "-o", "out.zarr")
-    starts, original = [], stored_run.advance
-    monkeypatch.setattr(
-        stored_run, "advance", lambda solver, *rest: starts.append(solver.t) or original(solver, *rest)
-    )
+    starts, original = [], Run.advance
+    monkeypatch.setattr(Run, "advance", lambda run, *rest: starts.append(run.t) or original(run, *rest))
     assert heq_sweep("sweep.yaml", "-o", "out.zarr", "--set", "time.t_end=0.8").status == 0
     assert starts[0] == 0.4
 
