@@ -12,7 +12,7 @@ from heqcore.space.grid import Grid
 from heqcore.space.resampling import resample
 
 # Points are fitted this many at a time, to bound the memory.
-_BATCH = 2**14
+_BATCH = 2**12
 
 
 def interpolated(source: State, target: State) -> np.ndarray:
@@ -56,51 +56,37 @@ def _along(values: np.ndarray, grid: Grid, axis: int, points: np.ndarray) -> np.
 
 
 def _local_fits(source: State, target: State) -> np.ndarray:
-    """Inside a mask there is no series, so a plane is fitted to the material around each point."""
-    grid, cells = source.grid, np.nonzero(target.inside)
-    axes = zip(
-        target.grid.coordinates().values(), cells, grid.coordinates().values(), grid.spacing, strict=True
-    )
-    places = np.stack([(new[at] - old[0]) / h for new, at, old, h in axes], axis=-1)
-    bends = [_second_differences(source, axis) for axis in range(grid.ndim)]
-    fitted = [_fit(source, bends, places[start : start + _BATCH]) for start in range(0, len(places), _BATCH)]
+    """Inside a mask there is no series, so a quadratic is fitted to the material around each point."""
+    points = np.stack(np.broadcast_arrays(*target.grid.mesh().values()), axis=-1)[target.inside]
+    first = [along[0] for along in source.grid.coordinates().values()]
+    batches = np.array_split((points - first) / source.grid.spacing, len(points) // _BATCH + 1)
     values = np.full(target.grid.shape, np.nan)
-    values[cells] = np.concatenate(fitted)
+    values[target.inside] = np.concatenate([_fit(source, places) for places in batches])
     return values
 
 
-def _second_differences(source: State, axis: int) -> np.ndarray:
-    """NaN where a neighbour is missing."""
-    values = source.values
-    bends = np.roll(values, 1, axis) - 2 * values + np.roll(values, -1, axis)
-    if not source.wraps[axis]:
-        np.moveaxis(bends, axis, 0)[[0, -1]] = np.nan
-    return bends
+def _fit(source: State, places: np.ndarray) -> np.ndarray:
+    """At ``places`` in units of the spacing, by weighted least squares over four cells along each axis.
 
-
-def _fit(source: State, bends: list[np.ndarray], places: np.ndarray) -> np.ndarray:
-    """At ``places`` in units of the spacing. Amid material this is multilinear interpolation.
-
-    The next cells out have a slight weight, which sets the slope where the nearest are too few. The field's
-    ``bends`` are taken out first, or the error would be as large as that of a solution on this grid.
+    The nearest cells have the weights of multilinear interpolation. The next have a slight weight, which
+    sets the curvature, and the slope where the nearest are too few.
     """
     shape, ndim = np.array(source.grid.shape), source.grid.ndim
     cells = np.floor(places).astype(int)[:, None] + list(itertools.product(range(-1, 3), repeat=ndim))
     offsets = cells - places[:, None]
-    values = source.values[around := tuple(np.moveaxis(cells % shape, -1, 0))]
+    values = source.values[tuple(np.moveaxis(cells % shape, -1, 0))]
     usable = ~np.isnan(values) & (((cells >= 0) & (cells < shape)) | source.wraps).all(axis=-1)
     nearest = np.clip(1 - np.abs(offsets), 0, None).prod(axis=-1)
     weights = usable * (nearest + 1e-4 * np.exp(-(offsets**2).sum(axis=-1)))
-    total = weights.sum(axis=1, keepdims=True)
-    weights /= np.where(total > 0, total, 1)
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+
+    one, other = np.triu_indices(ndim)
+    terms = np.concatenate([offsets, offsets[..., one] * offsets[..., other]], axis=-1)
     values = np.where(usable, values, 0)
-    for axis, bend in enumerate(each[around] for each in bends):
-        known = weights * ~np.isnan(bend)
-        local = np.nansum(known * bend, axis=1) / np.maximum(known.sum(axis=1), np.finfo(float).tiny)
-        values -= local[:, None] * offsets[..., axis] ** 2 / 2
-    centre, mean = np.einsum("pc,pca->pa", weights, offsets), (weights * values).sum(axis=1)
-    offsets -= centre[:, None]
-    spread = np.einsum("pc,pca,pcb->pab", weights, offsets, offsets) + 1e-12 * np.eye(ndim)
-    rise = np.einsum("pc,pca->pa", weights * (values - mean[:, None]), offsets)
-    slopes = np.linalg.solve(spread, rise[..., None])[..., 0]
-    return np.where(total[:, 0] > 0, mean - (slopes * centre).sum(axis=1), np.nan)
+    centre, mean = np.einsum("pc,pct->pt", weights, terms), (weights * values).sum(axis=1)
+    terms -= centre[:, None]
+    weighted = (weights[..., None] * terms).mT
+    # Where the material is too thin to fix every term, the curvature gives way first, and then the slope.
+    penalty = np.diag([1e-12] * ndim + [1e-8] * len(one))
+    factors = np.linalg.solve(weighted @ terms + penalty, weighted @ (values - mean[:, None])[..., None])
+    return np.where(usable.any(axis=1), mean - (factors[..., 0] * centre).sum(axis=1), np.nan)

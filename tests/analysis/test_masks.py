@@ -110,6 +110,17 @@ def test_a_masked_reference_is_interpolated_to_second_order(make_field, boundary
             analysis.error(field(23, radius=0.5), field(size))
 
 
+def test_a_masked_reference_is_of_third_order_at_the_edge_too(make_field):
+    """The wave runs along a diagonal, so its mixed derivative counts."""
+
+    def field(size):
+        wave = make_field(lambda x, y: np.sin(np.pi * (x + y) + 0.3), (size, size), 2, "no_flux", -1)
+        return wave.where(wave.x**2 + wave.y**2 < 0.64)
+
+    coarse, fine = (analysis.error(field(37), field(size), norm="max") for size in (40, 160))
+    assert fine < 2e-5 and fine < coarse / 4**3
+
+
 def test_runs_with_other_masks_are_not_compared(make_field, stack):
     runs = stack("radius", {r: make_field(lambda x, r=r: np.where(x < r, x, np.nan), 8, 8) for r in (3, 5)})
     with pytest.raises(InputError, match="different masks"):
