@@ -24,12 +24,9 @@ def swept_keys(result: xr.Dataset) -> list[str]:
 
 def joined_keys(result: xr.Dataset) -> dict[str, str]:
     """The keys that were swept together with another, each with the dimension that it lies along."""
-    along = {
-        str(name): coordinate.dims for name, coordinate in result.coords.items() if name not in result.dims
-    }
-    return {
-        name: str(dims[0]) for name, dims in along.items() if len(dims) == 1 and dims[0] in swept_keys(result)
-    }
+    swept = [(key,) for key in swept_keys(result)]
+    others = (each for each in result.coords.values() if each.name not in result.dims)
+    return {str(each.name): str(each.dims[0]) for each in others if each.dims in swept}
 
 
 def label(value: object) -> str:
@@ -95,39 +92,29 @@ def recorded(run: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
         raise InputError("the result holds no snapshots of a field")
     # A derived field may be undefined anywhere, so only the model's own show what exists.
     own = model_fields(run)
-    derived = [name for name in wanted if name not in own]
-    names = own if derived else wanted
-    fields = with_spacing(run)[list(dict.fromkeys([*names, *derived]))]
+    telling = wanted if set(wanted) <= set(own) else own
+    fields = with_spacing(run)[list(dict.fromkeys([*telling, *wanted]))]
     fields = fields if "snapshot" in run.dims else fields.expand_dims("snapshot")
     # In a sweep over models, a run is NaN throughout in the fields that only others have.
-    absent = []
-    for name in names:
+    for name in telling:
         states = fields[name].transpose("snapshot", ...)
-        found = _has_values(states)
-        if found.any():
+        if (found := _has_values(states)).any():
             break
-        absent.append(name)
     else:
         if len(found) and has_mask(run) and Layout(states).is_cut and label(run["status"]) != "diverged":
             raise InputError("this cut misses the material: it lies wholly outside the mask")
         return fields[wanted].isel(snapshot=slice(0))
-    start = int(found.argmax())
-    first, layout = states[start].notnull().compute(), Layout(states)
+    layout, first = Layout(states), fields[telling].isel(snapshot=found.argmax()).notnull().compute()
+    absent = [each for each in telling if not first[each].any()]
     kept = {"snapshot": found}
-    if dim := member_dim(states):
-        kept[dim], first = first.any(layout.axes).values, first.any(dim)
-    points = layout.own_points(first.transpose(*layout.axes).values)
-    for axis, (indices, _) in zip(layout.axes, points, strict=True):
+    for each in telling:
+        if each not in absent and (family := member_dim(fields[each])):
+            kept[family] = first[each].any(layout.axes).values
+    present = first[name].any(set(first[name].dims) - set(layout.axes)).transpose(*layout.axes)
+    for axis, (indices, _) in zip(layout.axes, layout.own_points(present.values), strict=True):
         kept[axis] = np.isin(np.arange(run.sizes[axis]), indices)
-    for other in names[len(absent) + 1 :]:
-        if dim := member_dim(fields[other]):
-            members = fields[other].isel(snapshot=start).notnull().any(space_axes(fields[other])).values
-            if members.any():
-                kept[dim] = members
-            else:
-                absent.append(other)
     fields = fields.isel({dim: _as_index(mask) for dim, mask in kept.items()})
-    return fields[[name for name in wanted if name not in absent]]
+    return fields[[each for each in wanted if each not in absent]]
 
 
 def _has_values(states: xr.DataArray) -> np.ndarray:
@@ -153,15 +140,13 @@ def select(result: xr.Dataset, choices: Iterable[str], cut: bool = True) -> xr.D
     On x, y and z the nearest point is taken, or without ``cut`` the choice is passed over. Any other value
     must be in the result.
     """
+    dims = {str(dim): str(dim) for dim in result.dims} | (joined_keys(result) if "status" in result else {})
     picked: dict[str, list[int]] = {}
     matches: dict[str, np.ndarray] = {}
     for choice in choices:
         name, equals, value = (part.strip() for part in choice.partition("="))
         if not equals:
             raise InputError(f"a selection is written KEY=VALUE, as in dt=0.1, not {choice!r}")
-        dims = {str(dim): str(dim) for dim in result.dims} | (
-            joined_keys(result) if "status" in result else {}
-        )
         key = name if name in dims else name.rpartition(".")[2]
         if key not in dims:
             raise InputError(f"the result has no dimension {name!r}; {nearest(key, dims)}")

@@ -102,7 +102,8 @@ def test_a_large_field_is_written_with_no_copy_of_it(tmp_path, name):
         )
 
 
-def test_a_run_that_lacks_the_first_field_of_its_sweep_has_snapshots(make_run, tmp_path):
+@pytest.mark.parametrize(("lacking", "kept"), ["ab", "ba"])
+def test_a_field_that_only_other_runs_of_a_sweep_have_is_left_out(make_run, tmp_path, lacking, kept):
     run = make_run(2)
-    export(run.assign(a=run.a * np.nan), tmp_path / "b.vtk")
-    assert list(read_vtk(tmp_path / "b.vtk")[1]) == ["b"]
+    export(run.assign({lacking: run[lacking] * np.nan}), tmp_path / "b.vtk")
+    assert list(read_vtk(tmp_path / "b.vtk")[1]) == [kept]
