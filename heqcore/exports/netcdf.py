@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,6 @@ import numpy as np
 import xarray as xr
 
 from heqcore.analysis.fields import field_names, has_mask, material
-from heqcore.exports.slabs import slabs
 from heqcore.files import whole_file
 from heqcore.stores.variables import giving_way
 
@@ -56,6 +56,21 @@ def _attribute(value: Any) -> Any:
     return json.dumps(value) if value is None or isinstance(value, bool | dict | list) else value
 
 
+def _slabs(shape: tuple[int, ...], items: int) -> Iterator[tuple[slice, ...]]:
+    """Regions of at most ``items`` values, which follow each other in C order and cover the array."""
+    if not math.prod(shape):
+        return
+    whole = next(axis for axis in range(len(shape) + 1) if math.prod(shape[axis:]) <= items)
+    if whole == 0:
+        yield (slice(None),) * len(shape)
+        return
+    step = items // math.prod(shape[whole:])
+    for outer in np.ndindex(shape[: whole - 1]):
+        for start in range(0, shape[whole - 1], step):
+            stop = min(start + step, shape[whole - 1])
+            yield (*(slice(at, at + 1) for at in outer), slice(start, stop))
+
+
 class _Sink(io.FileIO):
     """A file that keeps its write errors from HDF5, which crashes when it closes a file after one.
 
@@ -70,7 +85,7 @@ class _Sink(io.FileIO):
     def add(self, source: Any, target: Any, region: None = None) -> None:
         """Copy the values of a variable into the file, for xarray."""
         chunk = math.prod(getattr(source, "chunksize", ()))
-        for slab in slabs(source.shape, max(SLAB_ITEMS, chunk)):
+        for slab in _slabs(source.shape, max(SLAB_ITEMS, chunk)):
             target[slab or ...] = np.asarray(source[slab or ...])
             self.raise_failure()
 

@@ -18,12 +18,10 @@ from heqcore.analysis.families import each_member, member_dim
 from heqcore.analysis.fields import field_names
 from heqcore.analysis.selection import each_run, one_run, recorded, swept_keys
 from heqcore.errors import InputError
-from heqcore.exports.slabs import slabs
 from heqcore.files import whole_file
 from heqcore.space.grid import AXES
 from heqcore.stores.variables import giving_way
 
-SLAB_ITEMS = 2**14
 FRAME_NAME = re.compile(r"run\d+_snapshot\d+\.vti")
 # VTK leaves out the points and the cells that have these flags. Some of its filters heed only the cells'.
 GHOSTS, HIDDEN_POINT, HIDDEN_CELL = "vtkGhostType", np.uint8(2), np.uint8(32)
@@ -184,9 +182,10 @@ def _write_array(file: BinaryIO, attributes: str, values: xr.DataArray) -> None:
 
 
 def _x_fastest(field: xr.DataArray, dtype: str) -> Iterator[bytes]:
-    values = field.transpose(*AXES, missing_dims="ignore").values.T
-    for slab in slabs(values.shape, SLAB_ITEMS):
-        yield np.asarray(values[slab], dtype).tobytes()
+    """The values in VTK's order, a few at a time, so that the field is never copied."""
+    values = field.transpose(*AXES, missing_dims="ignore").values
+    slabs = np.nditer(values, ["buffered", "external_loop"], op_dtypes=[dtype], order="F", buffersize=2**14)
+    return (np.asarray(slab).tobytes() for slab in slabs)
 
 
 def _spaced(numbers: list[int] | list[float]) -> str:

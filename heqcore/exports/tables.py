@@ -21,41 +21,32 @@ def write_series(result: xr.Dataset, path: str | PathLike[str]) -> None:
 
     A family has a column for each member.
     """
-    keys, joined = swept_keys(result), joined_keys(result)
-    places = {name: keys.index(joined.get(name, name)) for name in (*keys, *joined)}
+    keys = swept_keys(result)
     series = [str(name) for name, variable in result.data_vars.items() if "time" in variable.dims]
     series.sort(key=lambda name: (name != "energy", name != "modified_energy", name))
-    status = ["status"] if keys else []
+    before, after = [*keys, *joined_keys(result), "time"], ["status"] if keys else []
 
-    def columns(part: xr.Dataset) -> dict[str, xr.DataArray]:
-        return {label: member for name in series for label, member in each_member(part[name]).items()}
-
-    def rows() -> Iterator[list[object]]:
-        for block in _blocks(result[series + status], keys):
-            table = np.stack(
-                [column.transpose(*keys, "time").values for column in columns(block).values()], -1
-            )
-            labels = [(block[name].values.tolist(), place) for name, place in places.items()]
-            times, outcomes = block["time"].values.tolist(), [block[name].values for name in status]
+    def rows() -> Iterator[tuple[object, ...]]:
+        for block in _blocks(result[series + after], keys):
+            sizes = {dim: block.sizes[dim] for dim in (*keys, "time")}
+            labels, values, status = (_columns(block, names, sizes) for names in (before, series, after))
             # Times after a blow-up, and those that only other runs have, hold nothing.
-            for *run, moment in np.argwhere(~np.isnan(table).all(axis=-1)).tolist():
-                yield [
-                    *(values[run[place]] for values, place in labels),
-                    times[moment],
-                    *table[(*run, moment)].tolist(),
-                    *(outcome[tuple(run)] for outcome in outcomes),
-                ]
+            exists = ~np.isnan(values).all(axis=0)
+            yield from zip(*(column[exists].tolist() for column in labels + values + status), strict=True)
 
-    _write(path, [*places, "time", *columns(result), *status], rows())
+    members = [label for name in series for label in each_member(result[name])]
+    _write(path, [*before, *members, *after], rows())
+
+
+def _columns(block: xr.Dataset, names: list[str], sizes: dict[str, int]) -> list[np.ndarray]:
+    """Each of these variables, or each of its members, broadcast to ``sizes``."""
+    members = (member for name in names for member in each_member(block[name]).values())
+    return [member.variable.set_dims(sizes).values for member in members]
 
 
 def write_pfhub(result: xr.Dataset, path: str | PathLike[str]) -> None:
     energy = one_run(result, "PFHub's table")["energy"].dropna("time")
-    _write(
-        path,
-        ["time", "free_energy"],
-        zip(energy["time"].values.tolist(), energy.values.tolist(), strict=True),
-    )
+    _write(path, ["time", "free_energy"], energy.to_series().items())
 
 
 def _blocks(series: xr.Dataset, keys: list[str]) -> Iterator[xr.Dataset]:
