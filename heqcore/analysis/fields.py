@@ -13,11 +13,9 @@ from heqcore.analysis.families import member_dim
 from heqcore.analysis.layout import Layout, State, moves_points, space_axes
 from heqcore.errors import HeqWarning, InputError
 from heqcore.space.grid import AXES
-from heqcore.stores.variables import WORK
+from heqcore.stores.variables import EXPRESSION, WORK
 
 Data = xr.Dataset | xr.DataArray
-# The attribute that marks a user's series or derived field. It holds the text that defines it.
-EXPRESSION = "expression"
 
 
 def field_names(result: xr.Dataset) -> list[str]:
@@ -79,8 +77,9 @@ def select_field(data: Data, name: str | None = None) -> xr.DataArray:
 def material(result: xr.Dataset) -> xr.DataArray:
     """Whether each point of each state is material. In a sweep over models, a run lacks some fields."""
     inside = xr.DataArray(False)
-    for field in map(result.__getitem__, model_fields(result)):
-        inside = inside | (field.notnull().any(dim) if (dim := member_dim(field)) else field.notnull())
+    for name in model_fields(result):
+        present, family = result[name].notnull(), member_dim(result[name])
+        inside = inside | (present.any(family) if family else present)
     return inside
 
 

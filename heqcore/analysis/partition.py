@@ -102,13 +102,10 @@ class Partition:
         pairs = []
         for one, other in ways:
             beyond = self._shifted(labels, one + other)
-            passable = (self._shifted(self.owners, one) > MATRIX) | (
-                self._shifted(self.owners, other) > MATRIX
-            )
-            same = (
-                (self._shifted(self.owners, one + other) == self.owners) & (beyond != labels) & (labels > 0)
-            )
-            pairs.append(np.array([labels[same & passable], beyond[same & passable]]))
+            passable = np.maximum(self._shifted(self.owners, one), self._shifted(self.owners, other)) > MATRIX
+            same_owner = self._shifted(self.owners, one + other) == self.owners
+            joined = passable & same_owner & (beyond != labels) & (labels > 0)
+            pairs.append(np.array([labels[joined], beyond[joined]]))
         return connected(count, *np.hstack(pairs))[labels]
 
     def _shifted(self, values: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -156,9 +153,8 @@ class Partition:
         across = np.array([1.0, 4, 1]) if reach == 1 else binom(width - 1, np.arange(width))
         gradient = np.zeros(points.shape)
         for axis, h in enumerate(self.grid.spacing):
-            weights = np.ravel(
-                math.prod(np.ix_(*(along if other == axis else across for other in range(ndim))))
-            )
+            factors = [along if other == axis else across for other in range(ndim)]
+            weights = np.ravel(math.prod(np.ix_(*factors)))
             slopes = np.diff(levels, axis=axis).reshape(len(weights), -1) / h
             gradient[axis] = weights @ np.nan_to_num(slopes) / np.maximum(weights @ ~np.isnan(slopes), 1)
         return gradient

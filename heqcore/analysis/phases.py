@@ -1,13 +1,12 @@
 """The values of a field's two phases, and checks of those that are assumed when the user names none."""
 
-from collections.abc import Callable
-
 import numpy as np
 import xarray as xr
 
-from heqcore.analysis.fields import EXPRESSION, Data, apply, over_runs, run_file, warn
+from heqcore.analysis.fields import Data, apply, over_runs, run_file, warn
 from heqcore.analysis.layout import State, space_axes
 from heqcore.errors import InputError
+from heqcore.stores.variables import EXPRESSION
 
 Phases = tuple[float, float]
 # The built-in models whose free energy has its wells at −1 and 1.
@@ -23,7 +22,7 @@ def distinct(phases: Phases) -> Phases:
     return first, second
 
 
-def has_unit_wells(data: Data, values: xr.DataArray) -> bool:
+def _has_unit_wells(data: Data, values: xr.DataArray) -> bool:
     """Whether ``values`` are the field of a built-in model whose phases are −1 and 1."""
     if not isinstance(data, xr.Dataset) or EXPRESSION in values.attrs:
         return False
@@ -32,57 +31,36 @@ def has_unit_wells(data: Data, values: xr.DataArray) -> bool:
     return built_in and not swept & {"model", "model.name"}
 
 
-def check_unit_phases(values: xr.DataArray, caller: str, method: str = "count") -> xr.DataArray:
-    """Zero for each run. Computing it raises or warns if the run's phases do not look like −1 and 1."""
-    is_field = bool(space_axes(values))
-
-    def check(rows: np.ndarray) -> float:
-        if (rows := _existing(rows)).size:
-            low, high = rows[:, 0].min(), rows[:, 1].max()
-            # The mean of two phases may be anywhere between them, so little can be said of a series.
-            if is_field or low > 1e-9 or max(-low, high) > 1 + _NEAR_WELL:
-                _judge(str(values.name or "the field"), low, high, bool(rows[:, 2].any()), caller, method)
-        return 0.0
-
-    return _for_each_run(check, values, [])
-
-
-def check_members(values: xr.DataArray, members: str, caller: str) -> xr.DataArray:
-    """Likewise for a family, whose members are taken to be 1 in their grains and 0 elsewhere."""
-
-    def check(rows: np.ndarray) -> float:
-        if not (rows := _existing(rows)).size:
-            return 0.0
-        low, high = rows[:, 0].min(), rows[:, 1].max()
-        doubt = (
-            f"{caller} takes the members of {values.name} for 1 in a grain and 0 outside, but they lie "
-            f"between {low:.3g} and {high:.3g}; give those two values as phases=(a, b)"
-        )
-        if low < -0.5:
-            raise InputError(f"{doubt}, or pass abs({values.name}) if grains have both signs")
-        if low > 2 * _NEAR_WELL or abs(high - 1) > 2 * _NEAR_WELL:
-            warn(doubt)
-        return 0.0
-
-    return _for_each_run(check, values, [members])
-
-
-def _for_each_run(
-    check: Callable[[np.ndarray], float], values: xr.DataArray, dims: list[str]
+def check_assumed_phases(
+    data: Data, values: xr.DataArray, caller: str, method: str = "count", family: str | None = None
 ) -> xr.DataArray:
-    """Call ``check`` with the summaries of all a run's states, and of all along ``dims``."""
+    """Zero for each run. Computing it raises or warns if the run's phases do not look like −1 and 1.
+
+    The members along the dimension ``family`` are judged together, and their phases should be 0 and 1.
+    """
+    if _has_unit_wells(data, values):
+        return xr.DataArray(0.0)
+    name, is_field = str(values.name or "the field"), bool(space_axes(values))
+
+    def check(summaries: np.ndarray) -> float:
+        rows = summaries[np.isfinite(summaries).all(axis=-1)]
+        if not rows.size:
+            return 0.0
+        low, high, separated = rows[:, 0].min(), rows[:, 1].max(), bool(rows[:, 2].any())
+        if family:
+            _judge_members(name, low, high, caller)
+        # The mean of two phases may be anywhere between them, so little can be said of a series.
+        elif is_field or low > 1e-9 or max(-low, high) > 1 + _NEAR_WELL:
+            _judge(name, low, high, separated, caller, method)
+        return 0.0
+
     facts = xr.DataArray(["lowest", "highest", "separated"], dims="fact")
-    if space_axes(values):
+    if is_field:
         summary = over_runs(_summarise, values, facts)
     else:
         summary = xr.concat([values, values, xr.zeros_like(values)], facts)
-    times = [dim for dim in ("snapshot", "time") if dim in values.dims]
-    return apply(check, [summary], [[*times, *dims, "fact"]])
-
-
-def _existing(summaries: np.ndarray) -> np.ndarray:
-    rows = summaries.reshape(-1, summaries.shape[-1])
-    return rows[np.isfinite(rows).all(axis=1)]
+    together = [dim for dim in ("snapshot", "time", family) if dim and dim in values.dims]
+    return apply(check, [summary], [[*together, "fact"]])
 
 
 def _summarise(state: State) -> np.ndarray:
@@ -111,3 +89,14 @@ def _judge(name: str, low: float, high: float, separated: bool, caller: str, met
         f"{caller} takes the phases for -1 and 1, but {name} lies between {low:.3g} and {high:.3g}; "
         "give the wells of the free energy as phases=(a, b)"
     )
+
+
+def _judge_members(name: str, low: float, high: float, caller: str) -> None:
+    doubt = (
+        f"{caller} takes the members of {name} for 1 in a grain and 0 outside, but they lie "
+        f"between {low:.3g} and {high:.3g}; give those two values as phases=(a, b)"
+    )
+    if low < -0.5:
+        raise InputError(f"{doubt}, or pass abs({name}) if grains have both signs")
+    if low > 2 * _NEAR_WELL or abs(high - 1) > 2 * _NEAR_WELL:
+        warn(doubt)

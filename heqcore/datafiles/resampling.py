@@ -1,6 +1,7 @@
 """Values taken to another grid: a field keeps its mean and its bounds, and labels stay whole."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -76,8 +77,7 @@ def resample_labels(labels: np.ndarray, maps: Sequence[AxisMap], grid: Grid) -> 
         points = points - 1e-9  # A point on a face belongs to the cell before it, however it was rounded.
         points = edges[0] + (points - edges[0]) % 1 if axis.wraps else points
         picks.append((np.searchsorted(edges, points) - 1).clip(0, len(axis.old) - 1))
-    places = np.ndindex(*map(len, picks))
-    votes = np.stack([labels[np.ix_(*map(np.ndarray.__getitem__, picks, place))].ravel() for place in places])
+    votes = np.stack([labels[np.ix_(*cells)].ravel() for cells in itertools.product(*picks)])
     winners, mixed = votes[0].copy(), (votes != votes[0]).any(axis=0)
     votes = votes[:, mixed]
     counts = np.stack([(votes == vote).sum(axis=0, dtype=np.uint8) for vote in votes])

@@ -8,10 +8,11 @@ import matplotlib
 import xarray as xr
 from matplotlib.colors import Colormap
 
-from heqcore.analysis.fields import EXPRESSION, model_fields, select_field
+from heqcore.analysis.fields import model_fields, select_field
 from heqcore.analysis.selection import recorded
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
+from heqcore.stores.variables import EXPRESSION
 
 Names = str | Sequence[str] | None
 Limits = tuple[float, float]

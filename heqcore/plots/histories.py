@@ -26,12 +26,7 @@ def share_time(axes: Sequence[Axes], energy: xr.DataArray, scale: str | None) ->
         return
     rows = energy.transpose(..., "time").values.reshape(-1, len(times))
     runs = [(times[found], row[found]) for row in rows if (found := np.isfinite(row)).sum() > 2]
-    if (
-        scale is None
-        and runs
-        and times[0] >= 0
-        and 2 * sum(_suits_logarithm(*run) for run in runs) >= len(runs)
-    ):
+    if scale is None and runs and times[0] >= 0 and np.mean([_suits_logarithm(*run) for run in runs]) >= 0.5:
         scale = "log" if times[0] > 0 else "symlog"
     if scale == "symlog":
         linear = 10 ** math.ceil(math.log10(times[times > 0].min()))

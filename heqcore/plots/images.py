@@ -62,15 +62,16 @@ def field_panel(
         return ax.text(0.5, 0.5, "no values", ha="center", va="center", transform=ax.transAxes)
     ax.set_title(ax.get_title() + _undefined_note(state))
     name = literal(member_label(field))
-    if family and colour_bar:
-        member_key(ax, field[family].values, f"{'member' if len(axes) == 1 else 'largest member'} of {name}")
+    members = field[family].values if family else None
+    if members is not None and colour_bar:
+        member_key(ax, members, f"{'member' if len(axes) == 1 else 'largest member'} of {name}")
     if len(axes) == 1:
         ax.set_ylabel(name)
-        return _lines(ax, state, field[family].values if family else None, limits)
+        return _lines(ax, state, members, limits)
     limits = limits or colour_limits(field)
     ax.set_ylabel(axes[1])
     image = _image(ax, state, cmap=colour_map(cmap), vmin=limits[0], vmax=limits[1])
-    _paint(image, state, field[family].values if family else None, limits)
+    _paint(image, state, members, limits)
     if colour_bar and not family:
         # An inset follows the image's height whatever the box's shape.
         inset, arrows = ax.inset_axes((1.04, 0, 0.05, 1)), overflow(state.values, limits)
@@ -83,10 +84,11 @@ def redraw(ax: Axes, field: xr.DataArray, limits: Limits) -> None:
     """Show another state in a panel that ``field_panel`` drew with these ``limits``."""
     family, values = member_dim(field), field.transpose(..., *space_axes(field)).values
     if state := Layout(field).unpack(values):
-        for image in ax.images:
-            _paint(image, state, field[family].values if family else None, limits)
-        for line, profile in zip(() if ax.images else ax.lines, np.atleast_2d(state.values), strict=False):
-            line.set_ydata(profile)
+        if ax.images:
+            _paint(ax.images[0], state, field[family].values if family else None, limits)
+        else:
+            for line, profile in zip(ax.lines, np.atleast_2d(state.values), strict=False):
+                line.set_ydata(profile)
     ax.set_title(place(field) + (_undefined_note(state) if state else ""))
 
 
@@ -152,12 +154,9 @@ def _sides(grid: Grid) -> list[Limits]:
 
 def place(field: xr.DataArray) -> str:
     """When and where a state was cut from its run, as in ``t = 2, z = 0.5``."""
-    names = {"snapshot": "t", **{axis: axis for axis in AXES}}
-    fixed = [key for key in names if key in field.coords and not field[key].ndim]
-    return ", ".join(
-        f"{names[key]} = {label(field[key]) if key == 'snapshot' else format(float(field[key]), '.3g')}"
-        for key in fixed
-    )
+    fixed = {key: value for key, value in field.coords.items() if not value.ndim}
+    when = [f"t = {label(fixed['snapshot'])}"] if "snapshot" in fixed else []
+    return ", ".join(when + [f"{axis} = {float(fixed[axis]):.3g}" for axis in AXES if axis in fixed])
 
 
 def views(fields: xr.Dataset) -> list[xr.DataArray]:

@@ -1,9 +1,14 @@
 """Animate the snapshots of a run."""
 
+import contextlib
 import math
-from collections.abc import Iterator
+import os
+import subprocess
+from collections.abc import Iterable, Iterator
 from os import PathLike
+from pathlib import Path
 
+import imageio_ffmpeg
 import numpy as np
 import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -11,14 +16,19 @@ from matplotlib.colors import Colormap
 
 from heqcore.analysis.selection import one_run
 from heqcore.errors import InputError
-from heqcore.files import file_kind, whole_file
+from heqcore.files import NO_SPACE, file_kind, whole_file
 from heqcore.plots.canvas import headline, panels, style
 from heqcore.plots.choices import Choices, Names
-from heqcore.plots.encoder import ENCODINGS, encode
 from heqcore.plots.images import field_panel, redraw, views
 from heqcore.plots.scales import shared_limits
 
 DOTS_PER_INCH = 120
+ENCODINGS = {
+    # A GIF has 256 colours, which are chosen from all its frames.
+    ".gif": ["-filter_complex", "split[all][frames];[all]palettegen[colours];[frames][colours]paletteuse"],
+    # Most players need this pixel format, and it needs even sides.
+    ".mp4": ["-vcodec", "h264", "-pix_fmt", "yuv420p", "-vf", "pad=ceil(iw/2)*2:ceil(ih/2)*2:color=white"],
+}
 
 
 def movie(
@@ -48,7 +58,7 @@ def movie(
     size = (4.4, 3.6) if columns <= 3 else (3.5, 2.6)
 
     with style(), whole_file(path) as partial:
-        figure, grid = panels(-(-len(shown) // columns), columns, size=size)
+        figure, grid = panels(math.ceil(len(shown) / columns), columns, size=size)
         figure.set_dpi(DOTS_PER_INCH)
         canvas = FigureCanvasAgg(figure)
         for ax in grid.flat[len(shown) :]:
@@ -67,4 +77,33 @@ def movie(
                 canvas.draw()
                 yield np.asarray(canvas.buffer_rgba())
 
-        encode(frames(), canvas.get_width_height(), fps, partial)
+        _encode(frames(), canvas.get_width_height(), fps, partial)
+
+
+def _encode(frames: Iterable[np.ndarray], size: tuple[int, int], fps: int, path: Path) -> None:
+    """Write RGBA frames of ``size``, which is width and height. A failure is an OSError with its cause."""
+    source = ["-f", "rawvideo", "-pix_fmt", "rgba", "-s", "{}x{}".format(*size), "-framerate", str(fps)]
+    command = [imageio_ffmpeg.get_ffmpeg_exe(), "-loglevel", "error", *source, "-i", "pipe:"]
+    ffmpeg = subprocess.Popen(
+        [*command, *ENCODINGS[path.suffix], "-y", str(path)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        restore_signals=False,  # Or else a limit on the size of files would kill it without a word.
+    )
+    assert ffmpeg.stdin
+    try:
+        with contextlib.suppress(BrokenPipeError):  # It has ended, and says why.
+            for frame in frames:
+                ffmpeg.stdin.write(frame.tobytes())
+        complaint = ffmpeg.communicate()[1].decode(errors="replace").strip()
+    except BaseException:
+        ffmpeg.kill()
+        ffmpeg.communicate()
+        raise
+    # Its status need not show a failure to write the end of the file, so its words are read first.
+    for number in NO_SPACE:
+        if os.strerror(number) in complaint:
+            raise OSError(number, os.strerror(number))
+    if ffmpeg.returncode:
+        raise OSError(f"ffmpeg ended with status {ffmpeg.returncode}. {complaint}")

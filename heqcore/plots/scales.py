@@ -28,11 +28,9 @@ def shared_limits(run: xr.Dataset, choices: Choices) -> dict[str, Limits]:
     if choices.limits is not None:
         return dict.fromkeys(choices.field_names(run), choices.limits)
     fields = choices.fields(run)
-    if (
-        label(run["status"]) == "diverged"
-        and (sound := _before_blow_up(run, fields["snapshot"].values)).any()
-    ):
-        fields = fields.isel(snapshot=sound)
+    if label(run["status"]) == "diverged":
+        sound = _before_blow_up(run, fields["snapshot"].values)
+        fields = fields.isel(snapshot=sound) if sound.any() else fields
     return {str(name): colour_limits(values) for name, values in fields.data_vars.items()}
 
 
