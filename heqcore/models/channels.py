@@ -1,6 +1,7 @@
 """Channels, the derivatives of the fields that a density depends on, and calculus on them."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import sympy
@@ -25,6 +26,14 @@ class Channel(NamedTuple):
     @property
     def symbol(self) -> sympy.Symbol:
         return _symbol(self)
+
+
+class Mean(NamedTuple):
+    """``symbol`` is the mean of ``density``, or if it is ``extensive``, the integral."""
+
+    symbol: sympy.Symbol
+    density: sympy.Expr
+    extensive: bool
 
 
 class Shared(sympy.Function):
@@ -62,14 +71,17 @@ def channel_of(symbol: sympy.Basic) -> Channel | None:
     return Channel(field, Derivative(tuple(orders), laplacians, *parts[6:]))
 
 
+def slope_of(field: int, axis: int) -> sympy.Symbol:
+    return Channel(field, IDENTITY.along(axis)).symbol
+
+
 def array_symbol(index: int) -> sympy.Symbol:
     """Of the model's array parameter with this index."""
     return sympy.Symbol(f"array_{index}", real=True)
 
 
 def arrays_in(*expressions: sympy.Expr) -> list[sympy.Symbol]:
-    symbols = frozenset().union(*map(symbols_in, expressions))
-    return sorted((symbol for symbol in symbols if symbol.name.startswith("array_")), key=str)
+    return sorted((s for s in all_symbols(*expressions) if s.name.startswith("array_")), key=str)
 
 
 class WallMeasure(NamedTuple):
@@ -92,7 +104,7 @@ class WallMeasure(NamedTuple):
 
 
 def wall_measures_in(*expressions: sympy.Expr) -> list[WallMeasure]:
-    names = (symbol.name.split("__") for symbol in frozenset().union(*map(symbols_in, expressions)))
+    names = (symbol.name.split("__") for symbol in all_symbols(*expressions))
     return sorted(WallMeasure(n[1], int(n[2]), n[3]) for n in names if n[0] == "wall")
 
 
@@ -110,13 +122,36 @@ def symbols_in(expression: sympy.Basic) -> frozenset[sympy.Symbol]:
     return frozenset().union(*map(symbols_in, expression.args))
 
 
+def all_symbols(*expressions: sympy.Expr) -> frozenset[sympy.Symbol]:
+    return frozenset().union(*map(symbols_in, expressions))
+
+
 def channels_in(*expressions: sympy.Expr) -> list[Channel]:
-    symbols = frozenset().union(*map(symbols_in, expressions))
-    return sorted(channel for channel in map(channel_of, symbols) if channel is not None)
+    return sorted(channel for channel in map(channel_of, all_symbols(*expressions)) if channel is not None)
 
 
-def shared_if_long(expression: sympy.Expr) -> sympy.Expr:
-    return Shared(expression) if expression.is_Add and len(expression.args) > LONG_SUM else expression
+def orders_of(*expressions: sympy.Expr) -> dict[int, int]:
+    """The highest order of each field that appears with a derivative."""
+    channels = sorted(channels_in(*expressions), key=lambda channel: channel.derivative.order)
+    return {
+        field: derivative.order
+        for field, derivative in channels
+        if derivative.order and not derivative.multiplier
+    }
+
+
+def means_behind(means: Sequence[Mean], *expressions: sympy.Expr) -> list[Mean]:
+    """Those on which the expressions depend, outer ones first. In ``means`` the inner ones come first."""
+    found, symbols = [], all_symbols(*expressions)
+    for mean in reversed(means):
+        if mean.symbol in symbols:
+            found.append(mean)
+            symbols |= symbols_in(mean.density)
+    return found
+
+
+def unshared(expression: sympy.Expr) -> sympy.Expr:
+    return expression.replace(Shared, lambda inner: inner)
 
 
 @functools.lru_cache(maxsize=2**14)
@@ -152,7 +187,8 @@ def partial(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
             expression.exp, expression.base ** (expression.exp - 1), partial(expression.base, symbol)
         )
     if isinstance(expression, Shared):
-        return shared_if_long(partial(parts[0], symbol))
+        inside = partial(parts[0], symbol)
+        return Shared(inside) if inside.is_Add and len(inside.args) > LONG_SUM else inside
     if shared := shared_parts(expression):
         masks = {part: sympy.Dummy(real=True) for part in shared}
         masked = expression.xreplace(masks)

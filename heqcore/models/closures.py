@@ -7,7 +7,6 @@ strain or a curl it does not, and the field is *free*: it takes whatever slope t
 import functools
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -15,40 +14,26 @@ import sympy
 from heqcore.models.channels import (
     POSITIONS,
     Channel,
-    Shared,
     arrays_in,
     channel_of,
     channels_in,
+    orders_of,
     partial,
+    slope_of,
     symbols_in,
+    unshared,
     without_walls,
 )
+from heqcore.models.equations import Equations
 from heqcore.models.polynomials import monomials
+from heqcore.models.walls import walled_axes
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.derivative import ONE_SIDED, Closure
 from heqcore.space.surfaces import MASK
 
-if TYPE_CHECKING:
-    from heqcore.models.equations import Equations
-
 SAMPLES = 64
 # A term vanishes at a wall if it is below this share of its size elsewhere.
 NEGLIGIBLE = 1e-10
-
-
-def orders_of(*expressions: sympy.Expr) -> dict[int, int]:
-    """The highest order of each field that appears with a derivative."""
-    channels = sorted(channels_in(*expressions), key=lambda channel: channel.derivative.order)
-    return {
-        field: derivative.order
-        for field, derivative in channels
-        if derivative.order and not derivative.multiplier
-    }
-
-
-def walled_axes(grid: Grid) -> list[int]:
-    sides = zip(grid.shape, grid.boundary, strict=True)
-    return [a for a, (n, kind) in enumerate(sides) if n > 1 and (kind == "no_flux" or grid.mask is not None)]
 
 
 @functools.lru_cache(maxsize=2**10)
@@ -58,7 +43,7 @@ def vanishes_at_mirrors(expression: sympy.Expr, axis: int, grid: Grid) -> bool:
     if expression.xreplace(dict.fromkeys(odd, sympy.S.Zero)) == 0:
         return True
     # Each term is compared with itself, so that units do not matter. Any test may go either way.
-    expression = expression.replace(Shared, lambda inner: inner)
+    expression = unshared(expression)
     tests = [t for t in expression.atoms(sympy.core.relational.Relational) if symbols_in(t).isdisjoint(odd)]
     expression = expression.xreplace({test: sympy.Dummy(real=True) > 0.5 for test in tests})
     symbols, generator = sorted(symbols_in(expression), key=str), np.random.default_rng(0)
@@ -81,7 +66,7 @@ def _size(samples: np.ndarray | float) -> float:
     return float(np.abs(np.nan_to_num(samples, posinf=0.0, neginf=0.0)).max())
 
 
-def free_fields(equations: "Equations", grid: Grid) -> frozenset[int]:
+def free_fields(equations: Equations, grid: Grid) -> frozenset[int]:
     """A field with higher derivatives in the energy is made level, as a crystal needs, so it is not free."""
     parts, axes = equations.bulk_densities, walled_axes(grid)
     first_order = [field for field, order in orders_of(*parts).items() if order == 1] if axes else []
@@ -90,11 +75,11 @@ def free_fields(equations: "Equations", grid: Grid) -> frozenset[int]:
         for field in first_order
         for part in parts
         for axis in axes
-        if not vanishes_at_mirrors(partial(part, Channel(field, IDENTITY.along(axis)).symbol), axis, grid)
+        if not vanishes_at_mirrors(partial(part, slope_of(field, axis)), axis, grid)
     )
 
 
-def spectral_obstacles(equations: "Equations", grid: Grid) -> Iterator[str]:
+def spectral_obstacles(equations: Equations, grid: Grid) -> Iterator[str]:
     """The reasons why a spectral grid would solve another problem."""
     for field in sorted(free_fields(equations, grid)):
         yield f"the free energy does not make {equations.names[field]} level at a no_flux wall"
@@ -106,12 +91,11 @@ def spectral_obstacles(equations: "Equations", grid: Grid) -> Iterator[str]:
             yield f"with cosines, the flux in the source of {name} would pass through a no_flux wall"
 
 
-def displacement(equations: "Equations", fields: Iterable[int], ndim: int) -> tuple[int, ...]:
+def displacement(equations: Equations, fields: Iterable[int], ndim: int) -> tuple[int, ...]:
     """Those of the ``fields``, one for each axis, that the energy sees only through their strain; or none."""
 
     def stresses(field: int, axis: int) -> list[sympy.Expr]:
-        slope = Channel(field, IDENTITY.along(axis)).symbol
-        return [partial(part, slope) for part in equations.bulk_densities]
+        return [partial(part, slope_of(field, axis)) for part in equations.bulk_densities]
 
     def is_symmetric(chosen: tuple[int, ...], a: int, b: int) -> bool:
         one, other = stresses(chosen[a], b), stresses(chosen[b], a)
@@ -123,7 +107,7 @@ def displacement(equations: "Equations", fields: Iterable[int], ndim: int) -> tu
 
 
 def closures_of(
-    equations: "Equations", grid: Grid, channels: Iterable[Channel], mixed: bool
+    equations: Equations, grid: Grid, channels: Iterable[Channel], mixed: bool
 ) -> dict[Channel, Closure]:
     """Of each field's first derivatives, and of these ``channels``.
 
@@ -155,7 +139,7 @@ def closures_of(
             return Closure()
         if alike & free:
             return Closure(sloping=True, rounded=MASK not in held)
-        layers = tuple(sorted({wall for other, wall in equations.walls.layers if other in alike}))
+        layers = tuple(sorted({patch.wall for patch in patches if alike & {*patch.values, *patch.levers}}))
         if alike & skewed and alike.isdisjoint(orders):
             return Closure(sloping=True)
         solved = bool(equations.kinds[field].equilibrium)

@@ -93,17 +93,13 @@ class Derivation:
 
 
 def derive(
-    equations: Equations,
-    given_matrix: bool,
-    where: tuple[int, Grid | None],
-    kind: str,
-    curvatures: Mapping[Channel, float],
+    equations: Equations, given_matrix: bool, kind: str, curvatures: Mapping[Channel, float]
 ) -> Derivation:
-    """``where`` is the number of axes and, if it matters, the grid. See ``quadratize`` for the last two."""
+    """See ``quadratize`` for the last two arguments."""
     changed, basis = equations, None
     if given_matrix and is_constant(equations.matrix) and not equations.walls.reservoirs:
-        changed, basis = equations.diagonalised(where[0])
-    energy = quadratize(changed, *where, kind, curvatures)
+        changed, basis = equations.diagonalised()
+    energy = quadratize(changed, kind, curvatures)
     form = energy.form
     mobilities = tuple(
         sympy.Integer(int(field in form.equilibria)) if changed.kinds[field].equilibrium else mobility

@@ -13,10 +13,10 @@ from heqcore.models.equations import Equations
 SHOWN_MEMBERS = 2
 
 
-def describe(derivation: Derivation, ndim: int, latex: bool) -> list[tuple[str, str]]:
+def describe(derivation: Derivation, latex: bool) -> list[tuple[str, str]]:
     """The energy, the dynamics, the chemical potentials and the quadratization."""
     equations, energy, basis = derivation.equations, derivation.energy, derivation.basis
-    show = equations.printer(ndim, latex)
+    show = equations.printer(equations.ndim, latex)
     density = show(equations.density + equations.background)
     lines = [("free energy", show.either(f"F = ∫ {density}", rf"F = \int {density}"))]
     for field, name in enumerate(equations.names):
@@ -24,7 +24,7 @@ def describe(derivation: Derivation, ndim: int, latex: bool) -> list[tuple[str, 
             lines += _of_field(equations, field, show)
     if basis is not None:
         originals, names = show.names, [f"psi_{index + 1}" for index in range(len(basis))]
-        show = Printer(names, ndim, latex, equations.labels, energy.form.means)
+        show = Printer(names, equations.ndim, latex, equations.labels, energy.form.means)
         for name, row in zip(originals, basis, strict=True):
             mixed = sum(float(weight) * Channel(field).symbol for field, weight in enumerate(row))
             lines.append(("change of variables", f"{name} = {show(mixed)}"))

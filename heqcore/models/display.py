@@ -7,8 +7,16 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from heqcore.expressions import parse
-from heqcore.models.channels import Channel, Shared, channels_in, partial, symbols_in, with_floats
-from heqcore.models.reader import Mean
+from heqcore.models.channels import (
+    Channel,
+    Mean,
+    channels_in,
+    partial,
+    slope_of,
+    symbols_in,
+    unshared,
+    with_floats,
+)
 from heqcore.space import AXES, Derivative
 from heqcore.space.derivative import INNER_SLOPES
 from heqcore.space.multipliers import INVERSE_LAPLACIAN, MEAN, WAVENUMBERS
@@ -27,6 +35,19 @@ class _Text(StrPrinter):
         return f"{type(largest).__name__.lower()}({self.stringify(largest.args, ', ')})"
 
     _print_Min = _print_Max
+
+
+def _with_squared_gradient(
+    expression: sympy.Expr, slopes: Sequence[sympy.Symbol], squared: sympy.Symbol
+) -> sympy.Expr:
+    """With ``squared`` for the sum of the squared ``slopes``, if they appear in no other way."""
+    (first, *others), terms = slopes, sympy.Add.make_args(expression)
+    own = sympy.Add(*(term for term in terms if term.has(*slopes)))
+    merged = own.subs(first**2, squared - sum(other**2 for other in others))
+    for candidate in (merged, sympy.expand(merged)) if own.has(first) else ():
+        if not candidate.has(*slopes):
+            return sympy.Add(candidate, *(term for term in terms if not term.has(*slopes)))
+    return expression
 
 
 class Printer:
@@ -75,25 +96,16 @@ class Printer:
         return text
 
     def __call__(self, expression: sympy.Expr) -> str:
-        expression = expression.replace(Shared, lambda inner: inner)
+        expression = unshared(expression)
         labels = {symbol: self._name(name) for symbol, name in self._arrays.items()}
         for mean in (mean for mean in self._means if mean.symbol in symbols_in(expression)):
             inner, word = self(mean.density), "integral" if mean.extensive else "mean"
             labels[mean.symbol] = self.either(f"{word}({inner})", rf"\mathrm{{{word}}}\left({inner}\right)")
         for field in sorted({c.field for c in channels_in(expression) if c.derivative.order == 1}):
-            name = self.names[field]
-            first, *others = (Channel(field, Derivative().along(axis)).symbol for axis in range(self.ndim))
-            squared = sympy.Symbol(f"gradient_{field}")
-            terms = sympy.Add.make_args(expression)
-            own = sympy.Add(*(term for term in terms if symbols_in(term) & {first, *others}))
-            merged = own.subs(first**2, squared - sum(other**2 for other in others))
-            for candidate in (merged, sympy.expand(merged)) if own.has(first) else ():
-                if not candidate.has(first, *others):
-                    expression = sympy.Add(
-                        candidate, *(t for t in terms if not symbols_in(t) & {first, *others})
-                    )
-                    labels[squared] = self.either(f"grad2({name})", rf"{{|\nabla {name}|^2}}")
-                    break
+            name, squared = self.names[field], sympy.Symbol(f"gradient_{field}")
+            slopes = [slope_of(field, axis) for axis in range(self.ndim)]
+            expression = _with_squared_gradient(expression, slopes, squared)
+            labels[squared] = self.either(f"grad2({name})", rf"{{|\nabla {name}|^2}}")
         for channel in channels_in(expression):
             label = self.applied(channel.derivative, self.names[channel.field])
             labels[channel.symbol] = f"({label})" if self.latex and channel.derivative.order else label

@@ -5,26 +5,18 @@ difference of its flux on the faces instead, and a closed face passes none.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import sympy
 
 from heqcore.expressions.syntax import Node
-from heqcore.models.channels import (
-    TIME,
-    Shared,
-    channels_in,
-    derivative_along,
-    laplacian,
-    partial,
-    symbols_in,
-)
-from heqcore.models.closures import walled_axes
+from heqcore.models.channels import Shared, channels_in, derivative_along, laplacian, partial, symbols_in
 from heqcore.models.datum import DatumReader
 from heqcore.models.fields import Field
 from heqcore.models.names import under_key
 from heqcore.models.reader import finished
+from heqcore.models.walls import walled_axes
 from heqcore.space import AXES, IDENTITY, Derivative
 
 _OPERATORS = {"lap": IDENTITY.laplacian(), **{f"d{x}": IDENTITY.along(axis) for axis, x in enumerate(AXES)}}
@@ -89,27 +81,26 @@ class _Written(NamedTuple):
 class SourceReader(DatumReader):
     """While it reads a source, a symbol stands for each outermost derivative."""
 
-    _written: dict[sympy.Symbol, _Written] | None = None
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._in_source = False
+        self._written: dict[sympy.Symbol, _Written] = {}
 
     def read_sources(self, fields: Sequence[Field]) -> tuple[Feed, ...]:
-        known, self._known, self._written = self._known, {}, {}
         feeds: list[Feed] = []
-        for field in fields:
-            sources = self.read_for_members(field, str(field.source), key := f"fields.{field.name}.source")
-            with under_key(f"model.{key}"):
-                for index, source in enumerate(sources, self._firsts[field.name]):
-                    feeds += self._feeds(index, field.conserved is True, source)
-        self._known, self._written = known, None
+        with self._within(_in_source=True, _known={}):
+            for field in fields:
+                key = f"fields.{field.name}.source"
+                sources = self.read_for_members(field, str(field.source), key)
+                with under_key(f"model.{key}"):
+                    for index, source in enumerate(sources, self._firsts[field.name]):
+                        feeds += self._feeds(index, field.conserved is True, source)
         return combined(feeds)
 
     def value(self, node: Node) -> sympy.Expr:
         derivative = _OPERATORS.get(node.text) if node.kind == "call" and len(node.children) == 1 else None
-        if (
-            self._written is None
-            or self._pairs
-            or not derivative
-            or max(derivative.odd_axes, default=0) >= self._ndim
-        ):
+        on_the_grid = derivative and all(axis < self._ndim for axis in derivative.odd_axes)
+        if not (derivative and on_the_grid and self._in_source) or self._pairs:
             return super().value(node)
         (child,), symbol = node.children, sympy.Symbol(f"derivative_{len(self._written)}", real=True)
         self._written[symbol] = _Written(derivative, sympy.S.Zero, False)  # The inner ones get other names.
@@ -117,10 +108,9 @@ class SourceReader(DatumReader):
         self._written[symbol] = _Written(derivative, self._by_product_rule(self.value(child)), bare)
         return symbol
 
-    def _by_product_rule(self, expression: sympy.Expr, kept: Any = ()) -> sympy.Expr:
+    def _by_product_rule(self, expression: sympy.Expr, kept: Collection[sympy.Symbol] = ()) -> sympy.Expr:
         changes = {}
-        for symbol in symbols_in(expression).intersection(self._written or ()).difference(kept):
-            assert self._written
+        for symbol in symbols_in(expression).intersection(self._written).difference(kept):
             derivative, argument, _ = self._written[symbol]
             changes[symbol] = Feed(0, super()._differentiable(argument), derivative).expanded(self._ndim)
         return expression.xreplace(changes)
@@ -135,7 +125,6 @@ class SourceReader(DatumReader):
         return super()._multiplied(function, multiplier, self._by_product_rule(argument))
 
     def _feeds(self, field: int, conserved: bool, source: sympy.Expr) -> Iterator[Feed]:
-        assert self._written is not None
         symbols = sorted(symbols_in(source).intersection(self._written), key=str)
         kept = [s for s in symbols if self._is_divergence(field, conserved, source, s)]
         kept = sorted(set(kept) - _not_linear(source, frozenset(kept)), key=str)
@@ -150,15 +139,9 @@ class SourceReader(DatumReader):
 
     def _is_divergence(self, field: int, conserved: bool, source: sympy.Expr, symbol: sympy.Symbol) -> bool:
         """Any other derivative is a slope, as of a moving frame or a pressure, and no wall stops it."""
-        assert self._written
-        (derivative, argument, bare), channels = (
-            self._written[symbol],
-            channels_in(self._written[symbol].argument),
-        )
-        uniform, walled = (
-            self._is_uniform(partial(source, symbol)),
-            walled_axes(self._grid) if self._grid else [],
-        )
+        derivative, argument, bare = self._written[symbol]
+        channels, uniform = channels_in(argument), self._is_uniform(partial(source, symbol))
+        walled = walled_axes(self._grid) if self._grid else []
         if uniform and conserved:
             return True
         if (bare and not uniform) or not (channels or symbols_in(argument) & self.arrays.keys()):
@@ -168,7 +151,7 @@ class SourceReader(DatumReader):
         return uniform and not bare and any(channel.field == field for channel in channels)
 
     def _is_uniform(self, expression: sympy.Expr) -> bool:
-        return symbols_in(expression) <= {TIME, *(mean.symbol for mean in self.means)}
+        return symbols_in(expression) <= self.uniforms
 
     def _jumps(self, argument: sympy.Expr) -> bool:
         steps = argument.atoms(sympy.core.relational.Relational, sympy.sign, sympy.floor, sympy.ceiling)

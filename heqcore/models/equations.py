@@ -1,47 +1,47 @@
-"""A model's equations as expressions, read from its texts."""
+"""A model's equations as expressions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from heqcore.errors import InputError
-from heqcore.models import display
-from heqcore.models.channels import TIME, Channel, channel_of, channels_in, symbols_in
+from heqcore.models.channels import TIME, Channel, Mean, channels_in, means_behind, symbols_in
 from heqcore.models.datum import Datum, from_level, has_factor
-from heqcore.models.divergences import Feed, SourceReader, combined, sources_of
-from heqcore.models.fields import Field
-from heqcore.models.linear import check_bounded, of_field, split_derivatives, stiffness
-from heqcore.models.mobility import Kind, check_matrix, diagonalise, in_basis
-from heqcore.models.names import Names
-from heqcore.models.polynomials import degree, monomials, opened, total
-from heqcore.models.reader import Mean
-from heqcore.models.wall_reader import ByField, read_patches
-from heqcore.models.walled import WallTerms, add_walls
-from heqcore.models.walls import Wall
+from heqcore.models.display import Printer
+from heqcore.models.divergences import Feed, combined
+from heqcore.models.linear import of_field, split_derivatives, stiffness
+from heqcore.models.mobility import Kind, diagonalise, in_basis
+from heqcore.models.polynomials import degree
+from heqcore.models.wall_fluxes import Reservoir
+from heqcore.models.walls import Patch
 from heqcore.space import IDENTITY, Grid
-from heqcore.space.multipliers import MEAN, multiplier_at
 
 
-class Texts(NamedTuple):
-    """A model as it was written."""
+class WallTerms(NamedTuple):
+    """What is known of the walls beyond their terms in the density and the sources."""
 
-    free_energy: str
-    fields: tuple[Field, ...]
-    names: Names
-    matrix: list[list[float | str]] | None
-    linear: str | None
-    auxiliary: list[str] | None
-    walls: tuple[Wall, ...] = ()
-    datum: Datum = Datum()
+    patches: tuple[Patch, ...] = ()
+    bulk: tuple[sympy.Expr, ...] = ()
+    """The density and those of its means, without them."""
+    reservoirs: tuple[Reservoir, ...] = ()
+    anchors: frozenset[tuple[int, str]] = frozenset()
+    """Each field and wall such that the wall's energy fixes the field's constant."""
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(patch.wall for patch in self.patches))
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
     """φ' = Gμ + source + noise, with an entry for each member of a family. See also ``Form``."""
 
+    ndim: int
+    grid: Grid | None
+    """Only if the equations depend on more of it than the number of axes."""
     names: tuple[str, ...]
     kinds: tuple[Kind, ...]
     density: sympy.Expr
@@ -61,10 +61,10 @@ class Equations:
     """Those that the texts subtract from each field."""
     walls: WallTerms = WallTerms()  # noqa: RUF009
 
-    def printer(self, ndim: int, latex: bool = False) -> display.Printer:
+    def printer(self, ndim: int, latex: bool = False) -> Printer:
         names = [from_level(name, self.datum.level(name)) for name in self.names]
         labels = self.labels | ({TIME: from_level("t", self.datum.t)} if self.datum.t else {})
-        return display.Printer(names, ndim, latex, labels, self.means)
+        return Printer(names, ndim, latex, labels, self.means)
 
     def uses_own_zero(self, field: int) -> bool:
         """Whether a field with a level also acts on itself as it is, as u does in log(u) or u*(1 - u)."""
@@ -74,12 +74,7 @@ class Equations:
         return any(has_factor(part, own, level) for part in parts if own in symbols_in(part))
 
     def energy_means(self) -> list[Mean]:
-        found, symbols = [], symbols_in(self.density)
-        for mean in reversed(self.means):
-            if mean.symbol in symbols:
-                found.append(mean)
-                symbols |= symbols_in(mean.density)
-        return found
+        return means_behind(self.means, self.density)
 
     @property
     def bulk_densities(self) -> list[sympy.Expr]:
@@ -94,11 +89,11 @@ class Equations:
         reaching |= {c.field for c in channels_in(*(mean.density for mean in self.energy_means()))}
         return tuple(f for f in fields if f in reaching), tuple(f for f in fields if f not in reaching)
 
-    def diagonalised(self, ndim: int) -> tuple["Equations", np.ndarray]:
+    def diagonalised(self) -> tuple["Equations", np.ndarray]:
         """For a constant matrix, the equations of fields ψ with their own mobilities, and V in φ = V ψ."""
         spectral, _ = split_derivatives(self.density)
         stiffnesses = [
-            1.0 if kind.equilibrium else abs(stiffness(of_field(spectral, field), ndim))
+            1.0 if kind.equilibrium else abs(stiffness(of_field(spectral, field), self.ndim))
             for field, kind in enumerate(self.kinds)
         ]
         basis, values = diagonalise(self.matrix.astype(float), self.kinds, stiffnesses)
@@ -126,119 +121,3 @@ class Equations:
             auxiliary=tuple(in_basis(definition, basis) for definition in self.auxiliary),
         )
         return changed, basis
-
-
-def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
-    reader = SourceReader(texts.fields, texts.names, ndim, grid, texts.datum)
-    members = [(field, member) for field in texts.fields for member in field.members]
-    density = opened(reader.read(texts.free_energy, "free_energy"))
-    of_fields = {mean.symbol for mean in reader.means}
-    if not (channels_in(density) or of_fields or any(f.name in texts.free_energy for f in texts.fields)):
-        raise InputError(f"the free energy {texts.free_energy!r} depends on no field", "model.free_energy")
-    background = [
-        term
-        for term in sympy.Add.make_args(density)
-        if TIME in symbols_in(term) and not (channels_in(term) or of_fields & symbols_in(term))
-    ]
-    density = _without_linear_multipliers(density - sympy.Add(*background), {TIME, *of_fields})
-
-    def setting(word: str) -> list[sympy.Expr]:
-        each = ((field, str(getattr(field, word)), f"fields.{field.name}.{word}") for field in texts.fields)
-        return [value for arguments in each for value in reader.read_for_members(*arguments)]
-
-    noises, feeds = setting("noise"), reader.read_sources(texts.fields)
-    # As a nonlocal operator, a field's own mean is within the reach of the Fourier preconditioner.
-    first_modes = {
-        symbol: channel._replace(derivative=channel.derivative.multiplied(MEAN)).symbol
-        for symbol, inner, extensive in reader.means
-        if (channel := channel_of(inner)) and not (extensive or members[channel.field][0].equilibrium)
-    }
-    feeds = tuple(
-        feed if feed.derivative.order else feed._replace(value=feed.value.xreplace(first_modes))
-        for feed in feeds
-    )
-    sources = sources_of(feeds, len(members), ndim)
-    kinds = tuple(
-        Kind(field.conserved, noise, member * field.equilibrium)
-        for (field, member), noise in zip(members, noises, strict=True)
-    )
-    matrix = np.full((len(members),) * 2, sympy.S.Zero)
-    names = tuple(member for _, member in members)
-    if texts.matrix is None:
-        np.fill_diagonal(matrix, setting("mobility"))
-    else:
-        matrix[...] = [[reader.read(str(entry), "mobility_matrix") for entry in row] for row in texts.matrix]
-        check_matrix(matrix, names, kinds)
-    linear = None if texts.linear is None else opened(reader.read(texts.linear, "linear"))
-    auxiliary = tuple(reader.read(text, "auxiliary") for text in texts.auxiliary or ())
-    patches = [patch for wall in texts.walls for patch in read_patches(wall, texts.fields, reader, ndim)]
-    patches = [patch._replace(values=_from_levels(patch.values, names, texts.datum)) for patch in patches]
-    equations = Equations(
-        *(names, kinds, density, sympy.Add(*background), matrix, sources, feeds, tuple(reader.means)),
-        *(linear, auxiliary, reader.arrays, texts.datum, reader.offsets),
-    )
-    _check(equations, texts, [field for field, _ in members], ndim)
-    return add_walls(equations, patches, ndim, grid) if patches else equations
-
-
-def _from_levels(values: ByField, names: Sequence[str], datum: Datum) -> ByField:
-    return {field: value - (datum.level(names[field]) or 0) for field, value in values.items()}
-
-
-def _without_linear_multipliers(density: sympy.Expr, uniforms: set[sympy.Symbol]) -> sympy.Expr:
-    """A term m·invlap(u) counts only by its mean, and would cost a pair of transforms."""
-    terms = []
-    for term in sympy.Add.make_args(density):
-        if degree(term) > 2 or not any(channel.derivative.multiplier for channel in channels_in(term)):
-            terms.append(term)
-            continue
-        for monomial, value in monomials(term).items():
-            channels = channels_in(monomial)
-            if degree(monomial) == 1 and symbols_in(monomial) - uniforms == {channels[0].symbol}:
-                field, derivative = channels[0]
-                local = Channel(field, derivative._replace(multiplier="")).symbol
-                factor = float(multiplier_at(derivative.multiplier, [0.0]))
-                monomial = monomial.xreplace({channels[0].symbol: factor * local})
-            terms.append(total({monomial: value}))
-    return sympy.Add(*terms)
-
-
-def _check(equations: Equations, texts: Texts, settings: Sequence[Field], ndim: int) -> None:
-    everywhere = channels_in(equations.density, *(mean.density for mean in equations.energy_means()))
-    # A mean or a nonlocal term may be what bounds a field.
-    unsure = {c.field for c in everywhere if c.derivative.multiplier}
-    unsure |= {c.field for c in channels_in(*(mean.density for mean in equations.energy_means()))}
-    moving = [f for f, kind in enumerate(equations.kinds) if not kind.equilibrium and f not in unsure]
-    check_bounded(equations.density, moving, ndim, equations.printer(ndim))
-    for index, (name, field, kind) in enumerate(zip(equations.names, settings, equations.kinds, strict=True)):
-        key, mobility = f"model.fields.{field.name}", equations.matrix[index, index]
-        if field.equilibrium:
-            if all(channel.field != index for channel in everywhere):
-                fault = (
-                    f"the equilibrium of {name} has no solution, since the free energy does not depend on it"
-                )
-                raise InputError(fault, f"{key}.equilibrium")
-            continue
-        if mobility.is_nonpositive and not mobility.is_zero:
-            text = field.mobility if texts.matrix is None else texts.matrix[index][index]
-            fault = f"the mobility {text} of {name} is negative, so the energy would rise"
-            raise InputError(fault, f"{key}.mobility" if texts.matrix is None else "model.mobility_matrix")
-        if kind.noise != 0 and (fault := _fault_of_noise(equations, index)):
-            raise InputError(fault, f"{key}.noise")
-
-
-def _fault_of_noise(equations: Equations, field: int) -> str:
-    kind, name, mobility = equations.kinds[field], equations.names[field], equations.matrix[field, field]
-    if channels_in(kind.noise) or symbols_in(kind.noise) & {mean.symbol for mean in equations.means}:
-        return "noise is kT, which may depend on the parameters, the position and t, but on no field"
-    if kind.noise.is_negative:
-        return "noise is kT, and must not be negative"
-    if mobility.is_zero:
-        return f"thermal noise is in proportion to the mobility, and that of {name} is 0"
-    # These would need a drift term, to keep the Gibbs distribution.
-    derivatives = [
-        c.derivative for c in channels_in(mobility) if c.field == field and c.derivative != IDENTITY
-    ]
-    if any(kind.conserved is True or not derivative.odd_axes for derivative in derivatives):
-        return f"noise cannot be combined with a mobility that depends on this derivative of {name}"
-    return ""

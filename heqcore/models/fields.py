@@ -1,13 +1,14 @@
 """The settings of a model's fields."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.expressions import nearest, number
+from heqcore.expressions import nearest
+from heqcore.models.names import read_parameter
 
 # Compiling takes about a minute at this size.
 MAX_FIELDS = 500
@@ -33,6 +34,11 @@ class Field:
     def to_spec(self) -> dict[str, Any]:
         default, shown = Field(self.name), ("equilibrium",) if self.equilibrium else _ALWAYS_SHOWN
         return {key: v for key, v in vars(self).items() if key in shown or v != getattr(default, key)}
+
+
+def members_of(fields: Iterable[Field]) -> dict[str, Field]:
+    """The settings of each field, one by one, with a family's as ``eta[1]``, ``eta[2]``, ..."""
+    return {member: field for field in fields for member in field.members}
 
 
 def read_fields(fields: Any) -> tuple[Field, ...]:
@@ -62,10 +68,7 @@ def _read_field(name: str, given: Any) -> Field:
             raise InputError(
                 f"unknown key {word!r} of the field {name}; {nearest(word, known)}", f"{key}.{word}"
             )
-        try:
-            settings[word] = _read_setting(word, value)
-        except InputError as error:
-            raise InputError(str(error), f"{key}.{word}") from None
+        settings[word] = _read_setting(word, value, key)
     field = Field(name, **settings)
     for word in ("conserved", "mobility", "source", "noise") if field.equilibrium else ():
         if getattr(field, word) != getattr(Field(name), word):
@@ -75,20 +78,17 @@ def _read_field(name: str, given: Any) -> Field:
     return field
 
 
-def _read_setting(word: str, value: Any) -> Any:
+def _read_setting(word: str, value: Any, block: str) -> Any:
     if word in ("conserved", "equilibrium"):
         if word == "conserved" and isinstance(value, str) and value == "mean":
             return value
         if not isinstance(value, bool | np.bool_):
             choices = "true or false" + ", or mean" * (word == "conserved")
-            raise InputError(f"{word} must be {choices}, not {value!r}")
+            raise InputError(f"{word} must be {choices}, not {value!r}", f"{block}.{word}")
         return bool(value)
     if isinstance(value, str) and word != "count":
         return value
-    try:
-        result = number(value)
-    except InputError as error:
-        raise InputError(f"{word}: {error}") from None
+    result = read_parameter(word, value, block)
     if word == "count" and not (result >= 1 and result.is_integer()):
-        raise InputError(f"count must be a whole number, 1 or more, not {result:g}")
+        raise InputError(f"count must be a whole number, 1 or more, not {result:g}", f"{block}.count")
     return int(result) if word == "count" else result

@@ -15,12 +15,13 @@ from heqcore.models.closures import spectral_obstacles
 from heqcore.models.datum import Datum
 from heqcore.models.derivation import Derivation, derive
 from heqcore.models.description import describe
-from heqcore.models.equations import Equations, Texts, read_equations
-from heqcore.models.fields import read_fields
+from heqcore.models.equations import Equations
+from heqcore.models.fields import members_of, read_fields
 from heqcore.models.frozen import FreezesWhenMade, Parameters
 from heqcore.models.mobility import read_entries
 from heqcore.models.names import Names
-from heqcore.models.walls import read_walls
+from heqcore.models.texts import Texts, read_equations
+from heqcore.models.walls import check_wall
 from heqcore.space import Grid
 
 
@@ -64,14 +65,14 @@ class GradientFlow(metaclass=FreezesWhenMade):
         self.field_names = tuple(fields)
         self.counts = {field.name: field.count for field in settings if field.count}
         """The size of each family."""
-        self.members = tuple(member for field in settings for member in field.members)
+        self.members = tuple(members_of(settings))
         """The fields one by one, with a family's as ``eta[1]``, ``eta[2]``, ..."""
         self.equilibrium_names = tuple(field.name for field in settings if field.equilibrium)
-        each = [field for field in settings for _ in field.members]
+        each = members_of(settings).values()
         self.conserved = tuple(field.conserved is True for field in each)
         self.keeps_mean = tuple(field.conserved == "mean" for field in each)
-        values = {name: (names.numbers | names.formulas).get(name) for name in names.given}
-        values = {name: value for name, value in values.items() if value is not None}
+        known = names.numbers | names.formulas
+        values = {name: known[name] for name in names.given if name in known}
         self.parameters: dict[str, Any] = Parameters(values, self._refusal)
         """All but the arrays: numbers, and the texts of those that vary."""
         self._mobilities = [str(field.mobility) for field in each]
@@ -85,7 +86,10 @@ class GradientFlow(metaclass=FreezesWhenMade):
             self._mobilities = [str(row[field]) for field, row in enumerate(matrix)]
         auxiliary = [auxiliary] if isinstance(auxiliary, str) else auxiliary
         self._texts = texts = Texts(
-            *(str(free_energy), settings, names, matrix),
+            free_energy=str(free_energy),
+            fields=settings,
+            names=names,
+            matrix=matrix,
             linear=None if linear is None else str(linear),
             auxiliary=None if auxiliary is None else list(map(str, auxiliary)),
         )
@@ -109,17 +113,21 @@ class GradientFlow(metaclass=FreezesWhenMade):
         # Mistakes show at once, on two axes unless the model speaks of the third.
         third = r"\b[dk]?z\b" if "convolve" in written else r"\bd?z\b"
         self._shown_ndim = 3 if re.search(third, written) else 2
-        feeds = self.derive(self._shown_ndim).equations.feeds
-        self._needs_grid |= any(feed.derivative.order for feed in feeds)
+        self._needs_grid |= any(feed.derivative.order for feed in self._shown.equations.feeds)
+
+    @property
+    def _shown(self) -> Derivation:
+        """The model with no grid."""
+        return _derived(self, self._shown_ndim, None, "convex", ())
 
     @property
     def driven(self) -> bool:
         """Whether a source, noise, an open wall or the time in the free energy does work."""
-        return self.derive(self._shown_ndim).energy.form.driven
+        return self._shown.energy.form.driven
 
     @property
     def noisy(self) -> bool:
-        return bool(self.derive(self._shown_ndim).energy.form.noises)
+        return bool(self._shown.energy.form.noises)
 
     @property
     def array_parameters(self) -> dict[str, Any]:
@@ -149,19 +157,12 @@ class GradientFlow(metaclass=FreezesWhenMade):
         """Raise InputError if the model cannot work on ``grid``."""
         self.derive_on(grid)
 
-    def derive(
-        self, ndim: int, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
-    ) -> Derivation:
-        """The quadratized model on ``ndim`` axes; see ``quadratize`` for the other arguments."""
-        return _derived(self, ndim, None, kind, tuple((curvatures or {}).items()))
-
     def derive_on(
         self, grid: Grid, kind: str = "convex", curvatures: Mapping[Channel, float] | None = None
     ) -> Derivation:
-        """The same, with all the terms in L that this grid can take mode by mode."""
-        return _derived(
-            self, grid.ndim, grid if self._needs_grid else None, kind, tuple((curvatures or {}).items())
-        )
+        """The quadratized model on ``grid``; see ``quadratize`` for the other arguments."""
+        lent = tuple((curvatures or {}).items())
+        return _derived(self, grid.ndim, grid if self._needs_grid else None, kind, lent)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, GradientFlow) and self._definition == other._definition
@@ -202,14 +203,11 @@ class GradientFlow(metaclass=FreezesWhenMade):
         arguments = ", ".join(f"{key}={value!r}" for key, value in spec.items() if key != "name")
         return f"{type(self).__name__}({arguments})"
 
-    def _equations(self, latex: bool) -> list[tuple[str, str]]:
-        return describe(self.derive(self._shown_ndim), self._shown_ndim, latex)
-
     def __str__(self) -> str:
-        return "\n".join(f"{label:20}{equation}" for label, equation in self._equations(latex=False))
+        return "\n".join(f"{label:20}{equation}" for label, equation in describe(self._shown, latex=False))
 
     def _repr_latex_(self) -> str:
-        lines = (rf"&\text{{{label}}} && {equation}" for label, equation in self._equations(latex=True))
+        lines = (rf"&\text{{{label}}} && {equation}" for label, equation in describe(self._shown, latex=True))
         return r"$$\begin{aligned}" + r" \\ ".join(lines) + r"\end{aligned}$$"
 
     def __repr__(self) -> str:
@@ -235,9 +233,10 @@ def with_walls(model: GradientFlow, walls: Mapping[str, Mapping[str, Any]], grid
     """The model with the terms of a run file's ``walls``, for finite volumes on this grid."""
     if not walls:
         return model
+    for name in walls:
+        check_wall(name, grid)
     walled = copy.copy(model)
-    walled._texts = model._texts._replace(walls=read_walls(walls, grid))
-    walled._definition = f"{model._definition} {walled._texts.walls}"
+    walled._texts, walled._definition = model._texts._replace(walls=walls), f"{model._definition} {walls}"
     walled._needs_grid, walled._shown_ndim = True, grid.ndim
     return walled
 
@@ -262,4 +261,4 @@ def _derived(
     model: GradientFlow, ndim: int, grid: Grid | None, kind: str, curvatures: tuple[Any, ...]
 ) -> Derivation:
     given_matrix = model._texts.matrix is not None
-    return derive(_read(model, ndim, grid), given_matrix, (ndim, grid), kind, dict(curvatures))
+    return derive(_read(model, ndim, grid), given_matrix, kind, dict(curvatures))

@@ -10,11 +10,14 @@ from heqcore.models.channels import (
     POSITIONS,
     TIME,
     Channel,
+    Mean,
     Shared,
     WallMeasure,
+    all_symbols,
     arrays_in,
     channels_in,
     gradient_of,
+    means_behind,
     partial,
     symbols_in,
     wall_measures_in,
@@ -22,8 +25,7 @@ from heqcore.models.channels import (
 from heqcore.models.companions import Companion
 from heqcore.models.divergences import Feed
 from heqcore.models.elimination import Elimination
-from heqcore.models.reader import Mean
-from heqcore.models.reservoirs import Reservoir
+from heqcore.models.wall_fluxes import Reservoir
 
 # Each such mean takes the memory of a dozen states.
 MAX_PENALISED = 8
@@ -82,13 +84,10 @@ class Form:
         return *energies, *self.mobility_entries.values(), *drives, *(mean.density for mean in self.means)
 
     @functools.cached_property
-    def _symbols(self) -> frozenset[sympy.Symbol]:
-        return frozenset().union(*map(symbols_in, self.expressions))
-
-    @functools.cached_property
     def axes(self) -> tuple[int, ...]:
         """The axes whose coordinate appears."""
-        return tuple(axis for axis, x in enumerate(POSITIONS) if x in self._symbols)
+        symbols = all_symbols(*self.expressions)
+        return tuple(axis for axis, x in enumerate(POSITIONS) if x in symbols)
 
     @functools.cached_property
     def arrays(self) -> tuple[sympy.Symbol, ...]:
@@ -105,7 +104,7 @@ class Form:
 
     @functools.cached_property
     def timed(self) -> bool:
-        return TIME in self._symbols
+        return TIME in all_symbols(*self.expressions)
 
     @functools.cached_property
     def uniforms(self) -> tuple[sympy.Symbol, ...]:
@@ -115,10 +114,8 @@ class Form:
     @functools.cached_property
     def energy_uniforms(self) -> frozenset[sympy.Symbol]:
         """Those on which the remainder depends."""
-        found = symbols_in(self.remainder)
-        for mean in reversed(self.means):
-            found |= symbols_in(mean.density) if mean.symbol in found else frozenset()
-        return found & set(self.uniforms)
+        densities = (mean.density for mean in means_behind(self.means, self.remainder))
+        return all_symbols(self.remainder, *densities) & set(self.uniforms)
 
     @functools.cached_property
     def driven(self) -> bool:
@@ -264,7 +261,7 @@ class Form:
     @functools.cached_property
     def penalised(self) -> list[int]:
         """The outermost means in which the remainder is curved, if they are few."""
-        inner = frozenset().union(*(symbols_in(mean.density) for mean in self.means))
+        inner = all_symbols(*(mean.density for mean in self.means))
         curved = [
             index
             for index, (symbol, density, _) in enumerate(self.means)

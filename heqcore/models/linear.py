@@ -9,8 +9,8 @@ import numpy as np
 import sympy
 
 from heqcore.errors import InputError
-from heqcore.models.channels import MAX_ORDER, Channel, channels_in, shared_parts, symbols_in
-from heqcore.models.polynomials import Monomials, degree, factors, monomials, total
+from heqcore.models.channels import MAX_ORDER, Channel, channel_of, channels_in, shared_parts, symbols_in
+from heqcore.models.polynomials import Monomials, degree, monomials, total
 from heqcore.space import Grid
 from heqcore.space.multipliers import multiplier_at, sample_waves
 from heqcore.space.spectral import has_product_symbol
@@ -18,14 +18,21 @@ from heqcore.space.spectral import has_product_symbol
 
 def is_diagonal(monomial: sympy.Expr) -> bool:
     """Whether the monomial's integral is a real multiple of each squared mode of one field."""
-    pair = factors(monomial) or []
+    pair = pair_of(monomial)
     local = not any(channel.derivative.multiplier for channel in pair)
     return local and len(pair) == 2 and len({(c.field, c.derivative.odd_axes) for c in pair}) == 1
 
 
 @functools.lru_cache(maxsize=2**12)
 def pair_of(monomial: sympy.Expr) -> list[Channel]:
-    return factors(monomial) or []
+    """The channels whose product this is, with repeats; or none, if it has any other factor."""
+    found = []
+    for base, power in monomial.as_powers_dict().items():
+        channel = channel_of(base)
+        if channel is None or not (sympy.sympify(power).is_Integer and power > 0):
+            return []
+        found += [channel] * int(power)
+    return sorted(found)
 
 
 def _order(monomial: sympy.Expr) -> int:
@@ -163,6 +170,6 @@ def check_bounded(
         # An odd power is let through: PFHub's nucleation energy is quintic, and its fields stay in the wells.
         if top_degree % 2 == 0 and (top_degree > 2 or 0 < channel.derivative.order == top_order):
             leading = {m: expanded[m] for m in degrees if degrees[m] == top_degree}
-            positive = any((value > 0 and factors(m)) or shared_parts(m) for m, value in leading.items())
+            positive = any((value > 0 and pair_of(m)) or shared_parts(m) for m, value in leading.items())
             if not positive and total(leading).is_nonpositive:
                 refuse(leading, "the energy has no lower bound")

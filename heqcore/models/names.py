@@ -62,8 +62,9 @@ class Names:
         for name in _in_order(texts, "parameters"):
             with under_key(self.key(name)):
                 self._add_formula(name, texts[name], [*fields, *self.definitions])
-        self.order = [*self.formulas, *_in_order(self.definitions, "definitions")]
-        self.texts = self.formulas | self.definitions
+        ordered = _in_order(self.definitions, "definitions")
+        self.texts = self.formulas | {name: self.definitions[name] for name in ordered}
+        """Likewise, and followed by the definitions."""
 
     def _add_formula(self, name: str, text: str, of_fields: Collection[str]) -> None:
         for other in sorted(names_in(text) & set(of_fields)):

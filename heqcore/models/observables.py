@@ -1,8 +1,8 @@
 """What a user asks to see of a run, as expressions: series, derived fields, and the test that stops it."""
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import sympy
@@ -10,15 +10,24 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.expressions.symbolic import is_test
 from heqcore.expressions.syntax import Node, quoted, read
-from heqcore.models.channels import TIME, Channel, Shared, channels_in, symbols_in, with_floats
-from heqcore.models.closures import free_fields, orders_of, walled_axes
+from heqcore.models.channels import (
+    Channel,
+    Shared,
+    all_symbols,
+    channels_in,
+    means_behind,
+    orders_of,
+    symbols_in,
+    with_floats,
+)
+from heqcore.models.closures import free_fields
 from heqcore.models.flow import GradientFlow
 from heqcore.models.mobility import in_basis
 from heqcore.models.names import under_key
 from heqcore.models.polynomials import degree, opened
 from heqcore.models.reader import Reader
-from heqcore.models.wall_energy import values_on, with_wall_differences
-from heqcore.models.wall_reader import read_patches
+from heqcore.models.wall_energy import with_wall_differences
+from heqcore.models.walls import walled_axes
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.derivative import ONE_SIDED
 
@@ -52,8 +61,7 @@ class Formulas:
 
     @functools.cached_property
     def symbols(self) -> frozenset[sympy.Symbol]:
-        parts = *self.expressions, *(reduction.density for reduction in self.reductions)
-        return frozenset().union(*map(symbols_in, parts))
+        return all_symbols(*self.expressions, *(reduction.density for reduction in self.reductions))
 
     @functools.cached_property
     def uses_totals(self) -> bool:
@@ -61,21 +69,16 @@ class Formulas:
 
     def in_basis(self, basis: Any) -> "Formulas":
         """In the solver's fields ψ, where the model's are ``basis`` ψ."""
-        return replace(
-            self,
-            expressions=tuple(in_basis(expression, basis) for expression in self.expressions),
-            reductions=tuple(r._replace(density=in_basis(r.density, basis)) for r in self.reductions),
-        )
+        return self._changed(lambda expression: in_basis(expression, basis))
 
     def from_levels(self, levels: Sequence[float]) -> "Formulas":
         """In fields that count from these ``levels``."""
-        symbols = (Channel(field).symbol for field in range(len(levels)))
-        moved = {symbol: symbol + level for symbol, level in zip(symbols, levels, strict=True) if level}
-        return replace(
-            self,
-            expressions=tuple(expression.xreplace(moved) for expression in self.expressions),
-            reductions=tuple(r._replace(density=r.density.xreplace(moved)) for r in self.reductions),
-        )
+        moved = {Channel(f).symbol: Channel(f).symbol + level for f, level in enumerate(levels) if level}
+        return self._changed(lambda expression: expression.xreplace(moved))
+
+    def _changed(self, change: Callable[[sympy.Expr], sympy.Expr]) -> "Formulas":
+        reductions = tuple(r._replace(density=change(r.density)) for r in self.reductions)
+        return Formulas(tuple(map(change, self.expressions)), reductions, self.arrays)
 
 
 class StopTest(NamedTuple):
@@ -152,7 +155,7 @@ class _OutputReader(Reader):
         self.functions = {**self.functions, "largest": self._largest, "least": lambda e: -self._largest(-e)}
         equations = model.derive_on(grid).equations
         self._density, self._free = equations.bulk_densities[0], free_fields(equations, grid)
-        self._patches = [p for w in texts.walls for p in read_patches(w, texts.fields, self, grid.ndim)]
+        self._patches = equations.walls.patches
         self._has_walls = grid.method == "finite_volume" and bool(walled_axes(grid))
 
     def _largest(self, density: sympy.Expr) -> sympy.Expr:
@@ -179,11 +182,8 @@ class _OutputReader(Reader):
         return value
 
     def _written_out(self, name: str) -> sympy.Expr:
-        in_stop, self._in_stop = self._in_stop, False
-        try:
+        with self._within(_in_stop=False):
             return super()._written_out(name)
-        finally:
-            self._in_stop = in_stop
 
     def output(self, name: str) -> sympy.Expr:
         if name not in self._found:
@@ -193,14 +193,12 @@ class _OutputReader(Reader):
                 raise InputError(f"these outputs form a cycle: {cycle}", key)
             if len(self._chain) > MAX_CHAIN:
                 raise InputError(f"outputs may use each other {MAX_CHAIN} deep", key)
-            outer = self.text, self._indices, self._in_stop, self._chain
-            self._indices, self._in_stop, self._chain = {}, False, [*self._chain, name]
-            self._found[name] = self.read(text, key.partition(".")[2], "output")
-            self.text, self._indices, self._in_stop, self._chain = outer
+            with self._within(text=text, _indices={}, _in_stop=False, _chain=[*self._chain, name]):
+                self._found[name] = self.read(text, key.partition(".")[2], "output")
         return self._found[name]
 
     def _uniform(self, expression: sympy.Expr) -> bool:
-        return symbols_in(expression) <= {TIME, *TOTALS.values(), *(mean.symbol for mean in self.means)}
+        return symbols_in(expression) <= {*self.uniforms, *TOTALS.values()}
 
     def check_uniform(self, expression: sympy.Expr, text: str, key: str) -> None:
         if not self._uniform(expression):
@@ -239,14 +237,14 @@ class _OutputReader(Reader):
 
     def formulas(self, expressions: list[sympy.Expr], key: str) -> Formulas:
         """With only the reductions that they need, and with derivatives that reach to the walls."""
-        needed, reductions = frozenset().union(*map(symbols_in, expressions)), []
-        for symbol, density, extensive in reversed(self.means):
-            if symbol in needed:
-                needed |= symbols_in(density)
-                kind = "largest" if isinstance(density, _Largest) else "integral" if extensive else "mean"
-                density = density.args[0] if kind == "largest" else density
-                summed = kind != "largest" and degree(density, _derivatives_in(density)) > 1
-                reductions.append(Reduction(symbol, kind, self._to_walls(density, key, summed)))
+        reductions = []
+        for symbol, density, extensive in means_behind(self.means, *expressions):
+            if isinstance(density, _Largest):
+                reductions.append(Reduction(symbol, "largest", self._to_walls(density.args[0], key, False)))
+            else:
+                derivatives = [c.symbol for c in channels_in(density) if c.derivative.order]
+                summed = self._to_walls(density, key, as_energy=degree(density, derivatives) > 1)
+                reductions.append(Reduction(symbol, "integral" if extensive else "mean", summed))
         reaching = tuple(self._to_walls(e, key, opened(e) == self._density) for e in expressions)
         return Formulas(reaching, tuple(reversed(reductions)), self.arrays)
 
@@ -254,11 +252,10 @@ class _OutputReader(Reader):
         """``as_energy``, the fields with gradient terms have the free energy's own derivatives."""
         alike = orders_of(self._density).keys() if as_energy else set[int]()
         for fields, is_alike in ((alike, True), ({c.field for c in channels_in(expression)} - alike, False)):
-            held = [
-                (patch, {field: Shared(value) for field, value in values.items() if field in fields})
-                for patch in self._patches
-                for values in [values_on(patch, self._density, self._free) if is_alike else patch.values]
-            ]
+            held = []
+            for patch in self._patches:
+                values = patch.extrapolated(but=self._free).values if is_alike else patch.values
+                held.append(patch._replace(values={f: Shared(v) for f, v in values.items() if f in fields}))
             try:
                 expression = with_wall_differences(expression, held, self._free, is_alike)
             except InputError:
@@ -271,10 +268,6 @@ class _OutputReader(Reader):
             if field not in self._free or derivative.order > 1
         }
         return expression.xreplace(one_sided) if self._has_walls else expression
-
-
-def _derivatives_in(expression: sympy.Expr) -> list[sympy.Symbol]:
-    return [channel.symbol for channel in channels_in(expression) if channel.derivative.order]
 
 
 Texts = tuple[tuple[str, str], ...]

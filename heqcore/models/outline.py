@@ -41,9 +41,9 @@ class Outline:
         self._sizes: dict[str, Size] = {}
         self._free: dict[str, frozenset[str]] = {}
         self._closed_sums: dict[Node, int] = {}
-        for name in names.order:
+        for name, text in names.texts.items():
             with under_key(names.key(name)):
-                tree = read(names.texts[name])
+                tree = read(text)
                 self._free[name], self._sizes[name] = self.free_names(tree), self.check(tree)
 
     def free_names(self, node: Node) -> frozenset[str]:

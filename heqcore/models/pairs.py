@@ -8,7 +8,7 @@ from collections import defaultdict
 
 import sympy
 
-from heqcore.models.channels import Channel, Shared, channel_of, channels_in, symbols_in
+from heqcore.models.channels import Channel, Shared, channels_in, symbols_in
 from heqcore.models.polynomials import monomials
 
 OUTER, INNER = 1, 2
@@ -91,9 +91,8 @@ class PairSum:
         for (rest, first, second), coefficient in skewed.items():
             if abs(coefficient - skewed.get((rest, second, first), 0.0)) > 1e-13 * abs(coefficient):
                 raise NotSeparable
-        totals = ((rest, _total(sympy.Add(*terms), self.count)) for rest, terms in together.items())
-        return sympy.Add(*(total if rest == 1 else rest * _kept(total) for rest, total in totals))
-
-
-def _kept(total: sympy.Expr) -> sympy.Expr:
-    return Shared(total) if any(map(channel_of, symbols_in(total))) else total
+        parts = []
+        for rest, terms in together.items():
+            total = _total(sympy.Add(*terms), self.count)
+            parts.append(rest * (Shared(total) if rest != 1 and channels_in(total) else total))
+        return sympy.Add(*parts)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import sympy
 
-from heqcore.models.channels import Channel, Shared, channel_of, channels_in, shared_parts, symbols_in
+from heqcore.models.channels import Shared, channels_in, shared_parts, symbols_in
 
 Monomials = dict[sympy.Expr, float]
 
@@ -38,17 +38,6 @@ def monomials(*terms: sympy.Expr) -> Monomials:
 
 def total(terms: Monomials) -> sympy.Expr:
     return sympy.Add(*(coefficient * monomial for monomial, coefficient in terms.items()))
-
-
-def factors(monomial: sympy.Expr) -> list[Channel] | None:
-    """The channels whose product this is, with repeats, or None if it has any other factor."""
-    found = []
-    for base, power in ({} if monomial == 1 else monomial.as_powers_dict()).items():
-        channel = channel_of(base)
-        if channel is None or not (sympy.sympify(power).is_Integer and power > 0):
-            return None
-        found += [channel] * int(power)
-    return sorted(found)
 
 
 def degree(expression: sympy.Expr, variables: Iterable[sympy.Symbol] | None = None) -> float:

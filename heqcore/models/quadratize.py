@@ -1,8 +1,9 @@
 """Energy quadratization: from a density to a linear operator and a pointwise form."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import sympy
 
@@ -12,6 +13,7 @@ from heqcore.models.channels import (
     TIME,
     Channel,
     Shared,
+    all_symbols,
     channel_of,
     channels_in,
     symbols_in,
@@ -33,7 +35,7 @@ from heqcore.models.linear import (
 )
 from heqcore.models.mobility import cross_entries
 from heqcore.models.polynomials import Monomials, degree, monomials, total
-from heqcore.space import Grid
+from heqcore.models.wall_fluxes import Entries
 
 
 @dataclass(frozen=True)
@@ -57,20 +59,53 @@ class Quadratized:
         return total(self.spectral) + total(self.stabiliser) + total(self.modal)
 
 
-def _is_affine(monomial: sympy.Expr, channels: set[Channel]) -> bool:
-    return bool(channels) and (monomial == 1 or channel_of(monomial) in channels)
+class _Terms(NamedTuple):
+    """A density, sorted by how its terms are treated."""
+
+    spectral: Monomials
+    modal: Monomials
+    plain: sympy.Expr
+    """The nonlocal terms, and those of an equilibrium field, that are quadratic already but not in L."""
+    pointwise: sympy.Expr
+    at_walls: list[sympy.Expr]
+    companions: tuple[Companion, ...]
 
 
-def _stabiliser(
-    equations: Equations, spectral: Monomials, modal: Monomials, ndim: int, grid: Grid | None
-) -> Monomials:
+def _sort_terms(equations: Equations, equilibria: Collection[int], unknowns: set[sympy.Symbol]) -> _Terms:
+    grid, terms = equations.grid, sympy.Add.make_args(equations.density)
+    at_walls = [term for term in terms if wall_measures_in(term)]
+    spectral, pointwise = split_derivatives(sympy.Add(*(t for t in terms if not wall_measures_in(t))))
+    rooted_terms = sympy.Add(*(t for t in sympy.Add.make_args(pointwise) if symbols_in(t) & unknowns))
+    modal, plain, pointwise = split_modal(pointwise - rooted_terms, equilibria, grid)
+    pointwise += rooted_terms
+    # Without its own square in L, SAV would leave an equilibrium field's mean with no implicit equation.
+    squares = {monomial: value for monomial, value in monomials(plain).items() if is_diagonal(monomial)}
+    if squares:
+        spectral, plain = spectral | squares, total(monomials(plain, -total(squares)))
+    companions: tuple[Companion, ...] = ()
+    if (
+        grid
+        and grid.method != "finite_volume"
+        and set(grid.boundary) == {"periodic"}
+        and not equations.auxiliary
+    ):
+        others = (*equations.sources, *equations.matrix.flat, *(mean.density for mean in equations.means))
+        companions = find_companions(pointwise + plain, equilibria, channels_in(*others))
+        merged = {companion.channel.symbol: sympy.S.Zero for companion in companions}
+        pointwise, plain = pointwise.xreplace(merged), plain.xreplace(merged)
+    return _Terms(spectral, modal, plain, pointwise, at_walls, companions)
+
+
+def _stabiliser(equations: Equations, spectral: Monomials, modal: Monomials) -> Monomials:
     """What an expert's ``linear`` adds to the ``spectral`` terms, and what makes L ≥ 0."""
-    show, linear = equations.printer(ndim), equations.linear
+    ndim, grid, linear = equations.ndim, equations.grid, equations.linear
+    show = equations.printer(ndim)
     stabiliser = {} if linear is None else monomials(linear, -total(spectral))
     stabiliser = {m: v for m, v in stabiliser.items() if not any(c.derivative.multiplier for c in pair_of(m))}
     # Of a square such as (u − 300)², only u² is in L.
     squared = {channel for monomial in stabiliser if is_diagonal(monomial) for channel in pair_of(monomial)}
-    stabiliser = {m: v for m, v in stabiliser.items() if not _is_affine(m, squared)}
+    if squared:
+        stabiliser = {m: v for m, v in stabiliser.items() if m != 1 and channel_of(m) not in squared}
     wrong = {monomial: value for monomial, value in stabiliser.items() if not is_diagonal(monomial)}
     if wrong:
         raise InputError(
@@ -106,9 +141,33 @@ def _as_quadratic(
     return None
 
 
-def quadratize(
-    equations: Equations, ndim: int, grid: Grid | None, kind: str, curvatures: Mapping[Channel, float]
-) -> Quadratized:
+def _check_eliminated(equations: Equations, density: sympy.Expr, unknowns: list[sympy.Symbol]) -> None:
+    try:
+        Elimination(density, unknowns)
+    except Undetermined as error:
+        name = equations.names[channels_in(error.args[0])[0].field]
+        raise InputError(
+            f"the equilibrium of {name} has no solution, since the free energy is linear in it; to constrain "
+            "other fields, use a penalty",
+            f"model.fields.{name.partition('[')[0]}.equilibrium",
+        ) from None
+
+
+def _left_by_auxiliary(equations: Equations, terms: _Terms, stabiliser: Monomials) -> sympy.Expr:
+    """What is neither in L nor in the squares of an expert's own variables."""
+    left = total(monomials(terms.pointwise, -total(stabiliser), *(-(g**2) / 2 for g in equations.auxiliary)))
+    if degree(left) > 2:
+        shown = equations.printer(equations.ndim)(left)
+        hint = "; a wall has changed the gradient terms, so leave out auxiliary" if terms.at_walls else ""
+        raise InputError(
+            f"the free energy less linear and half the squares of auxiliary leaves {shown}, "
+            f"which is not quadratic{hint}",
+            "model.auxiliary",
+        )
+    return left
+
+
+def quadratize(equations: Equations, kind: str, curvatures: Mapping[Channel, float]) -> Quadratized:
     """``kind`` is ``convex`` (fit for every scheme), ``exact`` (for Gauss), ``lumped`` or ``scalar`` (SAV).
 
     With ``lumped``, one variable takes all the nonlinear terms, the paper's wells included. For a polynomial
@@ -117,57 +176,27 @@ def quadratize(
 
     ``curvatures`` play the part of γ₀ for the channels whose terms are not the paper's wells.
     """
-    show, linear, auxiliary = equations.printer(ndim), equations.linear, equations.auxiliary or None
+    grid, linear, auxiliary = equations.grid, equations.linear, equations.auxiliary
     equilibria, eliminated = equations.equilibrium_fields()
     unknowns = [Channel(field).symbol for field in eliminated]
     only_in_root = {TIME, *unknowns, *(mean.symbol for mean in equations.means)}
-    terms = sympy.Add.make_args(equations.density)
-    at_walls = [term for term in terms if wall_measures_in(term)]
-    spectral, pointwise = split_derivatives(sympy.Add(*(t for t in terms if not wall_measures_in(t))))
-    rooted_terms = sympy.Add(*(t for t in sympy.Add.make_args(pointwise) if symbols_in(t) & set(unknowns)))
-    modal, plain, pointwise = split_modal(pointwise - rooted_terms, equilibria, grid)
-    pointwise += rooted_terms
-    # Without its own square in L, SAV would leave an equilibrium field's mean with no implicit equation.
-    squares = {monomial: value for monomial, value in monomials(plain).items() if is_diagonal(monomial)}
-    if squares:
-        spectral, plain = spectral | squares, total(monomials(plain, -total(squares)))
-    companions: tuple[Companion, ...] = ()
-    if grid and grid.method != "finite_volume" and set(grid.boundary) == {"periodic"} and not auxiliary:
-        others = (*equations.sources, *equations.matrix.flat, *(mean.density for mean in equations.means))
-        companions = find_companions(pointwise + plain, equilibria, channels_in(*others))
-        merged = {companion.channel.symbol: sympy.S.Zero for companion in companions}
-        pointwise, plain = pointwise.xreplace(merged), plain.xreplace(merged)
-    stabiliser = _stabiliser(equations, spectral, modal, ndim, grid)
-    if (auxiliary or linear is not None) and any(
-        symbols_in(part) & only_in_root for part in (*(auxiliary or ()), pointwise if auxiliary else linear)
-    ):
+    terms = _sort_terms(equations, equilibria, set(unknowns))
+    stabiliser = _stabiliser(equations, terms.spectral, terms.modal)
+    given = (*auxiliary, terms.pointwise) if auxiliary else (linear or sympy.S.Zero,)
+    if all_symbols(*given) & only_in_root:
         key = "auxiliary" if auxiliary else "linear"
         fault = f"{key} cannot be given for terms with t, a mean or an equilibrium field without derivatives"
         raise InputError(fault, f"model.{key}")
-    try:
-        Elimination(sympy.Add(pointwise, *at_walls), unknowns)
-    except Undetermined as error:
-        name = equations.names[eliminated[unknowns.index(error.args[0])]]
-        raise InputError(
-            f"the equilibrium of {name} has no solution, since the free energy is linear in it; to constrain "
-            "other fields, use a penalty",
-            f"model.fields.{name.partition('[')[0]}.equilibrium",
-        ) from None
+    pointwise = sympy.Add(terms.pointwise, *terms.at_walls)
+    _check_eliminated(equations, pointwise, unknowns)
 
+    # Each term goes to the quadratic, or to the rest, which is then dealt with as a whole.
     variables = Auxiliaries()
-    quadratic, rest, wells = sympy.S.Zero, sympy.S.Zero, auxiliary is None and plain == 0
-    if auxiliary is not None:
-        left = total(monomials(pointwise, -total(stabiliser), *(-(g**2) / 2 for g in auxiliary)))
-        if degree(left) > 2:
-            raise InputError(
-                f"the free energy less linear and half the squares of auxiliary leaves {show(left)}, "
-                "which is not quadratic"
-                + "; a wall has changed the gradient terms, so leave out auxiliary"
-                * bool(at_walls),
-                "model.auxiliary",
-            )
+    quadratic, rest, wells = sympy.S.Zero, sympy.S.Zero, not auxiliary and terms.plain == 0
+    if auxiliary:
+        left = _left_by_auxiliary(equations, terms, stabiliser)
         quadratic = left + sum(variables.define(g) ** 2 / 2 for g in auxiliary)
-    for group in coupled_groups(pointwise - total(stabiliser)) if auxiliary is None else ():
+    for group in () if auxiliary else coupled_groups(terms.pointwise - total(stabiliser)):
         if symbols_in(group) & only_in_root:
             rest, wells = rest + group, False
             continue
@@ -180,12 +209,11 @@ def quadratize(
         else:
             rest += group
         wells &= bool(square) or degree(group) <= 1
-    for term in at_walls:
+    for term in terms.at_walls:
         if kind == "scalar" or (own := _as_quadratic(term, variables, only_in_root)) is None:
             rest, wells = rest + term, False
         else:
             quadratic += own
-    pointwise = sympy.Add(pointwise, *at_walls)
 
     if linear is None:
         on_volumes = grid and grid.method == "finite_volume"  # There, L holds only differences.
@@ -193,7 +221,11 @@ def quadratize(
         borrowed = sum(curvatures.get(channel, 0) / 2 * channel.symbol**2 for channel in lenders)
         rest, stabiliser = rest - borrowed, monomials(total(stabiliser), borrowed)
 
-    quadratic, remainder, radicand = quadratic + plain, pointwise + plain - total(stabiliser), None
+    quadratic, remainder, radicand = (
+        quadratic + terms.plain,
+        pointwise + terms.plain - total(stabiliser),
+        None,
+    )
     if kind == "scalar":
         variables, quadratic, radicand = Auxiliaries(), sympy.S.Zero, remainder
     elif kind == "exact" and degree(rest) < math.inf and not symbols_in(rest) & only_in_root:
@@ -203,56 +235,74 @@ def quadratize(
     elif rest != 0:
         quadratic, radicand = quadratic + variables.root(rest), rest
 
-    kinds, cross_mobilities = equations.kinds, cross_entries(equations.matrix)
-    mobilities = equations.matrix.diagonal()
-    coupled = {field for first, second, _ in cross_mobilities for field in (first, second)}
-    if not grid or grid.method == "finite_volume":  # On modes, to keep the mean is to leave out the first.
-        coupled |= {field for field, own in enumerate(kinds) if own.conserved == "mean"}
-    varying = tuple(
-        field
-        for field, mobility in enumerate(mobilities)
-        if (field in coupled or not mobility.is_number) and not kinds[field].equilibrium
-    )
-    reservoirs, sources = equations.walls.reservoirs, list(equations.sources)
-    for field, inflow in (entry for reservoir in reservoirs for entry in reservoir.inflows):
-        sources[field] += inflow
-    feeds = combined([*equations.feeds, *(feed for reservoir in reservoirs for feed in reservoir.feeds)])
-    fed = {*(feed.field for feed in feeds), *equations.walls.open_fields}
-    balanced = fed - {feed.field for feed in feeds if not feed.conserves} - equations.walls.open_fields
-    if not grid or grid.method != "finite_volume":
-        feeds = combined(Feed(field, source) for field, source in enumerate(sources))
-    parts = (
-        remainder,
-        quadratic,
-        *variables.symbols,
-        *sources,
-        *(expression for feed in feeds for expression in (feed.value, feed.factor)),
-        *(expression for reservoir in reservoirs for expression in reservoir.expressions),
-        *(m.density for m in equations.means),
-    )
-    channels = channels_in(*parts, *mobilities[list(varying)], *(entry for _, _, entry in cross_mobilities))
-    present = {channel.field for channel in (*channels, *(c.channel for c in companions))}
-    channels = sorted({*channels, *(Channel(field) for field in range(len(kinds)) if field not in present)})
+    varying, cross_mobilities = _varying_mobilities(equations)
+    sources, feeds, balanced = _sources(equations)
     form = Form(
-        channels=tuple(channels),
-        variables=(*(channel.symbol for channel in channels), *variables.symbols.values()),
+        channels=(),
+        variables=tuple(variables.symbols.values()),
         definitions=tuple(variables.symbols),
         remainder=remainder,
         density=quadratic,
         radicand=radicand,
         scalar=kind == "scalar",
         varying=varying,
-        mobilities=tuple(mobilities[field] for field in varying),
-        cross_mobilities=tuple(cross_mobilities),
-        sources=tuple((field, sources[field]) for field in sorted(fed)),
-        noises=tuple((field, own.noise) for field, own in enumerate(kinds) if not own.noise.is_zero),
+        mobilities=tuple(equations.matrix[field, field] for field in varying),
+        cross_mobilities=cross_mobilities,
+        sources=sources,
+        noises=tuple(
+            (field, own.noise) for field, own in enumerate(equations.kinds) if not own.noise.is_zero
+        ),
         means=equations.means,
         equilibria=equilibria,
         eliminated=eliminated,
-        companions=companions,
+        companions=terms.companions,
         background=equations.background,
-        reservoirs=reservoirs,
+        reservoirs=equations.walls.reservoirs,
         feeds=feeds,
-        balanced=frozenset(balanced),
+        balanced=balanced,
     )
-    return Quadratized(spectral, stabiliser, form, wells, modal)
+    return Quadratized(
+        terms.spectral, stabiliser, _with_channels(form, len(equations.names)), wells, terms.modal
+    )
+
+
+def _varying_mobilities(
+    equations: Equations,
+) -> tuple[tuple[int, ...], tuple[tuple[int, int, sympy.Expr], ...]]:
+    """The fields whose mobility acts at the points, and the entries between two of them."""
+    grid, kinds, entries = equations.grid, equations.kinds, tuple(cross_entries(equations.matrix))
+    coupled = {field for first, second, _ in entries for field in (first, second)}
+    if not grid or grid.method == "finite_volume":  # On modes, to keep the mean is to leave out the first.
+        coupled |= {field for field, kind in enumerate(kinds) if kind.conserved == "mean"}
+    varying = tuple(
+        field
+        for field, mobility in enumerate(equations.matrix.diagonal())
+        if (field in coupled or not mobility.is_number) and not kinds[field].equilibrium
+    )
+    return varying, entries
+
+
+def _sources(equations: Equations) -> tuple[Entries, tuple[Feed, ...], frozenset[int]]:
+    """A form's ``sources``, ``feeds`` and ``balanced`` fields."""
+    grid, walls = equations.grid, equations.walls
+    sources, feeds = list(equations.sources), equations.feeds
+    opened = {field for patch in walls.patches for field in patch.fluxes}
+    for reservoir in walls.reservoirs:
+        opened |= reservoir.fields
+        feeds += tuple(reservoir.feeds)
+        for field, inflow in reservoir.inflows:
+            sources[field] += inflow
+    feeds = combined(feeds)
+    fed = opened | {feed.field for feed in feeds}
+    balanced = fed - opened - {feed.field for feed in feeds if not feed.conserves}
+    if not grid or grid.method != "finite_volume":
+        feeds = combined(Feed(field, source) for field, source in enumerate(sources))
+    return tuple((field, sources[field]) for field in sorted(fed)), feeds, frozenset(balanced)
+
+
+def _with_channels(form: Form, fields: int) -> Form:
+    """Those that it uses, and at least one of each field, ahead of its auxiliary variables."""
+    used = channels_in(*form.expressions)
+    present = {channel.field for channel in (*used, *(c.channel for c in form.companions))}
+    channels = tuple(sorted([*used, *(Channel(field) for field in range(fields) if field not in present)]))
+    return replace(form, channels=channels, variables=(*(c.symbol for c in channels), *form.variables))

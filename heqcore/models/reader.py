@@ -1,7 +1,8 @@
 """A model's expressions, in terms of channels, the position, arrays, the time and means."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,9 @@ from heqcore.models.channels import (
     POSITIONS,
     TIME,
     Channel,
+    Mean,
     Shared,
+    all_symbols,
     array_symbol,
     channels_in,
     derivative_along,
@@ -31,14 +34,6 @@ from heqcore.models.pairs import INNER, OUTER, NotSeparable, PairSum, stand_in, 
 from heqcore.models.polynomials import degree
 from heqcore.space import AXES, Grid
 from heqcore.space.multipliers import INVERSE_LAPLACIAN, WAVENUMBERS, check_multiplier, multiplier_at
-
-
-class Mean(NamedTuple):
-    """``symbol`` is the mean of ``density``, or if it is ``extensive``, the integral."""
-
-    symbol: sympy.Symbol
-    density: sympy.Expr
-    extensive: bool
 
 
 class _Index(NamedTuple):
@@ -79,6 +74,21 @@ class Reader(Translator):
             with under_key(names.key(name)):
                 self._check_names(text, AXES, any_index=True)
 
+    @property
+    def uniforms(self) -> set[sympy.Symbol]:
+        """What is the same at all points, of what has been read so far."""
+        return {TIME, *(mean.symbol for mean in self.means)}
+
+    @contextlib.contextmanager
+    def _within(self, **attributes: Any) -> Iterator[None]:
+        """Give the reader's attributes these values while a part is read."""
+        outer = {name: getattr(self, name) for name in attributes}
+        vars(self).update(attributes)
+        try:
+            yield
+        finally:
+            vars(self).update(outer)
+
     def read(self, text: str, key: str, block: str = "model") -> sympy.Expr:
         """With floats for its numbers."""
         with under_key(f"{block}.{key}"):
@@ -93,9 +103,8 @@ class Reader(Translator):
             return [self.read(text, key, block)] * len(field.members)
         found = []
         for member in range(len(field.members)):
-            self._indices = {"i": _Index(member + 1)}
-            found.append(self.read(text, key, block))
-        self._indices = {}
+            with self._within(_indices={"i": _Index(member + 1)}):
+                found.append(self.read(text, key, block))
         return found
 
     def check_names(self, text: str) -> None:
@@ -162,13 +171,10 @@ class Reader(Translator):
         return self.names[name]
 
     def _written_out(self, name: str) -> sympy.Expr:
-        outer_text, indices = self.text, self._indices
-        self._indices = indices if name in self._model_names.definitions else {}
-        try:
-            with under_key(self._model_names.key(name)):
-                return self.translate(self._model_names.texts[name])
-        finally:
-            self.text, self._indices = outer_text, indices
+        names = self._model_names
+        indices = self._indices if name in names.definitions else {}
+        with self._within(text=self.text, _indices=indices), under_key(names.key(name)):
+            return self.translate(names.texts[name])
 
     # ---- Families ----
 
@@ -184,12 +190,8 @@ class Reader(Translator):
         return Channel(self._firsts[name] + int(number) - 1).symbol
 
     def _term(self, node: Node, index: _Index) -> sympy.Expr:
-        outer = self._indices
-        self._indices = outer | {index_of(node): index}
-        try:
+        with self._within(_indices=self._indices | {index_of(node): index}):
             return self.value(node.children[1])
-        finally:
-            self._indices = outer
 
     def _sum(self, node: Node) -> sympy.Expr:
         count, used = self._outline.count(node), self._outline.free_names(node)
@@ -199,24 +201,13 @@ class Reader(Translator):
                 raise NotSeparable
             cases = _Index(-1, INNER), _Index(0, OUTER), _Index(1, INNER)
             return self._pairs.inner(*(self._term(node, case) for case in cases))
-        total = None
         if self._outline.is_over_pairs(node):
-            total = None if places else self._over_pairs(node, count)
-            if total is None:
-                self._outline.check(node, by_pairs=False)
-        if total is None:
-            total = sympy.Add(*(self._term(node, _Index(member + 1)) for member in range(count)))
-        return Shared(total) if count > FEW_MEMBERS and channels_in(total) and not total.is_Atom else total
-
-    def _over_pairs(self, node: Node, count: int) -> sympy.Expr | None:
-        outer = self._pairs, self._indices
-        self._pairs, self._indices = PairSum(count), {}
-        try:
-            return self._pairs.outer(self._term(node, _Index(0, OUTER)))
-        except NotSeparable:
-            return None
-        finally:
-            self._pairs, self._indices = outer
+            if not places:
+                pairs = PairSum(count)
+                with contextlib.suppress(NotSeparable), self._within(_pairs=pairs, _indices={}):
+                    return _whole(pairs.outer(self._term(node, _Index(0, OUTER))), count)
+            self._outline.check(node, by_pairs=False)
+        return _whole(sympy.Add(*(self._term(node, _Index(member + 1)) for member in range(count))), count)
 
     # ---- Operators ----
 
@@ -245,10 +236,7 @@ class Reader(Translator):
     def _multiplied(self, function: str, multiplier: str, argument: sympy.Expr) -> sympy.Expr:
         factors = {channel: partial(argument, channel.symbol) for channel in channels_in(argument)}
         constant = argument.xreplace({channel.symbol: sympy.S.Zero for channel in factors})
-        uniform = {TIME, *(mean.symbol for mean in self.means)}
-        if degree(argument) > 1 or not all(
-            symbols_in(part) <= uniform for part in (constant, *factors.values())
-        ):
+        if degree(argument) > 1 or not all_symbols(constant, *factors.values()) <= self.uniforms:
             self.fail(f"{function} takes a field, or a sum of fields with constant coefficients")
         if self._grid and self._grid.mask is not None:
             if function == "convolve" or any(channel.derivative.multiplier for channel in factors):
@@ -287,6 +275,11 @@ class Reader(Translator):
             pairs = zip(node.operators or [name], rest, strict=True)
             return f"({' '.join([first, *(f'{operator} {part}' for operator, part in pairs)])})"
         return f"({'-' if name == 'negate' else name}({', '.join([first, *rest])}))"
+
+
+def _whole(total: sympy.Expr, count: int) -> sympy.Expr:
+    """A sum over a long family stays in one piece."""
+    return Shared(total) if count > FEW_MEMBERS and channels_in(total) else total
 
 
 def finished(expression: sympy.Expr) -> sympy.Expr:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from heqcore.models.channels import TIME, Shared, partial, symbols_in
+from heqcore.models.channels import TIME, partial, symbols_in, unshared
 from heqcore.models.form import Form
 
 # The values of the argument of exp, tanh and their like that outline its rise
@@ -61,9 +61,8 @@ class Switches:
             for first, second in itertools.combinations(expression.args, 2):
                 self._mark(first - second, np.sign, sharp=True)
         elif isinstance(expression, (*_STEPS, sympy.sign, sympy.Heaviside)):
-            self._mark(
-                expression.args[0], np.floor if isinstance(expression, _STEPS) else np.sign, True, True
-            )
+            classify = np.floor if isinstance(expression, _STEPS) else np.sign
+            self._mark(expression.args[0], classify, sharp=True, jumps=True)
         elif isinstance(expression, PULSES):
             self._mark(expression.args[0], _LEVELS.searchsorted)
         elif isinstance(expression, sympy.sin | sympy.cos):  # Its peaks, to which a test may be near
@@ -80,12 +79,7 @@ class Switches:
             self._mark(partial(argument, TIME), np.sign)
         if not symbols_in(argument) <= {TIME, *self._coordinates}:
             self.moving |= jumps
-            own = (
-                term
-                for term in sympy.Add.make_args(argument)
-                if symbols_in(term) <= {TIME, *self._coordinates}
-            )
-            argument, sharp = sympy.Add(*own), False
+            argument, sharp = _terms_of(argument, {TIME, *self._coordinates}), False
         symbols = [symbol for symbol in self._coordinates if symbol in symbols_in(argument)]
         places = np.unique([self._coordinates[s] for s in symbols], axis=1) if symbols else np.zeros((0, 1))
         if sharp and places.shape[1] > MAX_PLACES:
@@ -94,8 +88,7 @@ class Switches:
         if symbols and not sharp:  # A few places stand for all, and so does the part that has none.
             chosen = np.linspace(0, places.shape[1] - 1, FEW_PLACES).round().astype(int)
             variants[argument] = places[:, np.union1d(chosen, [places.argmin(axis=1), places.argmax(axis=1)])]
-            uniform = (term for term in sympy.Add.make_args(argument) if symbols_in(term) <= {TIME})
-            variants[sympy.Add(*uniform)] = places[:, :1]
+            variants[_terms_of(argument, {TIME})] = places[:, :1]
         for variant, at in variants.items():
             if TIME in symbols_in(variant):
                 function = functools.partial(_classified, _as_function(variant, tuple(symbols)), at, classify)
@@ -119,11 +112,14 @@ class Switches:
             start = until
 
 
+def _terms_of(expression: sympy.Expr, symbols: set[sympy.Symbol]) -> sympy.Expr:
+    """The sum of those that have no other symbols."""
+    return sympy.Add(*(term for term in sympy.Add.make_args(expression) if symbols_in(term) <= symbols))
+
+
 @functools.lru_cache(maxsize=256)
 def _as_function(expression: sympy.Expr, symbols: tuple[sympy.Symbol, ...]) -> Callable[..., Any]:
-    return sympy.lambdify(
-        (TIME, *symbols), expression.replace(Shared, lambda inner: inner), ["numpy", "scipy"]
-    )
+    return sympy.lambdify((TIME, *symbols), unshared(expression), ["numpy", "scipy"])
 
 
 def _classified(

@@ -3,90 +3,57 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
-
-import sympy
 
 from heqcore.errors import InputError
-from heqcore.models.channels import Channel, channels_in, partial
-from heqcore.models.closures import free_fields, orders_of
+from heqcore.models.channels import Channel, channels_in, orders_of, partial
+from heqcore.models.closures import free_fields
 from heqcore.models.divergences import combined, sources_of
+from heqcore.models.equations import Equations, WallTerms
 from heqcore.models.mobility import cross_entries
-from heqcore.models.reservoirs import Reservoir, at_potentials, at_values
-from heqcore.models.wall_energy import extrapolated, values_on, with_wall_differences, with_wall_energies
-from heqcore.models.wall_fluxes import given_fluxes, through_walls
-from heqcore.models.wall_reader import Patch
-from heqcore.space import IDENTITY, Grid
-
-if TYPE_CHECKING:
-    from heqcore.models.equations import Equations
+from heqcore.models.wall_energy import with_levers, with_wall_differences, with_wall_energies
+from heqcore.models.wall_fluxes import at_potentials, at_values, given_fluxes, through_walls
+from heqcore.models.walls import Patch
+from heqcore.space import IDENTITY
 
 
-class WallTerms(NamedTuple):
-    """What is known of the walls beyond their terms in the density and the sources."""
-
-    names: tuple[str, ...] = ()
-    bulk: tuple[sympy.Expr, ...] = ()
-    """The density and those of its means, without them."""
-    reservoirs: tuple[Reservoir, ...] = ()
-    open_fields: frozenset[int] = frozenset()
-    """Those with a flux or a reservoir."""
-    anchors: frozenset[tuple[int, str]] = frozenset()
-    """Each field and wall such that the wall's energy fixes the field's constant."""
-    layers: frozenset[tuple[int, str]] = frozenset()
-    """Each field and wall such that the field's first derivative reaches to a value there."""
-    doubts: tuple[str, ...] = ()
-    patches: tuple[Patch, ...] = ()
-
-
-def add_walls(equations: "Equations", patches: Sequence[Patch], ndim: int, grid: Grid | None) -> "Equations":
+def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
     bulk, names = equations.density, equations.names
-    free = free_fields(equations, grid) if grid else frozenset()
-    held = [(patch, patch.values) for patch in patches]
+    free = free_fields(equations, equations.grid) if equations.grid else frozenset()
+    patches = [with_levers(patch, bulk, free) for patch in patches]
     feeds, reservoirs = [part for feed in equations.feeds for part in through_walls(feed, patches, free)], []
     for patch in patches:
         open_values = _open_values(equations, patch)
         _check_conflicts(equations, patch, open_values)
-        feeds += given_fluxes(patch, bulk, free)
+        feeds += given_fluxes(patch)
         if patch.potentials:
             reservoirs.append(at_potentials(patch, equations.matrix))
         if open_values:
-            known = patch._replace(values=extrapolated(patch, bulk, free) | patch.values)
-            reservoirs.append(at_values(known, open_values, bulk, equations.matrix))
+            reservoirs.append(at_values(patch.extrapolated(), open_values, bulk, equations.matrix))
     pointwise = [feed for feed in feeds if feed.derivative == IDENTITY]
-    terms = WallTerms(
-        names=tuple(dict.fromkeys(patch.wall for patch in patches)),
-        bulk=tuple(equations.bulk_densities),
-        reservoirs=tuple(reservoirs),
-        open_fields=frozenset().union(*(p.fluxes for p in patches), *(r.fields for r in reservoirs)),
-        anchors=frozenset(_anchors(equations, patches)),
-        layers=frozenset((field, p.wall) for p in patches for field in values_on(p, bulk, free)),
-        doubts=tuple(_doubts(equations, patches)),
-        patches=tuple(patches),
-    )
+    divergences = [feed for feed in equations.feeds if feed.derivative.order]
     return replace(
         equations,
         density=with_wall_energies(bulk, patches, names, free),
-        sources=sources_of(
-            [*pointwise, *(f for f in equations.feeds if f.derivative.order)], len(names), ndim
-        ),
+        sources=sources_of(pointwise + divergences, len(names), equations.ndim),
         feeds=combined(feeds),
         means=tuple(
-            mean._replace(density=with_wall_differences(mean.density, held, free, as_energy=True))
+            mean._replace(density=with_wall_differences(mean.density, patches, free, as_energy=True))
             for mean in equations.means
         ),
-        walls=terms,
+        walls=WallTerms(
+            patches=tuple(patches),
+            bulk=tuple(equations.bulk_densities),
+            reservoirs=tuple(reservoirs),
+            anchors=frozenset(_anchors(equations, patches)),
+            doubts=tuple(_doubts(equations, patches)),
+        ),
     )
 
 
-def _with_gradient_terms(equations: "Equations") -> dict[int, int]:
-    return orders_of(*equations.bulk_densities)
-
-
-def _open_values(equations: "Equations", patch: Patch) -> list[int]:
+def _open_values(equations: Equations, patch: Patch) -> list[int]:
     """The fields for which this wall's ``value`` is a reservoir."""
     found, eliminated = [], equations.equilibrium_fields()[1]
-    for field in sorted(patch.values.keys() - _with_gradient_terms(equations).keys()):
+    for field in sorted(patch.values.keys() - orders_of(*equations.bulk_densities).keys()):
         name, symbol, key = equations.names[field], Channel(field).symbol, f"walls.{patch.wall}.value"
         if equations.kinds[field].conserved is not True:
             if field not in orders_of(*equations.sources):
@@ -102,7 +69,7 @@ def _open_values(equations: "Equations", patch: Patch) -> list[int]:
     return found
 
 
-def _check_conflicts(equations: "Equations", patch: Patch, open_values: list[int]) -> None:
+def _check_conflicts(equations: Equations, patch: Patch, open_values: list[int]) -> None:
     names, key = equations.names, f"walls.{patch.wall}"
     # A conserved field with a gradient term takes one condition on its value, and one on its flux.
     fixed = [f for f in patch.values if f in open_values or equations.kinds[f].conserved is not True]
@@ -118,15 +85,15 @@ def _check_conflicts(equations: "Equations", patch: Patch, open_values: list[int
             raise InputError(f"{pair}, which with noise or conserved: mean rules out a reservoir", key)
 
 
-def _anchors(equations: "Equations", patches: Sequence[Patch]) -> Iterator[tuple[int, str]]:
+def _anchors(equations: Equations, patches: Sequence[Patch]) -> Iterator[tuple[int, str]]:
     for patch, field in itertools.product(patches, equations.equilibrium_fields()[0]):
         pull = partial(patch.energy, Channel(field).symbol)
         if field in patch.values or any(equations.kinds[c.field].equilibrium for c in channels_in(pull)):
             yield field, patch.wall
 
 
-def _doubts(equations: "Equations", patches: Sequence[Patch]) -> Iterator[str]:
-    smooth = _with_gradient_terms(equations)
+def _doubts(equations: Equations, patches: Sequence[Patch]) -> Iterator[str]:
+    smooth = orders_of(*equations.bulk_densities)
     for patch in patches:
         for field, _ in channels_in(patch.energy):
             if field not in smooth and field not in patch.values:

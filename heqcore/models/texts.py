@@ -1,0 +1,169 @@
+"""From a model as it was written to its equations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from heqcore.errors import InputError
+from heqcore.models.channels import TIME, Channel, Mean, channel_of, channels_in, symbols_in
+from heqcore.models.datum import Datum
+from heqcore.models.divergences import Feed, SourceReader, sources_of
+from heqcore.models.equations import Equations
+from heqcore.models.fields import Field, members_of
+from heqcore.models.linear import check_bounded
+from heqcore.models.mobility import Kind, check_matrix
+from heqcore.models.names import Names
+from heqcore.models.polynomials import degree, monomials, opened, total
+from heqcore.models.reader import Reader
+from heqcore.models.walled import add_walls
+from heqcore.models.walls import read_patches
+from heqcore.space import IDENTITY, Grid
+from heqcore.space.multipliers import MEAN, multiplier_at
+
+
+class Texts(NamedTuple):
+    """A model as it was written."""
+
+    free_energy: str
+    fields: tuple[Field, ...]
+    names: Names
+    matrix: list[list[float | str]] | None
+    linear: str | None
+    auxiliary: list[str] | None
+    walls: Mapping[str, Mapping[str, Any]] = {}
+    datum: Datum = Datum()
+
+
+def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
+    reader = SourceReader(texts.fields, texts.names, ndim, grid, texts.datum)
+    members = members_of(texts.fields)
+    names = tuple(members)
+
+    def setting(word: str) -> list[sympy.Expr]:
+        each = ((field, str(getattr(field, word)), f"fields.{field.name}.{word}") for field in texts.fields)
+        return [value for arguments in each for value in reader.read_for_members(*arguments)]
+
+    density, background = _read_energy(texts, reader)
+    kinds = tuple(
+        Kind(field.conserved, noise, member * field.equilibrium)
+        for (member, field), noise in zip(members.items(), setting("noise"), strict=True)
+    )
+    feeds = reader.read_sources(texts.fields)
+    feeds = _with_first_modes(feeds, reader.means, kinds)
+    sources = sources_of(feeds, len(names), ndim)
+    matrix = np.full((len(names),) * 2, sympy.S.Zero)
+    if texts.matrix is None:
+        np.fill_diagonal(matrix, setting("mobility"))
+    else:
+        matrix[...] = [[reader.read(str(entry), "mobility_matrix") for entry in row] for row in texts.matrix]
+        check_matrix(matrix, names, kinds)
+    linear = None if texts.linear is None else opened(reader.read(texts.linear, "linear"))
+    auxiliary = tuple(reader.read(text, "auxiliary") for text in texts.auxiliary or ())
+    patches = []
+    for wall, given in texts.walls.items():
+        for patch in read_patches(wall, given, members, reader, ndim):
+            values = {f: value - (texts.datum.level(names[f]) or 0) for f, value in patch.values.items()}
+            patches.append(patch._replace(values=values))
+    equations = Equations(
+        ndim=ndim,
+        grid=grid,
+        names=names,
+        kinds=kinds,
+        density=density,
+        background=background,
+        matrix=matrix,
+        sources=sources,
+        feeds=feeds,
+        means=tuple(reader.means),
+        linear=linear,
+        auxiliary=auxiliary,
+        labels=reader.arrays,
+        datum=texts.datum,
+        offsets=reader.offsets,
+    )
+    _check(equations, texts)
+    return add_walls(equations, patches) if patches else equations
+
+
+def _read_energy(texts: Texts, reader: Reader) -> tuple[sympy.Expr, sympy.Expr]:
+    """The density, and apart from it the terms that depend on the time and on no field."""
+    density = opened(reader.read(texts.free_energy, "free_energy"))
+    means = {mean.symbol for mean in reader.means}
+    if not (channels_in(density) or means or any(f.name in texts.free_energy for f in texts.fields)):
+        raise InputError(f"the free energy {texts.free_energy!r} depends on no field", "model.free_energy")
+    timed = (term for term in sympy.Add.make_args(density) if TIME in symbols_in(term))
+    background = sympy.Add(*(term for term in timed if not (channels_in(term) or means & symbols_in(term))))
+    return _without_linear_multipliers(density - background, reader.uniforms), background
+
+
+def _with_first_modes(
+    feeds: Sequence[Feed], means: Sequence[Mean], kinds: Sequence[Kind]
+) -> tuple[Feed, ...]:
+    """As a nonlocal operator, a field's own mean is within the reach of the Fourier preconditioner."""
+    modes = {
+        symbol: channel._replace(derivative=channel.derivative.multiplied(MEAN)).symbol
+        for symbol, inner, extensive in means
+        if (channel := channel_of(inner)) and not (extensive or kinds[channel.field].equilibrium)
+    }
+    return tuple(f if f.derivative.order else f._replace(value=f.value.xreplace(modes)) for f in feeds)
+
+
+def _without_linear_multipliers(density: sympy.Expr, uniforms: set[sympy.Symbol]) -> sympy.Expr:
+    """A term m·invlap(u) counts only by its mean, and would cost a pair of transforms."""
+    terms = []
+    for term in sympy.Add.make_args(density):
+        if degree(term) > 2 or not any(channel.derivative.multiplier for channel in channels_in(term)):
+            terms.append(term)
+            continue
+        for monomial, value in monomials(term).items():
+            channels = channels_in(monomial)
+            if degree(monomial) == 1 and symbols_in(monomial) - uniforms == {channels[0].symbol}:
+                field, derivative = channels[0]
+                local = Channel(field, derivative._replace(multiplier="")).symbol
+                factor = float(multiplier_at(derivative.multiplier, [0.0]))
+                monomial = monomial.xreplace({channels[0].symbol: factor * local})
+            terms.append(total({monomial: value}))
+    return sympy.Add(*terms)
+
+
+def _check(equations: Equations, texts: Texts) -> None:
+    averaged = channels_in(*(mean.density for mean in equations.energy_means()))
+    everywhere, ndim = channels_in(equations.density) + averaged, equations.ndim
+    # A mean or a nonlocal term may be what bounds a field.
+    unsure = {c.field for c in everywhere if c.derivative.multiplier} | {c.field for c in averaged}
+    moving = [f for f, kind in enumerate(equations.kinds) if not kind.equilibrium and f not in unsure]
+    check_bounded(equations.density, moving, ndim, equations.printer(ndim))
+    for index, (name, field) in enumerate(members_of(texts.fields).items()):
+        key, mobility = f"model.fields.{field.name}", equations.matrix[index, index]
+        if field.equilibrium:
+            if all(channel.field != index for channel in everywhere):
+                fault = (
+                    f"the equilibrium of {name} has no solution, since the free energy does not depend on it"
+                )
+                raise InputError(fault, f"{key}.equilibrium")
+            continue
+        if mobility.is_nonpositive and not mobility.is_zero:
+            text = field.mobility if texts.matrix is None else texts.matrix[index][index]
+            fault = f"the mobility {text} of {name} is negative, so the energy would rise"
+            raise InputError(fault, f"{key}.mobility" if texts.matrix is None else "model.mobility_matrix")
+        if equations.kinds[index].noise != 0 and (fault := _fault_of_noise(equations, index)):
+            raise InputError(fault, f"{key}.noise")
+
+
+def _fault_of_noise(equations: Equations, field: int) -> str:
+    kind, name, mobility = equations.kinds[field], equations.names[field], equations.matrix[field, field]
+    if channels_in(kind.noise) or symbols_in(kind.noise) & {mean.symbol for mean in equations.means}:
+        return "noise is kT, which may depend on the parameters, the position and t, but on no field"
+    if kind.noise.is_negative:
+        return "noise is kT, and must not be negative"
+    if mobility.is_zero:
+        return f"thermal noise is in proportion to the mobility, and that of {name} is 0"
+    # These would need a drift term, to keep the Gibbs distribution.
+    derivatives = [
+        c.derivative for c in channels_in(mobility) if c.field == field and c.derivative != IDENTITY
+    ]
+    if any(kind.conserved is True or not derivative.odd_axes for derivative in derivatives):
+        return f"noise cannot be combined with a mobility that depends on this derivative of {name}"
+    return ""
