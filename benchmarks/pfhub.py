@@ -1,23 +1,16 @@
-"""The figures of PFHub's benchmarks 3, 4a and 4c in docs/validation.md.
+"""The figures of PFHub's benchmarks 3, 4a and 4c in docs/validation.md."""
 
-./dev python benchmarks/pfhub.py 3     # about an hour
-./dev python benchmarks/pfhub.py 4     # about half an hour
-"""
-
-import sys
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.optimize
-import xarray as xr
 
-import heqcore as heq
-
-EXAMPLES = Path(__file__).parents[1] / "config" / "examples"
+from benchmarks.cases import Names, changed, select
+from benchmarks.timing import header, row, simulate
 
 
-def crossing(field: xr.DataArray, level: float, direction: tuple[float, float]) -> float:
+def crossing(field: Any, level: float, direction: tuple[float, float]) -> float:
     """How far from the origin the field falls to ``level``, on its own trigonometric interpolant."""
     x, length = field.x.values, field.x.attrs["length"]
     if field.x.attrs["boundary"] == "periodic":
@@ -37,49 +30,37 @@ def crossing(field: xr.DataArray, level: float, direction: tuple[float, float]) 
     return scipy.optimize.brentq(excess, outside - 1, outside)
 
 
-def tip_speed() -> None:
-    longer = {"grid.shape": [288, 288], "grid.length": 320, "time.t_end": 550, "output.snapshots": [500, 550]}
-    run = heq.run(EXAMPLES / "dendrite.yaml", overrides=longer, threads=1)
-    before, after = (crossing(phi, 0.0, (1, 0)) for phi in run.phi)
-    diffusivity = 4
-    capillary_length = 0.8839 * 0.6267 / diffusivity
-    print(f"V d0/D = {(after - before) / 50 * capillary_length / diffusivity:.4f}")
+def tip_speed(names: Names = None) -> None:
+    """The steady speed of a dendrite's tip."""
+    for case, settings in select("tip-speed", names):
+        result, diffusivity = simulate(case.run), settings["diffusivity"]
+        before, after = (crossing(phi, 0.0, (1, 0)) for phi in result.phi)
+        speed = (after - before) / float(result.snapshot[1] - result.snapshot[0])
+        capillary_length = 0.8839 * 0.6267 / diffusivity
+        print(f"V d0/D = {speed * capillary_length / diffusivity:.4f}")
 
 
-def dendrite() -> None:
-    tip_speed()
-    print("| Box | Spacing | Tolerance | Tip | Solid fraction of 960² | Steps | Seconds |")
-    for box, points, tolerance in ((960, 768, 1e-3), (400, 320, 1e-3), (400, 400, 1e-3), (400, 320, 1e-4)):
-        changes = {"grid.length": box, "grid.shape": [points] * 2, "time.tolerance": tolerance}
-        run = heq.run(EXAMPLES / "pfhub_3.yaml", overrides=changes, threads=1)
-        tip, solid = crossing(run.phi[-1], 0.0, (1, 0)), float(1 + run.mean_phi[-1]) / 2 * (box / 960) ** 2
-        row = f"{tip:.1f} | {solid:.5f} | {int(run.steps)} | {float(run.wall_seconds):.0f}"
-        print(f"| {box} | {box / points:g} | {tolerance:g} | {row} |", flush=True)
+def dendrite(names: Names = None) -> None:
+    """PFHub 3 and its refinements. Takes an hour."""
+    cases = select("dendrite", names)
+    header("Box", "Spacing", "Tolerance", "Tip", "Solid fraction of 960²", "Steps", "Seconds")
+    for case, refinements in cases:
+        for changes in refinements:
+            result, box = simulate(changed(case.run, changes)), changes["grid.length"]
+            tip = crossing(result.phi[-1], 0.0, (1, 0))
+            solid = float(1 + result.mean_phi[-1]) / 2 * (box / 960) ** 2
+            setting = box, box / result.x.size, changes["time.tolerance"]
+            row(*setting, f"{tip:.1f}", f"{solid:.5f}", int(result.steps), int(result.wall_seconds))
 
 
-def precipitate() -> None:
-    """Keeping only the mean leads to the same equilibrium as diffusion does, and far sooner."""
-    print(
-        "| Case | Box | Flow | Points | F | Its fall in the last half | Half-axis | Half-diagonal | Seconds |"
-    )
-    mean = {"model.fields.eta.conserved": "mean", "time.t_end": 500}
-    free = {"grid.boundary": "no_flux", "model.definitions.misfit": "0.005*h"}
-    runs = [(case, points, mean) for points in (256, 384, 512) for case in ("4a", "4c")]
-    for case, points, changes in (*runs, ("4a", 256, mean | free), ("4c", 256, mean | free), ("4a", 256, {})):
-        own = {
-            "grid.shape": [points] * 2,
-            "model.parameters.stiffening": 0.1 * (case == "4c"),
-            "output": None,
-        }
-        run = heq.run(EXAMPLES / "pfhub_4a.yaml", overrides=changes | own, threads=1)
-        energy, fall = float(run.energy[-1]), float(run.energy[run.time.size // 2] - run.energy[-1])
-        axis, diagonal = (crossing(run.eta[-1], 0.5, direction) for direction in ((1, 0), (1, 1)))
-        setting = (
-            f"{'free' if 'grid.boundary' in changes else 'periodic'} | {'mean' if changes else 'diffusion'}"
-        )
-        row = f"{energy:.4f} | {fall:.0e} | {axis:.2f} | {diagonal:.2f} | {float(run.wall_seconds):.0f}"
-        print(f"| {case} | {setting} | {points}² | {row} |", flush=True)
-
-
-if __name__ == "__main__":
-    {"3": dendrite, "4": precipitate}[sys.argv[1]]()
+def precipitate(names: Names = None) -> None:
+    """PFHub 4a and 4c. Takes half an hour."""
+    cases = select("precipitate", names)
+    header("Case", "Box", "F", "Its fall in the last half", "Half-axis", "Half-diagonal", "Seconds")
+    for case, boxes in cases:
+        for box, changes in boxes.items():
+            result = simulate(changed(case.run, changes))
+            energy = result.energy.values
+            fall = energy[len(energy) // 2] - energy[-1]
+            sizes = [f"{crossing(result.eta[-1], 0.5, direction):.2f}" for direction in ((1, 0), (1, 1))]
+            row(case.name, box, f"{energy[-1]:.4f}", f"{fall:.0e}", *sizes, int(result.wall_seconds))

@@ -1,62 +1,36 @@
-"""Two flows with a vanishing mobility, written out for solvers that do not derive them from the energy.
+"""Flows with a vanishing mobility, written out for solvers that do not derive them from the energy.
 
 Each is c' = ∇·M(c)∇μ with μ = f'(c) − κΔc on a periodic square. The functions serve NumPy and Numba alike.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numba
 import numpy as np
-from flows import FLOWS, RunFile, changed
 
-POINTS = 128
-TINY = 1e-12
+from benchmarks.cases import RunFile
 
-Pointwise = Callable[[Any], Any]
 compiled = numba.njit(fastmath=True, error_model="numpy")
 
 
-@dataclass(frozen=True)
+def _function(formula: str) -> Callable[[Any], Any]:
+    return eval(f"lambda c: {formula}", {"log": np.log, "max": np.maximum})
+
+
 class Physics:
-    flow: RunFile
-    slope: Pointwise
-    """f'(c)."""
-    curvature: Pointwise
-    """f''(c)."""
-    mobility: Pointwise
-    diffusivity: Pointwise
-    """M f'', which is finite where f'' is not."""
-    kappa: float
+    """The formulas are Python expressions of c, so that Numba can compile them as they are written.
 
-    @property
-    def spacing(self) -> float:
-        return self.flow["grid"]["length"] / POINTS
+    ``slope`` is f', ``curvature`` is f'', and ``diffusivity`` is M f'', which is finite where f'' is not.
+    """
 
-    @property
-    def t_end(self) -> float:
-        return self.flow["time"]["t_end"]
-
-
-PHYSICS = {
-    "deep_quench": Physics(
-        changed(FLOWS["deep_quench"], grid={"shape": [POINTS, POINTS]}),
-        slope=lambda c: np.log(np.maximum(c, TINY) / np.maximum(1 - c, TINY)) + 6 - 12 * c,
-        curvature=lambda c: 1 / np.maximum(c * (1 - c), TINY) - 12,
-        mobility=lambda c: np.maximum(c * (1 - c), 0.0),
-        diffusivity=lambda c: 1 - 12 * c * (1 - c),
-        kappa=2,
-    ),
-    "surface_diffusion": Physics(
-        changed(FLOWS["surface_diffusion"], grid={"shape": [POINTS, POINTS]}),
-        slope=lambda u: u * u * u - u,
-        curvature=lambda u: 3 * u * u - 1,
-        mobility=lambda u: (1 - u * u) ** 2,
-        diffusivity=lambda u: (1 - u * u) ** 2 * (3 * u * u - 1),
-        kappa=4e-4,
-    ),
-}
+    def __init__(
+        self, run: RunFile, slope: str, curvature: str, mobility: str, diffusivity: str, kappa: float
+    ) -> None:
+        self.run, self.kappa, self.t_end = run, kappa, run["time"]["t_end"]
+        self.spacing = run["grid"]["length"] / run["grid"]["shape"][0]
+        self.slope, self.curvature = _function(slope), _function(curvature)
+        self.mobility, self.diffusivity = _function(mobility), _function(diffusivity)
 
 
 @compiled

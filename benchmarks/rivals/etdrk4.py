@@ -1,36 +1,21 @@
 """The strongest rival that we know: an adaptive, stabilised ETDRK4 on heqcore's own transforms and kernels.
 
-    python benchmarks/rival.py [PROBLEM ...]
-
-As a script, it tries stabilisers, and prints the error and the transforms that each gives.
-
 The stages are Krogstad's, J. Comput. Phys. 203 (2005). The error estimate is free: it is what would change if
 the last stage took its force from the step's end, as in Whalen, Brio and Moloney, J. Comput. Phys. 280
 (2015). A stabiliser S moves S u from the explicit cubic into the linear part.
 """
 
-import itertools
 import math
-import sys
 import time
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-from flows import cached
-from problems import PROBLEMS, Problem
-
+from benchmarks.rivals.semilinear import Problem
+from benchmarks.timing import Run
 from heqcore.kernels import Kernel, compile_seconds, perform, rows, where_less
 from heqcore.space.spectral import Spectral
 
 # The coefficients are computed again only when the step changes, so it grows by this factor or not at all.
 LEAST_GROWTH = 1.15
-REFERENCE_TOLERANCE = 5e-9
-
-
-class Result(NamedTuple):
-    u: np.ndarray
-    seconds: float
-    transforms: int
 
 
 def _phis(z: Any) -> list[Any]:
@@ -73,17 +58,17 @@ def _error(v: Any, last: Any, at_stage: Any, at_end: Any, weights: Any) -> Any:
     return {"error": weights * (last * (at_end - at_stage)) ** 2, "size": weights * v * v}
 
 
-def solve(problem: Problem, tolerance: float, stabiliser: float) -> Result:
+def solve(problem: Problem, tolerance: float) -> Run:
     """Each step's RMS error is below the ``tolerance`` times the field's RMS fluctuation."""
     field, compiled, began = problem.scaled(problem.field()), compile_seconds(), time.perf_counter()
     space = Spectral(problem.grid)
     mobility, linear = problem.symbols(-space.squared_wavenumbers())
-    symbols = space.flat(mobility), space.flat(linear + stabiliser)
+    symbols = space.flat(mobility), space.flat(linear + problem.stabiliser)
     weights = space.weights.copy()
     weights[0] = 0
     u, coefficients = rows((), space.points), rows((7,), space.size)
     states, forces = rows((2,), space.size), rows((5,), space.size)
-    force = _force.bind(u, stabiliser=float(stabiliser)).run
+    force = _force.bind(u, stabiliser=float(problem.stabiliser)).run
 
     def bind_step(now: int) -> tuple[list[Any], Any]:
         v, new, own = states[now], states[1 - now], [forces[4 * now], *forces[1:4], forces[4 - 4 * now]]
@@ -109,26 +94,4 @@ def solve(problem: Problem, tolerance: float, stabiliser: float) -> Result:
         dt *= factor if factor > LEAST_GROWTH or not error <= 1 else 1.0
     perform(space.bind_inverse(states[now], u))
     seconds = time.perf_counter() - began - (compile_seconds() - compiled)
-    return Result(u.reshape(problem.grid.shape), seconds, space.transforms)
-
-
-def reference(name: str) -> np.ndarray:
-    """The converged u of a problem, by a method that shares no scheme or solver with heqcore."""
-    problem = PROBLEMS[name]
-    return cached(
-        f"etdrk4_{name}",
-        REFERENCE_TOLERANCE,
-        lambda: solve(problem, REFERENCE_TOLERANCE, problem.stabiliser).u,
-    )
-
-
-if __name__ == "__main__":
-    for name in sys.argv[1:] or PROBLEMS:
-        problem, exact = PROBLEMS[name], reference(name)
-        for stabiliser, tolerance in itertools.product((0, 0.5, 1, 1.5, 2), (1e-3, 1e-4, 1e-5)):
-            u, _, transforms = solve(problem, tolerance, stabiliser * problem.a)
-            error = np.sqrt(np.mean((u - exact) ** 2))
-            print(
-                f"{name}: S = {stabiliser * problem.a:.2g},",
-                f"tolerance {tolerance:g}: {error:.1e}, {transforms}",
-            )
+    return Run(u.reshape(problem.grid.shape), seconds)

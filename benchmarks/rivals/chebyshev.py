@@ -1,4 +1,4 @@
-"""Converged solutions of the flows in hard_physics.py, by a method that none of the compared solvers uses.
+"""Converged solutions of the flows in degenerate.py, by a method that none of the compared solvers uses.
 
 Space has staggered differences of eighth order. Time has the adaptive Runge-Kutta-Chebyshev method of
 Sommeijer, Shampine and Verwer, which is explicit, so that a vanishing mobility is no trouble to it.
@@ -8,8 +8,9 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from flows import cached
-from hard_physics import PHYSICS, Physics, compiled, wrapped
+
+from benchmarks.rivals.degenerate import Physics, compiled, wrapped
+from benchmarks.timing import cached
 
 ORDER, TOLERANCE = 8, 1e-6
 DAMPING, STABLE_REACH = 2 / 13, 0.65  # s stages are stable up to Δt λ = 0.65 (s² − 1).
@@ -94,8 +95,7 @@ def solve(physics: Physics, field: np.ndarray, order: int, tolerance: float) -> 
     return field
 
 
-def reference(name: str, initial: np.ndarray, order: int = ORDER) -> np.ndarray:
+def reference(name: str, physics: Physics, initial: np.ndarray, order: int = ORDER) -> np.ndarray:
     """The final field, kept on disk for the next time. Order 2 is the peers' own finite volumes."""
-    physics = PHYSICS[name]
-    key = physics.flow, initial, order, TOLERANCE
+    key = physics.run, initial, order, TOLERANCE
     return cached(f"reference_{name}", key, lambda: solve(physics, initial, order, TOLERANCE))

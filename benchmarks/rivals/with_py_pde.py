@@ -1,12 +1,33 @@
-"""A flow of hard_physics.py in py-pde, with a right-hand side that Numba compiles into two passes."""
+"""py-pde: its own Cahn-Hilliard equation, and the flows of degenerate.py with their compiled rate."""
 
 from typing import Any
 
 import numpy as np
 import pde
-from flows import Run
-from hard_physics import Physics, finite_volume_rate
 from scipy.sparse.linalg import LinearOperator, eigs
+
+from benchmarks.rivals.degenerate import Physics, finite_volume_rate
+from benchmarks.rivals.semilinear import Problem
+from benchmarks.timing import Run
+
+
+def run_cahn_hilliard(problem: Problem) -> Run:
+    """Compiled explicit Euler steps, just below the stability limit of its five-point Laplacian."""
+    assert problem.conserved and problem.epsilon2
+    grid = pde.CartesianGrid([(0, side) for side in problem.grid.length], problem.grid.shape, periodic=True)
+    largest = 8 / (problem.grid.length[0] / problem.grid.shape[0]) ** 2
+    equation = pde.CahnHilliardPDE(interface_width=problem.epsilon2)
+    result = equation.solve(
+        pde.ScalarField(grid, problem.scaled(problem.field())),
+        t_range=problem.mobility * problem.t_end,  # Its equation has unit mobility.
+        dt=0.97 * 2 / (largest * (problem.epsilon2 * largest + 2)),
+        solver="euler",
+        adaptive=False,
+        backend="numba",
+        tracker=None,
+    )
+    seconds = equation.diagnostics["controller"]["profiler"]
+    return Run(result.data, seconds["solver"], compile_seconds=seconds["compilation"])
 
 
 class _Flow(pde.PDEBase):
@@ -27,7 +48,7 @@ class _Flow(pde.PDEBase):
         """Only the time loop counts."""
         result = self.solve(self._start, t_range=duration, backend="numba", tracker=None, **settings)
         seconds = self.diagnostics["controller"]["profiler"]["solver"]
-        return Run(result.data, seconds, self.diagnostics["solver"]["steps"], 0)
+        return Run(result.data, seconds)
 
 
 def run_lsoda(physics: Physics, initial: np.ndarray, tolerance: float) -> Run:

@@ -1,4 +1,4 @@
-"""A flow of hard_physics.py in FiPy, by the fastest method that was found for it.
+"""A flow of degenerate.py in FiPy, by the fastest method that was found for it.
 
 μ is eliminated, which leaves one fourth-order equation. A step is BDF2 with one Newton iteration from the
 extrapolated field, with the exact Jacobian. GMRES solves it, preconditioned by an LU factorisation that is
@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import fipy
 import numpy as np
 from fipy.solvers.scipy.preconditioners.scipyPreconditioner import ScipyPreconditioner
-from flows import Run
-from hard_physics import Physics, finite_volume_rate
 from scipy import special
 from scipy.sparse.linalg import LinearOperator, splu
+
+from benchmarks.rivals.degenerate import Physics, finite_volume_rate
+from benchmarks.timing import Run
 
 # Backward Euler steps, which damp what is rough in the start before anything is extrapolated.
 FIRST_STEPS = 3
@@ -101,16 +102,16 @@ def _extrapolated(old: np.ndarray, new: np.ndarray, ratio: float, logit: bool) -
     return np.clip(special.expit(new + ratio * (new - old)), 1e-6, 1 - 1e-6)
 
 
-def run_fipy(physics: Physics, initial: np.ndarray, settings: Settings, patience: float) -> Run:
+def solve(physics: Physics, initial: np.ndarray, settings: Settings, patience: float) -> Run:
     """Only the time loop counts. The field is NaN if the run was stopped after ``patience`` seconds."""
     newton = _Newton(physics, initial, settings)
     old = new = initial.ravel()
-    t, dt, last_dt, steps, attempts = 0.0, settings.first_dt, settings.first_dt, 0, 0
+    t, dt, last_dt, steps = 0.0, settings.first_dt, settings.first_dt, 0
     began = time.perf_counter()
     while t < physics.t_end:
         if time.perf_counter() - began > patience:
-            return Run(np.full_like(initial, np.nan), patience, steps, attempts)
-        dt, attempts = min(dt, physics.t_end - t), attempts + 1
+            return Run(np.full_like(initial, np.nan), patience, steps)
+        dt = min(dt, physics.t_end - t)
         ratio = dt / last_dt if steps >= FIRST_STEPS else 0.0  # With 0, BDF2 is backward Euler.
         guess = _extrapolated(old, new, ratio, settings.logit)
         base = new + ratio**2 / (1 + 2 * ratio) * (new - old)
@@ -123,4 +124,4 @@ def run_fipy(physics: Physics, initial: np.ndarray, settings: Settings, patience
         if steps >= FIRST_STEPS:
             dt *= min(2, error**-0.5) if error < 25 else 0.2
             dt = min(dt, settings.growth * (t + physics.t_end / 100))
-    return Run(new.reshape(initial.shape), time.perf_counter() - began, steps, attempts)
+    return Run(new.reshape(initial.shape), time.perf_counter() - began, steps)
