@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from heqcore.datafiles.levels import Picture
 from heqcore.datafiles.reading import RESAMPLE, Reading, Warn, sides
 from heqcore.errors import InputError
 
@@ -17,6 +16,19 @@ IMAGE_SUFFIXES = (".png", ".tif", ".tiff")
 _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _GREY = 0x010101  # A grey level times this is its colour.
 _WHITE_IS_ZERO, _RGB, _PALETTE = 0, 2, 3
+
+
+class Picture(NamedTuple):
+    """An image's grey levels, or if it is ``coloured`` its colours, as in 0xff0000 for red.
+
+    ``white`` is the level of white, or None for measurements and labels. ``doubt`` is set if it is unsure
+    whether black and white are as meant.
+    """
+
+    values: np.ndarray
+    white: int | None
+    coloured: bool = False
+    doubt: str = ""
 
 
 class _Pixels(NamedTuple):

@@ -90,6 +90,7 @@ class Translator:
         check_names(text, self.names, self.functions)
 
     def translate(self, text: str) -> sympy.Expr:
+        """It may use ``names`` and ``functions``. Decimals become fractions, and ``where`` a Piecewise."""
         self.text = text
         self.check_names(text)
         tree = read(text)

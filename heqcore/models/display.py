@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import sympy
 from sympy.printing.str import StrPrinter
 
-from heqcore.expressions import parse
+from heqcore.expressions.symbolic import Translator
 from heqcore.models.channels import (
     Channel,
     Mean,
@@ -82,9 +82,8 @@ class Printer:
         elif derivative.multiplier in INNER_SLOPES:
             text = f"{derivative.multiplier}({text})"
         elif derivative.multiplier:
-            symbol = self(
-                with_floats(parse(derivative.multiplier, {k: sympy.Symbol(k) for k in WAVENUMBERS}))
-            )
+            translator = Translator({k: sympy.Symbol(k) for k in WAVENUMBERS}, {})
+            symbol = self(with_floats(translator.translate(derivative.multiplier)))
             text = self.either(
                 f"convolve({text}, {symbol})", rf"\mathrm{{convolve}}\left({text}, {symbol}\right)"
             )

@@ -20,8 +20,9 @@ def _whole(value: Any) -> int:
 
 
 NUMBER_SCHEMA = {"type": ["number", "string"]}
+WHOLE_SCHEMA = {"type": ["integer", "string"]}
 Number = Annotated[float, BeforeValidator(number), Published(NUMBER_SCHEMA)]
-Whole = Annotated[int, BeforeValidator(_whole), Published({"type": ["integer", "string"]})]
+Whole = Annotated[int, BeforeValidator(_whole), Published(WHOLE_SCHEMA)]
 
 
 def entry(description: str, default: Any = None, **limits: Any) -> Any:
@@ -38,9 +39,5 @@ class Block(BaseModel):
     def _drop_empty(cls, data: Any) -> Any:
         if not isinstance(data, Mapping):
             return data
-        known = keys_of(cls)
+        known = cls.model_fields
         return {key: value for key, value in data.items() if value is not None or key not in known}
-
-
-def keys_of(block: type[Block]) -> Mapping[str, Any]:
-    return block.model_fields

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, ConfigDict, model_validator
 from pydantic import WithJsonSchema as Published
 
 from heqcore.errors import InputError
@@ -14,7 +14,7 @@ from heqcore.expressions import number
 from heqcore.runfiles.block import NUMBER_SCHEMA, Block, Number, entry
 
 
-def _selection(given: Any) -> tuple[tuple[str, float | str], ...]:
+def _selection(given: Any) -> tuple[tuple[str, float | str], ...] | None:
     """Each value as a sweep labels it: a shape [64, 64] is 64x64, and a key that is left out is none."""
 
     def label(value: Any) -> float | str:
@@ -26,7 +26,7 @@ def _selection(given: Any) -> tuple[tuple[str, float | str], ...]:
 
     if not isinstance(given, Mapping):
         raise InputError("expected a mapping of the form {key: value}, as in {seed: 3}")
-    return tuple(sorted((str(key), label(value)) for key, value in given.items()))
+    return tuple(sorted((str(key), label(value)) for key, value in given.items())) or None
 
 
 def _levels(given: Any) -> tuple[float | str, ...]:
@@ -54,13 +54,16 @@ _Range = Annotated[Any, BeforeValidator(_range), Published(_PAIR)]
 class FileBlock(Block):
     """An initial field, a parameter or a mask in a file."""
 
+    model_config = ConfigDict(frozen=True)
+
+    # The order of these keys goes into the names of runs.
     file: Path = entry(
         "An array, a table, an image, a stack or an earlier result, relative to this file.", ...
     )
     variable: str | None = entry("The array to take. Default: the one named as the field, or the only one.")
     snapshot: Number | None = entry("The time to take from a result or a series. Default: the last.")
-    select: _Selection = entry("One run of a sweep by its labels, or a place along another dimension.")
     labels: bool = entry("Whether it is a map of a family's grains.", False)
+    select: _Selection = entry("One run of a sweep by its labels, or a place along another dimension.")
     resample: bool = entry("Whether values on another grid are taken to this one.", False)
     threshold: Number | None = entry("Stored values above this become 1, and the others 0.")
     level: _Levels = entry(
@@ -68,6 +71,13 @@ class FileBlock(Block):
     )
     invert: bool | None = entry("Whether 0 and 1, or black and white, change places.")
     range: _Range = entry("The values that 0 and 1, or black and white, become.")
+
+    def to_spec(self) -> dict[str, Any]:
+        """The keys that were given, as JSON-able data."""
+        given = self.model_dump(exclude_defaults=True) | {"file": str(self.file)}
+        if self.select:
+            given["select"] = dict(self.select)
+        return {key: list(value) if isinstance(value, tuple) else value for key, value in given.items()}
 
     @model_validator(mode="before")
     @classmethod

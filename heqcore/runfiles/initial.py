@@ -1,30 +1,23 @@
 """Initial fields: from what the user wrote to arrays on the grid."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from heqcore.datafiles.data_file import DataFile
 from heqcore.datafiles.labelled import with_coordinates
 from heqcore.datafiles.reading import Warn
 from heqcore.errors import InputError
-from heqcore.expressions import canonical, check_names, evaluate, names_in, nearest, number
+from heqcore.expressions import canonical, check_names, evaluate, nearest
+from heqcore.expressions.vocabulary import RANDOM
 from heqcore.models import GradientFlow
-from heqcore.runfiles.arrays import (
-    ArraySource,
-    array_fingerprint,
-    describe_array,
-    read_array,
-    refuse_file_name,
-    resolve_array,
-)
+from heqcore.runfiles.data_file import DataFile
 from heqcore.runfiles.document import Document
 from heqcore.runfiles.grains import MAX_GRAINS, members_from_labels, voronoi_labels
 from heqcore.runfiles.placing import on_grid
-from heqcore.runfiles.schema import VoronoiBlock, is_array, parse_block
+from heqcore.runfiles.schema import VoronoiBlock, parse_block
+from heqcore.runfiles.sources import Source, Voronoi, resolve_source
 from heqcore.space import Grid
 
 if TYPE_CHECKING:
@@ -35,15 +28,7 @@ if TYPE_CHECKING:
 _VORONOI_STREAM = int.from_bytes(b"grains")
 
 
-@dataclass(frozen=True)
-class Voronoi:
-    grains: int
-
-
-Source = str | float | ArraySource | Voronoi
-
-
-def resolve_sources(initial: Any, model: GradientFlow, grid: Grid, document: Document) -> dict[str, Source]:
+def resolve_initial(initial: Any, model: GradientFlow, grid: Grid, document: Document) -> dict[str, Source]:
     """Each field's source, in the order written, which is the order in which rand() draws.
 
     An equilibrium field may have none.
@@ -73,13 +58,6 @@ def resolve_sources(initial: Any, model: GradientFlow, grid: Grid, document: Doc
 
 def _source(name: str, value: Any, model: GradientFlow, grid: Grid, directory: Path) -> Source:
     key, count = f"initial.{name}", model.counts.get(name)
-    if isinstance(value, str):
-        refuse_file_name(value)
-        built_in = [word for word in (["t", "i"] if count else ["t"]) if word not in model.field_names]
-        check_names(
-            value, [*grid.axes, *model.parameters, *model.array_parameters, *built_in], ["rand", "randn"]
-        )
-        return value
     if isinstance(value, Mapping) and "voronoi" in value:
         grains = parse_block(VoronoiBlock, value, key).voronoi
         if count is None:
@@ -88,18 +66,18 @@ def _source(name: str, value: Any, model: GradientFlow, grid: Grid, directory: P
             reason = "the grid's number of points" if limit == grid.size else "the limit"
             raise InputError(f"there are too many grains; {reason} is {limit:,}", f"{key}.voronoi")
         return Voronoi(grains)
-    return resolve_array(name, value, key, grid, directory, count) if is_array(value) else number(value)
-
-
-def names_used(sources: Collection[Source]) -> set[str]:
-    return {name for source in sources if isinstance(source, str) for name in names_in(source)}
+    source = resolve_source(name, value, key, grid, directory, count)
+    if isinstance(source, str):
+        built_in = [word for word in (["t", "i"] if count else ["t"]) if word not in model.field_names]
+        check_names(source, [*grid.axes, *model.parameters, *model.array_parameters, *built_in], RANDOM)
+    return source
 
 
 def is_random(source: Source) -> bool:
     if not isinstance(source, str):
         return isinstance(source, Voronoi)
     # A parameter may be named randn, so only a call counts.
-    return any(f" {function} (" in f" {canonical(source)}" for function in ("rand", "randn"))
+    return any(f" {function} (" in f" {canonical(source)}" for function in RANDOM)
 
 
 class FieldBuilder:
@@ -134,8 +112,8 @@ class FieldBuilder:
         if isinstance(source, Voronoi):
             labels = voronoi_labels(source.grains, grid, self._centres, warn)
             return members_from_labels(labels, count or 1, grid, "the Voronoi pattern", warn)
-        values = read_array(source, grid, warn, self._inside)
-        if isinstance(source, DataFile) and source.labels:
+        values = source.as_field(grid, warn, self._inside)
+        if isinstance(source, DataFile) and source.block.labels:
             if self._inside is not None:  # The label of the pores is no grain.
                 values = np.where(self._inside, values, np.nan)
             return members_from_labels(values, count or 1, grid, source.path.name, warn)
@@ -150,17 +128,3 @@ class FieldBuilder:
             randn=lambda: generator.standard_normal(shape),
         )
         return on_grid(np.broadcast_to(values, shape), self._grid, f"the expression for {label}", self._warn)
-
-
-def describe(source: Source) -> Any:
-    """The source as the resolved run file shows it."""
-    if isinstance(source, Voronoi):
-        return {"voronoi": source.grains}
-    return describe_array(source) if isinstance(source, ArraySource) else source
-
-
-def fingerprint(source: Source) -> Any:
-    """What decides the source's values: a file counts by its content, and spaces do not count."""
-    if isinstance(source, ArraySource):
-        return array_fingerprint(source)
-    return canonical(source) if isinstance(source, str) else describe(source)

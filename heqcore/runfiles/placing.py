@@ -12,8 +12,8 @@ from heqcore.errors import InputError
 from heqcore.space import Grid
 from heqcore.stores.variables import FAMILY
 
-# Takes one field's values, the words that name them, and where to send doubts.
-Place = Callable[[Any, str, Warn], np.ndarray]
+# Lays one field's values on the grid, as ``on_grid`` does.
+Place = Callable[[Any, Grid, str, Warn], np.ndarray]
 
 
 def on_grid(values: Any, grid: Grid, what: str, warn: Warn) -> np.ndarray:
@@ -63,7 +63,7 @@ def check_finite(values: np.ndarray, grid: Grid, what: str, inside: np.ndarray |
 
 
 def members_on_grid(
-    values: Any, count: int, grid: Grid, what: str, warn: Warn, place: Place, any_size: bool = False
+    values: Any, count: int, grid: Grid, what: str, warn: Warn, place: Place = on_grid, any_size: bool = False
 ) -> np.ndarray:
     """The members of a family, which lie along the first axis or along a result's dimension for them."""
     if (array := _as_data_array(values)) is None:
@@ -72,7 +72,7 @@ def members_on_grid(
         marked = [dim for dim in array.dims if FAMILY in array[dim].attrs or dim == f"{array.name}_index"]
         array = array.transpose(*marked, ...)
     if count == 1 and (any_size or array.size == grid.size):
-        return place(array, what, warn)[None]
+        return place(array, grid, what, warn)[None]
     has_members = sides(array.shape)[:1] == [count] and len(sides(array.shape)) > len(sides(grid.shape))
     if not (has_members and any_size) and (
         array.size != count * grid.size or array.squeeze().shape[0] != count
@@ -89,7 +89,7 @@ def members_on_grid(
     first_doubts: list[str] = []
     for index in range(count):
         doubts: list[str] = []
-        members[index] = place(array[index], f"member {index + 1} of {what}", doubts.append)
+        members[index] = place(array[index], grid, f"member {index + 1} of {what}", doubts.append)
         first_doubts = first_doubts or doubts  # The other members would repeat them.
     for doubt in first_doubts:
         warn(doubt)

@@ -7,38 +7,21 @@ from dataclasses import replace
 from typing import Any
 
 from heqcore.errors import InputError
-from heqcore.expressions import nearest
-from heqcore.models import BUILT_IN, model_from_spec
+from heqcore.expressions import check_names, names_in
+from heqcore.models import BUILT_IN, GradientFlow, model_from_spec
 from heqcore.models.flow import with_method, with_walls
-from heqcore.runfiles.arrays import (
-    ArraySource,
-    describe_array,
-    refuse_file_name,
-    resolve_array,
-)
 from heqcore.runfiles.document import Document
-from heqcore.runfiles.initial import (
-    describe,
-    names_used,
-    resolve_sources,
-)
-from heqcore.runfiles.mask import MaskSource, check_test, resolve_mask
+from heqcore.runfiles.initial import resolve_initial
 from heqcore.runfiles.schedule import resolve_request
-from heqcore.runfiles.schema import (
-    GridBlock,
-    ModelBlock,
-    RunFile,
-    TableauBlock,
-    TimeBlock,
-    is_array,
-    parse_block,
-)
+from heqcore.runfiles.schema import GridBlock, ModelBlock, RunFile, TableauBlock, TimeBlock, parse_block
+from heqcore.runfiles.sources import ArraySource, describe, resolve_mask, resolve_source
 from heqcore.runfiles.spec import RunSpec
 from heqcore.runfiles.stored_start import depends_on_time, refuse_ambiguous_start
 from heqcore.runfiles.watching import resolve_watching
 from heqcore.schemes import Method
 from heqcore.schemes.clock import Clock
 from heqcore.space import Grid
+from heqcore.stores.contents import Contents
 from heqcore.stores.variables import check_field_names
 
 MAX_STEPS = 10**11
@@ -53,20 +36,17 @@ def resolve(document: Document) -> RunSpec:
         if file.sweep is not None:
             raise InputError("this file is a sweep; run it with `heq sweep` or heq.sweep", "sweep")
     with document.locating("grid"):
-        if any(size > 2**40 for size in file.grid.shape):
-            raise InputError("a grid of this shape will not fit in memory", "grid.shape")
         walls = _walls(file)
         grid, mask = _grid(file.grid, bool(walls), document)
     with document.locating("model"):
-        arrays = _array_parameters(file.model, grid, document)
-        model = model_from_spec(_model_block(file.model, arrays))
+        model, arrays = _model(file.model, grid, document)
         check_field_names(model.field_names)
         model = with_walls(model, walls, grid)
         given_method, grid = grid.method, with_method(model, grid)
         model.check(grid)
     if isinstance(mask, str):
         with document.locating("grid.mask"):
-            check_test(mask, model, grid)
+            _check_mask(mask, model, grid)
     with document.locating("time"):
         method, t_end = _method(file.time, model.noisy), file.time.t_end + 0.0
         t_start = None if file.time.t_start is None else file.time.t_start + 0.0
@@ -79,30 +59,29 @@ def resolve(document: Document) -> RunSpec:
     with document.locating("output"):
         watching = resolve_watching(file, model, grid)
     with document.locating("initial"):
-        initial = resolve_sources(file.initial, model, grid, document)
+        initial = resolve_initial(file.initial, model, grid, document)
     if (timed := depends_on_time(model, grid)) and t_start is None:
         refuse_ambiguous_start(file.initial, initial, grid, document)
+    series, derived = watching.series, watching.derived
+    texts = [source for source in (*initial.values(), mask) if isinstance(source, str)]
     return RunSpec(
-        model.to_spec(),
-        model.field_names,
-        dict(model.parameters),
-        grid,
-        initial,
-        file.seed,
-        method,
-        t_end,
-        output,
-        document,
-        dict(model.counts),
-        model.driven,
-        arrays,
-        frozenset(model.parameters_behind(names_used([*initial.values(), mask or 0.0]))),
-        mask,
-        walls,
-        watching,
-        t_start,
-        timed,
-        grid.method != given_method,
+        document=document,
+        model_block=model.to_spec(),
+        parameters=dict(model.parameters),
+        arrays=arrays,
+        walls=walls,
+        grid=grid,
+        mask=mask,
+        model_chose_method=grid.method != given_method,
+        initial=initial,
+        initial_parameters=model.parameters_behind(name for text in texts for name in names_in(text)),
+        seed=file.seed,
+        method=method,
+        t_start=t_start,
+        t_end=t_end,
+        output=output,
+        watching=watching,
+        contents=Contents(model.field_names, dict(model.counts), model.driven, series, derived, timed=timed),
     )
 
 
@@ -129,8 +108,11 @@ def _walls(file: RunFile) -> dict[str, dict[str, Any]]:
     return walls
 
 
-def _grid(block: GridBlock, has_walls: bool, document: Document) -> tuple[Grid, MaskSource | None]:
-    grid, mask = Grid(**block.model_dump(exclude_none=True, exclude={"mask"}), mask=block.mask), None
+def _grid(block: GridBlock, has_walls: bool, document: Document) -> tuple[Grid, str | ArraySource | None]:
+    """The grid, which only describes its mask, and the source of that."""
+    grid, mask = Grid(**{key: value for key, value in block if value is not None}), None
+    if max(grid.shape) > 2**40:
+        raise InputError("a grid of this shape will not fit in memory", "grid.shape")
     if block.mask is not None:
         with document.locating("grid.mask"):
             mask = resolve_mask(block.mask, grid, document.directory)
@@ -141,31 +123,32 @@ def _grid(block: GridBlock, has_walls: bool, document: Document) -> tuple[Grid, 
     return replace(grid, method="finite_volume") if has_walls else grid, mask
 
 
-def _letters(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).lower()
+def _check_mask(text: str, model: GradientFlow, grid: Grid) -> None:
+    """A mask stays as it is, so it may use only the position and the parameters that are numbers."""
+    numbers = {name for name, value in model.parameters.items() if not isinstance(value, str)}
+    changing = {"t", *model.field_names, *model.parameters, *model.array_parameters} - numbers
+    for name in sorted(names_in(text) & changing):
+        raise InputError(f"a mask may use the position and parameters that are numbers, but not {name}")
+    check_names(text, [*grid.axes, *numbers])
 
 
-def _array_parameters(block: ModelBlock, grid: Grid, document: Document) -> dict[str, ArraySource]:
-    arrays = {}
+def _model(block: ModelBlock, grid: Grid, document: Document) -> tuple[GradientFlow, dict[str, ArraySource]]:
+    """The model, which only describes its array parameters, and the sources of those."""
+    data, sources = block.model_dump(exclude_none=True, exclude={"parameters"}), {}
     for name, value in (block.parameters or {}).items():
         with document.locating(key := f"model.parameters.{name}"):
-            if isinstance(value, str):
-                refuse_file_name(value)
-            elif is_array(value):
-                arrays[name] = resolve_array(name, value, key, grid, document.directory)
-    return arrays
-
-
-def _model_block(block: ModelBlock, arrays: Mapping[str, ArraySource]) -> dict[str, Any]:
-    data = block.model_dump(exclude_none=True, exclude={"parameters"})
+            sources[name] = resolve_source(name, value, key, grid, document.directory)
     if block.parameters is not None:
-        data["parameters"] = block.parameters | {name: describe_array(arrays[name]) for name in arrays}
+        data["parameters"] = {name: describe(source) for name, source in sources.items()}
     if block.name is not None:
         known = {_letters(name): name for name in BUILT_IN}
-        if _letters(block.name) not in known:
-            raise InputError(f"unknown model {block.name!r}; {nearest(block.name, BUILT_IN)}", "model.name")
-        data["name"] = known[_letters(block.name)]
-    return data
+        data["name"] = known.get(_letters(block.name), block.name)
+    arrays = {name: source for name, source in sources.items() if isinstance(source, ArraySource)}
+    return model_from_spec(data), arrays
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).lower()
 
 
 def _method(block: TimeBlock, noisy: bool) -> Method:

@@ -3,54 +3,23 @@
 What the values mean is checked by the layer that uses them.
 """
 
-import contextlib
 import json
-import numbers
 import typing
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-from pydantic import (
-    BeforeValidator,
-    TypeAdapter,
-    ValidationError,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 from pydantic import WithJsonSchema as Published
 
 from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
-from heqcore.runfiles.block import NUMBER_SCHEMA, Block, Number, Whole, entry, keys_of
+from heqcore.runfiles.block import NUMBER_SCHEMA, WHOLE_SCHEMA, Block, Number, Whole, entry
 from heqcore.runfiles.file_block import FileBlock
 from heqcore.runfiles.spacing import FORMS
 
 
-def _listed(value: Any) -> Any:
-    if isinstance(value, list | tuple):
-        return value
-    return np.atleast_1d(value).tolist() if hasattr(value, "__array__") else [value]
-
-
 def _formula(value: Any) -> str | float:
     return value if isinstance(value, str) else number(value)
-
-
-def is_array(value: Any) -> bool:
-    """Whether ``value`` stands for values on the grid, be they in a file, in memory or from a function."""
-    return (
-        isinstance(value, Mapping | Path | list | tuple) or callable(value) or getattr(value, "ndim", 0) > 0
-    )
-
-
-def _parameter(value: Any) -> Any:
-    """Text that is a constant becomes its number, so that its spelling changes no run's key."""
-    if isinstance(value, str):
-        with contextlib.suppress(InputError):
-            return number(value)
-        return value
-    return value if is_array(value) else number(value)
 
 
 _TRUTH = TypeAdapter(bool)
@@ -75,7 +44,14 @@ Entry = Annotated[str | float, BeforeValidator(_formula), Published(NUMBER_SCHEM
 Conservation = Annotated[
     bool | str, BeforeValidator(_conservation), Published({"enum": [True, False, "mean"]})
 ]
-_PER_AXIS = Published({"anyOf": [NUMBER_SCHEMA, _NUMBERS]})
+Positive = Annotated[Number, Field(gt=0), Published(NUMBER_SCHEMA)]
+NotNegative = Annotated[Number, Field(ge=0), Published(NUMBER_SCHEMA)]
+Share = Annotated[Number, Field(gt=0, lt=1), Published(NUMBER_SCHEMA)]
+Count = Annotated[Whole, Field(ge=0), Published(WHOLE_SCHEMA)]
+Case = Annotated[Whole, Field(ge=1, le=3), Published(WHOLE_SCHEMA)]
+# A Grid checks these itself, since it is also made from Python.
+PerAxis = Annotated[Any, Published({"anyOf": [NUMBER_SCHEMA, _NUMBERS]})]
+Boundary = Annotated[Any, Published({"type": ["string", "array"], "items": {"type": "string"}})]
 
 
 class FieldBlock(Block):
@@ -98,7 +74,7 @@ class VoronoiBlock(Block):
 
 
 _VALUES = [{"type": ["string", "number", "array"]}, FileBlock.model_json_schema()]
-Parameter = Annotated[Any, BeforeValidator(_parameter), Published({"anyOf": _VALUES})]
+Parameter = Annotated[Any, Published({"anyOf": _VALUES})]
 
 
 class ModelBlock(Block):
@@ -125,28 +101,15 @@ class ModelBlock(Block):
 class GridBlock(Block):
     """A box with one to three axes, in the order x, y, z."""
 
-    shape: Annotated[list[Whole], BeforeValidator(_listed), _PER_AXIS] = entry("Points on each axis.", ...)
-    length: Annotated[list[Number], _PER_AXIS] = entry("The box's sides: one for all axes, or one each.", ...)
-    origin: Annotated[list[Number], _PER_AXIS] | None = entry("The box's lower corner. Default 0.")
-    boundary: (
-        Annotated[list[str], Published({"type": ["string", "array"], "items": {"type": "string"}})] | None
-    ) = entry("periodic (the default) or no_flux: one for all axes, or one each.")
+    shape: PerAxis = entry("Points on each axis.", ...)
+    length: PerAxis = entry("The box's sides: one for all axes, or one each.", ...)
+    origin: PerAxis | None = entry("The box's lower corner. Default 0.")
+    boundary: Boundary | None = entry("periodic (the default) or no_flux: one for all axes, or one each.")
     dealias: bool = entry("Whether to remove aliasing from nonlinear terms.", False)
     method: str | None = entry("spectral or finite_volume. Default: spectral wherever that works.")
     mask: Annotated[Any, Published({"anyOf": [{"type": ["string", "array"]}, _VALUES[1]]})] = entry(
         "The part of the box that is material: a test such as x^2 + y^2 < 100, or a file."
     )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _one_for_each_axis(cls, data: Any) -> Any:
-        if not isinstance(data, Mapping):
-            return data
-        axes, spread = len(_listed(data.get("shape"))), dict(data)
-        for key in ("length", "origin", "boundary"):
-            if (value := data.get(key)) is not None:
-                spread[key] = [value] * axes if isinstance(value, str | numbers.Real) else _listed(value)
-        return spread
 
 
 class WallBlock(Block):
@@ -196,15 +159,15 @@ class TimeBlock(Block):
     t_end: Number = entry("The end time.", ...)
     stop: str | None = entry("A test that ends the run, on the series, energy and t; or steady.")
     scheme: Scheme = entry("A name such as icn, ibdf4, gauss6 or radau5, or a tableau.")
-    dt: Number | None = entry("A fixed step. Without it, steps are adaptive.")
-    tolerance: Number | None = entry("The error allowed in an adaptive step.")
-    max_dt: Number | None = entry("The largest adaptive step.")
+    dt: Positive | None = entry("A fixed step. Without it, steps are adaptive.")
+    tolerance: Positive | None = entry("The error allowed in an adaptive step.")
+    max_dt: Positive | None = entry("The largest adaptive step.")
     auxiliary: str | None = entry("field (the default), or sav for a scalar auxiliary variable.")
     relaxation: bool | None = entry("Whether to pull auxiliary variables back to their definitions.")
-    predictor: Whole | None = entry("The predictor's case: 1, 2 or 3.")
-    predictor_sweeps: Whole | None = entry("The most sweeps of the predictor.")
-    predictor_tolerance: Number | None = entry("The relative change at which the predictor stops.")
-    solver_tolerance: Number | None = entry("The tolerance of the implicit solves.")
+    predictor: Case | None = entry("The predictor's case: 1, 2 or 3.")
+    predictor_sweeps: Count | None = entry("The most sweeps of the predictor.")
+    predictor_tolerance: NotNegative | None = entry("The relative change at which the predictor stops.")
+    solver_tolerance: Share | None = entry("The tolerance of the implicit solves.")
 
 
 class OutputBlock(Block):
@@ -281,21 +244,21 @@ def _inner_block(annotation: Any) -> type[Block] | None:
 def _suggestion(root: type[Block], place: tuple[Any, ...], data: Any) -> str:
     word, block = str(place[-1]), root
     for part in place[:-1]:
-        if part in keys_of(block):
-            block = _inner_block(keys_of(block)[part].annotation) or block
-    if word.partition(":")[0] in keys_of(block):
+        if part in block.model_fields:
+            block = _inner_block(block.model_fields[part].annotation) or block
+    if word.partition(":")[0] in block.model_fields:
         return "put a space after the colon"
     if root is RunFile:
-        if word in keys_of(root):
+        if word in root.model_fields:
             return "it belongs at the top level, so check its indentation"
-        for name, info in keys_of(root).items():
-            if len(word) > 1 and (inner := _inner_block(info.annotation)) and word in keys_of(inner):
+        for name, info in root.model_fields.items():
+            if len(word) > 1 and (inner := _inner_block(info.annotation)) and word in inner.model_fields:
                 return f"it belongs under {name!r}"
         model = data.get("model")
         parameters = model.get("parameters") if isinstance(model, Mapping) else None
         if isinstance(parameters, Mapping) and word in parameters:
             return f"the parameter's full name is model.parameters.{word}"
-    return nearest(word, keys_of(block))
+    return nearest(word, block.model_fields)
 
 
 def json_schema() -> str:

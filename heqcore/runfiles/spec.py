@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heqcore.datafiles.data_file import DataFile, Warn
+from heqcore.datafiles.reading import Warn
 from heqcore.machine import check_fit
 from heqcore.models import GradientFlow, model_from_spec
 from heqcore.models.flow import with_walls
 from heqcore.models.observables import Observables
-from heqcore.runfiles.arrays import ArraySource, check_finite, read_array
+from heqcore.runfiles.data_file import DataFile
 from heqcore.runfiles.document import Document
-from heqcore.runfiles.initial import FieldBuilder, Source, describe, fingerprint, is_random
-from heqcore.runfiles.mask import MaskSource, read_material
+from heqcore.runfiles.initial import FieldBuilder, is_random
+from heqcore.runfiles.placing import check_finite
 from heqcore.runfiles.schedule import Request, default_times, requested_times
+from heqcore.runfiles.sources import ArraySource, Source, describe, fingerprint
 from heqcore.runfiles.watching import Watching
 from heqcore.schemes import Integrator, Method, memory_bytes, relative_cost
 from heqcore.schemes.clock import Clock
@@ -51,40 +52,31 @@ class RunSpec:
 
     ``model_block`` only describes the array parameters, whose sources are in ``arrays``; likewise the
     ``grid`` and the ``mask``. ``initial_parameters`` are the parameters on which the initial fields and
-    the mask depend, directly or not. ``t_start`` is None if it was left out, and ``timed`` says whether the
-    model depends on t.
+    the mask depend, directly or not. ``t_start`` is None if it was left out.
     """
 
+    document: Document = field(repr=False)
     model_block: dict[str, Any]
-    field_names: tuple[str, ...]
     parameters: dict[str, float | str]
+    arrays: dict[str, ArraySource]
+    walls: dict[str, dict[str, Any]]
     grid: Grid
+    mask: str | ArraySource | None
+    model_chose_method: bool
+    """If so, the grid's method was left out, and is no part of the run's name."""
     initial: dict[str, Source]
+    initial_parameters: set[str]
     seed: int
     method: Method
+    t_start: float | None
     t_end: float
     output: dict[str, Request]
-    document: Document = field(repr=False)
-    counts: dict[str, int] = field(default_factory=dict)
-    driven: bool = False
-    arrays: dict[str, ArraySource] = field(default_factory=dict)
-    initial_parameters: frozenset[str] = frozenset()
-    mask: MaskSource | None = None
-    walls: dict[str, dict[str, Any]] = field(default_factory=dict)
-    watching: Watching = field(default_factory=Watching)
-    t_start: float | None = None
-    timed: bool = False
-    model_chose_method: bool = False
-    """If so, the grid's method was left out, and is no part of the run's name."""
+    watching: Watching
+    contents: Contents
 
     @property
     def clock(self) -> Clock:
         return Clock(self.t_start or 0.0)
-
-    @property
-    def contents(self) -> Contents:
-        series, derived = self.watching.series, self.watching.derived
-        return Contents(self.field_names, self.counts, self.driven, series, derived, timed=self.timed)
 
     @property
     def observables(self) -> Observables:
@@ -134,24 +126,22 @@ class RunSpec:
     @functools.cached_property
     def initial_key(self) -> str:
         """A hash that is equal for runs which build the same initial fields, at the same time."""
-        sources = []
-        for name, source in self.initial.items():
-            with self.document.locating(f"initial.{name}"):
-                sources.append((name, fingerprint(source)))
+        sources = [(name, self._fingerprint(self.initial[name], f"initial.{name}")) for name in self.initial]
         parameters = {**self.parameters, **self._array_fingerprints}
         used = {name: value for name, value in parameters.items() if name in self.initial_parameters}
         seed = self.seed if any(map(is_random, self.initial.values())) else None
-        with self.document.locating("grid.mask"):
-            grid = self._grid_block() | ({} if self.mask is None else {"mask": fingerprint(self.mask)})
-        return _hash(sources, used, seed, grid, *filter(None, (self.counts, self.t_start)))
+        mask = {} if self.mask is None else {"mask": self._fingerprint(self.mask, "grid.mask")}
+        optional = filter(None, (self.contents.counts, self.t_start))
+        return _hash(sources, used, seed, self._grid_block() | mask, *optional)
 
     @functools.cached_property
     def _array_fingerprints(self) -> dict[str, Any]:
-        found = {}
-        for name, source in self.arrays.items():
-            with self.document.locating(f"model.parameters.{name}"):
-                found[name] = fingerprint(source)
-        return found
+        arrays = self.arrays.items()
+        return {name: self._fingerprint(source, f"model.parameters.{name}") for name, source in arrays}
+
+    def _fingerprint(self, source: Source, key: str) -> Any:
+        with self.document.locating(key):
+            return fingerprint(source)
 
     @property
     def inputs_key(self) -> str:
@@ -191,16 +181,8 @@ class RunSpec:
 
     @functools.cached_property
     def _material_cells(self) -> int | None:
-        material = self._read_material(lambda doubt: None)
+        material = None if self.mask is None else self._read_material(lambda doubt: None)
         return int(material.inside.sum()) if material else None
-
-    def _read_material(self, warn: Warn) -> Material | None:
-        if self.mask is None:
-            return None
-        with self.document.locating("grid.shape"):
-            check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
-        with self.document.locating("grid.mask"):
-            return read_material(self.mask, self.grid, self.parameters, warn)
 
     def state_bytes(self) -> int:
         return 8 * self.grid.size * self.contents.n_rows
@@ -236,23 +218,31 @@ class RunSpec:
         """Reasons to doubt that the initial fields and the arrays are what the user meant."""
         return self._read_inputs().warnings
 
-    def _read_inputs(self) -> _Inputs:
+    def _read_material(self, warn: Warn) -> Material | None:
+        """This comes before all other reading, so it refuses a grid that is too large for that."""
         with self.document.locating("grid.shape"):
             check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
+        with self.document.locating("grid.mask"):
+            if isinstance(self.mask, str):
+                return Material.from_text(self.mask, self.grid, self._numbers)
+            return Material(np.ascontiguousarray(self.mask.as_mask(self.grid, warn))) if self.mask else None
+
+    def _read_inputs(self) -> _Inputs:
         doubts: list[str] = []
         arrays, material = {}, self._read_material(doubts.append)
         inside = material.inside if material else None
         for name, array in self.arrays.items():
             with self.document.locating(f"model.parameters.{name}"):
-                arrays[name] = read_array(array, self.grid, doubts.append, inside)
+                arrays[name] = array.as_field(self.grid, doubts.append, inside)
                 self._check_within(inside, arrays[name], name)
         parameters = self._parameters_at_start(arrays)
         builder = FieldBuilder(self.grid, parameters, self.seed, doubts.append, inside, self.clock.start)
         fields = np.full((self.contents.n_rows, *self.grid.shape), np.nan)
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
-                fields[self.contents.rows(name)] = builder.build(name, source, self.counts.get(name))
-                self._check_within(inside, fields[self.contents.rows(name)], f"the initial {name}")
+                rows = self.contents.rows(name)
+                fields[rows] = builder.build(name, source, self.contents.counts.get(name))
+                self._check_within(inside, fields[rows], f"the initial {name}")
         # The warnings are kept, since the files may be gone or replaced by the end of the run.
         vars(self)["initial_warnings"] = tuple(doubts)
         return _Inputs(fields, arrays, material, tuple(doubts))
@@ -262,10 +252,13 @@ class RunSpec:
             for member in values.reshape(-1, *self.grid.shape):
                 check_finite(member, self.grid, f"within the mask, {what}", inside)
 
+    @property
+    def _numbers(self) -> dict[str, float]:
+        return {name: value for name, value in self.parameters.items() if not isinstance(value, str)}
+
     def _parameters_at_start(self, arrays: Mapping[str, np.ndarray]) -> Mapping[str, Any]:
-        numbers = {name: value for name, value in self.parameters.items() if not isinstance(value, str)}
-        if self.initial_parameters <= numbers.keys():
-            return numbers
+        if self.initial_parameters <= self._numbers.keys():
+            return self._numbers
         with self.document.locating("model.parameters"):
             coordinates = {"t": self.clock.start, **self.grid.mesh()}
             return self.model.parameter_values(self.initial_parameters, coordinates, arrays)

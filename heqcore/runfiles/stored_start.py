@@ -2,17 +2,19 @@
 
 import functools
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from heqcore.datafiles.data_file import DataFile
+from heqcore.datafiles.datasets import read_netcdf
+from heqcore.datafiles.formats import READERS
 from heqcore.errors import InputError
 from heqcore.models import GradientFlow, model_from_spec
 from heqcore.models.flow import with_walls
+from heqcore.runfiles.data_file import DataFile
 from heqcore.runfiles.document import Document
-from heqcore.runfiles.initial import Source
+from heqcore.runfiles.sources import Source
 from heqcore.space import Grid
 from heqcore.stores.variables import TIMED_MODEL
 
@@ -25,25 +27,24 @@ def refuse_ambiguous_start(
     initial: Any, sources: Mapping[str, Source], grid: Grid, document: Document
 ) -> None:
     """For a run whose model depends on t, and which gives no ``t_start``. ``initial`` is as written."""
-    for t in filter(None, _stored_times(initial, sources, grid, document)):
-        with document.locating("time"):
-            raise InputError(
-                f"the initial state is from t = {t:.15g} of an earlier run, and both models depend on t; "
-                f"set t_start to {t:.15g} to go on from there, or to 0 to begin the model's time anew",
-                "time.t_start",
-            )
-
-
-def _stored_times(
-    initial: Any, sources: Mapping[str, Source], grid: Grid, document: Document
-) -> Iterator[float | None]:
+    by_name = isinstance(initial, Mapping) and not hasattr(initial, "data_vars")
     for name, source in sources.items():
         with document.locating(f"initial.{name}"):
-            if not isinstance(source, DataFile):
-                by_name = isinstance(initial, Mapping) and not hasattr(initial, "data_vars")
-                yield _time_of(initial.get(name) if by_name else initial)
-            elif source.is_netcdf or (source.path.is_dir() and not source.slices):
-                yield _time_in_file(source, grid, source.path.stat().st_mtime_ns)
+            if t := _stored_time(source, initial.get(name) if by_name else initial, grid):
+                raise InputError(
+                    f"the initial state is from t = {t:.15g} of an earlier run, and both models depend on t; "
+                    f"set t_start to {t:.15g} to go on from there, or to 0 to begin the model's time anew",
+                    "time.t_start",
+                )
+
+
+def _stored_time(source: Source, written: Any, grid: Grid) -> float | None:
+    if not isinstance(source, DataFile):
+        return _time_of(written)
+    may_be_result = source.path.is_dir() or READERS.get(source.path.suffix.lower()) is read_netcdf
+    if may_be_result and not source.slices:
+        return _time_in_file(source, grid, source.path.stat().st_mtime_ns)
+    return None
 
 
 @functools.lru_cache(maxsize=256)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 from heqcore.errors import InputError
@@ -19,9 +19,9 @@ from heqcore.stores.variables import check_output_names
 class Watching:
     """The texts, with those of the outputs by their names."""
 
-    series: Mapping[str, str] = field(default_factory=dict)
-    derived: Mapping[str, str] = field(default_factory=dict)
-    stop: str | None = None
+    series: Mapping[str, str]
+    derived: Mapping[str, str]
+    stop: str | None
 
     def observables(self, model: GradientFlow, grid: Grid) -> Observables:
         if not (self.series or self.derived) and self.stop is None:

@@ -22,7 +22,7 @@ class Recording:
     def __init__(self, spec: RunSpec, times: np.ndarray, keep: Keep, witness: Witness | None = None) -> None:
         self.times, self.snapshots = times, spec.snapshots
         self.series = np.full((len(times), spec.contents.n_series), np.nan)
-        self._driven, self._observables = spec.driven, spec.observables
+        self._driven, self._observables = spec.contents.driven, spec.observables
         self._keep, self._witness, self._clock = keep, witness, spec.clock
         self.times_done = 0
         self.snapshots_done = 0

@@ -135,7 +135,7 @@ class RestartableRun(Run):
         first = table.shape[1] - len(spec.watching.series)
         table[:, :first] = saved.series[rows, :first]
         for row, t, frame in zip(table, self.recording.times, sources, strict=False):
-            given = t, row[0], row[1], row[first - 1] * spec.driven
+            given = t, row[0], row[1], row[first - 1] * spec.contents.driven
             fields = run.read(frame, (spec.contents.n_rows, *spec.grid.shape))
             row[first:] = self.integrator.on_snapshot(spec.observables.series, fields, given, pointwise=False)
         for own, column in enumerate(self._columns(saved), first):

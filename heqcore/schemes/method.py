@@ -1,20 +1,20 @@
 """The choice of scheme and step: the run file's ``time`` block, checked and with its defaults filled in."""
 
 import dataclasses
-import functools
 import re
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from heqcore.errors import InputError
-from heqcore.expressions import nearest, number
+from heqcore.expressions import nearest
 from heqcore.schemes.formulas import FORMULAS, Formula
 from heqcore.schemes.tableaux import Tableau, collocation, gauss, radau
 
 DEFAULT_TOLERANCE = 1e-4
+AUXILIARIES = ("field", "sav")
 # Far beyond what double precision can use; it keeps a typing slip from filling the memory.
 MAX_STAGES = 64
 
@@ -26,7 +26,10 @@ def step_time(n: int, dt: float) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """How to step; ``docs/schemes.md`` describes each setting."""
+    """How to step; ``docs/schemes.md`` describes each setting.
+
+    The run file's schema has checked the type and the range of each. This checks how they go together.
+    """
 
     scheme: Any = None
     dt: float | None = None
@@ -40,70 +43,31 @@ class Method:
     max_dt: float | None = None
 
     def __post_init__(self) -> None:
-        put = functools.partial(object.__setattr__, self)
-        for name in ("dt", "tolerance", "solver_tolerance", "max_dt"):
-            if getattr(self, name) is not None:
-                put(name, _number(name, getattr(self, name)))
-                _require(
-                    getattr(self, name) > 0, name, f"{name} must be positive, not {getattr(self, name):g}"
-                )
+        # The defaults go into the names of runs, so they are written out.
+        tolerance = self.tolerance or (DEFAULT_TOLERANCE if self.adaptive else None)
+        scheme = _default_scheme(tolerance) if self.scheme is None else _read_scheme(self.scheme)
+        vars(self).update(scheme=scheme, tolerance=tolerance, auxiliary=self.auxiliary.strip().lower())
+        if self.formula and self.predictor is None:
+            vars(self).update(predictor=FORMULAS[self.scheme][1])
+        self._check()
+
+    def _check(self) -> None:
         for name in ("tolerance", "max_dt"):
-            unused = self.adaptive or getattr(self, name) is None
-            _require(unused, name, f"give dt for fixed steps or {name} for adaptive steps, not both")
-        if self.adaptive:
-            put("tolerance", self.tolerance or DEFAULT_TOLERANCE)
-            _require(
-                1e-14 <= (self.tolerance or 0) < 1,
-                "tolerance",
-                "tolerance is relative: give one from 1e-14 to below 1",
-            )
-        _require((self.solver_tolerance or 0) < 1, "solver_tolerance", "solver_tolerance must be below 1")
-
-        put("scheme", _default_scheme(self.tolerance) if self.scheme is None else _read_scheme(self.scheme))
-        controllable = isinstance(self.scheme, str) and self.scheme not in FORMULAS
-        label = self.scheme if isinstance(self.scheme, str) else "a tableau of one's own"
-        _require(
-            controllable or not self.adaptive,
-            "scheme",
-            f"{label} needs dt; only gauss and radau schemes choose their steps",
-        )
-
-        put("auxiliary", str(self.auxiliary).strip().lower())
-        choices = ("field", "sav")
-        _require(
-            self.auxiliary in choices,
-            "auxiliary",
-            f"unknown auxiliary {self.auxiliary!r}; {nearest(self.auxiliary, choices)}",
-        )
-        _require(self.relaxation in (None, True, False), "relaxation", "relaxation must be true or false")
-        _require(
-            self.relaxation is not False or not self.adaptive,
-            "relaxation",
-            "adaptive steps always relax; give dt to turn it off",
-        )
-
-        if self.formula is None:
-            _require(
-                self.predictor is None, "predictor", f"{label} has no predictor; the CN and BDF schemes do"
-            )
-        else:
-            put("predictor", FORMULAS[self.scheme][1] if self.predictor is None else self.predictor)
-            _require(
-                self.predictor in (1, 2, 3),
-                "predictor",
-                f"predictor is case 1, 2 or 3, not {self.predictor!r}",
-            )
-        sweeps = _number("predictor_sweeps", self.predictor_sweeps)
-        _require(
-            sweeps >= 0 and sweeps.is_integer(),
-            "predictor_sweeps",
-            "predictor_sweeps must be a whole number, 0 or more",
-        )
-        put("predictor_sweeps", int(sweeps))
-        put("predictor_tolerance", _number("predictor_tolerance", self.predictor_tolerance))
-        _require(
-            self.predictor_tolerance >= 0, "predictor_tolerance", "predictor_tolerance must not be negative"
-        )
+            if not self.adaptive and getattr(self, name) is not None:
+                _refuse(name, f"give dt for fixed steps or {name} for adaptive steps, not both")
+        if self.tolerance and not 1e-14 <= self.tolerance < 1:
+            _refuse("tolerance", "tolerance is relative: give one from 1e-14 to below 1")
+        is_own = isinstance(self.scheme, Mapping)
+        label = "a tableau of one's own" if is_own else self.scheme
+        if self.adaptive and (is_own or self.formula):
+            _refuse("scheme", f"{label} needs dt; only gauss and radau schemes choose their steps")
+        if self.auxiliary not in AUXILIARIES:
+            hint = nearest(self.auxiliary, AUXILIARIES)
+            _refuse("auxiliary", f"unknown auxiliary {self.auxiliary!r}; {hint}")
+        if self.adaptive and self.relaxation is False:
+            _refuse("relaxation", "adaptive steps always relax; give dt to turn it off")
+        if self.predictor is not None and not self.formula:
+            _refuse("predictor", f"{label} has no predictor; the CN and BDF schemes do")
 
     @property
     def adaptive(self) -> bool:
@@ -135,79 +99,50 @@ class Method:
         return {key: value for key, value in dataclasses.asdict(self).items() if value is not None}
 
 
-def _require(condition: Any, key: str, message: str) -> None:
-    if not condition:
-        raise InputError(message, f"time.{key}")
-
-
-def _number(key: str, value: Any) -> float:
-    try:
-        return number(value)
-    except InputError as error:
-        raise InputError(f"{key}: {error}", f"time.{key}") from None
+def _refuse(key: str, message: str) -> NoReturn:
+    raise InputError(message, f"time.{key}")
 
 
 def _default_scheme(tolerance: float | None) -> str:
     return "radau7" if tolerance and tolerance < 3e-5 else "radau5"
 
 
-def _read_scheme(scheme: Any) -> str | dict[str, Any]:
+def _read_scheme(scheme: str | Mapping[str, Any]) -> str | dict[str, Any]:
     if isinstance(scheme, Mapping):
         return _read_tableau(scheme)
-    _require(isinstance(scheme, str), "scheme", "scheme is a name, a tableau {a, b}, or collocation {nodes}")
     name = re.sub(r"[\s_-]", "", scheme.lower())
     if name in FORMULAS:
         return name
     match = re.fullmatch(r"(gauss|radau)([1-9][0-9]{0,8})", name)
     if not match:
         known = [*FORMULAS, "gauss2", "gauss4", "gauss6", "radau1", "radau3", "radau5"]
-        raise InputError(f"unknown scheme {scheme!r}; {nearest(name, known)}", "time.scheme")
+        _refuse("scheme", f"unknown scheme {scheme!r}; {nearest(name, known)}")
     family, order = match[1], int(match[2])
-    parity = "odd" if family == "radau" else "even"
-    _require(
-        order % 2 == (family == "radau"),
-        "scheme",
-        f"there is no {name}: {family} orders are {parity}; try {family}{order + 1}",
-    )
-    _require(
-        order <= 2 * MAX_STAGES, "scheme", f"{name} has more than {MAX_STAGES} stages, which is the limit"
-    )
+    if order % 2 != (family == "radau"):
+        parity = "odd" if family == "radau" else "even"
+        _refuse("scheme", f"there is no {name}: {family} orders are {parity}; try {family}{order + 1}")
+    if order > 2 * MAX_STAGES:
+        _refuse("scheme", f"{name} has more than {MAX_STAGES} stages, which is the limit")
     return name
 
 
 def _read_tableau(given: Mapping[str, Any]) -> dict[str, Any]:
-    entries = {
-        str(key).lower(): np.array(value, dtype=object) for key, value in given.items() if value is not None
-    }
-    _require(
-        set(entries) in ({"nodes"}, {"a", "b"}, {"a", "b", "c"}),
-        "scheme",
-        "a scheme of one's own has the keys a and b (c is optional), or only nodes",
-    )
-    stages = entries["nodes" if "nodes" in entries else "b"].size
-    _require(
-        1 <= stages <= MAX_STAGES, "scheme", f"a tableau has from 1 to {MAX_STAGES} stages, not {stages}"
-    )
-    for key, entry in entries.items():
-        shape, words = ((stages, stages), f"{stages} rows of {stages}") if key == "a" else ((stages,), stages)
-        _require(
-            entry.shape == shape, f"scheme.{key}", f"the tableau's {key} must be a list of {words} numbers"
-        )
-        entries[key] = np.reshape([_number(f"scheme.{key}", value) for value in entry.flat], shape)
-    if "nodes" in entries:
-        nodes = entries["nodes"]
-        apart = np.diff(np.sort(nodes)).min(initial=1) > 1e-8
-        _require(
-            apart and 0 <= nodes.min() <= nodes.max() <= 1,
-            "scheme.nodes",
-            "nodes must be distinct and lie in [0, 1]",
-        )
-        return {"nodes": nodes.tolist()}
-    a, b = entries["a"], entries["b"]
-    _require(abs(b.sum() - 1) < 1e-6, "scheme.b", f"the weights b must sum to 1, not {b.sum():.9g}")
-    _require(
-        np.allclose(entries.get("c", a.sum(axis=1)), a.sum(axis=1), atol=1e-6),
-        "scheme.c",
-        "c must hold the row sums of a",
-    )
-    return {"a": a.tolist(), "b": b.tolist()}
+    if set(given) not in ({"nodes"}, {"a", "b"}, {"a", "b", "c"}):
+        _refuse("scheme", "a scheme of one's own has the keys a and b (c is optional), or only nodes")
+    stages = len(given["nodes" if "nodes" in given else "b"])
+    if not 1 <= stages <= MAX_STAGES:
+        _refuse("scheme", f"a tableau has from 1 to {MAX_STAGES} stages, not {stages}")
+    if "nodes" in given:
+        nodes = np.sort(given["nodes"])
+        if (np.diff(nodes) <= 1e-8).any() or nodes[0] < 0 or nodes[-1] > 1:
+            _refuse("scheme.nodes", "nodes must be distinct and lie in [0, 1]")
+        return dict(given)
+    a, b = given["a"], given["b"]
+    if [len(row) for row in a] != [stages] * stages:
+        _refuse("scheme.a", f"the tableau's a must be a list of {stages} rows of {stages} numbers")
+    if not abs(sum(b) - 1) < 1e-6:
+        _refuse("scheme.b", f"the weights b must sum to 1, not {sum(b):.9g}")
+    c = given.get("c")
+    if c is not None and (len(c) != stages or not np.allclose(c, np.sum(a, axis=1), atol=1e-6)):
+        _refuse("scheme.c", f"c must hold the {stages} row sums of a")
+    return {"a": a, "b": b}

@@ -16,7 +16,7 @@ BOUNDARIES = ("periodic", "no_flux")
 METHODS = ("spectral", "finite_volume")
 
 
-@dataclass(frozen=True, init=False, eq=False, repr=False)
+@dataclass(init=False, eq=False, repr=False)
 class Grid:
     """A box with one to three axes, in the order x, y, z.
 
@@ -48,18 +48,15 @@ class Grid:
         method: str | None = None,
         mask: Any = None,
     ) -> None:
-        sizes = [number(size) for size in _listed(shape)]
-        if not 1 <= len(sizes) <= len(AXES):
-            raise InputError(f"a grid has one to three axes, but shape has {len(sizes)}", "grid.shape")
-        if any(size < 1 or size != int(size) for size in sizes):
-            raise InputError(f"shape must hold positive whole numbers, not {shape}", "grid.shape")
-        lengths = tuple(number(value) for value in _per_axis("length", length, len(sizes)))
-        if min(lengths) <= 0:
+        ndim = len(shape) if _is_list(shape) else 1  # type: ignore[arg-type]
+        if not 1 <= ndim <= len(AXES):
+            raise InputError(f"a grid has one to three axes, but shape has {ndim}", "grid.shape")
+        sizes = _numbers("shape", shape, ndim)
+        for at, size in enumerate(sizes):
+            if size < 1 or not size.is_integer():
+                raise InputError(f"shape must hold positive whole numbers, not {shape}", f"grid.shape.{at}")
+        if min(lengths := _numbers("length", length, ndim)) <= 0:
             raise InputError(f"length must be positive, not {length}", "grid.length")
-        origins = tuple(number(value) for value in _per_axis("origin", origin, len(sizes)))
-        boundaries = tuple(
-            _word("boundary", word, BOUNDARIES) for word in _per_axis("boundary", boundary, len(sizes))
-        )
         if isinstance(dealias, str) and dealias.lower() not in ("true", "yes", "on", "1"):
             raise InputError(f"dealias must be True or False, not the text {dealias!r}", "grid.dealias")
         method = None if method is None else _word("method", method, METHODS)
@@ -68,13 +65,22 @@ class Grid:
         if mask is not None and (dealias or method == "spectral"):
             key = "dealias" if dealias else "method"
             raise InputError(f"a mask needs finite volumes, so leave out {key}", f"grid.{key}")
-        object.__setattr__(self, "shape", tuple(int(size) for size in sizes))
-        object.__setattr__(self, "length", lengths)
-        object.__setattr__(self, "origin", origins)
-        object.__setattr__(self, "boundary", boundaries)
-        object.__setattr__(self, "dealias", bool(dealias))
-        object.__setattr__(self, "method", method)
-        object.__setattr__(self, "mask", mask.copy() if isinstance(mask, np.ndarray | dict) else mask)
+        # The order of these goes into the names of runs.
+        vars(self).update(
+            shape=tuple(map(int, sizes)),
+            length=lengths,
+            origin=_numbers("origin", origin, ndim),
+            boundary=tuple(_word("boundary", b, BOUNDARIES) for b in _per_axis("boundary", boundary, ndim)),
+            dealias=bool(dealias),
+            method=method,
+            mask=mask.copy() if isinstance(mask, np.ndarray | dict) else mask,
+        )
+
+    def __setattr__(self, name: str, value: Any = None) -> NoReturn:
+        cure = f"make a new one, as in {self!r}"
+        raise FrozenInstanceError(f"cannot change {name}: a grid cannot be changed once it is made; {cure}")
+
+    __delattr__ = __setattr__
 
     def _identity(self) -> tuple[Any, ...]:
         *plain, mask = vars(self).values()
@@ -136,26 +142,21 @@ class Grid:
         return dict(zip(self.axes, points, strict=True))
 
 
-def _refuse_change(grid: Grid, name: str, value: Any = None) -> NoReturn:
-    raise FrozenInstanceError(
-        f"cannot change {name}: a grid cannot be changed once it is made; make a new one, as in {grid!r}"
-    )
-
-
-# A frozen dataclass may not define these in its body, and its own do not say what to do instead.
-Grid.__setattr__ = Grid.__delattr__ = _refuse_change  # type: ignore[method-assign, assignment]
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 
 def _per_axis(name: str, value: Any, ndim: int) -> list[Any]:
-    if not isinstance(value, list | tuple) and not np.ndim(value):
-        return [value] * ndim
-    if len(value) != ndim:
+    if _is_list(value) and len(value) != ndim:
         raise InputError(f"{name} has {len(value)} entries, but shape has {ndim}", f"grid.{name}")
-    return list(value)
+    return list(value) if _is_list(value) else [value] * ndim
+
+
+def _numbers(name: str, value: Any, ndim: int) -> tuple[float, ...]:
+    try:
+        return tuple(map(number, _per_axis(name, value, ndim)))
+    except InputError as error:
+        raise InputError(str(error), f"grid.{name}") from None
 
 
 def _word(key: str, word: Any, known: tuple[str, ...]) -> str:

@@ -56,7 +56,8 @@ class Plan:
 
     @property
     def field_names(self) -> list[str]:
-        return list(dict.fromkeys(name for run in self.cells.values() for name in run.spec.field_names))
+        names = (name for run in self.cells.values() for name in run.spec.contents.field_names)
+        return list(dict.fromkeys(names))
 
     @functools.cached_property
     def layout(self) -> Layout:

@@ -1,6 +1,6 @@
 import pytest
 
-from heqcore.runfiles.arrays import read_array, read_mask, resolve_array
+from heqcore.runfiles.sources import resolve_source
 from heqcore.space import Grid
 
 
@@ -15,12 +15,12 @@ def read(tmp_path, monkeypatch):
     def read(file, grid=(8, 6), doubt=None, name="c", count=None, masked=False, inside=None, **keys):
         if not isinstance(grid, Grid):
             grid = Grid(grid, grid, mask="x > 0" if masked or name == "mask" else None)
-        source = resolve_array(name, {"file": file, **keys}, name, grid, tmp_path, count)
+        source = resolve_source(name, {"file": file, **keys}, name, grid, tmp_path, count)
         doubts = []
         if name == "mask":
-            values = read_mask(source, grid, doubts.append)
+            values = source.as_mask(grid, doubts.append)
         else:
-            values = read_array(source, grid, doubts.append, inside)
+            values = source.as_field(grid, doubts.append, inside)
         assert [bool(doubt) and doubt in warning for warning in doubts] == [True] * bool(doubt), doubts
         return values
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from heqcore.errors import InputError
-from heqcore.runfiles.arrays import array_fingerprint, describe_array, read_mask, resolve_array
+from heqcore.runfiles.sources import describe, fingerprint, resolve_source
 from heqcore.space import Grid
 
 # Pages of rows of pixels, as a viewer shows them
@@ -166,12 +166,12 @@ def test_a_pattern_and_its_faults(read, tmp_path):
     assert_array_equal(read("scan/scan3_*.png", BOX), STACK / 255)
 
     def source():
-        return resolve_array("c", {"file": "scan/s*"}, "c", Grid(BOX, 1), tmp_path)
+        return resolve_source("c", {"file": "scan/s*"}, "c", Grid(BOX, 1), tmp_path)
 
-    before = array_fingerprint(source())
+    before = fingerprint(source())
     assert source().paths[-1] == tmp_path / "scan/scan3_10.png"
     Path("scan/scan3_4.png").unlink()
-    assert array_fingerprint(source()) != before
+    assert fingerprint(source()) != before
     read("scan/s*", (8, 6, 10), "missing between scan3_3.png and scan3_5.png")
     Image.fromarray(GREY.T).save("scan/scan3_4.png")
     with pytest.raises(InputError, match=r"scan3_4\.png: it has 6 × 8 pixels"):
@@ -213,7 +213,7 @@ def test_only_the_keys_given_describe_a_file(read, tmp_path):
         {"select": {"page": 0}, "resample": True, "level": [3], "invert": False, "range": [0, 2]},
     ):
         block = {"file": str(tmp_path / "a.png"), **keys}
-        assert describe_array(resolve_array("c", block, "c", Grid((8, 6), 1), tmp_path)) == block
+        assert describe(resolve_source("c", block, "c", Grid((8, 6), 1), tmp_path)) == block
 
 
 WHITE = GREY > 127
@@ -253,7 +253,7 @@ def test_masks(read, name):
 def test_a_mask_from_python(tmp_path):
     def mask(value):
         grid = Grid((8, 6), (8, 6), mask=value)
-        return read_mask(resolve_array("mask", value, "grid.mask", grid, tmp_path), grid, pytest.fail)
+        return resolve_source("mask", value, "grid.mask", grid, tmp_path).as_mask(grid, pytest.fail)
 
     assert_array_equal(mask(SOLID.tolist()), SOLID)
     assert mask(lambda x: x < 3).sum() == 18

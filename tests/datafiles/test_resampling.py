@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 from heqcore.errors import InputError
-from heqcore.runfiles.arrays import resolve_array
 from heqcore.runfiles.initial import FieldBuilder
+from heqcore.runfiles.sources import resolve_source
 from heqcore.space import Grid
 
 
@@ -112,6 +112,6 @@ def test_a_map_of_labels_may_have_holes_under_a_mask(read, tmp_path):
     grid, inside = Grid(4, 1, mask="x > 0"), np.array([False, True, True, True])
     for hole, known in ((np.nan, None), (0, inside)):
         np.save("a.npy", [hole, 2, 2, 1])
-        source = resolve_array("eta", {"file": "a.npy", "labels": True}, "eta", grid, tmp_path, 2)
+        source = resolve_source("eta", {"file": "a.npy", "labels": True}, "eta", grid, tmp_path, 2)
         members = FieldBuilder(grid, {}, 0, pytest.fail, known).build("eta", source, 2)
         assert_array_equal(members, [[np.nan, 0, 0, 1], [np.nan, 1, 1, 0]])

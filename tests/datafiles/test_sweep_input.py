@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import heqcore as heq
 from heqcore.errors import InputError
 from heqcore.exports.netcdf import write_netcdf
-from heqcore.runfiles.arrays import array_fingerprint, resolve_array
+from heqcore.runfiles.sources import fingerprint, resolve_source
 from heqcore.space import Grid
 
 SWEEP = {
@@ -37,4 +37,4 @@ def test_one_run_of_a_sweep(read, tmp_path, client):
         with pytest.raises(InputError, match=message):
             read("sweep.zarr", coarse, **keys)
     blocks = ({"file": "sweep.zarr", "select": {"epsilon": value, "shape": "12x6"}} for value in (0.25, 0.5))
-    assert len({array_fingerprint(resolve_array("c", b, "c", fine, tmp_path))["file"] for b in blocks}) == 2
+    assert len({fingerprint(resolve_source("c", b, "c", fine, tmp_path))["file"] for b in blocks}) == 2

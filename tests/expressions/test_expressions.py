@@ -9,13 +9,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from heqcore.errors import InputError
-from heqcore.expressions import RESERVED, evaluate, number, parse
+from heqcore.expressions import RESERVED, evaluate, number
+from heqcore.expressions.symbolic import Translator
 from heqcore.expressions.syntax import MAX_DEPTH
 from heqcore.expressions.vocabulary import FUNCTIONS
 
 x, y = sympy.symbols("x y", real=True)
 SYMBOLS = {"x": x, "y": y}
 quick = settings(derandomize=True, deadline=None, max_examples=150, database=None)
+
+
+def parse(text, names, functions=None):
+    return Translator(names, functions or {}).translate(text)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,8 @@ import pytest
 import sympy
 
 import heqcore
-from heqcore.expressions import evaluate, parse
+from heqcore.expressions import evaluate
+from heqcore.expressions.symbolic import Translator
 from heqcore.kernels import Axes, Changing, Evaluator, Kernel, Max, Min, Number, Record, Row, Total, rows
 
 
@@ -92,7 +93,7 @@ def test_compiled_expressions_match_numpy(text):
 
     @Kernel
     def apply(out, u):
-        out[...] = Evaluator({symbol: u[()]})(parse(text, {"u": symbol}))
+        out[...] = Evaluator({symbol: u[()]})(Translator({"u": symbol}, {}).translate(text))
 
     u, out = np.random.default_rng(0).uniform(0.05, 0.95, 64), np.empty(64)
     apply(out, u)

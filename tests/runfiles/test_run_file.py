@@ -207,7 +207,7 @@ def is_a_run_or_is_refused(make):
         fields = spec.initial_fields()
     except InputError:
         return
-    assert fields.shape == (len(spec.field_names), *spec.grid.shape)
+    assert fields.shape == (len(spec.contents.field_names), *spec.grid.shape)
     assert all(0 <= time <= spec.t_end * (1 + 1e-9) for time in (*spec.times, *spec.snapshots))
     assert re.fullmatch("[0-9a-f]+-[0-9a-f]+", spec.key)
     json.dumps(spec.run_file(), allow_nan=False)

@@ -33,7 +33,17 @@ def test_step_times_are_decimal():
         ({"scheme": "radau4"}, "odd"),
         ({"scheme": "bdf7", "dt": 1}, "unknown scheme"),
         ({"scheme": "icn"}, "needs dt"),
-        ({"dt": 0}, "positive"),
+        ({"dt": 0}, "dt: must be greater than 0"),
+        ({"tolerance": 0}, "tolerance: must be greater than 0"),
+        ({"tolerance": 1}, "relative"),
+        ({"max_dt": -1}, "max_dt: must be greater than 0"),
+        ({"solver_tolerance": 1}, "solver_tolerance: must be less than 1"),
+        ({"scheme": "icn", "dt": 1, "predictor": 4}, "predictor: must be less than or equal to 3"),
+        ({"predictor_sweeps": -1}, "predictor_sweeps: must be greater than or equal to 0"),
+        ({"predictor_tolerance": -1}, "predictor_tolerance: must be greater than or equal to 0"),
+        ({"auxiliary": "sva"}, "did you mean 'sav'"),
+        ({"relaxation": False}, "always relax"),
+        ({"scheme": {"a": [[1]], "b": [1], "c": [1, 1]}, "dt": 1}, "row sums"),
         ({"dt": 1, "tolerance": 1e-3}, "not both"),
         ({"scheme": "gauss4", "dt": 1, "predictor": 2}, "no predictor"),
         ({"scheme": {"nodes": [0.5, 0.5]}, "dt": 1}, "distinct"),
@@ -41,9 +51,9 @@ def test_step_times_are_decimal():
         ({"scheme": {"a": [[1]], "b": [2]}, "dt": 1}, "sum to 1"),
     ],
 )
-def test_bad_settings_are_refused(settings, words):
+def test_bad_settings_are_refused(make_spec, settings, words):
     with pytest.raises(InputError, match=words):
-        Method(**settings)
+        make_spec({"time": {"t_end": 1, **settings}})
 
 
 @pytest.mark.parametrize(
