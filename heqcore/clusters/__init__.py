@@ -3,7 +3,6 @@
 import os
 from typing import TYPE_CHECKING
 
-from heqcore.clusters.batch import BatchPool
 from heqcore.clusters.existing import ExistingPool
 from heqcore.clusters.local import LocalPool
 from heqcore.clusters.pool import Pool
@@ -23,6 +22,8 @@ def choose_pool(
     if len(given := [name for name, choice in choices.items() if choice is not None]) > 1:
         raise InputError(f"{' and '.join(given)} each say where to compute; give only one of them")
     if cluster is not None:
+        from heqcore.clusters.batch import BatchPool  # It imports dask, which is slow.
+
         return BatchPool(cluster)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask Client, not a {type(client).__name__}")

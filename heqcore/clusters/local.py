@@ -12,16 +12,7 @@ from typing import TYPE_CHECKING
 
 from heqcore.clusters.credentials import credentials_of
 from heqcore.clusters.notices import Notices
-from heqcore.clusters.pool import (
-    LOOPBACK,
-    MOST_FALSE_STARTS,
-    NO_WORKERS_SECONDS,
-    ONE_THREAD,
-    Pool,
-    Workload,
-    launches,
-    own_scheduler,
-)
+from heqcore.clusters.pool import MOST_FALSE_STARTS, ONE_THREAD, Pool, Workload, launches, own_scheduler
 from heqcore.errors import HeqError
 from heqcore.machine import allowed_cores, available_cores, memory_limit, shared_memory_limit
 from heqcore.runs import StoppedError
@@ -31,6 +22,8 @@ if TYPE_CHECKING:
 
 # About what a worker's interpreter and libraries take, besides its run's arrays.
 _WORKER_BYTES = 250_000_000
+# How long a sweep goes without any worker before it says so.
+_NO_WORKERS_SECONDS = 60
 # Ctrl-C reaches the whole process group; it is the command that then ends its workers.
 _START_WORKER = (
     "import logging, signal; signal.signal(signal.SIGINT, signal.SIG_IGN); logging.disable(); "
@@ -50,7 +43,7 @@ class LocalPool(Pool):
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._names = (f"local-{number}" for number in itertools.count())
         self._connected: set[str] = set()
-        self._false_starts = self._known = 0
+        self._false_starts = 0
         self._notices = Notices()
 
     def memory_limit(self) -> int:
@@ -70,7 +63,7 @@ class LocalPool(Pool):
             # They import their libraries while this process starts the scheduler.
             for _ in range(self._most):
                 self._start()
-            with own_scheduler(host=LOOPBACK) as self._client:
+            with own_scheduler(host="127.0.0.1") as self._client:
                 self._note_arrivals()
                 for process in self._processes.values():
                     self._introduce(process)
@@ -85,11 +78,12 @@ class LocalPool(Pool):
         """As they happen, since a run may kill a new worker before ``tend`` has seen it."""
         from distributed import Scheduler, SchedulerPlugin
 
-        arrivals = self._connected
+        pool = self
 
         class Arrivals(SchedulerPlugin):
             def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-                arrivals.add(str(scheduler.workers[worker].name).partition("/")[0])
+                pool._connected.add(str(scheduler.workers[worker].name).partition("/")[0])
+                pool._false_starts = 0
 
         self._client.cluster.scheduler.add_plugin(Arrivals())
 
@@ -113,8 +107,6 @@ class LocalPool(Pool):
 
     def tend(self, unfinished: int) -> int:
         present = launches(self._client).keys() & self._processes.keys()
-        if len(self._connected) > self._known:
-            self._false_starts, self._known = 0, len(self._connected)
         for name, process in list(self._processes.items()):
             if process.poll() is not None:
                 self._processes.pop(name).communicate()
@@ -124,7 +116,7 @@ class LocalPool(Pool):
             self._introduce(self._start())
         if present:
             self._staffed = time.monotonic()
-        elif time.monotonic() > self._staffed + NO_WORKERS_SECONDS:
+        elif time.monotonic() > self._staffed + _NO_WORKERS_SECONDS:
             self._notices.tell("waiting for the local workers, which have not finished starting")
         return len(present & self._processes.keys())
 

@@ -2,9 +2,6 @@
 
 import re
 import sys
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from time import monotonic
 
 _FIRST_PAUSE_SECONDS = 120
@@ -25,16 +22,6 @@ class Notices:
         if monotonic() >= last + pause:
             self._shown[kind] = monotonic(), min(2 * pause or _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
             show_notice(text)
-
-
-@contextmanager
-def notice_if_slow(text: str, seconds: float) -> Iterator[None]:
-    timer = threading.Timer(seconds, show_notice, [text])
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
 
 
 def show_notice(text: str) -> None:

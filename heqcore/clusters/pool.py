@@ -15,7 +15,6 @@ from heqcore.clusters.credentials import WithoutWebServer, mutual_tls, new_crede
 if TYPE_CHECKING:
     from distributed import Client
 
-LOOPBACK = "127.0.0.1"
 # Workers inherit these from Snakemake or a batch system, and N workers would start N threads each.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # No modules of web pages to import, and none of the sampling that keeps taking the GIL from a run.
@@ -32,8 +31,6 @@ SCRATCH_PREFIX = "heq-scratch-"
 MOST_FALSE_STARTS = 3
 # A worker's heartbeat comes every 5 s at most.
 SILENT_SECONDS = 30
-# How long a sweep goes without any worker before it says so.
-NO_WORKERS_SECONDS = 60
 # Our own workers set LEAVING when they are told to end, and then wait for COMPUTING to be empty.
 LEAVING = threading.Event()
 COMPUTING: set[str] = set()

@@ -95,16 +95,17 @@ def _supervise(options: argparse.Namespace) -> None:
             children.add(child)
         time.sleep(0.2)
         vacancies = 0
-        while children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            # The job's prologue may have left this process other children.
-            if ended[0] in children:
-                children.remove(ended[0])
-                code = os.waitstatus_to_exitcode(ended[1])
-                failures += code == _CANNOT_SERVE
-                if failures < MOST_FALSE_STARTS and not LEAVING.is_set() and _listens(options.scheduler):
-                    cause = f"signal {-code}" if code < 0 else f"status {code}"
-                    print(f"a worker ended with {cause}, and is replaced", file=sys.stderr, flush=True)
-                    vacancies += 1
+        for child in list(children):
+            ended, status = os.waitpid(child, os.WNOHANG)
+            if not ended:
+                continue
+            children.remove(child)
+            code = os.waitstatus_to_exitcode(status)
+            failures += code == _CANNOT_SERVE
+            if failures < MOST_FALSE_STARTS and not LEAVING.is_set() and _listens(options.scheduler):
+                cause = f"signal {-code}" if code < 0 else f"status {code}"
+                print(f"a worker ended with {cause}, and is replaced", file=sys.stderr, flush=True)
+                vacancies += 1
     os.close(writing)
     for child in children:
         os.waitpid(child, 0)

@@ -2,17 +2,11 @@
 
 import math
 import re
-from typing import Any
 
-from heqcore.clusters.queues.system import (
-    JobId,
-    Phase,
-    Status,
-    System,
-    call,
-    shell_directive,
-    with_directives,
-)
+from dask_jobqueue.core import Job
+from dask_jobqueue.pbs import PBSJob
+
+from heqcore.clusters.queues.system import GONE, Phase, Status, System, call, shell_directive
 
 _STATES = {
     "Q": (Phase.WAITING, "queued"),
@@ -30,23 +24,20 @@ _STATES = {
 
 
 class Pbs(System):
-    job_class = "PBSJob"
+    job_class = PBSJob
     native_walltime = r"\d+(:\d+){0,3}(\.\d+)?"
     # The server is part of the name, which takes every command there.
     job_ids = (r"^(\d+(?:\[\])?[.@]\S+) *$",)
 
-    def status(self, job_id: JobId) -> Status:
-        answer = call("qstat", "-f", job_id.name)
-        if re.search("(?i)unknown job|job has finished", answer.words) or (answer.code, answer.words) == (
-            0,
-            "",
-        ):
-            return Status(Phase.OVER, "no longer in the queue")
+    def status(self, job_id: str) -> Status:
+        answer = call("qstat", "-f", job_id)
+        if answer.denies_job("(?i)unknown job|job has finished"):
+            return GONE
         # A long value goes on in lines that begin with a tab.
         lines = re.findall(r"^\s*(\w+) = (.*)", answer.out.replace("\n\t", ""), re.MULTILINE)
         attributes = {name.lower(): value.strip() for name, value in lines}
         # A site's wrapper may print qstat's table whatever it is asked, and that cuts the server's name.
-        number = re.split(r"\D", job_id.name)[0]
+        number = re.split(r"\D", job_id)[0]
         row = re.search(rf"^{number}\b.* ([A-Z]) ", answer.out, re.MULTILINE)
         if (state := attributes.get("job_state", row[1] if row else "")) not in _STATES:
             return answer.not_understood()
@@ -64,15 +55,17 @@ class Pbs(System):
     def nodes(self) -> list[str]:
         return re.findall(r"^\S+", call("pbsnodes", "-a").out, re.MULTILINE)
 
-    def complete(self, job: Any, options: dict[str, Any]) -> dict[str, Any]:
-        asks_by_select = (
-            "resource_spec" not in options and f"select=1:ncpus={job.worker_cores}:" in job.job_header
-        )
-        if asks_by_select and _is_torque():
+    def needed_directives(self, job: Job) -> dict[str, str]:
+        return shell_directive(job)
+
+    def complete_options(self) -> None:
+        job = self.job()
+        selects = f"select=1:ncpus={job.worker_cores}:" in job.job_header
+        if selects and "resource_spec" not in self.options and _is_torque():
             # Torque has no `select`.
             memory = math.ceil(job.worker_memory / 2**20)
-            options = options | {"resource_spec": f"nodes=1:ppn={job.worker_cores},mem={memory}mb"}
-        return with_directives(job, options, shell_directive(job))
+            self.options["resource_spec"] = f"nodes=1:ppn={job.worker_cores},mem={memory}mb"
+        super().complete_options()
 
 
 def _is_torque() -> bool:

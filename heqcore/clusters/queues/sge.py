@@ -2,37 +2,31 @@
 
 import math
 import re
-from typing import Any
+
+from dask_jobqueue.core import Job
+from dask_jobqueue.sge import SGEJob
 
 from heqcore.clusters.notices import one_line, show_notice
-from heqcore.clusters.queues.system import (
-    JobId,
-    Phase,
-    Status,
-    System,
-    call,
-    shell_directive,
-    with_directives,
-)
+from heqcore.clusters.queues.system import GONE, Phase, Status, System, call, shell_directive
 
 _ASKS_FOR_MEMORY = r"[\s,](\w*(mem|ram|rss)\w*|[hs]_data|virtual_free|vf|mf)="
 _ASKS_FOR_SLOTS = r"\s-pe\s"
 
 
 class Sge(System):
-    job_class = "SGEJob"
+    job_class = SGEJob
     own_keys = ("parallel_environment",)
     native_walltime = r"\d+|\d*:\d*:\d*|(?i:infinity)"
     job_ids = (r"Your job(?:-array)? (\d+)",)
 
-    def status(self, job_id: JobId) -> Status:
-        details = call("qstat", "-j", job_id.name)
-        if "do not exist" in details.words or (details.code, details.words) == (0, ""):
-            return Status(Phase.OVER, "no longer in the queue")
+    def status(self, job_id: str) -> Status:
+        details = call("qstat", "-j", job_id)
+        if details.denies_job("do not exist"):
+            return GONE
         if details.code is None:
             return details.not_understood()
         # The state is only in the table, and the reasons are only in the details.
-        row = re.search(rf"^ *{job_id.name} +\S+ +\S+ +\S+ +(\S+)", call("qstat").out, re.MULTILINE)
+        row = re.search(rf"^ *{job_id} +\S+ +\S+ +\S+ +(\S+)", call("qstat").out, re.MULTILINE)
         state = row[1] if row else ""
         if error := re.search(r"^error reason\s*\d*:(.*)", details.out, re.MULTILINE):
             return Status(Phase.OVER, f"{state or 'Eqw'} (error state); {one_line(error[1])}")
@@ -49,18 +43,18 @@ class Sge(System):
         reasons = one_line(details.out.partition("scheduling info:")[2])
         if not reasons or "turned off" in reasons:
             # This changes nothing: it reports what keeps the job from starting now.
-            reasons = one_line(call("qalter", "-w", "p", job_id.name).out)
+            reasons = one_line(call("qalter", "-w", "p", job_id).out)
         return Status(Phase.WAITING, "; ".join(filter(None, [f"{state or 'qw'} (queued)", reasons[:300]])))
 
     def nodes(self) -> list[str]:
         return call("qconf", "-sel").out.split()
 
-    def complete(self, job: Any, options: dict[str, Any]) -> dict[str, Any]:
+    def needed_directives(self, job: Job) -> dict[str, str]:
         # With -notify, SIGUSR2 comes before the SIGKILL of qdel or of the walltime.
         needed = {**shell_directive(job), "-notify": r"\s-notify\b"}
-        slots = job.worker_cores
+        slots, queue = job.worker_cores, self.options.get("queue")
         if slots > 1 and not re.search(_ASKS_FOR_SLOTS, job.job_header):
-            if name := options.get("parallel_environment") or _environment_on_one_node(options.get("queue")):
+            if name := self.options.get("parallel_environment") or _environment_on_one_node(queue):
                 needed[f"-pe {name} {slots}"] = _ASKS_FOR_SLOTS
             else:
                 show_notice(
@@ -70,7 +64,7 @@ class Sge(System):
                 slots = 1
         # A request is for each slot. h_vmem would limit the address space, which far exceeds the memory used.
         needed[f"-l mem_free={math.ceil(job.worker_memory / slots / 2**20)}M"] = _ASKS_FOR_MEMORY
-        return with_directives(job, options, needed)
+        return needed
 
 
 def _environment_on_one_node(queue: object) -> str | None:

@@ -3,8 +3,11 @@
 import re
 from dataclasses import replace
 
+from dask_jobqueue.core import Job
+from dask_jobqueue.slurm import SLURMJob
+
 from heqcore.clusters.notices import one_line
-from heqcore.clusters.queues.system import JobId, Phase, Status, System, call
+from heqcore.clusters.queues.system import GONE, Phase, Status, System, call
 
 _OVER = re.compile(
     r"^(BOOT_FAIL|CANCELLED|COMPLETED|DEADLINE|FAILED|NODE_FAIL|OUT_OF_MEMORY|PREEMPTED|SPECIAL_EXIT|TIMEOUT)"
@@ -19,17 +22,18 @@ _IMPOSSIBLE = re.compile(
 
 
 class Slurm(System):
-    job_class = "SLURMJob"
+    job_class = SLURMJob
     native_walltime = r"(\d+-)?\d+(:\d+){0,2}|(?i:infinite|unlimited)|-1"
     # The second is the answer with --parsable.
-    job_ids = (r"Submitted batch job (\d+)(?: on cluster (\S+))?", r"^(\d+);(\S+)$")
+    job_ids = (r"Submitted batch job (\d+(?: on cluster \S+)?)", r"^(\d+;\S+)$")
 
-    def status(self, job_id: JobId) -> Status:
+    def status(self, job_id: str) -> Status:
+        number, cluster = _locate(job_id)
         options = "--noheader", "--all", "--states=all", "--format=%T (%r) in %P"
-        answer = call("squeue", *options, *_cluster_option(job_id), "--jobs", job_id.name)
+        answer = call("squeue", *options, *cluster, "--jobs", number)
         answer = replace(answer, out=re.sub(r"(?m)^CLUSTER: .*", "", answer.out))
-        if "invalid job id" in answer.words.lower() or (answer.code == 0 and not answer.words):
-            return Status(Phase.OVER, "no longer in the queue")
+        if answer.denies_job("(?i)invalid job id"):
+            return GONE
         if answer.code != 0 or not (words := one_line(answer.out).replace(" (None)", "")):
             return answer.not_understood()
         if _OVER.search(words):
@@ -40,13 +44,18 @@ class Slurm(System):
         impossible = _IMPOSSIBLE.search(words) and "," not in words.rpartition(" in ")[2]
         return Status(Phase.IMPOSSIBLE if impossible else Phase.WAITING, words)
 
-    def arguments_for(self, job_id: JobId) -> list[str]:
-        return [*_cluster_option(job_id), job_id.name]
+    def submit(self, job: Job) -> str:
+        return super().submit(job).replace(";", " on cluster ")
+
+    def cancel(self, job_id: str) -> None:
+        number, cluster = _locate(job_id)
+        call("scancel", *cluster, number)
 
     def nodes(self) -> list[str]:
         return call("sinfo", "--noheader", "--all", "--Node", "--format=%n").out.split()
 
 
-def _cluster_option(job_id: JobId) -> list[str]:
-    """Each cluster numbers its own jobs."""
-    return [f"--clusters={job_id.cluster}"] if job_id.cluster else []
+def _locate(job_id: str) -> tuple[str, list[str]]:
+    """A job's number, and the options that lead to its cluster. Each cluster numbers its own jobs."""
+    number, _, cluster = job_id.partition(" on cluster ")
+    return number, [f"--clusters={cluster}"] if cluster else []

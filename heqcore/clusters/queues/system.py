@@ -4,11 +4,12 @@ import enum
 import math
 import os
 import re
-import shlex
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from dask_jobqueue.core import Job
 
 from heqcore.clusters.notices import one_line
 from heqcore.errors import HeqError, InputError
@@ -30,23 +31,14 @@ class Phase(enum.Enum):
     UNKNOWN = enum.auto()
 
 
-@dataclass(frozen=True)
-class JobId:
-    """A job's ``name`` in the queue, and its ``cluster`` if the system gives that apart from the name."""
-
-    name: str
-    cluster: str | None = None
-
-    def __str__(self) -> str:
-        return f"{self.name} on cluster {self.cluster}" if self.cluster else self.name
-
-
-@dataclass(frozen=True)
-class Status:
+class Status(NamedTuple):
     """A job's phase, and the queue's own words for it."""
 
     phase: Phase
     words: str
+
+
+GONE = Status(Phase.OVER, "no longer in the queue")
 
 
 @dataclass(frozen=True)
@@ -61,6 +53,10 @@ class Answer:
     @property
     def words(self) -> str:
         return one_line(f"{self.out} {self.err}")
+
+    def denies_job(self, pattern: str) -> bool:
+        """Whether the queue knows no such job. It says so by ``pattern``, or by silence."""
+        return bool(re.search(pattern, self.words)) or (self.code == 0 and not self.words)
 
     def not_understood(self) -> Status:
         return Status(Phase.UNKNOWN, f"{self.command}: {self.words[:300] or f'exit status {self.code}'}")
@@ -92,71 +88,72 @@ def call(*command: str, stdin: bytes = b"", seconds: float = _ANSWER_SECONDS) ->
 
 
 class System:
-    """A ``job`` here is an object of dask-jobqueue's class, which has the name ``job_class``."""
+    """A batch system, with the ``options`` that a cluster file gives its jobs."""
 
-    job_class: str
+    job_class: type[Job]
     # The keys of a cluster file that are for this system alone, and not for dask-jobqueue.
     own_keys: tuple[str, ...] = ()
     # The walltimes that the system takes as they are.
     native_walltime: str
     # The forms of a job's id in the answer to its submission, to which sites add lines of their own.
-    # Their groups are the fields of JobId.
     job_ids: tuple[str, ...]
 
-    def status(self, job_id: JobId) -> Status:
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+        if "walltime" in options:
+            text = str(options["walltime"]).strip()
+            is_native = re.fullmatch(self.native_walltime, text)
+            options["walltime"] = text if is_native else self.format_walltime(_seconds(text))
+
+    def format_walltime(self, seconds: int) -> str:
+        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+    def status(self, job_id: str) -> Status:
         raise NotImplementedError
 
     def nodes(self) -> list[str]:
         """The host names of the machines that run jobs, or none if the system does not say."""
         raise NotImplementedError
 
-    def complete(self, job: Any, options: dict[str, Any]) -> dict[str, Any]:
-        """A cluster file's ``options``, with what the ``job`` that they make leaves out."""
-        return options
+    def job(self, scheduler: str = "tcp://scheduler", name: str = "trial", **changes: Any) -> Job:
+        keywords = {key: value for key, value in self.options.items() if key not in self.own_keys}
+        return self.job_class(scheduler, name=name, **(keywords | changes))
 
-    def walltime(self, given: object) -> str:
-        if re.fullmatch(self.native_walltime, text := str(given).strip()):
-            return text
-        return self.format_walltime(_seconds(text))
+    def needed_directives(self, job: Job) -> dict[str, str]:
+        """Those that dask-jobqueue leaves out, each with the pattern of a user's own that replaces it."""
+        return {}
 
-    def format_walltime(self, seconds: int) -> str:
-        return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    def complete_options(self) -> None:
+        """Add what else a job needs. This may ask the queue about its set-up."""
+        job = self.job()
+        added = [
+            directive
+            for directive, pattern in self.needed_directives(job).items()
+            if not re.search(pattern, job.job_header)
+            and not any(skip in directive for skip in job.job_directives_skip)
+        ]
+        self.options["job_extra_directives"] = [*added, *self.options.get("job_extra_directives", [])]
 
-    def submit(self, job: Any) -> JobId:
-        command = shlex.split(job.submit_command)
+    def submit(self, job: Job) -> str:
+        """Return the job's id."""
+        command = str(job.submit_command)
         with job.job_file() as script:
             if getattr(job, "use_stdin", False):
-                answer = call(*command, stdin=Path(script).read_bytes(), seconds=_SUBMISSION_SECONDS)
+                answer = call(command, stdin=Path(script).read_bytes(), seconds=_SUBMISSION_SECONDS)
             else:
-                answer = call(*command, script, seconds=_SUBMISSION_SECONDS)
+                answer = call(command, script, seconds=_SUBMISSION_SECONDS)
         # Failing those, a line that is a number, or the only number. Any other might be another job's.
-        forms = (*self.job_ids, r"^(\d+) *$", r"\A\D*(\d+)\D*\Z")
-        found = next(filter(None, (re.search(form, answer.out, re.MULTILINE) for form in forms)), None)
-        if answer.code != 0 or not found:
-            raise RefusedError(answer)
-        return JobId(*found.groups())
+        for form in (*self.job_ids, r"^(\d+) *$", r"\A\D*(\d+)\D*\Z"):
+            if answer.code == 0 and (found := re.search(form, answer.out, re.MULTILINE)):
+                return found[1]
+        raise RefusedError(answer)
 
-    def cancel(self, job: Any, job_id: JobId) -> None:
+    def cancel(self, job_id: str) -> None:
         """The answer does not matter: the job may be over, and one that is not ends with the scheduler."""
-        call(*shlex.split(job.cancel_command), *self.arguments_for(job_id))
-
-    def arguments_for(self, job_id: JobId) -> list[str]:
-        """What ends a command about this job."""
-        return [job_id.name]
+        call(str(self.job_class.cancel_command), job_id)
 
 
-def with_directives(job: Any, options: dict[str, Any], needed: dict[str, str]) -> dict[str, Any]:
-    """Add each directive of ``needed``, unless the job skips it or has one that matches its pattern."""
-    added = [
-        directive
-        for directive, pattern in needed.items()
-        if not re.search(pattern, job.job_header)
-        and not any(skip in directive for skip in job.job_directives_skip)
-    ]
-    return options | {"job_extra_directives": [*added, *options.get("job_extra_directives", [])]}
-
-
-def shell_directive(job: Any) -> dict[str, str]:
+def shell_directive(job: Job) -> dict[str, str]:
     """PBS and SGE may ignore a script's first line, and give it to the user's or the queue's shell."""
     program = (job.shebang.removeprefix("#!").split() or ["env"])[0]
     return {f"-S {'/bin/bash' if Path(program).name == 'env' else program}": r"\s-S\s"}
