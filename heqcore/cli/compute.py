@@ -13,7 +13,7 @@ from heqcore.errors import InputError
 from heqcore.files import refuse_url
 
 if TYPE_CHECKING:
-    from heqcore.sweeps import Sweeps
+    from heqcore.sweeps.api import Sweeps
 
 FAILED, DIVERGED, INTERRUPTED = 1, 3, 130
 
@@ -142,7 +142,7 @@ def sweep(
         raise InputError("several sweep files need --store and no -o; collect each with its own command")
     from heqcore.clusters import choose_pool
     from heqcore.runfiles import parse_settings
-    from heqcore.sweeps import Sweeps
+    from heqcore.sweeps.api import Sweeps
 
     if not store and not output:
         output = files[0].parent / f"{files[0].stem}.zarr"

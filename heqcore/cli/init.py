@@ -1,5 +1,6 @@
 """``heq init``: write a shipped example, or the paper's workflow, into a folder."""
 
+import os
 import shlex
 import sys
 from collections.abc import Iterator
@@ -81,7 +82,7 @@ def _workflow_files(root: Path) -> Iterator[Path]:
 
 def _copy(sources: dict[Path, Path]) -> None:
     """Write each target that is absent, or none at all if any target holds something else."""
-    missing = {target: source for target, source in sources.items() if not _exists(target)}
+    missing = {target: source for target, source in sources.items() if not os.path.lexists(target)}
     clashes = [target for target in sources if target not in missing and not _same(target, sources[target])]
     clashes += sorted({above for target in missing for above in target.parents if above.is_file()})
     if clashes:
@@ -92,10 +93,6 @@ def _copy(sources: dict[Path, Path]) -> None:
     for target, source in missing.items():
         with whole_file(target) as partial:
             partial.write_bytes(source.read_bytes())
-
-
-def _exists(path: Path) -> bool:
-    return path.is_symlink() or path.exists()
 
 
 def _same(target: Path, source: Path) -> bool:

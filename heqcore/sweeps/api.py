@@ -147,8 +147,7 @@ class Sweeps:
             prefix = f"{plan.document.path}: " if len(self.plans) > 1 else ""
             self.runs |= {key: replace(run, label=prefix + run.label) for key, run in plan.runs.items()}
         self.states = {
-            key: StoreState("missing") if recompute else self.store.state(key)
-            for key, run in self.runs.items()
+            key: StoreState("missing") if recompute else self.store.state(key) for key in self.runs
         }
         self.missing = [
             self.runs[key]
@@ -176,12 +175,17 @@ class Sweeps:
             if self.missing:
                 # Continuing a run of the same sweep would make results depend on which finishes first.
                 relatives = {} if self.recompute else self.store.relatives(apart_from=self.runs)
-                options = {
-                    "threads": self.pool.threads(len(self.runs)),
-                    "checkpoint_seconds": checkpoint_seconds,
-                    "recompute_outdated": self.recompute_outdated,
-                }
-                self.states |= dispatch(self.missing, self.store, self.pool, options, relatives, progress)
+                threads = self.pool.threads(len(self.runs))
+
+                def options(run: Run) -> dict[str, Any]:
+                    return {
+                        "threads": threads,
+                        "checkpoint_seconds": checkpoint_seconds,
+                        "recompute_outdated": self.recompute_outdated,
+                        "earlier": relatives.get(run.spec.family, []),
+                    }
+
+                self.states |= dispatch(self.missing, self.store, self.pool, options, progress)
             if self.output:
                 collect(self.plans[0], self.store, self.states, self.output)
                 self.store.register(self.plans[0], self.output, pending=False)

@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.errors import InputError
 from heqcore.stores.gather import label_text
 from heqcore.stores.sweep_layout import Coordinate, Label
+
+MAX_CELLS = 10_000_000
 
 
 def dimension_names(keys: Sequence[str], taken: Collection[str]) -> list[str]:
@@ -71,33 +74,51 @@ def look_up(data: Any, key: str) -> Any:
     return data
 
 
-def in_order(labels: Sequence[Label], sort: bool) -> list[Label]:
-    """The distinct labels as first met. With ``sort``, numbers go on in the direction that they start in."""
-    distinct = list(dict.fromkeys(labels))
+def _sorted(distinct: list[Label]) -> list[Label]:
+    """Sorted in the direction that they start in, if they are numbers."""
     numbers = [value for value in distinct if isinstance(value, int | float)]
-    if not sort or len(numbers) < 2 or any(isinstance(value, str) for value in distinct):
+    if len(numbers) < 2 or any(isinstance(value, str) for value in distinct):
         return distinct
     return [*sorted(numbers, reverse=numbers[1] < numbers[0]), *([None] if None in distinct else [])]
 
 
-def coordinates_of(
-    keys: Sequence[str],
-    names: Sequence[str],
-    rows: Sequence[tuple[Label, ...]],
-    sort: bool,
+def arrange(
+    rows: Sequence[Mapping[str, Label]],
+    groups: Sequence[Sequence[str]],
+    names: Mapping[str, str],
     taken: Collection[str],
-) -> tuple[list[Coordinate], list[tuple[Label, ...]]]:
-    """The coordinates of the keys that share a dimension, from each run's labels, and their distinct rows.
+    sort: bool,
+) -> tuple[list[Coordinate], list[tuple[int, ...]]]:
+    """From each run's labels, the coordinates and each run's index. A group of keys shares a dimension.
 
-    The first key is the dimension. If its labels do not tell the rows apart, all labels together are.
+    Its first key is the dimension. If that one's labels do not tell the runs apart, all labels together are.
     """
-    rows, dim, own = list(dict.fromkeys(rows)), names[0], []
-    if len(by_first := {row[0]: row for row in rows}) == len(rows):
-        rows = [by_first[first] for first in in_order(list(by_first), sort)]
-    else:
-        dim = "_".join(names)
-        while dim.lower() in map(str.lower, taken):
-            dim += "_"
-        own = [Coordinate(dim, ", ".join(keys), dim, [", ".join(map(label_text, row)) for row in rows])]
-    columns = zip(names, keys, zip(*rows, strict=True), strict=True)
-    return own + [Coordinate(name, key, dim, list(labels)) for name, key, labels in columns], rows
+    reserved = {name.lower() for name in (*taken, *names.values())}
+    indices: list[list[int]] = [[] for _ in rows]
+    coordinates, cells = [], 1
+    for keys in groups:
+        column = [tuple(row[key] for key in keys) for row in rows]
+        distinct, dim = list(dict.fromkeys(column)), names[keys[0]]
+        by_first = {labels[0]: labels for labels in distinct}
+        if len(by_first) == len(distinct):
+            if sort:
+                distinct = [by_first[first] for first in _sorted(list(by_first))]
+        else:
+            dim = "_".join(names[key] for key in keys)
+            while dim.lower() in reserved:
+                dim += "_"
+            texts: list[Label] = [", ".join(map(label_text, labels)) for labels in distinct]
+            coordinates.append(Coordinate(dim, ", ".join(keys), dim, texts))
+        for at, key in enumerate(keys):
+            coordinates.append(Coordinate(names[key], key, dim, [labels[at] for labels in distinct]))
+        places = {labels: place for place, labels in enumerate(distinct)}
+        for index, labels in zip(indices, column, strict=True):
+            index.append(places[labels])
+        cells *= len(distinct)
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"the result would have a cell for each of {cells:,} combinations, and the limit is "
+            f"{MAX_CELLS:,}; split the union into several files",
+            "sweep",
+        )
+    return coordinates, [tuple(index) for index in indices]

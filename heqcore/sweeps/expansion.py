@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,6 +110,15 @@ def _length(values: Sequence[Any]) -> int:
         return len(values)
     except OverflowError:
         return 2**63
+
+
+def keys_of(product: Product) -> set[str]:
+    return {key for factor in product for key in factor.keys}
+
+
+def within(key: str, keys: Collection[str]) -> bool:
+    """Whether a dotted key is one of ``keys``, or lies inside one."""
+    return any(f"{key}.".startswith(f"{own}.") for own in keys)
 
 
 def joined_keys(products: list[Product]) -> list[list[str]]:

@@ -2,10 +2,9 @@
 
 import functools
 import json
-import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +15,11 @@ from heqcore.runfiles.schedule import labels_of
 from heqcore.stores.contents import Contents
 from heqcore.stores.sweep_layout import Coordinate, Layout, Outline
 from heqcore.stores.variables import EXTRA_VARIABLES, check_output_names, long_names
-from heqcore.sweeps.dimensions import coordinates_of, dimension_names, label
-from heqcore.sweeps.expansion import combinations, joined_keys, read_products, spacing_labels
+from heqcore.sweeps import expansion
+from heqcore.sweeps.dimensions import arrange, dimension_names, label
 from heqcore.sweeps.shared_file import shared_run_file
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
-
-MAX_CELLS = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -39,32 +36,21 @@ class Plan:
     """``cells`` gives the run at each index into the dimensions. In a union, some indices have none."""
 
     document: Document
+    products: list[expansion.Product]
     coordinates: list[Coordinate]
     cells: dict[tuple[int, ...], Run]
-
-    @property
-    def dimensions(self) -> list[Coordinate]:
-        return [coordinate for coordinate in self.coordinates if coordinate.name == coordinate.dim]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(dimension.labels) for dimension in self.dimensions)
 
     @property
     def runs(self) -> dict[str, Run]:
         return {run.key: run for run in self.cells.values()}
 
-    @property
-    def field_names(self) -> list[str]:
-        names = (name for run in self.cells.values() for name in run.spec.contents.field_names)
-        return list(dict.fromkeys(names))
-
     @functools.cached_property
     def layout(self) -> Layout:
         specs = {key: run.spec for key, run in self.runs.items()}
-        products = read_products(self.document)
-        run_file = shared_run_file(self.document.data, products, [spec.run_file() for spec in specs.values()])
-        rounded = any(key.startswith(("time.", "output.")) for key, _ in spacing_labels(products))
+        resolved = [spec.run_file() for spec in specs.values()]
+        run_file = shared_run_file(self.document.data, self.products, resolved)
+        spaced = expansion.spacing_labels(self.products)
+        rounded = any(key.startswith(("time.", "output.")) for key, _ in spaced)
         requests = (request for spec in specs.values() for request in spec.output.values())
         return Layout(
             self.coordinates,
@@ -88,52 +74,38 @@ def _plain(value: Any) -> Any:
 def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Plan:
     """Expand a sweep and check each of its runs, with neither compiling nor building a field."""
     document = read_document(source).override(overrides or {})
-    products = read_products(document)
-    groups = joined_keys(products)
-    keys = [key for group in groups for key in group]
+    products = expansion.read_products(document)
     for key in overrides or {}:
-        swept = ([own for factor in product for own in factor.keys] for product in products)
-        if all(any(f"{key}.".startswith(f"{own}.") for own in each) for each in swept):
+        if all(expansion.within(key, expansion.keys_of(product)) for product in products):
             raise document.error("the sweep sets this key, so setting it here would do nothing", key)
-    specs, rows, exact_rows, estimates = [], [], [], []
-    meant = spacing_labels(products)
-    for combination in combinations(document, products):
-        specs.append(spec := resolve(combination))
-        # Now, while the model is still in its cache; later it would be derived again.
-        estimates.append((spec.cost(), spec.memory_bytes()))
+    groups = expansion.joined_keys(products)
+    keys = [key for group in groups for key in group]
+
+    runs, exact_rows = [], []
+    for combination in expansion.combinations(document, products):
+        spec = resolve(combination)
+        # The estimates now, while the model is still in its cache; later it would be derived again.
+        runs.append(Run(spec.key, "", spec, spec.cost(), spec.memory_bytes()))
         resolved = spec.run_file()
-        exact = {key: label(key, combination.data, resolved) for key in keys}
-        rows.append({key: meant.get((key, value), value) for key, value in exact.items()})
-        exact_rows.append(tuple(exact.values()))
+        exact_rows.append({key: label(key, combination.data, resolved) for key in keys})
+    meant = expansion.spacing_labels(products)
+    rows = [{key: meant.get((key, value), value) for key, value in row.items()} for row in exact_rows]
+
     with document.locating():
-        taken = _variable_names(Contents.union((spec.contents for spec in specs), ()))
-    names = dict(zip(keys, dimension_names(keys, taken), strict=True))
-    plan, positions = Plan(document, [], {}), []
-    for group in groups:
-        column, own = [tuple(row[key] for key in group) for row in rows], [names[key] for key in group]
-        coordinates, distinct = coordinates_of(
-            group, own, column, len(products) > 1, [*taken, *names.values()]
-        )
-        plan.coordinates.extend(coordinates)
-        position = {labels: index for index, labels in enumerate(distinct)}
-        positions.append([position[labels] for labels in column])
-    if math.prod(plan.shape) > MAX_CELLS:
-        raise document.error(
-            f"the result would have a cell for each of {math.prod(plan.shape):,} combinations, and the limit "
-            f"is {MAX_CELLS:,}; split the union into several files",
-            "sweep",
-        )
+        taken = _variable_names(Contents.union((run.spec.contents for run in runs), ()))
+        names = dict(zip(keys, dimension_names(keys, taken), strict=True))
+        coordinates, indices = arrange(rows, groups, names, taken, sort=len(products) > 1)
+
+    cells: dict[tuple[int, ...], Run] = {}
     labelled: dict[tuple[Any, ...], str] = {}
-    for spec, row, exact_row, estimate, *index in zip(
-        specs, rows, exact_rows, estimates, *positions, strict=True
-    ):
+    for run, index, row, exact_row in zip(runs, indices, rows, exact_rows, strict=True):
         words = [f"{names[key]}={value}" for key, value in row.items() if value is not None]
-        run = Run(spec.key, ", ".join(words) or "the run", spec, *estimate)
+        name = ", ".join(words) or "the run"
         # Of two runs in a union that differ only by a spacing's round-off, the first stands for both.
-        plan.cells.setdefault(tuple(index), run)
-        if labelled.setdefault(exact_row, run.key) != run.key:
-            raise document.error(f"two different runs have the same labels, {run.label}", "sweep")
-    return plan
+        cells.setdefault(index, replace(run, label=name))
+        if labelled.setdefault(tuple(exact_row.values()), run.key) != run.key:
+            raise document.error(f"two different runs have the same labels, {name}", "sweep")
+    return Plan(document, products, coordinates, cells)
 
 
 def _variable_names(contents: Contents) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from heqcore.sweeps.dimensions import look_up
-from heqcore.sweeps.expansion import Product
+from heqcore.sweeps.expansion import Product, keys_of, within
 
 # Here a name with no shared value stays, with null: readers count the names, and a run's key has their order.
 _OWN_NAMES = ("initial", "model.parameters", "model.definitions", "output.series", "output.derived")
@@ -17,21 +17,16 @@ def shared_run_file(
     written: Mapping[str, Any], products: Sequence[Product], resolved: Sequence[Mapping[str, Any]]
 ) -> dict[str, Any]:
     """What the ``resolved`` files of all runs agree on, with the ``sweep`` that makes them from it."""
-    own_keys = [{key for factor in product for key in factor.keys} for product in products]
-    swept = set().union(*own_keys)
+    swept = set().union(*map(keys_of, products))
     shared, sweep = _shared(resolved, written, swept, ""), written["sweep"]
     if len(products) > 1:
         # A mapping of a union that leaves a key out had the file's value, which is now gone.
-        gone = {key: look_up(written, key) for key in sorted(swept) if look_up(shared, key) is None}
-        sweep = [
-            {
-                **member,
-                **{
-                    key: [value] for key, value in gone.items() if value is not None and not _within(key, own)
-                },
-            }
-            for member, own in zip(sweep, own_keys, strict=True)
-        ]
+        sweep = [dict(member) for member in sweep]
+        for key in sorted(swept):
+            if look_up(shared, key) is None and (value := look_up(written, key)) is not None:
+                for member, product in zip(sweep, products, strict=True):
+                    if not within(key, keys_of(product)):
+                        member[key] = [value]
     return {**shared, "sweep": sweep}
 
 
@@ -53,8 +48,4 @@ def _shared(values: Sequence[Any], written: Mapping[str, Any], swept: Collection
     if lists and any(own.startswith(f"{key}.") for own in swept):
         return list(map(part, range(len(first))))
     # What only follows from a swept key, such as a parameter that uses another, is kept as it was written.
-    return None if _within(key, swept) else look_up(written, key)
-
-
-def _within(key: str, keys: Collection[str]) -> bool:
-    return any(f"{key}.".startswith(f"{own}.") for own in keys)
+    return None if within(key, swept) else look_up(written, key)

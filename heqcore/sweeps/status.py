@@ -11,18 +11,11 @@ from heqcore.stores.sweep_output import sweep_origins
 from heqcore.sweeps.plan import make_plan
 from heqcore.sweeps.store import RunStore
 
-
-class DamagedOutput(StoreState):
-    """The state of a sweep's output, as opposed to that of one of its runs."""
+LabelledStates = list[tuple[str, StoreState]]
 
 
-def survey(
-    path: Path, output: Path | None = None, folder: Path | None = None
-) -> list[tuple[str, StoreState]]:
-    """The label and the state of each run of a sweep file, a run store or a result.
-
-    After the runs comes each output that was collected from them and is damaged.
-    """
+def survey(path: Path, output: Path | None, folder: Path | None) -> tuple[LabelledStates, list[str]]:
+    """The runs of a sweep file, a run store or a result, and a line for each damaged output of theirs."""
     if path.is_file():
         labels = {run.key: run.label for run in make_plan(path).runs.values()}
         output = output or _output_of(path)
@@ -32,15 +25,15 @@ def survey(
         labels = {key: f"{key} (unused)" for key in store.entries()} | store.in_use()
         outputs = [users[0].resolve() for users, _ in store.sweeps()]
     elif (state := Store(path).state()).state not in ("missing", "foreign"):
-        return [(str(path), _up_to_date(Store(path), state))]
+        return [(str(path), _up_to_date(Store(path), state))], []
     elif (used := RunStore.last_used_by(path)) and used.runs_of(path):
         store, labels, outputs = used, used.runs_of(path), [path]
     elif Store(path).is_sweep():
-        return _damaged([path]) or _collected(Store(path))
+        return ([], damage) if (damage := _damage([path])) else (_collected(Store(path)), [])
     else:
         raise InputError(f"there is no run, sweep or run store at {path}")
     states = (_up_to_date(Store(store.path(key)), store.state(key)) for key in labels)
-    return [*zip(labels.values(), states, strict=True), *_damaged(outputs)]
+    return list(zip(labels.values(), states, strict=True)), _damage(outputs)
 
 
 def _up_to_date(store: Store, state: StoreState) -> StoreState:
@@ -54,9 +47,9 @@ def _up_to_date(store: Store, state: StoreState) -> StoreState:
     return state
 
 
-def _damaged(outputs: list[Path]) -> list[tuple[str, StoreState]]:
-    found = {str(output): Store(output).sweep_damage() for output in outputs}
-    return [(name, DamagedOutput("damaged", message=damage)) for name, damage in found.items() if damage]
+def _damage(outputs: list[Path]) -> list[str]:
+    found = {output: Store(output).sweep_damage() for output in outputs}
+    return [f"{output}: {damage}" for output, damage in found.items() if damage]
 
 
 def _output_of(file: Path) -> Path:
@@ -71,7 +64,7 @@ def _output_of(file: Path) -> Path:
     return file.with_suffix(".zarr")
 
 
-def _collected(output: Store) -> list[tuple[str, StoreState]]:
+def _collected(output: Store) -> LabelledStates:
     """The runs as a result has them, for one that has been parted from its run store."""
     result = output.open()
     statuses, messages = result["status"].values, result["message"].values

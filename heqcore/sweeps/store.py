@@ -9,6 +9,7 @@ The workflows that ``heq init`` has written for users import ``RunStore`` from t
 ``at`` and ``state``.
 """
 
+import contextlib
 import json
 import os
 import re
@@ -23,7 +24,7 @@ from heqcore.errors import InputError
 from heqcore.files import disk_errors, whole_file
 from heqcore.stores import Store, StoreState
 from heqcore.stores.folders import remove_directory
-from heqcore.stores.locks import locked
+from heqcore.stores.locks import BusyError, locked
 from heqcore.stores.manifest import read_json
 from heqcore.stores.sweep_records import (
     KEY,
@@ -162,6 +163,20 @@ class RunStore:
         return {
             key: f"{users[-1].name}: {label}" for users, runs in self.sweeps() for key, label in runs.items()
         }
+
+    def remove_unused(self, dry_run: bool) -> dict[str, int]:
+        """Remove the runs that no sweep uses, unless they are running. Return the bytes of each."""
+        used, removed = self.in_use(), {}
+        for key, entries in self.entries().items():
+            if key in used or Store(self.path(key)).state(verify=False).state == "running":
+                continue
+            with contextlib.suppress(BusyError, FileNotFoundError):
+                files = [file for entry in entries for file in (entry, *entry.rglob("*")) if file.is_file()]
+                size = sum(file.stat().st_size for file in files)
+                if not dry_run:
+                    self.remove(key)
+                removed[key] = size
+        return removed
 
 
 def _runs_in(record: dict[str, Any]) -> dict[str, str]:

@@ -13,7 +13,7 @@ import heqcore
 from heqcore.clusters import local
 from heqcore.stores import StoreState
 from heqcore.sweeps import dispatch
-from heqcore.sweeps.progress import Meter
+from heqcore.sweeps.progress import Progress
 
 ENDLESS = {"scheme": "icn", "dt": 0.001, "t_end": 10**6}
 
@@ -100,31 +100,33 @@ def test_workers_that_cannot_start_end_the_sweep(file, heq, monkeypatch, ending)
 
 def test_lost_workers_fail_a_run_only_if_its_checkpoints_stand_still():
     times = iter([1, 2, 3, 3, 3])
-    store = SimpleNamespace(identity=lambda: "", state=lambda _: StoreState("interrupted", next(times)))
-    dispatcher = dispatch._Dispatcher([], store, None, {}, {}, None)
+    store = SimpleNamespace(state=lambda _: StoreState("interrupted", next(times)))
+    dispatcher = dispatch._Dispatcher([], SimpleNamespace(store=store), None, None, None)
     assert [dispatcher._after_losses("key").state for _ in range(5)] == ["interrupted"] * 4 + ["failed"]
 
 
-def test_the_time_left_goes_by_cost(monkeypatch):
+def test_the_time_left_goes_by_cost(monkeypatch, capsys):
     clock = SimpleNamespace(now=100)
-    monkeypatch.setattr("heqcore.sweeps.progress.monotonic", lambda: clock.now)
-    meter = Meter({"long": 9, "short": 1})
-    meter.note("long", 0)
-    assert meter.seconds_left() is None
-    clock.now += 20
-    meter.note("long", 1 / 9)
-    meter.finish("short")
-    assert meter.seconds_left() == pytest.approx(80)
+    monkeypatch.setattr("rich.console.monotonic", lambda: clock.now)
+    costs = {"long": 9, "short": 1}
+    progress = Progress([SimpleNamespace(key=key, cost=cost) for key, cost in costs.items()], None)
+    with progress.bar(True) as redraw:
+        clock.now += 1000  # Time in a queue does not count.
+        progress.finish("short")
+        redraw()
+        clock.now += 50
+        progress.advance("long", 4 / 9)
+    assert "1 of 2 runs, left: 0:01:03" in capsys.readouterr().err
 
 
 def test_a_long_run_reports_how_far_it_is(spec, client, monkeypatch):
     fractions = []
 
-    def note(meter, key, fraction):
+    def advance(progress, key, fraction):
         fractions.append(fraction)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Meter, "note", note)
+    monkeypatch.setattr(Progress, "advance", advance)
     with pytest.raises(KeyboardInterrupt):
         heqcore.sweep(spec({"seed": [1]}, time=ENDLESS), client, output="out.zarr")
     assert 0 < fractions[0] < 1

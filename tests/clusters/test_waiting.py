@@ -9,7 +9,7 @@ import pytest
 import heqcore
 from heqcore.clusters import batch, existing, pool
 from heqcore.stores.locks import BusyError
-from heqcore.sweeps import dispatch, task
+from heqcore.sweeps import dispatch, progress, task
 
 # For each system: its commands to submit, ask and cancel, and its answers to a new job and an unknown one.
 SYSTEMS = {
@@ -144,7 +144,7 @@ def test_a_scheduler_with_no_workers_is_named(spec, monkeypatch, capsys):
         return tend(pool, unfinished)
 
     monkeypatch.setattr(existing.ExistingPool, "tend", tend_twice)
-    monkeypatch.setattr(dispatch, "_NO_NEWS_SECONDS", 0, raising=False)
+    monkeypatch.setattr(progress, "_NO_NEWS_SECONDS", 0)
     with pool.own_scheduler(host="127.0.0.1") as client, contextlib.suppress(KeyboardInterrupt):
         address = client.scheduler.address
         heqcore.sweep(spec({"seed": [1]}), client)
@@ -161,7 +161,7 @@ def test_waiting_for_another_command_is_told(file, heq_sweep, monkeypatch):
         return run_into(*arguments, **options)
 
     monkeypatch.setattr(task, "run_into", locked_at_first)
-    monkeypatch.setattr(dispatch, "_LOCKED_SECONDS", 0, raising=False)
+    monkeypatch.setattr(progress, "_LOCKED_SECONDS", 0)
     outcome = heq_sweep(file({"seed": [1]}))
     assert outcome.status == 0 and "which another command" in outcome.err
 

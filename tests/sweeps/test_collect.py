@@ -12,7 +12,8 @@ import xarray as xr
 
 import heqcore as heq
 from heqcore.clusters import choose_pool
-from heqcore.sweeps import Sweeps, chunks
+from heqcore.sweeps import collect
+from heqcore.sweeps.api import Sweeps
 
 
 def alone(spec, **overrides):
@@ -30,7 +31,7 @@ def assert_holds(cell, run):
 
 @pytest.mark.parametrize("chunk_items", [2**18, 200, 4, 1])
 def test_a_product_in_chunks_of_any_size(spec, client, monkeypatch, chunk_items):
-    monkeypatch.setattr(chunks, "_CHUNK_ITEMS", chunk_items)
+    monkeypatch.setattr(collect, "_CHUNK_ITEMS", chunk_items)
     spec = functools.partial(spec, output={"times": {"every": 0.1}})
     result = heq.sweep(spec({"time.dt": [0.1, 0.04], "seed": [3, 1, 2]}), client)
     assert result.phi.dims == ("dt", "seed", "snapshot", "x", "y")

@@ -12,7 +12,8 @@ import xarray as xr
 import heqcore
 from heqcore.clusters import choose_pool
 from heqcore.runs import open_result
-from heqcore.sweeps import Sweeps, chunks
+from heqcore.sweeps import collect
+from heqcore.sweeps.api import Sweeps
 
 OUT = Path("out.zarr")
 DAMAGE = {
@@ -85,7 +86,7 @@ def test_damage_to_any_file_of_an_output_is_found(spec, client):
 def test_an_output_with_no_checksums_opens_whole_and_misses_no_chunk(
     spec, client, monkeypatch, sweep, output
 ):
-    monkeypatch.setattr(chunks, "_CHUNK_ITEMS", 1)
+    monkeypatch.setattr(collect, "_CHUNK_ITEMS", 1)
     expected = heqcore.sweep(spec(sweep, output=output), client, output=OUT).load()
     remove_checksums()
     xr.testing.assert_equal(open_result(OUT).load(), expected)

@@ -54,5 +54,5 @@ def test_every_array_is_checked_before_a_run_starts(grains_file, client):
 
 def test_noise_and_seeds_make_different_runs(grains_file):
     plan = make_plan(grains_file | {"sweep": {"model.fields.b.noise": [0, 1e-3], "seed": [0, 1]}})
-    assert [dimension.labels for dimension in plan.dimensions] == [[0, 1e-3], [0, 1]]
+    assert [dimension.labels for dimension in plan.coordinates] == [[0, 1e-3], [0, 1]]
     assert len(plan.runs) == 4

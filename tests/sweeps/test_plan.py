@@ -11,7 +11,7 @@ from heqcore.sweeps.plan import make_plan
 
 
 def labels(plan):
-    return {dimension.name: dimension.labels for dimension in plan.dimensions}
+    return {dimension.name: dimension.labels for dimension in plan.coordinates}
 
 
 def test_a_mapping_is_a_product(spec):
