@@ -12,7 +12,7 @@ from heqcore.errors import InputError
 FORMAT_VERSION = 1
 # Goes up with any change that moves results by more than round-off. docs/upgrading.md says what each revision
 # changed, and tests/revisions holds its results.
-NUMERICS_REVISION = 8
+NUMERICS_REVISION = 9
 
 
 class Origin(NamedTuple):

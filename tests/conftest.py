@@ -1,8 +1,31 @@
 import signal
 
 import pytest
+from strict_device import Strict
 
 pytest_plugins = ["fixtures.families", "fixtures.runs", "fixtures.sweeps"]
+# The runs of these folders' tests are on the strict device, unless they are in another process.
+ON_THE_STRICT_DEVICE = {
+    "physics",
+    "walls",
+    "discrete",
+    "solvers",
+    "schemes",
+    "diagnostics",
+    "runs",
+    "releases",
+}
+
+
+@pytest.fixture
+def strict_device(monkeypatch):
+    monkeypatch.setattr("heqcore.schemes.integrator.Cpu", Strict.with_threads)
+
+
+@pytest.fixture(autouse=True)
+def _on_its_device(request):
+    if request.path.parent.name in ON_THE_STRICT_DEVICE:
+        request.getfixturevalue("strict_device")
 
 
 @pytest.fixture(autouse=True, scope="session")

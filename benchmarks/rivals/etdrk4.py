@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.rivals.semilinear import Problem
 from benchmarks.timing import Run
-from heqcore.kernels import Kernel, compile_seconds, perform, rows, where_less
+from heqcore.kernels import HOST, Kernel, compile_seconds, perform, where_less
 from heqcore.space.spectral import Spectral
 
 # The coefficients are computed again only when the step changes, so it grows by this factor or not at all.
@@ -66,8 +66,8 @@ def solve(problem: Problem, tolerance: float) -> Run:
     symbols = space.flat(mobility), space.flat(linear + problem.stabiliser)
     weights = space.weights.copy()
     weights[0] = 0
-    u, coefficients = rows((), space.points), rows((7,), space.size)
-    states, forces = rows((2,), space.size), rows((5,), space.size)
+    u, coefficients = HOST.rows((), space.points), HOST.rows((7,), space.size)
+    states, forces = HOST.rows((2,), space.size), HOST.rows((5,), space.size)
     force = _force.bind(u, stabiliser=float(problem.stabiliser)).run
 
     def bind_step(now: int) -> tuple[list[Any], Any]:

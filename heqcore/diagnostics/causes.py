@@ -10,11 +10,9 @@ from heqcore.discrete.domain import Violation, find_violation
 from heqcore.discrete.state import MAX_SQRT_CONDITION, Reading, State
 from heqcore.discrete.stiffness import bulk_curvature
 from heqcore.discrete.system import System
-from heqcore.kernels import rows
 from heqcore.models.channels import channels_in
 from heqcore.solvers.local.terms import MAX_COUPLED
-from heqcore.solvers.rates import make_stages
-from heqcore.solvers.stages import Problem
+from heqcore.solvers.rates import Rates
 from heqcore.space import IDENTITY
 
 # A field is at an edge if a change of this share of its size would take it across.
@@ -29,9 +27,9 @@ def known_cause(
     system: System, state: State, reading: Reading, initial: Reading, violation: Violation | None = None
 ) -> Cause | None:
     """``violation`` is how the attempted step left the model's domain, if it did."""
-    values = state.values[: len(system.form.channels)]
+    values = system.device.download(state.values[: len(system.form.channels)])
     cause = (
-        _edge(system, state)
+        _edge(system, values)
         or _negative_mobility(system, values, violation)
         or ill_posed(system, values, reading, any_direction=True)
         or _runaway(system, values, reading, initial)
@@ -75,9 +73,8 @@ def _singular_terms(system: System) -> list[sympy.Expr]:
     ]
 
 
-def _edge(system: System, state: State) -> Cause | None:
+def _edge(system: System, values: np.ndarray) -> Cause | None:
     """A field at the edge of the domain of a logarithm, a root or a negative power."""
-    values = state.values[: len(system.form.channels)]
     terms = [(term, system.evaluate(values, term.args[0])) for term in _singular_terms(system)]
     for nudged in _nudged(system, values) if terms else ():
         outside = ~np.isfinite(system.evaluate(nudged, system.form.remainder))
@@ -180,9 +177,5 @@ def _corner(system: System, values: np.ndarray) -> Cause | None:
 
 
 def _fastest_place(system: System, state: State, reading: Reading) -> str:
-    rate, values = system.allocate(1, slopes=True), rows((system.fields,), system.space.points)
-    make_stages(system, np.zeros((1, 1))).correct(
-        Problem(state, rate, 1.0, reading, t=float(state.time)), None
-    )
-    system.space.inverse(rate.coefficients[0], values)
-    return system.place(int(np.abs(values).max(axis=0).argmax()), state.values)
+    rates = system.space.to_cells(Rates(system).at(state, float(state.time), reading))
+    return system.place(int(np.abs(rates).max(axis=0).argmax()), state.values)

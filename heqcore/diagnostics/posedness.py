@@ -42,6 +42,7 @@ def ill_posed(
         if field in system.form.equilibria:  # It may be at a maximum.
             continue
         hessian = _gradient_hessian(energy.form.remainder + energy.linear_density, field)
+        values = system.device.download(values)
         steepness = (values[slopes] ** 2).sum(axis=0)
         steep = np.flatnonzero(steepness >= 0.1 * steepness.max())
         steep = steep[:: 1 + steep.size // 10_000]
@@ -92,7 +93,7 @@ def immobile_jump(system: System, values: np.ndarray) -> Cause | None:
     for field, mobility in zip(system.varying, system.form.mobilities, strict=True):
         if not system.model.conserved[field] or Channel(field) not in channels:
             continue
-        shaped = values[: len(channels)].reshape(-1, *grid.shape)
+        shaped = system.device.download(values[: len(channels)]).reshape(-1, *grid.shape)
         own, at_points = (
             shaped[channels.index(Channel(field))],
             system.evaluate(values, mobility).reshape(grid.shape),

@@ -7,7 +7,6 @@ import numpy as np
 from heqcore.discrete.potentials import potential
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.kernels import perform
 
 
 def coarse_grid_signs(
@@ -18,7 +17,7 @@ def coarse_grid_signs(
     for field in () if system.form.noises else sorted(set(range(system.fields)) - {*system.form.equilibria}):
         share = system.operators.roughness(state.coefficients, field)
         visible = reading.fluctuations[field] > 1e-8 * max(
-            system.sizes(reading)[field], system.peak_sizes[field]
+            system.sizes(reading)[field], system.constants.peak_sizes[field]
         )
         if share > system.operators.rough and visible:
             sign = system.operators.rough_text.format(share=share, name=system.field_name(field))
@@ -36,8 +35,7 @@ def coarse_grid_signs(
 def _dissipations(system: System, state: State, field: int) -> tuple[float, float]:
     """∫M|∇μ|² by differences, with the arithmetic and with the harmonic mean of neighbours' mobilities."""
     form, grid, space = system.form, system.grid, system.space
-    mu = np.empty(space.cells)
-    perform(space.bind_to_cells(potential(system, state.coefficients, state.values, field), mu))
+    mu = space.to_cells(potential(system, state.coefficients, state.values, field))
     mobility = system.evaluate(state.values, form.mobility_entries[field, field])
     mu, mobility = space.to_box(mu), space.to_box(space.blocks(mobility).mean(axis=0))
     arithmetic = harmonic = 0.0

@@ -12,10 +12,10 @@ import scipy.linalg
 
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.kernels import rows
+from heqcore.kernels import perform
 from heqcore.models.channels import Channel
 from heqcore.solvers.equilibrium import Settler
-from heqcore.solvers.iteration import StepFailure
+from heqcore.solvers.interface import StepFailure
 from heqcore.solvers.rates import Rates, make_stages
 from heqcore.solvers.stages import Problem
 
@@ -37,7 +37,7 @@ class Growth(NamedTuple):
     pace: float
     """Its modulus, which is larger for an oscillation."""
     mode: np.ndarray
-    """The coefficients of the eigenvector."""
+    """The coefficients of the eigenvector, on the device."""
     iterations: int
 
 
@@ -90,13 +90,14 @@ class Linearisation:
 
     def _packed(self, coefficients: np.ndarray) -> np.ndarray:
         """What the flow can change of the free fields, as one vector in their units."""
-        self._system.space.make_real(coefficients)
+        perform(self._system.space.bind_make_real(coefficients))
         self._system.match_masses(coefficients, None)
-        return (coefficients[self._free] / self.units[self._free]).ravel()
+        return (self._system.device.download(coefficients)[self._free] / self.units[self._free]).ravel()
 
     def _unpacked(self, vector: np.ndarray) -> np.ndarray:
-        self._scratch.fill(0)
-        self._scratch[self._free] = vector.reshape(-1, self._system.space.size) * self.units[self._free]
+        with self._system.device.on_host(self._scratch) as coefficients:
+            coefficients.fill(0)
+            coefficients[self._free] = vector.reshape(-1, self._system.space.size) * self.units[self._free]
         return self._scratch
 
     def _damped(self, vector: np.ndarray) -> np.ndarray:
@@ -104,7 +105,8 @@ class Linearisation:
         return self._packed(self._scratch)
 
     def _times_jacobian(self, vector: np.ndarray, difference: float = DIFFERENCE) -> np.ndarray:
-        by_field, product = vector.reshape(-1, self._system.space.size), np.zeros_like(vector)
+        by_field = self._system.device.upload(vector.reshape(-1, self._system.space.size))
+        product = np.zeros_like(vector)
         length = difference / math.sqrt(self._system.space.mean_products(by_field, by_field).sum())
         for step in (length, -length):
             nearby = self._rates.moved(self._state, self._unpacked(step * vector), self._t)
@@ -125,10 +127,9 @@ class Linearisation:
             curvature = form.curvatures[form.channels.index(Channel(field))]
             stiffnesses = np.abs(system.evaluate(self._state.values, curvature)[: system.space.cells])
             cells[field] /= np.fmax(1.0, stiffnesses / (np.quantile(stiffnesses, 0.05) or np.inf))
-        noise = rows((system.fields,), system.space.size)
-        for row, coefficients in zip(cells, noise, strict=True):
+        for row, coefficients in zip(cells * self.units, self._scratch, strict=True):
             system.space.project(row, coefficients)
-        return self._packed(noise * self.units)
+        return self._packed(self._scratch)
 
     def _search(self, horizon: float, most_iterations: int) -> Growth:
         direction, scale, iteration = self._damped(self._noise()), 0.0, 0

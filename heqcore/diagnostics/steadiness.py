@@ -87,7 +87,7 @@ def is_stable(
     """Whether no disturbance would grow by a factor e in the time that is left."""
     if t >= t_end or not may_grow(system, reading, t_end - t):
         return True
-    ranges = np.maximum(reading.fluctuations, np.abs(system.peak_sizes - reading.sizes))
+    ranges = np.maximum(reading.fluctuations, np.abs(system.constants.peak_sizes - reading.sizes))
     flow = Linearisation(system, state, reading, t, ranges, np.ones(system.fields, bool), settle)
     return not flow.fastest_growth(t_end - t, SEARCH_ITERATIONS).rate
 

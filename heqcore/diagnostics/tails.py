@@ -8,7 +8,7 @@ import numpy as np
 from heqcore.diagnostics.posedness import FINITE_VOLUMES, VANISHED, Cause
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import perform, rows
+from heqcore.kernels import perform
 from heqcore.models.domain import Edge
 
 # As shares of the largest room: where the ripples of a resolved field, or only its round-off, reach the edge.
@@ -42,7 +42,7 @@ def rippled_tail(system: System, state: State) -> str:
     """A warning if ripples cross an edge between the points, where they shut off a varying mobility."""
     moving = set(system.varying_fields(conserved=True))
     edges = [edge for edge in system.edges if moving & set(edge.fields) and not system.space.keeps_tails]
-    on_faces = rows((len(system.form.channels),), system.space.points if edges else 0)
+    on_faces = system.device.rows((len(system.form.channels),), system.space.points if edges else 0)
     for edge, axis in itertools.product(edges, range(system.grid.ndim)):
         for row, (field, derivative) in zip(on_faces, system.form.channels, strict=True):
             perform(system.space.bind_inverse(state.coefficients[field], row, derivative, axis))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
-from heqcore.kernels import Kernel, Max, Number, Sums, larger, rows, smaller, where_less
+from heqcore.kernels import Kernel, Max, Number, Sums, larger, smaller, where_less
 from heqcore.models.channels import channels_in, symbols_in
 from heqcore.models.domain import rooms_of_eliminated
 from heqcore.models.form import Form
@@ -83,7 +83,9 @@ class Dependents:
     def __init__(self, form: Form, space: Space, positions: np.ndarray, stages: int) -> None:
         self._form, self._space, self._positions = form, space, positions
         self.uniforms = StageUniforms(*np.zeros((3, stages, len(form.uniforms))))
-        self.eliminated = rows((stages, len(form.eliminated)), space.points) if form.eliminated else None
+        self.eliminated = (
+            space.device.rows((stages, len(form.eliminated)), space.points) if form.eliminated else None
+        )
         self._factors = (
             np.array([space.volume if mean.extensive else 1.0 for mean in form.means]) / space.points
         )
@@ -106,7 +108,8 @@ class Dependents:
     def guess(self, values: np.ndarray) -> None:
         """Start Newton's method from the eliminated fields among these values."""
         if self.eliminated is not None:
-            self.eliminated[...] = values[self._form.eliminated_rows]
+            for index, row in enumerate(self._form.eliminated_rows):
+                self._space.device.copy(self.eliminated[:, index], values[row])
 
     def update(
         self, arrays: tuple[Any, Any, Any], a: np.ndarray, offset: np.ndarray, eliminate: bool = True
@@ -114,7 +117,7 @@ class Dependents:
         """At the stages of ``arrays``: the values of the base, and any slopes and frozen state."""
         arguments = (*arrays, self.eliminated, self._positions)
         keywords: dict[str, Any] = {"form": self._form, "offset": offset, "a": a, "at_stages": self.uniforms}
-        keywords["threads"] = self._space.threads
+        keywords["device"] = self._space.device
 
         def average(weights: bool) -> None:
             for _ in range(self._passes):
@@ -131,7 +134,7 @@ class Dependents:
                 if not (sums["excess"] > 0 and np.isfinite(sums["total"])):
                     break
             else:
-                self.eliminated.fill(np.nan)
+                self._space.device.copy(self.eliminated, np.nan)
             if self._averages_eliminated:
                 average(weights=False)
         if self._weighted and arrays[1] is not None:

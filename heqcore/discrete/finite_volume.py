@@ -8,7 +8,7 @@ import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, PerField, PerStage, Probes, StageModes, StageRow
 from heqcore.discrete.operators import Advance, Norms, Operators
-from heqcore.kernels import Axes, Call, Gather, Kernel, Number, Operation, Sums, Total, perform, rows
+from heqcore.kernels import Axes, Call, Gather, Kernel, Number, Operation, Sums, Total, cached_method, perform
 from heqcore.models.linear import pair_of
 from heqcore.models.quadratize import Quadratized
 from heqcore.space import IDENTITY, Derivative
@@ -89,9 +89,6 @@ class FiniteVolumeOperators(Operators):
         self.own = np.zeros(len(conserved))
         self._products: list[list[tuple[float, list[Stencil]]]] = [[] for _ in conserved]
         self._find_products()
-        self._stiff = rows((len(conserved),), space.size)
-        self._stiff_slopes: dict[int, np.ndarray] = {}
-        self._bound: dict[tuple[int, int], tuple[np.ndarray, list[Operation]]] = {}
 
         grid = space.grid
         waves = [np.append(np.linspace(0, 0.5, 24), 0.5 / size) for size in grid.shape]
@@ -132,19 +129,21 @@ class FiniteVolumeOperators(Operators):
                 operations += self.space.stencils.bind(stencils, *arrays, value, add or index > 0)
         return operations
 
-    def _differences(self, out: np.ndarray, source: np.ndarray) -> np.ndarray:
-        key = id(out), id(source)
-        if key not in self._bound:
-            if len(self._bound) > 32:  # Some arrays come only once.
-                self._bound.clear()
-            self._bound[key] = source, self._bind_differences(out, source, False)
-        perform(self._bound[key][1])
+    @cached_method
+    def _bound_differences(self, source: np.ndarray) -> tuple[np.ndarray, list[Operation]]:
+        space, shape = self.space, source.shape[:-1]
+        out = space.workspace.rows(("differences", shape), shape, space.size)
+        return out, self._bind_differences(out, source, False)
+
+    def _differences(self, source: np.ndarray) -> np.ndarray:
+        out, operations = self._bound_differences(source)
+        perform(operations)
         return out
 
     def measure(self, coefficients: np.ndarray) -> Norms:
         space, means = self.space, self.space.means(coefficients)
-        stiff = self._differences(self._stiff, coefficients)
-        sums = _measure(coefficients, stiff, means=means, own=self.own, threads=space.threads)
+        stiff = self._differences(coefficients)
+        sums = _measure(coefficients, stiff, means=means, own=self.own, device=space.device)
         return Norms(
             means, np.sqrt(sums["fluctuations"] / space.cells), sums["quadratic"] / (2 * space.cells)
         )
@@ -153,17 +152,13 @@ class FiniteVolumeOperators(Operators):
         self, out: np.ndarray, base: np.ndarray, slopes: np.ndarray, b: np.ndarray, probes: np.ndarray
     ) -> Advance:
         space = self.space
-        if len(slopes) not in self._stiff_slopes:
-            self._stiff_slopes[len(slopes)] = rows(slopes.shape[:-1], space.size)
         sums = _advance(
-            *(out, base, slopes),
-            self._differences(self._stiff, base),
-            self._differences(self._stiff_slopes[len(slopes)], slopes),
+            *(out, base, slopes, self._differences(base), self._differences(slopes)),
             b=b,
             probes=probes,
             means=space.means(base),
             own=self.own,
-            threads=space.threads,
+            device=space.device,
         )
         changes, probed = np.sqrt(sums["changes"] / space.cells), sums["probes"] / (2 * space.cells)
         return Advance(self.measure(out), changes, probed, friction=None)
@@ -173,7 +168,7 @@ class FiniteVolumeOperators(Operators):
     ) -> list[Operation]:
         operations: list[Operation] = []
         if scales is not None:
-            operations.append(_scale.bind(potentials, scales=scales, threads=self.space.threads).run)
+            operations.append(_scale.bind(potentials, scales=scales, device=self.space.device).run)
         for field in np.flatnonzero(self.own):
             arrays = states[:, field], potentials[:, field]
             operations += self.space.stencils.bind([], *arrays, self.own[field], add=True)
@@ -182,10 +177,10 @@ class FiniteVolumeOperators(Operators):
     def bind_rates(self, out: np.ndarray, potentials: np.ndarray, field: int, mobility: float) -> Call:
         space, conserved = self.space, self._conserved[field]
         return _rates.bind(
-            *(out, potentials, Gather(potentials, space.mesh.neighbours) if conserved else None),
+            *(out, potentials, Gather(potentials, space.stencils.neighbours) if conserved else None),
             weights=mobility / np.square(space.grid.spacing if conserved else [1.0]),
             share=1 / space.cells,
-            threads=space.threads,
+            device=space.device,
         )
 
     def waves(self, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -201,7 +196,7 @@ class FiniteVolumeOperators(Operators):
 
     def roughness(self, coefficients: np.ndarray, field: int) -> float:
         """The mean of sin²(k h/2) over the squared gradient. A third of it is the error of that gradient."""
-        space, values = self.space, coefficients[field]
+        space, values = self.space, self.space.device.download(coefficients[field])
         second = first = 0.0
         for axis, spacing in enumerate(space.grid.spacing):
             low, high = (values[space.mesh.neighbours[axis]] - values) / spacing

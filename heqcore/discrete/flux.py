@@ -18,7 +18,6 @@ from heqcore.kernels import (
     Sums,
     larger,
     perform,
-    rows,
     smaller,
 )
 from heqcore.models.form import Form
@@ -103,10 +102,10 @@ class Sites:
         self.positions = [
             system.positions if face is None else system.positions_on(face) for face in self.faces
         ]
-        self.values = rows((stages, len(form.mobility_channels)), self.count)
-        self.forces = rows((stages, len(self.fields)), self.count)
+        self.values = space.device.rows((stages, len(form.mobility_channels)), self.count)
+        self.forces = space.device.rows((stages, len(self.fields)), self.count)
         shape = len(self.faces), stages, len(form.mobility_pairs(self.fields))
-        self.mobilities = rows(shape, self.count) if kept else None
+        self.mobilities = space.device.rows(shape, self.count) if kept else None
 
 
 class Flux:
@@ -120,7 +119,7 @@ class Flux:
     def __init__(self, system: System, potentials: np.ndarray, dependents: Dependents, kept: bool) -> None:
         """``potentials`` has the coefficients of μ for each stage and field. For ``kept``, see ``Sites``."""
         self._system, self._potentials, self._dependents = system, potentials, dependents
-        self.rates = rows(potentials.shape[:-1], system.space.size)
+        self.rates = system.device.rows(potentials.shape[:-1], system.space.size)
         """The coefficients of −Gμ."""
         kinds = sorted({system.model.conserved[field] for field in system.varying})
         self.sites = [Sites(system, conserved, len(potentials), kept) for conserved in kinds]
@@ -133,7 +132,7 @@ class Flux:
         space, form, bound = system.space, system.form, BoundFlux()
         for field in range(system.fields):
             if field not in form.varying:
-                mobility = float(system.mobilities[field])
+                mobility = float(system.constants.mobilities[field])
                 call = system.operators.bind_rates(rates[:, field], potentials[:, field], field, mobility)
                 bound.add(call, float(field not in form.equilibria))
         for sites in self.sites:
@@ -172,7 +171,8 @@ class Flux:
     def _eliminated_on_faces(self, out: np.ndarray, field: int, axis: int) -> None:
         space, values = self._system.space, self._dependents.eliminated
         assert values is not None
-        out[...] = space.on_faces(values[:, self._system.form.eliminated.index(field), : space.cells], axis)
+        cells = space.device.download(values[:, self._system.form.eliminated.index(field), : space.cells])
+        space.device.write(out, space.on_faces(cells, axis))
 
 
 class BoundFlux:

@@ -49,27 +49,6 @@ def measure_values(
 
 
 @Kernel
-def define_values(
-    auxiliaries: Annotated[np.ndarray, Axes("auxiliary", "point")] | None,
-    forces: Channels | None,
-    channels: Channels,
-    positions: Positions,
-    *,
-    form: Form,
-    offset: Number,
-    uniforms: PerUniform,
-) -> Sums:
-    """Measure with the auxiliary fields as they are defined. It can also store them, and the forces."""
-    point = Point(form, positions, offset, uniforms)
-    values = np.array(point.consistent(channels))
-    if auxiliaries is not None:
-        auxiliaries[...] = values[len(channels) :]
-    if forces is not None:
-        forces[...] = list(map(point.at(channels), form.forces))
-    return _measure_values(point, values)
-
-
-@Kernel
 def advance_values(
     out: Values,
     base: Values,

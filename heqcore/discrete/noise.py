@@ -11,7 +11,7 @@ import sympy
 
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import perform, rows
+from heqcore.kernels import perform
 from heqcore.models.channels import Channel, partial
 from heqcore.space import IDENTITY
 from heqcore.space.mesh import HIGH
@@ -24,7 +24,7 @@ class Noise:
         self._system, self._seed = system, seed
         conserves = any(system.model.conserved[field] for field, _ in system.form.noises)
         self._face_positions = [system.positions_on(axis) for axis in range(system.grid.ndim * conserves)]
-        self._on_faces = rows((len(system.form.channels),), system.space.cells)
+        self._on_faces = system.device.rows((len(system.form.channels),), system.space.cells)
 
     def fault(self, state: State) -> tuple[int, str] | None:
         """A field whose kT is negative or undefined at the time last observed, and where."""
@@ -49,7 +49,7 @@ class Noise:
         system.observe(state, eliminate=False)
         if form.timed:
             system.uniforms[-1] = t + dt / 2
-        volume = system.grid.cell_volume
+        volume, device = system.grid.cell_volume, system.device
 
         def random_force(strength: np.ndarray) -> np.ndarray:
             return np.sqrt(2 / (volume * dt) * np.maximum(strength, 0)) * generator.standard_normal(
@@ -62,10 +62,13 @@ class Noise:
             if system.model.conserved[field]:
                 for axis in range(system.grid.ndim):
                     flux = random_force(self._across(state, strength, axis)) * space.mesh.open[axis, HIGH]
-                    perform(space.bind_forward(flux, out, IDENTITY.along(axis), axis > 0, axis))
+                    perform(
+                        space.bind_forward(device.upload(flux), out, IDENTITY.along(axis), axis > 0, axis)
+                    )
                 reservoirs = (c for each in form.reservoirs for i, _, c in each.conductances if i == field)
                 if (conductance := sympy.Add(*reservoirs)) != 0:
-                    out += random_force(self._in_cells(state, temperature * conductance))
+                    exchange = random_force(self._in_cells(state, temperature * conductance))
+                    device.map(np.add, out, out, device.upload(exchange))
                 continue
             force = random_force(self._in_cells(state, strength))
             force += self._in_cells(state, partial(strength, Channel(field).symbol)) / volume
@@ -86,7 +89,9 @@ class Noise:
         for channel in form.mobility_channels:
             row = form.channels.index(channel)
             if channel.field in form.eliminated:
-                self._on_faces[row] = space.on_faces(state.values[row, : space.cells], axis)
+                system.device.write(
+                    self._on_faces[row], space.on_faces(system.on_cells(state)[channel.field], axis)
+                )
             else:
                 arrays = state.coefficients[channel.field], self._on_faces[row]
                 perform(space.bind_inverse(*arrays, channel.derivative, axis))

@@ -16,7 +16,7 @@ from heqcore.discrete.squares import Squares
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
 from heqcore.discrete.walls import measure_on
-from heqcore.kernels import Axes, Evaluator, Kernel, Max, Operation, Sums, perform, rows, where_less
+from heqcore.kernels import Axes, Evaluator, Kernel, Max, Operation, Sums, cached_method, perform, where_less
 from heqcore.models.channels import (
     POSITIONS,
     TIME,
@@ -88,7 +88,6 @@ class _Probe:
         self.space = space = _space_for(formulas, system, method)
         self._symbols = (TIME, *TOTALS.values(), *(reduction.symbol for reduction in formulas.reductions))
         self.uniforms = np.zeros(len(self._symbols))
-        self._rows: dict[Any, np.ndarray] = {}
         self._squares = {r: Squares(r.density, space) for r in formulas.reductions if r.kind != "largest"}
         depths: dict[sympy.Symbol, int] = {}
         for symbol, _, density in formulas.reductions:
@@ -97,28 +96,26 @@ class _Probe:
             [reduction for reduction in formulas.reductions if depths[reduction.symbol] == depth]
             for depth in sorted(set(depths.values()))
         ]
-        self._threads = space.threads
+        self._device = space.device
 
+    @cached_method
     def _row(self, name: Any, length: int) -> np.ndarray:
-        if name not in self._rows:
-            self._rows[name] = rows((), length)
-        return self._rows[name]
+        return self._device.rows((), length)
 
     def _array(self, symbol: sympy.Symbol) -> np.ndarray:
         return self.space.from_box(self._arrays[self._formulas.arrays[symbol]])
 
+    @cached_method
     def _fixed(self, symbol: sympy.Symbol) -> np.ndarray:
         """A coordinate, an array parameter or a wall's measure."""
         space = self.space
-        if symbol not in self._rows:
-            if symbol in POSITIONS:
-                values = space.blocks(space.positions((POSITIONS.index(symbol),))[0])[:1]
-            elif symbol in self._formulas.arrays:
-                values = self._array(symbol)[None]
-            else:
-                values = measure_on(space, wall_measures_in(symbol)[0], self._array)
-            self._rows[symbol] = np.array(values, float, order="C")
-        return self._rows[symbol]
+        if symbol in POSITIONS:
+            values = space.blocks(space.positions((POSITIONS.index(symbol),))[0])[:1]
+        elif symbol in self._formulas.arrays:
+            values = self._array(symbol)[None]
+        else:
+            values = measure_on(space, wall_measures_in(symbol)[0], self._array)
+        return self._device.upload(np.array(values, float, order="C"))
 
     def bind(self, held: Callable[[int], Held], out: np.ndarray) -> list[Operation]:
         """What writes each expression to its row of ``out``, from the fields that are ``held``."""
@@ -155,7 +152,7 @@ class _Probe:
             inputs, keywords = pointwise(densities)
             largest = tuple(reduction.kind == "largest" for reduction in reductions)
             call = _reduce.bind(
-                *inputs or [rows((1,), 1)], largest=largest, threads=self._threads, **keywords
+                *inputs or [self._device.rows((1,), 1)], largest=largest, device=self._device, **keywords
             )
             operations.append(call.run)
             for index, reduction in enumerate(reductions):
@@ -168,8 +165,7 @@ class _Probe:
                 sizes = space.cells if inputs else 1, space.volume if reduction.kind == "integral" else 1.0
                 operations.append(partial(self._keep_sum, slot, call.results["totals"], place, parts, *sizes))
         inputs, keywords = pointwise(self._formulas.expressions)
-        threads = self._threads if out.shape[-1] > 1 else 1
-        return [*operations, _evaluate.bind(out, *inputs, threads=threads, **keywords).run]
+        return [*operations, _evaluate.bind(out, *inputs, device=self._device, **keywords).run]
 
     def _keep_peak(self, slot: int, sums: Mapping[str, np.ndarray], place: int) -> None:
         peak = sums["peaks"][place]
@@ -182,21 +178,20 @@ class _Probe:
 
     def run(self, operations: list[Operation], given: Sequence[float]) -> None:
         """``given`` are the time, and any of the ``TOTALS``."""
-        self.uniforms[: len(given)], transforms = given, self.space.transforms
+        self.uniforms[: len(given)] = given
         perform(operations)
-        self.space.transforms = transforms  # Looking is not part of the run's work.
 
 
 def _space_for(formulas: Formulas, system: System, method: str) -> Space:
     if method == "spectral":
-        return system.space if system.space.name == method else Spectral(system.grid, system.threads)
+        return system.space if system.space.name == method else Spectral(system.grid, system.device)
     # The solver's space has only the corners that its own derivatives need.
     channels = channels_in(*formulas.symbols)
     derivatives = [channel.derivative for channel in channels]
     if system.space.name == method and set(derivatives) <= {IDENTITY}:
         return system.space
     closures = system.derivation.closures(system.grid, channels)
-    return FiniteVolume(system.grid, derivatives, system.threads, system.material, closures)
+    return FiniteVolume(system.grid, derivatives, system.device, system.material, closures)
 
 
 class StateProbe:
@@ -208,9 +203,7 @@ class StateProbe:
         self._probe = _Probe(
             formulas if basis is None else formulas.in_basis(basis), system, system.space.name
         )
-        self._out = rows((len(formulas.expressions),), 1)
-        self._numbers = self._out[:, 0]
-        self._bound: dict[State, list[Operation]] = {}
+        self._out = system.device.rows((len(formulas.expressions),), 1)
 
     def _held(self, state: State, field: int) -> Held:
         form, space, cells = self._system.form, self._system.space, None
@@ -220,11 +213,13 @@ class StateProbe:
             cells = state.coefficients[field]
         return cells, None if field in form.eliminated else state.coefficients[field]
 
+    @cached_method
+    def _operations(self, state: State) -> list[Operation]:
+        return self._probe.bind(partial(self._held, state), self._out)
+
     def __call__(self, state: State, given: Sequence[float]) -> list[float]:
-        if (operations := self._bound.get(state)) is None:
-            operations = self._bound[state] = self._probe.bind(partial(self._held, state), self._out)
-        self._probe.run(operations, given)
-        return self._numbers.tolist()
+        self._probe.run(self._operations(state), given)
+        return self._system.device.download(self._out)[:, 0].tolist()
 
 
 class SnapshotProbe:
@@ -233,8 +228,8 @@ class SnapshotProbe:
     def __init__(self, formulas: Formulas, system: System, method: str, pointwise: bool) -> None:
         self._probe = probe = _Probe(formulas, system, method)
         used = {channel.field for channel in channels_in(*formulas.symbols)}
-        self._cells = {field: rows((), probe.space.cells) for field in used}
-        self._out = rows((len(formulas.expressions),), probe.space.cells if pointwise else 1)
+        self._cells = {field: system.device.rows((), probe.space.cells) for field in used}
+        self._out = system.device.rows((len(formulas.expressions),), probe.space.cells if pointwise else 1)
         self._operations = probe.bind(lambda field: (self._cells[field], None), self._out)
         self._pointwise = pointwise
 
@@ -242,6 +237,7 @@ class SnapshotProbe:
         """A field or a number for each formula, which the next call may overwrite."""
         space = self._probe.space
         for field, cells in self._cells.items():
-            cells[...] = space.from_box(fields[field])
+            space.device.write(cells, space.from_box(fields[field]))
         self._probe.run(self._operations, given)
-        return space.to_box(self._out) if self._pointwise else self._out[:, 0]
+        out = space.device.download(self._out)
+        return space.to_box(out) if self._pointwise else out[:, 0]

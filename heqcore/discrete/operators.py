@@ -1,5 +1,6 @@
 """What the schemes need of the linear operators L and G, on any space."""
 
+import functools
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -74,8 +75,13 @@ class Operators(ABC):
     def waves(self, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """−G at unit mobility, and the energy's second variation with these curvatures at every point.
 
-        Each has a row for each field, over waves of all the lengths that the grid has.
+        Each has a row for each field, over waves of all the lengths that the grid has. They are on the host.
         """
+
+    @functools.cached_property
+    def least_linear(self) -> list[float]:
+        """Each field's least eigenvalue of L."""
+        return self.waves(np.zeros(len(self.channel_norms)))[1].min(axis=1).tolist()
 
     @abstractmethod
     def squared_wavenumbers(self) -> np.ndarray:

@@ -1,16 +1,12 @@
-"""The room that the constant A leaves under a square root at the start, in the model's own units."""
-
-from typing import TYPE_CHECKING
+"""The room that the constant A leaves under a square root, in the model's own units."""
 
 import numpy as np
 
 from heqcore.discrete import measure
 from heqcore.discrete.state import Reading, State
-from heqcore.kernels import rows
+from heqcore.discrete.system import System
+from heqcore.kernels import HOST
 from heqcore.models.polynomials import total
-
-if TYPE_CHECKING:
-    from heqcore.discrete.system import System
 
 # Less room than this share of the radicand would be lost in its round-off.
 LEAST_SHARE = 1e-6
@@ -18,7 +14,29 @@ LEAST_SHARE = 1e-6
 _LADDER = 2.0 ** np.arange(-170, 171)
 
 
-def first_room(system: "System", state: State, reading: Reading) -> float:
+def make_room(system: System, stack: State, reading: Reading) -> None:
+    """Raise A before a radicand nears 0. Each q² rises with it, so the modified energy stays."""
+    constants = system.constants
+    room = reading.least_radicand + float(constants.offset)
+    if system.form.radicand is not None and room < constants.margin / 2:
+        constants.margin *= 2
+        raise_offset(system, stack, constants.margin - room)
+
+
+def raise_offset(system: System, stack: State, rise: float) -> None:
+    system.constants.offset += rise
+    follow_offset(system, stack, rise)
+
+
+def follow_offset(system: System, stack: State, rise: float) -> None:
+    """Keep the modified energy of these states, after A has risen."""
+    if rise:
+        with system.device.on_host(stack.values[:, -1]) as last_values:
+            roots = stack.scalar if system.form.scalar else last_values
+            roots[...] = np.copysign(np.sqrt(roots**2 + 2 * rise), roots)
+
+
+def first_room(system: System, state: State, reading: Reading) -> float:
     """Some times the change of the radicand, if the fields move as far as their model lets one expect."""
     form = system.form
     assert form.radicand is not None
@@ -26,23 +44,28 @@ def first_room(system: "System", state: State, reading: Reading) -> float:
     size = np.abs(radicands).max()
     # A mean or the time may change it everywhere at once.
     spread = np.ptp(radicands) + bool(form.energy_uniforms) * size / 2
-    curvatures, reaches = _curvatures_and_reaches(system, state.values[: len(form.channels)])
+    curvatures, reaches = _curvatures_and_reaches(
+        system, system.device.download(state.values[: len(form.channels)])
+    )
     # The curvature in a logarithm's tail would make A so large that it drowned the energy.
     limits = (1e2 if system.space.keeps_tails else 1e6) * np.maximum(curvatures * reaches**2, spread)
     expected = np.minimum(np.abs(reading.curvatures[1]) * reaches**2, limits).max()
     return float(4 * max(spread, expected, LEAST_SHARE * size)) or 1.0
 
 
-def _curvatures_and_reaches(system: "System", channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _curvatures_and_reaches(system: System, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The size of each channel's curvature in the mean state, and how far it may move from there."""
     form, means, count = system.form, channels.mean(axis=1), 1 + 2 * len(_LADDER)
     inner = system.walls.away(np.arange(channels.shape[-1]))
-    values, positions = rows((len(means),), count), rows((len(system.positions),), count)
-    values[...], positions[...] = means[:, None], system.positions[:, inner[len(inner) // 2], None]
+    values, positions = HOST.rows((len(means),), count), HOST.rows((len(system.positions),), count)
+    values[...], positions[...] = (
+        means[:, None],
+        system.device.take(system.positions, inner[[len(inner) // 2]]),
+    )
     # What the remainder has lent to L says nothing of how far a field moves.
     lent = {c.symbol**2: system.derivation.energy.stabiliser.get(c.symbol**2, 0) for c in form.channels}
     own = (entry + 2 * value for entry, value in zip(form.curvatures, lent.values(), strict=True))
-    out, expressions = rows((len(means) + 1,), count), (*own, form.remainder + total(lent))
+    out, expressions = HOST.rows((len(means) + 1,), count), (*own, form.remainder + total(lent))
     curvatures, reaches = np.zeros((2, len(means)))
     for row, (channel, size) in enumerate(zip(form.channels, np.abs(channels).max(axis=1), strict=True)):
         moves = (size or 1.0) * _LADDER

@@ -6,7 +6,7 @@ import numpy as np
 import sympy
 
 from heqcore.discrete.system import System
-from heqcore.kernels import Operation, rows
+from heqcore.kernels import Operation
 from heqcore.space.spectral import Spectral
 
 
@@ -15,9 +15,9 @@ class Sources:
 
     def __init__(self, system: System, stages: int) -> None:
         self._system, form, space = system, system.form, system.space
-        self.values = rows((stages, len(form.drives)), space.points) if form.drives else None
-        self._others = rows((stages, len(form.drives) - len(form.feeds)), space.size)
-        self.of_field = {field: rows((stages,), space.size) for field, _ in form.sources}
+        self.values = space.device.rows((stages, len(form.drives)), space.points) if form.drives else None
+        self._others = space.device.rows((stages, len(form.drives) - len(form.feeds)), space.size)
+        self.of_field = {field: space.device.rows((stages,), space.size) for field, _ in form.sources}
         """The coefficients of each source at each stage, as last evaluated."""
         self._terms = list(self.of_field.items())
         self._terms += [(field, system.forcing[row]) for row, (field, _) in enumerate(form.noises)]
@@ -31,7 +31,8 @@ class Sources:
         operations = self._bind_feeds() if self.values is not None else []
         if self._beside:
             operations.append(partial(self._exchange, potentials))
-        return operations + [partial(np.subtract, rates[:, f], term, rates[:, f]) for f, term in self._terms]
+        subtract = partial(self._system.device.map, np.subtract)
+        return operations + [partial(subtract, rates[:, f], rates[:, f], term) for f, term in self._terms]
 
     def _bind_feeds(self) -> list[Operation]:
         assert self.values is not None
@@ -44,34 +45,37 @@ class Sources:
             if feed.factor == 1:
                 operations += space.bind_forward(pull, out, feed.derivative, add)
             else:
-                term = rows(out.shape[:-1], space.size)
+                term = space.device.rows(out.shape[:-1], space.size)
                 operations += space.bind_forward(pull, term, feed.derivative)
-                operations.append(partial(np.multiply, term, self._others[:, self._rows[feed.factor]], term))
-                operations.append(partial(np.add, out, term, out) if add else partial(np.copyto, out, term))
+                factor = self._others[:, self._rows[feed.factor]]
+                operations.append(partial(space.device.map, np.multiply, term, term, factor))
+                operations.append(partial(space.device.map, np.add, out, out if add else 0.0, term))
             written.add(feed.field)
         for field, out in self.of_field.items():
             if field not in written:
-                operations.append(partial(out.fill, 0))
+                operations.append(partial(space.device.copy, out, 0.0))
             elif field in form.balanced and isinstance(space, Spectral):  # Aliasing gives it a mean.
                 operations += [partial(space.match_mass, stage, None, False) for stage in out]
         return operations
 
     def _drive(self, expression: sympy.Expr, cells: np.ndarray) -> np.ndarray:
-        return self._others[:, self._rows[expression], cells]
+        return self._system.device.take(self._others[:, self._rows[expression]], cells)
 
     def _exchange(self, potentials: np.ndarray) -> None:
         """Add the inflow from the reservoirs that have a potential, and find the ``losses`` of all."""
+        device = self._system.device
         self.losses.fill(0)
         for reservoir, cells in zip(self._system.form.reservoirs, self._beside, strict=True):
             if not reservoir.potentials:
                 self.losses += self._drive(reservoir.loss, cells).sum(axis=-1)
                 continue
             drops = {
-                f: self._drive(level, cells) - potentials[:, f, cells] for f, level in reservoir.potentials
+                f: self._drive(level, cells) - device.take(potentials[:, f], cells)
+                for f, level in reservoir.potentials
             }
             for field, other, conductance in reservoir.conductances:
                 inflow = self._drive(conductance, cells) * drops[other]
-                self.of_field[field][:, cells] += inflow
+                device.add_at(self.of_field[field], cells, inflow)
                 self.losses += (inflow * drops[field]).sum(axis=-1)
         self.losses /= self._system.space.cells
 

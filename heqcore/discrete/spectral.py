@@ -10,6 +10,7 @@ import numpy as np
 from heqcore.discrete.arrays import CrossModes, FieldModes, Modes, PerStage, Probes, StageModes, StageRow
 from heqcore.discrete.operators import Advance, Norms, Operators
 from heqcore.kernels import (
+    HOST,
     Axes,
     Call,
     Kernel,
@@ -19,7 +20,6 @@ from heqcore.kernels import (
     Sums,
     Total,
     in_chunks,
-    rows,
     where_less,
 )
 from heqcore.models.linear import pair_of
@@ -134,39 +134,40 @@ class SpectralOperators(Operators):
         self, space: Spectral, energy: Quadratized, conserved: tuple[bool, ...], keeps_mean: tuple[bool, ...]
     ) -> None:
         self.space, self._energy, self._channels = space, energy, energy.form.channels
-        linear = rows((len(conserved),), space.size)
+        device, linear = space.device, HOST.rows((len(conserved),), space.size)
         self._fill_linear(linear)
         self._holds = False
         crossed = {m: pair_of(m) for m in energy.modal if len({channel.field for channel in pair_of(m)}) == 2}
         self.pairs: Pairs = tuple(sorted({(left.field, right.field) for left, right in crossed.values()}))
-        cross = rows((len(self.pairs),), space.size)
+        cross = HOST.rows((len(self.pairs),), space.size)
         for monomial, (left, right) in crossed.items():
             symbol = space.product_symbol(left.derivative, right.derivative)
             cross[self.pairs.index((left.field, right.field))] += energy.modal[monomial] * symbol
 
-        conductance, squares = rows((len(conserved),), space.size), space.squared_wavenumbers()
+        conductance, squares = HOST.rows((len(conserved),), space.size), space.squared_wavenumbers()
         for row, conserves in zip(conductance, conserved, strict=True):
             space.flat(squares if conserves else 1.0, out=row)
         if space.grid.dealias:
-            conductance *= space.kept
+            conductance *= device.download(space.kept)
         conductance[list(keeps_mean), 0] = 0
 
         derivatives = [channel.derivative for channel in self._channels if channel.derivative != IDENTITY]
-        squared_derivatives = rows((len(derivatives),), space.size)
+        squared_derivatives = HOST.rows((len(derivatives),), space.size)
         for row, derivative in zip(squared_derivatives, derivatives, strict=True):
             row[...] = space.product_symbol(derivative, derivative)
-        self.symbols = Symbols(linear, conductance, squared_derivatives, cross)
+        self.symbols = Symbols(*map(device.upload, (linear, conductance, squared_derivatives, cross)))
         self.channel_norms = np.array([np.max(symbol) for symbol in self._channel_symbols()])
         self.mobility_norms, self.own = conductance.max(axis=1), linear[:, 0].copy()
+        self.mean_conductances, self._mean_cross = conductance[:, 0].copy(), cross[:, 0].tolist()
 
         # The kernels leave out the mean, which would drown a small fluctuation in round-off.
-        self._weights = rows((), space.size, np.float32)
-        self._weights[1:] = space.weights[1:]
+        self._weights = device.rows((), space.size, np.float32)
+        device.copy(self._weights[1:], space.weights[1:])
 
     @functools.cached_property
     def least_linear(self) -> list[float]:
-        """Of each field's symbol of L."""
-        return self.symbols.linear.min(axis=1, where=self.space.weights > 0, initial=np.inf).tolist()
+        linear, weights = map(self.space.device.download, (self.symbols.linear, self.space.weights))
+        return linear.min(axis=1, where=weights > 0, initial=np.inf).tolist()
 
     def _fill_linear(self, linear: np.ndarray) -> None:
         energy, sums = self._energy, [0.0] * len(linear)
@@ -180,87 +181,72 @@ class SpectralOperators(Operators):
 
     def hold_shortest_waves(self, curvatures: np.ndarray) -> None:
         """A first derivative drops the Nyquist mode, so a chequerboard would cost no gradient energy."""
-        linear, symbol = self.symbols.linear, self.space.product_symbol
-        if self._holds:
+        if not (self._holds or curvatures.any()):
+            return
+        self._holds, symbol = True, self.space.product_symbol
+        with self.space.device.on_host(self.symbols.linear) as linear:
             self._fill_linear(linear)
-        self._holds = bool(curvatures.any())
-        for field in range(len(linear)) if self._holds else ():
-            dropped = sum(
-                curvature * (symbol(derivative, derivative, True) - symbol(derivative, derivative))
-                for (own, derivative), curvature in zip(self._channels, curvatures, strict=True)
-                if own == field
-            )
-            np.maximum(linear[field], self.own[field] + dropped, out=linear[field], where=dropped > 0)
+            for field, row in enumerate(linear):
+                dropped = sum(
+                    curvature * (symbol(derivative, derivative, True) - symbol(derivative, derivative))
+                    for (own, derivative), curvature in zip(self._channels, curvatures, strict=True)
+                    if own == field
+                )
+                np.maximum(row, self.own[field] + dropped, out=row, where=dropped > 0)
 
     def _channel_symbols(self) -> list[np.ndarray | float]:
-        derivatives = iter(self.symbols.squared_derivatives)
+        derivatives = iter(self.space.device.download(self.symbols.squared_derivatives))
         return [next(derivatives) if c.derivative != IDENTITY else 1.0 for c in self._channels]
 
     def _quadratic(self, means: np.ndarray, other_modes: np.ndarray) -> np.ndarray:
-        pairs = zip(self.symbols.cross[:, 0].tolist(), self.pairs, strict=True) if self.pairs else ()
+        pairs = zip(self._mean_cross, self.pairs, strict=True)
         crossed = sum(symbol * means[..., first] * means[..., second] for symbol, (first, second) in pairs)
         return (other_modes + means**2 @ self.own) / 2 + crossed
 
     def _norms(self, coefficients: np.ndarray, sums: Sums) -> Norms:
-        means = coefficients[:, 0].copy()
+        means = self.space.means(coefficients)
         return Norms(means, np.sqrt(sums["fluctuations"]), self._quadratic(means, sums["quadratic"]))
 
     def measure(self, coefficients: np.ndarray) -> Norms:
-        return self._norms(coefficients, self._sums(coefficients, self._weights))
-
-    def _sums(self, coefficients: np.ndarray, weights: np.ndarray) -> Sums:
-        arrays = coefficients, self.symbols.linear, self.symbols.cross, weights
-        return _measure(*arrays, pairs=self.pairs, threads=self.space.threads)
-
-    def weighted_norms(self, coefficients: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each field's root mean square, with these ``weights`` in place of Parseval's."""
-        return np.sqrt(self._sums(coefficients, weights)["fluctuations"])
+        arrays = coefficients, self.symbols.linear, self.symbols.cross, self._weights
+        return self._norms(coefficients, _measure(*arrays, pairs=self.pairs, device=self.space.device))
 
     def advance(
         self, out: np.ndarray, base: np.ndarray, slopes: np.ndarray, b: np.ndarray, probes: np.ndarray
     ) -> Advance:
+        symbols = self.symbols.linear, self.symbols.cross, self.symbols.conductance
         sums = _advance(
-            *(
-                out,
-                base,
-                slopes,
-                self.symbols.linear,
-                self.symbols.cross,
-                self.symbols.conductance,
-                self._weights,
-            ),
+            *(out, base, slopes, *symbols, self._weights),
             pairs=self.pairs,
             b=b,
             probes=probes,
-            threads=self.space.threads,
+            device=self.space.device,
         )
-        mean_slopes = slopes[..., 0]
+        mean_slopes = self.space.means(slopes)
         return Advance(
             self._norms(out, sums),
             changes=np.sqrt(sums["changes"] + (b @ mean_slopes) ** 2),
-            probed=self._quadratic(base[:, 0] + probes @ mean_slopes, sums["probes"]),
-            friction=sums["friction"] + mean_slopes**2 * self.symbols.conductance[:, 0],
+            probed=self._quadratic(self.space.means(base) + probes @ mean_slopes, sums["probes"]),
+            friction=sums["friction"] + mean_slopes**2 * self.mean_conductances,
         )
 
     def bind_linear(
         self, potentials: np.ndarray, states: np.ndarray, scales: np.ndarray | None
     ) -> list[Operation]:
         arrays = potentials, states, self.symbols.linear, self.symbols.cross, self.space.kept
-        return [
-            _add_linear_part.bind(*arrays, scales=scales, pairs=self.pairs, threads=self.space.threads).run
-        ]
+        return [_add_linear_part.bind(*arrays, scales=scales, pairs=self.pairs, device=self.space.device).run]
 
     def bind_rates(self, out: np.ndarray, potentials: np.ndarray, field: int, mobility: float) -> Call:
         arrays = out, potentials, self.symbols.conductance[field], self.space.weights
-        return _rates.bind(*arrays, mobility=mobility, threads=self.space.threads)
+        return _rates.bind(*arrays, mobility=mobility, device=self.space.device)
 
     def waves(self, curvatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        hessian = self.symbols.linear.copy()
+        hessian = self.space.device.download(self.symbols.linear).copy()
         for channel, curvature, symbol in zip(
             self._channels, curvatures, self._channel_symbols(), strict=True
         ):
             hessian[channel.field] += curvature * symbol
-        return self.symbols.conductance, hessian
+        return self.space.device.download(self.symbols.conductance), hessian
 
     def squared_wavenumbers(self) -> np.ndarray:
         return self.space.flat(self.space.squared_wavenumbers())

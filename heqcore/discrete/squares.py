@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 
 from heqcore.discrete.arrays import Modes
-from heqcore.kernels import Kernel, Number, Operation, Sums, rows
+from heqcore.kernels import HOST, Kernel, Number, Operation, Sums
 from heqcore.models.linear import pair_of, split_derivatives
 from heqcore.models.polynomials import opened, total
 from heqcore.space.interface import Space
@@ -43,16 +43,13 @@ class Squares:
         """Of each field's modes."""
         space, weights = self._space, dict[int, np.ndarray]()
         assert isinstance(space, Spectral)
+        counts = space.device.download(space.weights)
         for monomial, value in self._terms.items():
             (field, left), (_, right) = pair_of(monomial)
             if field not in weights:
-                weights[field] = rows((), space.size)
-            weights[field] += value * space.weights * space.product_symbol(left, right, keep_nyquist=True)
-        return weights
-
-    @functools.cached_property
-    def _faces(self) -> np.ndarray:
-        return rows((), self._space.cells)
+                weights[field] = HOST.rows((), space.size)
+            weights[field] += value * counts * space.product_symbol(left, right, keep_nyquist=True)
+        return {field: space.device.upload(row) for field, row in weights.items()}
 
     def bind(self, coefficients: Callable[[int], np.ndarray]) -> tuple[list[Operation], list[np.ndarray]]:
         """Operations on the ``coefficients`` of the fields, and the numbers in which they leave the mean."""
@@ -60,17 +57,16 @@ class Squares:
         if isinstance(space, Spectral):
             for field, weights in self._weights.items():
                 calls.append(
-                    _sum_of_squares.bind(coefficients(field), weights, factor=1.0, threads=space.threads)
+                    _sum_of_squares.bind(coefficients(field), weights, factor=1.0, device=space.device)
                 )
                 operations.append(calls[-1].run)
         else:
+            faces = space.workspace.rows("faces", (), space.cells)
             for monomial, value in self._terms.items():
                 field, derivative = pair_of(monomial)[0]
-                operations += space.bind_inverse(
-                    coefficients(field), self._faces, derivative, *derivative.odd_axes
-                )
+                operations += space.bind_inverse(coefficients(field), faces, derivative, *derivative.odd_axes)
                 calls.append(
-                    _sum_of_squares.bind(self._faces, None, factor=value / space.cells, threads=space.threads)
+                    _sum_of_squares.bind(faces, None, factor=value / space.cells, device=space.device)
                 )
                 operations.append(calls[-1].run)
         return operations, [call.results["total"] for call in calls]

@@ -2,13 +2,13 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 
-from heqcore.kernels import Axes, in_chunks
+from heqcore.kernels import Axes, Device, in_chunks
 
 # The bound where a mobility vanishes. Allowing the solver more iterations than this many times gains nothing.
 MAX_SQRT_CONDITION = 16
@@ -22,6 +22,8 @@ class State:
     slopes, each auxiliary field. Both spaces follow the same linear combinations, which saves the
     transforms between them. ``scalar`` is the scalar auxiliary variable, or 0. The ``work`` put in so
     far follows those combinations too; the ``time`` does not. An eliminated field has only its values.
+
+    The coefficients and the values are on a device, and the numbers on the host.
     """
 
     coefficients: np.ndarray
@@ -33,19 +35,21 @@ class State:
     def __getitem__(self, index: int | slice) -> "State":
         return State(*(part[index, ...] for part in vars(self).values()))
 
-    def copy_from(self, other: "State") -> None:
+    def copy_from(self, other: "State", device: Device) -> None:
         """With as many of its variables as this has."""
-        self.coefficients[...], self.values[...] = other.coefficients, other.values[: len(self.values)]
+        device.copy(self.coefficients, other.coefficients)
+        device.copy(self.values, other.values[: len(self.values)])
         self.scalar[...], self.work[...], self.time[...] = other.scalar, other.work, other.time
 
-    def clear(self) -> None:
-        for part in (self.coefficients, self.values, self.scalar):
-            part.fill(0)
+    def clear(self, device: Device) -> None:
+        device.copy(self.coefficients, 0.0)
+        device.copy(self.values, 0.0)
+        self.scalar.fill(0)
 
-    def combine(self, stack: "State", weights: np.ndarray, threads: int) -> None:
+    def combine(self, stack: "State", weights: np.ndarray, device: Device) -> None:
         """Become ``weights`` @ ``stack``."""
-        linear_combination(self.coefficients, stack.coefficients, weights=weights, threads=threads)
-        linear_combination(self.values, stack.values, weights=weights, threads=threads)
+        linear_combination(self.coefficients, stack.coefficients, weights=weights, device=device)
+        linear_combination(self.values, stack.values, weights=weights, device=device)
         self.scalar[...], self.work[...] = weights @ stack.scalar, weights @ stack.work
 
 
@@ -115,37 +119,20 @@ class History:
     """The last few states, in a ring, with the readings of the last two."""
 
     def __init__(self, stack: State, reading: Reading) -> None:
-        self._stack = stack
-        self.depth = len(stack.scalar)
-        self._states = [stack[slot] for slot in range(self.depth)]
+        self.stack, self.count = stack, 1
         self.reading, self.previous_reading = reading, copy.deepcopy(reading)
-        self.count = 1
-        self._deferred: dict[State, Callable[[State], object]] = {}
+        self._states = [stack[slot] for slot in range(len(stack.scalar))]
 
     @property
-    def stack(self) -> State:
-        for back in range(self.depth if self._deferred else 0):
-            self.state(back)
-        return self._stack
+    def depth(self) -> int:
+        return len(self._states)
 
     def state(self, back: int = 0) -> State:
         """Ψⁿ⁻ᵇᵃᶜᵏ. The next state, at −1, takes the place of the oldest."""
-        state = self.without_values(back)
-        if self._deferred and (fill := self._deferred.pop(state, None)):
-            fill(state)
-        return state
-
-    def without_values(self, back: int = 0) -> State:
-        """The same, for a caller that does not touch its ``values``."""
         return self._states[(self.count - 1 - back) % self.depth]
 
-    def defer(self, fill: Callable[[State], object] | None) -> State:
-        """The next state, to be overwritten. A ``fill`` will compute its values, if they are asked for."""
-        state = self.without_values(-1)
-        self._deferred.pop(state, None)
-        if fill:
-            self._deferred[state] = fill
-        return state
+    def reading_of(self, back: int) -> Reading:
+        return self.previous_reading if back else self.reading
 
     def weights(self, weights: Sequence[float], back: int = 0) -> np.ndarray:
         """Weights of ``state(back)``, ``state(back + 1)``, ..., in the order of the ring."""

@@ -1,7 +1,9 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
+import dataclasses
 import itertools
 import math
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,24 +11,15 @@ import numpy as np
 import sympy
 
 from heqcore.discrete import measure
+from heqcore.discrete.contrast import contrast
 from heqcore.discrete.dependents import Dependents
-from heqcore.discrete.domain import (
-    check_parameters,
-    check_walls,
-    find_violation,
-    guess_equilibria,
-    start_inside,
-)
 from heqcore.discrete.finite_volume import FiniteVolumeOperators
 from heqcore.discrete.operators import Norms, Operators
-from heqcore.discrete.room import first_room
 from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
-from heqcore.discrete.stiffness import bulk_curvature, contrast, low_curvature
 from heqcore.discrete.transfers import bind_to_values
 from heqcore.discrete.walls import Walls, measure_on
-from heqcore.errors import InputError
-from heqcore.kernels import Allocator, Sums, perform, rows
+from heqcore.kernels import HOST, Device, Operation, Sums
 from heqcore.models import GradientFlow
 from heqcore.models.channels import Channel
 from heqcore.models.derivation import Derivation
@@ -44,25 +37,45 @@ LEAST_SIZE = 1e-130
 
 
 def _discretise(
-    model: GradientFlow, grid: Grid, derivation: Derivation, threads: int, material: Material | None
+    model: GradientFlow, grid: Grid, derivation: Derivation, device: Device, material: Material | None
 ) -> tuple[Space, Operators]:
     if grid.method == "finite_volume":
         form = derivation.energy.form
         derivatives = [c.derivative for c in form.channels] + [feed.derivative for feed in form.feeds]
-        volumes = FiniteVolume(grid, derivatives, threads, material, derivation.closures(grid, form.channels))
+        volumes = FiniteVolume(grid, derivatives, device, material, derivation.closures(grid, form.channels))
         return volumes, FiniteVolumeOperators(volumes, derivation.energy, model.conserved)
-    space = Spectral(grid, threads)
+    space = Spectral(grid, device)
     return space, SpectralOperators(space, derivation.energy, model.conserved, model.keeps_mean)
+
+
+class Constants:
+    """What a run finds out about its own sizes at its start, and revises as it goes.
+
+    The arrays are changed in place, so that bound kernels follow them.
+    """
+
+    def __init__(self, derivation: Derivation) -> None:
+        fields = len(derivation.mobilities)
+        self.offset = np.zeros(())
+        """The constant A under a square root, per unit volume."""
+        self.margin = 0.0
+        """The room that A was last given."""
+        self.mobilities = np.array([float(m) if m.is_number else 0.0 for m in derivation.mobilities])
+        """Each field's, or its mean at the start if it varies."""
+        self.initial_curvature = 0.0
+        """The first ``bulk_curvature``."""
+        self.peak_sizes = np.zeros(fields)
+        self.round_off = np.zeros((2, fields))
+        """The size that sets each field's round-off, if that is not its own; and its own at the time."""
+        self.gradient_curvatures = np.zeros(len(derivation.energy.form.channels))
+        """With which the operators hold the shortest waves."""
 
 
 class System:
     """The passages between fields, states and readings, on any space.
 
-    ``operators`` has L, and G at unit mobility. ``mobilities`` has each field's, which for the fields in
-    ``varying`` is the mean at the start. ``offset`` is the constant A under a square root, per unit volume,
-    and ``margin`` the room that it was last given. ``initial_curvature`` is the first ``bulk_curvature``.
-    The fields in ``keeps_mass`` keep their mean exactly. A step's times stay within the ``window``, so that
-    round-off cannot take them across a switch at either end.
+    ``operators`` has L, and G at unit mobility. The fields in ``keeps_mass`` keep their mean exactly. A
+    step's times stay within the ``window``, so that round-off cannot take them across a switch at either end.
     """
 
     def __init__(
@@ -70,20 +83,17 @@ class System:
         model: GradientFlow,
         grid: Grid,
         derivation: Derivation,
-        threads: int,
+        device: Device = HOST,
         arrays: Mapping[str, np.ndarray] | None = None,
         material: Material | None = None,
-        allocator: Allocator = rows,
     ) -> None:
         """``arrays`` are the values of the array parameters. With no ``material``, it fills the box."""
-        self.rows = allocator
-        """It makes the states and the solver's largest arrays."""
         self.model, self.grid, self.derivation, self.arrays = model, grid, derivation, arrays or {}
         self.form = form = derivation.energy.form
         self.fields = len(model.members)
-        self.space, self.operators = _discretise(model, grid, derivation, threads, material)
+        self.space, self.operators = _discretise(model, grid, derivation, device, material)
         self.material, self.walls = material, Walls(self.space, derivation)
-        self.threads = self.space.threads
+        self.device = self.space.device
         self.positions = self.positions_on(None)
         self.varying = list(form.varying)
         self.has_flux = bool(form.varying or form.sources or form.noises)
@@ -95,27 +105,29 @@ class System:
         self.keeps_mass = self.conserves.copy()
         self.keeps_mass[[field for field, _ in form.sources if field not in form.balanced]] = False
         self.edges = edges_of(form)
+        self.constants = Constants(derivation)
+        self._to_values = weakref.WeakKeyDictionary[State, Operation]()
+        """Many states are wanted only briefly."""
         self.window = (-math.inf, math.inf)
         self._dependents = Dependents(form, self.space, self.positions, 1)
         self.uniforms = self._dependents.uniforms.values[0]
         """Of the state that was last observed."""
-        self.forcing = rows((len(form.noises),), self.space.size)
+        self.forcing = self.device.rows((len(form.noises),), self.space.size)
         """The coefficients of the present step's noise."""
-        self.mobilities = np.array([float(m) if m.is_number else 0.0 for m in derivation.mobilities])
-        self.offset = np.zeros(())  # An array, so that bound kernels follow it.
-        self.margin = self.initial_curvature = 0.0
-        self.peak_sizes = np.zeros(self.fields)
-        self.round_off = np.zeros((2, self.fields))
-        """The size that sets each field's round-off, if that is not its own; and its own at the time."""
-        self.gradient_curvatures = np.zeros(len(self.form.channels))
-        """With which the operators hold the shortest waves."""
+        self.pointwise: dict[str, Any] = {
+            "form": form,
+            "offset": self.constants.offset,
+            "uniforms": self.uniforms,
+            "device": self.device,
+        }
+        """The keywords of every kernel that evaluates the form."""
 
     def positions_on(self, face: int | None) -> np.ndarray:
         """A row for each of the form's coordinates, at the points or on the faces of an axis."""
         space, form, along = self.space, self.form, self.space.positions(self.form.axes, face)
         if len(along) == len(form.coordinates):
-            return along
-        positions = rows((len(form.coordinates),), along.shape[-1])
+            return self.device.upload(along)
+        positions = HOST.rows((len(form.coordinates),), along.shape[-1])
         positions[: len(along)] = along
         for row, symbol in zip(positions[len(along) :], form.arrays, strict=False):
             cells = self._array(symbol)
@@ -123,18 +135,13 @@ class System:
         for row, measure_of_wall in enumerate(form.wall_measures, len(along) + len(form.arrays)):
             if face is None:  # No mobility depends on a wall.
                 space.blocks(positions[row])[...] = measure_on(space, measure_of_wall, self._array)
-        return positions
+        return self.device.upload(positions)
 
     def _array(self, symbol: sympy.Symbol) -> np.ndarray:
         return self.space.from_box(self.arrays[self.derivation.equations.labels[symbol]])
 
-    @property
-    def pointwise(self) -> dict[str, Any]:
-        """The keywords of every kernel that evaluates the form."""
-        return {"form": self.form, "offset": self.offset, "uniforms": self.uniforms, "threads": self.threads}
-
     def pointwise_with(self, uniforms: Any) -> dict[str, Any]:
-        """The same, with the uniforms of some stages."""
+        """Those keywords, with the uniforms of some stages."""
         return self.pointwise | {"uniforms": uniforms}
 
     def varying_fields(self, conserved: bool) -> tuple[int, ...]:
@@ -142,34 +149,44 @@ class System:
 
     def mobilities_of(self, reading: Reading) -> np.ndarray:
         """The least, mean and largest mobility of every field, as three rows."""
-        spread = np.tile(self.mobilities, (3, 1))
+        spread = np.tile(self.constants.mobilities, (3, 1))
         spread[:, self.varying] = reading.mobilities
         return spread
 
     def sizes(self, reading: Reading) -> list[float]:
         """What each field's round-off is in proportion to."""
-        pairs = zip(reading.sizes.tolist(), self.round_off[0].tolist(), strict=True)
+        pairs = zip(reading.sizes.tolist(), self.constants.round_off[0].tolist(), strict=True)
         return [max(own, other, LEAST_SIZE) for own, other in pairs]
 
     def allocate(self, *depth: int, slopes: bool = False) -> State:
         count = len(self.form.channels if slopes else self.form.variables)
         # Anderson mixing takes a stack of coefficients as one flat row; padded rows leave no gaps in it.
         return State(
-            self.rows((*depth, self.fields), self.space.size),
-            self.rows((*depth, count), self.space.points),
+            self.device.rows((*depth, self.fields), self.space.size),
+            self.device.rows((*depth, count), self.space.points),
             *(np.zeros(depth) for _ in range(3)),
         )
 
-    def allocate_in(self, memory: np.ndarray) -> State | None:
-        """A state in these rows of coefficients, if they are enough and as long as those of values."""
-        memory, count = memory.reshape(-1, self.space.size), len(self.form.variables)
-        if len(memory) < self.fields + count or self.space.size < self.space.points:
-            return None
-        values = memory[self.fields : self.fields + count, : self.space.points]
-        return State(memory[: self.fields], values, *(np.zeros(()) for _ in range(3)))
+    def borrow(self, name: str) -> State:
+        """A state in the workspace's memory of this name."""
+        space, count = self.space, self.fields + len(self.form.variables)
+        rows = space.workspace.rows(name, (count,), max(space.size, space.points))
+        arrays = rows[: self.fields, : space.size], rows[self.fields :, : space.points]
+        return State(*arrays, np.zeros(()), np.zeros(()), np.zeros(()))
 
-    def to_values(self, coefficients: np.ndarray, values: np.ndarray) -> None:
-        perform(bind_to_values(self.form, self.space, coefficients[None], values[None]))
+    def on_shape(self, shape: tuple[int, ...], device: Device) -> "System":
+        """The same model in the same box, with other points. Its constants are still to be set."""
+        return System(self.model, dataclasses.replace(self.grid, shape=shape), self.derivation, device)
+
+    def fill_values(self, state: State) -> None:
+        """Compute the channels of a state, or of a stack of them, from its coefficients."""
+        if (operation := self._to_values.get(state)) is None:
+            arrays = state.coefficients, state.values
+            stacks = arrays if state.scalar.ndim else (array[None] for array in arrays)
+            operation = self._to_values[state] = self.device.chain(
+                bind_to_values(self.form, self.space, *stacks)
+            )
+        operation()
 
     def set_fields(self, cells: np.ndarray, state: State) -> None:
         """Fill the coefficients and the channels of ``state`` from a row of cells for each field."""
@@ -181,10 +198,11 @@ class System:
             for channel in self.form.channels
         ]
         if not all(given):
-            self.to_values(state.coefficients, state.values)
+            self.fill_values(state)
         for row, channel in itertools.compress(zip(state.values, self.form.channels, strict=False), given):
-            self.space.blocks(row)[...] = cells[channel.field]
-        state.coefficients[list(self.form.eliminated)] = 0
+            self.device.write(self.space.blocks(row), cells[channel.field])
+        for field in self.form.eliminated:
+            self.device.copy(state.coefficients[field], 0.0)
 
     def observe(self, state: State, eliminate: bool = True) -> None:
         """Take the time and the means from this state, and solve for its eliminated fields."""
@@ -192,45 +210,13 @@ class System:
             dependents = self._dependents
             dependents.set_times(state.time, 0.0)
             dependents.guess(state.values)
-            dependents.update((state.values, None, None), np.zeros((1, 1)), self.offset, eliminate)
-            if dependents.eliminated is not None:
-                state.values[self.form.eliminated_rows] = dependents.eliminated[0]
-
-    def start(self, fields: np.ndarray, state: State) -> Reading:
-        """Fill ``state`` from a row of cells for each field, and choose the constants that depend on them.
-
-        An equilibrium field that is NaN gets a first guess.
-        """
-        basis, form = self.derivation.basis, self.form
-        fields = np.asarray(fields, dtype=float).reshape(self.fields, self.space.cells)
-        unknown = np.isnan(fields[:, 0])
-        fields = np.nan_to_num(fields) if unknown.any() else fields
-        fields = fields if basis is None else np.linalg.solve(basis, fields)
-        if unknown.any() or form.eliminated:
-            fields = guess_equilibria(self, fields, unknown, state)
-        self.set_fields(fields, state)
-        self.observe(state)
-        violation = find_violation(self, state.values, with_gradient=True)
-        if violation and not start_inside(self, fields, state):
-            check_parameters(self)
-            check_walls(self, state.values)
-            raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
-
-        self.gradient_curvatures[:] = [low_curvature(self, state, c) for c in form.channels]
-        self.operators.hold_shortest_waves(self.gradient_curvatures)
-        # Under a root, the definitions need the offset, which this reading decides.
-        reading = self.define_auxiliaries(state) if form.radicand is None else self.read(state)
-        self.peak_sizes, self.initial_curvature = reading.sizes, bulk_curvature(self, state, reading)
-        self.mobilities[self.varying] = reading.mobilities[1]
-        if form.radicand is None:
-            return reading
-        self.margin = first_room(self, state, reading)
-        self.offset[...] = self.margin - reading.least_radicand
-        return self.define_auxiliaries(state)
+            dependents.update((state.values, None, None), np.zeros((1, 1)), self.constants.offset, eliminate)
+            for index, row in enumerate(self.form.eliminated_rows):
+                self.device.copy(state.values[row], dependents.eliminated[0, index])  # type: ignore[index]
 
     def define_auxiliaries(self, state: State) -> Reading:
         """Set the auxiliary variables to their definitions, and read the state."""
-        state.values[len(self.form.channels) :] = 0
+        self.device.copy(state.values[len(self.form.channels) :], 0.0)
         state.scalar[...] = 0
         self.observe(state)
         self.relax(state, state, 1.0)
@@ -251,29 +237,7 @@ class System:
 
         This is the SAV method of Shen, Xu and Yang, J. Comput. Phys. 353 (2018).
         """
-        return np.sqrt(2 * (mean + self.offset))
-
-    def lacks_room(self, reading: Reading) -> bool:
-        return bool(self.form.radicand is not None and reading.least_radicand + self.offset < self.margin / 2)
-
-    def make_room(self, stack: State, reading: Reading) -> None:
-        """Raise A before a radicand nears 0. Each q² rises with it, so the modified energy stays."""
-        if self.lacks_room(reading):
-            self.margin *= 2
-            rise = self.margin - (reading.least_radicand + self.offset)
-            self.offset += rise
-            self.follow_offset(stack, float(rise))
-
-    def raise_offset(self, stack: State, rise: float) -> None:
-        self.margin += rise
-        self.offset += rise
-        self.follow_offset(stack, rise)
-
-    def follow_offset(self, stack: State, rise: float) -> None:
-        """Keep the modified energy of these states, after A has risen."""
-        if rise:
-            roots = stack.scalar if self.form.scalar else stack.values[:, -1]
-            roots[...] = np.copysign(np.sqrt(roots**2 + 2 * rise), roots)
+        return np.sqrt(2 * (mean + self.constants.offset))
 
     def read(self, state: State) -> Reading:
         self.observe(state)
@@ -284,7 +248,7 @@ class System:
 
     def modified_energy(self, quadratic: float | np.ndarray, density: np.ndarray, scalar: np.ndarray) -> Any:
         """From the mean of ½ Φ·LΦ, the modified density's sum over the points, and the scalar variable."""
-        scalar_part = scalar**2 / 2 - self.offset if self.form.scalar else 0
+        scalar_part = scalar**2 / 2 - self.constants.offset if self.form.scalar else 0
         return self.space.volume * (quadratic + self.space.average(density) + scalar_part)
 
     def reading(self, state: State, norms: Norms, sums: Sums) -> Reading:
@@ -310,28 +274,30 @@ class System:
             least_radicand=min(radicands.tolist(), default=math.inf),
             means=norms.means,
             fluctuations=norms.fluctuations,
-            contrast=contrast(self, spreads["curvatures"]) if self.form.equilibria else 1.0,
+            contrast=contrast(self.derivation, self.grid, spreads["curvatures"])
+            if self.form.equilibria
+            else 1.0,
             **spreads,
         )
 
-    def on_cells(self, state: State, out: np.ndarray | None = None) -> np.ndarray:
-        """A flat row for each field."""
-        out = np.empty((self.fields, self.space.cells)) if out is None else out
-        for field, row in enumerate(out):
-            if Channel(field) in self.form.channels:
-                row[...] = state.values[self.form.channels.index(Channel(field)), : self.space.cells]
+    def blank_reading(self) -> Reading:
+        """One of the right shapes, to be filled in."""
+        spreads = {name: np.zeros((3, len(parts))) for name, parts in self.form.spreads.items()}
+        means, fluctuations = np.zeros((2, self.fields))
+        return Reading(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, means, fluctuations, contrast=1.0, **spreads)
+
+    def on_cells(self, state: State) -> np.ndarray:
+        """A flat row for each field on the host, to be read before the state next changes."""
+        space, channels = self.space, self.form.channels
+        if channels[: self.fields] == tuple(map(Channel, range(self.fields))):
+            return self.device.download(state.values[: self.fields, : space.cells])
+        cells = np.empty((self.fields, space.cells))
+        for field, row in enumerate(cells):
+            if Channel(field) in channels:
+                row[...] = self.device.download(state.values[channels.index(Channel(field)), : space.cells])
             else:
-                perform(self.space.bind_to_cells(state.coefficients[field], row))
-        return out
-
-    def model_fields(self, state: State, out: np.ndarray, copy: bool = True) -> np.ndarray:
-        """The model's own fields in the shape of the grid. ``out`` has a flat row for each.
-
-        Unless they must be a ``copy``, they may be the state's own values.
-        """
-        own = not copy and self.form.channels[: self.fields] == tuple(map(Channel, range(self.fields)))
-        cells = state.values[: self.fields, : self.space.cells] if own else self.on_cells(state, out)
-        return self.space.to_box(self.in_model_basis(cells))
+                row[...] = space.to_cells(state.coefficients[field])
+        return cells
 
     def match_masses(self, coefficients: np.ndarray, other: np.ndarray | None) -> None:
         """Give the fields that keep their mass that of the ``other`` state, or none."""
@@ -343,7 +309,7 @@ class System:
         """Of the model's own fields."""
         means = reading.means.copy()
         for field, row in zip(self.form.eliminated, self.form.eliminated_rows, strict=True):
-            means[field] = state.values[row].mean()
+            means[field] = self.space.average(self.device.reduce(np.add, state.values[row]))
         return self.in_model_basis(means)
 
     def in_model_basis(self, fields: np.ndarray) -> np.ndarray:
@@ -352,15 +318,19 @@ class System:
     def evaluate(
         self, values: np.ndarray, expression: sympy.Expr, positions: np.ndarray | None = None
     ) -> np.ndarray:
-        """An expression of the channels and the position at every point, or at other ``positions``."""
-        out, channels = rows((1,), values.shape[-1]), values[: len(self.form.channels)]
+        """An expression of the channels at every point, or at other ``positions``, on the host."""
+        device, positions = self.device, self.positions if positions is None else positions
+        out, channels = device.rows((1,), values.shape[-1]), device.upload(values[: len(self.form.channels)])
         measure.evaluate_values(
-            *(out, channels, self.positions if positions is None else positions),
+            out,
+            channels,
+            positions,
             form=self.form,
             uniforms=self.uniforms,
             expressions=(expression,),
+            device=device,
         )
-        return out[0]
+        return device.download(out[0])
 
     def background(self, state: State) -> float:
         """The part of the free energy that depends on the time, and on no field."""
@@ -379,7 +349,9 @@ class System:
     def place(self, index: int, values: np.ndarray) -> str:
         """A point's coordinates, and the channels there in the model's own fields."""
         text = "at " + ", ".join(f"{axis} = {at:.6g}" for axis, at in self.space.locate(index).items())
-        there = dict(zip(self.form.channels, values[:, index], strict=False))
+        there = dict(
+            zip(self.form.channels, self.device.download(values[:, index : index + 1])[:, 0], strict=False)
+        )
         if self.derivation.basis is not None:
             fields = list(map(Channel, range(self.fields)))
             if not set(fields) <= set(there):

@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from heqcore.discrete.arrays import Modes
-from heqcore.kernels import Axes, Kernel, Operation, rows
+from heqcore.kernels import Axes, Kernel, Operation
 from heqcore.models.channels import Channel
 from heqcore.models.form import Form
 from heqcore.space.interface import Space
@@ -46,10 +46,10 @@ def bind_to_values(form: Form, space: Space, coefficients: np.ndarray, values: n
             )
             continue
         assert isinstance(space, Spectral)
-        total, symbols = rows((), space.size), _symbols(space, terms)
+        total, symbols = space.device.rows((), space.size), _symbols(space, terms)
         for fields, out in zip(coefficients, values[:, row], strict=True):
             parts = (fields[term.field] for term, _ in terms)
-            operations.append(_combine.bind(total, symbols, *parts, threads=space.threads).run)
+            operations.append(_combine.bind(total, symbols, *parts, device=space.device).run)
             operations += [space.bind_times(total, 1j), *space.bind_inverse(total, out)]
     return operations
 
@@ -75,13 +75,13 @@ def bind_to_potentials(
             written.add(field)
             continue
         assert isinstance(space, Spectral)
-        total, symbols = rows((), space.size), _symbols(space, terms)
+        total, symbols = space.device.rows((), space.size), _symbols(space, terms)
         fields = [term.field for term, _ in terms]
         places = tuple(map(list(dict.fromkeys(fields)).index, fields))
         kept = tuple(field in written for field in dict.fromkeys(fields))
         for force, stage in zip(forces[:, row], out, strict=True):
             parts = (stage[field] for field in dict.fromkeys(fields))
-            call = _spread.bind(total, symbols, *parts, places=places, kept=kept, threads=space.threads)
+            call = _spread.bind(total, symbols, *parts, places=places, kept=kept, device=space.device)
             operations += [*space.bind_forward(force, total), space.bind_times(total, -1j), call.run]
         written.update(fields)
     return operations

@@ -65,13 +65,16 @@ class Walls:
         anchors = [sorted(wall for held, wall in self._terms.anchors if held == field) for field in fields]
         return Body(space, fields, anchors) if fields else None
 
-    def remove_free_motions(self, cells: np.ndarray) -> None:
+    def remove_free_motions(self, stack: np.ndarray) -> None:
         """Take off the constants and the rotations that the energy leaves free, in a stack of states."""
+        if not (self.body or self.floating):
+            return
         pieces = self._space.pieces
-        if self.body:
-            self.body.remove_free_motions(cells)
-        for field, floats in self.floating.items():
-            cells[:, field] -= pieces.spread(floats * pieces.means(cells[:, field]))
+        with self._space.device.on_host(stack) as cells:
+            if self.body:
+                self.body.remove_free_motions(cells)
+            for field, floats in self.floating.items():
+                cells[:, field] -= pieces.spread(floats * pieces.means(cells[:, field]))
 
     @functools.cached_property
     def sealed(self) -> dict[int, np.ndarray]:

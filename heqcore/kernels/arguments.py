@@ -36,10 +36,12 @@ Sums = dict[str, Any]
 
 
 class Record:
-    """The base of a dataclass that can be one argument of a kernel.
+    """The base of a frozen dataclass that can be one argument of a kernel.
 
     As a positional argument, each of its attributes runs over the points. As a keyword, each is a keyword.
     """
+
+    __slots__ = ("uniforms_",)
 
 
 @dataclass(frozen=True, eq=False)

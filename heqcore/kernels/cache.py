@@ -1,9 +1,11 @@
-"""Machine code kept on disk between runs. The folder can be deleted at any time."""
+"""Compiling: the time that it takes, and the folder that keeps its code, which can be deleted."""
 
 import contextlib
 import hashlib
 import os
-from collections.abc import Callable
+import threading
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import platformdirs
@@ -12,6 +14,20 @@ from heqcore.errors import HeqError
 from heqcore.files import whole_file
 
 _DIGEST_BYTES = 32
+_compiling = threading.local()
+
+
+def compile_seconds() -> float:
+    """The time that this thread has spent compiling kernels."""
+    return getattr(_compiling, "seconds", 0.0)
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Count the time within as that."""
+    start = time.perf_counter()
+    yield
+    _compiling.seconds = compile_seconds() + time.perf_counter() - start
 
 
 def cached(description: str, build: Callable[[], bytes]) -> bytes:

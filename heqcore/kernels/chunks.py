@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from heqcore.kernels.arguments import axes_of
-from heqcore.kernels.kernel import Call, Kernel, Positional
+from heqcore.kernels.device import Call, Device
+from heqcore.kernels.kernel import Kernel, Positional
 
 CHUNK, LARGEST_WHOLE = 4, 6
 
@@ -24,8 +25,6 @@ def chunks_of(length: int) -> list[slice]:
 
 class Calls(Call):
     """Several as one. The results that are ``joined`` lie side by side on their last axis; others add up."""
-
-    routine = None
 
     def __init__(self, calls: Sequence[Call], joined: Sequence[str]) -> None:
         self._calls, self._joined, self.buffers = calls, joined, []
@@ -56,15 +55,15 @@ class _ChunkedKernel(Kernel):
             names = getattr(axes_of(parameter.annotation), "names", ())
             self._places.append(len(names) - 1 - names.index(axis) if axis in names else None)
 
-    def _prepare(self, arrays: Sequence[Positional], threads: int, keywords: dict[str, Any]) -> Call:
+    def _prepare(self, arrays: Sequence[Positional], device: Device, keywords: dict[str, Any]) -> Call:
         places: list[tuple[Any, int | None]] = list(zip(arrays, self._places, strict=False))
         length = next(array.shape[-1 - place] for array, place in places if array is not None and place)
         if len(chunks := chunks_of(length)) == 1 or keywords.get("pairs"):
-            return super()._prepare(arrays, threads, keywords)
+            return super()._prepare(arrays, device, keywords)
         calls = []
         for chunk in chunks:
             parts = [a[(..., chunk, *[slice(None)] * p)] if p and a is not None else a for a, p in places]
-            calls.append(super()._prepare(parts, threads, keywords))
+            calls.append(super()._prepare(parts, device, keywords))
             calls[-1].buffers = []
         return Calls(calls, self._joined)
 

@@ -18,10 +18,11 @@ import struct
 import sys
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
-if TYPE_CHECKING:
-    from heqcore.kernels.trace import Trace, Value
+# Those of the tracer, which calls this module.
+Trace: TypeAlias = Any
+Value: TypeAlias = Any
 
 _FRACTION_BITS = 52
 _BIAS = 1023

@@ -9,7 +9,6 @@ import numpy as np
 
 from heqcore.kernels.arguments import Record, check_axes
 from heqcore.kernels.gather import gather
-from heqcore.kernels.machine import assemble
 from heqcore.kernels.trace import Trace, Value
 
 
@@ -85,11 +84,11 @@ def _in_blocks(lines: list[str]) -> Iterator[str]:
 
 
 class Loop:
-    """``function`` compiled for arguments that are each a constant, or one of the tuples above.
+    """``function`` as LLVM text, for arguments that are each a constant, or one of the tuples above.
 
-    ``run`` takes a table of words, and the constants. The table has the address for the results, whether to
-    join them with those already there, and the range of points, then each array's address and leading
-    strides. In ``single`` precision it has only plain sums, and adds them up in double precision.
+    The ``source`` takes a table of words, and the constants. The table has the address for the results,
+    whether to join them with those already there, and the range of points, then each array's address and
+    leading strides. In ``single`` precision it has only plain sums, and adds them up in double precision.
     """
 
     def __init__(
@@ -133,7 +132,7 @@ class Loop:
         """They follow the uniform arguments among the constants."""
         # Optimising a loop over hundreds of arrays takes seconds, and gains nothing: it waits on memory.
         vast = len(trace.lines) > _LONG_BODY and len(self._stores) > _MANY_ROWS and not _branches(trace.lines)
-        self.run = assemble(self._source(), optimise=not vast)
+        self.source, self.is_worth_optimising = self._source(), not vast
 
     def _stand_in(self, argument: Any) -> Any:
         """What the function is given for an argument."""

@@ -1,15 +1,15 @@
 """The state at any time within the last step, from its collocation polynomial."""
 
-import functools
 import math
 
 import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
-from heqcore.discrete.state import History, Reading, State
-from heqcore.kernels import in_chunks
-from heqcore.schemes.runge_kutta import RungeKutta
-from heqcore.schemes.tableaux import antiderivative, legendre_values
+from heqcore.discrete.state import Reading, State
+from heqcore.discrete.system import System
+from heqcore.kernels import cached_method, in_chunks
+from heqcore.schemes.memory import AdaptiveMemory
+from heqcore.schemes.tableaux import Tableau, antiderivative, legendre_values
 
 
 @in_chunks("field")
@@ -20,49 +20,51 @@ def _interpolate(out: FieldModes, base: FieldModes, slopes: StageModes, *, weigh
 class DenseOutput:
     """It writes each state to the ``spare`` one."""
 
-    def __init__(self, engine: RungeKutta, history: History, spare: State) -> None:
-        self.system, self.engine, self.history, self.spare = engine.system, engine, history, spare
-        self._antiderivative = antiderivative(engine.tableau.nodes)
-        # The same views each time, so that a kernel knows them again
-        self._channels = functools.cache(lambda state: state.values[: len(engine.system.form.channels)])
+    def __init__(self, system: System, tableau: Tableau, memory: AdaptiveMemory, spare: State) -> None:
+        self.system, self.memory, self.history, self.spare = system, memory, memory.history, spare
+        self._b, self._antiderivative = tableau.b, antiderivative(tableau.nodes)
 
-    def at(self, t: float, share: float, by_balance: bool) -> tuple[State, Reading]:
-        """At this ``share`` of the step. With ``by_balance``, its slopes hold the dissipation as work."""
-        history, engine = self.history, self.engine
-        weights = legendre_values(np.array([share]), engine.tableau.stages)[0] @ self._antiderivative
-        start, slopes, threads = history.without_values(1), engine.last_slopes, self.system.threads
+    @cached_method
+    def _channels(self, state: State) -> np.ndarray:
+        """The same view each time, so that a kernel knows it again."""
+        return state.values[: len(self.system.form.channels)]
+
+    def at(self, t: float) -> tuple[State, Reading]:
+        history, guess, device = self.history, self.memory.guess, self.system.device
+        share = 1 + (t - self.memory.t) / guess.last_dt
+        weights = legendre_values(np.array([share]), len(self._b))[0] @ self._antiderivative
+        start, slopes = history.state(1), guess.last_slopes
         _interpolate(
-            self.spare.coefficients, start.coefficients, slopes.coefficients, weights=weights, threads=threads
+            self.spare.coefficients, start.coefficients, slopes.coefficients, weights=weights, device=device
         )
-        if engine.has_last_values and self.system.space.name == "spectral":  # This saves the transforms.
+        if guess.has_last_values and self.system.space.name == "spectral":  # This saves the transforms.
             _interpolate(
                 self._channels(self.spare),
-                self._channels(history.state(1)),
+                self._channels(start),
                 slopes.values,
                 weights=weights,
-                threads=threads,
+                device=device,
             )
         else:
-            self.system.to_values(self.spare.coefficients, self.spare.values)
+            self.system.fill_values(self.spare)
         if self.system.has_dependents:
-            rows = self.system.form.eliminated_rows
-            self.spare.time[...], self.spare.values[rows] = t, history.state(int(share < 0.5)).values[rows]
+            self.spare.time[...] = t
+            for row in self.system.form.eliminated_rows:
+                device.copy(self.spare.values[row], history.state(int(share < 0.5)).values[row])
         reading = self.system.read(self.spare)
         if not math.isfinite(reading.energy):
             reading = self._straighten(share)
         reading.modified_energy = reading.energy
         if self.system.form.driven:
-            self._interpolate_work(weights, share, reading, by_balance)
+            self._interpolate_work(weights, share, reading)
         return self.spare, reading
 
-    def _interpolate_work(
-        self, weights: np.ndarray, share: float, reading: Reading, by_balance: bool
-    ) -> None:
-        history, slopes = self.history, self.engine.last_slopes.work
+    def _interpolate_work(self, weights: np.ndarray, share: float, reading: Reading) -> None:
+        history, slopes, by_balance = self.history, self.memory.guess.last_slopes.work, self.memory.by_balance
         start, end = float(history.state(1).work), float(history.state().work)
         if by_balance:  # The work is the energy plus what has been dissipated.
             start, end = start - history.previous_reading.energy, end - history.reading.energy
-        missed = end - start - self.engine.tableau.b @ slopes
+        missed = end - start - self._b @ slopes
         self.spare.work[...] = start + weights @ slopes + share * missed + by_balance * reading.energy
 
     def _straighten(self, share: float) -> Reading:
@@ -77,5 +79,5 @@ class DenseOutput:
         system.set_fields(np.where(outside, (1 - share) * start + share * end, fields), spare)
         if system.space.keeps_tails:
             system.match_masses(spare.coefficients, history.state().coefficients)
-            system.to_values(spare.coefficients, spare.values)
+            system.fill_values(spare)
         return system.read(spare)

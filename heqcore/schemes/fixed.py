@@ -7,24 +7,26 @@ import functools
 import numpy as np
 
 from heqcore.diagnostics.posedness import Cause
-from heqcore.diagnostics.stall import SHORTER_STEPS, StallWatch
+from heqcore.diagnostics.stall import SHORTER_STEPS
 from heqcore.discrete.noise import Noise
+from heqcore.discrete.room import follow_offset, raise_offset
 from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System
 from heqcore.errors import InputError
-from heqcore.schemes.formulas import bdf, crank_nicolson
+from heqcore.schemes.formulas import Formula, bdf, crank_nicolson
+from heqcore.schemes.memory import FixedMemory
 from heqcore.schemes.method import Method, step_time
 from heqcore.schemes.multistep import Multistep
 from heqcore.schemes.runge_kutta import RungeKutta
+from heqcore.schemes.starting_values import StartingValues
 from heqcore.schemes.step import Step
 from heqcore.schemes.stepper import Stepper, just_after, just_before
 from heqcore.schemes.tableaux import radau
-from heqcore.solvers.iteration import StepFailure
-from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.choice import Chooser, Experience
+from heqcore.solvers.equilibrium import Settler
+from heqcore.solvers.interface import StepFailure
 
 SOLVER_TOLERANCE = 1e-12
-# The hidden error is a worst case, and is mostly far above the true one, so it has a tolerance of its own.
-HIDDEN_TOLERANCE = 1e-6
 # A time this close to a step, as a share of Δt, is that step.
 ON_STEP = 1e-9
 # Under a scheme with no energy law, an energy this many times its initial scale above its start is a blow-up.
@@ -45,24 +47,22 @@ class FixedSteps(Stepper):
     A step with a switch in it is taken in parts, and a multistep scheme starts again after it.
     """
 
-    def __init__(
-        self, system: System, fields: np.ndarray, method: Method, overdamping: float = 1.0, seed: int = 0
-    ) -> None:
+    memory: FixedMemory
+
+    def __init__(self, system: System, method: Method, overdamping: float = 1.0, seed: int = 0) -> None:
         """``overdamping`` is a linear scheme's stabiliser over the energy's curvature in the bulk."""
-        self._overdamping = overdamping
-        self._method, self._dt = method, method.dt or 0.0
-        formula, tableau = method.formula, method.tableau
+        super().__init__(system, memory := FixedMemory(system, method), Settler(system))
+        self._method, self._dt, self._overdamping = method, method.dt or 0.0, overdamping
+        formula, tableau, self.spare = method.formula, method.tableau, system.allocate()
         self._steps = formula.steps if formula else 1
-        super().__init__(system, fields, self._steps + 1, StallWatch(None, None))
-        tolerance = method.solver_tolerance or SOLVER_TOLERANCE
-        self._residual_test = ResidualTest(system, self.initial, max(HIDDEN_TOLERANCE, 50 * tolerance))
-        self._accuracy = tolerance, self._residual_test
+        self._tolerance = method.solver_tolerance or SOLVER_TOLERANCE
         self.engine: Multistep | RungeKutta
         if formula:
-            self.engine = Multistep(system, formula, method.predictor or 1, method, *self._accuracy)
+            self.engine = self._multistep(formula, method.predictor or 1, memory.experience)
         else:
-            assert tableau
-            self.engine = RungeKutta(system, tableau, *self._accuracy, even=True)
+            assert tableau and memory.guess
+            chooser = Chooser(system, tableau.a, self.initial, memory.experience)
+            self.engine = RungeKutta(tableau, chooser, memory.guess, self._tolerance)
         self._relaxes = method.relaxation
         if self._relaxes is None:
             rooted = not system.derivation.polynomial or (
@@ -71,15 +71,20 @@ class FixedSteps(Stepper):
             )
             self._relaxes = rooted or str(method.scheme).startswith("radau")
         self._two_level = formula == bdf(2)
-        self.lyapunov = float(self.initial.modified_energy)
-        """The energy that the scheme's theorem is about."""
         self._stable = tableau.energy_stable if tableau else self._steps <= 2
         self._noise = Noise(system, seed) if system.form.noises else None
-        if self._noise and (fault := self._noise.fault(self.history.state())):
-            raise InputError(
-                fault[1], f"model.fields.{system.model.members[fault[0]].partition('[')[0]}.noise"
-            )
         self._aside: tuple[float, Reading] | None = None
+
+    def start(self, fields: np.ndarray) -> None:
+        super().start(fields)
+        self.memory.lyapunov = float(self.initial.modified_energy)
+        if self._noise and (fault := self._noise.fault(self.history.state())):
+            name = self.system.model.members[fault[0]].partition("[")[0]
+            raise InputError(fault[1], f"model.fields.{name}.noise")
+
+    def _multistep(self, formula: Formula, case: int, experience: Experience) -> Multistep:
+        chooser = Chooser(self.system, np.array([[formula.theta]]), self.initial, experience, linear=True)
+        return Multistep(formula, case, self._method, chooser, self._tolerance)
 
     @functools.cached_property
     def _one_step(self) -> Multistep | RungeKutta:
@@ -89,18 +94,21 @@ class FixedSteps(Stepper):
         """
         method, formula = self._method, self._method.formula
         if formula is None or formula.steps > 2:
-            return RungeKutta(self.system, method.tableau or radau(self._steps // 2 + 1), *self._accuracy)
+            tableau = method.tableau or radau(self._steps // 2 + 1)
+            chooser = Chooser(self.system, tableau.a, self.initial, Experience())
+            return RungeKutta(
+                tableau, chooser, StartingValues(self.system, tableau.nodes, False), self._tolerance
+            )
         if formula.steps == 1:
-            return Multistep(self.system, formula, method.predictor or 1, method, *self._accuracy)
-        return Multistep(
-            self.system, crank_nicolson(1), 2 if method.predictor == 2 else 3, method, *self._accuracy
-        )
+            return self._multistep(formula, method.predictor or 1, Experience())
+        return self._multistep(crank_nicolson(1), 2 if method.predictor == 2 else 3, Experience())
 
-    def take_step(self, t_end: float) -> None:
+    def step(self, t_end: float) -> None:
         history, dt = self.history, self._dt
+        self.check_progress(t_end)
         self._check_stabiliser(t_end)
         start, end = step_time(history.count - 1, dt), step_time(history.count, dt)
-        if self.t - start > ON_STEP * dt:
+        if self.memory.t - start > ON_STEP * dt:
             self.tally.steps -= 1  # The side step that ended a shorter run is not part of this one.
         if end - t_end > ON_STEP * dt:
             if t_end - start > ON_STEP * dt:
@@ -108,31 +116,33 @@ class FixedSteps(Stepper):
                 self.record(
                     *(step, self.spare),
                     t_end - start,
-                    step.work if self._two_level else step.reading.modified_energy - self.lyapunov,
+                    step.work if self._two_level else step.reading.modified_energy - self.memory.lyapunov,
                 )
-            self.t = t_end
+            self.memory.t = t_end
             return
 
         earliest = step_time(max(0, history.count - self._steps), dt)
         started, out = history.count >= self._steps and not self._has_switch(earliest, end), history.state(-1)
         step = self._take(self.engine if started else self._one_step, dt, out, 0)
-        before = self.lyapunov if started else history.reading.modified_energy
+        before = self.memory.lyapunov if started else history.reading.modified_energy
         reading, after = self._relax(step, out, before, self._two_level and started)
         self.record(step, out, dt, after - before)
-        self.watch.count(dt)
-        self.lyapunov = float(
+        self.memory.watch.count(dt)
+        self.memory.lyapunov = float(
             self._two_level_energy(reading.modified_energy) if self._two_level and not started else after
         )
         self.push(reading)
-        self.t = t_end if t_end - end <= ON_STEP * dt else end
+        self.memory.t = t_end if t_end - end <= ON_STEP * dt else end
 
-    def take_over(self, other: Stepper) -> None:
-        super().take_over(other)
+    def renew(self) -> None:
+        super().renew()
         history = self.history
-        self.lyapunov = float(history.reading.modified_energy)
+        self.memory.lyapunov = float(history.reading.modified_energy)
         if self._two_level and history.count > 1:
-            self.spare.combine(history.stack, history.weights((2.0, -1.0)), self.system.threads)
-            self.lyapunov = (self.lyapunov + float(self.system.read(self.spare).modified_energy)) / 2
+            self.spare.combine(history.stack, history.weights((2.0, -1.0)), self.system.device)
+            self.memory.lyapunov = (
+                self.memory.lyapunov + float(self.system.read(self.spare).modified_energy)
+            ) / 2
 
     def expected_change(self, step: Step) -> float:
         # A linear scheme's own damping grows with its stabiliser, so only the true dissipation is expected.
@@ -148,7 +158,7 @@ class FixedSteps(Stepper):
         tally = self.tally
         noise = 1e-15 * tally.steps * self.initial.energy_scale
         transient = min(max(t_end / 10, TRANSIENT_STEPS * self._dt), t_end - (1 + ON_STEP) * self._dt)
-        lags = self.t >= transient and tally.total_gap > LARGEST_GAP * tally.total_change + noise
+        lags = self.memory.t >= transient and tally.total_gap > LARGEST_GAP * tally.total_change + noise
         if lags or self._overdamping > DROWNING_STABILISER:
             raise self.diverged(
                 f"this linear scheme needs a stabiliser {self._overdamping:.0e} times as strong as the bulk "
@@ -172,7 +182,7 @@ class FixedSteps(Stepper):
     def _side_step(self, t: float, back: int) -> Step:
         history = self.history
         step = self._take(self._one_step, t - step_time(history.count - 1 - back, self._dt), self.spare, back)
-        before = (history.previous_reading if back else history.reading).modified_energy
+        before = history.reading_of(back).modified_energy
         self._aside = (t, self._relax(step, self.spare, before, two_level=False)[0])
         return step
 
@@ -183,7 +193,7 @@ class FixedSteps(Stepper):
         steps = self.history.count - 1 - back
         t = step_time(steps, self._dt)
         # Once an unstable scheme has gained energy, its equations are not worth a long search.
-        engine.solver.persistent = (
+        engine.chooser.persistent = (
             self._stable or self._excess(self.history.reading, self.history.state()) < 0.01
         )
         try:
@@ -196,13 +206,13 @@ class FixedSteps(Stepper):
                 raise StepFailure(f"the solution blew up, to an energy of {step.reading.energy:.3g}")
         except StepFailure as failure:
             # What an unstable scheme has done to the state says nothing about the model.
-            cause = self.diagnose(failure.violation) if engine.solver.persistent else Cause("", "")
+            cause = self.diagnose(failure.violation) if engine.chooser.persistent else Cause("", "")
             limit = (
                 "" if self._stable else "Unlike gauss and radau, this scheme is stable only at small steps. "
             )
             raise self.diverged(failure, cause, limit + SHORTER_STEPS) from None
         finally:
-            self.collect(engine.solver)
+            self.collect(engine.chooser)
         return step
 
     def _has_switch(self, start: float, end: float) -> bool:
@@ -219,8 +229,7 @@ class FixedSteps(Stepper):
         stream: tuple[int, ...],
     ) -> Step:
         """``span`` is the start and the length. The ``stream`` tells its noise from that of other steps."""
-        (t, dt), reading = span, history.previous_reading if back else history.reading
-        self._residual_test.begin_step(t, reading.fluctuations.tolist())
+        t, dt = span
         self.keep_within(t, t + dt)
         if self._noise:
             self._noise.draw(history.state(back), t, dt, stream)
@@ -244,13 +253,18 @@ class FixedSteps(Stepper):
         back: int,
     ) -> Step:
         """The time or a mean may move the energy so far in one step that A must be raised for it."""
-        system, before = self.system, history.previous_reading if back else history.reading
+        system, before = self.system, history.reading_of(back)
         for _ in range(ROOM_TRIES if system.form.energy_uniforms and system.form.radicand is not None else 0):
             with contextlib.suppress(StepFailure):
                 step = engine.step(history, *span, out, back)
-                if abs(step.reading.least_radicand - before.least_radicand) < ROOM_SHARE * system.margin:
+                if (
+                    abs(step.reading.least_radicand - before.least_radicand)
+                    < ROOM_SHARE * system.constants.margin
+                ):
                     return step
-            system.raise_offset(history.stack, ROOM_FACTOR * system.margin)
+            rise = ROOM_FACTOR * system.constants.margin
+            system.constants.margin += rise
+            raise_offset(system, history.stack, rise)
             engine.forget()
         return engine.step(history, *span, out, back)
 
@@ -262,9 +276,9 @@ class FixedSteps(Stepper):
         self, engine: Multistep | RungeKutta, t: float, dt: float, out: State, back: int
     ) -> Step:
         assert self.switches
-        system, history, offset = self.system, self.history, float(self.system.offset)
-        parts = History(self._spare_stack, copy.copy(history.previous_reading if back else history.reading))
-        parts.state().copy_from(history.state(back))
+        system, history, offset = self.system, self.history, float(self.system.constants.offset)
+        parts = History(self._spare_stack, copy.copy(history.reading_of(back)))
+        parts.state().copy_from(history.state(back), system.device)
         whole, end = Step(parts.reading, 0.0, 0.0, np.zeros(system.fields)), t + dt
         while t < end:
             if self.switches_at(t):
@@ -277,8 +291,8 @@ class FixedSteps(Stepper):
             whole.reading, whole.work, t = step.reading, whole.work + step.work, stop
             whole.dissipation, whole.defect = whole.dissipation + step.dissipation, whole.defect + step.defect
         engine.forget()
-        system.follow_offset(history.stack, float(system.offset) - offset)
-        out.copy_from(parts.state())
+        follow_offset(system, history.stack, float(system.constants.offset) - offset)
+        out.copy_from(parts.state(), system.device)
         return whole
 
     def _excess(self, reading: Reading, state: State) -> float:
@@ -291,7 +305,7 @@ class FixedSteps(Stepper):
     def _two_level_energy(self, modified_energy: float, share: float = 0.0) -> float:
         """BDF2's energy, the mean of F at Ψⁿ⁺¹ and at 2Ψⁿ⁺¹ − Ψⁿ, if Ψⁿ⁺¹ were relaxed by ``share``."""
         history, system = self.history, self.system
-        self.spare.combine(history.stack, history.weights((2.0, -1.0), -1), system.threads)
+        self.spare.combine(history.stack, history.weights((2.0, -1.0), -1), system.device)
         if share:
             system.relax(self.spare, history.state(-1), 2 * share)
         return (modified_energy + system.read(self.spare).modified_energy) / 2

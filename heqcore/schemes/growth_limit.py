@@ -156,7 +156,8 @@ class GrowthLimit:
             self.rate, self.pace, mode, iterations = flow.fastest_growth(horizon, SEARCH_ITERATIONS)
             self.iterations += iterations
             if self.rate:
-                self._wake(state, reading, mode, int(np.abs(mode / flow.units).max(axis=1).argmax()))
+                leader = np.abs(system.device.download(mode) / flow.units).max(axis=1).argmax()
+                self._wake(state, reading, mode, int(leader))
         self.incubated *= bool(self.rate)
 
     def _wake(self, state: State, reading: Reading, mode: np.ndarray, field: int) -> None:
@@ -166,5 +167,7 @@ class GrowthLimit:
             raise Revival
         if reading.fluctuations[field] < round_off / 10 < self._scales.peaks[field]:
             # It has faded into the last digit of its level. That much may be given back.
-            state.coefficients += mode * round_off / np.sqrt(system.space.mean_products(mode, mode)[field])
-            system.to_values(state.coefficients, state.values)
+            share = round_off / np.sqrt(system.space.mean_products(mode, mode)[field])
+            system.device.map(np.multiply, mode, mode, share)
+            system.device.map(np.add, state.coefficients, state.coefficients, mode)
+            system.fill_values(state)

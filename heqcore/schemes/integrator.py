@@ -1,6 +1,5 @@
 """The solver as a run sees it."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,29 +13,31 @@ from heqcore.discrete.observables import SnapshotProbe, StateProbe
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError, InputError
+from heqcore.kernels import Cpu
 from heqcore.models import GradientFlow
 from heqcore.models.datum import Datum
 from heqcore.models.flow import about
 from heqcore.models.observables import Formulas
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
-from heqcore.schemes.checkpoint import FALLBACK, FALLBACK_TIME, LEVELS
 from heqcore.schemes.clock import FROM_ZERO, Clock
-from heqcore.schemes.coarse_steps import CoarseSteps
 from heqcore.schemes.costs import memory_bytes, splits
 from heqcore.schemes.fixed import FixedSteps
+from heqcore.schemes.grids import CoarseGrids, OtherGrid, coarse_shapes
 from heqcore.schemes.growth_limit import Revival
+from heqcore.schemes.memory import Course, Tally
 from heqcore.schemes.method import Method
+from heqcore.schemes.moving import move
 from heqcore.schemes.start import choose_datum, discretise
-from heqcore.schemes.stepper import Stepper, Tally
+from heqcore.schemes.stepper import Stepper
 from heqcore.schemes.warnings import find_warnings
-from heqcore.solvers.iteration import StepFailure
+from heqcore.solvers.interface import StepFailure
 from heqcore.space import Grid
 from heqcore.space.material import Material
 
 
 class Sample(NamedTuple):
-    """The solution at one time. ``fields`` is overwritten by the next sample."""
+    """The solution at one time. ``fields`` may be overwritten by the next sample or step."""
 
     fields: np.ndarray
     energy: float
@@ -73,13 +74,9 @@ class Integrator:
         grid = replace(grid, method="finite_volume") if self._material else grid
         check_method(model, grid, method)
         self._seed, self._arrays = seed, arrays
-        self._model, self._grid, self._method, self._threads = model, grid, method, threads
+        self._model, self._grid, self._method, self._device = model, grid, method, Cpu(threads)
         self._initial: np.ndarray | None = fields
         """Kept for as long as the run may have to start again."""
-        self._fallback = ""
-        """Why and when the run fell back on finite volumes, if it did."""
-        self._fallback_time = -math.inf
-        """Up to this time, such a run was spectral."""
         self._state_probes: dict[Formulas, StateProbe] = {}
         self._snapshot_probes: dict[tuple[Formulas, str], SnapshotProbe] = {}
         self.lacks_memory = False
@@ -87,10 +84,11 @@ class Integrator:
         with np.errstate(all="ignore"):
             self._set_datum(choose_datum(model, grid, fields, clock.start, arrays, self._material))
             self._start()
-            if not (self._stepper.may_give_way or self._fallback or self._datum.levels or method.adaptive):
+            if not (
+                self._stepper.may_give_way or self._course.fallback or self._datum.levels or method.adaptive
+            ):
                 self._initial = None
             self._initial_background = self._system.background(self._stepper.history.state())
-        self._fields = np.empty((len(model.members), self._system.space.cells))
         self._compiled_before = kernels.compile_seconds()
 
     def _set_datum(self, datum: Datum) -> None:
@@ -114,29 +112,50 @@ class Integrator:
         machine.check_fit(needed, what, hint=f". {cause.what} {cure}")
 
     def _start(self) -> None:
-        self._t, self._fallback, self._fallback_time = self.clock.start, "", -math.inf
-        self._stepper = self._make_stepper(fallen_back=False)
+        self._t = self.clock.start
+        self._use(self._started(fallen_back=False))
         if self._stepper.may_give_way and (
             cause := self._stepper.obstacle() or mobility_jump(self._system, self._values)
         ):
             self._check_room_to_fall_back(cause)
-            self._stepper, self._fallback = self._make_stepper(True), _fallback_warning(self.t, cause)
+            self._use(self._started(fallen_back=True))
+            self._course.fallback = _fallback_warning(self.t, cause)
 
-    def _make_stepper(self, fallen_back: bool) -> Stepper:
+    def _started(self, fallen_back: bool) -> Stepper:
+        """A stepper at the start of the run, on the grid that was asked for."""
         assert self._initial is not None
         model, method = about(self._model, self._datum), self._method
         grid = self._volumes if fallen_back else self._grid
         fields = self._shifted(np.reshape(self._initial, (-1, *grid.shape)), -1)
         system, fields, overdamping = discretise(
-            model, grid, method, fields, self._threads, self._arrays, self._material
+            model, grid, method, fields, self._device, self._arrays, self._material
         )
-        stepper: Stepper
-        if not method.adaptive:
-            stepper = FixedSteps(system, fields, method, overdamping, self._seed)
-        else:
-            stepper = (CoarseSteps if splits(model, grid, method) else AdaptiveSteps)(system, fields, method)
+        stepper = (
+            self._adaptive(system) if method.adaptive else FixedSteps(system, method, overdamping, self._seed)
+        )
+        stepper.start(fields)
         stepper.may_give_way = _may_fall_back(system)
         return stepper
+
+    def _adaptive(self, system: System) -> Stepper:
+        given = replace(system.grid, shape=self._grid.shape)
+        if not splits(system.model, given, self._method):
+            return AdaptiveSteps(system, self._method, False, None)
+        shapes = coarse_shapes(system, given, self._method)
+        grids = CoarseGrids(system, [given.shape, *shapes], self._device) if shapes else None
+        return AdaptiveSteps(system, self._method, True, grids)
+
+    def _use(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+        self._state_probes.clear()
+
+    @property
+    def _course(self) -> Course:
+        return self._stepper.memory.course
+
+    def _on_given_grid(self, state: State) -> tuple[System, State]:
+        grids = self._stepper.grids
+        return (grids.given, grids.on_given_grid(state)) if grids else (self._system, state)
 
     @property
     def _system(self) -> System:
@@ -156,7 +175,7 @@ class Integrator:
         return self._t
 
     def _elapsed(self, t: float) -> float:
-        return self._stepper.t if t == self.t else self.clock.elapsed(float(t))
+        return self._stepper.memory.t if t == self.t else self.clock.elapsed(float(t))
 
     @property
     def adaptive(self) -> bool:
@@ -164,10 +183,7 @@ class Integrator:
 
     @property
     def tally(self) -> Tally:
-        tally, space = self._stepper.tally, self._system.space
-        tally.transforms += space.transforms
-        space.transforms = 0
-        return tally
+        return self._stepper.tally
 
     @property
     def compile_seconds(self) -> float:
@@ -185,26 +201,41 @@ class Integrator:
     def _step(self, t_end: float) -> None:
         end = self.clock.elapsed(float(t_end))
         try:
-            if self._stepper.t < end:  # Two of the model's times may be one to the solver.
-                self._stepper.step(end)
+            if self._stepper.memory.t < end:  # Two of the model's times may be one to the solver.
+                self._step_on_some_grid(end)
         except DivergedError:
             if not (self._stepper.may_give_way and self._fall_back(end)):
                 raise
-        self._t = float(t_end if self._stepper.t >= end else min(self.clock.time(self._stepper.t), t_end))
+        self._t = float(
+            t_end if self._stepper.memory.t >= end else min(self.clock.time(self._stepper.memory.t), t_end)
+        )
+
+    def _step_on_some_grid(self, end: float) -> None:
+        while True:
+            transforms = self._system.space.transforms
+            before, share = transforms.count, self._system.grid.size / self._grid.size
+            try:
+                return self._stepper.step(end)
+            except OtherGrid as other:
+                shape = other.shape
+            finally:
+                self.tally.transforms += round(share * (transforms.count - before))
+            move(self._stepper, stepper := self._adaptive(self._system.on_shape(shape, self._device)))
+            self._use(stepper)
 
     def _repeat_thoroughly(self, t_end: float) -> None:
         """Up to the step beyond the present time. The output so far stands: what was let go was too faint."""
         t, tally = self.t, self.tally
-        self._state_probes.clear()
         self._start()
         assert isinstance(self._stepper, AdaptiveSteps)
-        self._stepper.scales.thorough, self._stepper.tally = True, tally
+        self._stepper.memory.scales.thorough = True
+        vars(self.tally).update(vars(tally))
         while self.t <= t:
             self._step(t_end)
 
     def _fall_back(self, end: float) -> bool:
         """Take the step that failed with finite volumes, and keep to them, if that cures it."""
-        spectral, _ = self._stepper, self.tally
+        spectral = self._stepper
         if not spectral.last_cause.spatial:
             return False
         try:
@@ -213,14 +244,15 @@ class Integrator:
             self.lacks_memory = True
             raise DivergedError(str(error)) from None
         try:
-            stepper = self._make_stepper(fallen_back=True)
-            stepper.take_over(spectral)
+            move(spectral, stepper := self._started(fallen_back=True))
             stepper.step(end)
         except (DivergedError, InputError, StepFailure):
             return False
-        self._stepper, self._fallback = stepper, _fallback_warning(self.t, spectral.last_cause)
-        self._fallback_time = self.t
-        self._state_probes.clear()
+        self._use(stepper)
+        self._course.fallback, self._course.fallback_time = (
+            _fallback_warning(self.t, spectral.last_cause),
+            self.t,
+        )
         return True
 
     def sample(
@@ -232,21 +264,20 @@ class Integrator:
         """
         with np.errstate(all="ignore"):
             state, reading = self._stepper.state_at(self._elapsed(t))
-        values = self._model_fields(state, copy) if fields else self._fields[:0]
+        values = self._model_fields(state, copy) if fields else np.empty(0)
         energy, modified_energy, work = self._totals(state, reading)
         numbers = self._measure(series, state, (t, energy, modified_energy, work)) if series else []
         means = self._shifted(self._system.means(state, reading), 1)
         return Sample(values, energy, modified_energy, means, work, numbers)
 
     def _model_fields(self, state: State, copy: bool) -> np.ndarray:
-        return self._shifted(self._system.model_fields(state, self._fields, copy), 1)
+        system, state = self._on_given_grid(state)
+        fields = self._shifted(system.space.to_box(system.in_model_basis(system.on_cells(state))), 1)
+        return fields.copy() if copy else fields
 
     def present_fields(self) -> np.ndarray:
-        """At the end of the last whole step, until the next. Looking is not part of the run's work."""
-        _ = self.tally
-        fields = self._model_fields(self._stepper.history.state(), copy=False)
-        self._system.space.transforms = 0
-        return fields
+        """At the end of the last whole step, until the next."""
+        return self._model_fields(self._stepper.history.state(), copy=False)
 
     def _totals(self, state: State, reading: Reading) -> tuple[float, float, float]:
         background = self._system.background(state)
@@ -262,9 +293,10 @@ class Integrator:
         )
 
     def _measure(self, formulas: Formulas, state: State, given: Sequence[float]) -> list[float]:
+        system, state = self._on_given_grid(state)
         if (probe := self._state_probes.get(formulas)) is None:
             probe = self._state_probes[formulas] = StateProbe(
-                formulas.from_levels(self._levels.tolist()), self._system
+                formulas.from_levels(self._levels.tolist()), system
             )
         return probe(state, given)
 
@@ -272,18 +304,17 @@ class Integrator:
         self, formulas: Formulas, fields: np.ndarray, given: Sequence[float], pointwise: bool
     ) -> np.ndarray:
         """Fields or numbers from a snapshot of this run. ``given`` are its time, and any totals."""
-        method = "spectral" if given[0] <= self._fallback_time else self.space
+        method = "spectral" if given[0] <= self._course.fallback_time else self.space
         if (formulas, method) not in self._snapshot_probes:
             moved = formulas.from_levels(self._levels.tolist())
-            self._snapshot_probes[formulas, method] = SnapshotProbe(moved, self._system, method, pointwise)
+            system = self._stepper.grids.given if self._stepper.grids else self._system
+            self._snapshot_probes[formulas, method] = SnapshotProbe(moved, system, method, pointwise)
         return self._snapshot_probes[formulas, method](self._shifted(fields, -1), given)
 
     def moving_fields(self) -> np.ndarray:
         """A row of cells for each of the solver's fields as it is now, but for those in equilibrium."""
-        system, transforms = self._system, self._system.space.transforms
-        fields = system.on_cells(self._stepper.history.state())
-        system.space.transforms = transforms
-        return self._moving(fields)
+        system, state = self._on_given_grid(self._stepper.history.state())
+        return self._moving(system.on_cells(state))
 
     def _moving(self, fields: np.ndarray) -> np.ndarray:
         following = [*self._system.form.equilibria, *self._system.form.eliminated]
@@ -291,15 +322,13 @@ class Integrator:
 
     def stays_at_rest(self, t: float, t_end: float) -> bool:
         """Whether fields that are at rest from ``t`` on have nothing ahead that would rouse them."""
-        stepper, system, _ = self._stepper, self._system, self.tally
+        stepper, system = self._stepper, self._system
         state, reading = stepper.history.state(), stepper.history.reading
         t, t_end = self._elapsed(t), self._elapsed(t_end)
         with np.errstate(all="ignore"):
-            stays = stays_the_same(system, stepper.switches, state, t, t_end) and is_stable(
+            return stays_the_same(system, stepper.switches, state, t, t_end) and is_stable(
                 system, state, reading, t, t_end, stepper.settler
             )
-        system.space.transforms = 0  # Looking is not part of the run's work.
-        return stays
 
     def round_off_sizes(self) -> np.ndarray:
         """What the round-off of each of the ``moving_fields`` is in proportion to."""
@@ -310,46 +339,41 @@ class Integrator:
 
         With no ``copy``, the arrays are the solver's own, and change with its next step.
         """
-        _ = self.tally
-        fallback = {FALLBACK: np.array(self._fallback), FALLBACK_TIME: np.array(self._fallback_time)}
-        levels = {LEVELS: self._levels} if self._datum.levels else {}
-        return checkpoint.solver_arrays(self._stepper, self._method, copy) | fallback | levels
+        levels = {checkpoint.LEVELS: self._levels} if self._datum.levels else {}
+        return checkpoint.solver_arrays(self._stepper, copy) | levels
 
     def can_restore(self, state: Mapping[str, np.ndarray]) -> bool:
-        return not checkpoint.mixes_fields_otherwise(self._system, state)
+        return not checkpoint.mixes_fields_otherwise(self._system, checkpoint.renamed(state))
 
     def restore(self, state: Mapping[str, np.ndarray], t: float | None = None) -> None:
         """Go on from a ``state``. Its time ``t`` may have digits that the solver's count lacks."""
-        fallback = str(state.get(FALLBACK, ""))
-        levels = state.get(LEVELS, np.zeros_like(self._levels))
-        if bool(fallback) != bool(self._fallback) or (levels != self._levels).any():
-            names = (member.partition("[")[0] for member in self._model.members)
-            by_name = {name: r for name, r in zip(names, levels.tolist(), strict=True) if r}
-            self._set_datum(self._datum._replace(levels=tuple(by_name.items())))
-            with np.errstate(all="ignore"):
-                self._stepper = self._make_stepper(bool(fallback))
-        self._fallback = fallback
-        self._fallback_time = float(state.get(FALLBACK_TIME, -math.inf))
-        self._state_probes.clear()
+        state = checkpoint.renamed(state)
+        fallen_back = bool(str(state.get("course.fallback", "")))
+        levels = state.get(checkpoint.LEVELS, np.zeros_like(self._levels))
+        shape = tuple(map(int, state.get("course.shape", self._grid.shape)))
         try:
             with np.errstate(all="ignore"):
-                checkpoint.restore_solver(self._stepper, self._method, state)
+                if fallen_back != bool(self._course.fallback) or (levels != self._levels).any():
+                    names = (member.partition("[")[0] for member in self._model.members)
+                    by_name = {name: r for name, r in zip(names, levels.tolist(), strict=True) if r}
+                    self._set_datum(self._datum._replace(levels=tuple(by_name.items())))
+                    self._use(self._started(fallen_back))
+                if shape != self._system.grid.shape:
+                    self._use(self._adaptive(self._system.on_shape(shape, self._device)))
+                checkpoint.restore_solver(self._stepper, state)
         except StepFailure as failure:
             raise InputError(
                 f"the checkpoint of an earlier revision cannot be resumed, since {failure}. "
                 "Start again with --recompute-outdated (recompute_outdated=True in Python)"
             ) from None
-        self._system.space.transforms = 0
-        self._t = self.clock.time(self._stepper.t) if t is None else t
+        self._t = self.clock.time(self._stepper.memory.t) if t is None else t
 
     def warnings(self) -> list[str]:
         """Reasons to doubt the run so far."""
-        _ = self.tally
         with np.errstate(all="ignore"):
             self._system.observe(self._stepper.history.state(), eliminate=False)
             found = find_warnings(self._stepper, self._method)
-        self._system.space.transforms = 0  # Looking is not part of the run's work.
-        return [self._fallback, *found] if self._fallback else found
+        return [self._course.fallback, *found] if self._course.fallback else found
 
 
 def _may_fall_back(system: System) -> bool:

@@ -10,16 +10,14 @@ import numpy as np
 from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
 from heqcore.discrete.domain import find_violation
 from heqcore.discrete.state import History, State
-from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Call, Kernel, Max, Number, Sums
+from heqcore.kernels import Axes, Call, Kernel, Max, Number, Sums, cached_method
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
 from heqcore.schemes.formulas import Formula, extrapolation
 from heqcore.schemes.method import Method
 from heqcore.schemes.step import Identity, Step, finish
-from heqcore.solvers.iteration import StepFailure
-from heqcore.solvers.residual_test import ResidualTest
-from heqcore.solvers.solver import Solver
+from heqcore.solvers.choice import Chooser, fixed_accuracy
+from heqcore.solvers.interface import StepFailure
 from heqcore.solvers.stages import Problem, Stages
 
 # A state's coefficients, or its values.
@@ -75,25 +73,17 @@ class Multistep:
     """Steps of one formula, with the paper's predictor ``case``."""
 
     def __init__(
-        self,
-        system: System,
-        formula: Formula,
-        case: int,
-        method: Method,
-        tolerance: float,
-        residual_test: ResidualTest,
+        self, formula: Formula, case: int, method: Method, chooser: Chooser, tolerance: float
     ) -> None:
-        self.system, self._formula, self._case, self._method = system, formula, case, method
-        self._tolerance = tolerance
-        self._sweeps = 0 if case == 1 else method.predictor_sweeps
-        self.solver = Solver(system, np.array([[formula.theta]]), residual_test, linear=True)
+        self.chooser, self._formula, self._case, self._method = chooser, formula, case, method
+        self.system = system = chooser.system
+        self._tolerance, self._sweeps = tolerance, 0 if case == 1 else method.predictor_sweeps
         self._base, self._frozen = system.allocate(), system.allocate()
         self._slopes = system.allocate(1, slopes=True)
         self._guess = self._slopes[0]
         self._b = np.array([formula.weight])
         self.ends_on_stage = False
         """Its equilibrium fields solve only the linearised equations."""
-        self._iterates: dict[tuple[State, Stages], Call] = {}
         if formula.backward:
             # (Ψⁿ⁺¹, BK), which for BDF2 is F^(n+3/2) − F^(n+1/2) + F̃ⁿ⁺¹ of the paper's Theorem 3.2.
             self._identity = Identity(
@@ -104,7 +94,7 @@ class Multistep:
 
     def forget(self) -> None:
         """Make the next step independent of all earlier ones."""
-        self.solver.forget()
+        self.chooser.experience.forget()
 
     def step(self, history: History, t: float, dt: float, out: State, back: int = 0) -> Step:
         formula, sweeps = self._formula, self._sweeps
@@ -114,15 +104,18 @@ class Multistep:
                 # Case 3 is partly explicit, and runs away on rough data at large steps. Case 2 cannot.
                 problem = self._pose(history, t, dt, back, formula.extrapolation)
                 self._predict(problem, 2, sweeps)
-            self.solver.solve(problem, self._tolerance)
+            self._solve(problem)
         except StepFailure:
             if not find_violation(self.system, self._frozen.values):
                 raise
             # So far only the prediction has left the energy's domain, so predict again from Ψⁿ.
             problem = self._pose(history, t, dt, back, (1.0,))
             self._predict(problem, 2, self._method.predictor_sweeps)
-            self.solver.solve(problem, self._tolerance)
-        return finish(self.solver.stages, problem, self._b, self._identity, out)
+            self._solve(problem)
+        return finish(self.chooser.stages, problem, self._b, self._identity, out)
+
+    def _solve(self, problem: Problem) -> None:
+        self.chooser.insist(problem, fixed_accuracy(self.system, problem.reading, self._tolerance))
 
     def _pose(
         self, history: History, t: float, dt: float, back: int, prediction: tuple[float, ...]
@@ -132,7 +125,7 @@ class Multistep:
         if not self._sweeps and history.count > formula.steps and not back:
             # The ring holds one state more than the formula needs, which makes for a better guess.
             guess = extrapolation(formula.steps + 1)
-        weights, threads = _start_weights(formula, prediction, guess), self.system.threads
+        weights, device = _start_weights(formula, prediction, guess), self.system.device
         states = [history.state(back + earlier) for earlier in range(weights.shape[1])]
         combined = len(formula.base) > 1
         _combine_states(
@@ -141,13 +134,13 @@ class Multistep:
             self._guess.coefficients,
             *(state.coefficients for state in states),
             weights=weights,
-            threads=threads,
+            device=device,
         )
         _combine_states(
             *(self._base.values if combined else None, self._frozen.values, self._guess.values),
             *(state.values for state in states),
             weights=weights,
-            threads=threads,
+            device=device,
         )
         if self.system.form.scalar:
             self._base.scalar[...], self._frozen.scalar[...], _ = weights @ [state.scalar for state in states]
@@ -156,7 +149,7 @@ class Multistep:
         # The weights sum to 1 only to round-off, which must not move the mass.
         self.system.match_masses(self._base.coefficients, states[0].coefficients)
         self.system.match_masses(self._guess.coefficients, None)
-        reading = history.previous_reading if back else history.reading
+        reading = history.reading_of(back)
         base = self._base if combined else states[0]
         return Problem(base, self._slopes, dt, reading, self._frozen, t=t + (1 - formula.weight) * dt)
 
@@ -186,27 +179,29 @@ class Multistep:
         leaves L explicit in the equation for q, and blows up; here q follows from the new Φ, which
         has the same fixed point.
         """
-        system, stages, base, iterate = self.system, self.solver.stages, problem.base, self._frozen
+        system, stages, base, iterate = self.system, self.chooser.stages, problem.base, self._frozen
         if case == 2:
-            self.solver.solve(problem, self._tolerance)
+            self._solve(problem)
         else:
             stages.correct(problem, None, at=iterate)
-            self.solver.iterations += 1
-            stages.to_values(problem.slopes)
-        stages = self.solver.stages
+            self.chooser.iterations += 1
+            system.fill_values(problem.slopes)
+        stages = self.chooser.stages
         if system.form.means:
             stages.update_dependents(replace(problem, frozen=iterate))
-        if (key := (base, stages)) not in self._iterates:
-            self._iterates[key] = _next_iterate.bind(
-                *(iterate.values, base.values, self._slopes.values),
-                *(stages.dependents.eliminated, system.positions),
-                a=stages.a,
-                **system.pointwise_with(stages.dependents.uniforms),
-            )
-        self._iterates[key].run()
-        sums = self._iterates[key].results
+        (call := self._bind_next_iterate(base, stages)).run()
+        sums = call.results
         if system.varying:
-            iterate.coefficients[...] = base.coefficients + self._formula.theta * self._guess.coefficients
+            system.device.map(
+                np.multiply, iterate.coefficients, self._guess.coefficients, self._formula.theta
+            )
+            system.device.map(np.add, iterate.coefficients, iterate.coefficients, base.coefficients)
         if system.form.scalar:
             iterate.scalar[...] = base.scalar + self._formula.theta * stages.scalar_slopes(sums)[1][0]
         return (sums["changes"] + 0 * sums["total"]).tolist(), sums["extents"].tolist()
+
+    @cached_method
+    def _bind_next_iterate(self, base: State, stages: Stages) -> Call:
+        arrays = self._frozen.values, base.values, self._slopes.values, stages.dependents.eliminated
+        keywords = self.system.pointwise_with(stages.dependents.uniforms)
+        return _next_iterate.bind(*arrays, self.system.positions, a=stages.a, **keywords)

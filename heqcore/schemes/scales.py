@@ -22,15 +22,19 @@ class Scales:
     So a run lets such a field go, and is repeated as a ``thorough`` one if that turns out to have mattered.
     """
 
-    def __init__(self, system: System, reading: Reading, tolerance: float, thorough: bool) -> None:
+    def __init__(self, system: System, tolerance: float) -> None:
         self._system, self._tolerance = system, tolerance
-        self.thorough = thorough
-        self.peaks = reading.fluctuations.copy()
+        self.thorough = False
+        self.peaks = np.zeros(system.fields)
         """The largest fluctuation or change of each field so far."""
-        self.expected = LEAST_EXPECTED * (reading.sizes == 0)
+        self.expected = np.zeros(system.fields)
         """What a field that starts from nothing is about to become."""
         self.lows = np.full(system.fields, np.inf)
         """The least that each has been since it was let go; infinite for those that are followed."""
+
+    def start(self, reading: Reading, thorough: bool) -> None:
+        self.peaks[:], self.expected[:] = reading.fluctuations, LEAST_EXPECTED * (reading.sizes == 0)
+        self.thorough = thorough
 
     def of(self, reading: Reading) -> list[float]:
         """For a step from this state, unless it changes a field by more."""
@@ -60,7 +64,3 @@ class Scales:
             back = amplitudes > ONSET * FOLLOWED_SHARE * self.peaks
             np.minimum(self.lows, amplitudes, out=self.lows, where=faint)
             self.lows[back] = np.inf
-
-    def take_from(self, other: "Scales") -> None:
-        self.thorough, self.peaks = other.thorough, other.peaks
-        self.expected, self.lows = other.expected, other.lows

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import legvander
 from heqcore.discrete.arrays import Channels, Eliminated, Positions, StageChannels, StageMatrix, Values
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Kernel, Min, Number, Row, Sums, larger, rows, smaller, where_less
+from heqcore.kernels import HOST, Axes, Kernel, Min, Number, Row, Sums, larger, smaller, where_less
 from heqcore.models.form import Form
 from heqcore.models.point import PerUniform, Point, StagePoints, StageUniforms
 from heqcore.models.windows import Marker, Windows
@@ -84,7 +84,7 @@ def _evaluate(
 class SkippedTerms:
     def __init__(self, system: System, windows: Windows, nodes: np.ndarray, tolerance: float) -> None:
         self._system, self._windows, self._nodes, self._tolerance = system, windows, nodes, tolerance
-        self._rates, self._distances = Rates(system), rows((), system.space.points)
+        self._rates, self._distances = Rates(system), system.device.rows((), system.space.points)
         self._seen = np.union1d([0.0], nodes.round(12))
         """The shares of a step at which its error estimate looks."""
         self._to_slope, self._to_change = fitting(nodes, len(nodes) - 1), antiderivative(nodes)
@@ -110,7 +110,8 @@ class SkippedTerms:
         if share is None:
             return np.zeros(system.fields)
         at, slopes, t = np.array([share]), problem.slopes.coefficients, problem.t + share * problem.dt
-        state = self._rates.moved(problem.base, np.tensordot(self._change_weights(at)[0], slopes, 1), t)
+        change = np.tensordot(self._change_weights(at)[0], system.device.download(slopes), 1)
+        state = self._rates.moved(problem.base, change, t)
         rate, weights = self._rates.at(state, t, problem.reading), self._slope_weights(at)[0]
         errors = stages.estimate_error(
             problem, Defect(weights, weights, problem.dt, GAP), rate, slopes
@@ -132,23 +133,25 @@ class SkippedTerms:
 
     def _worst_share(self, problem: Problem, stages: Stages, end: State) -> float | None:
         system, form, windows = self._system, self._system.form, self._windows
-        edges = np.linspace(0, len(self._distances), min(POINTS, len(self._distances)) + 1).astype(int)
-        points = np.array(
-            [low + self._distances[low:high].argmin() for low, high in itertools.pairwise(edges)]
+        distances, take = system.device.download(self._distances), system.device.take
+        edges = np.linspace(0, len(distances), min(POINTS, len(distances)) + 1).astype(int)
+        points = np.array([low + distances[low:high].argmin() for low, high in itertools.pairwise(edges)])
+        points = points[distances[points] < NEAR]
+        start, slopes = (
+            take(problem.base.values[: len(form.channels)], points),
+            take(problem.slopes.values, points),
         )
-        points = points[self._distances[points] < NEAR]
-        start, slopes = problem.base.values[: len(form.channels), points], problem.slopes.values[..., points]
 
         def evaluated(expressions: tuple[sympy.Expr, ...], shares: np.ndarray) -> np.ndarray:
             """Each of them, at each of the shares and the points."""
             channels = start + np.tensordot(self._change_weights(shares), slopes, 1)
             for row in form.eliminated_rows:
-                channels[:, row] = start[row] + shares[:, None] * (end.values[row, points] - start[row])
-            out = rows((len(expressions),), len(shares) * len(points))
+                channels[:, row] = start[row] + shares[:, None] * (take(end.values[row], points) - start[row])
+            out = HOST.rows((len(expressions),), len(shares) * len(points))
             _evaluate(
                 out,
                 np.ascontiguousarray(np.hstack(channels)),
-                system.positions.take(np.tile(points, len(shares)), axis=1),
+                take(system.positions, np.tile(points, len(shares))),
                 self._uniforms(problem, stages, shares).T.repeat(len(points), axis=1),
                 form=form,
                 expressions=expressions,

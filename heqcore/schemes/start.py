@@ -4,8 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from heqcore.discrete.stiffness import bulk_curvature, equilibrium_stiffnesses
+from heqcore.discrete.contrast import equilibrium_stiffnesses
+from heqcore.discrete.start import start
+from heqcore.discrete.stiffness import bulk_curvature
 from heqcore.discrete.system import System
+from heqcore.kernels import HOST, Device
 from heqcore.models import GradientFlow
 from heqcore.models.channels import partial
 from heqcore.models.datum import Datum
@@ -51,9 +54,9 @@ def choose_datum(
     datum = with_levels(cells)
     if np.isnan(cells[np.isin(owners, list(offsets))]).any():  # An equilibrium field is still to be found.
         moved, levels = about(model, datum), np.array([[datum.level(name)] for name in owners])
-        system = System(moved, grid, moved.derive_on(grid), 1, arrays, material)
+        system = System(moved, grid, moved.derive_on(grid), HOST, arrays, material)
         cells, state = system.space.from_box(box) - levels, system.allocate()
-        system.start(Equilibrium(system).initial_fields(cells) if system.form.equilibria else cells, state)
+        start(system, Equilibrium(system).initial_fields(cells) if system.form.equilibria else cells, state)
         datum = with_levels(system.in_model_basis(system.on_cells(state)) + levels)
     return datum
 
@@ -63,7 +66,7 @@ def discretise(
     grid: Grid,
     method: Method,
     fields: np.ndarray,
-    threads: int,
+    device: Device,
     arrays: Mapping[str, np.ndarray] | None,
     material: Material | None,
 ) -> tuple[System, np.ndarray, float]:
@@ -75,7 +78,7 @@ def discretise(
     kind = "lumped" if splits(model, grid, method) else "convex"
     kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else kind
     kind = "scalar" if method.auxiliary == "sav" else kind
-    system = System(model, grid, model.derive_on(grid, kind), threads, arrays, material)
+    system = System(model, grid, model.derive_on(grid, kind), device, arrays, material)
     fields = system.space.from_box(np.reshape(fields, (system.fields, *grid.shape)))
     if system.form.equilibria:
         fields = Equilibrium(system).initial_fields(fields)
@@ -84,7 +87,7 @@ def discretise(
     # A linear scheme is explicit in a root's curvature, and needs at least as much in L to take large
     # steps. A well is about twice as curved as the hump beside it. Powers of two let runs share kernels.
     state, form = system.allocate(), system.form
-    reading = system.start(fields, state)
+    reading = start(system, fields, state)
     least, _, largest = reading.curvatures
     if form.wall_measures and form.radicand is not None:  # The walls' stiffest terms are not under the root.
         entries = (partial(partial(form.radicand, c.symbol), c.symbol) for c in form.channels)
@@ -94,7 +97,7 @@ def discretise(
     curvatures = 2.0 ** np.ceil(np.log2(np.maximum(largest, -2 * least)))
     lent = curvatures.copy()
     for field, stiffness in zip(
-        form.equilibria, equilibrium_stiffnesses(system, reading.curvatures[1]), strict=True
+        form.equilibria, equilibrium_stiffnesses(system.derivation, grid, reading.curvatures[1]), strict=True
     ):
         own, sign = np.array([channel.field == field for channel in form.channels]), np.copysign(1, stiffness)
         lent[own], curvatures[own] = sign * np.maximum(sign * reading.curvatures[:, own], 0).max(axis=0), 0
@@ -103,4 +106,4 @@ def discretise(
         0.0 if derivation.energy.stabiliser == system.derivation.energy.stabiliser else curvatures.max()
     )
     overdamping = borrowed / (bulk_curvature(system, state, reading) or np.inf)
-    return System(model, grid, derivation, threads, arrays, material), fields, overdamping
+    return System(model, grid, derivation, device, arrays, material), fields, overdamping

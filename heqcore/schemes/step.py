@@ -11,7 +11,7 @@ from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import source_stiffness
 from heqcore.kernels import Sums
 from heqcore.solvers.equilibrium import check_loads
-from heqcore.solvers.iteration import StepFailure
+from heqcore.solvers.interface import StepFailure
 from heqcore.solvers.stages import Problem, Stages
 
 
@@ -93,7 +93,7 @@ def finish(
     if system.has_flux or moved.friction is None:
         dissipations = problem.dt * stages.dissipations
     else:
-        resistances = [1 / m if m > 0 else 0.0 for m in system.mobilities.tolist()]
+        resistances = [1 / m if m > 0 else 0.0 for m in system.constants.mobilities.tolist()]
         for field in system.form.equilibria:
             resistances[field] = 0.0
         dissipations = moved.friction @ resistances / problem.dt

@@ -1,22 +1,25 @@
-"""What fixed and adaptive stepping share: the history, and the tally of costs and checks."""
+"""What fixed and adaptive stepping share: the start, the watch for a stall, and the tally."""
 
 import copy
-import dataclasses
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from heqcore.diagnostics.causes import known_cause, unknown_cause
 from heqcore.diagnostics.posedness import Cause, ill_posed, immobile_jump
-from heqcore.diagnostics.stall import StallWatch
 from heqcore.diagnostics.tails import LOST_IN_ROUND_OFF, THIN, has_tail, stranded_tail
 from heqcore.discrete.domain import Violation
+from heqcore.discrete.room import make_room
+from heqcore.discrete.start import start
 from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError
 from heqcore.models.switches import Switches
+from heqcore.schemes.grids import CoarseGrids
+from heqcore.schemes.memory import Memory
 from heqcore.schemes.step import Step
+from heqcore.solvers.choice import Chooser
 from heqcore.solvers.equilibrium import Settler
-from heqcore.solvers.solver import Solver
 
 # Values and coefficients gather round-off apart, and are matched again after this many steps.
 MATCH_EVERY = 32
@@ -24,28 +27,6 @@ MATCH_EVERY = 32
 LOOK_EVERY = 8
 # A step keeps this share of the time away from a switch at either of its ends.
 NEAR_SWITCH = 1e-11
-
-
-@dataclasses.dataclass
-class Tally:
-    """Totals and worst cases over the steps so far."""
-
-    steps: int = 0
-    iterations: int = 0
-    rejections: int = 0
-    transforms: int = 0
-    step_size: float = 0.0
-    max_energy_rise: float = 0.0
-    max_modified_energy_rise: float = 0.0
-    energy_law_residual: float = 0.0
-    max_drift: float = 0.0
-    max_relative_drift: float = 0.0
-    total_defect: float = 0.0
-    """Of the scheme's energy identity."""
-    total_gap: float = 0.0
-    """Between each step's change of the true energy and the one that its scheme expects."""
-    total_change: float = 0.0
-    """Of the true energy and the work, up or down."""
 
 
 def just_before(t: float) -> float:
@@ -56,26 +37,45 @@ def just_after(t: float) -> float:
     return t * (1 + NEAR_SWITCH) + 1e-200
 
 
-class Stepper:
+class Stepper(ABC):
     """Takes steps toward a time, and gives the state at any time within the last step."""
 
     USUAL_CURE = ""
 
-    def __init__(self, system: System, fields: np.ndarray, depth: int, watch: StallWatch) -> None:
-        self.system, self.watch = system, watch
-        stack = system.allocate(depth)
-        self.history = History(stack, system.start(fields, stack[0]))
-        self.initial = copy.deepcopy(self.history.reading)
-        self._immobile_jump = immobile_jump(system, stack[0].values)
-        self.ill_posed_start = ill_posed(system, stack[0].values, self.initial)
-        self.spare = system.allocate()
-        self.tally, self.settler = Tally(), Settler(system)
-        self.t = 0.0
-        """The time since the start of the run."""
+    grids: CoarseGrids | None = None
+    """If the run may move to coarser ones."""
+    spare: State
+    """For the states between steps."""
+
+    def __init__(self, system: System, memory: Memory, settler: Settler) -> None:
+        """It is then to ``start``, or to have its ``memory`` loaded."""
+        self.system, self.memory, self.settler = system, memory, settler
+        self.history, self.tally, self.initial = memory.history, memory.tally, memory.initial
+        self.switches = (
+            Switches(system.form, system.device.download(system.positions)) if system.form.timed else None
+        )
         self.may_give_way = False
         """Whether finite volumes stand ready, so that a crawl need not be sat out."""
         self.last_cause = Cause("", "")
-        self.switches = Switches(system.form, system.positions) if system.form.timed else None
+        self.ill_posed_start: Cause | None = None
+        self._immobile_jump: Cause | None = None
+
+    def start(self, fields: np.ndarray) -> None:
+        """From a row of cells for each field."""
+        system, history = self.system, self.history
+        history.reading = start(system, fields, history.state())
+        history.previous_reading = copy.deepcopy(history.reading)
+        vars(self.initial).update(copy.deepcopy(vars(history.reading)))
+        self._immobile_jump = immobile_jump(system, history.state().values)
+        self.ill_posed_start = ill_posed(system, history.state().values, self.initial)
+
+    @abstractmethod
+    def step(self, t_end: float) -> None:
+        """Take one, never past ``t_end``. After DivergedError, the last good state is still in place."""
+
+    @abstractmethod
+    def state_at(self, t: float) -> tuple[State, Reading]:
+        """It does not change the steps to come."""
 
     def settle(self, state: State, reading: Reading) -> Reading:
         """Solve for the equilibrium fields of a state that is not a stage."""
@@ -96,10 +96,10 @@ class Stepper:
         """Take the present state across a switch at ``t``. Returns the jump of the modified energy."""
         system, state, before = self.system, history.state(), history.reading
         state.time[...] = just_after(t)
-        system.make_room(history.stack, system.read(state))
+        make_room(system, history.stack, system.read(state))
         if system.form.equilibria:
             self.settler(state)
-            system.make_room(history.stack, system.read(state))
+            make_room(system, history.stack, system.read(state))
         history.reading = system.define_auxiliaries(state)
         state.work += history.reading.energy - before.energy
         return float(history.reading.modified_energy - before.modified_energy)
@@ -108,36 +108,31 @@ class Stepper:
         """Why a spectral grid cannot hold even the present fields."""
         return self._immobile_jump or stranded_tail(self.system, self.history.state().values)
 
-    def take_over(self, other: "Stepper") -> None:
-        """Go on from where ``other`` stands on another space, with the auxiliary variables as defined."""
+    def renew(self) -> None:
+        """Go on from the channels of the last states alone, with the auxiliary variables as defined."""
         system, history = self.system, self.history
-        self.t, self.tally, history.count = other.t, copy.copy(other.tally), other.history.count
-        system.peak_sizes[:] = other.system.peak_sizes
         backs = range(min(history.depth, history.count))
-        history.stack.work[:], history.stack.time[:] = other.history.stack.work, other.history.stack.time
         for back in backs:
-            system.set_fields(other.system.on_cells(other.history.state(back)), history.state(back))
-            system.make_room(history.stack, system.read(history.state(back)))
+            make_room(system, history.stack, system.read(history.state(back)))
             if system.form.equilibria:
                 system.define_auxiliaries(history.state(back))
                 self.settler(history.state(back))
         readings = [system.define_auxiliaries(history.state(back)) for back in backs]
         history.reading, history.previous_reading = readings[0], copy.deepcopy(readings[:2][-1])
 
-    def step(self, t_end: float) -> None:
+    def check_progress(self, t_end: float) -> None:
+        """Before each step. Raises DivergedError if it is of no use to go on."""
+        t, watch = self.memory.t, self.memory.watch
         if self.system.has_dependents:
             self.system.observe(self.history.state(), eliminate=False)
         looks = self.may_give_way and self.history.count % LOOK_EVERY == 0
         if obstacle := self.obstacle() if looks else self._immobile_jump:
             raise self.diverged("the grid cannot hold this flow", obstacle)
-        if self.may_give_way and self.watch.crawls(self.t, t_end, self.tally.rejections, self._has_thin_tail):
+        if self.may_give_way and watch.crawls(t, t_end, self.tally.rejections, self._has_thin_tail):
             raise self.diverged("the steps keep failing", self.diagnose()._replace(spatial=True))
-        energy = self.history.reading.energy - float(self.history.without_values().work)
-        if stall := self.watch.verdict(
-            self.t, t_end, self.tally.iterations, energy, self._is_ill_posed, self._is_hard
-        ):
-            raise self.diverged(f"the run has stalled, {stall}", self.diagnose(), self.watch.way_around)
-        self.take_step(t_end)
+        energy = self.history.reading.energy - float(self.history.state().work)
+        if stall := watch.verdict(t, t_end, self.tally.iterations, energy, self._is_ill_posed, self._is_hard):
+            raise self.diverged(f"the run has stalled, {stall}", self.diagnose(), watch.way_around)
 
     def _is_ill_posed(self) -> bool:
         values, reading = self.history.state().values, self.history.reading
@@ -148,12 +143,6 @@ class Stepper:
 
     def _is_hard(self) -> bool:
         return bool(known_cause(self.system, self.history.state(), self.history.reading, self.initial))
-
-    def take_step(self, t_end: float) -> None:
-        raise NotImplementedError
-
-    def state_at(self, t: float) -> tuple[State, Reading]:
-        raise NotImplementedError
 
     def record(self, step: Step, state: State, dt: float, modified_rise: float) -> None:
         """Of a step to ``state``. A rise counts only beyond the work."""
@@ -183,18 +172,17 @@ class Stepper:
         """Make the state in the ring's next place the present one."""
         history = self.history
         history.push(reading)
-        np.maximum(self.system.peak_sizes, reading.sizes, out=self.system.peak_sizes)
+        np.maximum(self.system.constants.peak_sizes, reading.sizes, out=self.system.constants.peak_sizes)
         matches = history.count % MATCH_EVERY == 0
         if matches and not has_tail(self.system, history.state().values, LOST_IN_ROUND_OFF):
             # All that a formula reads: to match only the newest feeds a mode that grows under BDF4 to 6.
             for state in map(history.state, range(min(history.depth - 1, history.count))):
-                self.system.to_values(state.coefficients, state.values)
-        if self.system.lacks_room(reading):
-            self.system.make_room(history.stack, reading)
+                self.system.fill_values(state)
+        make_room(self.system, history.stack, reading)
 
-    def collect(self, solver: Solver) -> None:
-        self.tally.iterations += solver.iterations
-        solver.iterations = 0
+    def collect(self, chooser: Chooser) -> None:
+        self.tally.iterations += chooser.iterations
+        chooser.iterations = 0
 
     def diagnose(self, violation: Violation | None = None) -> Cause:
         """Why the flow is hard to follow from the present state."""
@@ -205,6 +193,6 @@ class Stepper:
 
     def diverged(self, symptom: object, cause: Cause, advice: str = "") -> DivergedError:
         self.last_cause, cure = cause, cause.cure or self.USUAL_CURE
-        t = self.system.derivation.equations.datum.t + self.t
+        t = self.system.derivation.equations.datum.t + self.memory.t
         sentences = f"diverged in the step after t = {t:.10g}: {symptom}.", cause.what, cure, advice
         return DivergedError(" ".join(filter(None, sentences)))

@@ -95,7 +95,7 @@ def _about_fixed_steps(stepper: Stepper, method: Method) -> Iterator[str]:
             f"{1 / fastest:.3g}; gauss2, the default with noise, keeps the thermal spectrum at any dt"
         )
     rate = np.where(disturbed, rates, 0).max()
-    if rate * min(method.dt, stepper.t) > LONG_STEP:
+    if rate * min(method.dt, stepper.memory.t) > LONG_STEP:
         yield (
             f"the last state is unstable, with a growth time of {1 / rate:.3g}, and steps so much longer "
             "cannot follow that growth; use a smaller dt, or adaptive steps"
@@ -124,7 +124,7 @@ def _about_the_grid(stepper: Stepper) -> Iterator[str]:
         return
     if tail := rippled_tail(system, state):
         yield tail
-    yield from coarse_grid_signs(system, state, reading, stepper.t, _energy_change(stepper))
+    yield from coarse_grid_signs(system, state, reading, stepper.memory.t, _energy_change(stepper))
 
 
 def _about_the_walls(stepper: Stepper) -> Iterator[str]:

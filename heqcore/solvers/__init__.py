@@ -1,4 +1,5 @@
-"""The implicit equations of a step, and the iterations that solve them.
+"""The implicit equations of a step, and the solvers for them.
 
-The schemes see only ``Stages`` and ``Solver``, which chooses among the iterations of a system's space.
+``interface`` says what a solver is, and ``choice`` picks one for each step. The schemes see only those two
+and ``stages``.
 """

@@ -10,9 +10,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Allocator, Axes, Kernel, Operation, Row, Sums, chain, rows, side_by_side
+from heqcore.kernels import Axes, Device, Kernel, Operation, Row, Sums, cached_method, side_by_side
 
-# How many earlier iterates are kept, unless the caller says otherwise.
+# How many earlier iterates are kept.
 MIXING_DEPTH = 5
 
 PerIterate = Annotated[np.ndarray, Axes("iterate")]
@@ -84,6 +84,11 @@ def _mix(
     return {"squares": report * report}
 
 
+def stacks_for(depth: int) -> int:
+    """How many arrays of the unknowns' shape it takes to mix this many earlier iterates."""
+    return 2 * depth + 1
+
+
 class _Update(NamedTuple):
     run: Operation
     squares: tuple[np.ndarray, np.ndarray]
@@ -93,29 +98,20 @@ class _Update(NamedTuple):
 class Anderson:
     """Takes the combination of recent iterates whose correction is least.
 
-    By default the history is stored in single precision, which halves the memory traffic. It only steers the
+    To store the history in single precision halves the memory traffic. It only steers the
     iteration: iterates and residuals are computed in double precision, so the limit is the same.
     """
 
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        threads: int,
-        kind: type = np.float32,
-        depth: int = MIXING_DEPTH,
-        rows: Allocator = rows,
-    ) -> None:
-        self._threads, self._depth = threads, depth
-        self.memory = rows((2 * depth + 1, *shape[:-1]), shape[-1], kind).reshape(2 * depth + 1, -1)
-        """Nothing in it lasts from one solve to the next. The last axis of ``shape`` must need no padding."""
-        self._corrections, self._moves = self.memory[: depth + 1], self.memory[depth + 1 :]
+    def __init__(self, memory: np.ndarray, device: Device) -> None:
+        """The ``memory`` is ``stacks_for`` some depth, with no gaps. Nothing in it outlasts a solve."""
+        self._device, self._depth, shape = device, len(memory) // 2, memory.shape[1:]
+        depth, flat = self._depth, memory.reshape(len(memory), -1)
+        self._corrections, self._moves = flat[: depth + 1], flat[depth + 1 :]
         self.slots = [row.reshape(shape) for row in self._corrections]
         self._extras = [row.reshape(shape) for row in self._moves]
         self._gram = np.zeros((depth + 1, depth + 1, 1))
         self.units = np.ones(shape[1])
-        """What each field's corrections are measured against. They may change only at a ``restart``."""
-        # For each x, by its identity, the updates bound so far.
-        self._known: dict[int, tuple[np.ndarray | None, list[_Update]]] = {}
+        """What each field's corrections are measured against. They may change only at a start."""
         self._count = 0
         self._squares = np.zeros(1), np.zeros(())
 
@@ -125,14 +121,16 @@ class Anderson:
         An ``x`` in single precision is mixed in that. If it ``reports``, each update leaves its whole move
         in the new ``slot``.
         """
-        self._x, self._updates = self._known.setdefault(id(x), (x, []))
-        self._reports = reports
-        self.restart()
-
-    def restart(self) -> None:
-        """Forget the iterates so far."""
+        self._x, self._reports = x, reports
         self._count = 0
         self._gram.fill(0)  # The last solve may have ended in NaN.
+
+    def restart_with(self, units: list[float]) -> None:
+        """Forget all iterates but the one whose correction is in the ``slot``."""
+        if self.place:
+            self._device.copy(self.slots[0], self.slot)
+        self.units[:] = units
+        self.start(self._x, self._reports)
 
     @property
     def place(self) -> int:
@@ -155,9 +153,7 @@ class Anderson:
         Returns that extra. A caller who moves by another amount must put the true extra in its place.
         """
         extra = self._extras[self._count % self._depth]
-        if self._count == len(self._updates):
-            self._updates.append(self._bind(self._x, self._count))
-        run, self._squares = self._updates[self._count]
+        run, self._squares = self._bind(self._x, self._count)
         run()
         self._count += 1
         # From the first full history on, the two rings return to the same places with this period.
@@ -165,9 +161,10 @@ class Anderson:
             self._count = self._depth
         return extra
 
+    @cached_method
     def _bind(self, x: np.ndarray | None, count: int) -> _Update:
         """The update after ``count`` others."""
-        depth, slot, threads = min(count, self._depth), count % len(self.slots), self._threads
+        depth, slot, device = min(count, self._depth), count % len(self.slots), self._device
         newest, weights = self._corrections[slot], np.zeros(depth + 1)
         last, following = (self._moves[index % self._depth] for index in (count - 1, count))
         single = x is not None and x.dtype == np.float32
@@ -175,9 +172,7 @@ class Anderson:
         by_field = self._corrections[: depth + 1].reshape(depth + 1, stages if fields > 1 else 1, fields, -1)
         products = side_by_side(
             [
-                _products.bind(
-                    by_field[slot, :, field], by_field[:, :, field], threads=threads, single=single
-                )
+                _products.bind(by_field[slot, :, field], by_field[:, :, field], device=device, single=single)
                 for field in range(fields)
             ],
             ["products"],
@@ -194,11 +189,11 @@ class Anderson:
             *(newest, self._moves[:depth], last if depth else None, following),
             self._corrections[(count + 1) % len(self.slots)] if self._reports else None,
             weights=weights,
-            threads=threads,
+            device=device,
             single=single,
         )
         squares = products.results["products"][slot, ...], mix.results.get("squares", np.zeros(()))
-        return _Update(chain([products.run, weigh.run, mix.run]), squares)
+        return _Update(device.chain([products.run, weigh.run, mix.run]), squares)
 
 
 @functools.cache

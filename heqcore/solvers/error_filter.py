@@ -4,13 +4,11 @@ As in RADAU5, the estimate is multiplied by (I − γ Δt J)⁻¹, since a stiff
 Wanner, Solving Ordinary Differential Equations II, Section IV.8). The preconditioner stands in for J.
 """
 
-from typing import Any
-
 import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, Modes, StageModes
 from heqcore.discrete.spectral import Symbols
-from heqcore.kernels import Kernel, Sums
+from heqcore.kernels import Kernel, Sums, cached_method
 from heqcore.solvers.preconditioner import FourierPreconditioner, Products, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate
 from heqcore.space.spectral import Spectral
@@ -56,29 +54,24 @@ def _filter(
 class ErrorFilter:
     def __init__(self, space: Spectral, preconditioner: FourierPreconditioner) -> None:
         self._space, self._groups = space, preconditioner.groups
-        self._parts: dict[tuple[int, ...], list[Any]] = {}
 
+    @cached_method
     def _part(self, array: np.ndarray | None, group: int) -> np.ndarray | None:
         """The same view each time, so that the kernel knows it again."""
-        if array is None or len(self._groups) == 1:
-            return array
-        key = array.ctypes.data, *array.shape
-        if key not in self._parts:
-            self._parts[key] = [array[..., fields, :] for fields, *_ in self._groups]
-        return self._parts[key][group]
+        return None if array is None else array[..., self._groups[group].fields, :]
 
     def __call__(
         self, defect: Defect, slopes: np.ndarray, rate: np.ndarray, last_slopes: np.ndarray | None
     ) -> ErrorEstimate:
-        squares, dampings = [], []
+        arrays, squares, dampings = (slopes, rate, last_slopes), [], []
         for index, (_, symbols, products, assumed, softest) in enumerate(self._groups):
             sums = _filter(
-                *(self._part(array, index) for array in (slopes, rate, last_slopes)),
+                *(arrays if len(self._groups) == 1 else (self._part(array, index) for array in arrays)),
                 *(symbols, products, self._space.weights),
                 defect=defect,
                 assumed=assumed,
                 softest=softest,
-                threads=self._space.threads,
+                device=self._space.device,
             )
             squares.append(np.maximum(sums["errors"], sums["bounds"] / FILTER_TRUST**2))
             dampings.append(sums["motion"] / sums["damped_motion"])

@@ -13,7 +13,7 @@ import numpy as np
 from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
 from heqcore.discrete.state import linear_combination
 from heqcore.discrete.transfers import bind_to_potentials
-from heqcore.kernels import Axes, Kernel, Number, perform, rows
+from heqcore.kernels import Axes, Kernel, Number, perform
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
 from heqcore.solvers.stages import Problem, Stages
@@ -49,25 +49,26 @@ class Penalties:
     def __init__(self, stages: Stages) -> None:
         system, self._stages, shape = stages.system, stages, stages.correction_shape
         form, space, count = system.form, system.space, len(system.form.penalised)
-        self._values = rows((len(stages.a), len(form.channels)), space.points)
-        self._variations = rows((count, *stages.shape[:-1]), space.size)
+        self._values = system.device.rows((len(stages.a), len(form.channels)), space.points)
+        self._variations = system.device.rows((count, *stages.shape[:-1]), space.size)
         self._transforms = []
         for mean, out in zip(form.penalised, self._variations, strict=True):
             channels = (
                 channel for _, channel in form.transformed if channel.symbol in form.mean_jacobian[mean]
             )
             self._transforms.append(bind_to_potentials(form, space, self._values, out, channels, add=True))
-        self._duals = np.zeros((count, *shape))
+        self._duals = system.device.rows((count, *shape[:-1]), shape[-1])
         """Whose product with a change of a stage is the change of the mean there."""
-        self._responses = np.zeros((count, shape[0], *shape))
+        self._responses = system.device.rows((count, shape[0], *shape[:-1]), shape[-1])
         """The correction for a unit of each weight at each stage."""
+        self._added = system.device.rows(shape[:-1], shape[-1])
         self._factors = np.array([space.volume if form.means[m].extensive else 1.0 for m in form.penalised])
 
     def begin(self, problem: Problem) -> None:
         """Take the variations at the guess, whose values must be there. The weights start from 0."""
         stages, system = self._stages, self._stages.system
         stages.update_dependents(problem)
-        self._variations.fill(0)
+        system.device.copy(self._variations, 0.0)
         arrays = problem.base.values, problem.slopes.values, stages.dependents.eliminated, system.positions
         keywords = system.pointwise_with(stages.dependents.uniforms)
         for mean, transforms in zip(system.form.penalised, self._transforms, strict=True):
@@ -95,9 +96,8 @@ class Penalties:
 
     def _changes(self, slopes: np.ndarray) -> np.ndarray:
         """Of each mean at each stage."""
-        stages = np.empty(slopes.shape)
-        linear_combination(stages, slopes, weights=self._stages.a)
-        return np.einsum("jsfm,sfm->js", self._duals, stages).ravel()
+        products = self._stages.system.device.dot(self._duals[:, :, None], slopes).sum(axis=-1)
+        return (products * self._stages.a).sum(axis=-1).ravel()
 
     def amend(self, correction: np.ndarray, sizes: list[list[float]]) -> None:
         """Add the weights' part to a correction and to its ``sizes``."""
@@ -107,8 +107,11 @@ class Penalties:
         gaps = (dependents.wanted_weights - dependents.held_weights).T.ravel()
         moves = self._inverse @ (gaps + self._stiffness @ self._changes(correction))
         dependents.held_weights += moves.reshape(len(self._factors), -1).T
-        added = np.einsum("j,jsfm->sfm", moves, self._responses.reshape(-1, *correction.shape))
-        correction += added
+        device, added = self._stages.system.device, self._added
+        for stage, out in enumerate(added):
+            responses = self._responses[:, :, stage].reshape(-1, *out.shape)
+            linear_combination(out, responses, weights=moves, device=device)
+        device.map(np.add, correction, correction, added)
         # The weights must settle too, since the dissipation is measured with them.
         sizes[0] = np.maximum(*map(self._stages.sizes_of, (correction, added))).tolist()
 

@@ -17,7 +17,7 @@ import scipy.linalg
 from heqcore.discrete.arrays import PerChannel, PerField, PerStage, StageMatrix
 from heqcore.discrete.spectral import Pairs, SpectralOperators, Symbols
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Number, Record, Value, chunks_of, maximum, rows
+from heqcore.kernels import Axes, Number, Record, Value, chunks_of, maximum
 from heqcore.models.channels import Channel
 from heqcore.solvers.mode_matrix import ModeMatrix
 from heqcore.solvers.stages import Problem
@@ -158,9 +158,9 @@ class FourierPreconditioner:
             couplings=tuple((a.field, b.field, product(a.derivative, b.derivative)) for a, b in pairs),
             sinks=tuple((field, product(IDENTITY, derivative)) for field, derivative in form.sinks),
         )
-        self._products = rows((len(derivatives),), operators.space.size)
+        self._products = system.device.rows((len(derivatives),), operators.space.size)
         for row, pair in zip(self._products, derivatives, strict=True):
-            row[...] = operators.space.product_symbol(*pair)
+            system.device.write(row, operators.space.product_symbol(*pair))
         self._sink_signs = np.array([(-1.0) ** (derivative.order // 2) for _, derivative in form.sinks])
         # Two reactions that feed each other can cancel each other's damping.
         fed = form.fed_fields if len(form.fed_fields) > 1 else []
@@ -182,7 +182,7 @@ class FourierPreconditioner:
         self._surest_shifts = np.full(len(form.channels), np.inf if system.derivation.polynomial else 0.0)
         for channel in form.coupled_channels:
             self._surely_stiff[channel.field] &= channel.derivative == IDENTITY
-            self._surest_shifts[form.channels.index(channel)] = -operators.symbols.linear[channel.field, 0]
+            self._surest_shifts[form.channels.index(channel)] = -operators.own[channel.field]
 
     def _group(self, fields: slice, symbols: Symbols) -> Group:
         """Its arrays are views, so that they follow ``tune``."""
@@ -212,7 +212,7 @@ class FourierPreconditioner:
         least, mean, _ = problem.curvatures
         assumed.shifts[:] = mean if problem.shifts is None else problem.shifts
         np.minimum(least, self._surest_shifts, out=softest.shifts)
-        np.multiply(system.mobilities, problem.dt, assumed.rates)
+        np.multiply(system.constants.mobilities, problem.dt, assumed.rates)
         np.multiply(assumed.rates, self._surely_stiff, softest.rates)
         if system.form.equilibria:
             assumed.shifts[self._of_equilibria] = softest.shifts[self._of_equilibria] = mean[

@@ -6,6 +6,7 @@ import numpy as np
 
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
+from heqcore.kernels import cached_method
 from heqcore.solvers.local.stages import LocalStages
 from heqcore.solvers.spectral_stages import SpectralStages
 from heqcore.solvers.stages import Problem, Stages
@@ -36,18 +37,25 @@ class Rates:
         The next result overwrites it, unless it goes ``out`` to the slopes of one stage.
         """
         out = out or self._slopes
-        out.clear()
+        out.clear(self._system.device)
         self._stage.correct(Problem(state, out, 1.0, reading, t=t), None)
-        out.coefficients[0, list(self._system.form.equilibria)] = 0
-        return out.coefficients[0]
+        rates = self._first_stage(out)
+        for field in self._system.form.equilibria:
+            self._system.device.copy(rates[field], 0.0)
+        return rates
+
+    @cached_method
+    def _first_stage(self, slopes: State) -> np.ndarray:
+        """The same view each time, so that a kernel knows it again."""
+        return slopes.coefficients[0]
 
     def moved(self, state: State, change: np.ndarray, t: float) -> State:
         """A copy for the time ``t``, with a ``change`` of the coefficients."""
         system, nearby = self._system, self._nearby
-        nearby.copy_from(state)
-        nearby.coefficients += change
+        nearby.copy_from(state, system.device)
+        system.device.map(np.add, nearby.coefficients, nearby.coefficients, system.device.upload(change))
         nearby.time[...] = np.clip(t, *system.window)
-        system.to_values(nearby.coefficients, nearby.values)
+        system.fill_values(nearby)
         system.observe(nearby)
         system.relax(nearby, nearby, 1.0)
         return nearby

@@ -12,6 +12,7 @@ import numpy as np
 from heqcore.discrete.state import Reading
 from heqcore.discrete.stiffness import energy_round_off, source_stiffness
 from heqcore.discrete.system import System
+from heqcore.solvers.interface import Accuracy
 from heqcore.solvers.stages import Problem
 
 PerStage = np.ndarray | list[float]
@@ -35,10 +36,8 @@ class ResidualTest:
     hide no more than a few large ones.
     """
 
-    def __init__(self, system: System, initial: Reading, tolerance: float) -> None:
-        self._system, self._initial, self._tolerance = system, initial, tolerance
-        self._share = min(SHARE_OF_CHANGE * tolerance, LARGEST_SHARE)
-        self._t, self._scales = 0.0, [0.0] * system.fields
+    def __init__(self, system: System, initial: Reading) -> None:
+        self._system, self._initial = system, initial
         channels = system.form.channels
         self._of_fields = np.equal.outer([channel.field for channel in channels], range(system.fields))
         self._growing_tails = [
@@ -48,16 +47,13 @@ class ResidualTest:
             if channel.field in system.varying and not system.model.conserved[channel.field]
         ]
 
-    def begin_step(self, t: float, scales: list[float]) -> None:
-        """For a step from ``t``, with errors measured against these ``scales`` of the fields."""
-        self._t, self._scales = t, scales
-
-    def passes(self, problem: Problem, hidden: list[float], slopes: list[float]) -> bool:
-        tolerance = self._tolerance
-        floor = tolerance * problem.dt / (self._t + problem.dt)
+    def passes(self, problem: Problem, accuracy: Accuracy, hidden: list[float], slopes: list[float]) -> bool:
+        tolerance = accuracy.hidden_tolerance
+        share = min(SHARE_OF_CHANGE * tolerance, LARGEST_SHARE)
+        floor = tolerance * problem.dt / (problem.t + problem.dt)
         allowed = [
-            min(self._share * slope, SHARE_OF_SCALE * tolerance * max(scale, slope)) + floor * scale
-            for slope, scale in zip(slopes, self._scales, strict=True)
+            min(share * slope, SHARE_OF_SCALE * tolerance * max(scale, slope)) + floor * scale
+            for slope, scale in zip(slopes, accuracy.hidden_scales, strict=True)
         ]
         for field, channel in self._growing_tails:
             # With no conservation to hold it, a tail can grow as fast as its mobility does, and its error
@@ -68,14 +64,17 @@ class ResidualTest:
             return True
         return bool((hidden <= allowed + self._round_off(problem)).all())
 
-    def lag_share(self, slopes: list[float]) -> float:
+    def lag_share(self, accuracy: Accuracy, slopes: list[float]) -> float:
         """The share of its speed that a step with these slopes may miss, if that is all of its error."""
-        pace = max(slope / max(scale, slope) for slope, scale in zip(slopes, self._scales, strict=True))
-        return min(LARGEST_SHARE, LAG * self._tolerance / pace) if pace else LARGEST_SHARE
+        pace = max(
+            slope / max(scale, slope) for slope, scale in zip(slopes, accuracy.hidden_scales, strict=True)
+        )
+        return min(LARGEST_SHARE, LAG * accuracy.hidden_tolerance / pace) if pace else LARGEST_SHARE
 
     def balances(
         self,
         problem: Problem,
+        accuracy: Accuracy,
         changes: PerStage,
         dissipations: PerStage,
         works: PerStage,
@@ -88,8 +87,8 @@ class ResidualTest:
         system, reading = self._system, problem.reading
         # Unlike the reading's own scale, this leaves out the constant under a root.
         scale = abs(reading.energy) + 1e-20 * self._initial.energy_scale
-        scale = scale / system.space.volume + system.initial_curvature * reading.sizes.max() ** 2
-        floor = 1e-3 * self._tolerance * problem.dt / (self._t + problem.dt) + 10 * NOISE
+        scale = scale / system.space.volume + system.constants.initial_curvature * reading.sizes.max() ** 2
+        floor = 1e-3 * accuracy.hidden_tolerance * problem.dt / (problem.t + problem.dt) + 10 * NOISE
         # A stiff source turns the least error of a stage into a large one of its own value.
         stiffness = problem.dt * source_stiffness(system, reading)
         allowed = share * (sum(dissipations) + sum(map(abs, works))) + floor * scale * (1 + stiffness)

@@ -28,7 +28,7 @@ STALE = 1e-2
 
 
 def is_stale(problem: Problem, system: System) -> bool:
-    noises, sizes_then = system.round_off
+    noises, sizes_then = system.constants.round_off
     return bool(noises.any() and ((noises > 0) & (problem.reading.sizes < STALE * sizes_then)).any())
 
 
@@ -36,26 +36,31 @@ def measure_round_off(problem: Problem, stages: Stages) -> None:
     """After ``stages`` have worked on the ``problem``."""
     system, sizes = stages.system, problem.reading.sizes
     lone = system.fields == 1 and not system.form.driven
-    if (lone and sizes[0] > SHRUNK * system.peak_sizes[0]) or not np.triu(stages.a).any():
+    if (lone and sizes[0] > SHRUNK * system.constants.peak_sizes[0]) or not np.triu(stages.a).any():
         return
     noises = np.fmax(_of_rates(problem, stages), _of_sources(problem, system))
     if system.form.equilibria:
         noises[list(system.form.equilibria)] = _of_equilibria(problem, system)
     noises[~(np.isfinite(noises) & (noises > MARGIN * sizes))] = 0
-    system.round_off[:] = noises, sizes
+    system.constants.round_off[:] = noises, sizes
 
 
 def _of_rates(problem: Problem, stages: Stages) -> np.ndarray:
     """Their second difference is all round-off. A step damps it as it does any error."""
     system, base, reading = stages.system, problem.base, problem.reading
-    shares = JITTER * np.fmax(1.0, system.peak_sizes / np.maximum(reading.sizes, 1e-200))
-    change = np.minimum(shares, 1e-3)[:, None] * base.coefficients
-    rates, noise = Rates(system), np.zeros_like(change)
+    shares = JITTER * np.fmax(1.0, system.constants.peak_sizes / np.maximum(reading.sizes, 1e-200))
+    change = np.minimum(shares, 1e-3)[:, None] * system.device.download(base.coefficients)
+    rates, noise, device = Rates(system), np.zeros_like(change), system.device
     for side, weight in ((-1, 1), (1, 1), (0, -2)):
-        noise += weight * rates.at(rates.moved(base, side * change, problem.t), problem.t, reading)
-    slopes, none = np.nan_to_num(problem.slopes.coefficients, copy=False), np.zeros(len(stages.a))
+        nearby = rates.moved(base, side * change, problem.t)
+        noise += weight * device.download(rates.at(nearby, problem.t, reading))
+    with device.on_host(problem.slopes.coefficients) as slopes:
+        np.nan_to_num(slopes, copy=False)
+    none = np.zeros(len(stages.a))
+    defect = Defect(none, none, problem.dt, 0.3)
     return (
-        stages.estimate_error(problem, Defect(none, none, problem.dt, 0.3), noise, slopes).errors / OWN_NOISE
+        stages.estimate_error(problem, defect, device.upload(noise), problem.slopes.coefficients).errors
+        / OWN_NOISE
     )
 
 
@@ -73,6 +78,6 @@ def _of_sources(problem: Problem, system: System) -> np.ndarray:
 def _of_equilibria(problem: Problem, system: System) -> np.ndarray:
     """They have no rates. A field cannot pull on one by more than would give both the same energy."""
     roots = np.sqrt(typical_stiffnesses(system, problem.reading))
-    pulls = roots * np.maximum(problem.reading.sizes, system.peak_sizes)
+    pulls = roots * np.maximum(problem.reading.sizes, system.constants.peak_sizes)
     groups = system.derivation.groups
     return np.array([pulls[groups == groups[field]].max() / roots[field] for field in system.form.equilibria])

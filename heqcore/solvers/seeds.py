@@ -13,8 +13,7 @@ import numpy as np
 from heqcore.discrete import measure
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.kernels import rows
-from heqcore.models.channels import Channel
+from heqcore.kernels import HOST
 from heqcore.space.spectral import Spectral
 
 # In fewer e-folding times than this, the solver's own errors cannot grow to the tolerance.
@@ -50,12 +49,11 @@ class Seeds(enum.IntEnum):
 def hidden_seeds(system: System, state: State, reading: Reading, time_left: float, most: Seeds) -> Seeds:
     """At ``most`` those of a kind that it had before, since the solver's own errors soon look like seeds."""
     uneven = reading.fluctuations > ROUND_OFF * np.array(system.sizes(reading))
-    uneven &= reading.sizes > GONE * system.peak_sizes
+    uneven &= reading.sizes > GONE * system.constants.peak_sizes
     fields = [field for field in np.flatnonzero(uneven).tolist() if field not in system.form.equilibria]
     if not fields:
         return Seeds.NONE
-    own = system.form.channels[: system.fields] == tuple(map(Channel, range(system.fields)))
-    cells = state.values[: system.fields, : system.space.cells] if own else system.on_cells(state)
+    cells = system.on_cells(state)
     arguments = system, state, reading, cells, fields, time_left
     if most == Seeds.ASYMMETRY and any(_has_twins(cells[field], reading.sizes[field]) for field in fields):
         return Seeds.ASYMMETRY
@@ -88,12 +86,16 @@ def _in_empty_waves(
         stiffnesses -= 2 * np.abs(softest[:, :1])
     stiffnesses *= conductances
     mobilities = system.mobilities_of(reading)[2]
-    modes = space if isinstance(space, Spectral) else Spectral(dataclasses.replace(system.grid, method=None))
+    modes = (
+        space
+        if isinstance(space, Spectral)
+        else Spectral(dataclasses.replace(system.grid, method=None), system.device)
+    )
     for field in fields:
         if (growing := stiffnesses[field] < -HARMLESS_GROWTH / (mobilities[field] * time_left)).any():
             coefficients, round_off = state.coefficients[field], ROUND_OFF * reading.sizes[field]
             if modes is not space:
-                modes.project(cells[field], coefficients := rows((), modes.size))
+                modes.project(cells[field], coefficients := system.device.rows((), modes.size))
             amplitudes = modes.long_waves(
                 coefficients, operators.squared_wavenumbers()[growing].max(), round_off
             )
@@ -106,7 +108,7 @@ def _in_empty_waves(
 def _has_unstable_flats(
     system: System, state: State, reading: Reading, cells: np.ndarray, fields: list[int], time_left: float
 ) -> bool:
-    form, space = system.form, system.space
+    form, space, take = system.form, system.space, system.device.take
     sample = (np.arange(SAMPLES) * (5**0.5 - 1) / 2 % 1 * space.cells).astype(int)
     shape, boxes = system.grid.shape, space.to_box(cells).reshape(len(cells), -1)
     places = np.ravel_multi_index(tuple(space.mesh.places[:, sample]), shape) if system.material else sample
@@ -116,9 +118,9 @@ def _has_unstable_flats(
     flat = ~(gaps > FLAT * reading.fluctuations[:, None, None]).any(axis=1)
     if not flat[fields].any():
         return False
-    found = rows((len(form.channels) + len(form.sinks),), len(sample))
+    found = HOST.rows((len(form.channels) + len(form.sinks),), len(sample))
     measure.evaluate_values(
-        *(found, state.values[: len(form.channels)].take(sample, 1), system.positions.take(sample, 1)),
+        *(found, take(state.values[: len(form.channels)], sample), take(system.positions, sample)),
         form=form,
         uniforms=system.uniforms,
         expressions=(*form.curvatures, *form.sinks.values()),

@@ -1,7 +1,6 @@
 """The stage equations on a spectral space, at one transform pair for each stage and channel."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from heqcore.discrete.flux import Flux
 from heqcore.discrete.spectral import SpectralOperators, Symbols, times_linear
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Kernel, Number, Sums, maximum, rows, side_by_side
+from heqcore.kernels import Call, Kernel, Number, Sums, cached_method, maximum, side_by_side
 from heqcore.solvers.error_filter import ErrorFilter
 from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
@@ -84,20 +83,16 @@ class SpectralStages(Stages):
         self._preconditioner = FourierPreconditioner(system, operators, a)
         self._filter = ErrorFilter(operators.space, self._preconditioner)
         self._dt = np.zeros(())
-        self.to_mean_square = float(operators.space.weights.max()) / len(a)
-        self._corrections: dict[tuple[Any, ...], Call] = {}
+        self.to_mean_square = float(system.device.reduce(np.maximum, operators.space.weights)) / len(a)
 
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
         self._preconditioner.tune(problem)
-        key = problem.base, problem.slopes, id(out)
-        if key not in self._corrections:
-            self._corrections[key] = self._bind_correction(
-                problem.base.coefficients, problem.slopes.coefficients, out, self.flux
-            )
+        correction = self._bind_correction(
+            problem.base.coefficients, problem.slopes.coefficients, out, self.flux
+        )
         self.evaluate(problem, at)
         if self.flux:
             self._dt[...] = problem.dt
-        correction = self._corrections[key]
         correction.run()
         factor = self.to_mean_square
         return [
@@ -112,27 +107,26 @@ class SpectralStages(Stages):
 
     def damp(self, problem: Problem, coefficients: np.ndarray) -> None:
         for fields, symbols, products, assumed, _ in self._preconditioner.groups:
-            _damp(coefficients[fields], symbols, products, assumed=assumed, threads=self.system.threads)
+            _damp(coefficients[fields], symbols, products, assumed=assumed, device=self.system.device)
 
     def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:
         self._preconditioner.tune(problem)
-        self.potentials.fill(0)
-        self.potentials[stage] = potentials
+        device = self.system.device
+        device.copy(self.potentials, 0.0)
+        device.copy(self.potentials[stage], potentials)
         response, call = self._response
         call.run()
-        out[...] = response
+        device.copy(out, response)
 
     @functools.cached_property
     def _response(self) -> tuple[np.ndarray, Call]:
-        out, zeros = rows((2, *self.shape[:-1]), self.shape[-1])
+        out, zeros = self.system.device.rows((2, *self.shape[:-1]), self.shape[-1])
         return out, self._bind_correction(zeros[0], zeros, out, None)
 
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
-        out[...] = coefficients * self.operators.space.weights
+        self.system.device.map(np.multiply, out, coefficients, self.operators.space.weights)
 
-    def sizes_of(self, correction: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.to_mean_square * np.einsum("sfm,sfm->f", correction, correction, dtype=float))
-
+    @cached_method
     def _bind_correction(
         self, base: np.ndarray, slopes: np.ndarray, out: np.ndarray | None, flux: Flux | None
     ) -> Call:
@@ -149,7 +143,7 @@ class SpectralStages(Stages):
                 assumed=assumed,
                 softest=softest,
                 schur=self._preconditioner.schur,
-                threads=self.system.threads,
+                device=self.system.device,
             )
             calls.append(call)
         return side_by_side(calls, ["squares"])

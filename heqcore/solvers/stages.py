@@ -26,7 +26,7 @@ from heqcore.discrete.flux import BoundFlux, Flux
 from heqcore.discrete.sources import Sources
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.discrete.transfers import bind_to_potentials, bind_to_values
+from heqcore.discrete.transfers import bind_to_potentials
 from heqcore.kernels import (
     Axes,
     Call,
@@ -35,13 +35,15 @@ from heqcore.kernels import (
     Operation,
     Record,
     Sums,
-    chain,
+    cached_method,
     in_chunks,
     perform,
-    rows,
 )
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
+
+# The name in a space's workspace of the memory for a solve's iterates. Between solves it is free.
+ITERATES = "iterates"
 
 
 @Kernel
@@ -146,6 +148,9 @@ class Stages(ABC):
     differs between problems reaches them through small arrays that are changed in place.
     """
 
+    to_mean_square: float
+    """From a correction's sum of squares over all stages."""
+
     def __init__(self, system: System, a: np.ndarray, keeps_fluxes: bool = False) -> None:
         self.system, self.a = system, np.array(a, float, order="C")
         self.shape = (len(a), system.fields, system.space.size)
@@ -153,7 +158,7 @@ class Stages(ABC):
         self.correction_shape: tuple[int, ...] = self.shape
         self.dissipations = np.zeros(len(a))
         """With a ``flux``, the mean of −μ·Gμ at each stage, as last evaluated."""
-        self.potentials = system.rows(self.shape[:-1], system.space.size)
+        self.potentials = system.device.rows(self.shape[:-1], system.space.size)
         """With a ``flux``, μ. Otherwise its pointwise part, still to be multiplied by any ``scales``."""
         self.scales = np.zeros(len(a)) if system.form.scalar else None
         self.dependents = Dependents(system.form, system.space, system.positions, len(a))
@@ -162,16 +167,11 @@ class Stages(ABC):
         if system.has_flux or keeps_fluxes:
             self.flux = Flux(system, self.potentials, self.dependents, keeps_fluxes)
         self._guessed: Problem | None = None
-        self._states = rows(self.shape[:-1], system.space.size if self.flux else 0)
-        self._inverses: dict[State, Operation] = {}
-        self._evaluations: dict[tuple[Any, ...], _Evaluation] = {}
+        self._states = system.device.rows(self.shape[:-1], system.space.size if self.flux else 0)
 
     def evaluate(self, problem: Problem, at: State | None) -> None:
         """Compute the ``potentials`` and any flux. This uses up the slopes' values."""
-        key = problem.base, problem.slopes, problem.frozen, at
-        if key not in self._evaluations:
-            self._evaluations[key] = self._bind_evaluation(problem, at)
-        pointwise, to_potentials, linear_part, flux, sources = self._evaluations[key]
+        pointwise, to_potentials, linear_part, flux, sources = self.bound(problem, at)
         if self.system.has_dependents:
             self.update_dependents(problem, at)
         to_potentials()
@@ -184,11 +184,13 @@ class Stages(ABC):
             perform(sources)
             self.dissipations += self.sources.losses
 
-    def _linearisation(self, problem: Problem, at: State | None) -> tuple[tuple[Any, Any, Any], np.ndarray]:
+    def _linearisation(
+        self, base: State, slopes: State, frozen: State | None, at: State | None
+    ) -> tuple[tuple[Any, Any, Any], np.ndarray]:
         """The values of the base, the slopes and any frozen state, and the matrix between the first two."""
-        base, a = (problem.base, self.a) if at is None else (at, 0 * self.a)
-        frozen = None if problem.frozen is None or at else problem.frozen.values
-        return (base.values, problem.slopes.values, frozen), a
+        if at:
+            return (at.values, slopes.values, None), 0 * self.a
+        return (base.values, slopes.values, frozen and frozen.values), self.a
 
     def update_dependents(self, problem: Problem, at: State | None = None) -> None:
         """For the present values of the slopes."""
@@ -198,16 +200,26 @@ class Stages(ABC):
         dependents.set_times(np.clip(times, *system.window), problem.dt)
         if dependents.eliminated is not None and problem is not self._guessed:
             dependents.guess(problem.base.values)
-        dependents.update(*self._linearisation(problem, at), system.offset)
-        finite = dependents.eliminated is None or np.isfinite(dependents.eliminated.sum())
+        arrays, a = self._linearisation(problem.base, problem.slopes, problem.frozen, at)
+        dependents.update(arrays, a, system.constants.offset)
+        finite = (
+            dependents.eliminated is None
+            or np.isfinite(system.device.reduce(np.add, dependents.eliminated)).all()
+        )
         self._guessed = problem if finite else None
 
-    def _bind_evaluation(self, problem: Problem, at: State | None) -> _Evaluation:
-        system, slopes, flux = self.system, problem.slopes, self.flux
-        (base, _, frozen), a = self._linearisation(problem, at)
+    def bound(self, problem: Problem, at: State | None) -> _Evaluation:
+        return self._bind_evaluation(problem.base, problem.slopes, problem.frozen, at)
+
+    @cached_method
+    def _bind_evaluation(
+        self, base: State, slopes: State, frozen: State | None, at: State | None
+    ) -> _Evaluation:
+        system, flux = self.system, self.flux
+        (base_values, _, frozen_values), a = self._linearisation(base, slopes, frozen, at)
         pointwise = pointwise_potentials.bind(
             *(slopes.values, flux.point_values if flux else None, self.sources.values),
-            *(base, frozen, self.dependents.eliminated, system.positions),
+            *(base_values, frozen_values, self.dependents.eliminated, system.positions),
             a=a,
             **system.pointwise_with(self.dependents.uniforms),
         )
@@ -215,13 +227,13 @@ class Stages(ABC):
         firsts = {channel.field: channel for _, channel in reversed(system.form.transformed)}
         pulled = (c for _, c in system.form.transformed if c == firsts[c.field] or system.form.pulls(c))
         transforms = bind_to_potentials(system.form, system.space, slopes.values, self.potentials, pulled)
-        to_potentials = chain([pointwise.run, *transforms])
+        to_potentials = system.device.chain([pointwise.run, *transforms])
         if flux is None:
             return _Evaluation(pointwise, to_potentials, [], None, [])
-        states = self._states, problem.base.coefficients, slopes.coefficients
-        linear_part = [_stage_states.bind(*states, a=self.a, threads=system.threads).run]
+        states = self._states, base.coefficients, slopes.coefficients
+        linear_part = [_stage_states.bind(*states, a=self.a, device=system.device).run]
         linear_part += system.operators.bind_linear(self.potentials, self._states, self.scales)
-        fixed = at or problem.frozen
+        fixed = at or frozen
         bound = flux.bind(fixed.coefficients[None] if fixed else self._states)
         return _Evaluation(
             pointwise, to_potentials, linear_part, bound, self.sources.bind(flux.rates, self.potentials)
@@ -256,15 +268,9 @@ class Stages(ABC):
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         """Write that whose plain product with a correction is the mean of their product as fields."""
 
-    @abstractmethod
     def sizes_of(self, correction: np.ndarray) -> np.ndarray:
         """For each field, as ``correct`` measures it."""
-
-    def to_values(self, slopes: State) -> None:
-        if slopes not in self._inverses:
-            form, space = self.system.form, self.system.space
-            self._inverses[slopes] = chain(bind_to_values(form, space, slopes.coefficients, slopes.values))
-        self._inverses[slopes]()
+        return np.sqrt(self.to_mean_square * self.system.device.dot(correction, correction).sum(axis=0))
 
     def scalar_slopes(self, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
         """The scalar auxiliary variable's definition and slope at each stage."""
@@ -274,8 +280,10 @@ class Stages(ABC):
 
     def find_violation(self, problem: Problem) -> Violation | None:
         """How the present stage values leave the model's domain, if they do."""
-        self.to_values(problem.slopes)
-        channels = len(self.system.form.channels)
-        stages = problem.base.values[:channels] + np.einsum("ij,jcn->icn", self.a, problem.slopes.values)
-        candidates = stages if problem.frozen is None else [problem.frozen.values[:channels]]
+        self.system.fill_values(problem.slopes)
+        download, channels = self.system.device.download, len(self.system.form.channels)
+        changes = np.einsum("ij,jcn->icn", self.a, download(problem.slopes.values))
+        candidates = (
+            [problem.frozen.values] if problem.frozen else download(problem.base.values[:channels]) + changes
+        )
         return next(filter(None, (find_violation(self.system, values) for values in candidates)), None)

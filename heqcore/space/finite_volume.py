@@ -1,13 +1,13 @@
 """Fields as one number in each cell, with derivatives by differences."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from heqcore.kernels import Operation, cached_method, rows
+from heqcore.kernels import HOST, Device, Operation, cached_method
 from heqcore.space.derivative import IDENTITY, INNER_SLOPES, Closure, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.interface import Space
@@ -25,8 +25,14 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def _fill_with_mean(source: np.ndarray, out: np.ndarray) -> None:
-    out[...] = source.mean(axis=-1, keepdims=True)
+def _means(rows: np.ndarray) -> np.ndarray:
+    return rows.mean(axis=-1, keepdims=True)
+
+
+def _by_the_host(
+    device: Device, function: Callable[..., np.ndarray], source: np.ndarray, out: np.ndarray
+) -> None:
+    device.write(out, function(device.download(source)))
 
 
 class FiniteVolume(Space):
@@ -45,16 +51,16 @@ class FiniteVolume(Space):
         self,
         grid: Grid,
         derivatives: Iterable[Derivative],
-        threads: int = 1,
+        device: Device = HOST,
         material: Material | None = None,
         closures: Mapping[tuple[int, Derivative], Closure] | None = None,
     ) -> None:
         """``derivatives`` are those whose values will be asked for. ``closures`` go by channel."""
         odd = {axis for derivative in derivatives for axis in derivative.odd_axes}
         self._corners = list(itertools.product(*((LOW, HIGH)[: 1 + (a in odd)] for a in range(grid.ndim))))
-        super().__init__(grid, threads, len(self._corners), material.inside if material else None)
+        super().__init__(grid, device, len(self._corners), material.inside if material else None)
         self.size = self.cells
-        self.stencils = Stencils(self.mesh, self.threads)
+        self.stencils = Stencils(self.mesh, self.device, self.workspace)
         self.surfaces = Surfaces(grid, self.mesh, material)
         self._closures = closures or {}
 
@@ -159,7 +165,7 @@ class FiniteVolume(Space):
 
     @cached_property
     def _modes(self) -> Spectral:
-        return Spectral(self.grid, self.threads)
+        return Spectral(self.grid, self.device)
 
     @cached_property
     def _poisson(self) -> Poisson:
@@ -169,8 +175,9 @@ class FiniteVolume(Space):
         """A nonlocal operator has no stencil, so it goes through the modes of the same points."""
         if self.mesh.masked:
             assert multiplier in (MEAN, INVERSE_LAPLACIAN)
-            return [partial(_fill_with_mean if multiplier == MEAN else self._poisson.solve, source, out)]
-        modes = rows(source.shape[:-1], self._modes.size)
+            function = _means if multiplier == MEAN else self._poisson.solve
+            return [partial(_by_the_host, self.device, function, source, out)]
+        modes = self.device.rows(source.shape[:-1], self._modes.size)
         there = self._modes.bind_from_cells(source, modes)
         return there + self._modes.bind_inverse(modes, out, IDENTITY.multiplied(multiplier))
 
@@ -186,7 +193,7 @@ class FiniteVolume(Space):
     ) -> list[Operation]:
         operations = []
         if derivative.is_nonlocal:
-            source, coefficients = coefficients, rows(coefficients.shape[:-1], self.cells)
+            source, coefficients = coefficients, self.device.rows(coefficients.shape[:-1], self.cells)
             operations += self._bind_multiplier(source, coefficients, derivative.multiplier)
         for index, stencils in enumerate(self._products(derivative, face)):
             operations += self.stencils.bind(stencils, coefficients, self._block(out, index))
@@ -201,11 +208,11 @@ class FiniteVolume(Space):
         face: int | None = None,
     ) -> list[Operation]:
         if derivative.is_nonlocal:
-            term = rows(out.shape[:-1], self.cells)
+            term = self.device.rows(out.shape[:-1], self.cells)
             return [
                 *self.bind_forward(values, term, derivative._replace(multiplier=""), False, face),
                 *self._bind_multiplier(term, term, derivative.multiplier),
-                partial(np.add, out, term, out) if add else partial(np.copyto, out, term),
+                partial(self.device.map, np.add, out, out if add else 0.0, term),
             ]
         operations, products = [], self._products(derivative, face)
         for index, stencils in enumerate(products):
@@ -214,23 +221,21 @@ class FiniteVolume(Space):
         return operations
 
     def bind_to_cells(self, coefficients: np.ndarray, out: np.ndarray) -> list[Operation]:
-        return [partial(np.copyto, out, coefficients)]
+        return [partial(self.device.copy, out, coefficients)]
 
     def bind_from_cells(self, cells: np.ndarray, out: np.ndarray) -> list[Operation]:
-        return [partial(np.copyto, out, cells)]
-
-    def make_real(self, coefficients: np.ndarray) -> None:
-        """Every row stands for a real field."""
+        return [partial(self.device.copy, out, cells)]
 
     def means(self, coefficients: np.ndarray) -> np.ndarray:
-        return np.asarray(coefficients.mean(axis=-1))
+        return self.device.reduce(np.add, coefficients) / self.cells
 
     def match_mass(self, coefficients: np.ndarray, other: np.ndarray | None, by_piece: bool) -> None:
-        pieces, sizes = self.pieces if by_piece else Pieces(self.cells), np.abs(coefficients)
-        missing = (0.0 if other is None else pieces.sums(other)) - pieces.sums(coefficients)
-        # An even shift would swamp a tail.
-        sizes += pieces.spread(pieces.sums(sizes) == 0)
-        coefficients += pieces.spread(missing / pieces.sums(sizes)) * sizes
+        pieces = self.pieces if by_piece else Pieces(self.cells)
+        wanted = 0.0 if other is None else pieces.sums(self.device.download(other))
+        with self.device.on_host(coefficients) as cells:
+            sizes = np.abs(cells)  # An even shift would swamp a tail.
+            sizes += pieces.spread(pieces.sums(sizes) == 0)
+            cells += pieces.spread((wanted - pieces.sums(cells)) / pieces.sums(sizes)) * sizes
 
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.einsum("...i,...i", left, right) / self.cells
+        return self.device.dot(left, right) / self.cells

@@ -5,14 +5,19 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from heqcore.kernels import Operation, bind_count, perform, rows
+from heqcore.kernels import HOST, Device, Operation, Workspace, perform
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.mesh import HIGH, Mesh
 from heqcore.space.pieces import Pieces
 
-# Below this many points, moving data between two cores' caches can cost more than the second core saves.
-THREADED_POINTS = 200_000
+
+class Counter:
+    def __init__(self) -> None:
+        self.count = 0
+
+    def add(self, amount: int) -> None:
+        self.count += amount
 
 
 class Space(ABC):
@@ -22,6 +27,9 @@ class Space(ABC):
     evaluated on *values*: flat rows that hold a field, or a derivative of one, at each of the ``points``.
     Those are one or more blocks, each with an entry for all ``cells`` of the material. Fluxes are evaluated
     on the *faces* between cells, with a row for each axis. What is bound may be a row, or a stack of rows.
+
+    Coefficients and values are on the ``device``. Positions, means and arrays in the box's shape are on the
+    host.
     """
 
     name: str
@@ -31,24 +39,15 @@ class Space(ABC):
     size: int
 
     def __init__(
-        self, grid: Grid, threads: int = 1, blocks: int = 1, inside: np.ndarray | None = None
+        self, grid: Grid, device: Device = HOST, blocks: int = 1, inside: np.ndarray | None = None
     ) -> None:
         """The material is the whole box, or what is ``inside`` a mask."""
         self.grid, self._inside = grid, inside
         self.cells = grid.size if inside is None else int(inside.sum())
         self.points, self.volume = blocks * self.cells, grid.volume * (self.cells / grid.size)
-        self.threads = threads if self.cells >= THREADED_POINTS else 1
-        self._transforms = np.zeros((), np.int64)
-        self._count_transform = bind_count(self._transforms)
-
-    @property
-    def transforms(self) -> int:
-        """The fast transforms since this was last set to 0."""
-        return int(self._transforms)
-
-    @transforms.setter
-    def transforms(self, count: int) -> None:
-        self._transforms[...] = count
+        self.device = device.for_points(self.cells)
+        self.workspace = Workspace(self.device)
+        self.transforms = Counter()
 
     @functools.cached_property
     def mesh(self) -> Mesh:
@@ -72,7 +71,7 @@ class Space(ABC):
         return values
 
     def of_field(self, field: int, derivative: Derivative) -> Derivative:
-        """The derivative with what this field does at the walls, for ``inverse`` and ``forward``."""
+        """The derivative with what this field does at the walls, for the next two methods."""
         return derivative
 
     @abstractmethod
@@ -83,7 +82,7 @@ class Space(ABC):
         derivative: Derivative = IDENTITY,
         face: int | None = None,
     ) -> list[Operation]:
-        """``inverse`` as operations to ``perform``, which a loop can prepare once.
+        """Operations to ``perform``, which write the values of a ``derivative`` of a field to ``out``.
 
         With the axis of a ``face``, the result is on those faces, and not at the points.
         """
@@ -97,7 +96,10 @@ class Space(ABC):
         add: bool = False,
         face: int | None = None,
     ) -> list[Operation]:
-        """Likewise ``forward``. From a ``face``, the derivative must be the first across it."""
+        """The adjoint, written or added to ``out``. It may overwrite the ``values``.
+
+        From a ``face``, the derivative must be the first across it.
+        """
 
     @abstractmethod
     def bind_to_cells(self, coefficients: np.ndarray, out: np.ndarray) -> list[Operation]:
@@ -107,9 +109,9 @@ class Space(ABC):
     def bind_from_cells(self, cells: np.ndarray, out: np.ndarray) -> list[Operation]:
         """The reverse, which leaves ``cells`` as they are."""
 
-    @abstractmethod
-    def make_real(self, coefficients: np.ndarray) -> None:
+    def bind_make_real(self, coefficients: np.ndarray) -> list[Operation]:
         """Remove any part that stands for no real field, which round-off seeds and values do not show."""
+        return []
 
     @abstractmethod
     def means(self, coefficients: np.ndarray) -> np.ndarray:
@@ -125,17 +127,13 @@ class Space(ABC):
 
     def project(self, cells: np.ndarray, out: np.ndarray) -> None:
         """Write to ``out`` the coefficients of the nearest field that this space can hold."""
-        perform(self.bind_from_cells(np.ascontiguousarray(cells), out))
+        perform(self.bind_from_cells(self.device.upload(cells), out))
 
-    def inverse(self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY) -> None:
-        """Write the values of ``derivative`` of a field to ``out``."""
-        perform(self.bind_inverse(coefficients, out, derivative))
-
-    def forward(
-        self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
-    ) -> None:
-        """The adjoint of ``inverse``, written or added to ``out``. May overwrite ``values``."""
-        perform(self.bind_forward(values, out, derivative, add))
+    def to_cells(self, coefficients: np.ndarray) -> np.ndarray:
+        """A field's value in each cell, on the host."""
+        cells = self.device.rows(coefficients.shape[:-1], self.cells)
+        perform(self.bind_to_cells(coefficients, cells))
+        return self.device.download(cells)
 
     def blocks(self, values: np.ndarray) -> np.ndarray:
         """A view of values with their last axis split into the blocks and the cells."""
@@ -147,7 +145,7 @@ class Space(ABC):
 
     def positions(self, axes: tuple[int, ...], face: int | None = None) -> np.ndarray:
         """A row for the coordinate along each of these axes, at the points or on the faces of an axis."""
-        grid, positions = self.grid, rows((len(axes),), self.points if face is None else self.cells)
+        grid, positions = self.grid, HOST.rows((len(axes),), self.points if face is None else self.cells)
         for position, axis in zip(positions, axes, strict=True):
             along = np.broadcast_to(grid.mesh()[grid.axes[axis]], grid.shape)
             position.reshape(-1, self.cells)[...] = self.from_box(along)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from heqcore.kernels import rows
+from heqcore.kernels import HOST
 from heqcore.space.grid import Grid
 from heqcore.space.pieces import Pieces, connected
 
@@ -36,7 +36,7 @@ class Mesh:
         """For each axis and side, the cell beyond the face, or the cell itself if that face is closed."""
         self.shape, self.periodic, self.masked = shape, periodic, masked
         self.ndim, self.cells = places.shape
-        self.open = rows((self.ndim, 2), self.cells, np.float32)
+        self.open = HOST.rows((self.ndim, 2), self.cells, np.float32)
         """1 for a face between two cells, and 0 for a closed one."""
         self.open[...] = neighbours != np.arange(self.cells, dtype=np.int32)
 

@@ -39,5 +39,5 @@ class Poisson:
     def _centred(self, values: np.ndarray) -> np.ndarray:
         return values - self._pieces.spread(self._pieces.means(values))
 
-    def solve(self, source: np.ndarray, out: np.ndarray) -> None:
-        out[...] = self._centred(-self._factors.solve(self._centred(source).T).T)
+    def solve(self, source: np.ndarray) -> np.ndarray:
+        return self._centred(-self._factors.solve(self._centred(source).T).T)

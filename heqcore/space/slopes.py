@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from heqcore.kernels import cached_method, rows
+from heqcore.kernels import HOST, cached_method
 from heqcore.space.derivative import Closure
 from heqcore.space.mesh import HIGH, LOW, Mesh
 from heqcore.space.rounding import rounding
@@ -54,7 +54,7 @@ class Slopes:
     @functools.cached_property
     def shares(self) -> np.ndarray:
         """For each axis, side and cell, the volume in cells that has this face's difference."""
-        mesh, shares = self._mesh, rows((self._mesh.ndim, 2), self._mesh.cells, np.float32)
+        mesh, shares = self._mesh, HOST.rows((self._mesh.ndim, 2), self._mesh.cells, np.float32)
         for axis, faces in enumerate(self._lenders):
             high = 1 + np.bincount(faces[self._borrows[axis] & (faces >= 0)], minlength=mesh.cells) / 2
             shares[axis] = mesh.open[axis] * [high[mesh.neighbours[axis, LOW]], high]

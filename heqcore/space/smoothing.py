@@ -1,11 +1,10 @@
 """Smoothing fields over several cells, on a coarser grid, axis by axis and in single precision."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import Layout, LineKernel, Operation, Pass, cached_method, lines_along
+from heqcore.kernels import Band, Device, Operation, cached_method
 from heqcore.space.grid import Grid
 
 # Each axis of both grids has at least this many points, so that its lines fill a vector.
@@ -16,13 +15,6 @@ LONGEST_SIDE = 8192
 STRIDES, LONGEST = (4, 8, 16), 1.6
 # The filter reaches this many coarse cells to each side.
 REACH = 4
-
-Band = tuple[np.ndarray, np.ndarray]
-"""A sparse matrix, as the columns and the weights in each of its rows."""
-
-
-def _weighted_sum(numbers: list[Any], weights: list[Any]) -> list[Any]:
-    return [sum(number * weight for number, weight in zip(numbers, weights, strict=True))]
 
 
 def _inside(places: np.ndarray, count: int, periodic: bool) -> np.ndarray:
@@ -45,14 +37,6 @@ def _exponential(count: int, length: float, periodic: bool) -> Band:
     )
 
 
-def _bind(band: Band, source: np.ndarray, out: np.ndarray, axis: int, threads: int) -> list[Operation]:
-    source, out = lines_along(source, 1 + axis), lines_along(out, 1 + axis)
-    product = Pass(_weighted_sum, band[0], np.arange(len(band[0]))[:, None], band[1])
-    kernel, lanes = LineKernel([product], Layout.of(source), Layout.of(out)), Layout.of(source).lanes
-    last_block = [kernel.bind(source[:, -lanes:], out[:, -lanes:], 1)] if source.shape[1] % lanes else []
-    return [kernel.bind(source, out, threads), *last_block]
-
-
 def stride_for(grid: Grid, length: float) -> int:
     return next((stride for stride in STRIDES if length <= LONGEST * stride * min(grid.spacing)), STRIDES[-1])
 
@@ -60,8 +44,8 @@ def stride_for(grid: Grid, length: float) -> int:
 class Smoother:
     """Between the rows of ``fields`` and as many ``coarse`` ones, which are weighted sums and not means."""
 
-    def __init__(self, grid: Grid, fields: np.ndarray, stride: int, threads: int) -> None:
-        self._grid, self._threads = grid, threads
+    def __init__(self, grid: Grid, fields: np.ndarray, stride: int, device: Device) -> None:
+        self._grid, self._device = grid, device
         self._periodic = [kind == "periodic" for kind in grid.boundary]
         shape = [max(LEAST_SIDE, -(-points // stride)) for points in grid.shape]
         levels = [fields.reshape(len(fields), *grid.shape)]
@@ -69,20 +53,26 @@ class Smoother:
         self.interpolate: list[Operation] = []
         """From the ``coarse`` fields, which it may not keep, to the ``fields``."""
         for axis, (fine, coarse, periodic) in enumerate(zip(grid.shape, shape, self._periodic, strict=True)):
-            levels.append(np.zeros((len(fields), *shape[: axis + 1], *grid.shape[axis + 1 :]), np.float32))
-            self._restrict += _bind(_hats(coarse, fine, periodic), levels[-2], levels[-1], axis, threads)
-            self.interpolate[:0] = _bind(_hats(fine, coarse, periodic), levels[-1], levels[-2], axis, threads)
-        self._pair = levels[-1], np.zeros_like(levels[-1])
+            levels.append(self._zeros(len(fields), *shape[: axis + 1], *grid.shape[axis + 1 :]))
+            finer, coarser = levels[-2:]
+            self._restrict += device.bind_band(_hats(coarse, fine, periodic), finer, coarser, 1 + axis)
+            self.interpolate[:0] = device.bind_band(_hats(fine, coarse, periodic), coarser, finer, 1 + axis)
+        self._pair = levels[-1], self._zeros(*levels[-1].shape)
         self.coarse = levels[-1].reshape(len(fields), -1)
         self.smoothed = self._pair[grid.ndim % 2].reshape(len(fields), -1)
         """Where ``bind_smoothing`` leaves its result. It may be the ``coarse`` fields."""
+
+    def _zeros(self, *shape: int) -> np.ndarray:
+        return self._device.rows((), math.prod(shape), np.float32).reshape(shape)
 
     @cached_method
     def _filters(self, length: float) -> list[Operation]:
         operations = []
         for axis, (count, periodic) in enumerate(zip(self._pair[0].shape[1:], self._periodic, strict=True)):
             band = _exponential(count, length * count / self._grid.length[axis], periodic)
-            operations += _bind(band, self._pair[axis % 2], self._pair[1 - axis % 2], axis, self._threads)
+            operations += self._device.bind_band(
+                band, self._pair[axis % 2], self._pair[1 - axis % 2], 1 + axis
+            )
         return operations
 
     def bind_smoothing(self, length: float) -> list[Operation]:

@@ -2,14 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import Operation, cached_method, padded, rows, together
-from heqcore.space import fft
+from heqcore.kernels import HOST, Device, Operation, cached_method, padded
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.interface import Space
@@ -25,10 +24,6 @@ def has_product_symbol(left: Derivative, right: Derivative, grid: Grid) -> bool:
 _COMPLEX: dict[int, np.dtype] = {4: np.dtype(np.complex64), 8: np.dtype(np.complex128)}
 
 
-def _times(factor: complex, modes: np.ndarray) -> None:
-    modes *= factor
-
-
 class Spectral(Space):
     """The Fourier pseudo-spectral method, of the paper's Section 4, with cosines between walls.
 
@@ -41,8 +36,8 @@ class Spectral(Space):
     name = "spectral"
     keeps_tails = False
 
-    def __init__(self, grid: Grid, threads: int = 1) -> None:
-        super().__init__(grid, threads)
+    def __init__(self, grid: Grid, device: Device = HOST) -> None:
+        super().__init__(grid, device)
         self._periodic = [axis for axis, kind in enumerate(grid.boundary) if kind == "periodic"]
         self._walled = [axis for axis in range(grid.ndim) if axis not in self._periodic]
         self._dtype = complex if self._periodic else float
@@ -53,18 +48,15 @@ class Spectral(Space):
         self._shape = np.broadcast_shapes(*(k.shape for k in wavenumbers))
         self._floats = math.prod(self._shape) * (2 if self._periodic else 1)
         self.size = padded(self._floats)
-        self._scratch = self._view(rows((), self.size))
-        self._term = rows((), self.size)
-        self._plans: dict[tuple[Derivative, int | None], Any] = {}
-        self._first_symbols: dict[Any, np.ndarray] = {}
+        self._scratch = self._view(self.device.rows((), self.size))
         self._counts, self._reach = counts, reach
-        self.weights = self.flat(math.prod(counts), np.float32)
+        self.weights = self.device.upload(self.flat(math.prod(counts), np.float32))
         """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
 
     @cached_property
     def kept(self) -> np.ndarray:
         """1 for each mode that a field may have, and 0 for those that dealiasing removes."""
-        return self.band(0.5) if self.grid.dealias else self.flat(1.0, np.float32)
+        return self.device.upload(self.band(0.5 if self.grid.dealias else math.inf))
 
     def _axis(self, axis: int) -> list[np.ndarray]:
         """Wavenumbers, those of a first derivative, modes per coefficient, and share of the largest."""
@@ -84,93 +76,87 @@ class Spectral(Space):
         shape = [-1 if other == axis else 1 for other in range(self.grid.ndim)]
         return [part.reshape(shape) for part in (wavenumbers, wavenumbers * (reach < 1), counts, reach)]
 
-    def _view(self, row: np.ndarray) -> np.ndarray:
-        kind = _COMPLEX[row.itemsize] if self._periodic else row.dtype
-        return np.ndarray(self._shape, kind, row)
+    def _view(self, rows: np.ndarray) -> np.ndarray:
+        """A row of coefficients, or a stack of rows, in the shape of the modes."""
+        kind = _COMPLEX[rows.itemsize] if self._periodic else rows.dtype
+        return rows[..., : self._floats].view(kind).reshape(*rows.shape[:-1], *self._shape)
 
     def flat(self, symbol: Any, kind: type = np.float64, out: np.ndarray | None = None) -> np.ndarray:
-        """A real function of the wavenumbers as a row of coefficients."""
-        row = rows((), self.size, kind) if out is None else out
+        """A real function of the wavenumbers as a row of coefficients, on the host."""
+        row = HOST.rows((), self.size, kind) if out is None else out
         for part in np.moveaxis(row[: self._floats].reshape(*self._shape, -1), -1, 0):
             part[...] = symbol
         return row
 
-    @cached_property
-    def _mirrors(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The floats of each mode whose conjugate is stored too, those of the conjugate, and their signs."""
-        own: np.ndarray = np.arange(math.prod(self._shape)).reshape(self._shape)
-        mirror = own
-        for axis in self._periodic[:-1]:
-            mirror = np.roll(np.flip(mirror, axis), 1, axis)
-        last = self._periodic[-1]
-        planes = [0, -1] if self.grid.shape[last] % 2 == 0 else [0]
-        own, mirror = (2 * modes.take(planes, last).reshape(-1, 1) + [0, 1] for modes in (own, mirror))
-        return own.ravel(), mirror.ravel(), np.tile([1.0, -1.0], len(own))
-
     def project(self, cells: np.ndarray, out: np.ndarray) -> None:
         super().project(cells, out)
         if self.grid.dealias:
-            out *= self.kept
+            self.device.map(np.multiply, out, out, self.kept)
 
     def means(self, coefficients: np.ndarray) -> np.ndarray:
-        return coefficients[..., 0]
+        return self.device.download(coefficients[..., :1])[..., 0].copy()
 
     def match_mass(self, coefficients: np.ndarray, other: np.ndarray | None, by_piece: bool) -> None:
-        coefficients[0] = 0.0 if other is None else other[0]
+        self.device.copy(coefficients[:1], 0.0 if other is None else other[:1])
 
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.einsum("...i,...i,i", left, right, self.weights)
+        return self.device.dot(left, right, self.weights)
 
-    def make_real(self, coefficients: np.ndarray) -> None:
-        if self._periodic:
-            own, mirror, signs = self._mirrors
-            for row in coefficients.reshape(-1, self.size):
-                row[own] = (row[own] + signs * row[mirror]) / 2
+    def bind_make_real(self, coefficients: np.ndarray) -> list[Operation]:
+        """Where a mode's conjugate is stored too, both become their mean."""
+        if not self._periodic:
+            return []
+        apply, last = self.device.map, self._periodic[-1]
+        index: Any = [slice(None)] * self.grid.ndim
+        index[last] = slice(1) if self.grid.shape[last] % 2 else slice(None, None, self._shape[last] - 1)
+        planes = self._view(coefficients)[(..., *index)]
+        mirrored = self.workspace.rows("mirrored", (), planes.size, complex).reshape(planes.shape)
+        # Along a full periodic axis, the mean is its own opposite, and the other modes lie in reverse.
+        halves, whole = (
+            [(slice(1), slice(1)), (slice(1, None), slice(None, 0, -1))],
+            [(slice(None), slice(None))],
+        )
+        by_axis: Any = [halves if axis in self._periodic[:-1] else whole for axis in range(self.grid.ndim)]
+        operations: list[Operation] = []
+        for pairs in itertools.product([(..., ...)], *by_axis):
+            own, opposite = zip(*pairs, strict=True)
+            operations.append(partial(apply, np.conjugate, mirrored[own], planes[opposite]))
+        return [
+            *operations,
+            partial(apply, np.add, planes, planes, mirrored),
+            partial(apply, np.multiply, planes, planes, 0.5),
+        ]
 
     def clear_padding(self, coefficients: np.ndarray) -> None:
         """Of rows that have held something else."""
-        coefficients[..., self._floats :] = 0
+        self.device.copy(coefficients[..., self._floats :], 0.0)
 
     def shared_modes(
-        self, row: np.ndarray, other: "Spectral", other_row: np.ndarray
+        self, rows: np.ndarray, other: "Spectral", other_rows: np.ndarray
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Matching blocks of this row and one of another grid on the same box, below both Nyquist modes."""
-        own, others = self._view(row), other._view(other_row)
-        return [(own[block], others[block]) for block in self._shared_blocks(other.grid.shape)]
-
-    @cached_method
-    def _shared_blocks(self, shape: tuple[int, ...]) -> list[tuple[slice, ...]]:
+        """Matching blocks of these rows and of another grid's on the same box, below both Nyquist modes."""
         parts = []
-        for axis, sizes in enumerate(zip(self.grid.shape, shape, strict=True)):
+        for axis, sizes in enumerate(zip(self.grid.shape, other.grid.shape, strict=True)):
             count = min(sizes) if axis in self._walled else (min(sizes) + 1) // 2
             parts.append([slice(None) if sizes[0] == sizes[1] else slice(count)])
             if sizes[0] != sizes[1] and axis in self._periodic[:-1] and count > 1:
                 parts[-1].append(slice(1 - count, None))
-        return list(itertools.product(*parts))
-
-    def copy_modes(self, out: np.ndarray, other: "Spectral", source: np.ndarray) -> None:
-        """Take the ``shared_modes`` from a row of another grid."""
-        for own, others in self.shared_modes(out, other, source):
-            own[...] = others
-
-    def shared_band(self, shape: tuple[int, ...]) -> np.ndarray:
-        """1 for the ``shared_modes`` with a grid of this ``shape``, else 0."""
-        shared = np.zeros(self._shape, bool)
-        for block in self._shared_blocks(shape):
-            shared[block] = True
-        return self.flat(shared)
+        blocks: Any = itertools.product([...], *parts)
+        own, others = self._view(rows), other._view(other_rows)
+        return [(own[block], others[block]) for block in blocks]
 
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
         return self.flat(reduce(np.logical_and, (reach < share for reach in self._reach)), np.float32)
 
-    def grids_lacking(self, shapes: Sequence[tuple[int, ...]]) -> np.ndarray:
-        """For each mode, how many of these ever coarser grids in the same box do not hold it."""
-        counts = (
-            sum(reach * points > shape[axis] - 0.5 for shape in shapes)
-            for axis, (points, reach) in enumerate(zip(self.grid.shape, self._reach, strict=True))
+    @cached_method
+    def weights_beyond(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Parseval's weights for the modes that a grid of this ``shape`` in the same box lacks."""
+        axes = zip(self._reach, self.grid.shape, shape, strict=True)
+        lacked = reduce(
+            np.logical_or, (reach * own > other - 0.5 + (own == other) for reach, own, other in axes)
         )
-        return self.flat(reduce(np.maximum, (np.float32(count) for count in counts)), np.float32)
+        return self.device.upload(self.flat(math.prod(self._counts) * lacked, np.float32))
 
     def squared_wavenumbers(self) -> np.ndarray:
         """|k|², in the shape of the modes."""
@@ -184,7 +170,7 @@ class Spectral(Space):
         Between two walls, the odd waves are left out if all are ``negligible``, as for a mirror image.
         """
         box = np.ix_(*(np.flatnonzero(squares <= squared_wavenumber) for squares in self._squares))
-        amplitudes = np.abs(self._view(coefficients)[box])
+        amplitudes = np.abs(self._view(self.device.download(coefficients))[box])
         squares = sum(each.ravel()[index] for each, index in zip(self._squares, box, strict=True))
         counted = (squares > 0) & (squares <= squared_wavenumber)
         for axis in self._walled:
@@ -195,7 +181,7 @@ class Spectral(Space):
 
     def gradient_power(self, coefficients: np.ndarray, share: float) -> float:
         """The mean of |∇u|² in a ``band``. It is summed slice by slice, which takes no memory."""
-        modes = coefficients[: self._floats].reshape(self._shape[0], -1)
+        modes = self.device.download(coefficients)[: self._floats].reshape(self._shape[0], -1)
         factors = [each * (reach < share) for each, reach in zip(self._counts, self._reach, strict=True)]
         shape = (*self._shape[1:], self._floats // math.prod(self._shape))
         across = (
@@ -237,20 +223,18 @@ class Spectral(Space):
     def bind_from_cells(self, cells: np.ndarray, out: np.ndarray) -> list[Operation]:
         if not (self._periodic and self._walled):
             return self.bind_forward(cells, out)
-        operations: list[Operation] = []
+        operations, spare = list[Operation](), self.workspace.rows("cells", (), self.cells)
         for row in np.ndindex(cells.shape[:-1]):
-            operations.append(partial(np.copyto, self._spare_cells, cells[row]))
-            operations += self.bind_forward(self._spare_cells, out[row])
+            operations.append(partial(self.device.copy, spare, cells[row]))
+            operations += self.bind_forward(spare, out[row])
         return operations
 
-    @cached_property
-    def _spare_cells(self) -> np.ndarray:
-        return rows((), self.cells)
-
-    @cached_property
-    def _spare_faces(self) -> np.ndarray:
-        """Room for the faces across any one axis, with both of its walls."""
-        return rows((), self.cells + self.cells // min(self.grid.shape))
+    def _by_rows(self, bind: Callable[..., list[Operation]], *arguments: Any) -> list[Operation]:
+        """The first two ``arguments`` are rows or stacks of them."""
+        source, out, *others = arguments
+        rows = list(np.ndindex(out.shape[:-1]))
+        transforms = (each for row in rows for each in bind(source[row], out[row], *others))
+        return [partial(self.transforms.add, len(rows)), *transforms]
 
     def bind_inverse(
         self,
@@ -259,30 +243,29 @@ class Spectral(Space):
         derivative: Derivative = IDENTITY,
         face: int | None = None,
     ) -> list[Operation]:
-        """``out`` may lie where the coefficients do. Those in single precision are used up."""
-        if out.ndim > 1:
-            pairs = zip(coefficients, out, strict=True)
-            return [each for pair in pairs for each in self.bind_inverse(*pair, derivative, face)]
-        operations: list[Operation] = [self._count_transform]
+        """Coefficients in single precision are used up."""
+        return self._by_rows(self._bind_inverse, coefficients, out, derivative, face)
+
+    def _bind_inverse(
+        self, coefficients: np.ndarray, out: np.ndarray, derivative: Derivative, face: int | None
+    ) -> list[Operation]:
+        device, operations = self.device, list[Operation]()
         source, values = self._view(coefficients), out.reshape(self.grid.shape)
         factor, _, cosines, sines, kinds = self._plan(derivative, face)
         if factor is not None:
             if cosines != sines:
-                operations.append(partial(self._scratch.fill, 0))
-            operations.append(self._shared(np.multiply, source[cosines], factor, self._scratch[sines]))
+                operations.append(partial(device.copy, self._scratch, 0.0))
+            operations.append(partial(device.map, np.multiply, self._scratch[sines], source[cosines], factor))
             source = self._scratch
-        scratch = self._scratch if source.dtype == self._dtype else source
         if len(self._periodic) > 1:  # In one call with the last axis, ducc0 would allocate its own scratch.
-            operations += fft.bind("fft", False, source, scratch, self._periodic[:-1], self.threads)
-            source = scratch
-        elif self._periodic and np.may_share_memory(source, values):
-            operations.append(partial(np.copyto, scratch, source))
+            scratch = self._scratch if source.dtype == self._dtype else source
+            operations += device.bind_transform("fft", False, source, scratch, self._periodic[:-1])
             source = scratch
         if self._periodic:
-            operations += fft.bind("rfft", False, source, values, self._periodic[-1:], self.threads)
+            operations += device.bind_transform("rfft", False, source, values, self._periodic[-1:])
             source = values
         for name, axes in kinds:
-            operations += fft.bind(name, False, source, values, axes, self.threads)
+            operations += device.bind_transform(name, False, source, values, axes)
             source = values
         if face is not None and face in self._walled:
             operations += self._bind_between_walls(source, values, face, face in derivative.odd_axes, False)
@@ -296,10 +279,12 @@ class Spectral(Space):
         add: bool = False,
         face: int | None = None,
     ) -> list[Operation]:
-        if out.ndim > 1:
-            pairs = zip(values, out, strict=True)
-            return [each for pair in pairs for each in self.bind_forward(*pair, derivative, add, face)]
-        operations: list[Operation] = [self._count_transform]
+        return self._by_rows(self._bind_forward, values, out, derivative, add, face)
+
+    def _bind_forward(
+        self, values: np.ndarray, out: np.ndarray, derivative: Derivative, add: bool, face: int | None
+    ) -> list[Operation]:
+        device, operations = self.device, list[Operation]()
         source = values.reshape(self.grid.shape)
         _, factor, cosines, sines, kinds = self._plan(derivative, face)
         direct = derivative == IDENTITY and not add
@@ -309,30 +294,31 @@ class Spectral(Space):
             operations += self._bind_between_walls(source, result, face, True, True)
             source = result
         for name, axes in kinds:
-            operations += fft.bind(name, True, source, result, axes, self.threads)
+            operations += device.bind_transform(name, True, source, result, axes)
             source = result
         if self._periodic:
-            operations += fft.bind("rfft", True, source, target, self._periodic, self.threads)
+            operations += device.bind_transform("rfft", True, source, target, self._periodic)
         if direct:
             return operations
-        term = self._term if add else out
+        modes, term = self._view(out)[cosines], target[sines]
+        factor = 1.0 if factor is None else factor
+        if add:
+            operations.append(partial(device.map, np.multiply, term, term, factor))
+            return [*operations, partial(device.map, np.add, modes, modes, term)]
         if cosines != sines:
-            operations.append(partial(term.fill, 0))
-        factor = np.broadcast_to(1.0, target.shape) if factor is None else factor
-        operations.append(self._shared(np.multiply, target[sines], factor, self._view(term)[cosines]))
-        return [*operations, self._shared(np.add, out, term, out)] if add else operations
+            operations.append(partial(device.copy, out, 0.0))
+        return [*operations, partial(device.map, np.multiply, modes, term, factor)]
 
+    @cached_method
     def first_symbols(self, terms: tuple[tuple[int, float], ...]) -> np.ndarray:
         """For each periodic axis and weight, a row with the symbol of that first derivative, less the i."""
-        if terms not in self._first_symbols:
-            self._first_symbols[terms] = rows((len(terms),), self.size)
-            self._first_symbols[terms][...] = [
-                self.flat(weight * self._first[axis]) for axis, weight in terms
-            ]
-        return self._first_symbols[terms]
+        symbols = self.device.rows((len(terms),), self.size)
+        self.device.write(symbols, [self.flat(weight * self._first[axis]) for axis, weight in terms])
+        return symbols
 
     def bind_times(self, coefficients: np.ndarray, factor: complex) -> Operation:
-        return self._shared(partial(_times, factor), self._view(coefficients))
+        modes = self._view(coefficients)
+        return partial(self.device.map, np.multiply, modes, modes, factor)
 
     def _bind_between_walls(
         self, source: np.ndarray, out: np.ndarray, axis: int, odd: bool, forward: bool
@@ -341,48 +327,42 @@ class Spectral(Space):
         leading, trailing, last = (
             (slice(None),) * axis + (part,) for part in (slice(None, -1), slice(1, None), slice(-1, None))
         )
+        device = self.device
         if odd:
             inner = source[leading], out[leading]
-            transform = fft.bind("dst1", forward, *inner, [axis], self.threads) if inner[0].size else []
-            return [*transform, partial(out[last].fill, 0)]
+            transform = device.bind_transform("dst1", forward, *inner, [axis]) if inner[0].size else []
+            return [*transform, partial(device.copy, out[last], 0.0)]
         shape = [size + (other == axis) for other, size in enumerate(self.grid.shape)]
-        faces = self._spare_faces[: math.prod(shape)].reshape(shape)
+        faces = self.workspace.rows("cells", (), math.prod(shape)).reshape(shape)
         return [
-            partial(np.copyto, faces[leading], source),
-            partial(faces[last].fill, 0),
-            *fft.bind("dct1", False, faces, faces, [axis], self.threads),
-            partial(np.copyto, out, faces[trailing]),
+            partial(device.copy, faces[leading], source),
+            partial(device.copy, faces[last], 0.0),
+            *device.bind_transform("dct1", False, faces, faces, [axis]),
+            partial(device.copy, out, faces[trailing]),
         ]
 
-    def _shared(self, function: Callable[..., Any], *arrays: np.ndarray) -> Operation:
-        if self.threads == 1:
-            return partial(function, *arrays)
-        blocks = zip(*(np.array_split(array, self.threads) for array in arrays), strict=True)
-        return partial(together, *(partial(function, *block) for block in blocks))
-
+    @cached_method
     def _plan(self, derivative: Derivative, face: int | None) -> Any:
         """The derivative's factor and its adjoint's, its modes' places, and its real transforms.
 
         An odd derivative turns cosine m into sine m, which the sine transform holds at index m − 1.
         """
-        if (derivative, face) not in self._plans:
-            odd = [axis for axis in derivative.odd_axes if axis in self._walled]
-            even = [axis for axis in self._walled if axis not in odd]
-            cosines = tuple(slice(1, None) if axis in odd else slice(None) for axis in range(self.grid.ndim))
-            sines = tuple(slice(None, -1) if axis in odd else slice(None) for axis in range(self.grid.ndim))
-            factors = [
-                (-1 if axis in odd else 1j) * (self._wavenumbers if axis == face else self._first)[axis]
-                for axis in derivative.odd_axes
-            ]
-            if face is not None and face in self._periodic:
-                shift = np.exp(0.5j * self.grid.spacing[face] * self._wavenumbers[face])
-                factors.append(shift if face in derivative.odd_axes else shift * (self._reach[face] < 1))
-            factor = None
-            if factors or derivative != IDENTITY:
-                symbol = reduce(np.multiply, factors, self._even_symbol(derivative))
-                factor = np.broadcast_to(symbol, self._shape)[cosines].astype(self._dtype)
-            adjoint = factor if factor is None or not factor.imag.any() else factor.conj()
-            kinds = [(name, [a for a in axes if a != face]) for name, axes in (("dct", even), ("dst", odd))]
-            kinds = [(name, axes) for name, axes in kinds if axes]
-            self._plans[derivative, face] = (factor, adjoint, cosines, sines, kinds)
-        return self._plans[derivative, face]
+        odd = [axis for axis in derivative.odd_axes if axis in self._walled]
+        even = [axis for axis in self._walled if axis not in odd]
+        cosines = tuple(slice(1, None) if axis in odd else slice(None) for axis in range(self.grid.ndim))
+        sines = tuple(slice(None, -1) if axis in odd else slice(None) for axis in range(self.grid.ndim))
+        factors = [
+            (-1 if axis in odd else 1j) * (self._wavenumbers if axis == face else self._first)[axis]
+            for axis in derivative.odd_axes
+        ]
+        if face is not None and face in self._periodic:
+            shift = np.exp(0.5j * self.grid.spacing[face] * self._wavenumbers[face])
+            factors.append(shift if face in derivative.odd_axes else shift * (self._reach[face] < 1))
+        factor = adjoint = None
+        if factors or derivative != IDENTITY:
+            symbol = reduce(np.multiply, factors, self._even_symbol(derivative))
+            symbol = np.broadcast_to(symbol, self._shape)[cosines].astype(self._dtype)
+            factor = self.device.upload(symbol)
+            adjoint = self.device.upload(symbol.conj()) if symbol.imag.any() else factor
+        kinds = [(name, [a for a in axes if a != face]) for name, axes in (("dct", even), ("dst", odd))]
+        return factor, adjoint, cosines, sines, [(name, axes) for name, axes in kinds if axes]

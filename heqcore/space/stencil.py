@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Axes, Gather, Kernel, Number, Operation, cached_method, rows
+from heqcore.kernels import Axes, Device, Gather, Kernel, Number, Operation, Workspace, cached_method
 from heqcore.space.mesh import Mesh
 
 if TYPE_CHECKING:
@@ -23,15 +23,18 @@ class NearWalls:
         self._matrix = matrix
 
     @cached_method
-    def _filled(self, transpose: bool) -> "tuple[np.ndarray, csr_array]":
+    def _filled(self, transpose: bool) -> "tuple[np.ndarray, np.ndarray, csr_array]":
+        """The rows and the columns that are not empty, and the matrix between those."""
         matrix = self._matrix.T.tocsr() if transpose else self._matrix
-        places = np.flatnonzero(np.diff(matrix.indptr))
-        return places, matrix[places]
+        rows, columns = np.flatnonzero(np.diff(matrix.indptr)), np.unique(matrix.indices)
+        return rows, columns, matrix[rows][:, columns]
 
-    def add_product(self, out: np.ndarray, source: np.ndarray, factor: float, transpose: bool) -> None:
-        places, matrix = self._filled(transpose)
-        for result, row in zip(out, source, strict=True):
-            result[places] += factor * (matrix @ row)
+    def add_product(
+        self, device: Device, out: np.ndarray, source: np.ndarray, factor: float, transpose: bool
+    ) -> None:
+        rows, columns, matrix = self._filled(transpose)
+        for result, near in zip(out, device.take(source, columns), strict=True):
+            device.add_at(result, rows, factor * (matrix @ near))
 
 
 class Stencil(NamedTuple):
@@ -76,9 +79,9 @@ def _apply(
 class Stencils:
     """Binds products of stencils on one mesh to rows of cells."""
 
-    def __init__(self, mesh: Mesh, threads: int) -> None:
-        self._mesh, self._threads = mesh, threads
-        self._scratch: dict[tuple[int, int], np.ndarray] = {}
+    def __init__(self, mesh: Mesh, device: Device, workspace: Workspace) -> None:
+        self._mesh, self._device, self._workspace = mesh, device, workspace
+        self.neighbours, self._open = device.upload(mesh.neighbours), device.upload(mesh.open)
 
     def bind(
         self,
@@ -90,30 +93,27 @@ class Stencils:
         transpose: bool = False,
     ) -> list[Operation]:
         """Apply each stencil in turn, or the ``transpose`` of that product, to a row or a stack of rows."""
-        mesh, source, out = self._mesh, np.atleast_2d(source), np.atleast_2d(out)
+        mesh, device = self._mesh, self._device
+        source, out = source.reshape(-1, mesh.cells), out.reshape(-1, mesh.cells)
         stencils = list(stencils) or [Stencil(np.zeros((mesh.ndim, 2)), 1.0)]
         operations = []
         for index, (weights, own, shares, at_walls) in enumerate(stencils[::-1] if transpose else stencils):
             last = index == len(stencils) - 1
-            result, scale = (out, factor) if last else (self._spare(index % 2, len(source)), 1.0)
+            result = out if last else self._workspace.rows(("stencil", index % 2), out.shape[:1], mesh.cells)
+            scale = factor if last else 1.0
             symmetric = (weights[:, 0] == weights[:, 1]).all()
             call = _apply.bind(
-                *(result, source, Gather(source, mesh.neighbours)),
-                mesh.open if transpose and not symmetric else None,
-                shares,
+                *(result, source, Gather(source, self.neighbours)),
+                self._open if transpose and not symmetric else None,
+                None if shares is None else device.upload(shares),
                 weights=scale * weights,
                 own=float(scale * own),
                 faces=tuple(map(tuple, np.argwhere(weights).tolist())),
                 add=add and last,
-                threads=self._threads,
+                device=device,
             )
             operations.append(call.run)
             if at_walls is not None:
-                operations.append(partial(at_walls.add_product, result, source, scale, transpose))
+                operations.append(partial(at_walls.add_product, device, result, source, scale, transpose))
             source = result
         return operations
-
-    def _spare(self, which: int, count: int) -> np.ndarray:
-        if (which, count) not in self._scratch:
-            self._scratch[which, count] = rows((count,), self._mesh.cells)
-        return self._scratch[which, count]

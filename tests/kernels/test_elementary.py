@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import sympy
 
-from heqcore.kernels import Kernel, kernel
+from heqcore.kernels import Kernel
 from heqcore.kernels.symbolic import Evaluator
 from heqcore.kernels.trace import Trace, Value
 
@@ -161,7 +161,7 @@ def test_every_width_gives_the_same_bits(name, monkeypatch):
     arguments = [np.concatenate([part, SPECIAL[:32], SPECIAL[-8:]]) for part in samples(name)]
     results = set()
     for width in (1, 4, 8):
-        monkeypatch.setattr(kernel, "WIDTH", width)
+        monkeypatch.setattr("heqcore.kernels.cpu.call.WIDTH", width)
         found = apply(name, *(argument.copy() for argument in arguments))
         results.add(np.where(np.isnan(found), math.nan, found).tobytes())
     assert len(results) == 1
@@ -173,7 +173,7 @@ def test_a_model_gives_the_same_bits_at_every_width(monkeypatch):
     x = np.random.default_rng(4).uniform(0, 1, COUNT)
     results = set()
     for width in (1, 4, 8):
-        monkeypatch.setattr(kernel, "WIDTH", width)
+        monkeypatch.setattr("heqcore.kernels.cpu.call.WIDTH", width)
         found = traced(lambda value: Evaluator({c: value})(model), x)
         results.add(found.tobytes())
     assert len(results) == 1

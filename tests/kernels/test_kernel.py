@@ -12,7 +12,7 @@ import sympy
 import heqcore
 from heqcore.expressions import evaluate
 from heqcore.expressions.symbolic import Translator
-from heqcore.kernels import Axes, Changing, Evaluator, Kernel, Max, Min, Number, Record, Row, Total, rows
+from heqcore.kernels import HOST, Axes, Changing, Cpu, Evaluator, Kernel, Max, Min, Number, Record, Row, Total
 
 
 @Kernel
@@ -27,7 +27,7 @@ def test_every_point_is_visited_once(length, threads):
     generator = np.random.default_rng(length)
     x, matrix = generator.normal(size=(2, length)), generator.normal(size=(3, 2))
     memory = np.full((3, length + 9), 7.0)
-    results = mix(memory[:, :length], x, matrix=matrix, power=3, threads=threads)
+    results = mix(memory[:, :length], x, matrix=matrix, power=3, device=Cpu(threads))
     np.testing.assert_allclose(memory[:, :length], (matrix @ x) ** 3, rtol=1e-11)
     assert (memory[:, length:] == 7).all()
     np.testing.assert_allclose(results["sums"], x.sum(axis=1), rtol=1e-12)
@@ -57,7 +57,7 @@ def test_arrays_that_do_not_line_up_are_refused():
 @pytest.mark.parametrize("threads", [1, 2])
 def test_a_bound_call_follows_its_arrays_and_keywords(threads):
     out, x, matrix = np.empty((2, 35)), np.ones((2, 35)), np.eye(2)
-    call = mix.bind(out, x, matrix=matrix, power=2, threads=threads)
+    call = mix.bind(out, x, matrix=matrix, power=2, device=Cpu(threads))
     generator = np.random.default_rng(0)
     for _ in range(3):
         x[...], matrix[...] = generator.normal(size=x.shape), generator.normal(size=matrix.shape)
@@ -73,7 +73,7 @@ def test_a_keyword_that_would_be_copied_cannot_be_bound(matrix):
 
 
 def test_a_total_keeps_the_last_digits():
-    x = rows((), 1_000_000)
+    x = HOST.rows((), 1_000_000)
     x[...] = 0.1
     assert Kernel(lambda x: {"total": Total(x)})(x)["total"] == pytest.approx(math.fsum(x), rel=1e-15)
 
@@ -158,7 +158,7 @@ def change_of_quintic(out, x, step):
 def test_a_change_keeps_its_digits_in_single_precision(length):
     x = np.random.default_rng(0).uniform(2, 3, length)
     step, out = np.full(length, 1e-12, np.float32), np.empty(length, np.float32)
-    total = change_of_quintic(out, x, step, single=True, threads=2)["sum"]
+    total = change_of_quintic(out, x, step, single=True, device=Cpu(2))["sum"]
     np.testing.assert_allclose(out, (5 * x**4 - 6 * x) * 1e-12, rtol=1e-6)
     # The terms are rounded to single precision, and their sum is not.
     assert total == pytest.approx(x.astype(np.float32).sum(dtype=float), rel=1e-14)

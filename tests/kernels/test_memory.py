@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from heqcore.kernels.memory import address, rows
+from heqcore.kernels.cpu.memory import address, rows
 
 BLOCK = rows((3, 4), 50)
 

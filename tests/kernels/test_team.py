@@ -6,7 +6,7 @@ from functools import partial
 
 import pytest
 
-from heqcore.kernels import together
+from heqcore.kernels.cpu.team import together
 
 
 def test_the_parts_run_at_once():
@@ -61,7 +61,7 @@ def test_each_caller_has_its_own_helper_which_ends_with_it():
 def test_a_forked_process_gets_new_helpers_and_both_exit_cleanly():
     program = """
 import os, sys, threading
-from heqcore.kernels import together
+from heqcore.kernels.cpu.team import together
 meeting = threading.Barrier(2, timeout=60)
 together(meeting.wait, meeting.wait)
 child = os.fork()

@@ -21,7 +21,7 @@ from physics.support import (
 from scipy.special import erf
 
 import heqcore as heq
-from heqcore.schemes.adaptive import SOLVER_SHARE
+from heqcore.schemes.accuracy import SOLVER_SHARE
 from heqcore.schemes.method import DEFAULT_TOLERANCE
 
 FIXED = ["gauss4", "radau3", "icn", "lbdf2", "bdf3"]

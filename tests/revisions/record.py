@@ -106,8 +106,8 @@ PROBLEMS = {
         {"u": f"0.5 + {CIRCLE}/2", "v": f"0.5 - {CIRCLE}/2"},
     ),
     "seed": ({"name": "allen_cahn", "epsilon": 0.3}, BOX, "0.5*cos(pi*x/2)^3 + 1e-9*sin(pi*y/3)"),
-    # Large and smooth enough for coarse grids: whole steps with the split, and otherwise the guess.
-    "large": ({"name": "allen_cahn", "epsilon": 0.3}, {"shape": [256, 256], "length": [8, 6]}, WAVE),
+    # Large and smooth enough for coarse grids, with no symmetry that would keep it off them
+    "large": ({"name": "allen_cahn", "epsilon": 0.5}, {"shape": [256, 256], "length": 30}, "2*rand() - 1"),
 }
 NOISY, LONG = ("noise", "jitter"), ("sliding", "rivals", "seed")
 STEP = {"dt": 0.07}

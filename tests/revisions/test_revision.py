@@ -11,8 +11,8 @@ from heqcore.versions import NUMERICS_REVISION
 
 # Other processors and transform libraries change the round-off, and stay well within this.
 ROUND_OFF = 1e-10
-# This case solves some of its steps in single precision.
-IN_SINGLE = {"large t_end=6": 1e-8}
+# These cases solve some of their steps in single precision.
+IN_SINGLE = {"large t_end=6": 1e-8, "sliding t_end=200": 1e-5, "rivals t_end=200": 1e-5}
 ADVICE = (
     "The numerics have changed. Raise NUMERICS_REVISION in heqcore/versions.py, say why in "
     "docs/upgrading.md, and run tests/revisions/record.py."
@@ -29,14 +29,21 @@ def test_results_are_those_of_the_declared_revision(case):
     assert is_as_recorded(case), ADVICE
 
 
+@pytest.mark.parametrize("case", CASES, ids=name_of)
+def test_the_strict_device_gives_the_same_bits(request, case):
+    on_the_processor = outcome(case)
+    request.getfixturevalue("strict_device")
+    assert outcome(case) == on_the_processor
+
+
 @pytest.mark.parametrize(
     ("constant", "value"),
     [
         ("heqcore.schemes.step_size.SAFETY", 0.81),
         ("heqcore.schemes.step_size.AIMED_ITERATIONS", 7),
-        ("heqcore.schemes.adaptive.SOLVER_SHARE", 0.03),
+        ("heqcore.schemes.accuracy.SOLVER_SHARE", 0.03),
         ("heqcore.schemes.fixed.SOLVER_TOLERANCE", 1e-8),
-        ("heqcore.solvers.two_grid.LEAST_POINTS", np.inf),
+        ("heqcore.schemes.grids.LEAST_POINTS", np.inf),
     ],
 )
 def test_a_small_retuning_is_noticed(monkeypatch, constant, value):

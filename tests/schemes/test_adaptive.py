@@ -21,7 +21,7 @@ def test_the_error_follows_the_tolerance_between_steps_too(start, scheme):
 
     exact = [Box(GRID).flow(density, lambda box, u, mu: -mu, [STARTS[start]], t)[0] for t in TIMES]
     errors = []
-    for tolerance in (1e-3, 1e-4, 1e-5, 1e-6):
+    for tolerance in (3.2e-3, 1e-3, 1e-4, 1e-5, 1e-6):  # The first holds the steps to 1e-3.
         result = simulate(
             heq.AllenCahn(0.5),
             GRID,

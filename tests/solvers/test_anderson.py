@@ -1,12 +1,15 @@
 import numpy as np
 
-from heqcore.kernels import rows
-from heqcore.solvers.anderson import MIXING_DEPTH, Anderson
+from heqcore.kernels import HOST
+from heqcore.solvers.anderson import MIXING_DEPTH, Anderson, stacks_for
 
 
 def test_each_update_is_the_least_squares_mixture_of_the_recent_iterates():
     generator = np.random.default_rng(0)
-    mixer, x = Anderson((1, 1, 200), threads=1), rows((1, 1), 200)
+    mixer, x = (
+        Anderson(HOST.rows((stacks_for(MIXING_DEPTH), 1, 1), 200, np.float32), HOST),
+        HOST.rows((1, 1), 200),
+    )
     for iterations in (100, 10):  # The first outlasts the rings' period; the second must forget it.
         mixer.start(x)
         corrections, moved = [], []

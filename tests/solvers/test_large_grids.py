@@ -1,6 +1,5 @@
-"""The coarse first guess and the threads, which only large grids use, change nothing but the cost."""
+"""Threads, which only large grids use, change nothing but the cost."""
 
-import math
 import tracemalloc
 
 import numpy as np
@@ -8,42 +7,11 @@ import pytest
 
 import heqcore as heq
 from heqcore.schemes import Integrator, Method, memory_bytes
-from heqcore.solvers import two_grid
 
 FLORY_HUGGINS = heq.GradientFlow(
     "c*log(c) + (1 - c)*log(1 - c) + 3*c*(1 - c) + grad2(c)*(2 + cos(pi*x/8))",
     {"c": {"conserved": True, "mobility": "c*(1 - c)"}},
 )
-GRID = heq.Grid((128, 129), 16, boundary=("periodic", "no_flux"))
-INITIAL = 0.5 + 0.2 * np.sin(np.pi * GRID.mesh()["x"] / 8) * np.cos(np.pi * GRID.mesh()["y"] / 16)
-
-
-@pytest.mark.parametrize(
-    ("model", "settings", "error"),
-    [
-        (heq.CahnHilliard(0.8), {"scheme": "gauss4", "dt": 1}, 1e-10),
-        (FLORY_HUGGINS, {"tolerance": 1e-6}, 1e-6),
-    ],
-)
-def test_the_coarse_guess_saves_transforms(monkeypatch, model, settings, error):
-    with_guess = heq.simulate(model, GRID, INITIAL, t_end=12, times=[], **settings)
-    monkeypatch.setattr(two_grid, "LEAST_POINTS", math.inf)
-    without = heq.simulate(model, GRID, INITIAL, t_end=12, times=[], **settings)
-    (name,) = model.field_names
-    assert np.abs(with_guess[name] - without[name]).max() < error
-    assert with_guess.transforms < 0.75 * without.transforms
-
-
-def test_a_restart_with_the_coarse_guess_is_bit_for_bit():
-    first, second = (Integrator(heq.CahnHilliard(0.8), GRID, Method(), INITIAL[None]) for _ in range(2))
-    while first.t < 10:
-        first.step(30)
-    second.restore(first.state())
-    for integrator in (first, second):
-        while integrator.t < 30:
-            integrator.step(30)
-    np.testing.assert_array_equal(first.sample(30).fields, second.sample(30).fields)
-    assert first.tally == second.tally
 
 
 def test_threads_give_the_same_answer():

@@ -10,7 +10,7 @@ from independent import simulate
 import heqcore as heq
 from heqcore.discrete.state import State
 from heqcore.kernels import Call
-from heqcore.solvers.split import scope, stages
+from heqcore.solvers.split import scope, solver
 
 WELL = "(u^2 - 1)^2/4"
 GRID = heq.Grid((64, 64), 64)
@@ -27,7 +27,7 @@ def one_field(energy, conserved, **field):
 
 @pytest.fixture(autouse=True)
 def _split_on_small_grids(monkeypatch):
-    monkeypatch.setattr(stages, "CALLS_IN_POINTS", 0)
+    monkeypatch.setattr(solver, "CALLS_IN_POINTS", 0)
 
 
 def final_fields(result, model):
@@ -62,15 +62,15 @@ def test_it_meets_the_tolerance_in_fewer_iterations(monkeypatch, name):
 
 
 def test_a_solve_that_ends_in_nan_leaves_no_trace(monkeypatch):
-    begin, solves = stages.SplitStages.begin, itertools.count()
+    begin, solves = solver.SplitSolver._begin, itertools.count()
 
-    def begin_astray(self, problem):
+    def begin_astray(self, problem, accuracy):
         if next(solves) % 5 == 1:
-            problem.slopes.values[..., 7] = np.nan
-        begin(self, problem)
+            self.stages.system.device.copy(problem.slopes.values[..., 7], np.nan)
+        return begin(self, problem, accuracy)
 
     whole = simulate(*FLOWS["rounding"][:3], t_end=500, times=[])
-    monkeypatch.setattr(stages.SplitStages, "begin", begin_astray)
+    monkeypatch.setattr(solver.SplitSolver, "_begin", begin_astray)
     result = simulate(*FLOWS["rounding"][:3], t_end=500, times=[])
     assert 0 < result.rejections - whole.rejections <= next(solves) // 5 + 2
     assert abs(result.u[-1] - whole.u[-1]).std() < 1e-4
@@ -112,7 +112,7 @@ def test_a_run_frees_its_arrays_without_the_garbage_collector():
     gc.disable()
     try:
         simulate(*FLOWS["rounding"][:3], t_end=500, times=[])
-        assert not [each for each in gc.get_objects() if type(each) in (Call, State)]
+        assert not [each for each in gc.get_objects() if issubclass(type(each), Call | State)]
     finally:
         gc.enable()
 

@@ -5,7 +5,9 @@ import pytest
 from independent import Box, smooth_field
 
 from heqcore import Grid, InputError
-from heqcore.space import IDENTITY, fft
+from heqcore.kernels import Cpu, perform
+from heqcore.kernels.cpu import fft
+from heqcore.space import IDENTITY
 from heqcore.space.spectral import Spectral
 
 GRIDS = [
@@ -29,7 +31,7 @@ def backend(request, monkeypatch):
 
 def coefficients_of(space, values, derivative=IDENTITY):
     out = np.zeros(space.size)
-    space.forward(values.copy(), out, derivative)
+    perform(space.bind_forward(values.copy(), out, derivative))
     return out
 
 
@@ -37,7 +39,7 @@ def coefficients_of(space, values, derivative=IDENTITY):
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
 def test_derivatives_and_their_adjoints_match_dense_matrices_on_noise(grid, backend, threads):
     space, box = Spectral(grid), Box(grid)
-    space.threads = threads  # More than so small a grid is given.
+    space.device = Cpu(threads)  # More than so small a grid is given.
     u, out = np.random.default_rng(0).normal(size=grid.size), np.empty(grid.size)
     matrices = {IDENTITY: np.eye(grid.size), IDENTITY.laplacian(): box.laplacian}
     for axis, first in enumerate(box.first):
@@ -46,9 +48,9 @@ def test_derivatives_and_their_adjoints_match_dense_matrices_on_noise(grid, back
         if axis:
             matrices[IDENTITY.along(axis).along(0)] = first @ box.first[0]
     for derivative, matrix in matrices.items():
-        space.inverse(coefficients_of(space, u), out, derivative)
+        perform(space.bind_inverse(coefficients_of(space, u), out, derivative))
         np.testing.assert_allclose(out, matrix @ u, atol=1e-10)
-        space.inverse(coefficients_of(space, u, derivative), out)
+        perform(space.bind_inverse(coefficients_of(space, u, derivative), out))
         np.testing.assert_allclose(out, matrix.T @ u, atol=1e-10)
 
 
@@ -66,8 +68,8 @@ def test_make_real_is_the_round_trip_through_values(grid):
     space = Spectral(grid)
     coefficients = np.random.default_rng(2).normal(size=space.size) * space.flat(1.0)
     values = np.empty(grid.size)
-    space.inverse(coefficients, values)
-    space.make_real(coefficients)
+    perform(space.bind_inverse(coefficients, values))
+    perform(space.bind_make_real(coefficients))
     np.testing.assert_allclose(coefficients, coefficients_of(space, values), atol=1e-13)
 
 
@@ -78,11 +80,13 @@ def test_copied_modes_carry_a_field_to_a_finer_grid_and_back(grid):
     space, fine_space = Spectral(grid), Spectral(finer)
     fine, values = np.zeros(fine_space.size), np.empty(finer.size)
     coarse = coefficients_of(space, smooth_field(grid, amplitude=None).ravel())
-    fine_space.copy_modes(fine, space, coarse)
-    fine_space.inverse(fine, values)
+    for own, others in fine_space.shared_modes(fine, space, coarse):
+        own[...] = others
+    perform(fine_space.bind_inverse(fine, values))
     np.testing.assert_allclose(values, smooth_field(finer, amplitude=None).ravel(), atol=1e-13)
     back = np.zeros(space.size)
-    space.copy_modes(back, fine_space, fine)
+    for own, others in space.shared_modes(back, fine_space, fine):
+        own[...] = others
     np.testing.assert_allclose(back, coarse, atol=1e-13)
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from heqcore.kernels import perform
-from heqcore.space import Grid, fft
+from heqcore.kernels import HOST, perform
+from heqcore.kernels.cpu import fft
+from heqcore.space import Grid
 from heqcore.space.smoothing import Smoother
 
 
@@ -71,7 +72,7 @@ def test_smoothing_keeps_long_waves_and_removes_short_ones(shape, boundary):
     y = np.broadcast_to(grid.mesh()["y"], shape).ravel() / shape[1]
     waves = np.array([1 + 0 * y, np.cos(2 * np.pi * y), np.cos(40 * np.pi * y)], np.float32)
     fields = waves.copy()
-    smoother = Smoother(grid, fields, 4, threads=1)
+    smoother = Smoother(grid, fields, 4, HOST)
     perform(smoother.bind_smoothing(2.0))
     smoother.coarse[...] = smoother.smoothed / smoother.smoothed[0]
     perform(smoother.interpolate)

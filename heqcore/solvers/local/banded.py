@@ -1,4 +1,7 @@
-"""A level's system on one axis, where a banded factorisation costs as little as multigrid and is exact."""
+"""A level's system on one axis, where a banded factorisation costs as little as multigrid and is exact.
+
+It works on the host.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -32,12 +35,16 @@ class Banded:
 
     def prepare(self) -> None:
         """After the matrix has changed."""
-        width, entries = self._width, self._signs * self._level.matrix.ravel()[self._sources]
+        width, entries = (
+            self._width,
+            self._signs * self._level.device.download(self._level.matrix).ravel()[self._sources],
+        )
         diagonals = np.bincount(self._targets, entries, self._size * (3 * width + 1)).reshape(self._size, -1)
         self._factors, self._pivots, _ = lapack.dgbtrf(diagonals.T, width, width, overwrite_ab=True)
 
     def solve(self) -> None:
-        x, right = (array.transpose(2, 0, 1) for array in (self._level.x, self._level.right))
-        right = right[self._places]
+        level = self._level
+        right = level.device.download(level.right).transpose(2, 0, 1)[self._places]
         solution, _ = lapack.dgbtrs(self._factors, self._width, self._width, right.ravel(), self._pivots)
-        x[self._places] = solution.reshape(right.shape)
+        with level.device.on_host(level.x) as x:
+            x.transpose(2, 0, 1)[self._places] = solution.reshape(right.shape)

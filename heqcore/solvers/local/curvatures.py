@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from heqcore.discrete.arrays import PerField, PerStage
-from heqcore.kernels import Axes, Kernel, Number, Operation, Row, finite_or, larger, smaller
+from heqcore.kernels import Axes, Device, Kernel, Number, Operation, Row, finite_or, larger, smaller
 from heqcore.models.channels import without_walls
 from heqcore.models.form import Form
 from heqcore.models.point import PerUniform, Point
@@ -139,15 +139,15 @@ def _profile(units: Row, beta: Row, *, least: Number, scale: Number) -> None:
     units[...] = BULK_SHARE + scale * (beta - least)
 
 
-def bind_profile(units: np.ndarray, beta: np.ndarray, threads: int) -> Operation:
+def bind_profile(units: np.ndarray, beta: np.ndarray, device: Device) -> Operation:
     """Make the ``units`` follow β, which peaks in an interface.
 
     So do the softest modes of (Δ + β)², which move the interface. In these units a coarse grid holds them.
     """
 
     def follow() -> None:
-        least, largest = float(beta.min()), float(beta.max())
+        least, largest = (float(device.reduce(extreme, beta)) for extreme in (np.minimum, np.maximum))
         scale = 1 / ((largest - least + abs(least) / 2) or 1.0)
-        _profile(units, beta, least=least, scale=scale, threads=threads)
+        _profile(units, beta, least=least, scale=scale, device=device)
 
     return follow

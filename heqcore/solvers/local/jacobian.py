@@ -8,11 +8,11 @@ import numpy as np
 import sympy
 
 from heqcore.discrete.arrays import PerStage, StageCells
+from heqcore.discrete.contrast import equilibrium_stiffnesses
 from heqcore.discrete.flux import Flux
 from heqcore.discrete.state import Reading, State
-from heqcore.discrete.stiffness import equilibrium_stiffnesses
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Evaluator, Gather, Kernel, Number, Operation, perform, rows
+from heqcore.kernels import Axes, Evaluator, Gather, Kernel, Number, Operation, cached_method, perform
 from heqcore.solvers.local.banded import Banded
 from heqcore.solvers.local.curvatures import bind_profile, evaluate_curvatures
 from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown
@@ -152,7 +152,7 @@ class Jacobian:
     ) -> None:
         """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``."""
         self._system, self._residuals, self._compliance = system, residuals, 0.0
-        space, grid, stages, threads = system.space, system.grid, len(inverse), system.threads
+        space, grid, stages, device = system.space, system.grid, len(inverse), system.device
         on_one_axis = grid.size == max(grid.shape)
         self._linearisation = linearisation = linearise(system, stages, frozen, for_sweeps=not on_one_axis)
         # Between fields or stages, large entries may cancel and leave only what lies in their last digits.
@@ -160,27 +160,31 @@ class Jacobian:
         shared = stages > 1 and not on_one_axis and _is_mild(system, linearisation)
         self._masses = np.abs(inverse).max(keepdims=True) if shared else np.ascontiguousarray(inverse)
         pattern = _pattern(linearisation, stages, grid.ndim, inverse / self._masses if shared else None)
-        self._level = level = Level(space.mesh, pattern, kind, threads)
-        copies = pattern.copies
+        self._level = level = Level(space.mesh, pattern, kind, device)
+        copies, self._cells = pattern.copies, device.upload(level.cells)
         self._solver = Banded(level) if on_one_axis else Multigrid(level, grid.spacing)
         self._short_waves = None if space.keeps_tails else ShortWaves(system, stages, linearisation.orders)
         self.residual_factors = self._short_waves.residual_factors if self._short_waves else None
 
         extras = len(linearisation.factored) + len(linearisation.source_slopes)
-        self._curvatures = rows((copies, linearisation.varying_curvatures + extras), space.cells)
+        self._curvatures = device.rows((copies, linearisation.varying_curvatures + extras), space.cells)
         self._signs, self._traces = np.zeros((2, len(linearisation.equilibria)))
         self._uniforms = uniforms
-        self._units, self.moves = (rows((count, system.fields), space.cells) for count in (copies, stages))
+        self._units, self.moves = (
+            device.rows((count, system.fields), space.cells) for count in (copies, stages)
+        )
         self._mass_units = (
-            rows((stages, system.fields), space.cells) if linearisation.factored else self._units
+            device.rows((stages, system.fields), space.cells) if linearisation.factored else self._units
         )
         self._dt, (self._rates, self._leaks) = np.zeros(()), np.zeros((2, system.fields))
-        self._unit_rates = np.where(np.isin(range(system.fields), system.varying), 1.0, system.mobilities)
+        self._unit_rates = np.where(
+            np.isin(range(system.fields), system.varying), 1.0, system.constants.mobilities
+        )
         self._unit_rates[list(linearisation.equilibria)] = INSTANT
         self._unit_rates /= np.abs(np.linalg.eigvals(inverse)).min()
-        inverse_sizes = rows((copies, system.fields), len(level.cells))
+        inverse_sizes = device.rows((copies, system.fields), len(level.cells))
         self._assembly = [
-            bind_profile(array[stage, field], self._curvatures[stage, index], threads)
+            bind_profile(array[stage, field], self._curvatures[stage, index], device)
             for field, index in linearisation.profiles
             for stage in range(stages)
             for array in (self._units, self._mass_units)[: 1 + (field not in linearisation.factored)]
@@ -188,9 +192,9 @@ class Jacobian:
         self._assembly += [*self._bind_assembly(flux, inverse_sizes), self._solver.prepare]
         x, right = level.x[:, : system.fields], level.right[:, : system.fields]
         self._solution = [
-            _load.bind(right, Gather(residuals, level.cells, 2), inverse_sizes, threads=threads).run,
+            _load.bind(right, Gather(residuals, self._cells, 2), inverse_sizes, device=device).run,
             self._solver.solve,
-            _unload.bind(self.moves, Gather(x, level.places), self._units, threads=threads).run,
+            _unload.bind(self.moves, Gather(x, device.upload(level.places)), self._units, device=device).run,
             *(self._short_waves.bind(self.moves) if self._short_waves else ()),
         ]
 
@@ -198,35 +202,38 @@ class Jacobian:
         system, level, mesh = self._system, self._level, self._level.mesh
         places = np.vstack([mesh.neighbours.reshape(2 * mesh.ndim, -1).take(level.cells, 1), level.cells])
         face_places = np.vstack([places[: 2 * mesh.ndim : 2], level.cells])
-        shares = rows((1 + len(self._linearisation.closures), mesh.ndim, 2), len(level.cells), np.float32)
-        shares[0] = mesh.open.take(level.cells, 2)
-        for each, closure in zip(shares[1:], self._linearisation.closures, strict=True):
+        shares = [mesh.open]
+        for closure in self._linearisation.closures:
             assert isinstance(system.space, FiniteVolume)
-            each[...] = system.space.slopes(closure).shares.take(level.cells, 2)
+            shares.append(system.space.slopes(closure).shares)
+        places, face_places, weights = map(
+            system.device.upload, (places, face_places, np.take(shares, level.cells, -1))
+        )
         mobilities = {sites.conserved: sites.mobilities for sites in flux.sites}
         on_faces, at_points = mobilities.get(True), mobilities.get(False)
         return [
             _assemble.bind(
                 *(level.matrix[stage], level.weights[stage], inverse_sizes[stage]),
-                Gather(self._mass_units, level.cells, 2),
+                Gather(self._mass_units, self._cells, 2),
                 Gather(self._units[stage], places, 2),
                 Gather(self._curvatures[stage], places, 2),
                 None if on_faces is None else Gather(on_faces[:, stage], face_places, 2),
                 None
                 if at_points is None
-                else Gather(system.space.blocks(at_points[0, stage]), level.cells, 2),
-                shares,
+                else Gather(system.space.blocks(at_points[0, stage]), self._cells, 2),
+                weights,
                 linearisation=self._linearisation,
                 pattern=level.pattern,
                 masses=masses,
                 dt=self._dt,
                 traces=self._traces,
                 inverse_spacing=1 / np.array(system.grid.spacing),
-                threads=system.threads,
+                device=system.device,
             ).run
             for stage, masses in enumerate(self._masses)
         ]
 
+    @cached_method
     def bind_curvatures(self, base: State, slopes: State | None, a: np.ndarray) -> list[Operation]:
         """At the stages, or with no ``slopes`` at ``base``. These come after ``set_step``."""
         system, blocks = self._system, self._system.space.blocks
@@ -239,7 +246,7 @@ class Jacobian:
                 *(blocks(base.values), blocks(slopes.values) if slopes else None, blocks(system.positions)),
                 weights=weights,
                 linearisation=self._linearisation,
-                bulk=(system.initial_curvature + float(np.abs(system.operators.own).max())) or 1.0,
+                bulk=(system.constants.initial_curvature + float(np.abs(system.operators.own).max())) or 1.0,
                 spacing=min(system.grid.spacing),
                 rates=self._rates,
                 leaks=self._leaks,
@@ -255,12 +262,12 @@ class Jacobian:
         if self._short_waves:
             self._leaks[:] = self._rates * self._short_waves.leaks * system.mobilities_of(reading)[1]
         if system.form.equilibria:
-            stiffnesses = equilibrium_stiffnesses(system, reading.curvatures[1])
+            stiffnesses = equilibrium_stiffnesses(system.derivation, system.grid, reading.curvatures[1])
             self._signs[:] = np.copysign(1.0, stiffnesses)
             self._traces[:] = TRACE / max(system.grid.shape) ** 2 * stiffnesses
         if body := system.walls.body:
             of_slopes = reading.curvatures[2] * [channel.derivative.order for channel in system.form.channels]
-            stiffest = equilibrium_stiffnesses(system, of_slopes)[
+            stiffest = equilibrium_stiffnesses(system.derivation, system.grid, of_slopes)[
                 np.isin(system.form.equilibria, body.fields)
             ]
             self._compliance = BENDING / (dt * stiffest.max() * min(system.grid.spacing) ** 2)
@@ -271,8 +278,9 @@ class Jacobian:
 
     def solve(self) -> None:
         perform(self._solution)
-        walls = self._system.walls
+        walls, device = self._system.walls, self._system.device
         # Multigrid charges for a rotation as for a strain, so it hardly bends a slender part.
-        if walls.body and self._residuals[:, walls.body.fields].any():
-            self.moves[:, walls.body.fields] += self._compliance * walls.body.bent_by(self._residuals)
+        if walls.body and (loads := device.download(self._residuals))[:, walls.body.fields].any():
+            with device.on_host(self.moves) as moves:
+                moves[:, walls.body.fields] += self._compliance * walls.body.bent_by(loads)
         walls.remove_free_motions(self.moves)

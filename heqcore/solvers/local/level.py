@@ -8,9 +8,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from heqcore.kernels import WIDTH, Axes, staggered_rows
-from heqcore.space.interface import THREADED_POINTS
+from heqcore.kernels import Axes, Device
 from heqcore.space.mesh import Mesh
+
+# Each colour is filled up to a multiple of this many cells, which is a whole number of any vector.
+BLOCK = 8
 
 Entries = Annotated[np.ndarray, Axes("entry", "point")]
 PerUnknown = Annotated[np.ndarray, Axes("unknown", "point")]
@@ -80,12 +82,12 @@ class Level:
     are what they count for when they are added up.
     """
 
-    def __init__(self, mesh: Mesh, pattern: Pattern, kind: type, threads: int) -> None:
+    def __init__(self, mesh: Mesh, pattern: Pattern, kind: type, device: Device) -> None:
         self.mesh, self.pattern, self.kind = mesh, pattern, kind
-        self.threads = threads if mesh.cells >= THREADED_POINTS // 4 else 1
+        self.device = device = device.for_points(4 * mesh.cells)  # A cell has several unknowns.
         colours = mesh.colours()
         groups = [np.flatnonzero(colours == colour) for colour in np.unique(colours)]
-        filled = [np.pad(group, (0, -len(group) % WIDTH), "edge") for group in groups]
+        filled = [np.pad(group, (0, -len(group) % BLOCK), "edge") for group in groups]
         starts = [0, *itertools.accumulate(map(len, filled))]
         self.colours = [slice(*ends) for ends in itertools.pairwise(starts)]
         self.cells = np.concatenate(filled).astype(np.int32)
@@ -95,6 +97,6 @@ class Level:
             self.places[group] = start + np.arange(len(group))
         self.neighbours = self.places[mesh.neighbours.reshape(pattern.faces, -1).take(self.cells, 1)]
         size, shape = len(self.cells), (pattern.stages, pattern.unknowns)
-        self.matrix = staggered_rows((pattern.copies, len(pattern.entries)), size, kind)
-        self.weights = staggered_rows((pattern.copies, pattern.unknowns), size)
-        self.x, self.right = (staggered_rows(shape, size) for _ in range(2))
+        self.matrix = device.staggered_rows((pattern.copies, len(pattern.entries)), size, kind)
+        self.weights = device.staggered_rows((pattern.copies, pattern.unknowns), size)
+        self.x, self.right = (device.staggered_rows(shape, size) for _ in range(2))

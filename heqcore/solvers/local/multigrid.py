@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from heqcore.kernels import Axes, Gather, Kernel, Operation, perform, staggered_rows
+from heqcore.kernels import Axes, Gather, Kernel, Operation, perform
 from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown, Unknowns, Weights
 
 Matrix = Annotated[np.ndarray, Axes("copy", "entry", "point")]
@@ -107,7 +107,7 @@ class Multigrid:
 
     def __init__(self, level: Level, spacing: tuple[float, ...]) -> None:
         self._coarsening: list[Operation] = []
-        self._cycle: list[Operation] = [partial(level.x.fill, 0)]
+        self._cycle: list[Operation] = [partial(level.device.copy, level.x, 0.0)]
         self._descend(level, np.array(spacing))
 
     def prepare(self) -> None:
@@ -118,11 +118,11 @@ class Multigrid:
         perform(self._cycle)
 
     def _descend(self, fine: Level, spacing: np.ndarray) -> None:
-        pattern = fine.pattern
-        common: dict[str, Any] = {"pattern": pattern, "threads": fine.threads}
+        pattern, upload = fine.pattern, fine.device.upload
+        common: dict[str, Any] = {"pattern": pattern, "device": fine.device}
 
         def arrays(part: slice) -> tuple[Any, ...]:
-            beyond = Gather(fine.x, fine.neighbours[:, part])
+            beyond = Gather(fine.x, upload(fine.neighbours[:, part]))
             return fine.x[..., part], beyond, fine.matrix[..., part], fine.right[..., part]
 
         sweep = [_relax.bind(*arrays(colour), **common).run for colour in fine.colours]
@@ -133,6 +133,7 @@ class Multigrid:
         # Sweeps smooth only along the axes whose cells are closest.
         merging = long & (spacing < 1.5 * spacing[long].min())
         coarse, parents, children, present, outward = _coarser(fine, merging)
+        parents, children = upload(parents), upload(children)
         for copy in range(pattern.copies):
             gathered = (Gather(array[copy], children, 2) for array in (fine.matrix, fine.weights))
             outs = coarse.matrix[copy], coarse.weights[copy]
@@ -140,16 +141,16 @@ class Multigrid:
 
         # The last colour has just been solved, and the first is about to be.
         unsolved, later = slice(fine.colours[-1].start), slice(fine.colours[0].stop, None)
-        residuals = staggered_rows(fine.x.shape[:-1], fine.x.shape[-1])
+        residuals = fine.device.staggered_rows(fine.x.shape[:-1], fine.x.shape[-1])
         if unsolved.stop:
             parts = residuals[..., unsolved], *arrays(unsolved), fine.weights[..., unsolved]
             self._cycle.append(_residual.bind(*parts, **common).run)
         sources = Gather(residuals, children, 2), present, coarse.weights
-        self._cycle.append(_restrict.bind(coarse.right, coarse.x, *sources, threads=coarse.threads).run)
+        self._cycle.append(_restrict.bind(coarse.right, coarse.x, *sources, device=coarse.device).run)
         self._descend(coarse, spacing * (1 + merging))
         if len(fine.colours) > 1:
             correction = Gather(coarse.x, parents[later])
-            self._cycle.append(_prolong.bind(fine.x[..., later], correction, threads=fine.threads).run)
+            self._cycle.append(_prolong.bind(fine.x[..., later], correction, device=fine.device).run)
         self._cycle += sweep
 
 
@@ -162,18 +163,19 @@ def _coarser(
     links that goes into its own.
     """
     mesh, (merged, parents) = fine.mesh, fine.mesh.merged(tuple(np.flatnonzero(merging)))
-    coarse = Level(merged, fine.pattern, fine.kind, fine.threads)
+    coarse = Level(merged, fine.pattern, fine.kind, fine.device)
     order, counts = np.lexsort((*mesh.places, parents)), np.bincount(parents)
     ranks = np.empty(mesh.cells, int)
     ranks[order] = np.arange(mesh.cells) - np.repeat(counts.cumsum() - counts, counts)
     children = np.full((max(2**mesh.ndim, 1 << int(ranks.max()).bit_length()), merged.cells), -1)
     children[ranks, parents] = np.arange(mesh.cells)
     children = children.take(coarse.cells, 1)
-    present = staggered_rows((len(children),), len(coarse.cells), np.float32)
-    present[...] = children >= 0
+    is_present = children >= 0
     children = np.where(children < 0, children.max(axis=0), children)
     crosses = parents[mesh.neighbours.reshape(2 * mesh.ndim, -1)] != parents
-    outward = staggered_rows((len(children), 2 * mesh.ndim), len(coarse.cells), np.float32)
     shares = np.repeat(1 / (1 + merging), 2)[:, None].astype(np.float32)
-    outward[...] = (shares * crosses)[:, children].swapaxes(0, 1) * present[:, None]
+    present = fine.device.staggered_rows((len(children),), len(coarse.cells), np.float32)
+    outward = fine.device.staggered_rows((len(children), 2 * mesh.ndim), len(coarse.cells), np.float32)
+    fine.device.write(present, is_present)
+    fine.device.write(outward, (shares * crosses)[:, children].swapaxes(0, 1) * is_present[:, None])
     return coarse, coarse.places[parents[fine.cells]], fine.places[children], present, outward

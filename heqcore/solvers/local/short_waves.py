@@ -10,7 +10,7 @@ import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, StageCells, StageModes
 from heqcore.discrete.system import System
-from heqcore.kernels import Kernel, Operation, rows
+from heqcore.kernels import Kernel, Operation
 from heqcore.space import IDENTITY
 from heqcore.space.spectral import Spectral
 
@@ -51,21 +51,22 @@ class ShortWaves:
         symbol = np.sqrt(np.divide(exact, differences, out=np.ones(space.size), where=exact > 0))
         self._spread = [field for field in system.varying if system.model.conserved[field]]
         self.leaks = LEAK * (len(space.grid.shape) > 1) * np.isin(range(system.fields), self._spread)
-        self.residual_factors, self._factors, self._excess_factors = rows((3, system.fields), space.size)
-        self._factors[...] = [symbol ** (field in self._spread) for field in range(system.fields)]
-        self.residual_factors[...] = 1 / self._factors
-        self._excess_factors[...] = [(1 - symbol**-n) / ((1 - LARGEST_SYMBOL**-n) or 1.0) for n in orders]
-        self.overshoots = rows((stages, system.fields), space.cells)
+        factors = np.array([symbol ** (field in self._spread) for field in range(system.fields)])
+        excess = np.array([(1 - symbol**-n) / ((1 - LARGEST_SYMBOL**-n) or 1.0) for n in orders])
+        self.residual_factors, self._factors, self._excess_factors = map(
+            space.device.upload, (1 / factors, factors, excess)
+        )
+        self.overshoots = space.device.rows((stages, system.fields), space.cells)
         """The share of the shortest wave's correction that is too much, with each cell's coefficients."""
 
     def bind(self, moves: np.ndarray) -> list[Operation]:
         space = self._space
-        modes, excess_modes = rows((2, *moves.shape[:-1]), space.size)
-        excess = rows(moves.shape[:-1], space.cells)
+        modes, excess_modes = space.device.rows((2, *moves.shape[:-1]), space.size)
+        excess = space.device.rows(moves.shape[:-1], space.cells)
         operations = space.bind_from_cells(moves, modes)
         arrays = excess_modes, modes, self._excess_factors, self._factors
-        operations.append(_split.bind(*arrays, threads=space.threads).run)
+        operations.append(_split.bind(*arrays, device=space.device).run)
         operations += space.bind_to_cells(excess_modes, excess)
         for field in self._spread:
             operations += space.bind_to_cells(modes[:, field], moves[:, field])
-        return [*operations, _take_off.bind(moves, excess, self.overshoots, threads=space.threads).run]
+        return [*operations, _take_off.bind(moves, excess, self.overshoots, device=space.device).run]

@@ -1,27 +1,25 @@
 """Newton's method on the cells, with Anderson mixing in the place of an inner Krylov iteration."""
 
-from dataclasses import replace
 from typing import Annotated, Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import Positions, StageCells, StageMatrix, Values
 from heqcore.discrete.state import State
-from heqcore.kernels import Axes, Call, Kernel, Max, Sums, larger, padded, smaller, where_less
+from heqcore.kernels import Axes, Call, Kernel, Max, Sums, cached_method, larger, padded, smaller, where_less
 from heqcore.models.domain import Edge
 from heqcore.models.form import Form
-from heqcore.solvers.anderson import Anderson
-from heqcore.solvers.iteration import Iteration, Target
+from heqcore.solvers.anderson import MIXING_DEPTH, Anderson, stacks_for
+from heqcore.solvers.interface import Accuracy
+from heqcore.solvers.iteration import Iteration
 from heqcore.solvers.local.edges import fields_and_rooms
 from heqcore.solvers.local.stages import LocalStages
 from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.stages import Problem
-from heqcore.space.pieces import Pieces
 
 # The matrix is renewed when a room has changed by this share, or a field by the second of its fluctuation.
 ROOM_CHANGE, FIELD_CHANGE = 0.3, 0.1
-MAX_CONTINUATION_STEPS = 60
 # A guess below this share of the state is taken as 0.
 AT_REST = 1e-8
 # With no guess, conserved fields are first moved this share of the way to their means.
@@ -117,45 +115,50 @@ def _shift(
     slopes[...] = slopes - amounts * shapes[0]
 
 
-class LocalIteration(Iteration):
+class LocalSolver(Iteration):
     """Its number of iterations depends neither on the grid nor on how widely the coefficients range."""
 
     stages: LocalStages
 
-    def __init__(self, stages: LocalStages, residual_test: ResidualTest) -> None:
-        system = stages.system
-        mixer = Anderson((*stages.shape[:-1], padded(system.space.cells)), system.threads, np.float64)
-        super().__init__(stages, mixer)
-        self._residual_test = residual_test
+    def __init__(self, stages: LocalStages, test: ResidualTest) -> None:
+        self.stages, self._test, system = stages, test, stages.system
+        shape = stacks_for(MIXING_DEPTH), *stages.shape[:-1]
+        self._mixer = Anderson(system.device.rows(shape, padded(system.space.cells)), system.device)
         self._conserved = system.keeps_mass
         fed = system.conserves & system.space.keeps_tails
         self._known_masses = [
             field for field in system.walls.sealed if system.keeps_mass[field] or fed[field]
         ]
         self._stale = True
-        self.linearisations = 0
 
+    @cached_method
     def _bind_move(self, base: State, correction: np.ndarray, extra: np.ndarray | None) -> Call:
         stages, cells = self.stages, self.stages.system.space.cells
         arrays = stages.cells, correction[..., :cells], None if extra is None else extra[..., :cells]
         return stages.bind_at_cells(_move, base, *arrays)
 
-    def _begin(self, problem: Problem) -> None:
-        stages = self.stages
+    @cached_method
+    def _bind_masses(self, base: State) -> Call:
+        return self.stages.bind_at_cells(_masses, base, self.stages.cells, self.stages.residuals)
+
+    def _begin(self, problem: Problem, accuracy: Accuracy) -> Accuracy:
+        stages, device = self.stages, self.stages.system.device
         stages.load(problem.slopes)
-        sizes = np.maximum(stages.cells.max(axis=(0, 2)), -stages.cells.min(axis=(0, 2)))
+        highs, lows = (device.reduce(extreme, stages.cells) for extreme in (np.maximum, np.minimum))
+        sizes = np.maximum(highs, -lows).max(axis=0)
         if not sizes.any() and stages.edges and not stages.system.space.keeps_tails:
             # Newton's method finds a tail from above, but from below a spectral grid's ripples throw it off.
             fields = stages.system.on_cells(problem.base)
             blend = LIFT * self._conserved[:, None] * (fields.mean(axis=1, keepdims=True) - fields)
-            stages.cells[...] = stages.inverse.sum(axis=1)[:, None, None] * blend
+            device.write(stages.cells, stages.inverse.sum(axis=1)[:, None, None] * blend)
         elif (sizes < AT_REST * np.array(stages.system.sizes(problem.reading))).all():
             # An interface at rest can slide at no cost, so a drift from round-off would stay in every guess.
-            stages.cells.fill(0)
+            device.copy(stages.cells, 0.0)
         if stages.edges:
-            stages.once(self._bind_move, problem.base, stages.cells, None).run()
+            self._bind_move(problem.base, stages.cells, None).run()
         self._mixer.start(None)
         self._stale = True
+        return accuracy.cautious(1.0)
 
     def _take_up(self, problem: Problem, penalties: Penalties) -> None:
         self.stages.store(problem.slopes, with_values=True)
@@ -166,12 +169,13 @@ class LocalIteration(Iteration):
 
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
         self.stages.store(problem.slopes, with_values=True)
-        self.linearisations += self._stale
         return self.stages.newton_step(problem, self._mixer.slot, self._stale)
 
-    def _update(self, problem: Problem) -> None:
+    def _update(self, problem: Problem, units: list[float] | None) -> None:
+        if units:
+            self._mixer.restart_with(units)
         correction = self._mixer.slot
-        move = self.stages.once(self._bind_move, problem.base, correction, self._mixer.update())
+        move = self._bind_move(problem.base, correction, self._mixer.update())
         move.run()
         moved = (move.results["fields"] > FIELD_CHANGE * problem.reading.fluctuations).any()
         self._stale = not self.stages.linear and bool(moved or move.results["rooms"] > 0)
@@ -179,33 +183,34 @@ class LocalIteration(Iteration):
     def _mend_masses(self, problem: Problem) -> None:
         """Multigrid and the edges keep a known mass only as well as the equations are solved."""
         stages, system = self.stages, self.stages.system
-        call = stages.once(stages.bind_at_cells, _masses, problem.base, stages.cells, stages.residuals)
+        call, device = self._bind_masses(problem.base), system.device
         call.run()
         overall = np.zeros(stages.shape[:-1])
         for field in self._known_masses:
-            slopes, shape, sealed = (
-                stages.cells[:, field],
-                stages.residuals[0, field],
-                system.walls.sealed[field],
-            )
-            pieces, excess, room = (
-                Pieces(len(shape)),
-                call.results["masses"][:, [field]],
-                call.results["shapes"][[field]],
-            )
             if system.space.pieces.count > 1 and not system.model.keeps_mean[field]:
-                pieces = system.space.pieces
-                excess, room = pieces.sums(slopes), pieces.sums(shape)
-            if not system.keeps_mass[field]:
-                excess -= problem.dt * pieces.sums(stages.sources.of_field[field])
-            amounts = np.where(sealed[: pieces.count] & (room > 0), excess / room, 0.0)
-            if pieces.count == 1:
-                overall[:, field] = amounts[:, 0]
-            else:
-                slopes -= pieces.spread(amounts) * shape
-        _shift(stages.cells, stages.residuals, amounts=overall, threads=system.threads)
+                self._mend_pieces(field, problem.dt)
+            elif system.walls.sealed[field][0] and (room := call.results["shapes"][field]) > 0:
+                fed = (
+                    0.0 if system.keeps_mass[field] else device.reduce(np.add, stages.sources.of_field[field])
+                )
+                overall[:, field] = (call.results["masses"][:, field] - problem.dt * fed) / room
+        _shift(stages.cells, stages.residuals, amounts=overall, device=system.device)
 
-    def _accept(self, problem: Problem, sizes: list[list[float]]) -> bool:
+    def _mend_pieces(self, field: int, dt: float) -> None:
+        """The same for each separate piece of a mask, on the host."""
+        stages, system = self.stages, self.stages.system
+        device, pieces = system.device, system.space.pieces
+        fed = (
+            0.0 if system.keeps_mass[field] else pieces.sums(device.download(stages.sources.of_field[field]))
+        )
+        shape = device.download(stages.residuals[0, field])
+        with device.on_host(stages.cells[:, field]) as slopes:
+            excess, room = pieces.sums(slopes) - dt * fed, pieces.sums(shape)
+            slopes -= (
+                pieces.spread(np.where(system.walls.sealed[field] & (room > 0), excess / room, 0.0)) * shape
+            )
+
+    def _accept(self, problem: Problem, accuracy: Accuracy, sizes: list[list[float]]) -> bool:
         stages, space, walls = self.stages, self.stages.system.space, self.stages.system.walls
         if self._known_masses:
             self._mend_masses(problem)
@@ -213,19 +218,4 @@ class LocalIteration(Iteration):
         stages.store(problem.slopes, with_values=False)
         changes = space.mean_products(stages.potentials, problem.slopes.coefficients) @ stages.moving
         works = problem.dt * stages.sources.powers(stages.potentials)
-        return self._residual_test.balances(problem, changes, problem.dt * stages.dissipations, works)
-
-    def _persist(self, problem: Problem, target: Target) -> bool:
-        """Continuation: the solution for a shorter step is the guess for a longer one."""
-        solved, reached, stride = 0 * problem.slopes.coefficients, 0.0, 0.25
-        for _ in range(MAX_CONTINUATION_STEPS):
-            share = min(1.0, reached + stride)
-            problem.slopes.coefficients[...] = solved
-            self.contraction = 1.0
-            if self.iterate(replace(problem, dt=share * problem.dt), target, limit=60, patience=10):
-                if share == 1:
-                    return True
-                solved, reached, stride = problem.slopes.coefficients.copy(), share, 2 * stride
-            elif (stride := stride / 4) < 1e-3 * reached:
-                break
-        return False
+        return self._test.balances(problem, accuracy, changes, problem.dt * stages.dissipations, works)

@@ -17,9 +17,9 @@ from heqcore.discrete.arrays import (
     Values,
 )
 from heqcore.discrete.flux import Flux
-from heqcore.discrete.state import State
+from heqcore.discrete.state import State, linear_combination
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Kernel, Number, Operation, Sums, perform, rows
+from heqcore.kernels import Call, Kernel, Number, Operation, Sums, cached_method, perform
 from heqcore.models.domain import Edge
 from heqcore.models.form import Form
 from heqcore.solvers.local.edges import fields_and_rooms
@@ -99,8 +99,10 @@ class LocalStages(Stages):
     def __init__(self, system: System, a: np.ndarray, linear: bool) -> None:
         """They are ``linear`` if N is frozen."""
         super().__init__(system, a, keeps_fluxes=True)
-        self.cells, self.residuals = (rows(self.shape[:-1], system.space.cells) for _ in range(2))
-        self.correction_shape = self.cells.shape
+        self.cells, self.residuals = (
+            system.device.rows(self.shape[:-1], system.space.cells) for _ in range(2)
+        )
+        self.correction_shape, self.to_mean_square = self.cells.shape, 1 / (len(a) * system.space.cells)
         self.linear, self._jacobian = linear, None
         # A stage that is explicit, as Lobatto's first is, is given a trace of implicitness.
         self.inverse = np.linalg.inv(
@@ -115,25 +117,23 @@ class LocalStages(Stages):
         self.moving = tuple(int(field not in system.form.equilibria) for field in range(system.fields))
         self._factors = self._jacobian.residual_factors if self._jacobian else None
         self._to_cells = system.space.bind_to_cells(self.flux.rates, self.residuals)
-        self._bound: dict[tuple[Any, ...], Any] = {}
-
-    def once(self, bind: Any, *arguments: Any) -> Any:
-        """``bind(*arguments)``, kept for as long as the arguments are the same objects."""
-        key = bind.__qualname__, *map(id, arguments)  # The bound method would make a reference cycle.
-        if key not in self._bound:
-            self._bound[key] = bind(*arguments), arguments
-        return self._bound[key][0]
 
     def load(self, slopes: State) -> None:
         """Fill the ``cells``."""
-        perform(self.once(self.system.space.bind_to_cells, slopes.coefficients, self.cells))
+        perform(self._bind_transfers(slopes)[0])
 
     def store(self, slopes: State, with_values: bool) -> None:
         """The reverse."""
-        perform(self.once(self.system.space.bind_from_cells, self.cells, slopes.coefficients))
+        perform(self._bind_transfers(slopes)[1])
         if with_values:
-            perform(self.once(self._bind_values, slopes))
+            perform(self._bind_values(slopes))
 
+    @cached_method
+    def _bind_transfers(self, slopes: State) -> tuple[list[Operation], list[Operation]]:
+        space, coefficients = self.system.space, slopes.coefficients
+        return space.bind_to_cells(coefficients, self.cells), space.bind_from_cells(self.cells, coefficients)
+
+    @cached_method
     def _bind_values(self, slopes: State) -> list[Operation]:
         space, operations = self.system.space, []
         for index, (field, derivative) in self.system.form.transformed:
@@ -143,7 +143,9 @@ class LocalStages(Stages):
                     slopes.coefficients[:, field], out, space.of_field(field, derivative)
                 )
             else:
-                operations.append(functools.partial(np.copyto, space.blocks(out), self.cells[:, field, None]))
+                operations.append(
+                    functools.partial(space.device.copy, space.blocks(out), self.cells[:, field, None])
+                )
         return operations
 
     def bind_at_cells(self, kernel: Kernel, base: State, *arrays: Any) -> Call:
@@ -155,16 +157,18 @@ class LocalStages(Stages):
             edges=self.edges,
             a=self.a,
             inverse=self.inverse,
-            threads=system.threads,
+            device=system.device,
         )
 
+    @cached_method
     def _bind_residuals(self, slopes: State) -> list[Operation]:
         arrays = self.flux.rates, slopes.coefficients, self._factors
         return [
-            _residuals.bind(*arrays, dt=self._dt, moving=self.moving, threads=self.system.threads).run,
+            _residuals.bind(*arrays, dt=self._dt, moving=self.moving, device=self.system.device).run,
             *self._to_cells,
         ]
 
+    @cached_method
     def _bind_correction(self, base: State, out: np.ndarray) -> Call:
         jacobian = self._jacobian
         moves = jacobian.moves if jacobian else None
@@ -180,16 +184,16 @@ class LocalStages(Stages):
             jacobian.set_step(problem.dt, problem.reading)
             if self.system.form.uniforms:
                 self.update_dependents(problem, at)
-            point = (frozen, None) if frozen else (problem.base, problem.slopes)
-            perform(self.once(jacobian.bind_curvatures, *point, self.a))
+            base, slopes = (frozen, None) if frozen else (problem.base, problem.slopes)
+            perform(jacobian.bind_curvatures(base, slopes, self.a))
         self.evaluate(problem, at)
         self._dt[...] = problem.dt
-        perform(self.once(self._bind_residuals, problem.slopes))
+        perform(self._bind_residuals(problem.slopes))
         if jacobian:
             if relinearise:
                 jacobian.assemble()
             jacobian.solve()
-        correction = self.once(self._bind_correction, problem.base, out)
+        correction = self._bind_correction(problem.base, out)
         correction.run()
         return np.sqrt(correction.results["squares"] / (len(self.a) * self.system.space.cells)).tolist()
 
@@ -197,52 +201,49 @@ class LocalStages(Stages):
         assert out is None
         self.load(problem.slopes)
         sizes = self.newton_step(problem, self.residuals, True, at)
-        self.cells += self.residuals
+        self.system.device.map(np.add, self.cells, self.cells, self.residuals)
         self.store(problem.slopes, with_values=False)
         return [*sizes, [0.0] * self.system.fields]
 
     def damp(self, problem: Problem, coefficients: np.ndarray) -> None:
-        assert self._jacobian
-        self.flux.rates[0] = coefficients * (1.0 if self._factors is None else self._factors)
-        perform(self._to_cells)
-        self._jacobian.solve()
-        perform(self.system.space.bind_from_cells(self._jacobian.moves[0], coefficients))
+        self.system.device.copy(self.flux.rates[0], coefficients)
+        perform(self.system.space.bind_from_cells(self._solve_for_rates(1.0)[0], coefficients))
 
     def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:
-        assert self._jacobian
-        self.potentials.fill(0)
-        self.potentials[stage] = potentials
-        flux = self._evaluations[problem.base, problem.slopes, None, None].flux
+        device, flux = self.system.device, self.bound(problem, None).flux
         assert flux
+        device.copy(self.potentials, 0.0)
+        device.copy(self.potentials[stage], potentials)
         flux.apply()
-        self.flux.rates *= -problem.dt * (1.0 if self._factors is None else self._factors)
+        linear_combination(out, self._solve_for_rates(-problem.dt), weights=self.inverse, device=device)
+
+    def _solve_for_rates(self, factor: float) -> np.ndarray:
+        """The stages' moves, for a residual of this ``factor`` times the flux's rates."""
+        assert self._jacobian
+        rates = self.flux.rates
+        for each in (factor,) if self._factors is None else (factor, self._factors):
+            self.system.device.map(np.multiply, rates, rates, each)
         perform(self._to_cells)
         self._jacobian.solve()
-        out[...] = np.einsum("st,tfn->sfn", self.inverse, self._jacobian.moves)
+        return self._jacobian.moves
 
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
-        space = self.system.space
-        self.flux.rates[...] = coefficients
+        self.system.device.copy(self.flux.rates, coefficients)
         perform(self._to_cells)
-        out[...] = self.residuals / space.cells
-
-    def sizes_of(self, correction: np.ndarray) -> np.ndarray:
-        return np.sqrt(
-            np.einsum("sfm,sfm->f", correction, correction) / (len(self.a) * self.system.space.cells)
-        )
+        self.system.device.map(np.divide, out, self.residuals, self.system.space.cells)
 
     def estimate_error(
         self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
     ) -> ErrorEstimate:
-        slopes, threads = problem.slopes.coefficients, self.system.threads
+        slopes, device = problem.slopes.coefficients, self.system.device
         _defects(
-            self.flux.rates, slopes, rate, self._factors, defect=defect, moving=self.moving, threads=threads
+            self.flux.rates, slopes, rate, self._factors, defect=defect, moving=self.moving, device=device
         )
         errors = np.sqrt(self._filtered_squares(defect))
         # With the last slope in the place of the defect
         motion = replace(defect, at_start=np.eye(len(self.a))[-1] / defect.gamma, rate_factor=0.0)
         _defects(
-            self.flux.rates, slopes, rate, self._factors, defect=motion, moving=self.moving, threads=threads
+            self.flux.rates, slopes, rate, self._factors, defect=motion, moving=self.moving, device=device
         )
         damped = self._filtered_squares(defect)
         undamped = self.system.space.mean_products(slopes[-1], slopes[-1]) * self.moving
@@ -254,5 +255,5 @@ class LocalStages(Stages):
         perform(self._to_cells)
         self._jacobian.solve()
         weights = _filter_weights(tuple(self.inverse.flat), float(defect.gamma))
-        sums = _errors(self._jacobian.moves, weights=weights, threads=self.system.threads)
+        sums = _errors(self._jacobian.moves, weights=weights, device=self.system.device)
         return np.asarray(self.moving * sums["squares"] / self.system.space.cells)

@@ -9,7 +9,7 @@ import sympy
 
 from heqcore.discrete.arrays import Positions, StageChannels, Values
 from heqcore.discrete.system import System
-from heqcore.kernels import Kernel, Number, Operation, Sums, chain, rows
+from heqcore.kernels import HOST, Kernel, Number, Operation, Sums
 from heqcore.models.form import Form
 from heqcore.models.point import StageUniforms
 from heqcore.models.polynomials import degree
@@ -68,8 +68,8 @@ class Precision:
         numbers = [float(number) for number in form.remainder.atoms(sympy.Number) if number]
         self._possible = self._degree < math.inf and not form.coordinates and _in_range(numbers)
         self._places = np.random.default_rng(0).integers(system.space.points, size=SAMPLES)
-        self._sample = rows((len(form.variables),), SAMPLES)
-        self._moves, self._in_single, self._in_double = rows((3, 1, system.fields), SAMPLES)
+        self._sample = HOST.rows((len(form.variables),), SAMPLES)
+        self._moves, self._in_single, self._in_double = HOST.rows((3, 1, system.fields), SAMPLES)
 
     def suits(
         self,
@@ -102,17 +102,17 @@ class Precision:
     @functools.cached_property
     def _trial(self) -> tuple[Operation, np.ndarray]:
         """It sums the squares of each field's gap between the two precisions."""
-        arrays, system = (self._moves, self._sample, rows((0,), SAMPLES)), self._system
+        arrays, system = (self._moves, self._sample, HOST.rows((0,), SAMPLES)), self._system
         calls = [
-            _force_changes.bind(out, *arrays, form=system.form, offset=system.offset, single=single)
+            _force_changes.bind(out, *arrays, form=system.form, offset=system.constants.offset, single=single)
             for out, single in ((self._in_single, True), (self._in_double, False))
         ]
         gaps = _gaps.bind(self._in_single, self._in_double)
-        return chain(call.run for call in (*calls, gaps)), gaps.results["squares"]
+        return HOST.chain(call.run for call in (*calls, gaps)), gaps.results["squares"]
 
     def _noises(self, values: np.ndarray, motions: list[float]) -> list[float]:
         """The round-off of each field's force, in a step from these ``values``."""
-        self._sample[...], self._moves[0].T[...] = values[:, self._places], motions
+        self._sample[...], self._moves[0].T[...] = self._system.device.take(values, self._places), motions
         run, squares = self._trial
         run()
         return [math.sqrt(square / SAMPLES) for square in squares.tolist()]

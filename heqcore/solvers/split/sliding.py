@@ -22,7 +22,6 @@ from heqcore.kernels import (
     Sums,
     Value,
     cached_method,
-    chain,
     perform,
     where_less,
 )
@@ -88,6 +87,11 @@ def _cubes(out: StageValues, profiles: StageChannels, *, curvatures: PerField, l
         out[stage] = where_less(least, soft, soft**3, 0.0)
 
 
+@Kernel
+def _scale_gains(gains: StageValues, density: StageValues, *, gain: Number, sparse: Number) -> None:
+    gains[...] = gains * gain / ((density + TINY) * (density + sparse))
+
+
 class Sliding:
     """The caller fills the ``profiles``, and writes their pointwise ``products`` with each residual."""
 
@@ -101,23 +105,20 @@ class Sliding:
     ) -> None:
         """The ``curvatures`` of the split are changed in place."""
         self.profiles, self.products, self._curvatures = profiles, products, curvatures
-        self._a, self._grid, self._threads = a, operators.space.grid, operators.space.threads
+        self._a, self._grid, self._device = a, operators.space.grid, operators.space.device
         self._radius = float(np.abs(np.linalg.eigvals(a)).max())
-        linear, top = (
-            operators.symbols.linear,
-            sum((math.pi / spacing) ** 2 for spacing in self._grid.spacing),
-        )
-        self._tensions = (linear.max(axis=1) - operators.own) / top
+        top = sum((math.pi / spacing) ** 2 for spacing in self._grid.spacing)
+        self._tensions = (self._device.reduce(np.maximum, operators.symbols.linear) - operators.own) / top
         # A field that keeps its mass resists a change in the volume of its phases.
-        self._keeps_volume = len(linear) == 1 and not operators.symbols.conductance[0, 0]
+        self._keeps_volume = len(curvatures) == 1 and not operators.mean_conductances[0]
         self._steps: list[Operation] = []
         """It is changed in place, so that what is bound follows it without holding this object."""
 
     @cached_method
-    def _level(self, stride: int) -> tuple[Smoother, np.ndarray, list[Operation]]:
-        smoother = Smoother(self._grid, self.products, stride, self._threads)
-        factors = np.zeros((2, *smoother.coarse.shape), np.float32)
-        volumes = _volumes.bind(smoother.smoothed, *factors)
+    def _level(self, stride: int) -> tuple[Smoother, list[np.ndarray], list[Operation]]:
+        smoother = Smoother(self._grid, self.products, stride, self._device)
+        factors = list(self._device.rows((2, len(self._a)), smoother.coarse.shape[-1], np.float32))
+        volumes = _volumes.bind(smoother.smoothed, *factors, device=self._device)
         shifts = _shifts.bind(
             smoother.coarse,
             smoother.smoothed,
@@ -125,6 +126,7 @@ class Sliding:
             a=self._a,
             volumes=volumes.results["volumes"],
             capacities=volumes.results["capacities"],
+            device=self._device,
         )
         return smoother, factors, [volumes.run, shifts.run] if self._keeps_volume else [shifts.run]
 
@@ -134,21 +136,22 @@ class Sliding:
         width2 = float(stiffnesses @ (self._tensions / self._curvatures) / stiffnesses.sum())
         length = math.sqrt(REACH * self._radius * z * max(width2, 0.0))
         smoother, (gains, density), to_shifts = self._level(stride_for(self._grid, length))
-        smooth = chain(smoother.bind_smoothing(length))
-        self._steps[:] = [chain([smooth, *to_shifts, *smoother.interpolate])]
+        smooth = self._device.chain(smoother.bind_smoothing(length))
+        self._steps[:] = [self._device.chain([smooth, *to_shifts, *smoother.interpolate])]
 
         # A well that is only softer than the others does not slide, so the gain goes by the concave share.
         for out, least in ((gains, 1.0), (density, 0.0)):
             _cubes(
-                self.products, self.profiles, curvatures=self._curvatures, least=least, threads=self._threads
+                self.products, self.profiles, curvatures=self._curvatures, least=least, device=self._device
             )
             smooth()
-            out[...] = smoother.smoothed
-        gains *= GAIN * z / ((density + TINY) * (density + (SPARSE * density.max() + TINY)))
+            self._device.copy(out, smoother.smoothed)
+        densest = float(self._device.reduce(np.maximum, density).max())
+        _scale_gains(gains, density, gain=GAIN * z, sparse=SPARSE * densest + TINY, device=self._device)
 
     def bind(self, corrections: np.ndarray) -> Operation:
         """Adding to the ``corrections``."""
         arrays = corrections, self.profiles, self.products
-        slide = _slide.bind(*arrays, curvatures=self._curvatures, threads=self._threads)
+        slide = _slide.bind(*arrays, curvatures=self._curvatures, device=self._device)
         steps = self._steps
         return lambda: perform((*steps, slide.run))

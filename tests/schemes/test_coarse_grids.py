@@ -5,8 +5,7 @@ import pytest
 from independent import simulate
 
 import heqcore as heq
-from heqcore.schemes import Integrator, Method, coarse_steps
-from heqcore.solvers import coarse_grids
+from heqcore.schemes import Integrator, Method, grids
 from heqcore.solvers.split import scope
 
 GRID = heq.Grid((128, 128), 64)
@@ -15,12 +14,12 @@ WAVES = "0.1*sin(pi*x/32)*cos(pi*y/16) + 0.05*cos(pi*y/32)"
 
 @pytest.fixture(autouse=True)
 def _coarse_steps_on_small_grids(monkeypatch):
-    monkeypatch.setattr(coarse_steps, "TRANSFER_POINTS", 0)
+    monkeypatch.setattr(grids, "LEAST_POINTS", 0)
 
 
 def on_the_full_grid(monkeypatch, *flow, **given):
     with monkeypatch.context() as patch:
-        patch.setattr(coarse_grids, "SIDE_SHARES", ())
+        patch.setattr(grids, "SIDE_SHARES", ())
         return simulate(*flow, **given)
 
 
@@ -87,7 +86,6 @@ def test_a_checkpoint_with_the_wells_as_squares_is_resumed(monkeypatch):
     del saved["revision"]
     new = started(1.0)
     new.restore(saved)
-    assert "history.stack.values" not in new.state()  # So that an earlier release cannot misread them
     assert abs(run_to(new, 60) - whole).max() < 1e-3
     assert new.warnings() == []
 
@@ -98,10 +96,10 @@ def test_a_checkpoint_with_the_wells_under_a_root_is_resumed():
     run_to(old, 20)
     saved, whole = old.state(), run_to(old, 60)
     del saved["revision"]
-    values = saved.pop("history.stack.lumped_values")
+    values = saved.pop("history.stack.values")
     values[:, 1] = np.sqrt(2 * (values[:, 1] + 8))
     new = started(1.0)
-    new.restore(saved | {"history.stack.values_with_root": values, "system.offset": np.array(8.0)})
+    new.restore(saved | {"history.stack.values_with_root": values, "constants.offset": np.array(8.0)})
     assert abs(run_to(new, 60) - whole).max() < 1e-6
     assert new.warnings() == []
 
@@ -115,33 +113,58 @@ def smooth_start(model, boundary="periodic"):
 
 @pytest.mark.parametrize("boundary", ["periodic", "no_flux", ("no_flux", "periodic")])
 @pytest.mark.parametrize("wells", ["(u^2 - 1)^2/4", "u^6/6 - u^2/2"])
-def test_a_step_that_is_checked_on_a_smaller_grid_has_the_energy_of_the_full_one(
-    monkeypatch, wells, boundary
-):
-    monkeypatch.setitem(coarse_grids.LARGEST_CHECK, 2, 0.7)
+def test_a_coarse_step_has_the_energy_of_the_full_grid(wells, boundary):
     start = smooth_start(heq.GradientFlow(f"{wells} + 9*grad2(u)", {"u": {"conserved": True}}), boundary)
     integrator = start()
-    while integrator.t < 100:
-        integrator.step(100)
-        assert integrator._stepper._coarse
-    assert any(coarse.checked for coarse in integrator._stepper._grids.values())
-    end = integrator.sample(100)
-    assert end.energy == pytest.approx(start(end.fields).sample(0).energy, rel=1e-13)
+    end = run_to(integrator, 100)
+    assert shape_of(integrator) < (200, 200)
+    assert integrator.sample(100).energy == pytest.approx(start(end).sample(0).energy, rel=1e-13)
 
 
-def test_values_that_are_put_off_do_not_depend_on_when_they_are_asked_for():
+def shape_of(integrator):
+    return tuple(integrator.state()["course.shape"])
+
+
+def test_moves_between_grids_depend_neither_on_samples_nor_on_a_restart():
     start = smooth_start(heq.AllenCahn(epsilon=0.35))
     watched, unwatched, restored = start(), start(), start()
-    grids = set()
+    shapes = []
     while watched.t < 12:
         watched.step(12)
         watched.sample(watched.t - watched.tally.step_size / 2)
-        coarse = watched._stepper._coarse
-        grids.add(coarse and coarse.checked is not None)
+        shapes.append(shape_of(watched))
         if watched.tally.steps == 2:
-            run_to(restored, 1)  # Its arrays then hold other waves.
+            run_to(restored, 3)  # It is then on another grid.
             restored.restore(watched.state())
-    assert grids == {True, False, None}  # Checks on a smaller grid and on the full one, and full steps
+    assert len(set(shapes)) > 2 and shapes[1] < shapes[-1] == (384, 384)
     end = watched.sample(12).fields
     assert np.array_equal(run_to(unwatched, 12), end)
     assert np.array_equal(run_to(restored, 12), end)
+    assert watched.tally == unwatched.tally == restored.tally
+
+
+def test_series_and_stops_see_the_points_that_were_asked_for():
+    """The peak lies between the points of any coarser grid."""
+    grid, start = (
+        heq.Grid((256, 256), 64),
+        "0.5*cos(pi*(x - 0.25)/32)*cos(pi*(y - 0.25)/32) + 0.1*sin(pi*x/16)",
+    )
+    result = simulate(
+        heq.AllenCahn(epsilon=4),
+        grid,
+        start,
+        t_end=5,
+        times=[1],
+        snapshots=[1],
+        series={"top": "largest(phi)"},
+    )
+    assert result.transforms < 20 * result.iterations / 8
+    assert abs(result.top.sel(time=1) - result.phi.sel(snapshot=1).max()) < 1e-14
+
+
+def test_harmonics_that_fold_back_onto_a_wave_are_noticed(monkeypatch):
+    """On 64 points the third harmonic of this wave is the wave itself, and no tail shows it."""
+    flow = heq.AllenCahn(epsilon=0.3), GRID, "1e-3*cos(pi*x/2)"
+    given = {"t_end": 12, "times": []}
+    result, full = simulate(*flow, **given), on_the_full_grid(monkeypatch, *flow, **given)
+    assert abs(result.phi - full.phi).max() < 1e-4

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels.machine import address_of, assemble
-from heqcore.kernels.memory import address
-from heqcore.kernels.team import Operation, perform
+from heqcore.kernels.cpu.machine import address_of, assemble
+from heqcore.kernels.cpu.memory import address
+from heqcore.kernels.device import Operation, perform
 
 # An entry has a function, its constants and its own length, and then the function's table. A 0 ends the list.
 _RUN = """
@@ -38,10 +38,9 @@ end:
   ret void
 }
 """
-# The table has the target, the bytes in a row, the count of rows, and the two strides. No source means zeros.
+# The table has the target, the bytes in a row, the count of rows, and the two strides.
 _COPY = """
 declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)
-declare void @llvm.memset.p0.i64(ptr, i8, i64, i1)
 define void @loop(ptr %table, ptr %source) {
 start:
   %all = load {ptr, i64, i64, i64, i64}, ptr %table, align 1
@@ -50,34 +49,18 @@ start:
   %rows = extractvalue {ptr, i64, i64, i64, i64} %all, 2
   %target_stride = extractvalue {ptr, i64, i64, i64, i64} %all, 3
   %source_stride = extractvalue {ptr, i64, i64, i64, i64} %all, 4
-  %clears = icmp eq ptr %source, null
   br label %row
 row:
-  %index = phi i64 [0, %start], [%next, %step]
-  %to = phi ptr [%target, %start], [%next_to, %step]
-  %from = phi ptr [%source, %start], [%next_from, %step]
-  br i1 %clears, label %clear, label %copy
-clear:
-  call void @llvm.memset.p0.i64(ptr %to, i8 0, i64 %bytes, i1 false)
-  br label %step
-copy:
+  %index = phi i64 [0, %start], [%next, %row]
+  %to = phi ptr [%target, %start], [%next_to, %row]
+  %from = phi ptr [%source, %start], [%next_from, %row]
   call void @llvm.memcpy.p0.p0.i64(ptr %to, ptr %from, i64 %bytes, i1 false)
-  br label %step
-step:
   %next = add i64 %index, 1
   %next_to = getelementptr i8, ptr %to, i64 %target_stride
   %next_from = getelementptr i8, ptr %from, i64 %source_stride
   %more = icmp slt i64 %next, %rows
   br i1 %more, label %row, label %end
 end:
-  ret void
-}
-"""
-_COUNT = """
-define void @loop(ptr %unused, ptr %counter) {
-  %before = load i64, ptr %counter
-  %after = add i64 %before, 1
-  store i64 %after, ptr %counter
   ret void
 }
 """
@@ -123,25 +106,8 @@ def chain(operations: Iterable[Operation]) -> Operation:
     return links[0] if len(links) == 1 else functools.partial(perform, links)
 
 
-def bind_count(counter: np.ndarray) -> Operation:
-    """Adding 1 to a 64-bit integer."""
-    return Routine.of(entry(_assemble(_COUNT), b"", address(counter)), counter)
-
-
-def bind_copy(out: np.ndarray, source: np.ndarray | None) -> Operation:
-    """From an array of the same shape and type that does not overlap it, or of zeros.
-
-    The last axis of both must be contiguous.
-    """
-    if not out.size:
-        return Routine.of(b"", None)
-    arrays = [np.atleast_2d(array) for array in (out, source) if array is not None]
-    *outer, count, length = arrays[0].shape
-    assert all(a.dtype == out.dtype and (length == 1 or a.strides[-1] == a.itemsize) for a in arrays)
-    places = [(address(array), array.strides) for array in arrays] + [(0, (0,) * arrays[0].ndim)]
-    entries, strides = [], [strides[-2] for _, strides in places[:2]]
-    for index in itertools.product(*map(range, outer)):
-        target, origin = (start + sum(map(int.__mul__, index, steps)) for start, steps in places[:2])
-        table = struct.pack("5q", target, length * out.itemsize, count, *strides)
-        entries.append(entry(_assemble(_COPY), table, origin))
-    return Routine.of(b"".join(entries), arrays)
+def bind_copy(out: np.ndarray, source: np.ndarray) -> Operation:
+    """Between two matrices of the same shape and type, with contiguous rows, that do not overlap."""
+    count, length = out.shape
+    table = struct.pack("5q", address(out), length * out.itemsize, count, out.strides[0], source.strides[0])
+    return Routine.of(entry(_assemble(_COPY), table, address(source)), (out, source))

@@ -11,14 +11,12 @@ import struct
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterable
 from functools import partial
 from queue import SimpleQueue
 from typing import Any
 
-from heqcore.kernels.machine import assemble
-
-Operation = Callable[[], Any]
+from heqcore.kernels.cpu.machine import assemble
+from heqcore.kernels.device import Operation
 
 # In nanoseconds: how long to poll, and how often to offer the core to other work meanwhile.
 _PATIENCE, _TURN = 50_000_000, 100_000
@@ -144,12 +142,6 @@ class _Helper:
 _teams = threading.local()
 if hasattr(os, "register_at_fork"):  # Threads do not survive a fork.
     os.register_at_fork(after_in_child=lambda: vars(_teams).clear())
-
-
-def perform(operations: Iterable[Operation]) -> None:
-    """Run operations one after another."""
-    for operation in operations:
-        operation()
 
 
 def together(first: Operation, *others: Operation) -> None:

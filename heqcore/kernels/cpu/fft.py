@@ -2,10 +2,6 @@
 
 The common ones on large grids are compiled for this processor. The others are ducc0's, or SciPy's where ducc0
 is absent.
-
-Forward transforms divide by the length, so that the first coefficient is the mean. Cosine and sine
-transforms are of type II forward and type III back, for values at cell centres. Those named ``dct1`` and
-``dst1`` are of type I, for values on the faces between cells.
 """
 
 import itertools
@@ -14,8 +10,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from heqcore.kernels import Layout, LineKernel, Operation, bind_copy, lines_along, together
-from heqcore.space.butterflies import complex_passes, radices, real_passes
+from heqcore.kernels.cpu.butterflies import complex_passes, radices, real_passes
+from heqcore.kernels.cpu.lines import Layout, LineKernel, lines_along
+from heqcore.kernels.cpu.routines import bind_copy
+from heqcore.kernels.cpu.team import together
+from heqcore.kernels.device import Operation
 
 try:
     from ducc0 import fft as ducc
@@ -108,11 +107,7 @@ def _bind_axis(
 def bind(
     name: str, forward: bool, source: np.ndarray, out: np.ndarray, axes: Sequence[int], threads: int
 ) -> list[Operation]:
-    """The transform that SciPy calls ``name``, or its inverse. ``out`` may be the ``source``.
-
-    The lines along each axis are shared among the threads that also run the kernels. An inverse ``rfft``
-    takes one axis only.
-    """
+    """The lines along each axis are shared among the threads that also run the kernels."""
     if threads == 1 and not _is_large(source):
         return [_bind_one(name, forward, source, out, axes)]
     operations: list[Operation] = []

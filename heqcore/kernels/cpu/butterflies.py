@@ -2,7 +2,7 @@
 
 The complex transform is Cooley and Tukey's, by decimation in frequency. A real line is taken as a complex one
 of half the length, and a cosine transform is that of a reordered real line, as in Makhoul, IEEE Trans.
-Acoust. Speech Signal Process. 28 (1980). Signs and scales are those of ``heqcore.space.fft``.
+Acoust. Speech Signal Process. 28 (1980). Signs and scales are those of ``Device.bind_transform``.
 """
 
 import functools
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import Pass
+from heqcore.kernels.cpu.lines import Pass
 
 # A larger butterfly overflows the registers by more than it saves in passes.
 MAX_RADIX = 8

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels.machine import WIDTH
+from heqcore.kernels.cpu.machine import WIDTH
 from heqcore.kernels.trace import Trace, Value
 
 # How the lines of a block lie in memory: number by number, pair by pair, or each in a stretch of its own.

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels.kernel import compiling
-from heqcore.kernels.line_code import (
+from heqcore.kernels.cache import compiling
+from heqcore.kernels.cpu.line_code import (
     APART,
     CACHE_LINE,
     DOUBLE,
@@ -26,10 +26,11 @@ from heqcore.kernels.line_code import (
     loop_source,
     pass_source,
 )
-from heqcore.kernels.machine import assemble
-from heqcore.kernels.memory import address
-from heqcore.kernels.routines import Routine, entry
-from heqcore.kernels.team import Operation, together
+from heqcore.kernels.cpu.machine import assemble
+from heqcore.kernels.cpu.memory import address
+from heqcore.kernels.cpu.routines import Routine, entry
+from heqcore.kernels.cpu.team import together
+from heqcore.kernels.device import Band, Operation
 from heqcore.kernels.trace import Value
 
 _MOST_FETCHES = 32
@@ -168,6 +169,18 @@ class LineKernel:
         tables = (struct.pack("10q", *arrays, blocks, *span, self._room) for span in itertools.pairwise(cuts))
         parts = [Routine.of(entry(self._run, table, self._address), (self, source, out)) for table in tables]
         return parts[0] if len(parts) == 1 else functools.partial(together, *parts)
+
+
+def _weighted_sum(numbers: list[Any], weights: list[Any]) -> list[Any]:
+    return [sum(number * weight for number, weight in zip(numbers, weights, strict=True))]
+
+
+def bind_band(band: Band, source: np.ndarray, out: np.ndarray, axis: int, threads: int) -> list[Operation]:
+    source, out = lines_along(source, axis), lines_along(out, axis)
+    product = Pass(_weighted_sum, band[0], np.arange(len(band[0]))[:, None], band[1])
+    kernel, lanes = LineKernel([product], Layout.of(source), Layout.of(out)), Layout.of(source).lanes
+    last_block = [kernel.bind(source[:, -lanes:], out[:, -lanes:], 1)] if source.shape[1] % lanes else []
+    return [kernel.bind(source, out, threads), *last_block]
 
 
 def _kind(places: np.ndarray, layout: Layout | None) -> str:

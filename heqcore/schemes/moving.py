@@ -1,0 +1,38 @@
+"""Moving a run from one grid to another: to other points, or from spectral ones to finite volumes."""
+
+from heqcore.discrete.regridding import copy_modes
+from heqcore.schemes.stepper import Stepper
+
+# What is true of the run whatever its method. All else was learnt on one kind of grid, and suits only that.
+_OF_THE_RUN = {
+    *("t", "tally", "course", "scales", "constants.peak_sizes"),
+    *("history.count", "history.stack.work", "history.stack.time"),
+}
+_ON_THE_GRID = (".coefficients", ".values", ".misses", "course.shape")
+
+
+def move(old: Stepper, new: Stepper) -> None:
+    """Make ``new`` go on from where ``old`` stands. If it has another method, it must have been started."""
+    system, history, guess = new.system, new.history, new.memory.guess
+    same_method = system.space.name == old.system.space.name
+    new.memory.load(
+        {
+            name: array
+            for name, array in old.memory.arrays().items()
+            if not name.endswith(_ON_THE_GRID)
+            if same_method or name in _OF_THE_RUN or name.partition(".")[0] in _OF_THE_RUN
+        }
+    )
+    for back in range(min(history.depth, history.count)):
+        state, source = history.state(back), old.history.state(back)
+        if same_method:
+            copy_modes(system, state.coefficients, old.system, source.coefficients)
+            system.fill_values(state)
+        else:
+            system.set_fields(old.system.on_cells(source), state)
+    if same_method and guess and old.memory.guess:
+        copy_modes(
+            system, guess.last_slopes.coefficients, old.system, old.memory.guess.last_slopes.coefficients
+        )
+        guess.has_last_values = False
+    new.renew()
