@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from heqcore.models import AllenCahn, CahnHilliard, GradientFlow, PhaseFieldCrystal, ThinFilm
     from heqcore.runs import open_result, run, simulate
     from heqcore.space import Grid
-    from heqcore.sweeps import sweep
+    from heqcore.sweeps import run_file, sweep
 
 __all__ = [
     "AllenCahn",
@@ -27,6 +27,7 @@ __all__ = [
     "open_result",
     "plots",
     "run",
+    "run_file",
     "simulate",
     "sweep",
 ]
@@ -36,7 +37,7 @@ _LAYERS = {
     "space": ("Grid",),
     "models": ("AllenCahn", "CahnHilliard", "GradientFlow", "PhaseFieldCrystal", "ThinFilm"),
     "runs": ("open_result", "run", "simulate"),
-    "sweeps": ("sweep",),
+    "sweeps": ("run_file", "sweep"),
 }
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from heqcore.errors import InputError
 
 # Of results, checkpoints and run stores. Adding what an older reader can pass over does not raise it.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Goes up with any change that moves results by more than round-off. docs/upgrading.md says what each revision
 # changed, and tests/revisions holds its results.
 NUMERICS_REVISION = 9

@@ -6,6 +6,7 @@ reduce: snapshots, the members of a family and all swept keys. Results backed by
 """
 
 from heqcore.analysis.convergence import error, error_against_cost, observed_order
+from heqcore.analysis.ends import final
 from heqcore.analysis.morphology import domains, interface_area, phase_fraction, roughness
 from heqcore.analysis.power_law import fit_power_law
 from heqcore.analysis.spectra import characteristic_length, structure_factor
@@ -15,6 +16,7 @@ __all__ = [
     "domains",
     "error",
     "error_against_cost",
+    "final",
     "fit_power_law",
     "interface_area",
     "observed_order",

@@ -17,6 +17,7 @@ from heqcore.analysis.interpolation import interpolated
 from heqcore.analysis.layout import Layout, State, key_of, required_axes
 from heqcore.errors import InputError
 from heqcore.expressions import check_names, evaluate
+from heqcore.stores.variables import CPU_SECONDS
 
 Norm = Callable[[State], float]
 NORMS: dict[str, Norm] = {
@@ -92,13 +93,14 @@ def observed_order(errors: xr.DataArray, along: str = "dt") -> xr.DataArray:
 def error_against_cost(result: xr.Dataset, errors: xr.DataArray) -> xr.Dataset:
     """``errors`` at the last snapshot, with the cost of each run as coordinates to plot them against.
 
-    For a run that met its ``stop``, that is its own last snapshot.
+    For runs that meet a ``stop``, give the errors of ``final(result)``.
     """
     runs = {dim: errors[dim].values for dim in result[COSTS[0]].dims if dim in errors.coords}
-    costs = result[list(COSTS)].sel(runs)
+    timed = [str(name) for name, each in result.items() if each.attrs.get("long_name") == CPU_SECONDS]
+    costs = result[[*COSTS, *timed]].sel(runs)
     if "snapshot" in errors.dims:
         errors = _at_the_end(errors, stop_times(result).compute(), runs)
-    return xr.Dataset({"error": errors}).assign_coords({name: costs[name].variable for name in COSTS})
+    return xr.Dataset({"error": errors}).assign_coords({name: costs[name].variable for name in costs})
 
 
 def _at_the_end(errors: xr.DataArray, stops: xr.DataArray, runs: dict[Any, np.ndarray]) -> xr.DataArray:
@@ -249,7 +251,10 @@ def _against_run(values: xr.DataArray, reference: xr.DataArray, measure: Norm) -
 def _at_common_entries(
     values: xr.DataArray, reference: xr.DataArray, axes: list[str]
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    if "snapshot" in values.coords and "snapshot" in reference.coords:
+    # After `final`, each run has a time of its own, and ends are compared whenever they came.
+    if all(
+        "snapshot" in each.coords and {*each["snapshot"].dims} <= {"snapshot"} for each in (values, reference)
+    ):
         ours, theirs = (np.atleast_1d(array["snapshot"]) for array in (values, reference))
         rows, columns = np.nonzero(np.isclose(ours[:, None], theirs, rtol=1e-12, atol=0))
         if not rows.size:
@@ -259,6 +264,8 @@ def _at_common_entries(
         if "snapshot" in reference.dims:
             matched = reference.isel(snapshot=columns if "snapshot" in values.dims else columns[0])
             reference = matched.drop_vars("snapshot")
+    elif "snapshot" in reference.dims and "snapshot" in values.coords:
+        raise InputError("these runs end at times of their own; compare them with final(reference)")
     # Where the result has been narrowed to one value of a key, so must the reference be.
     picked = {dim: values[dim] for dim in reference.dims if dim in values.coords and dim not in values.dims}
     reference = reference.sel({dim: label for dim, label in picked.items() if label.isin(reference[dim])})

@@ -13,7 +13,7 @@ from heqcore.analysis.families import member_dim
 from heqcore.analysis.layout import Layout, State, moves_points, space_axes
 from heqcore.errors import HeqWarning, InputError
 from heqcore.space.grid import AXES
-from heqcore.stores.variables import EXPRESSION, WORK
+from heqcore.stores.variables import EXPRESSION, FINAL_OF, WORK
 
 Data = xr.Dataset | xr.DataArray
 
@@ -21,6 +21,7 @@ Data = xr.Dataset | xr.DataArray
 def field_names(result: xr.Dataset) -> list[str]:
     """The variables that vary in space: the model's, in its order if that is recorded, then the derived."""
     names = [str(name) for name, variable in result.data_vars.items() if space_axes(variable)]
+    names = [name for name in names if FINAL_OF not in result[name].attrs]
     declared = list(run_file(result).get("model", {}).get("fields", []))
     names.sort(key=lambda name: declared.index(name) if name in declared else len(declared))
     return sorted(names, key=lambda name: EXPRESSION in result[name].attrs)

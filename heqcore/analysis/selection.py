@@ -11,6 +11,7 @@ from heqcore.analysis.fields import described, field_names, has_mask, model_fiel
 from heqcore.analysis.layout import Layout, space_axes
 from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
+from heqcore.stores.finals import TIME_DIMS, stored_finals, with_own_end
 
 BLOCK_ITEMS = 2**18
 UNFINISHED = ("running", "interrupted")
@@ -66,7 +67,8 @@ def narrowed(result: xr.Dataset) -> xr.Dataset:
     asked = result["status"].compute() != "not_run"
     if asked.any():
         result = result.isel({key: asked.any(set(asked.dims) - {key}).values for key in asked.dims})
-    return result.squeeze([key for key in asked.dims if result.sizes[key] == 1])
+    result = result.squeeze([key for key in asked.dims if result.sizes[key] == 1])
+    return result if swept_keys(result) else with_own_end(result)
 
 
 def one_run(result: xr.Dataset, purpose: str) -> xr.Dataset:
@@ -87,6 +89,7 @@ def recorded(run: xr.Dataset, names: Sequence[str] | None = None) -> xr.Dataset:
     That leaves out the NaN after a blow-up or a stop, and the NaN that pads a run in a sweep. The NaN outside
     a mask stays.
     """
+    run = with_own_end(run)
     wanted = field_names(run) if names is None else [str(select_field(run, name).name) for name in names]
     if not wanted:
         raise InputError("the result holds no snapshots of a field")
@@ -161,6 +164,8 @@ def select(result: xr.Dataset, choices: Iterable[str], cut: bool = True) -> xr.D
         if not picked[dim]:
             raise InputError(f"{key} was swept together with {dim}, and no run has these values of both")
     unique = {key: sorted(set(found)) for key, found in picked.items()}
+    finals = stored_finals(result)  # A stop is not among the times that were chosen.
+    result = result.drop_vars([finals[dim] for dim in TIME_DIMS if dim in picked and dim in finals])
     return result.isel(
         {key: found if len(found) > 1 or key == "time" else found[0] for key, found in unique.items()}
     )

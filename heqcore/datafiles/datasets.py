@@ -15,6 +15,7 @@ from heqcore.errors import InputError
 from heqcore.expressions import nearest, number
 from heqcore.space import AXES
 from heqcore.stores import Store
+from heqcore.stores.finals import with_own_end
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,6 +43,8 @@ def read_netcdf(reading: Reading) -> "xr.DataArray":
 def _read(dataset: "xr.Dataset", reading: Reading) -> "xr.DataArray":
     if reading.variable in dataset.coords and reading.variable not in dataset.dims:  # As an export's mask is
         dataset = dataset.reset_coords(reading.variable)
+    if "status" in dataset and dataset["status"].size == 1:
+        dataset = with_own_end(dataset)
     arrays = {str(name): array for name, array in dataset.data_vars.items()}
     fields = [name for name, array in arrays.items() if "snapshot" in array.dims]
     large = [name for name in arrays if arrays[name].size > max(math.prod(reading.shape), _MAX_COORDINATE)]
@@ -59,7 +62,8 @@ def _read(dataset: "xr.Dataset", reading: Reading) -> "xr.DataArray":
     if runs is None or not is_sweep or as_whole:
         array = _one_time(_narrow(array, reading), reading)
     else:
-        array = _narrow(_pick_run(array, runs, reading), reading)
+        run = with_own_end(dataset.isel(_pick_run(array, runs, reading)))
+        array = _narrow(run[name], reading)
         reading.check_memory(array.isel(snapshot=0, missing_dims="ignore").shape, 16)
         array = _own_points(_one_time(_recorded_times(array, reading), reading), dataset)
     if reading.has_extra_axis(array.shape):
@@ -96,8 +100,8 @@ def _narrow(array: "xr.DataArray", reading: Reading) -> "xr.DataArray":
     return array
 
 
-def _pick_run(array: "xr.DataArray", status: "xr.DataArray", reading: Reading) -> "xr.DataArray":
-    """One run of a sweep. Keys need no choosing once only one of their values was run."""
+def _pick_run(array: "xr.DataArray", status: "xr.DataArray", reading: Reading) -> dict[Hashable, Any]:
+    """The place of one run of a sweep. Keys need no choosing once only one of their values was run."""
     places = _places(status, reading)
     for key in reading.select.keys() - set(array.dims):
         raise InputError(f"it has no swept key {key!r}; {nearest(key, list(map(str, status.dims)))}")
@@ -113,7 +117,7 @@ def _pick_run(array: "xr.DataArray", status: "xr.DataArray", reading: Reading) -
         reading.warn("that run diverged, so its last snapshot is from before its end")
     elif state != "completed":
         raise InputError(f"that run has no results: its status is {state}")
-    return array.isel(chosen)
+    return chosen
 
 
 def _recorded_times(run: "xr.DataArray", reading: Reading) -> "xr.DataArray":

@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from os import PathLike
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from heqcore.analysis.families import each_member
 from heqcore.analysis.selection import joined_keys, one_run, swept_keys
 from heqcore.files import whole_file
+from heqcore.stores.finals import is_at, stored_finals
 
 # A sweep is read in blocks of about this many values of each variable.
 BLOCK_SIZE = 1_000_000
@@ -25,9 +26,11 @@ def write_series(result: xr.Dataset, path: str | PathLike[str]) -> None:
     series = [str(name) for name, variable in result.data_vars.items() if "time" in variable.dims]
     series.sort(key=lambda name: (name != "energy", name != "modified_energy", name))
     before, after = [*keys, *joined_keys(result), "time"], ["status"] if keys else []
+    finals = {name: final for name, final in stored_finals(result).items() if name in ("time", *series)}
 
     def rows() -> Iterator[tuple[object, ...]]:
-        for block in _blocks(result[series + after], keys):
+        for block in _blocks(result[[*series, *after, *finals.values()]], keys):
+            block = _with_stops(block, finals) if "time" in finals else block
             sizes = {dim: block.sizes[dim] for dim in (*keys, "time")}
             labels, values, status = (_columns(block, names, sizes) for names in (before, series, after))
             # Times after a blow-up, and those that only other runs have, hold nothing.
@@ -36,6 +39,20 @@ def write_series(result: xr.Dataset, path: str | PathLike[str]) -> None:
 
     members = [label for name in series for label in each_member(result[name])]
     _write(path, [*before, *members, *after], rows())
+
+
+def _with_stops(block: xr.Dataset, finals: dict[Hashable, Hashable]) -> xr.Dataset:
+    """With one more row for each run that ended at a time of its own. The times then vary with the run."""
+    end, times = block[finals["time"]].variable, block["time"].variable.to_base_variable()
+    own = end.copy(data=~is_at(end.values[..., None], times.values).any(axis=-1))
+    longer = {}
+    for name, values in block.variables.items():
+        if "time" in values.dims:
+            last = (block[finals[name]].variable if name in finals else end * np.nan).where(own)
+            sizes = {**last.sizes, **values.sizes}
+            parts = values.to_base_variable().set_dims(sizes), last.set_dims(sizes | {"time": 1})
+            longer[name] = xr.Variable.concat(parts, "time")
+    return block.drop_vars(list(longer)).assign(longer)
 
 
 def _columns(block: xr.Dataset, names: list[str], sizes: dict[str, int]) -> list[np.ndarray]:

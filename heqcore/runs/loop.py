@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from time import perf_counter
+from time import perf_counter, process_time, thread_time
 
 from heqcore.errors import DivergedError
 from heqcore.runfiles import RunSpec
@@ -33,7 +33,7 @@ class Run:
     def advance(self, observers: Sequence[Observer], pause_at: float = math.inf) -> None:
         """Step to the end, to the step at ``pause_at``, or until the run diverges."""
         integrator, recording, stop = self.integrator, self.recording, self.stop
-        began = perf_counter() - integrator.compile_seconds - recording.wall_seconds
+        note_seconds = self._stopwatch()
         wake, alarms = 0.0, [0.0] * len(observers)
         try:
             if stop and stop.check():
@@ -41,7 +41,7 @@ class Run:
             due = recording.due()
             while due <= integrator.t or integrator.t < min(pause_at, recording.end):
                 if (now := perf_counter()) >= wake:
-                    recording.wall_seconds = now - integrator.compile_seconds - began
+                    note_seconds()
                     alarms = [
                         now + observer() if now >= alarm else alarm
                         for observer, alarm in zip(observers, alarms, strict=True)
@@ -58,4 +58,21 @@ class Run:
         except DivergedError as error:
             self.divergence = str(error)
         finally:
-            recording.wall_seconds = perf_counter() - integrator.compile_seconds - began
+            note_seconds()
+
+    def _stopwatch(self) -> Callable[[], None]:
+        """A function that brings the recorded times up to date. They leave out compiling."""
+        integrator, recording = self.integrator, self.recording
+        # A worker may compute other runs on its other threads.
+        processor = thread_time if integrator.threads == 1 else process_time
+        last = perf_counter(), processor(), integrator.compile_seconds
+
+        def note() -> None:
+            nonlocal last
+            now = perf_counter(), processor(), integrator.compile_seconds
+            wall, cpu, compiling = (new - old for new, old in zip(now, last, strict=True))
+            recording.wall_seconds += wall - compiling
+            recording.cpu_seconds += cpu * (1 - compiling / wall) if compiling else cpu
+            last = now
+
+        return note

@@ -29,7 +29,7 @@ class Recording:
         self.t_end = self.end = spec.t_end
         """The ``end`` comes earlier once a stop is found."""
         self.stopped_by_witness = False
-        self.wall_seconds = 0.0
+        self.wall_seconds = self.cpu_seconds = 0.0
         self.origin = this_release()
 
     @property

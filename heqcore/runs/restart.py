@@ -41,6 +41,7 @@ class RestartableRun(Run):
             t=t,
             t_end=spec.t_end,
             wall_seconds=recording.wall_seconds,
+            cpu_seconds=recording.cpu_seconds,
             times=recording.times[: recording.times_done],
             series=recording.series[: recording.times_done],
             snapshots=recording.snapshots[: recording.snapshots_done],
@@ -97,7 +98,7 @@ class RestartableRun(Run):
             self.stop.restore(saved.stop, same_stop)
         self.recording = recording
         recording.times_done, recording.snapshots_done = len(rows), len(frames)
-        recording.wall_seconds = saved.wall_seconds
+        recording.wall_seconds, recording.cpu_seconds = saved.wall_seconds, saved.cpu_seconds
         # A run is no newer than the oldest numerics that had a part in it.
         recording.origin = min(saved.origin, recording.origin, key=lambda origin: origin.revision)
         self._take_series(run, rows, sources)

@@ -32,6 +32,7 @@ def summarise(run: Run, finished: bool = True) -> Result:
         contents.stopped_name: np.array(recording.stopped_at if status == "completed" else np.nan),
         **{name: np.array(getattr(tally, name), kind) for name, (kind, _) in TALLIES.items()},
         "wall_seconds": np.array(recording.wall_seconds),
+        contents.cpu_name: np.array(recording.cpu_seconds),
     }
     labels = contents.attrs()
     variables: dict[str, Labelled] = {

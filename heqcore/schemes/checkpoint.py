@@ -65,6 +65,7 @@ class Checkpoint:
     t: float
     t_end: float
     wall_seconds: float
+    cpu_seconds: float
     times: np.ndarray
     series: np.ndarray
     snapshots: np.ndarray
@@ -201,5 +202,5 @@ def _migrate(arrays: Arrays) -> Arrays:
     """The run's own arrays of any earlier release, as this one would have written them."""
     absent_in_0_1 = {"pending": math.inf, **FIRST_RELEASE._asdict()}
     unwatched: dict[str, Any] = {"extent": "", "series_keys": [], "derived_keys": [], "stop_key": ""}
-    unwatched["named_times"] = False
+    unwatched |= {"named_times": False, "cpu_seconds": math.nan}
     return {name: np.array(value) for name, value in (absent_in_0_1 | unwatched).items()} | arrays

@@ -70,6 +70,7 @@ class Integrator:
         clock: Clock = FROM_ZERO,
     ) -> None:
         self.clock, self._t = clock, clock.start
+        self.threads = threads
         self._material = material or Material.of(grid)
         grid = replace(grid, method="finite_volume") if self._material else grid
         check_method(model, grid, method)

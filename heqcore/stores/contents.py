@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from heqcore.stores.variables import (
+    CPU_SECONDS,
     EXPRESSION,
     FAMILY,
     SERIES,
@@ -92,7 +93,7 @@ class Contents:
 
     def member_dims(self, name: str) -> tuple[str, ...]:
         """The dimension of a family's members, or none for a plain field."""
-        return (self._free_name(f"{name}_index"),) if name in self.counts else ()
+        return (self.free_name(f"{name}_index"),) if name in self.counts else ()
 
     def member_coordinates(self) -> dict[str, Labelled]:
         coordinates: dict[str, Labelled] = {}
@@ -128,18 +129,23 @@ class Contents:
 
     @property
     def work_name(self) -> str:
-        return self._free_name("work")
+        return self.free_name("work")
 
     @property
     def stopped_name(self) -> str:
-        return self._free_name("stopped_at")
+        return self.free_name("stopped_at")
 
-    def _free_name(self, name: str) -> str:
+    @property
+    def cpu_name(self) -> str:
+        return self.free_name("cpu_seconds")
+
+    def free_name(self, name: str) -> str:
+        """What a built-in variable is called, which gives way to a user's own."""
         return giving_way(name, [*long_names(self.field_names), *self.series, *self.derived, *self.swept])
 
     def attrs(self) -> dict[str, dict[str, Any]]:
         """Of each variable, and of the coordinates of time and space."""
-        labels = long_names(self.field_names) | {self.stopped_name: STOPPED_AT}
+        labels = long_names(self.field_names) | {self.stopped_name: STOPPED_AT, self.cpu_name: CPU_SECONDS}
         labels |= {self.work_name: WORK} if self.driven else {}
         own = {
             name: {"long_name": name, EXPRESSION: text}

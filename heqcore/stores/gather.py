@@ -11,18 +11,29 @@ import numpy as np
 
 from heqcore.space import AXES
 from heqcore.stores.contents import Contents
+from heqcore.stores.finals import TIME_DIMS
 from heqcore.stores.json_layout import PackedRun
 from heqcore.stores.preview import Preview
 from heqcore.stores.shared_axes import SharedAxis
 from heqcore.stores.state import StoreState
-from heqcore.stores.sweep_layout import Label, Layout
-from heqcore.stores.variables import EXTRA_VARIABLES, ORIGIN, SERIES, TALLIES, giving_way
+from heqcore.stores.sweep_layout import Label, Layout, Outline
+from heqcore.stores.variables import EXTRA_VARIABLES, FINAL_OF, ORIGIN, RECORD, SERIES, TALLIES
 from heqcore.versions import FORMAT_VERSION, package_versions
 
 StoredRun = PackedRun | Preview
 _FILLS = {"b": False, "i": 0, "f": math.nan, "O": ""}
-# Snapshots share no chunks if the runs have less than this share of them.
-_SPARSE = 0.25
+# The attributes of a run of which a sweep lists all the values, with those that older runs are taken to have.
+_LISTED = {"method": "spectral", "device": "cpu"}
+
+
+class Planned(Protocol):
+    """What a run has asked for."""
+
+    @property
+    def times(self) -> np.ndarray: ...
+    @property
+    def snapshots(self) -> np.ndarray: ...
+    def run_file(self) -> dict[str, Any]: ...
 
 
 class Pieces(Protocol):
@@ -55,10 +66,13 @@ def label_array(labels: Sequence[Label]) -> np.ndarray:
 
 
 class Gathering(Generic[Array]):
-    """``open_run`` gives what there is of the run with a key, and ``planned`` the times of one with nothing.
+    """``open_run`` gives what there is of the run with a key, and ``planned`` what each has asked for.
 
     ``new_array`` takes a name, the sizes, the number of leading dimensions that index a piece, the fill
-    value, the attributes, and whether few of the pieces will be set.
+    value and the attributes.
+
+    The axes have the times that were asked for. If any run has stopped at a time of its own, each variable
+    along them gets a second one for the runs' last values.
     """
 
     def __init__(
@@ -66,30 +80,45 @@ class Gathering(Generic[Array]):
         layout: Layout,
         states: Mapping[str, StoreState],
         open_run: Callable[[str], StoredRun | None],
-        new_array: Callable[[str, dict[str, int], int, Any, dict[str, Any], bool], Array],
-        planned: Callable[[str], Mapping[str, np.ndarray]] = lambda key: {},
+        new_array: Callable[[str, dict[str, int], int, Any, dict[str, Any]], Array],
+        planned: Mapping[str, Planned],
     ) -> None:
         self._layout, self._states, self._open, self._new_array = layout, states, open_run, new_array
+        self._planned = planned
         swept = [coordinate.name for coordinate in layout.coordinates]
         self._contents = contents = Contents.union([run.contents for run in layout.outlines.values()], swept)
-        taken = [*contents.stored_names, *contents.series, *swept]
-        self._origin = [giving_way(name, taken) for name in ORIGIN]
+        self._origin, self._record = list(map(contents.free_name, ORIGIN)), contents.free_name("run_record")
         labels = EXTRA_VARIABLES | dict(zip(self._origin, ORIGIN.values(), strict=True))
+        labels[self._record] = RECORD
         self._attrs = contents.attrs() | {name: {"long_name": label} for name, label in labels.items()}
-        self._methods: set[str] = set()
+        self._listed: dict[str, set[str]] = {name: set() for name in _LISTED}
         self._versions = ""
-        self._snapshots = 0
-        self._axes = self._shared_axes(planned)
+        # The runs whose last time is not on an axis, with the name of that
+        self._off_axis: set[tuple[str, str]] = set()
+        self._axes = self._shared_axes()
         self._space = [axis for axis in AXES if axis in self._axes]
         self.arrays: dict[str, Array] = {}
+        self._finals: dict[str, Array] = {}
 
-    def _shared_axes(self, planned: Callable[[str], Mapping[str, np.ndarray]]) -> dict[str, SharedAxis]:
+    def _times_asked_for(self, key: str, stored: StoredRun | None, dim: str) -> np.ndarray:
+        if stored and not self._states[key].stopped:
+            return stored.values[dim]
+        plan = self._planned.get(key)
+        asked = np.empty(0) if plan is None else plan.times if dim == "time" else plan.snapshots
+        if not stored:
+            return asked
+        own = stored.values[dim]
+        if own[-1] not in asked:
+            self._off_axis.add((key, dim))
+        return np.concatenate([own[:-1], asked[asked >= own[-1]]])
+
+    def _shared_axes(self) -> dict[str, SharedAxis]:
         axes: dict[str, SharedAxis] = defaultdict(SharedAxis)
-        for key, (_, grid) in self._layout.outlines.items():
-            times = stored.values if (stored := self._open(key)) else planned(key)
-            for name in ("time", "snapshot"):
-                axes[name].add(times.get(name, np.empty(0)), {})
-            self._snapshots += len(times.get("snapshot", ()))
+        for key in self._layout.outlines:
+            stored = self._open(key)
+            for dim in TIME_DIMS:
+                axes[dim].add(self._times_asked_for(key, stored, dim), {})
+        for grid in {repr(run.grid): run.grid for run in self._layout.outlines.values()}.values():
             for index, (axis, points) in enumerate(grid.coordinates().items()):
                 axes[axis].add(points, {"boundary": grid.boundary[index], "length": grid.length[index]})
         for name, shared in axes.items():
@@ -117,7 +146,7 @@ class Gathering(Generic[Array]):
         return {
             "format_version": FORMAT_VERSION,
             "kind": "sweep",
-            "method": " and ".join(sorted(self._methods, reverse=True)),
+            **{name: " and ".join(sorted(found, reverse=True)) for name, found in self._listed.items()},
             "run_file": layout.run_file,
             "versions": self._versions or json.dumps(package_versions()),
             # By this attribute xarray knows them from variables.
@@ -131,64 +160,97 @@ class Gathering(Generic[Array]):
         # Counts stay whole numbers unless some cell needs a NaN.
         full = len(layout.cells) == math.prod(swept.values())
         whole = full and all(self._states[key].finished for key in layout.outlines)
-        sparse = self._snapshots < _SPARSE * len(layout.outlines) * lengths["snapshot"]
+        has_stops = any(self._states[key].stopped for key in layout.outlines)
+
+        def new(name: str, fill: Any, dims: Sequence[str], attrs: dict[str, Any]) -> Array:
+            sizes = swept | {dim: lengths[dim] for dim in dims}
+            # A field comes one state of one member at a time, and anything else a run at a time.
+            leading = len(sizes) - len(self._space) if self._space[0] in dims else len(swept)
+            self.arrays[name] = self._new_array(name, sizes, leading, fill, attrs)
+            return self.arrays[name]
+
+        def declare_final(name: str, fill: Any, *dims: str) -> None:
+            attrs = {"long_name": f"final {self._attrs[name]['long_name']}", FINAL_OF: name}
+            self._finals[name] = new(contents.free_name(f"final_{name}"), fill, dims, attrs)
 
         def declare(name: str, fill: Any, *dims: str) -> None:
-            sizes, is_field = swept | {dim: lengths[dim] for dim in dims}, "snapshot" in dims
-            # A field comes one state of one member at a time, and anything else a run at a time.
-            leading = len(sizes) - len(self._space) if is_field else len(swept)
-            self.arrays[name] = self._new_array(
-                name, sizes, leading, fill, self._attrs[name], is_field and sparse
-            )
+            new(name, fill, dims, self._attrs[name])
+            if dims and has_stops:
+                declare_final(name, fill, *dims[1:])
 
+        for dim in TIME_DIMS if has_stops else ():
+            declare_final(dim, math.nan)
         for name in contents.stored_names:
             declare(name, math.nan, "snapshot", *contents.member_dims(name), *self._space)
         for name, (dims, _, _) in contents.label_series(np.empty((0, contents.n_series))).items():
             declare(name, math.nan, *dims)
         declare("status", "not_run")
-        for name in ("message", *EXTRA_VARIABLES):
+        for name in ("message", *EXTRA_VARIABLES, self._record):
             declare(name, "")
         declare(contents.stopped_name, math.nan)
         for name, (kind, _) in TALLIES.items():
             declare(name, 0 if kind is int and whole else math.nan)
         declare("wall_seconds", math.nan)
+        declare(contents.cpu_name, math.nan)
         declare(self._origin[0], "")
         declare(self._origin[1], 0 if whole else math.nan)
 
     def _copy(self, index: tuple[int, ...], key: str) -> None:
-        state, (own, grid) = self._states[key], self._layout.outlines[key]
+        state, own = self._states[key], self._layout.outlines[key].contents
         texts = {"status": state.state, "message": state.message, "warnings": "\n".join(state.warnings)}
         for name, text in (texts | {"run_key": key}).items():
             self.arrays[name].put(index, text)
         if (stored := self._open(key)) is None:
+            if plan := self._planned.get(key):
+                self.arrays[self._record].put(index, json.dumps({"run_file": json.dumps(plan.run_file())}))
             return
         values = stored.values
-        self._methods.add(str(stored.attrs.get("method", "spectral")))
+        self.arrays[self._record].put(index, json.dumps(stored.attrs))
+        for name, found in self._listed.items():
+            found.add(str(stored.attrs.get(name, _LISTED[name])))
         self._versions = self._versions or str(stored.attrs["versions"])
         for name, value in zip(self._origin, (state.release, state.revision), strict=True):
             self.arrays[name].put(index, value)
-        places = {
-            name: axis.places(values[name])
-            if name in ("time", "snapshot", *grid.axes)
-            else np.arange(len(axis.points))
-            for name, axis in self._axes.items()
-        }
-        points = tuple(places[axis] for axis in self._space)
+        for name in (*TALLIES, "wall_seconds"):
+            self.arrays[name].put(index, values.get(name, math.nan))
+        self.arrays[self._contents.stopped_name].put(index, values.get(own.stopped_name, math.nan))
+        self.arrays[self._contents.cpu_name].put(index, values.get(own.cpu_name, math.nan))
+
+        shared = {dim: values[dim][: -1 if (key, dim) in self._off_axis else None] for dim in TIME_DIMS}
+        ended = [dim for dim in TIME_DIMS if self._finals and state.state == "completed" and len(values[dim])]
+        for dim in ended:
+            self._finals[dim].put(index, values[dim][-1])
+        frames = self._axes["snapshot"].places(shared["snapshot"]).tolist()
+        self._copy_fields(index, stored, self._layout.outlines[key], frames, "snapshot" in ended)
+        (rows,) = np.nonzero(self._axes["time"].holds(shared["time"]))
+        places = self._axes["time"].places(shared["time"])
+        for name, series in self._series(values, own).items():
+            members = tuple(map(np.arange, series.shape[1:]))
+            if len(rows):
+                self.arrays[name].put(index, series[rows], (places, *members))
+            if "time" in ended:
+                self._finals[name].put(index, series[-1], members)
+
+    def _copy_fields(
+        self, index: tuple[int, ...], stored: StoredRun, outline: Outline, frames: list[int], final: bool
+    ) -> None:
+        """Put the first snapshots in the places ``frames``, and perhaps the last among the ``final`` ones."""
+        own, last = outline.contents, len(stored.values["snapshot"]) - 1
+        points = tuple(
+            self._axes[axis].places(stored.values[axis])
+            if axis in outline.grid.axes
+            else np.arange(len(self._axes[axis].points))
+            for axis in self._space
+        )
         for name in own.stored_names:
+            targets = [(self.arrays[name], (*index, at), frame) for frame, at in enumerate(frames)]
+            targets += [(self._finals[name], index, last)] if final else []
             # A plain field is the first member of the family that other runs have under its name.
             members = list(zip(own.members(name), self._contents.members(name), strict=False))
-            for frame, at in enumerate(places["snapshot"].tolist()):
+            for array, place, frame in targets:
                 for member, shared in members:
                     read = functools.partial(_snapshot, stored, (name, frame, *member), len(self._space))
-                    self.arrays[name].put((*index, at, *shared), read, points)
-        for name in (*TALLIES, "wall_seconds"):
-            self.arrays[name].put(index, values[name])
-        self.arrays[self._contents.stopped_name].put(index, values.get(own.stopped_name, math.nan))
-        if (held := self._axes["time"].holds(values["time"])).any():
-            for name, series in self._series(values, own).items():
-                self.arrays[name].put(
-                    index, series[held], (places["time"], *map(np.arange, series.shape[1:]))
-                )
+                    array.put((*place, *shared), read, points)
 
     def _series(self, values: Mapping[str, np.ndarray], own: Contents) -> dict[str, np.ndarray]:
         """A run's variables along time, with the names and the dimensions that they have in the sweep."""
@@ -202,9 +264,7 @@ class Gathering(Generic[Array]):
         return series
 
     def _coordinate(self, name: str, dim: str, values: np.ndarray, attrs: dict[str, Any]) -> None:
-        self.arrays[name] = self._new_array(
-            name, {dim: len(values)}, 0, _FILLS[values.dtype.kind], attrs, False
-        )
+        self.arrays[name] = self._new_array(name, {dim: len(values)}, 0, _FILLS[values.dtype.kind], attrs)
         if len(values):
             self.arrays[name].put((), values, (np.arange(len(values)),))
 

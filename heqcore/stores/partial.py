@@ -96,7 +96,8 @@ class PendingSweep:
             self._layout,
             states,
             lambda key: found[key][1],
-            lambda _, *description: _InMemory(*description[:4]),
+            lambda _, *description: _InMemory(*description),
+            {},
         )
         attrs, counts = gathering.fill(), Counter(state.state for state in states.values())
         status = "running" if self.running or counts["running"] else "interrupted"
@@ -115,7 +116,7 @@ class _InMemory:
         self.shape = tuple(sizes.values())
         self.dtype = np.dtype(object if isinstance(fill, str) else type(fill))
         self._pieces: dict[tuple[int, ...], tuple[Callable[[], np.ndarray], tuple[np.ndarray, ...]]] = {}
-        lazy = "snapshot" in sizes and len(sizes) > 1 and all(self.shape)
+        lazy = "x" in sizes and leading > 0 and all(self.shape)
         self._values = None if lazy else np.full(self.shape, fill, self.dtype)
 
     def put(self, index: tuple[int, ...], values: Any, places: tuple[np.ndarray, ...] = ()) -> None:
@@ -123,7 +124,7 @@ class _InMemory:
             self._pieces[index] = values, places
         else:
             where: tuple[Any, ...] = (*index, *np.ix_(*places))
-            self._values[where] = np.asarray(values)[()]
+            self._values[where] = np.asarray(values() if callable(values) else values)[()]
 
     def values(self) -> Any:
         if self._values is not None:

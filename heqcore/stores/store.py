@@ -186,6 +186,10 @@ class Store:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"cannot read {self}: {error}") from None
+        if result.attrs.get("kind") == "sweep":  # Format 1 did not ask for text that xarray can merge.
+            result.update(
+                {name: each.astype(object) for name, each in result.items() if each.dtype.kind == "T"}
+            )
         result.encoding["source"] = str(files.root)
         return result
 

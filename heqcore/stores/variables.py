@@ -12,6 +12,11 @@ WORK = "work put in so far"
 # This attribute of the snapshots' times marks the states of a model that depends on t.
 TIMED_MODEL = "model_depends_on_t"
 STOPPED_AT = "time at which the run was stopped"
+CPU_SECONDS = "processor time (s)"
+# The long name of a sweep's variable that has the attributes of each run's own result, as JSON.
+RECORD = "the run's own attributes"
+# The attribute that marks the last values of a variable in a sweep with stops. It holds that one's name.
+FINAL_OF = "final_of"
 # The attribute that marks a user's series or derived field. It holds the text.
 EXPRESSION = "expression"
 # What a sweep's result has for each run besides a run's own variables.

@@ -89,7 +89,7 @@ def sweep(
             raise HeqError(f"another command replaced {path} as this sweep ended; give each its own path")
         loaded = output is None and result.nbytes < _LOADED_BYTES
         for variable in (result.variables[name] for name in result.variables if name not in result.dims):
-            if loaded or ("snapshot" not in variable.dims and variable.nbytes < _LOADED_BYTES):
+            if loaded or ("x" not in variable.dims and variable.nbytes < _LOADED_BYTES):
                 variable.load(scheduler="synchronous")
         if not loaded:
             atexit.register(cleanup.pop_all().close)

@@ -26,7 +26,6 @@ class ChunkedArray:
     """An array that is filled piece by piece, in the order of its ``leading`` indices.
 
     A piece spans all the other axes. A chunk that gets no piece is not written, and reads as ``fill``.
-    If the pieces are ``sparse``, each has its own.
     ``checksums`` has those that were, by their names inside the store.
     """
 
@@ -37,15 +36,15 @@ class ChunkedArray:
         leading: int,
         fill: Any,
         attrs: dict[str, Any],
-        sparse: bool,
     ) -> None:
         self.folder, self.fill = folder, fill
         self.dtype = np.dtype(object if isinstance(fill, str) else type(fill))
         shape = tuple(sizes.values())
         # A chunk is a stretch of consecutive pieces, so it is finished when a piece falls outside it.
         self.chunk = [max(size, 1) for size in shape]
+        items = _CHUNK_ITEMS // 64 if isinstance(fill, str) else _CHUNK_ITEMS
         for axis in range(leading):
-            room = 0 if sparse else _CHUNK_ITEMS // math.prod(self.chunk[axis + 1 :])
+            room = items // math.prod(self.chunk[axis + 1 :])
             self.chunk[axis] = min(self.chunk[axis], max(room, 1))
         self.metadata = array_metadata(
             tuple(sizes), shape, np.dtype(int if fill is False else self.dtype), attrs
@@ -53,6 +52,9 @@ class ChunkedArray:
         self.metadata["chunk_grid"]["configuration"]["chunk_shape"] = self.chunk
         if self.dtype.kind in "bO":
             self.metadata.update(fill_value=fill, data_type="bool" if fill is False else "string")
+        if self.dtype.kind == "O" and folder.name not in sizes:
+            # With this, xarray reads text as objects. It cannot merge NumPy's own strings, which lack a NaN.
+            self.metadata["attributes"] = attrs | {"missing_value": "<missing>"}
         self.position: tuple[int, ...] | None = None
         self.buffer = np.empty(0)
         self.checksums: dict[str, tuple[int, int]] = {}
@@ -99,7 +101,7 @@ def collect(plan: Plan, store: RunStore, states: Mapping[str, StoreState], outpu
                 states,
                 lambda key: PackedRun(store.path(key)) if states[key].finished else None,
                 lambda name, *description: ChunkedArray(folder / name, *description),
-                lambda key: {"time": runs[key].spec.times, "snapshot": runs[key].spec.snapshots},
+                {key: run.spec for key, run in runs.items()},
             )
             _finish(folder, gathering.arrays, gathering.fill())
 

@@ -20,7 +20,7 @@ def test_the_netcdf_library_reads_a_lazy_sweep(sweep, tmp_path):
         assert file["energy"].long_name == sweep.energy.long_name
         assert json.loads(file.run_file)["grid"]["shape"] == [6, 5]
         assert json.loads(file.extra) == {"nested": True}
-        assert file.format_version == 1
+        assert file.format_version == 2
 
 
 @pytest.mark.parametrize("ndim", [2, 3])

@@ -54,6 +54,12 @@ def test_a_result_opens_whole(name):
     assert_is_heat(result, 0.2)
 
 
+def test_each_run_of_a_sweep_has_its_end_and_its_file():
+    run = open_result("sweep.zarr").sel(scheme="icn", dt=0.01)
+    again = heqcore.run(heqcore.run_file(run))
+    np.testing.assert_allclose(heqcore.analysis.final(run).c, again.c[-1], atol=1e-9)
+
+
 def test_runs_keep_their_names():
     assert set(run_keys("sweep.yaml")) == RunStore.at("sweep.runs").entries().keys()
 

@@ -11,6 +11,7 @@ import xarray as xr
 import heqcore
 from heqcore.runfiles import read_document
 from heqcore.stores import Store
+from heqcore.stores.finals import with_own_end
 from heqcore.sweeps import run_keys
 from heqcore.sweeps.store import RunStore
 
@@ -117,8 +118,15 @@ def test_a_finished_sweep_is_found_though_its_models_now_take_finite_volumes(heq
     assert "4 runs, 0 to compute" in heq_sweep("sweep.yaml").out and steps.count == 0
     new = heqcore.open_result("sweep.zarr")
     assert new.tilt.values.tolist() == [0, 0.1, 0.2, 0.3]
+    assert new.sizes["snapshot"] < old.sizes["snapshot"]
     for name in ("u", "peak", "energy", "stopped_at"):
-        np.testing.assert_array_equal(new[name], old[name])
+        np.testing.assert_array_equal(heqcore.analysis.final(new)[name], heqcore.analysis.final(old)[name])
+    for index in range(4):
+        ours, theirs = with_own_end(new.isel(tilt=index)), old.isel(tilt=index)
+        np.testing.assert_array_equal(ours.u, theirs.u.dropna("snapshot"))
+        np.testing.assert_array_equal(ours.peak, theirs.peak.dropna("time"))
+        np.testing.assert_array_equal(heqcore.analysis.final(old).u[index], ours.u[-1])
+        assert heqcore.run_file(theirs) == heqcore.run_file(ours)
 
 
 def test_a_finished_sweep_continues_without_its_stop(heq_sweep, steps):

@@ -29,11 +29,11 @@ def test_the_result_has_what_the_interface_names():
     assert result.snapshot.values.tolist() == [0, 0.1]
     assert result.energy.dims == result.modified_energy.dims == result.mean_phi.dims == ("time",)
     assert (result.status.item(), result.message.item(), result.steps.item()) == ("completed", "", 10)
-    assert result.transforms > 0 and result.wall_seconds > 0
+    assert result.transforms > 0 and result.wall_seconds > 0 and result.cpu_seconds >= 0
     assert result.max_energy_rise == 0 and result.energy_law_residual < 1e-10
     assert result.modified_energy[0].item() == pytest.approx(result.energy[0].item(), rel=1e-13)
     assert all(variable.attrs["long_name"] for variable in result.variables.values())
-    assert result.attrs["format_version"] == 1
+    assert result.attrs["format_version"] == 2
     assert json.loads(result.attrs["versions"])["numpy"] == np.__version__
 
 

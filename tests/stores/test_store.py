@@ -74,7 +74,7 @@ def test_a_packed_run_holds_the_same_in_few_files(make_spec, out, changes):
     assert len(list(out.rglob("*"))) <= 7
     packed, expected = PackedRun(out), in_memory(spec)
     np.testing.assert_array_equal([packed.snapshot("phi", index) for index in (0, 1)], expected.phi)
-    for name in set(expected.variables) - {"phi", "wall_seconds"}:
+    for name in set(expected.variables) - {"phi", "wall_seconds", "cpu_seconds"}:
         np.testing.assert_array_equal(packed.values[name], expected[name])
 
 
@@ -314,13 +314,13 @@ def test_removal(make_spec, out, interrupt):
 def test_a_newer_format_is_refused(make_spec, out):
     run_into(make_spec(), out)
     root = out / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    root.write_text(root.read_text().replace('"format_version": 2', '"format_version": 3'))
     for action in (
         open_result,
         lambda path: Store(path).state(),
         lambda path: run_into(make_spec(), path, recompute=True),
     ):
-        with pytest.raises(heq.InputError, match=r"format_version 2.*upgrade"):
+        with pytest.raises(heq.InputError, match=r"format_version 3.*upgrade"):
             action(out)
 
 

@@ -23,7 +23,7 @@ def alone(spec, **overrides):
 
 def assert_holds(cell, run):
     part = cell.sel({dim: run[dim] for dim in run.dims}, method="nearest", tolerance=1e-12)
-    for name in set(run.data_vars) - {"wall_seconds"}:
+    for name in set(run.data_vars) - {"wall_seconds", "cpu_seconds"}:
         np.testing.assert_array_equal(part[name].values, run[name].values, err_msg=name)
     assert cell.energy.count() == run.energy.count()
     assert cell.phi.count() == run.phi.count()
@@ -60,7 +60,7 @@ def test_a_union_opens_in_plain_xarray_with_no_warning(spec, client):
     assert result.steps.count() == result.phi.isel(snapshot=0, x=0, y=0).count() == 3
     assert_holds(result.isel(scheme=1, dt=2, relaxation=1), alone(spec, time__scheme="radau5", time__dt=None))
     assert all(variable.attrs["long_name"] for variable in result.variables.values())
-    assert result.attrs["format_version"] == 1
+    assert result.attrs["format_version"] == 2
     assert json.loads(result.attrs["run_file"])["sweep"] == union
 
 

@@ -1,7 +1,5 @@
 """Spaced values, keys that are swept together, and runs that stop at their own times."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -95,12 +93,14 @@ def test_runs_stop_at_their_own_times_and_output_is_added_with_no_steps(spec, cl
     assert steps.count == 0 and (result.status == "completed").all()
     assert result.coords["seed"].values.tolist() == list(range(9)) and result.top.expression == "largest(u)"
     np.testing.assert_allclose(result.stopped_at, [np.nan, *np.log(2) / rates[1:]], rtol=1e-6)
-    for k in rates:
-        run = result.sel(k=k).dropna("time").dropna("snapshot")
-        assert run.time[-1] == run.snapshot[-1] == run.stopped_at.fillna(1)
-        np.testing.assert_allclose(run.top, np.exp(-k * run.time), rtol=1e-6)
-        np.testing.assert_allclose(run.v, k * run.u)
-    assert sum(chunk.stat().st_size for chunk in Path("out.zarr/u").glob("c*")) == 9 * 2 * 64 * 8
+    assert result.snapshot.values.tolist() == [0, 1] and result.sizes["time"] == 21
+    np.testing.assert_allclose(
+        result.top, np.exp(-result.k * result.time).where(result.top >= 0.5), rtol=1e-6
+    )
+    last = heq.analysis.final(result)
+    assert (last.time == result.stopped_at.fillna(1)).all() and (last.snapshot == last.time).all()
+    np.testing.assert_allclose(last.top, [np.exp(-0.1), *[0.5] * 8], rtol=1e-6)
+    np.testing.assert_allclose(last.v, (last.k * last.top).broadcast_like(last.v))
 
 
 def test_joined_keys_outlast_a_sweep_that_keeps_nothing_on_disk(spec, client):
