@@ -41,10 +41,10 @@ def write_series(result: xr.Dataset, path: str | PathLike[str]) -> None:
     _write(path, [*before, *members, *after], rows())
 
 
-def _with_stops(block: xr.Dataset, finals: dict[Hashable, Hashable]) -> xr.Dataset:
+def _with_stops(block: xr.Dataset, finals: dict[str, Hashable]) -> xr.Dataset:
     """With one more row for each run that ended at a time of its own. The times then vary with the run."""
     end, times = block[finals["time"]].variable, block["time"].variable.to_base_variable()
-    own = end.copy(data=~is_at(end.values[..., None], times.values).any(axis=-1))
+    own = xr.Variable(end.dims, ~is_at(end.values[..., None], times.values).any(axis=-1))
     longer = {}
     for name, values in block.variables.items():
         if "time" in values.dims:
