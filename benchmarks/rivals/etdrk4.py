@@ -77,7 +77,7 @@ def solve(problem: Problem, tolerance: float) -> Run:
             operations.append(_stage.bind(new, v, coefficients, *own[:count]).run)
             operations += [*space.bind_inverse(new, u), force, *space.bind_forward(u, own[count])]
         error = _error.bind(new, coefficients[-1], own[3], own[4], weights)
-        return [*operations, error.run], error.results
+        return [*operations, error.run, *space.bind_make_real(new)], error.results
 
     u[...] = field.ravel()
     perform([*space.bind_forward(u, states[0]), force, *space.bind_forward(u, forces[0])])
@@ -90,7 +90,6 @@ def solve(problem: Problem, tolerance: float) -> Run:
         factor = min(4.0, max(0.2, 0.85 * (error + 1e-10) ** -0.25)) if math.isfinite(error) else 0.2
         if error <= 1:
             now, t = 1 - now, problem.t_end if dt >= problem.t_end - t else t + dt
-            space.make_real(states[now])
         dt *= factor if factor > LEAST_GROWTH or not error <= 1 else 1.0
     perform(space.bind_inverse(states[now], u))
     seconds = time.perf_counter() - began - (compile_seconds() - compiled)
