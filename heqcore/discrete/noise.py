@@ -11,6 +11,7 @@ import sympy
 
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
+from heqcore.errors import InputError
 from heqcore.kernels import perform
 from heqcore.models.channels import Channel, partial
 from heqcore.space import IDENTITY
@@ -41,6 +42,11 @@ class Noise:
                     f"the noise, which is kT, is negative or undefined {system.place(point, state.values)}",
                 )
         return None
+
+    def check_start(self, state: State) -> None:
+        if fault := self.fault(state):
+            name = self._system.model.members[fault[0]].partition("[")[0]
+            raise InputError(fault[1], f"model.fields.{name}.noise")
 
     def draw(self, state: State, t: float, dt: float, stream: tuple[int, ...]) -> None:
         """Fill the system's ``forcing``, for a step from this state at ``t``."""

@@ -68,16 +68,20 @@ class Derivation:
             groups[np.isin(groups, joined)] = joined.min(initial=len(groups))
         return groups
 
+    def without_auxiliaries(self) -> "Derivation":
+        """The flow of the true energy."""
+        form = self.energy.form
+        channels = form.variables[: len(form.channels)]
+        true = replace(
+            form, variables=channels, definitions=(), density=form.remainder, radicand=None, scalar=False
+        )
+        return replace(self, energy=replace(self.energy, form=true))
+
     def at_rest(self) -> "Derivation":
         """The equations of the equilibrium fields alone, for the true energy, with the others held still."""
-        form = self.energy.form
+        form = self.without_auxiliaries().energy.form
         still = replace(
             form,
-            variables=form.variables[: len(form.channels)],
-            definitions=(),
-            density=form.remainder,
-            radicand=None,
-            scalar=False,
             varying=(),
             mobilities=(),
             cross_mobilities=(),

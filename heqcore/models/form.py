@@ -211,6 +211,12 @@ class Form:
         parts = self.remainder, self.density, *self.definitions, *(mean.density for mean in self.means)
         return any(channel.symbol in symbols_in(part) for part in parts)
 
+    @functools.cached_property
+    def pulled(self) -> list[Channel]:
+        """The channels whose forces make up μ. One with no force is needed only to clear its field's row."""
+        firsts = {channel.field: channel for _, channel in reversed(self.transformed)}
+        return [c for _, c in self.transformed if c == firsts[c.field] or self.pulls(c)]
+
     def curvature(self, left: Channel, right: Channel) -> sympy.Expr:
         """The remainder's second derivative."""
         return self.elimination.curvature(left.symbol, right.symbol)

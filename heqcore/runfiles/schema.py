@@ -158,7 +158,7 @@ class TimeBlock(Block):
     t_start: Number | None = entry("The time of the initial state. Default 0.")
     t_end: Number = entry("The end time.", ...)
     stop: str | None = entry("A test that ends the run, on the series, energy and t; or steady.")
-    scheme: Scheme = entry("A name such as icn, ibdf4, gauss6 or radau5, or a tableau.")
+    scheme: Scheme = entry("A name such as icn, ibdf4, gauss6, radau5 or etdrk4, or a tableau.")
     dt: Positive | None = entry("A fixed step. Without it, steps are adaptive.")
     tolerance: Positive | None = entry("The error allowed in an adaptive step.")
     max_dt: Positive | None = entry("The largest adaptive step.")

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from heqcore.models import GradientFlow
+from heqcore.models.form import Form
 from heqcore.schemes.method import Method
 from heqcore.solvers.local.memory import local_bytes, may_solve_locally
 from heqcore.solvers.split.scope import may_split, mixing_depth
@@ -12,13 +13,29 @@ from heqcore.space import Grid
 
 
 def _stages(method: Method) -> int:
-    return method.tableau.stages if method.tableau else 1
+    return (
+        method.tableau.stages
+        if method.tableau
+        else len(method.exponential.nodes)
+        if method.exponential
+        else 1
+    )
 
 
 def splits(model: GradientFlow, grid: Grid, method: Method) -> bool:
     """Whether a run has the split iteration. In single precision, it gains only some digits on a guess."""
     rough = method.adaptive and (method.solver_tolerance or 1.0) >= 1e-4 * (method.tolerance or 0.0)
-    return rough and method.auxiliary != "sav" and may_split(model.derive_on(grid), grid)
+    usual = method.auxiliary != "sav" and not method.exponential
+    return rough and usual and may_split(model.derive_on(grid), grid)
+
+
+def _exponential_arrays(form: Form, fields: int, stages: int) -> int:
+    """Two states, the forces, the symbols of L, G and each derivative, the weights and a scratch row."""
+    channels, derivatives = len(form.channels), sum(bool(c.derivative.order) for c in form.channels)
+    arrays = 2 * (fields + channels) + stages * fields + 2 * fields + 2 * derivatives + 2
+    arrays += form.driven * (fields + 1) + len(form.drives) + 2 * len(form.sources) + 4 * len(form.noises)
+    arrays += len(form.coordinates) + 2 * len(form.eliminated)
+    return arrays + bool(form.equilibria) * (20 * fields + 5 * channels)
 
 
 def memory_bytes(model: GradientFlow, grid: Grid, method: Method, cells: int | None = None) -> int:
@@ -30,6 +47,8 @@ def memory_bytes(model: GradientFlow, grid: Grid, method: Method, cells: int | N
     form = derivation.energy.form
     fields, channels = len(model.members), len(form.channels)
     states, stages = 2 if split else 3, _stages(method)
+    if method.exponential:
+        return 8 * grid.size * _exponential_arrays(form, fields, stages)
     if method.formula:
         states, stages = method.formula.steps + 5, 1 + (method.formula.steps + 2) // 2
     elif not method.adaptive:
@@ -63,4 +82,5 @@ def relative_cost(model: GradientFlow, grid: Grid, method: Method, t_end: float)
     iterations = (
         2 + 200 / math.sqrt(steps + 100) + (method.predictor_sweeps if method.predictor in (2, 3) else 0)
     )
+    iterations = 1 if method.exponential else iterations
     return steps * iterations * _stages(method) * len(model.derive_on(grid).energy.form.channels) * grid.size

@@ -12,7 +12,6 @@ from heqcore.discrete.noise import Noise
 from heqcore.discrete.room import follow_offset, raise_offset
 from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System
-from heqcore.errors import InputError
 from heqcore.schemes.formulas import Formula, bdf, crank_nicolson
 from heqcore.schemes.memory import FixedMemory
 from heqcore.schemes.method import Method, step_time
@@ -78,9 +77,8 @@ class FixedSteps(Stepper):
     def start(self, fields: np.ndarray) -> None:
         super().start(fields)
         self.memory.lyapunov = float(self.initial.modified_energy)
-        if self._noise and (fault := self._noise.fault(self.history.state())):
-            name = self.system.model.members[fault[0]].partition("[")[0]
-            raise InputError(fault[1], f"model.fields.{name}.noise")
+        if self._noise:
+            self._noise.check_start(self.history.state())
 
     def _multistep(self, formula: Formula, case: int, experience: Experience) -> Multistep:
         chooser = Chooser(self.system, np.array([[formula.theta]]), self.initial, experience, linear=True)
@@ -232,9 +230,7 @@ class FixedSteps(Stepper):
         t, dt = span
         self.keep_within(t, t + dt)
         if self._noise:
-            self._noise.draw(history.state(back), t, dt, stream)
-            if fault := self._noise.fault(history.state(back)):
-                raise self.diverged(fault[1], Cause("", "Write it as max(kT, 0)."))
+            self.draw(self._noise, history.state(back), span, stream)
         step = self._step_with_room(engine, history, span, out, back)
         if not engine.ends_on_stage:
             step.reading = self.settle(out, step.reading)

@@ -1,7 +1,9 @@
-"""Linear multistep formulas: the paper's Schemes 3.1 (prediction-correction) and 3.2 (BDF-k)."""
+"""The paper's multistep Schemes 3.1 (prediction-correction) and 3.2 (BDF-k), and the exponential ones."""
 
 import math
 from dataclasses import dataclass
+
+from heqcore.solvers.exponential import ExponentialTable
 
 
 @dataclass(frozen=True)
@@ -50,4 +52,22 @@ FORMULAS: dict[str, tuple[Formula, int]] = {
     "lbdf2": (bdf(2), 1),
     **{f"bdf{order}": (bdf(order), 1) for order in range(1, 7)},
     **{f"ibdf{order}": (bdf(order), 3) for order in range(2, 7)},
+}
+
+EXPONENTIAL = {
+    # Shen and Yang, Discrete Contin. Dyn. Syst. 28 (2010)
+    "imex": ExponentialTable((1,), (((1,),),), implicit=True),
+    # Cox and Matthews, J. Comput. Phys. 176 (2002)
+    "etdrk2": ExponentialTable((1, 1), (((1,),), ((1, 0), (-1, 1))), estimate=2),
+    # Krogstad, J. Comput. Phys. 203 (2005)
+    "etdrk4": ExponentialTable(
+        (0.5, 0.5, 1, 1),
+        (
+            ((1,),),
+            ((1, 0), (-4, 4)),
+            ((1, 0, 0), (-2, 0, 2)),
+            ((1, 0, 0, 0), (-3, 2, 2, -1), (4, -4, -4, 4)),
+        ),
+        estimate=3,
+    ),
 }

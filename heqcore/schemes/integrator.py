@@ -22,6 +22,7 @@ from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
 from heqcore.schemes.clock import FROM_ZERO, Clock
 from heqcore.schemes.costs import memory_bytes, splits
+from heqcore.schemes.exponential import ExponentialSteps, check_exponential
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.grids import CoarseGrids, OtherGrid, coarse_shapes
 from heqcore.schemes.growth_limit import Revival
@@ -85,9 +86,8 @@ class Integrator:
         with np.errstate(all="ignore"):
             self._set_datum(choose_datum(model, grid, fields, clock.start, arrays, self._material))
             self._start()
-            if not (
-                self._stepper.may_give_way or self._course.fallback or self._datum.levels or method.adaptive
-            ):
+            may_repeat = isinstance(self._stepper, AdaptiveSteps)
+            if not (self._stepper.may_give_way or self._course.fallback or self._datum.levels or may_repeat):
                 self._initial = None
             self._initial_background = self._system.background(self._stepper.history.state())
         self._compiled_before = kernels.compile_seconds()
@@ -131,11 +131,15 @@ class Integrator:
         system, fields, overdamping = discretise(
             model, grid, method, fields, self._device, self._arrays, self._material
         )
-        stepper = (
-            self._adaptive(system) if method.adaptive else FixedSteps(system, method, overdamping, self._seed)
-        )
+        stepper: Stepper
+        if method.exponential:
+            stepper = ExponentialSteps(system, method, self._seed)
+        elif method.adaptive:
+            stepper = self._adaptive(system)
+        else:
+            stepper = FixedSteps(system, method, overdamping, self._seed)
         stepper.start(fields)
-        stepper.may_give_way = _may_fall_back(system)
+        stepper.may_give_way = _may_fall_back(system) and not method.exponential
         return stepper
 
     def _adaptive(self, system: System) -> Stepper:
@@ -391,6 +395,7 @@ def _fallback_warning(t: float, cause: Cause) -> str:
 
 def check_method(model: GradientFlow, grid: Grid, method: Method) -> None:
     """Refuse a scheme that cannot work with this model."""
+    check_exponential(model, grid, method)
     form, tableau = model.derive_on(grid).energy.form, method.tableau
     if form.noises and method.adaptive:
         raise InputError("noise needs a dt, since a random force has no error to control", "time.dt")

@@ -10,8 +10,9 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
-from heqcore.schemes.formulas import FORMULAS, Formula
+from heqcore.schemes.formulas import EXPONENTIAL, FORMULAS, Formula
 from heqcore.schemes.tableaux import Tableau, collocation, gauss, radau
+from heqcore.solvers.exponential import ExponentialTable
 
 DEFAULT_TOLERANCE = 1e-4
 AUXILIARIES = ("field", "sav")
@@ -59,11 +60,14 @@ class Method:
             _refuse("tolerance", "tolerance is relative: give one from 1e-14 to below 1")
         is_own = isinstance(self.scheme, Mapping)
         label = "a tableau of one's own" if is_own else self.scheme
-        if self.adaptive and (is_own or self.formula):
-            _refuse("scheme", f"{label} needs dt; only gauss and radau schemes choose their steps")
+        if self.adaptive and (is_own or self.formula or (self.exponential and not self.exponential.estimate)):
+            _refuse("scheme", f"{label} needs dt; only gauss, radau and etdrk schemes choose their steps")
         if self.auxiliary not in AUXILIARIES:
             hint = nearest(self.auxiliary, AUXILIARIES)
             _refuse("auxiliary", f"unknown auxiliary {self.auxiliary!r}; {hint}")
+        for name, unset in (("auxiliary", "field"), ("relaxation", None), ("solver_tolerance", None)):
+            if self.exponential and getattr(self, name) != unset:
+                _refuse(name, f"{label} has no auxiliary variable and no solve, so leave out {name}")
         if self.adaptive and self.relaxation is False:
             _refuse("relaxation", "adaptive steps always relax; give dt to turn it off")
         if self.predictor is not None and not self.formula:
@@ -79,13 +83,17 @@ class Method:
         return FORMULAS[self.scheme][0] if isinstance(self.scheme, str) and self.scheme in FORMULAS else None
 
     @property
+    def exponential(self) -> ExponentialTable | None:
+        return EXPONENTIAL.get(self.scheme) if isinstance(self.scheme, str) else None
+
+    @property
     def tableau(self) -> Tableau | None:
-        """The Butcher tableau, or None for a multistep scheme."""
+        """The Butcher tableau, or None for a multistep or an exponential scheme."""
         if isinstance(self.scheme, Mapping):
             if "nodes" in self.scheme:
                 return collocation(self.scheme["nodes"])
             return Tableau(np.array(self.scheme["a"]), np.array(self.scheme["b"]))
-        if self.formula:
+        if self.formula or self.exponential:
             return None
         return (gauss if self.scheme.startswith("gauss") else radau)((int(self.scheme[5:]) + 1) // 2)
 
@@ -111,11 +119,11 @@ def _read_scheme(scheme: str | Mapping[str, Any]) -> str | dict[str, Any]:
     if isinstance(scheme, Mapping):
         return _read_tableau(scheme)
     name = re.sub(r"[\s_-]", "", scheme.lower())
-    if name in FORMULAS:
+    if name in FORMULAS or name in EXPONENTIAL:
         return name
     match = re.fullmatch(r"(gauss|radau)([1-9][0-9]{0,8})", name)
     if not match:
-        known = [*FORMULAS, "gauss2", "gauss4", "gauss6", "radau1", "radau3", "radau5"]
+        known = [*FORMULAS, *EXPONENTIAL, "gauss2", "gauss4", "gauss6", "radau1", "radau3", "radau5"]
         _refuse("scheme", f"unknown scheme {scheme!r}; {nearest(name, known)}")
     family, order = match[1], int(match[2])
     if order % 2 != (family == "radau"):

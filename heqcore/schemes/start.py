@@ -78,11 +78,13 @@ def discretise(
     kind = "lumped" if splits(model, grid, method) else "convex"
     kind = "exact" if method.tableau and method.tableau.keeps_quadratic_invariants else kind
     kind = "scalar" if method.auxiliary == "sav" else kind
-    system = System(model, grid, model.derive_on(grid, kind), device, arrays, material)
+    derivation = model.derive_on(grid, kind)
+    derivation = derivation.without_auxiliaries() if method.exponential else derivation
+    system = System(model, grid, derivation, device, arrays, material)
     fields = system.space.from_box(np.reshape(fields, (system.fields, *grid.shape)))
     if system.form.equilibria:
         fields = Equilibrium(system).initial_fields(fields)
-    if method.tableau or system.derivation.energy.wells:
+    if not method.formula or system.derivation.energy.wells:
         return system, fields, 1.0
     # A linear scheme is explicit in a root's curvature, and needs at least as much in L to take large
     # steps. A well is about twice as curved as the hump beside it. Powers of two let runs share kernels.

@@ -9,6 +9,7 @@ from heqcore.diagnostics.causes import known_cause, unknown_cause
 from heqcore.diagnostics.posedness import Cause, ill_posed, immobile_jump
 from heqcore.diagnostics.tails import LOST_IN_ROUND_OFF, THIN, has_tail, stranded_tail
 from heqcore.discrete.domain import Violation
+from heqcore.discrete.noise import Noise
 from heqcore.discrete.room import make_room
 from heqcore.discrete.start import start
 from heqcore.discrete.state import History, Reading, State
@@ -103,6 +104,16 @@ class Stepper(ABC):
         history.reading = system.define_auxiliaries(state)
         state.work += history.reading.energy - before.energy
         return float(history.reading.modified_energy - before.modified_energy)
+
+    def draw(self, noise: Noise, state: State, span: tuple[float, float], stream: tuple[int, ...]) -> None:
+        """The noise of a step from ``state``. ``span`` is its start and its length."""
+        noise.draw(state, *span, stream)
+        if fault := noise.fault(state):
+            raise self.diverged(fault[1], Cause("", "Write it as max(kT, 0)."))
+
+    def doubts(self) -> list[str]:
+        """The warnings that only this kind of step has."""
+        return []
 
     def obstacle(self) -> Cause | None:
         """Why a spectral grid cannot hold even the present fields."""

@@ -25,6 +25,7 @@ NEGATIVE_MOBILITY = 0.01
 
 def find_warnings(stepper: Stepper, method: Method) -> list[str]:
     found = [
+        *stepper.doubts(),
         *_about_the_energy(stepper, method),
         *_about_fixed_steps(stepper, method),
         *_about_the_grid(stepper),

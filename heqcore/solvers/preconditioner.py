@@ -172,7 +172,7 @@ class FourierPreconditioner:
         )
         chunks = [slice(0, system.fields)] if form.equilibria else chunks_of(system.fields)
         self.groups = [self._group(fields, operators.symbols) for fields in chunks]
-        self._of_equilibria = np.isin([channel.field for channel in form.channels], form.equilibria)
+        self.of_equilibria = np.isin([channel.field for channel in form.channels], form.equilibria)
         self._tuned: Problem | None = None
 
         # The softest point has only the stiffness that no motion can escape. The curvature of a logarithm
@@ -215,9 +215,7 @@ class FourierPreconditioner:
         np.multiply(system.constants.mobilities, problem.dt, assumed.rates)
         np.multiply(assumed.rates, self._surely_stiff, softest.rates)
         if system.form.equilibria:
-            assumed.shifts[self._of_equilibria] = softest.shifts[self._of_equilibria] = mean[
-                self._of_equilibria
-            ]
+            assumed.shifts[self.of_equilibria] = softest.shifts[self.of_equilibria] = mean[self.of_equilibria]
             assumed.couplings[:] = softest.couplings[:] = problem.couplings[1, self._couplings]
         if system.form.sinks:
             sinks = problem.dt * problem.reading.sinks

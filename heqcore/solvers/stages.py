@@ -223,10 +223,8 @@ class Stages(ABC):
             a=a,
             **system.pointwise_with(self.dependents.uniforms),
         )
-        # A channel with no force is needed only to clear its field's row.
-        firsts = {channel.field: channel for _, channel in reversed(system.form.transformed)}
-        pulled = (c for _, c in system.form.transformed if c == firsts[c.field] or system.form.pulls(c))
-        transforms = bind_to_potentials(system.form, system.space, slopes.values, self.potentials, pulled)
+        form = system.form
+        transforms = bind_to_potentials(form, system.space, slopes.values, self.potentials, form.pulled)
         to_potentials = system.device.chain([pointwise.run, *transforms])
         if flux is None:
             return _Evaluation(pointwise, to_potentials, [], None, [])

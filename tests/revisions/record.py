@@ -132,6 +132,9 @@ CASES = [
     ("large", {"t_end": 6}),
     ("large", {"t_end": 6, "auxiliary": "sav"}),
     ("pair", {"scheme": "gauss4", **STEP}),
+    ("cahn_hilliard", {"scheme": "imex", **STEP}),
+    ("noise", {"scheme": "etdrk2", **STEP}),
+    ("pair", {"scheme": "etdrk4"}),
 ]
 
 
