@@ -73,7 +73,8 @@ class Memory:
         depth = 1 + (method.formula.steps if method.formula else 1)
         self.history = History(system.allocate(depth), system.blank_reading())
         self.experience = Experience()
-        self.guess = method.tableau and StartingValues(system, method.tableau.nodes, even=not method.adaptive)
+        tableau = method.tableau
+        self.guess = StartingValues(system, tableau.nodes, even=not method.adaptive) if tableau else None
 
     def arrays(self) -> dict[str, Any]:
         """Its own, by name. Those that are as large as the grid are on the device."""
