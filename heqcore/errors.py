@@ -20,5 +20,9 @@ class DivergedError(HeqError):
     """
 
 
+class DeviceError(HeqError):
+    """A GPU ran out of memory or was lost during a run."""
+
+
 class HeqWarning(UserWarning):
     """The run goes on, but its result may mislead."""

@@ -62,6 +62,10 @@ def _opened(argument):
 class Strict(Device):
     cpu: Cpu
 
+    @property
+    def threads(self):
+        return self.cpu.threads
+
     @classmethod
     def with_threads(cls, threads):
         return cls(Cpu(threads))
@@ -99,8 +103,8 @@ class Strict(Device):
     def bind_kernel(self, loop, arrays, single):
         return self.cpu.bind_kernel(loop, list(map(_opened, arrays)), single)
 
-    def bind_transform(self, name, forward, source, out, axes):
-        return self.cpu.bind_transform(name, forward, _opened(source), _opened(out), axes)
+    def bind_transform(self, name, forward, source, out, axes, scratch=None):
+        return self.cpu.bind_transform(name, forward, _opened(source), _opened(out), axes, _opened(scratch))
 
     def bind_band(self, band, source, out, axis):
         return self.cpu.bind_band(band, _opened(source), _opened(out), axis)

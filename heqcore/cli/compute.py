@@ -13,6 +13,7 @@ from heqcore.errors import InputError
 from heqcore.files import refuse_url
 
 if TYPE_CHECKING:
+    from heqcore.runfiles import RunSpec
     from heqcore.sweeps.api import Sweeps
 
 FAILED, DIVERGED, INTERRUPTED = 1, 3, 130
@@ -35,6 +36,9 @@ Checkpoints = Annotated[
     float | None,
     typer.Option(min=0, metavar="S", help="Wall time between checkpoints. Default: from 2 s up to 5 min."),
 ]
+Device = Annotated[
+    str, typer.Option(metavar="NAME", help="cpu, cuda, cuda:N, or auto, which for now is the CPU.")
+]
 Progress = Annotated[
     bool | None, typer.Option("--progress/--no-progress", help="Show a bar. Default: on a terminal.")
 ]
@@ -48,6 +52,7 @@ def run(
     ] = None,
     settings: Settings = None,
     threads: Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")] = None,
+    device: Device = "auto",
     recompute: Recompute = False,
     recompute_outdated: RecomputeOutdated = False,
     dry_run: DryRun = False,
@@ -56,6 +61,7 @@ def run(
 ) -> None:
     """Run one simulation. The same command resumes an interrupted one."""
     from heqcore import runs
+    from heqcore.kernels import gpu_index
     from heqcore.machine import available_cores
     from heqcore.runfiles import parse_settings, read_document, resolve
     from heqcore.stores import Store
@@ -64,6 +70,7 @@ def run(
     spec = resolve(read_document(file).override(parse_settings(settings or [])))
     output = output or file.with_suffix(".zarr")
     refuse_url(output)
+    on_gpu = gpu_index(device) is not None
     if dry_run:
         spec.check_memory()
         for doubt in spec.initial_warnings:
@@ -76,6 +83,9 @@ def run(
             return
         typer.echo(f"Would compute 1 run, to t = {spec.t_end:g}.")
         typer.echo(f"Memory: about {size(spec.memory_bytes())}. Disk: about {size(spec.disk_bytes())}.")
+        if on_gpu:
+            _show_gpu_memory([spec])
+            typer.echo(f"It fits on {spec.checked_device(device)}.")
         if same and stored.message and not stored.finished:
             typer.echo(f"{output} is {stored.state}: {stored.message}")
         elif stored.finished and stored.trajectory == spec.trajectory and stored.t <= spec.t_end and not same:
@@ -88,6 +98,7 @@ def run(
             spec,
             output,
             threads=threads or available_cores(),
+            device=device,
             progress=report,
             recompute=recompute,
             recompute_outdated=recompute_outdated,
@@ -122,7 +133,7 @@ def sweep(
         typer.Option(metavar="DIR", help="The folder of runs, which sweeps may share. Default: OUT.runs."),
     ] = None,
     workers: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Local workers. Default: one for each core.")
+        int | None, typer.Option(min=1, metavar="N", help="Local workers. Default: one for each core or GPU.")
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Use a running dask scheduler.")
@@ -130,6 +141,7 @@ def sweep(
     cluster: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Use the batch queue that this file describes.")
     ] = None,
+    device: Device = "auto",
     settings: Settings = None,
     recompute: Recompute = False,
     recompute_outdated: RecomputeOutdated = False,
@@ -147,7 +159,7 @@ def sweep(
     if not store and not output:
         output = files[0].parent / f"{files[0].stem}.zarr"
     with _resumable():
-        pool = choose_pool(workers=workers, scheduler=scheduler, cluster=cluster)
+        pool = choose_pool(workers=workers, scheduler=scheduler, cluster=cluster, device=device)
         sweeps = Sweeps(
             files, output, store, pool, parse_settings(settings or []), recompute, recompute_outdated
         )
@@ -174,10 +186,19 @@ def _show_missing(sweeps: "Sweeps") -> None:
     say(sweeps.outdated_note())
     memory = max((run.memory_bytes for run in missing), default=0)
     typer.echo(f"Memory: about {size(memory)} for the largest run; a worker computes one at a time.")
+    if missing and sweeps.pool.on_gpus:
+        _show_gpu_memory([run.spec for run in missing])
     disk = f"Disk: about {size(sum(run.spec.disk_bytes() for run in missing))} in {sweeps.store.folder}"
     typer.echo(
         f"{disk}, and {size(sweeps.output_bytes())} in {sweeps.output}." if sweeps.output else f"{disk}."
     )
+
+
+def _show_gpu_memory(specs: "list[RunSpec]") -> None:
+    from heqcore.kernels.cuda import card_bytes
+
+    needed = max(card_bytes(spec.memory_bytes(), spec.grid.size) for spec in specs)
+    typer.echo(f"GPU memory: about {size(needed)}.")
 
 
 @contextmanager

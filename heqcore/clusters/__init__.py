@@ -17,6 +17,7 @@ def choose_pool(
     workers: int | None = None,
     scheduler: str | None = None,
     cluster: str | os.PathLike[str] | None = None,
+    device: str = "auto",
 ) -> Pool:
     choices = {"client": client, "workers": workers, "scheduler": scheduler, "cluster": cluster}
     if len(given := [name for name, choice in choices.items() if choice is not None]) > 1:
@@ -24,11 +25,11 @@ def choose_pool(
     if cluster is not None:
         from heqcore.clusters.batch import BatchPool  # It imports dask, which is slow.
 
-        return BatchPool(cluster)
+        return BatchPool(cluster, device)
     if client is not None and not hasattr(client, "submit"):
         raise InputError(f"client must be a dask Client, not a {type(client).__name__}")
     if (target := client or scheduler) is not None:
-        return ExistingPool(target)
+        return ExistingPool(target, device)
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise InputError(f"workers must be a positive whole number, not {workers!r}")
-    return LocalPool(workers)
+    return LocalPool(workers, device)

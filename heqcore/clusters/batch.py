@@ -24,7 +24,7 @@ from distributed import Client
 from heqcore.clusters.address import reachable_options
 from heqcore.clusters.cluster_file import read_cluster_file
 from heqcore.clusters.credentials import credentials_file, credentials_of
-from heqcore.clusters.notices import Notices, one_line
+from heqcore.clusters.notices import Notices, one_line, show_notice
 from heqcore.clusters.pool import (
     MOST_FALSE_STARTS,
     ONE_THREAD,
@@ -36,8 +36,9 @@ from heqcore.clusters.pool import (
     own_scheduler,
 )
 from heqcore.clusters.queues.system import Phase, RefusedError
-from heqcore.errors import HeqError
+from heqcore.errors import HeqError, InputError
 from heqcore.files import disk_errors
+from heqcore.kernels import gpu_index
 
 _ASK_QUEUE_SECONDS = 10
 _JOBS_ASKED_AT_ONCE = 4
@@ -67,7 +68,8 @@ class _Job:
 
 
 class BatchPool(Pool):
-    def __init__(self, file: str | os.PathLike[str]) -> None:
+    def __init__(self, file: str | os.PathLike[str], device: str = "auto") -> None:
+        super().__init__(device)
         self._system, self._most_jobs, self._scheduler_options = read_cluster_file(file)
         self._processes: int = self._system.options["processes"]
         self._jobs: list[_Job] = []
@@ -77,6 +79,12 @@ class BatchPool(Pool):
         self._accepted = False
         self._false_starts = self._refusals = 0
         self._next_question = self._next_submission = 0.0
+
+    def check_device(self) -> None:
+        if self._system.gpus and not self.on_gpus:
+            show_notice("the jobs ask for GPUs, but the runs use them only with the device cuda")
+        elif self._system.gpus and gpu_index(self.device):
+            raise InputError(f"each worker sees only its own GPU, so give the device cuda, not {self.device}")
 
     def memory_limit(self) -> int:
         return parse_bytes(self._system.options["memory"]) // self._processes
@@ -131,6 +139,7 @@ class BatchPool(Pool):
             prologue.insert(0, f"exec >>{shlex.quote(str(self._log(name)))} 2>&1")
             directives = [*_NO_LOGS, *directives]
         credentials = shlex.quote(str(self._credentials))
+        gpus = ["--gpus"] if self._system.gpus else []
         return self._system.job(
             self._address,
             name,
@@ -140,7 +149,7 @@ class BatchPool(Pool):
             # With exec, the job lasts until the worker has answered a signal with a checkpoint.
             python=f"exec {options.get('python') or shlex.quote(sys.executable)}",
             worker_command="heqcore.clusters.worker",
-            worker_extra_args=["--nworkers", self._processes, "--credentials", credentials],
+            worker_extra_args=["--nworkers", self._processes, "--credentials", credentials, *gpus],
         )
 
     def _submit(self) -> None:

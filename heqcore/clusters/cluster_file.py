@@ -18,7 +18,7 @@ from heqcore.files import refuse_url
 from heqcore.runfiles import read_document
 
 _SYSTEMS: dict[str, type[System]] = {"slurm": Slurm, "pbs": Pbs, "sge": Sge, "lsf": Lsf}
-_OURS = ("system", "jobs", "scheduler_options")
+_OURS = ("system", "jobs", "gpus", "scheduler_options")
 _SCHEDULER_OPTIONS = ("host", "interface", "port")
 # The command sets these, or dask-jobqueue has renamed them.
 _NOT_OFFERED = {"self", "scheduler", "name", "nanny", "protocol", "security", "worker_command", "config_name"}
@@ -44,12 +44,17 @@ def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
             if key not in known:
                 raise InputError(f"unknown key {key!r}; {nearest(key, known)}", key)
             _check_value(key, value)
-        cores = options.setdefault("cores", 1)
-        if cores % options.setdefault("processes", cores):
+        gpus = options.get("gpus", 0)
+        cores = options.setdefault("cores", gpus or 1)
+        if gpus and options.setdefault("processes", gpus) != gpus:
+            raise InputError("a job has one worker on each of its gpus, so leave this out", "processes")
+        if gpus and cores < gpus:
+            raise InputError("each of the gpus needs a core for its worker", "cores")
+        if not gpus and cores % options.setdefault("processes", cores):
             raise InputError("cores must be a multiple of processes", "processes")
         if "memory" not in options:
             raise InputError("this key is required: the memory of one job, such as 4GB", "memory")
-        system = kind({key: value for key, value in options.items() if key not in _OURS})
+        system = kind({key: value for key, value in options.items() if key not in _OURS}, gpus)
         scheduler = _scheduler_options(options.get("scheduler_options", {}), options.get("interface"))
         try:
             system.job().job_script()
@@ -59,7 +64,7 @@ def read_cluster_file(path: str | os.PathLike[str]) -> ClusterFile:
 
 
 def _check_value(key: str, value: Any) -> None:
-    if key in ("jobs", "cores", "processes") and (type(value) is not int or value < 1):
+    if key in ("jobs", "gpus", "cores", "processes") and (type(value) is not int or value < 1):
         raise InputError("expected a whole number, 1 or more", key)
     if key in _LISTS and not (isinstance(value, list) and all(isinstance(line, str) for line in value)):
         raise InputError("expected a list of lines", key)

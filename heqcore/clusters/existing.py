@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 class ExistingPool(Pool):
     """The workers of a client, or of the scheduler at an address. They are left running."""
 
-    def __init__(self, target: "Client | str") -> None:
+    def __init__(self, target: "Client | str", device: str = "auto") -> None:
+        super().__init__(device)
         self._target = target
         self._notices = Notices()
 

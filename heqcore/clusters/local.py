@@ -12,8 +12,17 @@ from typing import TYPE_CHECKING
 
 from heqcore.clusters.credentials import credentials_of
 from heqcore.clusters.notices import Notices
-from heqcore.clusters.pool import MOST_FALSE_STARTS, ONE_THREAD, Pool, Workload, launches, own_scheduler
+from heqcore.clusters.pool import (
+    MOST_FALSE_STARTS,
+    ONE_THREAD,
+    Pool,
+    Workload,
+    launches,
+    own_gpu,
+    own_scheduler,
+)
 from heqcore.errors import HeqError
+from heqcore.kernels import gpu_index
 from heqcore.machine import allowed_cores, available_cores, memory_limit, shared_memory_limit
 from heqcore.runs import StoppedError
 
@@ -38,13 +47,26 @@ class LocalPool(Pool):
 
     local = True
 
-    def __init__(self, workers: int | None) -> None:
+    def __init__(self, workers: int | None, device: str = "auto") -> None:
+        super().__init__(device)
+        self._workers = workers
+        self._gpus: list[int] = []
+        self._gpu_of: dict[str, int] = {}
         self.cores = min(workers, allowed_cores()) if workers else available_cores()
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._names = (f"local-{number}" for number in itertools.count())
         self._connected: set[str] = set()
         self._false_starts = 0
         self._notices = Notices()
+
+    def check_device(self) -> None:
+        """On GPUs there is one worker for each, which sees no other."""
+        if (index := gpu_index(self.device)) is not None and not self._gpus:
+            from heqcore.kernels.cuda import count_gpus
+
+            count = count_gpus(index)
+            self._gpus = [index] if ":" in self.device else list(range(count))[: self._workers]
+            self.cores, self.device = len(self._gpus), "cuda"
 
     def memory_limit(self) -> int:
         return memory_limit()
@@ -89,13 +111,17 @@ class LocalPool(Pool):
 
     def _start(self) -> "subprocess.Popen[bytes]":
         name = next(self._names)
+        own = {}
+        if free := set(self._gpus) - {self._gpu_of.get(other) for other in self._processes}:
+            self._gpu_of[name] = min(free)
+            own = own_gpu(min(free))
         paths = os.pathsep.join(os.fspath(path) for path in sys.path if path)
         self._processes[name] = subprocess.Popen(
             [sys.executable, "-P", "-c", _START_WORKER, "-", "--name", name],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             bufsize=0,
-            env={**os.environ, **ONE_THREAD, "PYTHONPATH": paths},
+            env={**os.environ, **ONE_THREAD, **own, "PYTHONPATH": paths},
         )
         return self._processes[name]
 

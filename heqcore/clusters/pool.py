@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import sys
 import tempfile
 import threading
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from heqcore.clusters.credentials import WithoutWebServer, mutual_tls, new_credentials
+from heqcore.kernels import gpu_index
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -41,6 +43,13 @@ SHARING_RULE = (
 )
 
 
+def own_gpu(slot: int) -> dict[str, str]:
+    """The environment in which a worker sees only one of the GPUs that this process may use."""
+    allowed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    own = str(slot) if allowed is None else "".join(allowed.split(",")[slot : slot + 1]).strip()
+    return {"CUDA_VISIBLE_DEVICES": own}
+
+
 @dataclass(frozen=True)
 class Workload:
     """What a pool needs to know of the runs that it is opened for."""
@@ -57,6 +66,14 @@ class Pool:
     """A source of dask workers. It starts nothing until it is opened."""
 
     local = False
+
+    def __init__(self, device: str) -> None:
+        self.on_gpus = gpu_index(device) is not None
+        self.device = device
+        """The name of that on which the workers compute."""
+
+    def check_device(self) -> None:
+        """Refuse one that cannot be used, if that is known before any worker starts."""
 
     def memory_limit(self) -> int:
         """The bytes that one run may take."""

@@ -27,7 +27,7 @@ from distributed.comm import get_address_host, get_address_host_port
 from distributed.utils import get_ip
 
 from heqcore.clusters.credentials import WithoutWebServer, mutual_tls, read_credentials
-from heqcore.clusters.pool import COMPUTING, LEAVING, MOST_FALSE_STARTS, QUIET_DASK, SCRATCH_PREFIX
+from heqcore.clusters.pool import COMPUTING, LEAVING, MOST_FALSE_STARTS, QUIET_DASK, SCRATCH_PREFIX, own_gpu
 from heqcore.runs.interrupts import QUEUE_SIGNALS
 
 # Slurm kills a job 30 s after its SIGTERM.
@@ -54,6 +54,7 @@ def main() -> None:
     parser.set_defaults(credentials=None)
     parser.add_argument("--name", required=True)
     parser.add_argument("--nworkers", type=int, default=1)
+    parser.add_argument("--gpus", action="store_true", help="Give each worker one of the job's GPUs.")
     parser.add_argument("--death-timeout", default="60")
     parser.add_argument("--local-directory")
     parser.add_argument("--interface")
@@ -85,27 +86,28 @@ def _supervise(options: argparse.Namespace) -> None:
     """Keep ``nworkers`` workers going. A job ends with this process, so it outlasts them all."""
     reading, writing = os.pipe()
     numbers = itertools.count()
-    children: set[int] = set()
-    vacancies, failures = options.nworkers, 0
+    children: dict[int, int] = {}  # The slot of each process, which its replacement takes over.
+    vacancies, failures = list(range(options.nworkers)), 0
     while (children or vacancies) and not LEAVING.is_set():
-        for number in itertools.islice(numbers, vacancies):
+        for slot, number in zip(vacancies, numbers, strict=False):
             if not (child := os.fork()):
                 os.close(writing)
+                os.environ.update(own_gpu(slot) if options.gpus else {})
                 _work(options, number, parent=reading)
-            children.add(child)
+            children[child] = slot
         time.sleep(0.2)
-        vacancies = 0
+        vacancies = []
         for child in list(children):
             ended, status = os.waitpid(child, os.WNOHANG)
             if not ended:
                 continue
-            children.remove(child)
+            slot = children.pop(child)
             code = os.waitstatus_to_exitcode(status)
             failures += code == _CANNOT_SERVE
             if failures < MOST_FALSE_STARTS and not LEAVING.is_set() and _listens(options.scheduler):
                 cause = f"signal {-code}" if code < 0 else f"status {code}"
                 print(f"a worker ended with {cause}, and is replaced", file=sys.stderr, flush=True)
-                vacancies += 1
+                vacancies.append(slot)
     os.close(writing)
     for child in children:
         os.waitpid(child, 0)

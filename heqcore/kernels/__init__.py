@@ -4,6 +4,7 @@ from heqcore.kernels.arguments import Axes, Gather, Number, Record, Row, Sums
 from heqcore.kernels.cache import compile_seconds
 from heqcore.kernels.caching import cached_method
 from heqcore.kernels.changes import Changing
+from heqcore.kernels.choice import choose_device, gpu_index
 from heqcore.kernels.chunks import chunks_of, in_chunks, side_by_side
 from heqcore.kernels.cpu import HOST, Cpu
 from heqcore.kernels.device import Band, Call, Device, Operation, Workspace, padded, perform
@@ -35,9 +36,11 @@ __all__ = [
     "Value",
     "Workspace",
     "cached_method",
+    "choose_device",
     "chunks_of",
     "compile_seconds",
     "finite_or",
+    "gpu_index",
     "in_chunks",
     "larger",
     "maximum",

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.kernels.arguments import Gather
 from heqcore.kernels.loop import Loop
 
 Operation = Callable[[], Any]
@@ -24,6 +25,22 @@ def perform(operations: Iterable[Operation]) -> None:
 def padded(length: int) -> int:
     """The next row length that is an odd number of cache lines, so that rows fall in different cache sets."""
     return 8 * (-(-length // 8) | 1)
+
+
+def kernel_table(arrays: Sequence[Any], address: Callable[[Any], int]) -> tuple[list[int], int]:
+    """The words from which a ``Loop`` finds its arrays, and the number of their points."""
+    looped = [each.indices if isinstance(each, Gather) else each for each in arrays]
+    length = looped[0].shape[-1]
+    for array in looped:
+        if array.shape[-1] != length or (array.size and length > 1 and array.strides[-1] != array.itemsize):
+            raise ValueError("the arrays of a kernel must share one contiguous last axis")
+    words = [
+        word
+        for each in arrays
+        for array in ((each.indices, each.source) if isinstance(each, Gather) else (each,))
+        for word in (address(array), *array.strides[:-1])
+    ]
+    return words, length
 
 
 class Call(ABC):
@@ -48,6 +65,13 @@ class Device(ABC):
     Its arrays are annotated as NumPy's, but have only their shape, their type and their views: slices,
     ``reshape``, ``view`` and ``swapaxes``. Numbers go in and out through the methods here.
     """
+
+    name = "cpu"
+    threads = 1
+    """Of the host."""
+
+    def check_fit(self, solver_bytes: int, points: int, what: str, hint: str = "") -> None:  # noqa: B027
+        """Refuse a run that is too large for any memory that the device has beside the host's."""
 
     def for_points(self, points: int) -> "Device":
         """The same device, as it is best used on a grid of this size."""
@@ -94,7 +118,7 @@ class Device(ABC):
 
     @abstractmethod
     def map(self, function: np.ufunc, out: np.ndarray, *arguments: np.ndarray | complex) -> None:
-        """Write a NumPy function of arrays and numbers to ``out``."""
+        """Write a sum, difference, product, quotient or conjugate of arrays and numbers to ``out``."""
 
     @abstractmethod
     def reduce(self, function: np.ufunc, array: np.ndarray) -> np.ndarray:
@@ -110,13 +134,19 @@ class Device(ABC):
 
     @abstractmethod
     def bind_transform(
-        self, name: str, forward: bool, source: np.ndarray, out: np.ndarray, axes: Sequence[int]
+        self,
+        name: str,
+        forward: bool,
+        source: np.ndarray,
+        out: np.ndarray,
+        axes: Sequence[int],
+        scratch: np.ndarray | None = None,
     ) -> list[Operation]:
         """The transform that SciPy calls ``name``, or its inverse. ``out`` may be the ``source``.
 
         A forward one divides by the length, so that the first coefficient is the mean. ``dct`` and ``dst``
         are of type II, for values at cell centres; ``dct1`` and ``dst1`` are of type I, for values on the
-        faces. An inverse ``rfft`` takes one axis only.
+        faces. An inverse ``rfft`` works in a ``scratch`` like its source, or else uses that up.
         """
 
     @abstractmethod

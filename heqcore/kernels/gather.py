@@ -26,7 +26,7 @@ def gather(trace: Trace, table: str, rows: list[str], size: int, stride: int) ->
 
     def load(address: str, offset: int = 0) -> str:
         return write(
-            f"load {vector}, ptr {write(f'getelementptr {item}, ptr {address}, i32 {offset}')}, align 1"
+            f"load {vector}, ptr {write(f'getelementptr {item}, ptr {address}, i32 {offset}')}, align {size}"
         )
 
     def evenly(row: str) -> str:

@@ -1,7 +1,8 @@
 """The loop around a traced function: its loads, stores and reductions."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import struct
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -61,11 +62,14 @@ class Group(NamedTuple):
     attributes: tuple[tuple[str, Any], ...]
 
 
-# For each kind of reduction: its start, LLVM's name for it, and how the results of two ranges join.
-_REDUCTIONS = {Max: (-math.inf, "fmax", np.maximum), Min: (math.inf, "fmin", np.minimum)}
-_SUM = (0.0, "fadd", np.add)
-_ITEMS = {4: "float", 8: "double"}
+# The start of each kind of reduction, by which a device knows it. That of a sum is 0.
+_STARTS = {Max: -math.inf, Min: math.inf}
+ITEMS = {4: "float", 8: "double"}
 _LONG_BODY, _BLOCK_LINES, _MANY_ROWS = 3000, 200, 100
+
+
+def constant(number: float) -> str:
+    return f"double 0x{struct.pack('>d', number).hex()}"
 
 
 def _branches(lines: list[str]) -> bool:
@@ -86,9 +90,9 @@ def _in_blocks(lines: list[str]) -> Iterator[str]:
 class Loop:
     """``function`` as LLVM text, for arguments that are each a constant, or one of the tuples above.
 
-    The ``source`` takes a table of words, and the constants. The table has the address for the results,
-    whether to join them with those already there, and the range of points, then each array's address and
-    leading strides. In ``single`` precision it has only plain sums, and adds them up in double precision.
+    A device puts a function around it. That has ``%table``, with each array's address and leading strides,
+    ``%constants``, and the points' ``%begin`` and ``%end``. Its ``entry`` has the ``setup``, and it ends in
+    ``return``. In ``single`` precision a loop has only plain sums, and adds them up in double precision.
     """
 
     def __init__(
@@ -101,18 +105,15 @@ class Loop:
     ) -> None:
         self._trace = trace = Trace(width, single)
         self._wide = f"<{width} x double>"
-        self._setup: list[str] = []
+        self.setup: list[str] = []
         self._carried: list[str] = []
-        self._finish: list[str] = []
         self._stores: list[tuple[np.ndarray, tuple[int, ...], Value, str, int]] = []
-        self._words = self._constants = 0
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        """Of the results, which are written one after another."""
-        self.joins: list[np.ufunc] = []
-        """For each number among them, how those of two ranges combine."""
+        self.words = self.constants = 0
+        """How many it reads from the table, and from the constants."""
+        self._shapes: dict[str, tuple[int, ...]] = {}
+        self.totals: list[tuple[str, float]] = []
+        """For each number of the results: the vector that the last pass leaves, and its start."""
 
-        self._results, goes_on, self._begin, self._end = map(self._next_word, ("ptr", "i64", "i64", "i64"))
-        self._goes_on = self._set_up(f"icmp ne i64 {goes_on}, 0")
         positional = list(map(self._stand_in, arrays))
         named = {name: self._stand_in(keyword) for name, keyword in keywords.items()}
         check_axes(function, positional, named)
@@ -121,23 +122,45 @@ class Loop:
         # Every load precedes every store, so an array may be both read and written.
         for array, index, loaded, pointer, size in self._stores:
             if array[index] is not loaded:
-                item = _ITEMS[size]
+                item = ITEMS[size]
                 value = trace.convert(trace.operand(array[index]), trace.item, item)
                 trace.lines.append(f"store <{width} x {item}> {value}, ptr {pointer}, align {size}")
         for literal in trace.literals.values():
-            self._setup.append(
+            self.setup.append(
                 f"{literal.name} = bitcast {trace.type} {self._uniform(()).name} to {trace.type}"
             )
         self.literals = np.array(list(trace.literals), float).tobytes()
         """They follow the uniform arguments among the constants."""
         # Optimising a loop over hundreds of arrays takes seconds, and gains nothing: it waits on memory.
         vast = len(trace.lines) > _LONG_BODY and len(self._stores) > _MANY_ROWS and not _branches(trace.lines)
-        self.source, self.is_worth_optimising = self._source(), not vast
+        self.declarations, self.is_worth_optimising = sorted(trace.declarations), not vast
+
+    def passes(self, step: int | str) -> list[str]:
+        """The blocks from ``body``, which makes at least one pass, to the label ``exit``."""
+        return [
+            "body:",
+            "%i = phi i64 [%begin, %entry], [%next, %latch]",
+            *self._carried,
+            *_in_blocks(self._trace.lines),
+            "br label %latch",
+            "latch:",
+            f"%next = add i64 %i, {step}",
+            "%more = icmp slt i64 %next, %end",
+            "br i1 %more, label %body, label %exit",
+            "exit:",
+        ]
+
+    def results(self, numbers: np.ndarray) -> dict[str, np.ndarray]:
+        """By name, views of the ``numbers`` that the ``totals`` come to."""
+        results = {}
+        for name, shape in self._shapes.items():
+            results[name], numbers = numbers[: math.prod(shape)].reshape(shape), numbers[math.prod(shape) :]
+        return results
 
     def _stand_in(self, argument: Any) -> Any:
         """What the function is given for an argument."""
         if isinstance(argument, PerPoint):
-            return self._array(*argument)
+            return self._array(*argument, self._pointers(*argument))
         if isinstance(argument, Gathered):
             return self._gathered(*argument)
         if isinstance(argument, Uniform):
@@ -147,14 +170,14 @@ class Loop:
         return argument
 
     def _set_up(self, instruction: str) -> str:
-        name = f"%s{len(self._setup)}"
-        self._setup.append(f"{name} = {instruction}")
+        name = f"%s{len(self.setup)}"
+        self.setup.append(f"{name} = {instruction}")
         return name
 
     def _next_word(self, kind: str) -> str:
-        address = self._set_up(f"getelementptr i64, ptr %table, i64 {self._words}")
-        self._words += 1
-        return self._set_up(f"load {kind}, ptr {address}, align 1")
+        address = self._set_up(f"getelementptr i64, ptr %table, i64 {self.words}")
+        self.words += 1
+        return self._set_up(f"load {kind}, ptr {address}, align 8")
 
     def _rows(self, shape: tuple[int, ...]) -> dict[tuple[int, ...], str]:
         """The address of each row of the next array in the table."""
@@ -178,11 +201,15 @@ class Loop:
                 array[slot + index] = value
         return array
 
-    def _array(self, shape: tuple[int, ...], size: int) -> np.ndarray:
-        trace, item = self._trace, _ITEMS[size]
+    def _pointers(self, shape: tuple[int, ...], size: int) -> Iterator[str]:
+        """To the present point of each row of the next array."""
+        for row in self._rows(shape).values():
+            yield self._trace.emit(f"getelementptr {ITEMS[size]}, ptr {row}, i64 %i").name
+
+    def _array(self, shape: tuple[int, ...], size: int, pointers: Iterable[str]) -> np.ndarray:
+        trace, item = self._trace, ITEMS[size]
         array = np.empty(shape, dtype=object)
-        for index, row in self._rows(shape).items():
-            pointer = trace.emit(f"getelementptr {item}, ptr {row}, i64 %i").name
+        for index, pointer in zip(np.ndindex(shape), pointers, strict=True):
             value = trace.emit(f"load <{trace.width} x {item}>, ptr {pointer}, align {size}")
             array[index] = value = Value(trace, trace.convert(value.name, item, trace.item))
             self._stores.append((array, index, value, pointer, size))
@@ -192,9 +219,9 @@ class Loop:
         trace = self._trace
         array = np.empty(shape, dtype=object)
         for index in np.ndindex(shape):
-            address = self._set_up(f"getelementptr double, ptr %constants, i64 {self._constants}")
-            self._constants += 1
-            scalar = self._set_up(f"load <1 x double>, ptr {address}, align 1")
+            address = self._set_up(f"getelementptr double, ptr %constants, i64 {self.constants}")
+            self.constants += 1
+            scalar = self._set_up(f"load <1 x double>, ptr {address}, align 8")
             if trace.single:
                 scalar = self._set_up(f"fptrunc <1 x double> {scalar} to <1 x float>")
             one = f"<1 x {trace.item}>"
@@ -216,10 +243,10 @@ class Loop:
     def _accumulate(self, kind: type, term: Any, total: Value) -> Value:
         trace = self._trace
         if trace.single:
-            assert kind is not Total and kind not in _REDUCTIONS
+            assert kind is not Total and kind not in _STARTS
             term = trace.convert(trace.operand(term), "float", "double")
             return trace.emit(f"fadd {self._wide} {total.name}, {term}")
-        if kind in _REDUCTIONS:
+        if kind in _STARTS:
             return trace.select(trace.compare("ogt" if kind is Max else "olt", term, total), term, total)
         if kind is not Total:
             return total + term
@@ -234,52 +261,8 @@ class Loop:
         return totals[0]
 
     def _reduce(self, name: str, reduction: Any) -> None:
-        trace, kind = self._trace, type(reduction)
-        terms = np.asarray(getattr(reduction, "terms", reduction), dtype=object)
-        start, operation, join = _REDUCTIONS.get(kind, _SUM)
-        self.shapes[name] = terms.shape
-        intrinsic = f"@llvm.vector.reduce.{operation}.v{trace.width}f64"
-        seed_type, seed = ("double, ", "double 0.0, ") if operation == "fadd" else ("", "")
-        trace.declarations.add(f"declare double {intrinsic}({seed_type}{self._wide})")
-        both = "fadd double {}, {}"
-        if kind in _REDUCTIONS:
-            both = f"call double @llvm.{operation[1:]}num.f64(double {{}}, double {{}})"
-            trace.declarations.add(f"declare double @llvm.{operation[1:]}num.f64(double, double)")
+        kind, terms = type(reduction), np.asarray(getattr(reduction, "terms", reduction), dtype=object)
+        self._shapes[name], start = terms.shape, _STARTS.get(kind, 0.0)
         for term in terms.flat:
             total = self._carry(start, lambda total, term=term: self._accumulate(kind, term, total))  # type: ignore[misc]
-            slot = len(self.joins)
-            self.joins.append(join)
-            self._finish += [
-                f"%r{slot} = call double {intrinsic}({seed}{self._wide} {total.name})",
-                f"%o{slot} = getelementptr double, ptr {self._results}, i64 {slot}",
-                f"%earlier{slot} = load double, ptr %o{slot}",
-                f"%joined{slot} = " + both.format(f"%earlier{slot}", f"%r{slot}"),
-                f"%result{slot} = select i1 {self._goes_on}, double %joined{slot}, double %r{slot}",
-                f"store double %result{slot}, ptr %o{slot}",
-            ]
-
-    def _source(self) -> str:
-        return "\n".join(
-            [
-                *sorted(self._trace.declarations),
-                "define void @loop(ptr %table, ptr %constants) {",
-                "entry:",
-                *self._setup,
-                "br label %body",
-                "body:",
-                f"%i = phi i64 [{self._begin}, %entry], [%next, %latch]",
-                *self._carried,
-                *_in_blocks(self._trace.lines),
-                "br label %latch",
-                "latch:",
-                f"%next = add i64 %i, {self._trace.width}",
-                f"%more = icmp slt i64 %next, {self._end}",
-                "br i1 %more, label %body, label %exit",
-                "exit:",
-                *self._finish,
-                "br label %return",
-                "return:",
-                "ret void",
-                "}",
-            ]
-        )
+            self.totals.append((total.name, start))

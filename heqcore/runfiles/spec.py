@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heqcore.datafiles.reading import Warn
+from heqcore.kernels import Device, choose_device
 from heqcore.machine import check_fit
 from heqcore.models import GradientFlow, model_from_spec
 from heqcore.models.flow import with_walls
@@ -205,6 +206,13 @@ class RunSpec:
         with self.document.locating("grid.shape"):
             check_fit(self.memory_bytes(), f"a grid of shape {self.grid.shape}", limit_bytes)
 
+    def checked_device(self, name: str, threads: int = 1) -> Device:
+        """Refuse a device that cannot be used, or has too little memory of its own."""
+        device = choose_device(name, threads)
+        with self.document.locating("grid.shape"):
+            device.check_fit(self.memory_bytes(), self.grid.size, f"a grid of shape {self.grid.shape}")
+        return device
+
     def check_initial(self) -> None:
         """Refuse initial fields and arrays that cannot be read, have the wrong shape or are not finite."""
         self.initial_fields()
@@ -263,13 +271,14 @@ class RunSpec:
             coordinates = {"t": self.clock.start, **self.grid.mesh()}
             return self.model.parameter_values(self.initial_parameters, coordinates, arrays)
 
-    def integrator(self, threads: int) -> Integrator:
+    def integrator(self, threads: int, device: str = "auto") -> Integrator:
         """The solver at the start."""
         self.check_memory()
+        chosen = self.checked_device(device, threads)
         fields, arrays, material, _ = self._read_inputs()
         with self.document.locating("initial"):
             return Integrator(
-                self.model, self.grid, self.method, fields, threads, self.seed, arrays, material, self.clock
+                self.model, self.grid, self.method, fields, chosen, self.seed, arrays, material, self.clock
             )
 
 

@@ -49,6 +49,7 @@ def simulate(
     walls: Mapping[str, Mapping[str, Any]] | None = None,
     seed: int | None = 0,
     threads: int | None = None,
+    device: str = "auto",
     progress: bool | None = None,
     **options: Any,
 ) -> "xr.Dataset":
@@ -76,7 +77,8 @@ def simulate(
     output time ``callback`` gets the state as a Dataset, and ends the run by returning True.
 
     ``threads`` defaults to the cores that this process may use, and ``progress`` to a bar on a terminal
-    or in a notebook. A run that diverges warns, and returns what came before and then NaN.
+    or in a notebook. ``device`` is ``cpu``, ``cuda``, ``cuda:N`` or ``auto``, which for now is the CPU.
+    A run that diverges warns, and returns what came before and then NaN.
     """
     for name, value, kind in (("model", model, GradientFlow), ("grid", grid, Grid)):
         if not isinstance(value, kind):
@@ -93,7 +95,7 @@ def simulate(
     }
     spec, threads = resolve(read_document(run_file)), _checked_threads(threads)
     with progress_bar(spec.t_end, progress, spec.clock.start) as report:
-        result = _in_memory(spec, threads, report, callback)
+        result = _in_memory(spec, threads, device, report, callback)
     return _with_warnings(result)
 
 
@@ -103,6 +105,7 @@ def run(
     *,
     overrides: Mapping[str, Any] | None = None,
     threads: int | None = None,
+    device: str = "auto",
     progress: bool | None = None,
     recompute: bool = False,
     recompute_outdated: bool = False,
@@ -115,7 +118,7 @@ def run(
     an earlier revision of the numerics computed it. The Dataset then reads the store lazily, and
     raises an error if the values that it needs have been replaced or deleted since.
 
-    ``callback`` is as in ``simulate``, and sees the output times that this call computes.
+    ``device`` and ``callback`` are as in ``simulate``. The callback sees the times that this call computes.
     """
     if output is not None:
         refuse_url(output)
@@ -123,12 +126,13 @@ def run(
     resolved, threads = resolve(read_document(spec).override(overrides or {})), _checked_threads(threads)
     with progress_bar(resolved.t_end, progress, resolved.clock.start) as report:
         if output is None:
-            result = _in_memory(resolved, threads, report, callback)
+            result = _in_memory(resolved, threads, device, report, callback)
         else:
             state = run_into(
                 resolved,
                 output,
                 threads=threads,
+                device=device,
                 progress=report,
                 recompute=recompute,
                 recompute_outdated=recompute_outdated,
@@ -165,13 +169,15 @@ def _with_warnings(result: "xr.Dataset") -> "xr.Dataset":
     return result
 
 
-def _in_memory(spec: RunSpec, threads: int, report: Report | None, callback: Callback | None) -> "xr.Dataset":
+def _in_memory(
+    spec: RunSpec, threads: int, device: str, report: Report | None, callback: Callback | None
+) -> "xr.Dataset":
     snapshots, witness = spec.snapshots, witness_for(callback, spec)
     spec.check_memory()
     with spec.document.locating("output.snapshots"):
         needed = spec.memory_bytes() + len(snapshots) * spec.snapshot_bytes()
         check_fit(needed, f"{len(snapshots):,} snapshots", hint="; ask for fewer, or run into a store")
-    integrator = spec.integrator(threads)
+    integrator = spec.integrator(threads, device)
     room = len(snapshots) + bool(spec.observables.stop or witness)  # A stop may add one snapshot.
     # Each field's snapshots lie together in memory.
     frames = np.empty((spec.contents.n_stored, room, *spec.grid.shape)).swapaxes(0, 1)

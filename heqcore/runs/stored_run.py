@@ -8,6 +8,7 @@ from pathlib import Path
 
 from heqcore.errors import InputError
 from heqcore.files import disk_errors
+from heqcore.kernels import gpu_index
 from heqcore.runfiles import RunSpec
 from heqcore.runfiles.schedule import last_whole_step
 from heqcore.runs.callback import Callback, witness_for
@@ -26,6 +27,7 @@ def run_into(
     path: str | os.PathLike[str],
     *,
     threads: int = 1,
+    device: str = "auto",
     progress: Report | None = None,
     stop: threading.Event | None = None,
     recompute: bool = False,
@@ -46,6 +48,7 @@ def run_into(
     very long, or if stored work does not serve. A run that its ``callback`` has stopped is continued by
     the next call.
     """
+    gpu_index(device)  # A wrong name is refused even if there is nothing to compute.
     store = Store(path)
     draft = store.draft(spec.trajectory)
     renew, witness = recompute or recompute_outdated, witness_for(callback, spec)
@@ -57,7 +60,7 @@ def run_into(
         # Looking before locking serves a store that is read-only, and leaves no trace of bad input.
         if is_done(stored := store.examine()) and not draft.exists():
             return stored
-        integrator = spec.integrator(threads)
+        integrator = spec.integrator(threads, device)
     with store.writing(wait):
         if is_done(stored := store.examine()):
             store.clear_leftovers(draft, stored)

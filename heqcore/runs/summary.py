@@ -46,6 +46,7 @@ def summarise(run: Run, finished: bool = True) -> Result:
         "format_version": FORMAT_VERSION,
         "kind": "run",
         "method": run.integrator.space,
+        "device": run.integrator.device,
         "run_file": json.dumps(spec.run_file()),
         **origin_entries(recording.origin),
         "versions": json.dumps(package_versions()),

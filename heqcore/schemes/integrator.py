@@ -13,7 +13,7 @@ from heqcore.discrete.observables import SnapshotProbe, StateProbe
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.errors import DivergedError, InputError
-from heqcore.kernels import Cpu
+from heqcore.kernels import HOST, Device
 from heqcore.models import GradientFlow
 from heqcore.models.datum import Datum
 from heqcore.models.flow import about
@@ -64,19 +64,19 @@ class Integrator:
         grid: Grid,
         method: Method,
         fields: np.ndarray,
-        threads: int = 1,
+        device: Device = HOST,
         seed: int = 0,
         arrays: Mapping[str, np.ndarray] | None = None,
         material: Material | None = None,
         clock: Clock = FROM_ZERO,
     ) -> None:
         self.clock, self._t = clock, clock.start
-        self.threads = threads
+        self.threads, self.device = device.threads, device.name
         self._material = material or Material.of(grid)
         grid = replace(grid, method="finite_volume") if self._material else grid
         check_method(model, grid, method)
         self._seed, self._arrays = seed, arrays
-        self._model, self._grid, self._method, self._device = model, grid, method, Cpu(threads)
+        self._model, self._grid, self._method, self._device = model, grid, method, device
         self._initial: np.ndarray | None = fields
         """Kept for as long as the run may have to start again."""
         self._state_probes: dict[Formulas, StateProbe] = {}
@@ -111,6 +111,7 @@ class Integrator:
         what = f"the change to finite volumes that this flow needs at t = {self.t:.6g}"
         cure = "Use a machine with more memory, or set grid.method to finite_volume"
         machine.check_fit(needed, what, hint=f". {cause.what} {cure}")
+        self._device.check_fit(needed, self._grid.size, what, f". {cause.what} {cure}")
 
     def _start(self) -> None:
         self._t = self.clock.start

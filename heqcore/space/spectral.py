@@ -257,12 +257,9 @@ class Spectral(Space):
                 operations.append(partial(device.copy, self._scratch, 0.0))
             operations.append(partial(device.map, np.multiply, self._scratch[sines], source[cosines], factor))
             source = self._scratch
-        if len(self._periodic) > 1:  # In one call with the last axis, ducc0 would allocate its own scratch.
-            scratch = self._scratch if source.dtype == self._dtype else source
-            operations += device.bind_transform("fft", False, source, scratch, self._periodic[:-1])
-            source = scratch
         if self._periodic:
-            operations += device.bind_transform("rfft", False, source, values, self._periodic[-1:])
+            scratch = self._scratch if source.dtype == self._dtype else source
+            operations += device.bind_transform("rfft", False, source, values, self._periodic, scratch)
             source = values
         for name, axes in kinds:
             operations += device.bind_transform(name, False, source, values, axes)

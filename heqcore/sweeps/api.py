@@ -47,6 +47,7 @@ def sweep(
     workers: int | None = None,
     scheduler: str | None = None,
     cluster: PathLike | None = None,
+    device: str = "auto",
     overrides: Mapping[str, Any] | None = None,
     recompute: bool = False,
     progress: bool | None = None,
@@ -55,7 +56,8 @@ def sweep(
     """Run a sweep file, given by its path or as a mapping, and return one Dataset of all its runs.
 
     The runs go to local ``workers`` (by default one for each core), or to a dask ``client``, the
-    ``scheduler`` at an address, or the batch queue that a ``cluster`` file describes.
+    ``scheduler`` at an address, or the batch queue that a ``cluster`` file describes. With the ``device``
+    ``cuda``, there is a local worker for each GPU.
 
     With ``output`` or ``store``, the runs are kept as with ``heq sweep``, and only those that are missing
     are computed; with neither, nothing is left on disk. With ``recompute_outdated``, the runs of an earlier
@@ -64,7 +66,7 @@ def sweep(
 
     Fields that stay on disk are read lazily, and raise an error if they have been replaced or deleted since.
     """
-    pool = choose_pool(client, workers, scheduler, cluster)
+    pool = choose_pool(client, workers, scheduler, cluster, device)
     with contextlib.ExitStack() as cleanup:
         if output is None:
             # Other machines are far likelier to see the current folder than the temporary one.
@@ -105,10 +107,11 @@ def compute(
     workers: int | None = None,
     scheduler: str | None = None,
     cluster: PathLike | None = None,
+    device: str = "auto",
     recompute_outdated: bool = False,
 ) -> None:
     """Compute the missing runs of several sweeps on one pool, and collect none. Raise if any fails."""
-    pool = choose_pool(None, workers, scheduler, cluster)
+    pool = choose_pool(None, workers, scheduler, cluster, device)
     sweeps = Sweeps(specs, None, store, pool, recompute_outdated=recompute_outdated)
     sweeps.finish()
     if note := sweeps.outdated_note():
@@ -156,6 +159,7 @@ class Sweeps:
         ]
         if self.missing:
             check_locking(self.store.folder)
+            pool.check_device()
             max(self.missing, key=lambda run: run.memory_bytes).spec.check_memory(pool.memory_limit())
         for run in {run.spec.inputs_key: run for run in self.missing}.values():
             run.spec.check_initial()
@@ -180,6 +184,7 @@ class Sweeps:
                 def options(run: Run) -> dict[str, Any]:
                     return {
                         "threads": threads,
+                        "device": self.pool.device,
                         "checkpoint_seconds": checkpoint_seconds,
                         "recompute_outdated": self.recompute_outdated,
                         "earlier": relatives.get(run.spec.family, []),

@@ -39,7 +39,7 @@ def dispatch(
     from heqcore.sweeps.task import Site
 
     files = tuple({file for run in runs for file in run.spec.input_files})
-    site = Site(store, store.identity(), files, this_release())
+    site = Site(store, store.identity(), files, this_release(), pool.device)
     work = Workload([run.memory_bytes for run in runs], store.folder, site.fault)
     progress = Progress(runs, store.folder)
     with progress.bar(show) as redraw, pool.open(work) as client:

@@ -12,7 +12,8 @@ from distributed import get_worker
 from distributed.core import Status
 
 from heqcore.clusters.pool import COMPUTING, LEAVING, SHARING_RULE
-from heqcore.errors import HeqError, InputError
+from heqcore.errors import DeviceError, HeqError, InputError
+from heqcore.kernels import choose_device
 from heqcore.runfiles import RunSpec
 from heqcore.runs import StoppedError, run_into
 from heqcore.stores import StoreState
@@ -29,6 +30,7 @@ class Site:
     identity: str | None
     files: tuple[Path, ...]
     release: Origin
+    device: str = "auto"
 
     def fault(self) -> str:
         if this_release() != self.release:
@@ -41,6 +43,10 @@ class Site:
         for file in self.files:
             if not file.exists():
                 return f"a worker cannot see the input file {file}. {SHARING_RULE}"
+        try:
+            choose_device(self.device)
+        except InputError as error:
+            return f"on a worker, {error}"
         return ""
 
 
@@ -99,7 +105,7 @@ def _attempt(
         return StoreState("running")
     except StoppedError:
         return StoreState("interrupted")
-    except InputError as error:
+    except (InputError, DeviceError) as error:
         return StoreState("failed", message=str(error))
     except Exception as error:
         if isinstance(error, HeqError) and isinstance(error.__cause__, OSError):

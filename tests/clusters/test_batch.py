@@ -170,3 +170,37 @@ def test_a_bad_cluster_file_exits_2(file, heq, cluster, text, words):
     sweep = file({"grid.shape": [[512, 512]]})
     outcome = heq("sweep", sweep, "--cluster", cluster(text))
     assert outcome.status == 2 and words in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("system", "directive"),
+    [
+        ("slurm", "--gres=gpu:2"),
+        ("pbs", "-l select=1:ncpus=6:mem=8192MB:ngpus=2"),
+        ("sge", "-l gpu=2"),
+        ("lsf", '-gpu "num=2"'),
+    ],
+)
+def test_a_job_asks_for_its_gpus_and_has_a_worker_for_each(directives, system, directive):
+    assert directive in directives(system, "gpus: 2\ncores: 6")
+    assert "--nworkers 2 " in Path("script").read_text() and "--gpus" in Path("script").read_text()
+
+
+def test_a_sites_own_request_for_gpus_stands_alone(directives):
+    asked = directives("slurm", "gpus: 2\njob_extra_directives: ['--gres=gpu:a100:2']")
+    assert [line for line in asked if "gpu" in line] == ["--gres=gpu:a100:2"]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ("gpus: 0", "gpus: expected a whole number"),
+        ("gpus: 2\nprocesses: 4", "one worker on each of its gpus"),
+        ("gpus: 2\ncores: 1", "needs a core"),
+    ],
+)
+def test_gpus_that_do_not_suit_the_workers_are_refused(file, heq, cluster, options, words):
+    outcome = heq(
+        "sweep", file({"seed": [1]}), "--cluster", cluster(f"system: slurm\nmemory: 2GB\n{options}")
+    )
+    assert outcome.status == 2 and words in outcome.err

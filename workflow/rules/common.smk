@@ -109,6 +109,12 @@ def where_to_compute(wildcards, threads):
     return f"--workers={threads}"
 
 
+def gpus_needed(wildcards):
+    """By the job itself. Snakemake's Slurm plugin asks for them."""
+    elsewhere = config.get("scheduler") or config.get("cluster")
+    return int(config["device"].startswith("cuda") and not elsewhere)
+
+
 def library_digest(*layers):
     """Changes with the source of these parts of heqcore, which Snakemake does not watch."""
     package = Path(heqcore.__file__).parent

@@ -15,13 +15,15 @@ rule pool:
     threads: ALL_CORES
     resources:
         where=where_to_compute,
+        device=config["device"],
+        gpu=gpus_needed,
     params:
         python=PYTHON,
         store=store,
     shell:
         # The progress bar and any error go to the terminal, through standard error.
         "{params.python:q} -m heqcore sweep {input:q} --store {params.store:q} --recompute-outdated"
-        " {resources.where:q} > {log:q}"
+        " {resources.where:q} --device {resources.device:q} > {log:q}"
 
 
 rule sweep:
@@ -37,6 +39,8 @@ rule sweep:
     threads: sweep_threads
     resources:
         where=where_to_compute,
+        device=config["device"],
+        gpu=gpus_needed,
     params:
         python=PYTHON,
         store=store,
@@ -48,4 +52,4 @@ rule sweep:
         ),
     shell:
         "{params.python:q} -m heqcore sweep {input:q} -o {output:q} --store {params.store:q} --recompute-outdated"
-        " {resources.where:q} > {log:q} && echo {params.generation} > {params.generation_file:q}"
+        " {resources.where:q} --device {resources.device:q} > {log:q} && echo {params.generation} > {params.generation_file:q}"

@@ -13,4 +13,9 @@ properties:
   cluster:
     type: [string, "null"]
     description: A cluster file that describes a batch queue to compute on.
+  device:
+    type: string
+    pattern: ^(auto|cpu|cuda(:[0-9]+)?)$
+    default: auto
+    description: What computes the runs. With cuda, there is one worker for each GPU.
 additionalProperties: false

@@ -56,4 +56,5 @@ class Lsf(System):
         unit = given or dask.config.get("jobqueue.lsf.lsf-units") or lsf_detect_units()
         # Where a site sets no larger unit, limits are in kB and reservations in MB.
         amount = lsf_format_bytes_ceil(memory, "mb" if unit.lower().startswith("k") else unit)
-        return {f'-R "rusage[mem={amount}]"': r"rusage\[[^\]]*mem"}
+        gpus = {f'-gpu "num={self.gpus}"': r"\s-gpu\b|ngpus"} if self.gpus else {}
+        return {f'-R "rusage[mem={amount}]"': r"rusage\[[^\]]*mem", **gpus}

@@ -60,11 +60,13 @@ class Pbs(System):
 
     def complete_options(self) -> None:
         job = self.job()
-        selects = f"select=1:ncpus={job.worker_cores}:" in job.job_header
-        if selects and "resource_spec" not in self.options and _is_torque():
-            # Torque has no `select`.
-            memory = math.ceil(job.worker_memory / 2**20)
-            self.options["resource_spec"] = f"nodes=1:ppn={job.worker_cores},mem={memory}mb"
+        select = re.search(rf"select=1:ncpus={job.worker_cores}:\S+", job.job_header)
+        if select and "resource_spec" not in self.options:
+            if _is_torque():  # It has no `select`.
+                memory, gpus = math.ceil(job.worker_memory / 2**20), f":gpus={self.gpus}" if self.gpus else ""
+                self.options["resource_spec"] = f"nodes=1:ppn={job.worker_cores}{gpus},mem={memory}mb"
+            elif self.gpus:
+                self.options["resource_spec"] = f"{select[0]}:ngpus={self.gpus}"
         super().complete_options()
 
 

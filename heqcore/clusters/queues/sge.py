@@ -64,6 +64,8 @@ class Sge(System):
                 slots = 1
         # A request is for each slot. h_vmem would limit the address space, which far exceeds the memory used.
         needed[f"-l mem_free={math.ceil(job.worker_memory / slots / 2**20)}M"] = _ASKS_FOR_MEMORY
+        if self.gpus:  # Each site names this resource, and says whether it counts for each slot.
+            needed[f"-l gpu={self.gpus}"] = r"(?i)\s-l\s+\S*gpu\w*="
         return needed
 
 

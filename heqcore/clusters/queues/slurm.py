@@ -44,6 +44,9 @@ class Slurm(System):
         impossible = _IMPOSSIBLE.search(words) and "," not in words.rpartition(" in ")[2]
         return Status(Phase.IMPOSSIBLE if impossible else Phase.WAITING, words)
 
+    def needed_directives(self, job: Job) -> dict[str, str]:
+        return {f"--gres=gpu:{self.gpus}": r"--gres[= ]\S*gpu|--gpus|\s-G"} if self.gpus else {}
+
     def submit(self, job: Job) -> str:
         return super().submit(job).replace(";", " on cluster ")
 

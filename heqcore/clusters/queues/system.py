@@ -88,7 +88,7 @@ def call(*command: str, stdin: bytes = b"", seconds: float = _ANSWER_SECONDS) ->
 
 
 class System:
-    """A batch system, with the ``options`` that a cluster file gives its jobs."""
+    """A batch system, with the ``options`` and the ``gpus`` that a cluster file gives each job."""
 
     job_class: type[Job]
     # The keys of a cluster file that are for this system alone, and not for dask-jobqueue.
@@ -98,8 +98,8 @@ class System:
     # The forms of a job's id in the answer to its submission, to which sites add lines of their own.
     job_ids: tuple[str, ...]
 
-    def __init__(self, options: dict[str, Any]) -> None:
-        self.options = options
+    def __init__(self, options: dict[str, Any], gpus: int = 0) -> None:
+        self.options, self.gpus = options, gpus
         if "walltime" in options:
             text = str(options["walltime"]).strip()
             is_native = re.fullmatch(self.native_walltime, text)

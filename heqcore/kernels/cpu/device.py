@@ -80,9 +80,20 @@ class Cpu(Device):
         return CompiledCall(loop, arrays, single, self.threads)
 
     def bind_transform(
-        self, name: str, forward: bool, source: np.ndarray, out: np.ndarray, axes: Sequence[int]
+        self,
+        name: str,
+        forward: bool,
+        source: np.ndarray,
+        out: np.ndarray,
+        axes: Sequence[int],
+        scratch: np.ndarray | None = None,
     ) -> list[Operation]:
-        return fft.bind(name, forward, source, out, axes, self.threads)
+        if name != "rfft" or forward or len(axes) == 1:
+            return fft.bind(name, forward, source, out, axes, self.threads)
+        # In one call with the last axis, ducc0 would allocate its own scratch.
+        scratch = source if scratch is None else scratch
+        first = fft.bind("fft", False, source, scratch, axes[:-1], self.threads)
+        return first + fft.bind("rfft", False, scratch, out, axes[-1:], self.threads)
 
     def bind_band(self, band: Band, source: np.ndarray, out: np.ndarray, axis: int) -> list[Operation]:
         return lines.bind_band(band, source, out, axis, self.threads)
