@@ -145,11 +145,15 @@ class _Module:
         return self
 
 
+def _plan(*arguments):
+    return SimpleNamespace(handle=(plan := _Plan(*arguments)), work_area=_Memory(plan.work_bytes))
+
+
 class _Plan:
     def __init__(self, lengths, inembed, istride, idist, onembed, ostride, odist, kind, batch, *_):
-        self.handle, self.kind, self.lengths, self.batch = self, kind, lengths, batch
+        self.kind, self.lengths, self.batch = kind, lengths, batch
         self.layouts = (inembed, istride, idist), (onembed, ostride, odist)
-        self.work_area = _Memory(int(batch * np.prod(lengths)) * np.dtype(_TYPES[kind][0]).itemsize // 2)
+        self.work_bytes = batch * max(int(np.prod(inembed)), 1) * np.dtype(_TYPES[kind][0]).itemsize
 
     def execute(self, kind, addresses, direction=None):
         assert kind == self.kind and (direction is None) == (kind not in ("C2C", "Z2Z"))
@@ -237,7 +241,7 @@ _RUNTIME = SimpleNamespace(
     streamSynchronize=CARD.wait,
 )
 _CUFFT = SimpleNamespace(
-    PlanNd=_Plan,
+    PlanNd=_plan,
     CUFFT_FORWARD=-1,
     CUFFT_INVERSE=1,
     **{f"CUFFT_{kind}": kind for kind in _TYPES},

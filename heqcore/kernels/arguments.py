@@ -31,6 +31,8 @@ Number = Annotated[float | np.ndarray, Axes()]
 """The same at all points. As an array of no axes, it can be changed in place after the call is bound."""
 Row = Annotated[np.ndarray, Axes("point")]
 """One number at each point."""
+Rows = Annotated[np.ndarray, Axes("...", "point")]
+"""Any array of numbers at each point."""
 Sums = dict[str, Any]
 """What a kernel returns: by name, the terms to reduce over the points."""
 

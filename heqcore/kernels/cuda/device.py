@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from heqcore import machine
-from heqcore.kernels.arguments import Sums
+from heqcore.kernels.arguments import Rows, Sums
 from heqcore.kernels.cpu.memory import address
 from heqcore.kernels.cuda import strided
 from heqcore.kernels.cuda.array import CudaArray
@@ -33,12 +33,12 @@ def card_bytes(solver_bytes: int, points: int) -> int:
 
 
 @Kernel
-def _sum_of_products(*arrays: np.ndarray) -> Sums:
+def _sum_of_products(*arrays: Rows) -> Sums:
     return {"sum": math.prod(arrays)}
 
 
 @Kernel
-def _extremes(array: np.ndarray, *, kind: type) -> Sums:
+def _extremes(array: Rows, *, kind: type) -> Sums:
     """With the sum of any NaN, which those pass over."""
     nans = [each.trace.select(each.trace.compare("uno", each, each), each, 0.0) for each in array.flat]
     return {"extremes": kind(array), "nans": np.reshape(nans, array.shape)}

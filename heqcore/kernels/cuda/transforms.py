@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels.arguments import Number
+from heqcore.kernels.arguments import Number, Rows
 from heqcore.kernels.cuda.array import CudaArray
 from heqcore.kernels.cuda.driver import Driver
 from heqcore.kernels.device import Band, Device, Operation, Workspace
@@ -20,7 +20,7 @@ from heqcore.kernels.kernel import Kernel
 
 
 @Kernel
-def _scale(rows: np.ndarray, *, factor: Number) -> None:
+def _scale(rows: Rows, *, factor: Number) -> None:
     rows[...] = factor * rows
 
 
