@@ -73,6 +73,9 @@ class Strict(Device):
     def for_points(self, points):
         return Strict(self.cpu.for_points(points))
 
+    def flushing(self):
+        return Strict(self.cpu.flushing())
+
     def rows(self, shape, length, dtype=np.float64):
         return StrictArray(self.cpu.rows(shape, length, dtype))
 

@@ -23,7 +23,7 @@ from heqcore.kernels import HOST, Device, Operation, Sums
 from heqcore.models import GradientFlow
 from heqcore.models.channels import Channel
 from heqcore.models.derivation import Derivation
-from heqcore.models.domain import edges_of
+from heqcore.models.domain import edges_of, needs_tails
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
@@ -91,6 +91,7 @@ class System:
         self.model, self.grid, self.derivation, self.arrays = model, grid, derivation, arrays or {}
         self.form = form = derivation.energy.form
         self.fields = len(model.members)
+        device = device if needs_tails(form) else device.flushing()
         self.space, self.operators = _discretise(model, grid, derivation, device, material)
         self.material, self.walls = material, Walls(self.space, derivation)
         self.device = self.space.device

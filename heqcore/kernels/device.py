@@ -77,6 +77,10 @@ class Device(ABC):
         """The same device, as it is best used on a grid of this size."""
         return self
 
+    def flushing(self) -> "Device":
+        """The same device, whose kernels take subnormal numbers as 0 if that is faster."""
+        return self
+
     @abstractmethod
     def rows(self, shape: tuple[int, ...], length: int, dtype: type = np.float64) -> np.ndarray:
         """Zeros of shape ``(*shape, length)``, with each row aligned and ``padded`` for kernels."""

@@ -42,6 +42,13 @@ def rooms_of_eliminated(form: Form) -> tuple[sympy.Expr, ...]:
     return tuple(room for room in _unguarded_rooms(form.remainder) if fields & set(channels_in(room)))
 
 
+@functools.lru_cache(maxsize=256)
+def needs_tails(form: Form) -> bool:
+    """Whether a logarithm, a root or a pole anywhere in the model may tell the least number from 0."""
+    terms = form.remainder, *form.drives, *form.mobility_entries.values(), *(m.density for m in form.means)
+    return any(channels_in(room) and not room.is_positive for term in terms for room in _rooms(term))
+
+
 def _unguarded_rooms(density: sympy.Expr) -> Iterator[sympy.Expr]:
     for room in sorted(set(_rooms(density)), key=str):
         if not (room.is_nonnegative or room.has(sympy.Piecewise, sympy.Max, sympy.Min)):

@@ -118,4 +118,4 @@ class CompiledCall(Call):
                 entries.append(copy_entry(place, address(np.asarray(buffer)), buffer.nbytes))
             place += memoryview(buffer).nbytes
         entries += [entry(function, table, start) for function, table in self._parts]
-        return Routine.of(b"".join(entries), (constants, self.buffers, self.arrays, self._sums, self._parts))
+        return Routine.of(b"".join(entries), (constants, dict(vars(self))))

@@ -3,12 +3,12 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from heqcore.kernels.cpu import fft, lines, memory, routines
+from heqcore.kernels.cpu import fft, lines, memory, routines, subnormals
 from heqcore.kernels.cpu.call import CompiledCall
 from heqcore.kernels.cpu.team import together
 from heqcore.kernels.device import Band, Call, Device, Operation
@@ -21,9 +21,13 @@ THREADED_POINTS = 200_000
 @dataclass(frozen=True)
 class Cpu(Device):
     threads: int = 1
+    flushes: bool = False
 
     def for_points(self, points: int) -> Device:
-        return self if points >= THREADED_POINTS else HOST
+        return self if points >= THREADED_POINTS else replace(self, threads=1)
+
+    def flushing(self) -> Device:
+        return replace(self, flushes=subnormals.ARE_SLOW)
 
     def rows(self, shape: tuple[int, ...], length: int, dtype: type = np.float64) -> np.ndarray:
         return memory.rows(shape, length, dtype)
@@ -77,7 +81,7 @@ class Cpu(Device):
         return np.einsum(",".join(["...i"] * len(arrays)), *arrays, dtype=float)
 
     def bind_kernel(self, loop: Callable[[int], Loop], arrays: Sequence[Any], single: bool) -> Call:
-        return CompiledCall(loop, arrays, single, self.threads)
+        return (subnormals.FlushingCall if self.flushes else CompiledCall)(loop, arrays, single, self.threads)
 
     def bind_transform(
         self,
