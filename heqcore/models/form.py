@@ -250,6 +250,18 @@ class Form:
         ]
 
     @functools.cached_property
+    def cross_terms(self) -> dict[tuple[Channel, Channel], sympy.Expr]:
+        """The mixed second derivatives that are not 0, among the fields that move."""
+        held = {*self.equilibria, *self.eliminated}
+        pairs = (
+            (left, right)
+            for left, force in zip(self.channels, self.forces, strict=True)
+            for right in channels_in(force)
+            if left < right and held.isdisjoint((left.field, right.field))
+        )
+        return {pair: entry for pair in pairs if (entry := self.curvature(*pair)) != 0}
+
+    @functools.cached_property
     def sinks(self) -> dict[Channel, sympy.Expr]:
         """The rate at which a source damps its own field through each even derivative, for |k| = 1."""
         return {

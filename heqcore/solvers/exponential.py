@@ -127,7 +127,7 @@ def _next_stage(
     The ``drains`` are the negatives of the sources and the noise.
     """
     stage, weight, held = len(earlier), weights[()], list(assumed.layout.equilibria)
-    present, zs = out.copy() if stage else base, np.array(assumed.at(symbols, products))
+    present, zs = out.copy() if stage else base, np.array(assumed.diagonal(symbols, products))
     mu = newest + times_linear(symbols.linear, symbols.cross, assumed.layout.pairs, present)
     friction = assumed.rates * symbols.conductance * mu
     fed = 0 * mu if drains is None or kept is None else -dt * kept[()] * drains
@@ -142,7 +142,7 @@ def _next_stage(
     if stage + 1 < len(table.nodes):
         newest[...] = forces[-1]
         return sums
-    least_zs = np.array(replace(softest, least=-1e300).at(symbols, products))
+    least_zs = np.array(replace(softest, least=-1e300).diagonal(symbols, products))
     free = forces[0] / np.array([1 + maximum(z, 0.0) for z in least_zs])
     least_zs[held] = 0.0
     squares = weight * np.array([changes, out - present, free]) ** 2
@@ -163,7 +163,7 @@ def _between(
     assumed: Stiffness,
 ) -> None:
     """The last force is not kept, since it follows from the step's end."""
-    for field, z in enumerate(assumed.at(symbols, products)):
+    for field, z in enumerate(assumed.diagonal(symbols, products)):
         part, whole, own = table.row(-1, share, z), table.row(-1, 1.0, z), forces[:, field]
         last = (end[field] - start[field] - sum(whole[:-1] * own)) / whole[-1]
         out[field] = start[field] + sum(part[:-1] * own) + part[-1] * last

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels import where_less
+from heqcore.kernels import larger, where_less
 
 # A pivot below this share of its entry is round-off, and belongs to a motion that costs no energy.
 NULL_PIVOT = 1e-11
@@ -14,8 +14,8 @@ NULL_PIVOT = 1e-11
 class ModeMatrix:
     """A symmetric matrix between the fields, from which the ``equilibria`` are eliminated.
 
-    What is left on the ``diagonal`` is each other field's stiffness when they follow it. A mode of an
-    equilibrium field that the energy leaves free is never moved.
+    What is left on the ``diagonal``, and in the ``entries`` off it, is the other fields' stiffness when they
+    follow. A mode of an equilibrium field that the energy leaves free is never moved.
     """
 
     def __init__(
@@ -37,6 +37,7 @@ class ModeMatrix:
                 for other in (other for other in column if other != row):
                     entries[row, other] = entries.get((row, other), 0.0) - factor * entries[other, pivot]
             self._pivots.append((pivot, inverse, column))
+        self.entries = entries
 
     def relieve(self, potentials: np.ndarray) -> np.ndarray:
         """What μ would be at each stage if the equilibrium fields were solved for. Forward substitution."""
@@ -51,3 +52,20 @@ class ModeMatrix:
         for pivot, reciprocal, column in reversed(self._pivots):
             pulled = sum(factor * slopes[:, row] for row, factor in column.items())
             slopes[:, pivot] = -(inverse @ (reciprocal * relieved[:, pivot])) - pulled
+
+
+def eliminate(matrix: np.ndarray, right: np.ndarray, least_pivot: Any = None) -> np.ndarray:
+    """Solve for the columns of ``right`` by Gaussian elimination. Entries that are plain zeros cost nothing.
+
+    The matrix's diagonal is raised in place as far as keeps each pivot at the ``least_pivot``.
+    """
+    size, rows = len(matrix), np.column_stack([matrix, right]).astype(object)
+    for index in range(size):
+        pivot = rows[index, index]
+        if least_pivot is not None:
+            pivot = larger(pivot, least_pivot)
+            matrix[index, index] += pivot - rows[index, index]
+        rows[index, index + 1 :] *= 1 / pivot
+        for other in (other for other in range(size) if other != index):
+            rows[other, index + 1 :] -= rows[index, index + 1 :] * rows[other, index]
+    return rows[:, size:]

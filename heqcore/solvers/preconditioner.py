@@ -3,6 +3,10 @@
 Their Jacobian at one mode is I + z a, with z = Δt |G| (L + σ), where the shift σ stands in for the curvature
 of the pointwise energy. As in a simplified Newton iteration, it is inverted through a transformation of the
 tableau (Hairer and Wanner, Solving Ordinary Differential Equations II, Section IV.8).
+
+Fields that a quadratic term with a constant coefficient ties together form a *block*, whose z is a matrix.
+A term of odd order, such as u ∂v, has an imaginary entry. A kernel sees a real or an imaginary part alone,
+so such a block is solved as a real one of twice the size, for the fields x and for ix.
 """
 
 import bisect
@@ -17,14 +21,19 @@ import scipy.linalg
 from heqcore.discrete.arrays import PerChannel, PerField, PerStage, StageMatrix
 from heqcore.discrete.spectral import Pairs, SpectralOperators, Symbols
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Number, Record, Value, chunks_of, maximum
-from heqcore.models.channels import Channel
-from heqcore.solvers.mode_matrix import ModeMatrix
+from heqcore.kernels import Axes, Number, Record, Value, cached_method, chunks_of, maximum
+from heqcore.models.channels import Channel, channels_in
+from heqcore.models.form import Form
+from heqcore.solvers.mode_matrix import ModeMatrix, eliminate
 from heqcore.solvers.stages import Problem
-from heqcore.space import IDENTITY, Derivative
+from heqcore.space import IDENTITY, Derivative, Grid
 from heqcore.space.spectral import has_product_symbol
 
+Pair = tuple[Channel, Channel]
 Products = Annotated[np.ndarray, Axes("product", "mode")]
+
+# A block's work grows with the cube of its fields, and a kernel's length with all the fields.
+MAX_BLOCK, MAX_FIELDS = 6, 12
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,9 @@ class Layout:
     """The two fields of each, and its product."""
     sinks: tuple[tuple[int, int], ...]
     """The field of each, and its product."""
+    twists: tuple[tuple[int, int, int], ...]
+    """The couplings whose symbol is i times their product."""
+    blocks: tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +61,13 @@ class Stiffness(Record):
     """Δt times the mobility."""
     shifts: PerChannel
     couplings: Annotated[np.ndarray, Axes("coupling")]
+    twists: Annotated[np.ndarray, Axes("twist")]
     sinks: Annotated[np.ndarray, Axes("sink")]
     """Times Δt."""
     least: Number
     """z stays above this, away from the poles of (I + z a)⁻¹."""
+    pole: Number
+    """The distance of the nearest one from 0."""
 
     def matrix(self, symbols: Symbols, products: Products) -> ModeMatrix:
         layout, shifted, squares = self.layout, list(symbols.linear), iter(symbols.squared_derivatives)
@@ -66,13 +81,41 @@ class Stiffness(Record):
                 cross[first, second] = cross.get((first, second), 0.0) + coupling * products[product]
         return ModeMatrix(shifted, cross, layout.equilibria)
 
-    def at(self, symbols: Symbols, products: Products) -> list[Value]:
-        """Each field's z, at the mode that a kernel is tracing."""
+    def diagonal(self, symbols: Symbols, products: Products) -> list[Value]:
+        """Each field's z with the others of its block held still, at the mode that a kernel is tracing."""
         factors = zip(self.rates, symbols.conductance, self.matrix(symbols, products).diagonal, strict=True)
         stiffnesses = [rate * conductance * symbol for rate, conductance, symbol in factors]
         for (field, product), sink in zip(self.layout.sinks, self.sinks, strict=True):
             stiffnesses[field] = stiffnesses[field] + sink * products[product]
         return [maximum(z, self.least) for z in stiffnesses]
+
+    def block(self, fields: tuple[int, ...], symbols: Symbols, products: Products) -> tuple[Any, list[Value]]:
+        """The matrix z of a block, and each field's own z when the others follow it."""
+        real, imaginary = np.zeros((2, len(self.rates), len(self.rates)), object)
+        for pair, entry in self.matrix(symbols, products).entries.items():
+            real[pair] = entry
+        for (first, second, product), twist in zip(self.layout.twists, self.twists, strict=True):
+            imaginary[first, second] += twist * products[product]
+            imaginary[second, first] -= twist * products[product]
+        rates = (self.rates * symbols.conductance)[:, None]
+        real, imaginary = rates * real, rates * imaginary
+        np.fill_diagonal(real, [z + self.pole for z in self.diagonal(symbols, products)])
+        shifted, imaginary = (part[np.ix_(fields, fields)] for part in (real, imaginary))
+        if any(first in fields for first, _, _ in self.layout.twists):
+            shifted = np.kron(shifted, np.eye(2)) + np.kron(imaginary, [[0, 1], [-1, 0]])
+        units = np.eye(len(shifted), dtype=object)
+        inverse = eliminate(shifted, units, self.pole + self.least)
+        compliances = inverse.diagonal()[:: len(shifted) // len(fields)]
+        return shifted - units * self.pole, [
+            maximum(1 / each - self.pole, self.least) for each in compliances
+        ]
+
+    def at(self, symbols: Symbols, products: Products) -> list[Value]:
+        """Each field's z, with the others following it."""
+        stiffnesses = np.array(self.diagonal(symbols, products))
+        for fields in self.layout.blocks:
+            stiffnesses[list(fields)] = self.block(fields, symbols, products)[1]
+        return list(stiffnesses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +165,38 @@ class SchurForm(Record):
             end = i
         return self.rotation @ x
 
+    def solve_block(self, right: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The same for a matrix z, with a column of ``right`` for each of its rows."""
+        triangle, x = self.triangle, self.rotation.T @ right
+        end = len(x)
+        for size in reversed(self.blocks):
+            own = slice(end - size, end)
+            known = x[own] - triangle[own, end:] @ x[end:] @ z.T
+            matrix = np.eye(known.size) + np.kron(triangle[own, own], z)
+            x[own], end = eliminate(matrix, known.ravel()).reshape(size, -1), end - size
+        return self.rotation @ x
+
+
+@functools.lru_cache(maxsize=64)
+def _constant_terms(form: Form, grid: Grid) -> tuple[dict[Pair, bool], tuple[tuple[int, ...], ...]]:
+    """The cross terms to take mode by mode, each with whether it is imaginary; and the blocks they form."""
+    blocks = np.arange(1 + form.channels[-1].field)
+    terms = {
+        (left, right): imaginary
+        for (left, right), entry in (form.cross_terms.items() if len(blocks) <= MAX_FIELDS else ())
+        if entry.is_number
+        for imaginary in (False, True)[: 1 + (left.field != right.field)]
+        if has_product_symbol(left.derivative, right.derivative, grid, imaginary)
+    }
+    for left, right in terms:
+        blocks[blocks == blocks[right.field]] = blocks[left.field]
+    sizes = np.bincount(blocks)
+    taken = {
+        pair: imaginary for pair, imaginary in terms.items() if sizes[blocks[pair[0].field]] <= MAX_BLOCK
+    }
+    members = (tuple(np.flatnonzero(blocks == block).tolist()) for block in range(len(sizes)))
+    return taken, tuple(fields for fields in members if 1 < len(fields) <= MAX_BLOCK)
+
 
 class Group(NamedTuple):
     """The part of a preconditioner for some ``fields`` that no others are coupled to."""
@@ -152,11 +227,20 @@ class FourierPreconditioner:
         def product(left: Derivative, right: Derivative) -> int:
             return derivatives.setdefault((left, right), len(derivatives))
 
-        pairs = [form.couplings[index] for index in self._couplings]
+        def placed(pairs: list[Pair]) -> tuple[tuple[int, int, int], ...]:
+            return tuple((a.field, b.field, product(a.derivative, b.derivative)) for a, b in pairs)
+
+        constant, blocks = _constant_terms(form, system.grid)
+        real, twists = ([pair for pair in constant if constant[pair] == kind] for kind in (False, True))
+        self._constant = real, twists
+        self.crosses_derivatives = any(c.derivative != IDENTITY for pair in constant for c in pair)
+        pairs = [*(form.couplings[index] for index in self._couplings), *real]
         layout = Layout(
             *(form.channels, form.equilibria, operators.pairs),
-            couplings=tuple((a.field, b.field, product(a.derivative, b.derivative)) for a, b in pairs),
+            couplings=placed(pairs),
             sinks=tuple((field, product(IDENTITY, derivative)) for field, derivative in form.sinks),
+            twists=placed(twists),
+            blocks=blocks,
         )
         self._products = system.device.rows((len(derivatives),), operators.space.size)
         for row, pair in zip(self._products, derivatives, strict=True):
@@ -165,12 +249,13 @@ class FourierPreconditioner:
         # Two reactions that feed each other can cancel each other's damping.
         fed = form.fed_fields if len(form.fed_fields) > 1 else []
         self._sure_sinks = np.array([field not in fed for field, _ in form.sinks])
-        sizes = system.fields, len(form.channels), len(pairs), len(form.sinks)
+        sizes = system.fields, len(form.channels), len(pairs), len(twists), len(form.sinks)
+        pole = 1 / max(float(self.schur.radius), 0.1)
         self.assumed, self.softest = (
-            Stiffness(layout, *map(np.zeros, sizes), least)  # type: ignore[call-arg]
-            for least in (-0.5 / max(float(self.schur.radius), 0.1), 0.0)
+            Stiffness(layout, *map(np.zeros, sizes), least, pole)  # type: ignore[call-arg]
+            for least in (-pole / 2, 0.0)
         )
-        chunks = [slice(0, system.fields)] if form.equilibria else chunks_of(system.fields)
+        chunks = [slice(0, system.fields)] if form.equilibria or constant else chunks_of(system.fields)
         self.groups = [self._group(fields, operators.symbols) for fields in chunks]
         self.of_equilibria = np.isin([channel.field for channel in form.channels], form.equilibria)
         self._tuned: Problem | None = None
@@ -181,6 +266,9 @@ class FourierPreconditioner:
         self._surely_stiff = np.ones(system.fields, bool)
         self._surest_shifts = np.full(len(form.channels), np.inf if system.derivation.polynomial else 0.0)
         for channel in form.coupled_channels:
+            partners = channels_in(form.forces[form.channels.index(channel)])
+            if all(c == channel or (min(c, channel), max(c, channel)) in constant for c in partners):
+                continue
             self._surely_stiff[channel.field] &= channel.derivative == IDENTITY
             self._surest_shifts[form.channels.index(channel)] = -operators.own[channel.field]
 
@@ -199,11 +287,20 @@ class FourierPreconditioner:
             sinks=tuple((field - first, product) for field, product in layout.sinks[sinks]),
         )
         assumed, softest = (
-            Stiffness(own, s.rates[fields], s.shifts[channels], s.couplings, s.sinks[sinks], s.least)
+            replace(s, layout=own, rates=s.rates[fields], shifts=s.shifts[channels], sinks=s.sinks[sinks])
             for s in (self.assumed, self.softest)
         )
         parts = symbols.linear[fields], symbols.conductance[fields], symbols.squared_derivatives[derivatives]
         return Group(fields, Symbols(*parts, symbols.cross), self._products, assumed, softest)
+
+    @cached_method
+    def _coefficients(self, frozen: bool) -> list[list[float]]:
+        """Of the real and the imaginary constant terms. A linear scheme has none that are under a root."""
+        form = self._system.form
+        entries = (
+            [(form.frozen_curvature if frozen else form.curvature)(*p) for p in ps] for ps in self._constant
+        )
+        return [[float(entry) if entry.is_number else 0.0 for entry in part] for part in entries]
 
     def tune(self, problem: Problem) -> None:
         if problem is self._tuned:
@@ -216,7 +313,10 @@ class FourierPreconditioner:
         np.multiply(assumed.rates, self._surely_stiff, softest.rates)
         if system.form.equilibria:
             assumed.shifts[self.of_equilibria] = softest.shifts[self.of_equilibria] = mean[self.of_equilibria]
-            assumed.couplings[:] = softest.couplings[:] = problem.couplings[1, self._couplings]
+        if assumed.couplings.size or assumed.twists.size:
+            real, twists = self._coefficients(problem.frozen is not None)
+            assumed.couplings[:] = softest.couplings[:] = [*problem.couplings[1, self._couplings], *real]
+            assumed.twists[:] = softest.twists[:] = twists
         if system.form.sinks:
             sinks = problem.dt * problem.reading.sinks
             assumed.sinks[:] = self._sink_signs * sinks[1 if problem.shifts is None else 2]

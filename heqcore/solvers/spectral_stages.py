@@ -9,7 +9,7 @@ from heqcore.discrete.flux import Flux
 from heqcore.discrete.spectral import SpectralOperators, Symbols, times_linear
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Kernel, Number, Sums, cached_method, maximum, side_by_side
+from heqcore.kernels import Call, Kernel, Number, Operation, Sums, cached_method, maximum, side_by_side
 from heqcore.solvers.error_filter import ErrorFilter
 from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
@@ -25,6 +25,7 @@ def _correction(
     symbols: Symbols,
     products: Products,
     kept: Modes | None,
+    turned: StageModes | None,
     *,
     a: StageMatrix,
     scales: PerStage | None,
@@ -37,6 +38,8 @@ def _correction(
 
     With ``rates``, which hold −Gμ and any sources, ``potentials`` is all of μ. The hidden error is what the
     correction would gain if z were that of the ``softest`` point, in place of the ``assumed`` one.
+
+    Imaginary couplings need i times the residual as ``turned``. Without it, the residual is written as it is.
     """
     layout, matrix = assumed.layout, assumed.matrix(symbols, products)
     if rates is None or kept is None:
@@ -50,7 +53,10 @@ def _correction(
             relief = relieved[:, field] - potentials[:, field]
             residuals[:, field] -= assumed.rates[field] * symbols.conductance[field] * relief
     residuals = residuals - slopes
-    hidden = np.zeros(len(base), object)
+    if layout.twists and turned is None and out is not None:
+        out[...] = residuals
+        return {}
+    hidden, in_blocks = np.zeros(len(base), object), {field for block in layout.blocks for field in block}
     stiffnesses = zip(softest.at(symbols, products), assumed.at(symbols, products), strict=True)
     for field, (least_z, z) in enumerate(stiffnesses):
         if field in layout.equilibria:
@@ -58,7 +64,13 @@ def _correction(
             continue
         soft, stiff = 1 + schur.radius * least_z, 1 + schur.radius * maximum(z, 0.0)
         hidden[field] = ((stiff - soft) / (stiff * soft)) ** 2 * (residuals[:, field] ** 2).sum()
-        residuals[:, field] = schur.solve_shifted(residuals[:, field], z)
+        if field not in in_blocks:
+            residuals[:, field] = schur.solve_shifted(residuals[:, field], z)
+    for block in layout.blocks:
+        matrix_z, right = assumed.block(block, symbols, products)[0], residuals[:, block]
+        if turned is not None and len(matrix_z) > len(block):
+            right = np.stack([right, turned[:, block]], axis=-1).reshape(len(right), -1)
+        residuals[:, block] = schur.solve_block(right, matrix_z)[:, :: len(matrix_z) // len(block)]
     matrix.follow(relieved, residuals, schur.inverse)
     corrected = slopes + residuals
     if out is None:
@@ -87,13 +99,13 @@ class SpectralStages(Stages):
 
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
         self._preconditioner.tune(problem)
-        correction = self._bind_correction(
+        correction, run = self._bind_correction(
             problem.base.coefficients, problem.slopes.coefficients, out, self.flux
         )
         self.evaluate(problem, at)
         if self.flux:
             self._dt[...] = problem.dt
-        correction.run()
+        run()
         factor = self.to_mean_square
         return [
             [(factor * total) ** 0.5 for total in part] for part in correction.results["squares"].tolist()
@@ -114,14 +126,14 @@ class SpectralStages(Stages):
         device = self.system.device
         device.copy(self.potentials, 0.0)
         device.copy(self.potentials[stage], potentials)
-        response, call = self._response
-        call.run()
+        response, run = self._response
+        run()
         device.copy(out, response)
 
     @functools.cached_property
-    def _response(self) -> tuple[np.ndarray, Call]:
+    def _response(self) -> tuple[np.ndarray, Operation]:
         out, zeros = self.system.device.rows((2, *self.shape[:-1]), self.shape[-1])
-        return out, self._bind_correction(zeros[0], zeros, out, None)
+        return out, self._bind_correction(zeros[0], zeros, out, None)[1]
 
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         self.system.device.map(np.multiply, out, coefficients, self.operators.space.weights)
@@ -129,6 +141,30 @@ class SpectralStages(Stages):
     @cached_method
     def _bind_correction(
         self, base: np.ndarray, slopes: np.ndarray, out: np.ndarray | None, flux: Flux | None
+    ) -> tuple[Call, Operation]:
+        """The call that has the results, and all that is to be run."""
+        turned = self._turned if self._preconditioner.assumed.layout.twists else None
+        call = self._bind_pass(base, slopes, out, flux, turned)
+        space, operations = self.operators.space, list[Operation]([call.run])
+        if turned is not None:
+            residuals = self._bind_pass(base, slopes, turned, flux, None)
+            operations = [residuals.run, space.bind_times(turned, 1j), call.run]
+        if self._preconditioner.crosses_derivatives:
+            # The part that stands for no real field feels no pointwise term, and would be overcorrected.
+            operations += space.bind_make_real(slopes if out is None else out)
+        return call, self.system.device.chain(operations) if len(operations) > 1 else call.run
+
+    @functools.cached_property
+    def _turned(self) -> np.ndarray:
+        return self.system.device.rows(self.shape[:-1], self.shape[-1])
+
+    def _bind_pass(
+        self,
+        base: np.ndarray,
+        slopes: np.ndarray,
+        out: np.ndarray | None,
+        flux: Flux | None,
+        turned: np.ndarray | None,
     ) -> Call:
         calls = []
         for fields, symbols, products, assumed, softest in self._preconditioner.groups:
@@ -137,6 +173,7 @@ class SpectralStages(Stages):
                 *(None if stack is None else stack[:, fields] for stack in stacks),
                 *(base[fields], symbols, products),
                 self.operators.space.kept if flux else None,
+                turned,
                 a=self.a,
                 scales=self.scales,
                 dt=self._dt,

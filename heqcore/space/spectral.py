@@ -15,10 +15,10 @@ from heqcore.space.interface import Space
 from heqcore.space.multipliers import multiplier_at
 
 
-def has_product_symbol(left: Derivative, right: Derivative, grid: Grid) -> bool:
-    """Whether the form (left u, right v) is a real multiple of each mode's û v̂."""
+def has_product_symbol(left: Derivative, right: Derivative, grid: Grid, imaginary: bool = False) -> bool:
+    """Whether the form (left u, right v) is a real, or else an imaginary, multiple of each mode's û v̂."""
     unpaired = set(left.odd_axes) ^ set(right.odd_axes)
-    return len(unpaired) % 2 == 0 and all(grid.boundary[axis] == "periodic" for axis in unpaired)
+    return len(unpaired) % 2 == imaginary and all(grid.boundary[axis] == "periodic" for axis in unpaired)
 
 
 _COMPLEX: dict[int, np.dtype] = {4: np.dtype(np.complex64), 8: np.dtype(np.complex128)}
@@ -110,7 +110,7 @@ class Spectral(Space):
         index: Any = [slice(None)] * self.grid.ndim
         index[last] = slice(1) if self.grid.shape[last] % 2 else slice(None, None, self._shape[last] - 1)
         planes = self._view(coefficients)[(..., *index)]
-        mirrored = self.workspace.rows("mirrored", (), planes.size, complex).reshape(planes.shape)
+        mirrored = self.workspace.rows("mirrored", (), planes.size, planes.dtype.type).reshape(planes.shape)
         # Along a full periodic axis, the mean is its own opposite, and the other modes lie in reverse.
         halves, whole = (
             [(slice(1), slice(1)), (slice(1, None), slice(None, 0, -1))],
@@ -206,7 +206,7 @@ class Spectral(Space):
         return self.flat(self.product_factor(left, right, keep_nyquist))
 
     def product_factor(self, left: Derivative, right: Derivative, keep_nyquist: bool) -> Any:
-        """The symbol of the form (left u, right v), if it has one, as a function of the wavenumbers.
+        """The symbol of the form (left u, right v), as a function of the wavenumbers and without any i.
 
         With ``keep_nyquist``, the form is taken after integrating by parts, as in (u, −Δu) for ‖∇u‖².
         """
