@@ -12,6 +12,7 @@ from heqcore.solvers.interface import UNSOLVED, Accuracy, Outcome, Solver, StepF
 from heqcore.solvers.local.memory import may_solve_locally
 from heqcore.solvers.local.solver import LocalSolver
 from heqcore.solvers.local.stages import LocalStages
+from heqcore.solvers.preconditioner import order_of_cross_terms
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.round_off import is_stale, measure_round_off
 from heqcore.solvers.spectral_stages import SpectralStages
@@ -25,6 +26,9 @@ SPECTRAL, LOCAL = 0, 1
 LOCAL_COST, LOCAL_COST_ON_ONE_AXIS = 2.2, 8.0
 # A polynomial energy has both only if it couples fields, which makes multigrid dearer.
 LOCAL_COST_IF_COUPLED = 3.0
+# Differences miss how constant cross terms of derivatives cancel the fields' own, so local solves often fail.
+# Beyond this order of such a term, they are not worth trying.
+LOCAL_COST_IF_CROSSED, HIGHEST_CROSSED = 6.0, 2
 # The local iterations that a solve is expected to take, until that has been measured
 EXPECTED_ITERATIONS, EXPECTED_TO_ROUND_OFF = 8, 24
 # A Fourier solve takes at least this many iterations for each unit of ``Reading.sqrt_condition``.
@@ -98,10 +102,15 @@ class Chooser:
             if splits:
                 self._spectral.insert(0, SplitSolver(*parts))
         self._has_both = bool(self._spectral) and may_solve_locally(system.model, system.grid, a)
+        is_plain = self._has_both and system.derivation.polynomial and not system.has_flux
+        crossed = order_of_cross_terms(system) if is_plain else 0
+        self._has_both &= crossed <= HIGHEST_CROSSED
         self.may_be_local = self._has_both or not self._spectral
         self._local_cost = LOCAL_COST if system.grid.ndim > 1 else LOCAL_COST_ON_ONE_AXIS
         if splits and system.derivation.polynomial:
             self._local_cost = LOCAL_COST_IF_COUPLED
+        if crossed:
+            self._local_cost = max(self._local_cost, LOCAL_COST_IF_CROSSED)
         self.persistent = True
         """Whether to try the last resorts."""
         self.iterations = 0

@@ -198,6 +198,12 @@ def _constant_terms(form: Form, grid: Grid) -> tuple[dict[Pair, bool], tuple[tup
     return taken, tuple(fields for fields in members if 1 < len(fields) <= MAX_BLOCK)
 
 
+def order_of_cross_terms(system: System) -> int:
+    """The most derivatives that one of those terms has. A nonlocal operator counts as one."""
+    terms = _constant_terms(system.form, system.grid)[0]
+    return max((sum(d.order or d != IDENTITY for _, d in pair) for pair in terms), default=0)
+
+
 class Group(NamedTuple):
     """The part of a preconditioner for some ``fields`` that no others are coupled to."""
 
@@ -233,7 +239,6 @@ class FourierPreconditioner:
         constant, blocks = _constant_terms(form, system.grid)
         real, twists = ([pair for pair in constant if constant[pair] == kind] for kind in (False, True))
         self._constant = real, twists
-        self.crosses_derivatives = any(c.derivative != IDENTITY for pair in constant for c in pair)
         pairs = [*(form.couplings[index] for index in self._couplings), *real]
         layout = Layout(
             *(form.channels, form.equilibria, operators.pairs),

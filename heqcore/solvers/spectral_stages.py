@@ -11,7 +11,13 @@ from heqcore.discrete.state import State
 from heqcore.discrete.system import System
 from heqcore.kernels import Call, Kernel, Number, Operation, Sums, cached_method, maximum, side_by_side
 from heqcore.solvers.error_filter import ErrorFilter
-from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
+from heqcore.solvers.preconditioner import (
+    FourierPreconditioner,
+    Products,
+    SchurForm,
+    Stiffness,
+    order_of_cross_terms,
+)
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
 
 
@@ -149,7 +155,7 @@ class SpectralStages(Stages):
         if turned is not None:
             residuals = self._bind_pass(base, slopes, turned, flux, None)
             operations = [residuals.run, space.bind_times(turned, 1j), call.run]
-        if self._preconditioner.crosses_derivatives:
+        if order_of_cross_terms(self.system):
             # The part that stands for no real field feels no pointwise term, and would be overcorrected.
             operations += space.bind_make_real(slopes if out is None else out)
         return call, self.system.device.chain(operations) if len(operations) > 1 else call.run

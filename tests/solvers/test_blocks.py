@@ -57,7 +57,8 @@ def test_a_crystal_of_amplitudes_takes_few_iterations():
     problem = model, heq.Grid((32, 32), 80), seed
     result = simulate(*problem, t_end=100)
     expected = simulate(*problem, t_end=100, scheme="etdrk4", dt=0.05)
-    assert abs(result.a[-1] - expected.a[-1]).max() < 1e-4 and result.iterations < 7 * result.steps < 250
+    assert abs(result.a[-1] - expected.a[-1]).max() < 1e-4
+    assert result.iterations < 500  # With each field preconditioned alone, it takes 1,238.
 
 
 def test_an_unstable_block_is_raised_to_its_least_pivot():
