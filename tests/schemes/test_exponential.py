@@ -211,13 +211,13 @@ def test_what_cannot_work_is_refused_before_the_run(make_spec, change, message):
 @pytest.mark.parametrize("dt", [0.1, None])
 def test_etdrk2_holds_cahn_hilliard_in_100_bytes_a_point(make_spec, monkeypatch, dt):
     """From 104³ on, each array is allocated by itself."""
-    monkeypatch.setattr("heqcore.schemes.integrator.Cpu", heq.kernels.Cpu)
+    monkeypatch.setattr("heqcore.kernels.choice.Cpu", heq.kernels.Cpu)
     grid, model = {"shape": [104] * 3, "length": 104}, {"name": "cahn_hilliard", "epsilon": 1}
     spec = make_spec({"model": model, "grid": grid, "time.scheme": "etdrk2", "time.dt": dt})
     Integrator(spec.model, heq.Grid((8,) * 3, 8), Method("etdrk2"), np.zeros((1, 8, 8, 8))).step(1)
     tracemalloc.start()
     try:
-        integrator = spec.integrator(1)
+        integrator = spec.integrator(1, "cpu")
         for _ in range(2):
             integrator.step(1.0)
         integrator.sample(0.9 * integrator.t)
