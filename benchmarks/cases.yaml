@@ -248,6 +248,28 @@ thin_film:
     time: {t_end: 3}
   studies: {commit: {}}
 
+amplitudes:
+  title: A crystal's amplitude, coupled through derivatives, 48², t = 100
+  run:
+    model:
+      free_energy: (lap(a) - 2*dx(b))^2 + (lap(b) + 2*dx(a))^2 + (a^2 + b^2 - 0.05)^2
+      fields: {a: {}, b: {}}
+    grid: {shape: [48, 48], length: 80}
+    initial: {a: "0.1*exp(-(hypot(x - 40, y - 40)/15)^4)", b: 0}
+    time: {t_end: 100}
+  studies: {commit: {}}
+
+ternary:
+  title: Three components with cross gradients, 48², t = 30
+  run:
+    model:
+      free_energy: a^2*(1 - a)^2 + b^2*(1 - b)^2 + (1 - a - b)^2*(a + b)^2 + (grad2(a) + grad2(b))/20 + (dx(a) + dx(b))^2 + (dy(a) + dy(b))^2
+      fields: {a: {conserved: true}, b: {conserved: true}}
+    grid: {shape: [48, 48], length: 16, boundary: no_flux}
+    initial: {a: 0.45 + 0.05*(2*rand() - 1), b: 0.45 + 0.05*(2*rand() - 1)}
+    time: {t_end: 30}
+  studies: {commit: {}}
+
 small_mixture:
   title: Cahn-Hilliard on a small grid, 48², t = 500
   run:

@@ -210,7 +210,8 @@ def test_what_cannot_work_is_refused_before_the_run(make_spec, change, message):
 
 @pytest.mark.parametrize("dt", [0.1, None])
 def test_etdrk2_holds_cahn_hilliard_in_100_bytes_a_point(make_spec, monkeypatch, dt):
-    """From 104³ on, each array is allocated by itself."""
+    """Small arrays would reserve a block of 32 MB, of which they touch little."""
+    monkeypatch.setattr("heqcore.kernels.cpu.memory._BLOCK", 2**22)
     monkeypatch.setattr("heqcore.kernels.choice.Cpu", heq.kernels.Cpu)
     grid, model = {"shape": [104] * 3, "length": 104}, {"name": "cahn_hilliard", "epsilon": 1}
     spec = make_spec({"model": model, "grid": grid, "time.scheme": "etdrk2", "time.dt": dt})
