@@ -9,7 +9,7 @@ import warnings
 import typer
 
 import heqcore as heq
-from benchmarks import accuracy, commands, commit, costs, pfhub, scaling, slow_flows
+from benchmarks import accuracy, commands, commit, costs, gpu, pfhub, scaling, slow_flows
 from benchmarks.cases import CASES, names_for
 from benchmarks.timing import header, row
 
@@ -18,6 +18,7 @@ STUDIES = {
     "accuracy": accuracy.study,
     "slow-flows": slow_flows.study,
     "scaling": scaling.study,
+    "gpu": gpu.study,
     "memory": costs.memory,
     "own-model": costs.own_model,
     "startup": costs.startup,

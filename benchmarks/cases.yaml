@@ -413,3 +413,68 @@ pfhub_4c:
   like: pfhub_4a
   set: {model.parameters.stiffening: 0.1}
   studies: {precipitate: *boxes}
+
+# --- Large runs for a GPU. A `flow` is as rivals/semilinear.py takes it. `times_the_cores` is a goal, or null.
+
+gpu_quench:
+  title: Cahn-Hilliard, 256³, t = 100
+  run:
+    model: {name: cahn_hilliard, epsilon: 1}
+    grid: {shape: [256, 256, 256], length: 256}
+    initial: 0.05*(2*rand() - 1)
+    time: {t_end: 100, tolerance: 1e-2}
+  studies:
+    gpu:
+      <<: &quench {flow: {conserved: true, mobility: 1, epsilon2: 1}, stabilisers: [0.5, 1, 1.5]}
+      times_the_cores: 20
+
+gpu_plane:
+  title: Cahn-Hilliard, 2048², t = 1000
+  like: gpu_quench
+  set: {grid: {shape: [2048, 2048], length: 2048}, time.t_end: 1000}
+  studies: {gpu: *quench}
+
+gpu_domains:
+  title: Allen-Cahn, 256³, t = 100
+  like: gpu_quench
+  set: {model.name: allen_cahn}
+  studies: {gpu: {flow: {conserved: false, mobility: 1, epsilon2: 1}, stabilisers: [0.5, 1, 1.5]}}
+
+gpu_crystal:
+  title: Crystal, 256³, t = 100
+  like: gpu_quench
+  set:
+    model: {name: phase_field_crystal, a: 0.325, b: 0.0, c: 1.0}
+    grid.length: 200
+    initial: 0.2 + 0.1*(2*rand() - 1)
+  studies: {gpu: {flow: {conserved: true, mobility: 1, epsilon2: null, a: 0.325}, stabilisers: [0, 0.15, 0.3]}}
+
+gpu_pores:
+  title: Cahn-Hilliard in a gyroid, 192³, t = 20
+  like: gpu_quench
+  set:
+    grid:
+      shape: [192, 192, 192]
+      length: 192
+      boundary: no_flux
+      mask: sin(x/8)*cos(y/8) + sin(y/8)*cos(z/8) + sin(z/8)*cos(x/8) < 0.5
+    time.t_end: 20
+  studies: {gpu: {times_the_cores: 10}}
+
+gpu_blend:
+  title: Flory-Huggins, 192³, t = 200
+  example: flory_huggins
+  set: {grid: {shape: [192, 192, 192], length: 128}, time: {t_end: 200, tolerance: 1e-2}, output: null}
+  studies: {gpu: {times_the_cores: 10}}
+
+gpu_large_quench:
+  title: Cahn-Hilliard, 512³, t = 100
+  like: gpu_quench
+  set: {grid: {shape: [512, 512, 512], length: 512}}
+  studies: {gpu: *quench}
+
+gpu_largest_quench:
+  title: Cahn-Hilliard, 640³, t = 100
+  like: gpu_quench
+  set: {grid: {shape: [640, 640, 640], length: 640}}
+  studies: {gpu: {times_the_cores: null}}

@@ -248,7 +248,9 @@ _CUFFT = SimpleNamespace(
     **{f"exec{kind}": functools.partial(CARD.execute, kind) for kind in _TYPES},
 )
 CUPY = SimpleNamespace(
-    get_default_memory_pool=lambda: SimpleNamespace(total_bytes=lambda: CARD.used),
+    get_default_memory_pool=lambda: SimpleNamespace(
+        total_bytes=lambda: CARD.used, free_all_blocks=gc.collect
+    ),
     cuda=SimpleNamespace(
         runtime=_RUNTIME,
         driver=SimpleNamespace(launchKernel=CARD.launch),
@@ -264,7 +266,7 @@ _driver_of = functools.cache(driver.Driver)
 def install(patch=setattr):
     from heqcore.kernels.cuda import device
 
-    patch(driver, "_import_cupy", lambda: CUPY)
+    patch(driver, "import_cupy", lambda: CUPY)
     patch(ptx, "compiled", assembled)
     patch(device, "driver_of", _driver_of)
     return CARD

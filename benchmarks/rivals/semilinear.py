@@ -1,6 +1,6 @@
 """Cubic flows, written out for solvers that do not derive them from the energy.
 
-Each is u' = M G (L u + u³ − a u) on a periodic square, with G = Δ if u is conserved and −1 if not.
+Each is u' = M G (L u + u³ − a u) on a periodic square or cube, with G = Δ if u is conserved and −1 if not.
 """
 
 from dataclasses import dataclass
@@ -43,9 +43,8 @@ class Problem:
         return self.run["time"]["t_end"]
 
     def field(self) -> np.ndarray:
-        generator, axes = np.random.default_rng(0), self.grid.coordinates()
-        mesh = {"x": axes["x"][:, None], "y": axes["y"][None, :]}
-        return evaluate(self.run["initial"], mesh, lambda: generator.random(self.grid.shape))
+        generator = np.random.default_rng(0)
+        return evaluate(self.run["initial"], self.grid.mesh(), lambda: generator.random(self.grid.shape))
 
     def scaled(self, field: np.ndarray) -> np.ndarray:
         return (field - self.centre) / self.amplitude

@@ -1,16 +1,15 @@
-"""A problem of semilinear.py in exponax, in float64."""
+"""A problem of semilinear.py in exponax."""
 
 import time
 from typing import Any
 
+import equinox
 import exponax
 import jax
 import numpy as np
 
 from benchmarks.rivals.semilinear import Problem
 from benchmarks.timing import Run
-
-jax.config.update("jax_enable_x64", True)
 
 
 def _stepper(problem: Problem, dt: float, order: int) -> Any:
@@ -21,7 +20,7 @@ def _stepper(problem: Problem, dt: float, order: int) -> Any:
 
         def __init__(self, mobility: Any) -> None:
             # With no dealiasing, so that all solve the same discrete problem
-            super().__init__(2, problem.grid.shape[0])
+            super().__init__(problem.grid.ndim, problem.grid.shape[0])
             self.mobility = mobility
 
         def __call__(self, u_hat: Any) -> Any:
@@ -39,15 +38,21 @@ def _stepper(problem: Problem, dt: float, order: int) -> Any:
         def _build_nonlinear_fun(self, derivative_operator: Any) -> Any:
             return Force(symbols(derivative_operator)[0].real)
 
-    return Stepper(2, problem.grid.length[0], problem.grid.shape[0], dt, num_channels=1, order=order)
+    return Stepper(
+        problem.grid.ndim, problem.grid.length[0], problem.grid.shape[0], dt, num_channels=1, order=order
+    )
 
 
-def solve(problem: Problem, steps: int, order: int) -> Run:
-    """Only the compiled time loop counts; building the stepper's coefficients goes with compiling."""
+def solve(problem: Problem, steps: int, order: int, single: bool = False) -> Run:
+    """The compiled time loop counts, and the copies. Building the coefficients goes with compiling."""
+    jax.config.update("jax_enable_x64", not single)
     began = time.perf_counter()
-    u = jax.numpy.asarray(problem.scaled(problem.field())[None])
+    start = problem.scaled(problem.field())[None].astype(np.float32 if single else float)
     stepper = _stepper(problem, problem.t_end / steps, order)
-    loop = jax.jit(exponax.repeat(stepper, steps)).lower(u).compile()
+    # As an argument, the stepper's coefficients do not become constants of the program.
+    loop = equinox.filter_jit(lambda stepper, u: exponax.repeat(stepper, steps)(u))
+    loop = loop.lower(stepper, jax.numpy.asarray(start)).compile()
+    jax.block_until_ready(stepper)
     compiled = time.perf_counter()
-    u = loop(u).block_until_ready()
-    return Run(np.asarray(u[0]), time.perf_counter() - compiled, compile_seconds=compiled - began)
+    field = np.asarray(loop(stepper, jax.numpy.asarray(start)))[0]
+    return Run(field, time.perf_counter() - compiled, compile_seconds=compiled - began)

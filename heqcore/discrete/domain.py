@@ -29,8 +29,9 @@ def find_violation(system: System, values: np.ndarray, with_gradient: bool = Fal
         checks.append((sympy.Add(*map(Shared, form.forces)), "chemical potential"))
         checks += [(sympy.Add(*map(Shared, form.drives)), "source")] * bool(form.drives)
     for expression, name in checks:
-        if (wrong := np.flatnonzero(~np.isfinite(system.evaluate(values, expression)))).size:
-            return Violation(f"the {name} is outside its domain {system.place(int(wrong[0]), values)}")
+        if not np.isfinite(system.extremes(values, expression)).all():
+            wrong = int(np.isfinite(system.evaluate(values, expression)).argmin())
+            return Violation(f"the {name} is outside its domain {system.place(wrong, values)}")
     return find_negative_mobility(system, values)
 
 

@@ -11,13 +11,13 @@ FIELD_ROUND_OFF = 1e-14
 
 def bulk_curvature(system: System, state: State, reading: Reading) -> float:
     """The size of the energy's curvature, such that no tail near a logarithm's edge can raise it."""
-    form, values, least = (
-        system.form,
-        system.device.download(state.values),
-        np.abs(reading.curvatures[0]).max(),
-    )
-    densities = system.walls.away(system.evaluate(values, form.remainder))
+    form, least = system.form, np.abs(reading.curvatures[0]).max()
+    if system.derivation.equations.walls.names:
+        densities = system.walls.away(system.evaluate(state.values, form.remainder))
+    else:
+        densities = system.extremes(state.values, form.remainder)
     if system.edges:  # In a picture of pure phases, every point is in a tail. Their mixture is not.
+        values = system.device.download(state.values)
         mixed = (values + values.mean(axis=1, keepdims=True)) / 2
         least = min(least, max(np.abs(system.evaluate(mixed, entry)).min() for entry in form.curvatures))
         densities = np.append(

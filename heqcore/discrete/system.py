@@ -320,6 +320,16 @@ class System:
         self, values: np.ndarray, expression: sympy.Expr, positions: np.ndarray | None = None
     ) -> np.ndarray:
         """An expression of the channels at every point, or at other ``positions``, on the host."""
+        return self.device.download(self._evaluated(values, expression, positions))
+
+    def extremes(self, values: np.ndarray, expression: sympy.Expr) -> np.ndarray:
+        """Its least and its largest value, which are NaN if any is."""
+        row = self._evaluated(values, expression, None)
+        return np.array([self.device.reduce(extreme, row) for extreme in (np.minimum, np.maximum)])
+
+    def _evaluated(
+        self, values: np.ndarray, expression: sympy.Expr, positions: np.ndarray | None
+    ) -> np.ndarray:
         device, positions = self.device, self.positions if positions is None else positions
         out, channels = device.rows((1,), values.shape[-1]), device.upload(values[: len(self.form.channels)])
         measure.evaluate_values(
@@ -331,7 +341,7 @@ class System:
             expressions=(expression,),
             device=device,
         )
-        return device.download(out[0])
+        return out[0]
 
     def background(self, state: State) -> float:
         """The part of the free energy that depends on the time, and on no field."""

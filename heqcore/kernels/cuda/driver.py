@@ -20,7 +20,7 @@ _TRANSFORMS = {"FF": "C2C", "fF": "R2C", "Ff": "C2R", "DD": "Z2Z", "dD": "D2Z", 
 _PLANNING = threading.Lock()
 
 
-def _import_cupy() -> Any:
+def import_cupy() -> Any:
     import cupy
 
     cupy.cuda.cufft  # noqa: B018  # This loads the library.
@@ -30,7 +30,7 @@ def _import_cupy() -> Any:
 def count_gpus(needed: int = 0) -> int:
     """Those that this process may use. Raises, with the cause, if none has the ``needed`` index."""
     try:
-        count, cause = _import_cupy().cuda.runtime.getDeviceCount(), "it finds none"
+        count, cause = import_cupy().cuda.runtime.getDeviceCount(), "it finds none"
     except ImportError as error:
         cause = " ".join(str(error).split())[:300]
         raise InputError(f"the device cuda needs CuPy and cuFFT ({cause}). {ptx.INSTALL}") from None
@@ -51,7 +51,7 @@ class Driver:
 
     def __init__(self, index: int) -> None:
         count_gpus(index)
-        cupy = _import_cupy()
+        cupy = import_cupy()
         self._index, self._cuda, self._pool = index, cupy.cuda, cupy.get_default_memory_pool()
         self._runtime, self.name = cupy.cuda.runtime, f"cuda:{index}"
         try:
