@@ -66,44 +66,40 @@ def test_a_sweep_on_a_dask_cluster_uses_the_workers_gpu(gpu, spec, client):
     assert abs(on_cpu.phi - on_gpu.phi).max() < 1e-10
 
 
-@pytest.fixture
-def workers(stand_in, monkeypatch, tmp_path):
-    """New processes get the stand-in. Gives the GPUs that each saw, when it first asked."""
-    (site := tmp_path / "site").mkdir()
-    (site / "sitecustomize.py").write_text(
-        f"""
-import functools, os, cuda_stand_in
+# A worker notes its GPUs at its first run, and waits there for the others.
+NOTING = """
+import functools, os, pathlib, time, cuda_stand_in
 cuda_stand_in.install()
-runtime, count = cuda_stand_in.CUPY.cuda.runtime, cuda_stand_in.CUPY.cuda.runtime.getDeviceCount
+runtime, seen = cuda_stand_in.CUPY.cuda.runtime, pathlib.Path(__file__).with_name("seen")
 @functools.cache
-def noted():
-    with open({str(tmp_path / "seen")!r}, "a") as file:
+def noted(count=runtime.getDeviceCount):
+    with seen.open("a") as file:
         print(os.environ["CUDA_VISIBLE_DEVICES"], file=file)
+    deadline = time.monotonic() + 60
+    while len(seen.read_text().split()) < WORKERS and time.monotonic() < deadline:
+        time.sleep(0.05)
     return count()
 runtime.getDeviceCount = noted
 """
-    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("queued", "device", "seen"),
+    [(False, "cuda", ["5", "GPU-abc"]), (False, "cuda:1", ["GPU-abc"]), (True, "cuda", ["5", "GPU-abc"])],
+)
+def test_a_sweep_has_one_worker_on_each_gpu(
+    stand_in, monkeypatch, spec, command, cluster, queued, device, seen
+):
+    (site := Path("site").absolute()).mkdir()
+    (site / "sitecustomize.py").write_text(f"WORKERS = {len(seen)}{NOTING}")
     monkeypatch.syspath_prepend(site)
     monkeypatch.setenv("PYTHONPATH", ":".join(filter(None, sys.path)))
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5,GPU-abc")
-    return lambda: sorted((tmp_path / "seen").read_text().split())
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("device", "seen"), [("cuda", ["5", "GPU-abc"]), ("cuda:1", ["GPU-abc"])])
-def test_a_local_sweep_has_one_worker_on_each_gpu(workers, spec, device, seen):
-    sweep = spec({"seed": [1, 2, 3, 4]}, time={"scheme": "icn", "dt": 0.1, "t_end": 20})
-    result = heqcore.sweep(sweep, workers=3, device=device)
-    assert result.device == "cuda" and (result.status == "completed").all()
-    assert workers() == seen
-
-
-@pytest.mark.slow
-def test_a_job_has_one_worker_on_each_of_its_gpus(workers, spec, command, cluster):
     command("bsub", "cat > script; setsid -f bash script >/dev/null 2>&1; echo 'Job <7> is submitted'")
     command("bjobs", "echo RUN")
     command("bkill", "true")
-    sweep = spec({"seed": [1, 2, 3, 4]}, time={"scheme": "icn", "dt": 0.1, "t_end": 20})
-    result = heqcore.sweep(sweep, cluster=cluster("system: lsf\ngpus: 2\nmemory: 2GB"), device="cuda")
+    where = {"cluster": cluster("system: lsf\ngpus: 2\nmemory: 2GB")} if queued else {"workers": 3}
+    result = heqcore.sweep(spec({"seed": [1, 2, 3]}), device=device, **where)
     assert result.device == "cuda" and (result.status == "completed").all()
-    assert workers() == ["5", "GPU-abc"]
+    assert sorted((site / "seen").read_text().split()) == seen

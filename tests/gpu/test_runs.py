@@ -12,6 +12,7 @@ from heqcore.errors import DeviceError
 from heqcore.kernels.cuda import Cuda, card_bytes
 from heqcore.runfiles import read_document, resolve
 from heqcore.runs import run_into
+from heqcore.solvers.split.sliding import Sliding
 
 pytestmark = pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")
 
@@ -78,9 +79,13 @@ def test_fixed_steps_agree_with_the_cpu(gpu, changes):
 
 
 @pytest.mark.parametrize("boundary", ["periodic", pytest.param("no_flux", marks=SLOW)])
-def test_adaptive_steps_agree_within_their_tolerance_and_take_as_much_work(gpu, boundary):
+def test_adaptive_steps_agree_within_their_tolerance_and_take_as_much_work(gpu, monkeypatch, boundary):
     """These take the split solver, with single precision and the smoother for sliding."""
+    monkeypatch.setattr("heqcore.solvers.split.solver.CALLS_IN_POINTS", 0)  # As on a large grid
+    smoothed, begin = set(), Sliding.begin
+    monkeypatch.setattr(Sliding, "begin", lambda self, z: (smoothed.add(self._device.name), begin(self, z)))
     on_cpu, on_gpu = on_both(QUENCH, {"grid.boundary": boundary, "output.times": {"every": 50}})
+    assert smoothed == {"cpu", "cuda"}
     assert_close(on_cpu, on_gpu, 1e-3)
     assert int(on_gpu.iterations) == pytest.approx(int(on_cpu.iterations), rel=0.05)
 
@@ -90,7 +95,10 @@ def test_adaptive_steps_agree_within_their_tolerance_and_take_as_much_work(gpu, 
 def test_the_start_of_an_example_agrees(gpu, name):
     spec = resolve(read_document(EXAMPLES / f"{name}.yaml"))
     changes = {"grid.shape": [n // 4 for n in spec.grid.shape], "time.t_end": spec.t_end / 1000}
-    assert_close(*on_both(EXAMPLES / f"{name}.yaml", changes | {"output": {"times": []}}), 1e-4)
+    assert_close(
+        *on_both(EXAMPLES / f"{name}.yaml", changes | {"output": {"times": {"linspace": [0, "t_end", 3]}}}),
+        1e-4,
+    )
 
 
 def test_a_resumed_run_has_the_same_bits_and_a_checkpoint_changes_device(gpu, interrupt, assert_same):
