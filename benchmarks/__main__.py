@@ -27,6 +27,7 @@ STUDIES = {
     "masks": costs.masks,
     "watching": costs.watching,
     "sweeps": commands.sweeps,
+    "small-runs": commands.small_runs,
     "workflow": commands.workflow,
     "tip-speed": pfhub.tip_speed,
     "dendrite": pfhub.dendrite,

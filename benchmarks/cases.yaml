@@ -375,7 +375,27 @@ two_steps:
     grid: {shape: [8, 8], length: 2*pi}
     initial: {phi: 0.1*sin(x)*cos(y) + 1e-6*rand()}
     time: {scheme: icn, dt: 0.001, t_end: 0.002}
-  studies: {sweeps: {seeds: [1000, 10000], epsilons: 1000, long_runs: 16, long_seconds: 5}}
+  studies: {sweeps: {seeds: [1000, 10000], epsilons: 1000, long_runs: 16, long_seconds: 5}, small-runs: {seeds: [2000]}}
+
+stopping:
+  title: Allen-Cahn to a stop, 16²
+  run:
+    model: {name: allen_cahn, epsilon: 0.5}
+    grid: {shape: [16, 16], length: 2*pi}
+    initial: {phi: 0.3 + 0.01*rand()}
+    time: {scheme: icn, dt: 0.05, t_end: 10, stop: mean_phi > 0.32}
+    output: {snapshots: {every: 1}}
+  studies: {small-runs: {seeds: [500, 5000]}}
+
+brief:
+  title: Allen-Cahn with adaptive steps and 11 snapshots, 48²
+  run:
+    model: {name: allen_cahn, epsilon: 0.5}
+    grid: {shape: [48, 48], length: 2*pi}
+    initial: {phi: 0.5*sin(x + rand()/1e6)*cos(y)}
+    time: {t_end: 0.1}
+    output: {snapshots: {every: 0.01}}
+  studies: {small-runs: {seeds: [300]}}
 
 # --- Validation
 

@@ -82,6 +82,43 @@ def sweeps(names: Names = None) -> None:
             print(f"\nTwo workers are {one / two:.2f} times as fast as one.")
 
 
+def small_runs(names: Names = None) -> None:
+    """What many small runs cost in processor time and in files, and how quickly their result is read.
+
+    The overhead of a run is the processor time of the command and its one worker, start-up and collection
+    included, less the runs' own cpu_seconds.
+    """
+    header(
+        "Case",
+        "Runs",
+        "Overhead a run (ms)",
+        "Files",
+        "Run store (MB)",
+        "Output (MB)",
+        "Open (s)",
+        "Final values (s)",
+    )
+    for case, sizes in select("small-runs", names):
+        for count in sizes["seeds"]:
+            with tempfile.TemporaryDirectory() as scratch:
+                before = os.times()
+                run_sweep(case.run, {"seed": {"range": [count]}}, 1, scratch)
+                used = sum(os.times()[2:4]) - sum(before[2:4])
+                (output,) = Path(scratch).glob("*/out.zarr")
+                began = time.process_time()
+                result = heq.open_result(output)
+                opened = time.process_time()
+                last = heq.analysis.final(result).load()
+                seconds = f"{opened - began:.2f}", f"{time.process_time() - opened:.2f}"
+                overhead = f"{1000 * (used - float(last.cpu_seconds.sum())) / count:.1f}"
+                stores = [list(folder.rglob("*")) for folder in (output.with_suffix(".runs"), output)]
+                megabytes = [
+                    f"{sum(file.stat().st_size for file in files if file.is_file()) / 1e6:.1f}"
+                    for files in stores
+                ]
+                row(case.name, count, overhead, sum(map(len, stores)), *megabytes, *seconds)
+
+
 def peak_memory(process: psutil.Process) -> int:
     """The kernel's own high-water mark where there is one, since samples can miss a peak."""
     with suppress(OSError):

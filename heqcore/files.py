@@ -1,32 +1,29 @@
 """Write a file whole or not at all, and say why if it cannot be written."""
 
 import errno
-import re
+import os
+import tempfile
 import uuid
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
+import platformdirs
+
 from heqcore.errors import HeqError, InputError
+from heqcore.urls import file_system, url_errors, url_of
 
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-# A Path has turned the two slashes of a URL into one. A single letter is a drive.
-_URL = re.compile(r"((?:[\w+.-]+::)*[A-Za-z][\w+.-]+):(?:[/\\]{1,2}|$)")
 
 
-def refuse_url(path: str | PathLike[str]) -> None:
-    """For a path to write to. The system would take a URL for a folder with a colon in its name."""
-    if url := _URL.match(text := str(path)):
-        raise InputError(
-            f"cannot write {url[1]}://{text[url.end() :]}: it is a URL, and heqcore writes only to a file "
-            "system. Give a path, and copy the result afterwards."
-        )
+def cache_folder() -> Path:
+    """It may be deleted at any time, and need not exist."""
+    return Path(os.environ.get("HEQCORE_CACHE") or platformdirs.user_cache_dir("heqcore")).absolute()
 
 
 def file_kind(path: str | PathLike[str], kinds: Collection[str]) -> str:
     """The extension in lower case of a ``path`` to write to, which must be one of ``kinds``."""
-    refuse_url(path)
     kind = Path(path).suffix.lower()
     if kind not in kinds:
         raise InputError(f"cannot tell what to write to {path}: end its name in one of {', '.join(kinds)}")
@@ -50,6 +47,9 @@ def disk_errors(path: str | PathLike[str]) -> Iterator[None]:
 @contextmanager
 def whole_file(path: str | PathLike[str]) -> Iterator[Path]:
     """Give a new name to write to, and move that file to ``path`` on success. It needs no lock."""
+    if url := url_of(path):
+        yield from _uploaded(url)
+        return
     target = Path(path).absolute()
     with disk_errors(path):
         if target.is_dir():
@@ -64,3 +64,13 @@ def whole_file(path: str | PathLike[str]) -> Iterator[Path]:
             partial.replace(target)
         finally:
             partial.unlink(missing_ok=True)
+
+
+def _uploaded(url: str) -> Iterator[Path]:
+    system, path = file_system(url)
+    with disk_errors(url), tempfile.TemporaryDirectory(prefix="heq-") as scratch:
+        yield (file := Path(scratch, Path(path).name.lower()))
+        with url_errors(url, writing=True):
+            # Not every file system hides a file until it is whole.
+            system.put_file(str(file), partial := f"{path}.{uuid.uuid4().hex}.partial")
+            system.mv(partial, path)

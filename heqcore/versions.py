@@ -49,7 +49,7 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
-def check_format(version: object, path: Path) -> None:
+def check_format(version: object, path: Path | str) -> None:
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format_version {version}, but this release of heqcore reads formats up to "

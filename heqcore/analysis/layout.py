@@ -215,7 +215,7 @@ class Layout:
             word == "periodic" and side > (axis.length or 0) - h / 2
             for axis, word, side, h in zip(self._runs[code], boundary, length, spacing, strict=True)
         )
-        return State(values, Grid(shape, length, origin, boundary), wraps)
+        return State(values.astype(float, copy=False), Grid(shape, length, origin, boundary), wraps)
 
 
 def key_of(coordinate: xr.DataArray) -> str:

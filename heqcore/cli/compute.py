@@ -10,7 +10,7 @@ import typer
 
 from heqcore.cli.messages import list_runs, plural, say, size
 from heqcore.errors import InputError
-from heqcore.files import refuse_url
+from heqcore.urls import shown, url_of
 
 if TYPE_CHECKING:
     from heqcore.runfiles import RunSpec
@@ -48,7 +48,12 @@ def run(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The run file, in YAML or JSON.")],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", metavar="OUT.zarr", help="The result. Default: FILE with .zarr."),
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="OUT.zarr",
+            help="The result: a path or a URL. Default: FILE with .zarr.",
+        ),
     ] = None,
     settings: Settings = None,
     threads: Annotated[int | None, typer.Option(min=1, metavar="N", help="Default: all cores.")] = None,
@@ -64,21 +69,21 @@ def run(
     from heqcore.kernels import gpu_index
     from heqcore.machine import available_cores
     from heqcore.runfiles import parse_settings, read_document, resolve
-    from heqcore.stores import Store
+    from heqcore.stores.remote import store_at
     from heqcore.stores.state import outdated_note
 
     spec = resolve(read_document(file).override(parse_settings(settings or [])))
-    output = output or file.with_suffix(".zarr")
-    refuse_url(output)
     on_gpu = gpu_index(device) is not None
+    target = output or _default_output(file)
+    name = shown(target)
     if dry_run:
         spec.check_memory()
         for doubt in spec.initial_warnings:
             typer.echo(f"Warning: {doubt}", err=True)
-        stored = Store(output).state()
+        stored = store_at(target).state()
         same = (stored.trajectory, stored.extent) == (spec.trajectory, spec.extent)
         if same and stored.finished and not (recompute or (recompute_outdated and stored.outdated)):
-            typer.echo(f"Nothing to compute: {output} holds this run.")
+            typer.echo(f"Nothing to compute: {name} holds this run.")
             say(outdated_note([stored]))
             return
         typer.echo(f"Would compute 1 run, to t = {spec.t_end:g}.")
@@ -87,16 +92,16 @@ def run(
             _show_gpu_memory([spec])
             typer.echo(f"It fits on {spec.checked_device(device)}.")
         if same and stored.message and not stored.finished:
-            typer.echo(f"{output} is {stored.state}: {stored.message}")
+            typer.echo(f"{name} is {stored.state}: {stored.message}")
         elif stored.finished and stored.trajectory == spec.trajectory and stored.t <= spec.t_end and not same:
-            typer.echo(f"{output} holds it to t = {stored.t:g}, which is used as far as it serves.")
+            typer.echo(f"{name} holds it to t = {stored.t:g}, which is used as far as it serves.")
         elif stored.state != "missing" and not same:
-            typer.echo(f"{output} is in use; see: heq status {output}")
+            typer.echo(f"{name} is in use; see: heq status {name}")
         return
     with _resumable(), runs.progress_bar(spec.t_end, progress, t_start=spec.clock.start) as report:
-        state = runs.run_into(
+        state = runs.run_to(
             spec,
-            output,
+            target,
             threads=threads or available_cores(),
             device=device,
             progress=report,
@@ -108,11 +113,11 @@ def run(
     for warning in state.warnings:
         typer.echo(f"Warning: {warning}", err=True)
     if state.state == "diverged":
-        typer.echo(f"The run {state.message}\n{output} holds what came before.", err=True)
+        typer.echo(f"The run {state.message}\n{name} holds what came before.", err=True)
         raise typer.Exit(DIVERGED)
     if state.stopped:
         typer.echo(f"The stop holds at t = {state.t:g}.")
-    typer.echo(f"Wrote {output}" if state.computed else f"Nothing to compute: {output} holds this run.")
+    typer.echo(f"Wrote {name}" if state.computed else f"Nothing to compute: {name} holds this run.")
 
 
 def sweep(
@@ -125,7 +130,8 @@ def sweep(
             "--output",
             "-o",
             metavar="OUT.zarr",
-            help="The result. Default: FILE with .zarr, or with --store, none: the runs are only computed.",
+            help="The result: a path or a URL. Default: FILE with .zarr, or with --store, none: "
+            "the runs are only computed.",
         ),
     ] = None,
     store: Annotated[
@@ -157,7 +163,7 @@ def sweep(
     from heqcore.sweeps.api import Sweeps
 
     if not store and not output:
-        output = files[0].parent / f"{files[0].stem}.zarr"
+        output = _default_output(files[0])
     with _resumable():
         pool = choose_pool(workers=workers, scheduler=scheduler, cluster=cluster, device=device)
         sweeps = Sweeps(
@@ -172,9 +178,13 @@ def sweep(
     list_runs(sweeps.remarks(), err=True)
     typer.echo(", ".join(f"{count:,} {state}" for state, count in sorted(counts.items())))
     say(sweeps.outdated_note())
-    typer.echo(f"Wrote {output}" if output else f"The runs are in {store}")
+    typer.echo(f"Wrote {shown(output)}" if output else f"The runs are in {store}")
     if counts["failed"]:
         raise typer.Exit(FAILED)
+
+
+def _default_output(file: Path) -> Path:
+    return (Path() if url_of(file) else file.parent) / f"{file.stem}.zarr"
 
 
 def _show_missing(sweeps: "Sweeps") -> None:
@@ -190,7 +200,9 @@ def _show_missing(sweeps: "Sweeps") -> None:
         _show_gpu_memory([run.spec for run in missing])
     disk = f"Disk: about {size(sum(run.spec.disk_bytes() for run in missing))} in {sweeps.store.folder}"
     typer.echo(
-        f"{disk}, and {size(sweeps.output_bytes())} in {sweeps.output}." if sweeps.output else f"{disk}."
+        f"{disk}, and {size(sweeps.output_bytes())} in {sweeps.remote or sweeps.output}."
+        if sweeps.output
+        else f"{disk}."
     )
 
 

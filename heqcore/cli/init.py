@@ -10,7 +10,8 @@ from typing import Annotated
 import typer
 
 from heqcore.errors import InputError
-from heqcore.files import refuse_url, whole_file
+from heqcore.files import whole_file
+from heqcore.urls import refuse_url
 
 PAPER, NOTEBOOK = "paper", "notebook"
 # Keep in step with the wheel's force-include table in pyproject.toml.

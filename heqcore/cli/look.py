@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from heqcore.errors import HeqWarning, InputError
+from heqcore.urls import shown
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -70,7 +71,7 @@ def plot(
         scale_of=uncut,
     )
     plots.save(figure, output)
-    typer.echo(f"Wrote {output}")
+    typer.echo(f"Wrote {shown(output)}")
 
 
 def movie(
@@ -89,7 +90,7 @@ def movie(
     plots.movie(run, output, field=_names(field), fps=fps, cmap=cmap, limits=limits, scale_of=uncut)
     if run.sizes.get("snapshot", 1) <= 2 and "partial" not in run.attrs:
         typer.echo("Note: for more frames, run with output.snapshots: {every: INTERVAL}.", err=True)
-    typer.echo(f"Wrote {output}")
+    typer.echo(f"Wrote {shown(output)}")
 
 
 def export(
@@ -106,7 +107,7 @@ def export(
     exports.export(part, output, pfhub=pfhub, zyx=zyx)
     if output.suffix.lower() == ".nc" and not zyx and len({"x", "y", "z"} & set(part.dims)) > 1:
         typer.echo("Note: ParaView and other viewers swap this file's axes; for them, add --zyx.", err=True)
-    typer.echo(f"Wrote {output}")
+    typer.echo(f"Wrote {shown(output)}")
 
 
 def _names(text: str | None) -> list[str] | None:

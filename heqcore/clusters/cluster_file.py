@@ -14,8 +14,8 @@ from heqcore.clusters.queues.slurm import Slurm
 from heqcore.clusters.queues.system import System
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
-from heqcore.files import refuse_url
 from heqcore.runfiles import read_document
+from heqcore.urls import refuse_url
 
 _SYSTEMS: dict[str, type[System]] = {"slurm": Slurm, "pbs": Pbs, "sge": Sge, "lsf": Lsf}
 _OURS = ("system", "jobs", "gpus", "scheduler_options")

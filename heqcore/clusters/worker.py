@@ -8,6 +8,7 @@ import argparse
 import asyncio
 import contextlib
 import functools
+import gc
 import itertools
 import json
 import os
@@ -125,6 +126,7 @@ def _work(options: argparse.Namespace, number: int, parent: int | None) -> NoRet
     if parent is not None:
         threading.Thread(target=_follow, args=(parent,), daemon=True).start()
     threading.Thread(target=_leave_when_told, daemon=True).start()
+    gc.freeze()  # Searching the libraries' objects again and again would add a tenth to a short run.
     try:
         with dask.config.set(QUIET_DASK):
             asyncio.run(_serve(options, f"{options.name}/{number}"))

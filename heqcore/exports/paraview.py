@@ -21,6 +21,7 @@ from heqcore.errors import InputError
 from heqcore.files import whole_file
 from heqcore.space.grid import AXES
 from heqcore.stores.variables import giving_way
+from heqcore.urls import refuse_url
 
 FRAME_NAME = re.compile(r"run\d+_snapshot\d+\.vti")
 # VTK leaves out the points and the cells that have these flags. Some of its filters heed only the cells'.
@@ -65,6 +66,7 @@ def _write_legacy_array(file: BinaryIO, name: str, values: xr.DataArray) -> None
 
 def write_collection(result: xr.Dataset, path: str | PathLike[str]) -> None:
     """Every snapshot, as an index and a folder of images beside it. Each run of a sweep is a block."""
+    refuse_url(path)
     folder = Path(path).with_name(Path(path).stem + "_snapshots")
     if folder.exists() and not (
         folder.is_dir() and all(FRAME_NAME.fullmatch(f.name) for f in folder.iterdir())

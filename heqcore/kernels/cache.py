@@ -2,16 +2,12 @@
 
 import contextlib
 import hashlib
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
-
-import platformdirs
 
 from heqcore.errors import HeqError
-from heqcore.files import whole_file
+from heqcore.files import cache_folder, whole_file
 
 _DIGEST_BYTES = 32
 _compiling = threading.local()
@@ -36,7 +32,7 @@ def cached(description: str, build: Callable[[], bytes]) -> bytes:
     Files appear by renaming, so processes that build the same one at once do no harm. A cache that
     cannot be written only costs time.
     """
-    folder = Path(os.environ.get("HEQCORE_CACHE") or platformdirs.user_cache_dir("heqcore"))
+    folder = cache_folder()
     file = folder / f"{hashlib.sha256(description.encode()).hexdigest()}.kernel"
     with contextlib.suppress(OSError):
         stored = file.read_bytes()

@@ -19,6 +19,8 @@ from heqcore.runfiles.file_block import FileBlock
 from heqcore.runfiles.levels import field_values, material
 from heqcore.runfiles.placing import in_order, members_on_grid, with_shape
 from heqcore.space import Grid
+from heqcore.stores.remote import local_copy
+from heqcore.urls import shown, url_of
 
 
 @dataclass(frozen=True)
@@ -26,18 +28,27 @@ class DataFile:
     """Where the values of ``name``, an initial field, a parameter or the mask, are kept.
 
     With a ``count`` they are so many members of a family. ``slices`` are the images of a stack, if the
-    path is a folder of them or a pattern.
+    path is a folder of them or a pattern. For a URL, ``path`` is a local copy.
     """
 
     name: str
     block: FileBlock
     count: int | None
     slices: tuple[Path, ...]
+    path: Path
 
     @classmethod
     def find(cls, name: str, block: FileBlock, count: int | None, directory: Path) -> "DataFile":
         """The file that ``block`` names, with a path that starts from ``directory``."""
-        path = directory / (block.file.expanduser() if block.file.parts[:1] == ("~",) else block.file)
+        given = block.file.expanduser() if block.file.parts[:1] == ("~",) else block.file
+        path = given = given if url_of(given) else directory / given
+        if url := url_of(given):
+            if shown(url) != url:
+                raise InputError(
+                    f"{shown(url)} has a password or a signature, which the result would record; "
+                    "give credentials in fsspec's configuration"
+                )
+            path = local_copy(url)
         try:
             is_file = path.is_file()
             slices = () if is_file else list_slices(path)
@@ -48,11 +59,9 @@ class DataFile:
             raise InputError(f"there is no file {path}")
         if is_file and path.suffix.lower() not in READERS:
             raise InputError(f"cannot read {path.name}: its name must end in {', '.join(READERS)}")
-        return cls(name, block.model_copy(update={"file": path}), None if block.labels else count, slices)
-
-    @property
-    def path(self) -> Path:
-        return self.block.file
+        return cls(
+            name, block.model_copy(update={"file": given}), None if block.labels else count, slices, path
+        )
 
     @property
     def paths(self) -> tuple[Path, ...]:

@@ -9,6 +9,8 @@ from typing import Any
 
 from heqcore.datafiles.text import decode
 from heqcore.errors import InputError
+from heqcore.stores.remote import local_copy
+from heqcore.urls import shown, url_of
 
 MAX_BYTES = 1_000_000
 
@@ -94,14 +96,17 @@ def read_document(source: "str | os.PathLike[str] | Mapping[str, Any] | Document
     """The document in a YAML or JSON file, or around a mapping."""
     if isinstance(source, Document):
         return source
+    local_copy.cache_clear()
     if isinstance(source, Mapping):
         return Document(dict(source))
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"expected the path of a file or a mapping, not a {type(source).__name__}")
-    path = Path(source).expanduser()
+    path, url = Path(source).expanduser(), url_of(source)
+    file = local_copy(url) if url else path
+    path = Path(shown(url)) if url else path
     try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+        with file.open("rb") as stream:
+            raw = stream.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         raise LocatedError(f"{path}: cannot be read: {getattr(error, 'strerror', error)}") from None
     if len(raw) > MAX_BYTES:
@@ -115,7 +120,7 @@ def read_document(source: "str | os.PathLike[str] | Mapping[str, Any] | Document
     if not isinstance(data, dict):
         problem = "the file is empty" if data is None else "expected lines of the form 'key: value'"
         raise _located(problem, str(path), 1, None)
-    return Document(data, path, path.absolute().parent, lines)
+    return Document(data, path, path.parent if url else path.absolute().parent, lines)
 
 
 def parse_settings(settings: Iterable[str]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from pydantic import WithJsonSchema as Published
 from heqcore.errors import InputError
 from heqcore.expressions import number
 from heqcore.runfiles.block import NUMBER_SCHEMA, Block, Number, entry
+from heqcore.urls import url_of
 
 
 def _selection(given: Any) -> tuple[tuple[str, float | str], ...] | None:
@@ -58,7 +59,7 @@ class FileBlock(Block):
 
     # The order of these keys goes into the names of runs.
     file: Path = entry(
-        "An array, a table, an image, a stack or an earlier result, relative to this file.", ...
+        "An array, a table, an image, a stack or an earlier result, relative to this file or at a URL.", ...
     )
     variable: str | None = entry("The array to take. Default: the one named as the field, or the only one.")
     snapshot: Number | None = entry("The time to take from a result or a series. Default: the last.")
@@ -74,7 +75,7 @@ class FileBlock(Block):
 
     def to_spec(self) -> dict[str, Any]:
         """The keys that were given, as JSON-able data."""
-        given = self.model_dump(exclude_defaults=True) | {"file": str(self.file)}
+        given = self.model_dump(exclude_defaults=True) | {"file": url_of(self.file) or str(self.file)}
         if self.select:
             given["select"] = dict(self.select)
         return {key: list(value) if isinstance(value, tuple) else value for key, value in given.items()}

@@ -83,7 +83,15 @@ def resolve(document: Document) -> RunSpec:
         t_end=t_end,
         output=output,
         watching=watching,
-        contents=Contents(model.field_names, dict(model.counts), model.driven, series, derived, timed=timed),
+        contents=Contents(
+            model.field_names,
+            dict(model.counts),
+            model.driven,
+            series,
+            derived,
+            timed=timed,
+            dtype=file.output.dtype,
+        ),
     )
 
 

@@ -1,5 +1,6 @@
 """The times at which a run records its output."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping
@@ -136,6 +137,11 @@ def default_times(t_end: float, dt: float | None, clock: Clock = FROM_ZERO) -> n
 
 
 def _multiples(dt: float, stride: int, t_end: float, clock: Clock, rounded: bool = False) -> np.ndarray:
+    return _shared_multiples(dt, stride, t_end, clock, rounded).copy()
+
+
+@functools.lru_cache(maxsize=16)  # The runs of a sweep ask for the same ones again and again.
+def _shared_multiples(dt: float, stride: int, t_end: float, clock: Clock, rounded: bool) -> np.ndarray:
     """Far from 0, several of them may round to one time."""
     steps = (step_time(n, dt) for n in itertools.count(0, stride))
     times, last = map(clock.time, map(without_round_off, steps) if rounded else steps), clock.earliest(t_end)

@@ -6,8 +6,9 @@ What the values mean is checked by the layer that uses them.
 import json
 import typing
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 from pydantic import WithJsonSchema as Published
 
@@ -170,6 +171,13 @@ class TimeBlock(Block):
     solver_tolerance: Share | None = entry("The tolerance of the implicit solves.")
 
 
+def _type_name(given: Any) -> Any:
+    """From Python, NumPy's own types serve too."""
+    if isinstance(given, str):
+        return given.lower()
+    return np.dtype(given).name if isinstance(given, type | np.dtype) else given
+
+
 class OutputBlock(Block):
     """What to record."""
 
@@ -177,6 +185,9 @@ class OutputBlock(Block):
     snapshots: Times = entry("When to record the fields. Default: the start and the end.")
     series: dict[str, Entry | None] | None = entry("More numbers to record at the times, as expressions.")
     derived: dict[str, Entry | None] | None = entry("More fields to record at the snapshots, as expressions.")
+    dtype: Annotated[Literal["float64", "float32"], BeforeValidator(_type_name)] = entry(
+        "The precision of the stored snapshots.", "float64"
+    )
 
 
 class RunFile(Block):

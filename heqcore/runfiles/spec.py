@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+import operator
 import weakref
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -86,7 +87,11 @@ class RunSpec:
     @property
     def model(self) -> GradientFlow:
         if (model := _latest_model.get(self)) is None:
-            model = with_walls(model_from_spec(self.model_block), self.walls, self.grid)
+            parts = operator.attrgetter("model_block", "walls", "grid")
+            alike = [known for spec, known in list(_latest_model.items()) if parts(spec) == parts(self)]
+            model = (
+                alike[0] if alike else with_walls(model_from_spec(self.model_block), self.walls, self.grid)
+            )
             _latest_model.clear()
             _latest_model[self] = model
         return model
@@ -118,8 +123,12 @@ class RunSpec:
             "initial": {name: describe(source) for name, source in self.initial.items()},
             "seed": self.seed,
             "time": {**self.method.to_spec(), **start, "t_end": self.t_end, **stop},
-            "output": self.output | self.watching.output_block(),
+            "output": self.output | self.watching.output_block() | self._precision,
         }
+
+    @property
+    def _precision(self) -> dict[str, str]:
+        return {} if self.contents.dtype == "float64" else {"dtype": self.contents.dtype}
 
     def _grid_block(self) -> dict[str, Any]:
         return (replace(self.grid, method=None) if self.model_chose_method else self.grid).to_spec()
@@ -162,7 +171,7 @@ class RunSpec:
     @property
     def extent(self) -> str:
         """A hash of the end time, the stop and the output."""
-        return _hash(self.t_end, self.output, *self.watching.fingerprints())
+        return _hash(self.t_end, self.output, *self.watching.fingerprints(), *self._precision.values())
 
     @property
     def family(self) -> str:
@@ -190,7 +199,7 @@ class RunSpec:
 
     def snapshot_bytes(self) -> int:
         """With its derived fields."""
-        return 8 * self.grid.size * self.contents.n_stored
+        return np.dtype(self.contents.dtype).itemsize * self.grid.size * self.contents.n_stored
 
     def disk_bytes(self) -> int:
         """About the size of the store: snapshots, series, a checkpoint of several states, small files."""

@@ -4,6 +4,6 @@ from heqcore.runs.api import run, simulate
 from heqcore.runs.interrupts import StoppedError
 from heqcore.runs.opening import open_result
 from heqcore.runs.progress import progress_bar
-from heqcore.runs.stored_run import run_into
+from heqcore.runs.stored_run import run_into, run_to
 
-__all__ = ["StoppedError", "open_result", "progress_bar", "run", "run_into", "simulate"]
+__all__ = ["StoppedError", "open_result", "progress_bar", "run", "run_into", "run_to", "simulate"]

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from heqcore.errors import HeqError, HeqWarning, InputError
-from heqcore.files import refuse_url
 from heqcore.machine import available_cores, check_fit
 from heqcore.models import GradientFlow
 from heqcore.runfiles import RunSpec, read_document, resolve
@@ -18,10 +17,11 @@ from heqcore.runs.callback import Callback, witness_for
 from heqcore.runs.forecast import log_notice
 from heqcore.runs.loop import Run
 from heqcore.runs.progress import Report, progress_bar, reporting
-from heqcore.runs.stored_run import run_into
+from heqcore.runs.stored_run import run_to
 from heqcore.runs.summary import summarise
 from heqcore.space import Grid
 from heqcore.stores import Store, StoreState
+from heqcore.stores.remote import Remote, store_at
 from heqcore.stores.state import outdated_note
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ def simulate(
     snapshots: Times | None = None,
     series: Mapping[str, str] | None = None,
     derived: Mapping[str, str] | None = None,
+    dtype: str | None = None,
     stop: str | None = None,
     callback: Callback | None = None,
     walls: Mapping[str, Mapping[str, Any]] | None = None,
@@ -72,6 +73,7 @@ def simulate(
     ``snapshots`` (by default the start and the end). Each is a list, ``{"every": interval}``, or a ``range``,
     ``linspace`` or ``geomspace`` as in ``{"geomspace": [0.1, 100, 31]}``. ``series`` names more numbers for
     the times, as in ``{"area": "integral(phi > 0)"}``, and ``derived`` more fields for the snapshots.
+    With ``dtype="float32"`` the snapshots are kept in single precision.
 
     The run ends early where the test ``stop`` first holds, as in ``"area < 100"`` or ``"steady"``. At each
     output time ``callback`` gets the state as a Dataset, and ends the run by returning True.
@@ -91,7 +93,13 @@ def simulate(
         "initial": initial,
         "seed": seed,
         "time": {"t_start": t_start, "t_end": t_end, "stop": stop, **stepping},
-        "output": {"times": times, "snapshots": snapshots, "series": series, "derived": derived},
+        "output": {
+            "times": times,
+            "snapshots": snapshots,
+            "series": series,
+            "derived": derived,
+            "dtype": dtype,
+        },
     }
     spec, threads = resolve(read_document(run_file)), _checked_threads(threads)
     with progress_bar(spec.t_end, progress, spec.clock.start) as report:
@@ -113,7 +121,7 @@ def run(
 ) -> "xr.Dataset":
     """Run a run file, given by its path or as a mapping, with ``overrides`` by dotted key.
 
-    With ``output``, the run goes into that store as with ``heq run``: it writes checkpoints, resumes,
+    With ``output``, a path or a URL, the run goes there as with ``heq run``: it writes checkpoints, resumes,
     and does nothing if the store is finished, unless ``recompute`` is set, or ``recompute_outdated`` is and
     an earlier revision of the numerics computed it. The Dataset then reads the store lazily, and
     raises an error if the values that it needs have been replaced or deleted since.
@@ -121,14 +129,13 @@ def run(
     ``device`` and ``callback`` are as in ``simulate``. The callback sees the times that this call computes.
     """
     if output is not None:
-        refuse_url(output)
         output = Path(output).expanduser()
     resolved, threads = resolve(read_document(spec).override(overrides or {})), _checked_threads(threads)
     with progress_bar(resolved.t_end, progress, resolved.clock.start) as report:
         if output is None:
             result = _in_memory(resolved, threads, device, report, callback)
         else:
-            state = run_into(
+            state = run_to(
                 resolved,
                 output,
                 threads=threads,
@@ -138,7 +145,7 @@ def run(
                 recompute_outdated=recompute_outdated,
                 callback=callback,
             )
-            result = _read_back(Store(output), state, resolved)
+            result = _read_back(store_at(output), state, resolved)
     return _with_warnings(result)
 
 
@@ -150,7 +157,7 @@ def _checked_threads(threads: int | None) -> int:
     return int(threads)
 
 
-def _read_back(store: Store, state: StoreState, spec: RunSpec) -> "xr.Dataset":
+def _read_back(store: Store | Remote, state: StoreState, spec: RunSpec) -> "xr.Dataset":
     """The run that has just ended in this ``state``. Only its snapshots stay on disk."""
     result, stored = store.open(), store.examine(verify=False)
     if (stored.trajectory, stored.extent) != (state.trajectory, state.extent):
@@ -180,7 +187,7 @@ def _in_memory(
     integrator = spec.integrator(threads, device)
     room = len(snapshots) + bool(spec.observables.stop or witness)  # A stop may add one snapshot.
     # Each field's snapshots lie together in memory.
-    frames = np.empty((spec.contents.n_stored, room, *spec.grid.shape)).swapaxes(0, 1)
+    frames = np.empty((spec.contents.n_stored, room, *spec.grid.shape), spec.contents.dtype).swapaxes(0, 1)
     run = Run(spec, integrator, frames.__setitem__, witness)
     run.advance([reporting(run, report)])
     frames = frames[: len(run.recording.snapshots)]

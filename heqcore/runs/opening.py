@@ -8,6 +8,8 @@ from heqcore.errors import HeqWarning
 from heqcore.runs.forecast import log_notice
 from heqcore.stores import Store
 from heqcore.stores.partial import PARTIAL, PendingSweep, partial_run
+from heqcore.stores.remote import Remote
+from heqcore.urls import url_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,7 +19,7 @@ _LOADED_BYTES = 100_000_000
 
 
 def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Dataset":
-    """The run or the sweep at ``path``, read lazily.
+    """The run or the sweep at ``path``, which may be a URL, read lazily.
 
     Each chunk is checked as it is read, so the Dataset gives the values that the store has now, or raises.
     A small store is also checked whole at once, and with ``verify`` so is a large one.
@@ -25,6 +27,8 @@ def open_result(path: str | os.PathLike[str], verify: bool = False) -> "xr.Datas
     A run or a sweep that is running or interrupted gives what it has recorded so far, with a warning. The
     attribute ``partial`` then says how far it has got. Its writer is not disturbed.
     """
+    if url := url_of(path):
+        return Remote(url).open(verify)
     store = Store(path)
     result = store.undisturbed(lambda: _open(store, verify))
     if PARTIAL in result.attrs:

@@ -29,6 +29,9 @@ class Recording:
         self.t_end = self.end = spec.t_end
         """The ``end`` comes earlier once a stop is found."""
         self.stopped_by_witness = False
+        self._single = spec.contents.dtype == "float32"
+        self.beyond_single: set[int] = set()
+        """The rows of the snapshots whose size single precision cannot hold."""
         self.wall_seconds = self.cpu_seconds = 0.0
         self.origin = this_release()
 
@@ -71,8 +74,18 @@ class Recording:
             self.series[self.times_done] = row
             self.times_done += 1
         if self._due(self.snapshots, self.snapshots_done) == due:
-            self._keep(self.snapshots_done, fields)
+            if self._single:
+                self._check_range(fields)
+            with np.errstate(over="ignore"):
+                self._keep(self.snapshots_done, fields)
             self.snapshots_done += 1
+
+    def _check_range(self, fields: np.ndarray) -> None:
+        limits = np.finfo(np.float32)
+        for row, values in enumerate(fields):
+            size = float(np.abs(values).max(initial=0, where=np.isfinite(values)))
+            if size and not float(limits.tiny) <= size <= float(limits.max):
+                self.beyond_single.add(row)
 
     def derive(self, integrator: Integrator, t: float, fields: np.ndarray) -> np.ndarray:
         """The derived fields follow from a snapshot alone, so they are the same whenever they are made."""

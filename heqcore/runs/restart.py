@@ -1,5 +1,6 @@
 """A run that keeps its snapshots and checkpoints in a draft, and can go on from a saved run."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -17,6 +18,8 @@ from heqcore.schemes.clock import Clock
 from heqcore.stores.draft import Draft, SavedRun
 from heqcore.stores.preview import write_preview
 
+_ROUNDED = "its snapshots are in single precision"
+
 
 class RestartableRun(Run):
     def __init__(self, spec: RunSpec, integrator: Integrator, draft: Draft, witness: Witness | None) -> None:
@@ -24,17 +27,18 @@ class RestartableRun(Run):
         self.draft, self._witness = draft, witness
         # A stop may add one snapshot.
         self._checksums = np.zeros((len(self.recording.snapshots) + 1, spec.contents.n_stored), np.int64)
-        draft.create()
 
     def _keep_snapshot(self, index: int, fields: np.ndarray) -> None:
-        self._checksums[index] = self.draft.write_snapshot(self.recording.snapshots[index], fields)
+        self._checksums[index] = self.draft.write_snapshot(
+            self.recording.snapshots[index], fields, self.spec.contents.dtype
+        )
 
     @property
     def checksums(self) -> np.ndarray:
         """Of each field, member or derived field in each snapshot so far."""
         return self._checksums[: self.recording.snapshots_done]
 
-    def save(self) -> None:
+    def save(self, for_bundle: bool = False) -> None:
         spec, recording, t = self.spec, self.recording, self.integrator.t
         pending = min(recording.due(), recording.end if recording.end < spec.t_end else math.inf)
         checkpoint = Checkpoint(
@@ -54,10 +58,11 @@ class RestartableRun(Run):
             series_keys=np.array(spec.watching.series_keys(), str),
             derived_keys=np.array(spec.watching.derived_keys(), str),
             stop_key=spec.watching.stop_key(),
+            dtype=spec.contents.dtype,
             solver=self.integrator.state(copy=False),
             stop=self.stop.state() if self.stop else {},
         )
-        self.draft.write_checkpoint(checkpoint)
+        self.draft.write_checkpoint(checkpoint, for_bundle)
 
     def show(self) -> None:
         """Let readers see what has been recorded."""
@@ -90,8 +95,19 @@ class RestartableRun(Run):
             return "some of the times were not recorded"
         if (sources := self._sources_of_new_series(run, rows)) is None:
             return "a series was not recorded"
-        if not self.draft.take_snapshots(run, frames, recording.snapshots, range(spec.contents.n_rows)):
+        first, last = spec.contents.n_rows, spec.contents.n_stored
+        if (rounded := saved.dtype == "float32" and len(frames)) and (
+            len(sources) or spec.contents.dtype != saved.dtype
+        ):
+            return _ROUNDED
+        if not self._take_snapshots(run, frames, recording.snapshots, range(first)):
             return "a snapshot is damaged"
+        has_derived = first == last or (
+            saved.derived_keys.tolist() == spec.watching.derived_keys()
+            and self._take_snapshots(run, frames, recording.snapshots, range(first, last))
+        )
+        if rounded and not has_derived:
+            return _ROUNDED
 
         self.integrator.restore(saved.solver, saved.t)
         if self.stop:
@@ -102,7 +118,8 @@ class RestartableRun(Run):
         # A run is no newer than the oldest numerics that had a part in it.
         recording.origin = min(saved.origin, recording.origin, key=lambda origin: origin.revision)
         self._take_series(run, rows, sources)
-        self._take_derived(run, frames)
+        if not has_derived:
+            self._derive(run, frames)
         return ""
 
     def _choices_of_times(self, saved: Checkpoint) -> Iterator[np.ndarray]:
@@ -128,7 +145,7 @@ class RestartableRun(Run):
             return rows[:0]
         frames = _positions(saved.times[rows], saved.snapshots, math.inf, self.spec.clock)
         fields = range(self.spec.contents.n_rows)
-        whole = frames is not None and all(run.is_whole(frame, field) for frame in frames for field in fields)
+        whole = frames is not None and all(run.chunk(frame, field) for frame in frames for field in fields)
         return frames if whole else None
 
     def _take_series(self, run: SavedRun, rows: np.ndarray, sources: np.ndarray) -> None:
@@ -143,16 +160,23 @@ class RestartableRun(Run):
             if column is not None:
                 table[:, own] = saved.series[rows, column]
 
-    def _take_derived(self, run: SavedRun, frames: np.ndarray) -> None:
-        spec, saved, times = self.spec, run.checkpoint, self.recording.snapshots
-        first, last = spec.contents.n_rows, spec.contents.n_stored
-        same = saved.derived_keys.tolist() == spec.watching.derived_keys()
-        kept = last if same and self.draft.take_snapshots(run, frames, times, range(first, last)) else first
-        self._checksums[: len(frames), :kept] = saved.checksums[frames, :kept]
-        for index, frame in enumerate(frames if kept < last else ()):
+    def _take_snapshots(self, run: SavedRun, frames: np.ndarray, times: np.ndarray, rows: range) -> bool:
+        """Keep these rows of the saved snapshots, under these times. False if one is damaged."""
+        shape, dtype = self.spec.grid.shape, self.spec.contents.dtype
+        for (index, frame), row in itertools.product(enumerate(frames), rows):
+            if (checksum := self.draft.take_snapshot(run, frame, row, times[index], shape, dtype)) is None:
+                return False
+            self._checksums[index, row] = checksum
+        return True
+
+    def _derive(self, run: SavedRun, frames: np.ndarray) -> None:
+        spec, times, first = self.spec, self.recording.snapshots, self.spec.contents.n_rows
+        for index, frame in enumerate(frames):
             t = min(float(times[index]), self.recording.end)
             derived = self.recording.derive(self.integrator, t, run.read(frame, (first, *spec.grid.shape)))
-            self._checksums[index, first:] = self.draft.write_snapshot(times[index], derived, first)
+            self._checksums[index, first:] = self.draft.write_snapshot(
+                times[index], derived, spec.contents.dtype, first
+            )
 
 
 def _positions(wanted: np.ndarray, recorded: np.ndarray, t: float, clock: Clock) -> np.ndarray | None:

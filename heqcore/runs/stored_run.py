@@ -4,7 +4,9 @@ import json
 import os
 import threading
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from heqcore.errors import InputError
 from heqcore.files import disk_errors
@@ -20,6 +22,8 @@ from heqcore.runs.restart import RestartableRun
 from heqcore.runs.summary import summarise
 from heqcore.stores import Store, StoreState
 from heqcore.stores.draft import SavedRun
+from heqcore.stores.folders import delete, hidden_sibling, remove_directory
+from heqcore.stores.remote import Remote, store_at
 
 
 def run_into(
@@ -68,19 +72,44 @@ def run_into(
         # Work beside a finished store is newer than it: it is this recomputation, interrupted.
         if recompute and not stored.finished:
             draft.discard()
+        if not packed or draft.exists():
+            draft.create()
         run = RestartableRun(spec, integrator, draft, witness)
         finished = [] if recompute else [store, *map(Store, earlier)]
         _go_on(run, finished, renew, notify)
         checkpointer = Checkpointer(run, stop, checkpoint_seconds)
         with checkpointer.catching_signals():
-            _advance(run, checkpointer, reporting(run, progress, notify))
+            _advance(run, checkpointer, reporting(run, progress, notify), packed)
             state = _publish(run, store, packed)
-        if progress:
-            progress(state.t)
-        return state
+        if packed:
+            # A sweep would leave one for each run. Whoever gets a new lock finds the run finished.
+            delete(hidden_sibling(store.path, "lock"))
+    if progress:
+        progress(state.t)
+    return state
 
 
-def _is_this_run(stored: StoreState, spec: RunSpec, store: Store, recompute: bool) -> bool:
+def run_to(spec: RunSpec, output: Path, **options: Any) -> StoreState:
+    """As ``run_into``, for a path or a URL. Until it is uploaded, a run is hidden in the current folder."""
+    if not isinstance(remote := store_at(output), Remote):
+        return run_into(spec, output, **options)
+    recompute, stored = options.get("recompute", False), remote.examine()
+    renew = recompute or (options.get("recompute_outdated") and stored.outdated)
+    if _is_this_run(stored, spec, remote, recompute) and not renew:
+        return stored
+    local = Store(f".{remote.name}.{remote.digest}-{spec.trajectory[:8]}")
+    if stored.state == "completed" and not renew and not local.path.exists():
+        with local.writing(), local.replacing() as folder:
+            remote.download(folder)
+    state = run_into(spec, local.path, **options)
+    with local.writing():
+        remote.upload(local.path)
+        remove_directory(local.path)
+        delete(hidden_sibling(local.path, "lock"))
+    return replace(state, computed=True)
+
+
+def _is_this_run(stored: StoreState, spec: RunSpec, store: Store | Remote, recompute: bool) -> bool:
     """Whether the store is this run, finished. Raises if it is something that must not be replaced."""
     if stored.state == "foreign":
         raise InputError(
@@ -130,13 +159,13 @@ def _saved_runs(run: RestartableRun, stores: list[Store]) -> Iterator[SavedRun]:
         yield draft
 
 
-def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer) -> None:
+def _advance(run: RestartableRun, checkpointer: Checkpointer, reporter: Observer, packed: bool) -> None:
     # The checkpoint that the store keeps comes before a shortened last step, so that a longer run
     # which continues from it has the same steps as one from the start.
     pause = last_whole_step(run.spec.t_end, run.spec.method.dt, run.spec.clock)
     run.advance([reporter, checkpointer.show, checkpointer], pause)
     if not run.divergence:
-        run.save()
+        run.save(for_bundle=packed)
         run.advance([reporter, checkpointer.show, checkpointer.heed_stop])
 
 

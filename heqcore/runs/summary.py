@@ -22,6 +22,7 @@ def summarise(run: Run, finished: bool = True) -> Result:
         status = "diverged" if run.divergence else "completed"
         warnings += run.integrator.warnings()
         warnings += _undefined_series(contents, recording)
+        warnings += _beyond_single(contents, recording)
         warnings += run.stop.warnings() if run.stop else []
     else:
         status = "running"
@@ -67,6 +68,12 @@ def field_coordinates(spec: RunSpec) -> dict[str, Labelled]:
         for axis, spacing in zip(grid.axes, grid.spacing, strict=True):
             coordinates[axis][2]["spacing"] = spacing
     return coordinates | spec.contents.member_coordinates()
+
+
+def _beyond_single(contents: Contents, recording: Recording) -> Iterator[str]:
+    names = [name for name in contents.stored_names for _ in contents.members(name)]
+    for name in dict.fromkeys(names[row] for row in sorted(recording.beyond_single)):
+        yield f"a snapshot of {name} is too large or too small for float32; leave out output.dtype"
 
 
 def _undefined_series(contents: Contents, recording: Recording) -> Iterator[str]:

@@ -20,6 +20,8 @@ Arrays = dict[str, np.ndarray]
 
 # The value from which the solver counts each field. Absent, it is 0.
 LEVELS = "levels"
+# The ``dtype`` of the snapshots of format 1, which are float64 and not compressed.
+RAW = "raw"
 # Of the numerics that took the last step. Absent, it is 7 or less.
 _REVISION = "revision"
 
@@ -56,8 +58,9 @@ _STOP = "stop."
 class Checkpoint:
     """The ``solver``'s arrays at time ``t``, and the output up to then.
 
-    Snapshots stay in their own files; ``checksums`` has one for each snapshot and field, derived ones
-    last. If the last step's output is not all recorded, ``pending`` is the time from which it is missing.
+    Snapshots stay in their own files, as ``dtype``; ``checksums`` has one for each snapshot and field,
+    derived ones last. If the last step's output is not all recorded, ``pending`` is the time from which it
+    is missing.
     A user's series are the last columns of ``series``. The keys say what these, the derived fields and the
     stop mean, and ``stop`` is the state of the search for that. ``extent`` is the run's hash of that name.
     """
@@ -78,6 +81,7 @@ class Checkpoint:
     series_keys: np.ndarray
     derived_keys: np.ndarray
     stop_key: str
+    dtype: str
     solver: Arrays
     stop: Arrays
 
@@ -202,5 +206,5 @@ def _migrate(arrays: Arrays) -> Arrays:
     """The run's own arrays of any earlier release, as this one would have written them."""
     absent_in_0_1 = {"pending": math.inf, **FIRST_RELEASE._asdict()}
     unwatched: dict[str, Any] = {"extent": "", "series_keys": [], "derived_keys": [], "stop_key": ""}
-    unwatched |= {"named_times": False, "cpu_seconds": math.nan}
+    unwatched |= {"named_times": False, "cpu_seconds": math.nan, "dtype": RAW}
     return {name: np.array(value) for name, value in (absent_in_0_1 | unwatched).items()} | arrays

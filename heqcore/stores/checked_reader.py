@@ -7,7 +7,9 @@ the same path would pass for its own, and a chunk that is gone would read as NaN
 import asyncio
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Protocol
 
+import xarray as xr
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest
 from zarr.buffer import cpu
@@ -17,6 +19,10 @@ from heqcore.errors import InputError
 from heqcore.stores.manifest import Checksums, size_and_checksum
 
 
+class Elsewhere(Protocol):
+    def read(self, name: str) -> bytes | None: ...
+
+
 class CheckedFiles(Mapping[str, Buffer]):
     """The files of the folder ``root``, which holds just those that ``checksums`` names.
 
@@ -24,12 +30,12 @@ class CheckedFiles(Mapping[str, Buffer]):
     the store, so a dask worker makes the same checks, and dask never confuses two results at one path.
     """
 
-    def __init__(self, root: Path, checksums: Checksums | None) -> None:
-        self.root = root.resolve()
-        self.by_date = checksums is None
+    def __init__(self, root: Path | Elsewhere, checksums: Checksums | None) -> None:
+        self.root, self.by_date = root, checksums is None
         if checksums is None:
-            files = filter(Path.is_file, sorted(self.root.rglob("*")))
-            checksums = {file.relative_to(self.root).as_posix(): _size_and_date(file) for file in files}
+            assert isinstance(root, Path)
+            files = filter(Path.is_file, sorted(root.rglob("*")))
+            checksums = {file.relative_to(root).as_posix(): _size_and_date(file) for file in files}
         self.expected = {name: tuple(entry) for name, entry in checksums.items()}
 
     def __len__(self) -> int:
@@ -45,12 +51,13 @@ class CheckedFiles(Mapping[str, Buffer]):
         return isinstance(other, CheckedFiles) and vars(self) == vars(other)
 
     def __getitem__(self, name: str) -> Buffer:
-        file, expected = self.root / name, self.expected[name]
+        root, expected = self.root, self.expected[name]
         try:
-            data = file.read_bytes()
-            if (_size_and_date(file) if self.by_date else size_and_checksum(data)) == expected:
+            data = (root / name).read_bytes() if isinstance(root, Path) else root.read(name)
+            dated = self.by_date and isinstance(root, Path) and _size_and_date(root / name)
+            if data is not None and (dated or size_and_checksum(data)) == expected:
                 return cpu.Buffer.from_bytes(data)
-            fault = "has changed"
+            fault = "is missing" if data is None else "has changed"
         except OSError as error:
             fault = f"cannot be read ({error.strerror})"
         raise InputError(
@@ -71,6 +78,20 @@ class CheckedReader(MemoryStore):
         """zarr asks for all chunks on one thread, so each is read and checked on another."""
         whole = await asyncio.to_thread(self._files.get, key)
         return None if whole is None else await MemoryStore({key: whole}).get(key, prototype, byte_range)
+
+
+def open_checked(files: CheckedFiles, consolidated: bool) -> xr.Dataset:
+    try:
+        # A store of zarr's version 2 may name the pickle codec, which runs code.
+        result = xr.open_zarr(CheckedReader(files), zarr_format=3, consolidated=consolidated)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"cannot read {files.root}: {error}") from None
+    if result.attrs.get("kind") == "sweep":  # Format 1 did not ask for text that xarray can merge.
+        result.update({name: each.astype(object) for name, each in result.items() if each.dtype.kind == "T"})
+    result.encoding["source"] = str(files.root)
+    return result
 
 
 def _size_and_date(file: Path) -> tuple[int, int]:

@@ -29,7 +29,7 @@ class Contents:
 
     The solver has a row for each member of a family, and one for any other field. ``series`` and ``derived``
     have the texts of a user's own outputs, and ``swept`` the names of a sweep's coordinates. A ``timed``
-    model depends on t.
+    model depends on t. ``dtype`` is that of the snapshots.
     """
 
     field_names: tuple[str, ...]
@@ -39,6 +39,7 @@ class Contents:
     derived: Mapping[str, str] = field(default_factory=dict)
     swept: tuple[str, ...] = ()
     timed: bool = False
+    dtype: str = "float64"
 
     @classmethod
     def union(cls, runs: Iterable["Contents"], swept: Sequence[str]) -> "Contents":
@@ -55,13 +56,19 @@ class Contents:
             derived=_joined(run.derived for run in runs),
             swept=tuple(swept),
             timed=any(run.timed for run in runs),
+            dtype=max(run.dtype for run in runs),
         )
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> "Contents":
         """The reverse of ``vars``, for one run."""
         parts = {name: data[name] for name in ("counts", "driven", "series", "derived")}
-        return cls(tuple(data["field_names"]), **parts, timed=data.get("timed", False))
+        return cls(
+            tuple(data["field_names"]),
+            **parts,
+            timed=data.get("timed", False),
+            dtype=data.get("dtype", "float64"),
+        )
 
     @property
     def stored_names(self) -> tuple[str, ...]:

@@ -47,6 +47,13 @@ class Pieces(Protocol):
 Array = TypeVar("Array", bound=Pieces)
 
 
+def outer_index(places: tuple[np.ndarray, ...]) -> tuple[Any, ...]:
+    """The index of all combinations of these rising places. Slices are far quicker, where they will do."""
+    if all(each[-1] - each[0] + 1 == len(each) for each in places):
+        return tuple([slice(each[0], each[-1] + 1) for each in places])
+    return np.ix_(*places)
+
+
 def label_text(value: Any) -> str:
     if value is None:
         return "none"
@@ -181,7 +188,13 @@ class Gathering(Generic[Array]):
         for dim in TIME_DIMS if has_stops else ():
             declare_final(dim, math.nan)
         for name in contents.stored_names:
-            declare(name, math.nan, "snapshot", *contents.member_dims(name), *self._space)
+            declare(
+                name,
+                np.dtype(contents.dtype).type(math.nan),
+                "snapshot",
+                *contents.member_dims(name),
+                *self._space,
+            )
         for name, (dims, _, _) in contents.label_series(np.empty((0, contents.n_series))).items():
             declare(name, math.nan, *dims)
         declare("status", "not_run")

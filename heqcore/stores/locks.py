@@ -1,5 +1,6 @@
 """The right to write a store, which one command holds at a time."""
 
+import functools
 import glob
 import itertools
 import sys
@@ -36,6 +37,7 @@ def _try_flock(stream: IO[bytes], exclusive: bool = False) -> bool:
     return True
 
 
+@functools.lru_cache(maxsize=16)
 def check_locking(folder: Path) -> None:
     """Refuse a folder, which need not exist yet, on a file system with no ``flock``.
 

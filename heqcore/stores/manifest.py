@@ -19,12 +19,19 @@ Checksums = Mapping[str, Sequence[int]]
 def read_json(file: Path) -> dict[str, Any]:
     """The mapping in a file; empty if the file is absent or damaged."""
     try:
-        data = json.loads(file.read_bytes())
-    except (OSError, ValueError, RecursionError):
+        return parse_json(file.read_bytes(), file)
+    except OSError:
+        return {}
+
+
+def parse_json(text: bytes, source: Path | str) -> dict[str, Any]:
+    try:
+        data = json.loads(text)
+    except (ValueError, RecursionError):
         return {}
     if not isinstance(data, dict):
         return {}
-    check_format(data.get("format_version"), file)
+    check_format(data.get("format_version"), source)
     return data
 
 
@@ -47,7 +54,14 @@ def seal(manifest: dict[str, Any]) -> bytes:
 
 def unseal(file: Path) -> dict[str, Any]:
     """The manifest in a file; empty if the file is absent or damaged."""
-    manifest = read_json(file)
+    return _if_sealed(read_json(file))
+
+
+def unseal_bytes(text: bytes, source: Path | str) -> dict[str, Any]:
+    return _if_sealed(parse_json(text, source))
+
+
+def _if_sealed(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest if manifest.pop("checksum", None) == zlib.crc32(json.dumps(manifest).encode()) else {}
 
 
@@ -63,5 +77,5 @@ def first_damage(path: Path, files: Checksums, verify: bool) -> str:
     return ""
 
 
-def damaged(path: Path, damage: str) -> InputError:
+def damaged(path: Path | str, damage: str) -> InputError:
     return InputError(f"{path} is damaged: {damage}. The command that made it will recompute it.")

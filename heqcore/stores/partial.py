@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from heqcore.stores.gather import Gathering, StoredRun
+from heqcore.stores.gather import Gathering, StoredRun, outer_index
 from heqcore.stores.json_layout import PackedRun
 from heqcore.stores.locks import anyone_present
 from heqcore.stores.manifest import read_json
@@ -30,7 +30,8 @@ PARTIAL = "partial"
 def partial_run(preview: Preview, running: bool) -> "xr.Dataset":
     result, status = preview.result, "running" if running else "interrupted"
     sizes = {"snapshot": len(preview.checksums), "row": result.contents.n_stored}
-    frames = _InMemory(sizes | dict(zip(result.field_dims[1:], result.shape, strict=True)), 2, np.nan, {})
+    nan = np.dtype(result.contents.dtype).type(np.nan)
+    frames = _InMemory(sizes | dict(zip(result.field_dims[1:], result.shape, strict=True)), 2, nan, {})
     for index, row in np.ndindex(*sizes.values()):
         frames.put((index, row), functools.partial(preview.row, row, index))
     variables = result.variables | {"status": ((), np.array(status, object), result.variables["status"][2])}
@@ -123,7 +124,7 @@ class _InMemory:
         if self._values is None:
             self._pieces[index] = values, places
         else:
-            where: tuple[Any, ...] = (*index, *np.ix_(*places))
+            where: tuple[Any, ...] = (*index, *outer_index(places))
             self._values[where] = np.asarray(values() if callable(values) else values)[()]
 
     def values(self) -> Any:
@@ -132,12 +133,12 @@ class _InMemory:
         import dask.array
 
         chunks, name = (1,) * self._leading + self.shape[self._leading :], f"heq-{uuid.uuid4().hex}"
-        meta = np.empty((0,) * len(chunks))
+        meta = np.empty((0,) * len(chunks), self.dtype)
         return dask.array.from_array(self, chunks, name, getitem=_InMemory._read_chunk, meta=meta)
 
     def _read_chunk(self, region: tuple[slice, ...]) -> np.ndarray:
         """Given a ``getitem`` of our own, dask asks only for whole chunks. Each is one piece."""
-        chunk = np.full([part.stop - part.start for part in region], np.nan)
+        chunk = np.full([part.stop - part.start for part in region], np.nan, self.dtype)
         if piece := self._pieces.get(tuple(part.start for part in region[: self._leading])):
             read, places = piece
             chunk[(0,) * self._leading][np.ix_(*places)] = read()

@@ -14,6 +14,9 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.files import whole_file
+from heqcore.schemes.checkpoint import RAW
+from heqcore.stores.bundle import RunFiles
+from heqcore.stores.chunks import decode
 from heqcore.stores.contents import Contents
 from heqcore.stores.draft import Draft
 from heqcore.stores.manifest import read_json
@@ -38,6 +41,7 @@ def write_preview(draft: Draft, result: Result, checksums: np.ndarray, t: float,
         "contents": vars(result.contents),
         "field_dims": result.field_dims,
     }
+    draft.create()
     with whole_file(draft.preview_file) as new:
         new.write_text(json.dumps(content))
 
@@ -66,12 +70,15 @@ class Preview:
     def row(self, row: int, index: int) -> np.ndarray:
         """One of the rows of a snapshot."""
         t, shape = float(self.values["snapshot"][index]), self.result.shape
-        published = self.store / self.result.contents.snapshot_chunks(index, len(shape))[row]
+        published = self.result.contents.snapshot_chunks(index, len(shape))[row]
+        reads = [
+            self.draft.snapshot_file(t, row, form).read_bytes for form in (self.result.contents.dtype, RAW)
+        ]
         for _ in range(_TRIES):
-            for file in (self.draft.snapshot_file(t, row), published):
+            for read in (*reads, lambda: RunFiles(self.store).read(published)):
                 with contextlib.suppress(OSError):
-                    if zlib.crc32(data := file.read_bytes()) == self.checksums[index][row]:
-                        return np.frombuffer(data, "<f8").reshape(shape).copy()
+                    if (data := read()) and zlib.crc32(data) == self.checksums[index][row]:
+                        return decode(data, shape)
             time.sleep(_PAUSE)
         raise InputError(
             f"the snapshot at t = {t:g} of the unfinished {self.store} is damaged, or was replaced or "

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from heqcore.stores.chunks import encode
 from heqcore.stores.contents import Contents, Labelled
-from heqcore.stores.zarr_layout import GROUP, array_metadata, chunk_name, encode, metadata_files
+from heqcore.stores.zarr_layout import GROUP, array_metadata, chunk_name, metadata_files
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,10 +44,11 @@ class Result:
             leading = ("snapshot", *self.contents.member_dims(name))
             dims = (*leading, *self.field_dims[1:])
             shape = tuple(len(self.variables[dim][1]) for dim in dims)
-            nodes[name] = array_metadata(dims, shape, np.dtype(float), labels[name], len(leading))
+            chunk = (1,) * len(leading) + self.shape
+            nodes[name] = array_metadata(dims, shape, np.dtype(self.contents.dtype), labels[name], chunk)
         chunks = {}
         for name, (dims, values, attrs) in self.variables.items():
-            nodes[name] = array_metadata(dims, values.shape, values.dtype, attrs)
+            nodes[name] = array_metadata(dims, values.shape, values.dtype, attrs, values.shape)
             if values.size:
                 chunks[chunk_name(name, len(dims))] = encode(values)
         return chunks | dict(metadata_files(nodes | {group: GROUP}, self.attrs))

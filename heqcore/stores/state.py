@@ -3,9 +3,14 @@
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 from heqcore import versions
-from heqcore.versions import Origin
+from heqcore.stores.variables import origin_entries, read_origin
+from heqcore.versions import FORMAT_VERSION, Origin
+
+# What a manifest has of a StoreState under the same name. Earlier ones may lack "stopped".
+_FACTS = ("t", "t_end", "message", "warnings", "trajectory", "extent", "stopped")
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,25 @@ class StoreState:
     release: str = ""
     revision: int | None = None
     stopped: bool = False
+
+    @classmethod
+    def from_manifest(cls, manifest: dict[str, Any], damage: str) -> "StoreState":
+        if damage:
+            identity = {name: manifest[name] for name in ("t_end", "trajectory", "extent")}
+            return cls("damaged", message=damage, **identity)
+        facts = {name: manifest[name] for name in _FACTS if name in manifest}
+        facts["warnings"] = tuple(facts["warnings"])
+        return cls(manifest["status"], **facts, **read_origin(manifest)._asdict())
+
+    def to_manifest(self) -> dict[str, Any]:
+        assert self.origin
+        facts = {name: getattr(self, name) for name in _FACTS}
+        return {
+            "format_version": FORMAT_VERSION,
+            "status": self.state,
+            **facts,
+            **origin_entries(self.origin),
+        }
 
     @property
     def finished(self) -> bool:

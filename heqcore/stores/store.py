@@ -2,9 +2,7 @@
 
 import contextlib
 import functools
-import math
 import os
-import shutil
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -14,9 +12,18 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.files import disk_errors
+from heqcore.schemes.checkpoint import Checkpoint
+from heqcore.stores.bundle import MOST_BYTES, PACKED_CHECKPOINT, RunFiles, bundle, unpack_arrays
 from heqcore.stores.contents import Contents
 from heqcore.stores.draft import CHECKPOINT, Draft, SavedRun, read_checkpoint
-from heqcore.stores.folders import atomic_directory, hidden_sibling, link_or_copy, remove_directory
+from heqcore.stores.folders import (
+    atomic_directory,
+    atomic_file,
+    delete,
+    hidden_sibling,
+    link_or_copy,
+    remove_directory,
+)
 from heqcore.stores.json_layout import packed_files
 from heqcore.stores.locks import is_locked, locked
 from heqcore.stores.manifest import (
@@ -33,9 +40,7 @@ from heqcore.stores.preview import Preview, read_preview
 from heqcore.stores.result import Result
 from heqcore.stores.state import StoreState
 from heqcore.stores.sweep_output import is_sweep, sweep_checksums, sweep_damage
-from heqcore.stores.variables import origin_entries, read_origin
 from heqcore.stores.zarr_layout import read_root
-from heqcore.versions import FORMAT_VERSION
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -44,8 +49,6 @@ if TYPE_CHECKING:
 _VERIFIED_BYTES = 100_000_000
 _RENAME_SECONDS, _LOOKS = 0.5, 3
 _LAST_CHECKPOINT = f"{RESTART}/{CHECKPOINT}"
-# What a manifest has of a StoreState under the same name. Earlier ones may lack "stopped".
-_FACTS = ("t", "t_end", "message", "warnings", "trajectory", "extent", "stopped")
 Found = TypeVar("Found")
 
 
@@ -77,18 +80,15 @@ class Store:
         path = self.path
         if not path.exists():
             return StoreState("missing")
+        if path.is_file():
+            return _examine_bundle(RunFiles(path), verify)
         nodes = read_root(path).nodes
         # Either mark shows that the store is ours. A copy that the user saved with xarray has neither.
         if not (path / MANIFEST).exists() and RESTART not in nodes:
             return StoreState("missing" if path.is_dir() and not any(path.iterdir()) else "foreign")
         if not (manifest := unseal(path / MANIFEST)):
             return StoreState("damaged", message=f"{MANIFEST} is missing or has changed")
-        if damage := first_damage(path, manifest["files"], verify):
-            identity = {name: manifest[name] for name in ("t_end", "trajectory", "extent")}
-            return StoreState("damaged", message=damage, **identity)
-        facts = {name: manifest[name] for name in _FACTS if name in manifest}
-        facts["warnings"] = tuple(facts["warnings"])
-        return StoreState(manifest["status"], **facts, **read_origin(manifest)._asdict())
+        return StoreState.from_manifest(manifest, first_damage(path, manifest["files"], verify))
 
     def _with_work(self, stored: StoreState) -> StoreState:
         """The state that ``examine`` gave, or that of the work which is going on or waiting to replace it."""
@@ -106,7 +106,7 @@ class Store:
         """What the unfinished work has recorded so far, with the latest work first."""
         found, published = [read_preview(draft, self.path) for draft in self._all_drafts()], 0
         with contextlib.suppress(OSError):  # What is older than a finished run is only left over from it.
-            published = (self.path / MANIFEST).stat().st_mtime_ns
+            published = (self.path if self.path.is_file() else self.path / MANIFEST).stat().st_mtime_ns
         newer = (preview for preview in found if preview and preview.written >= published)
         return sorted(newer, key=lambda preview: -preview.written)
 
@@ -167,9 +167,7 @@ class Store:
 
         A small store is also checked whole at once, and with ``verify`` so is a large one.
         """
-        import xarray as xr
-
-        from heqcore.stores.checked_reader import CheckedFiles, CheckedReader
+        from heqcore.stores.checked_reader import CheckedFiles, open_checked
 
         self._refuse_damage(verify=False)
         path, root = self.path, read_root(self.path)
@@ -177,27 +175,23 @@ class Store:
             self._refuse_damage(verify=True)
             raise InputError(f"{self} is not a heqcore result")
         try:
-            files = CheckedFiles(path, unseal(path / MANIFEST).get("files") or sweep_checksums(path))
-            if verify or sum(size for size, _ in files.expected.values()) <= _VERIFIED_BYTES:
-                self._refuse_damage(verify=True)
-            # A store of zarr's version 2 may name the pickle codec, which runs code.
-            result = xr.open_zarr(CheckedReader(files), zarr_format=3, consolidated=bool(root.nodes))
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"cannot read {self}: {error}") from None
-        if result.attrs.get("kind") == "sweep":  # Format 1 did not ask for text that xarray can merge.
-            result.update(
-                {name: each.astype(object) for name, each in result.items() if each.dtype.kind == "T"}
+            files = CheckedFiles(
+                path.resolve(), unseal(path / MANIFEST).get("files") or sweep_checksums(path)
             )
-        result.encoding["source"] = str(files.root)
-        return result
+        except OSError as error:
+            raise InputError(f"cannot read {self}: {error}") from None
+        if verify or sum(size for size, _ in files.expected.values()) <= _VERIFIED_BYTES:
+            self._refuse_damage(verify=True)
+        return open_checked(files, consolidated=bool(root.nodes))
 
     def saved(self, contents: Contents, ndim: int) -> SavedRun | None:
         """The end of a completed run, from which a longer one can go on."""
+        chunks, files = functools.cache(contents.snapshot_chunks), RunFiles(self.path)
+        if packed := files.read(PACKED_CHECKPOINT):
+            last = Checkpoint.from_arrays(unpack_arrays(packed))
+            return SavedRun(last, lambda index, row: files.read(chunks(index, ndim)[row]))
         if (checkpoint := read_checkpoint(self.path / _LAST_CHECKPOINT)) is None:
             return None
-        chunks = functools.cache(contents.snapshot_chunks)
         return SavedRun(checkpoint, lambda index, row: self.path / chunks(index, ndim)[row])
 
     # ---- Writing ----
@@ -222,30 +216,42 @@ class Store:
 
         The draft stays whole until the store is in place, so a kill here loses nothing.
         """
-        contents = packed_files(result) if packed else result.zarr_files(RESTART)
+        times, completed = result.variables["snapshot"][1], state.state == "completed"
+        snapshots = {
+            name: (draft.snapshot_file(times[index], row, result.contents.dtype), int(crcs[row]))
+            for index, crcs in enumerate(checksums)
+            for row, name in enumerate(result.contents.snapshot_chunks(index, len(result.shape)))
+        }
+        if packed and draft.size <= MOST_BYTES and (draft.packed_checkpoint or not completed):
+            files = {name: draft.read(file) for name, (file, _) in snapshots.items()}
+            files |= {PACKED_CHECKPOINT: draft.packed_checkpoint} if completed else {}
+            checks = {name: (len(files[name]), crc) for name, (_, crc) in snapshots.items()}
+            atomic_file(self.path, bundle(state.to_manifest(), files | packed_files(result, True), checks))
+        else:
+            draft.create()
+            if completed:
+                snapshots[_LAST_CHECKPOINT] = draft.checkpoint_file, checksum(draft.checkpoint_file)
+            contents = packed_files(result, False) if packed else result.zarr_files(RESTART)
+            self._publish_folder(contents, snapshots, state)
+        delete(self._drafts)
+
+    def _publish_folder(
+        self, contents: dict[str, bytes], linked: dict[str, tuple[Path, int]], state: StoreState
+    ) -> None:
         files = {name: size_and_checksum(data) for name, data in contents.items()}
-        times, shape, fields = result.variables["snapshot"][1], result.shape, result.contents.stored_names
         with self.replacing() as folder:
-            for name in {RESTART, *fields, *(Path(name).parent.name for name in contents)} - {""}:
+            for name in {RESTART, *(name.rpartition("/")[0] for name in (*contents, *linked))} - {""}:
                 (folder / name).mkdir()
             for name, data in contents.items():
                 (folder / name).write_bytes(data)
-            for index, crcs in enumerate(checksums):
-                for row, name in enumerate(result.contents.snapshot_chunks(index, len(shape))):
-                    link_or_copy(draft.snapshot_file(times[index], row), folder / name)
-                    files[name] = 8 * math.prod(shape), int(crcs[row])
-            if state.state == "completed":
-                last = folder / _LAST_CHECKPOINT
-                link_or_copy(draft.checkpoint_file, last)
-                files[_LAST_CHECKPOINT] = last.stat().st_size, checksum(last)
-            manifest = {"format_version": FORMAT_VERSION, "status": state.state, "files": files}
-            manifest |= {name: getattr(state, name) for name in _FACTS}
-            (folder / MANIFEST).write_bytes(seal(manifest | origin_entries(read_origin(result.attrs))))
-        shutil.rmtree(self._drafts, ignore_errors=True)
+            for name, (file, crc) in linked.items():
+                link_or_copy(file, folder / name)
+                files[name] = file.stat().st_size, crc
+            (folder / MANIFEST).write_bytes(seal(state.to_manifest() | {"files": files}))
 
     def clear_leftovers(self, draft: Draft, stored: StoreState) -> None:
         """Clear what a kill just after the end left behind, but not work that is longer, newer or other."""
-        shutil.rmtree(hidden_sibling(self.path, "old"), ignore_errors=True)
+        delete(hidden_sibling(self.path, "old"))
         work = draft.position()
         if work is None or (
             work.t_end <= (stored.t_end or 0)
@@ -264,4 +270,12 @@ class Store:
             remove_directory(self.path)
             # Releases up to 0.8 kept a run that they computed again as "replaced".
             for folder in (self._drafts, *(hidden_sibling(self.path, kind) for kind in ("replaced", "new"))):
-                shutil.rmtree(folder, ignore_errors=True)
+                delete(folder)
+
+
+def _examine_bundle(files: RunFiles, verify: bool) -> StoreState:
+    if "trajectory" not in files.manifest:
+        return StoreState("foreign")
+    names = list(files.manifest["files"])  # One that is cut short lacks its last file.
+    bad = next((name for name in (names if verify else names[-1:]) if files.read(name) is None), None)
+    return StoreState.from_manifest(files.manifest, f"{bad} has changed since it was written" if bad else "")

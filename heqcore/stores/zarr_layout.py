@@ -1,18 +1,19 @@
 """A run's arrays as the files of a zarr (version 3) store.
 
-The chunks are raw bytes and are written directly. So a snapshot that went to disk during the run
-becomes a chunk with no copy. The numbers use only the core of zarr's specification. Text uses the
-string extension, which zarr-python reads and tensorstore does not.
+The chunks are written directly. So a snapshot that went to disk during the run becomes a chunk with no
+copy. The numbers use only the core of zarr's specification. Text uses the string extension, which
+zarr-python reads and tensorstore does not.
 """
 
 import json
-import struct
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from heqcore.stores.chunks import codecs
 from heqcore.stores.manifest import read_json
 from heqcore.versions import check_format
 
@@ -42,21 +43,22 @@ def _inside(data: dict[str, Any], *keys: str) -> dict[str, Any]:
 
 
 def array_metadata(
-    dims: tuple[str, ...], shape: tuple[int, ...], dtype: np.dtype, attrs: dict[str, Any], leading: int = 0
+    dims: tuple[str, ...],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    attrs: dict[str, Any],
+    chunk: Sequence[int],
 ) -> dict[str, Any]:
-    """The description of an array with one chunk for each index along its ``leading`` axes."""
-    data_type, fill = {"f": ("float64", "NaN"), "i": ("int64", 0), "O": ("string", "")}[dtype.kind]
-    chunks = [1] * leading + [max(size, 1) for size in shape[leading:]]
-    codec = {"name": "bytes", "configuration": {"endian": "little"}}
+    chunks = [max(size, 1) for size in chunk]
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": list(shape),
-        "data_type": data_type,
+        "data_type": "string" if dtype.kind == "O" else dtype.name,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-        "fill_value": fill,
-        "codecs": [{"name": "vlen-utf8", "configuration": {}} if data_type == "string" else codec],
+        "fill_value": {"f": "NaN", "i": 0, "b": False, "O": ""}[dtype.kind],
+        "codecs": codecs(dtype, math.prod(chunks)),
         "attributes": attrs,
         "dimension_names": list(dims),
     }
@@ -64,14 +66,6 @@ def array_metadata(
 
 def chunk_name(variable: str, ndim: int, *leading: int) -> str:
     return ".".join([f"{variable}/c", *map(str, [*leading, *[0] * (ndim - len(leading))])])
-
-
-def encode(values: np.ndarray) -> bytes:
-    """The bytes of a chunk."""
-    if values.dtype.kind != "O":
-        return values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
-    texts = [text.encode(errors="replace") for text in values.flat]
-    return struct.pack("<I", len(texts)) + b"".join(struct.pack("<I", len(text)) + text for text in texts)
 
 
 def metadata_files(nodes: dict[str, dict[str, Any]], attrs: dict[str, Any]) -> Iterator[tuple[str, bytes]]:

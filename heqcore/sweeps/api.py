@@ -17,17 +17,18 @@ from heqcore.clusters import choose_pool
 from heqcore.clusters.notices import show_notice
 from heqcore.clusters.pool import Pool
 from heqcore.errors import HeqError, HeqWarning, InputError
-from heqcore.files import refuse_url
 from heqcore.runs import StoppedError
 from heqcore.runs.interrupts import fatal_queue_signals
-from heqcore.stores import Store, StoreState
+from heqcore.stores import StoreState
 from heqcore.stores.locks import check_locking, present
+from heqcore.stores.remote import Remote, store_at
 from heqcore.stores.state import outdated_note
 from heqcore.stores.sweep_records import presence_file
 from heqcore.sweeps.collect import check_output, collect
 from heqcore.sweeps.dispatch import dispatch
 from heqcore.sweeps.plan import Run, Source, make_plan
 from heqcore.sweeps.store import RunStore
+from heqcore.urls import refuse_url, url_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,9 +61,9 @@ def sweep(
     ``cuda``, there is a local worker for each GPU.
 
     With ``output`` or ``store``, the runs are kept as with ``heq sweep``, and only those that are missing
-    are computed; with neither, nothing is left on disk. With ``recompute_outdated``, the runs of an earlier
-    revision of the numerics count as missing. A run that fails gets the status ``failed`` and a warning, and
-    the rest go on.
+    are computed; with neither, nothing is left on disk. ``output`` may be a URL. With ``recompute_outdated``,
+    the runs of an earlier revision of the numerics count as missing. A run that fails gets the status
+    ``failed`` and a warning, and the rest go on.
 
     Fields that stay on disk are read lazily, and raise an error if they have been replaced or deleted since.
     """
@@ -85,7 +86,7 @@ def sweep(
             show_notice(note)
         if output is None:
             collect(sweeps.plans[0], sweeps.store, sweeps.states, path)
-        result = Store(path).open()
+        result = store_at(path).open()
         keys = result["run_key"].variable.load(scheduler="synchronous").values
         if set(keys.flat) - {""} != sweeps.runs.keys():
             raise HeqError(f"another command replaced {path} as this sweep ended; give each its own path")
@@ -144,7 +145,16 @@ class Sweeps:
         self.recompute_outdated = recompute_outdated
         self.output, self.pool, self.recompute = output, pool, recompute
         self.plans = [make_plan(source, overrides) for source in sources]
-        self.store = _choose_store(output, store)
+        self.remote = Remote(url) if output and (url := url_of(output)) else None
+        if self.remote:
+            if not self.remote.is_sweep() and self.remote.sizes():
+                raise InputError(
+                    f"{self.remote} is not the result of a sweep, so it is left as it is; choose another URL"
+                )
+            self.store = _choose_store(None, store or RunStore.beside(Path(self.remote.name)).folder)
+            self.output = self.store.folder / "uploads" / f"{self.remote.digest}.zarr"
+        else:
+            self.store = _choose_store(output, store)
         self.runs: dict[str, Run] = {}
         for plan in self.plans:
             prefix = f"{plan.document.path}: " if len(self.plans) > 1 else ""
@@ -192,7 +202,7 @@ class Sweeps:
 
                 self.states |= dispatch(self.missing, self.store, self.pool, options, progress)
             if self.output:
-                collect(self.plans[0], self.store, self.states, self.output)
+                collect(self.plans[0], self.store, self.states, self.output, self.remote)
                 self.store.register(self.plans[0], self.output, pending=False)
 
     def output_bytes(self) -> int:
@@ -226,9 +236,8 @@ class Sweeps:
 
 
 def _choose_store(output: Path | None, folder: PathLike | None) -> RunStore:
-    for given in filter(None, (output, folder)):
-        refuse_url(given)
     if folder is not None:
+        refuse_url(folder)
         store = RunStore.at(folder)
     elif output is not None:
         store = RunStore.beside(output)

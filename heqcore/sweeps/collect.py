@@ -1,6 +1,7 @@
 """The runs of a sweep collected into one zarr store, with only a chunk of each array in memory."""
 
 import math
+import operator
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,13 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.stores import Store, StoreState
-from heqcore.stores.gather import Gathering
+from heqcore.stores.chunks import encode
+from heqcore.stores.gather import Gathering, outer_index
 from heqcore.stores.json_layout import PackedRun
 from heqcore.stores.manifest import seal, size_and_checksum
+from heqcore.stores.remote import Remote
 from heqcore.stores.sweep_output import CHECKSUM_FILE, CHECKSUM_GROUP, MARK
-from heqcore.stores.zarr_layout import GROUP, array_metadata, encode, metadata_files
+from heqcore.stores.zarr_layout import GROUP, array_metadata, metadata_files
 from heqcore.sweeps.plan import Plan
 from heqcore.sweeps.store import RunStore
 from heqcore.versions import FORMAT_VERSION
@@ -46,15 +49,12 @@ class ChunkedArray:
         for axis in range(leading):
             room = items // math.prod(self.chunk[axis + 1 :])
             self.chunk[axis] = min(self.chunk[axis], max(room, 1))
-        self.metadata = array_metadata(
-            tuple(sizes), shape, np.dtype(int if fill is False else self.dtype), attrs
-        )
-        self.metadata["chunk_grid"]["configuration"]["chunk_shape"] = self.chunk
-        if self.dtype.kind in "bO":
-            self.metadata.update(fill_value=fill, data_type="bool" if fill is False else "string")
         if self.dtype.kind == "O" and folder.name not in sizes:
             # With this, xarray reads text as objects. It cannot merge NumPy's own strings, which lack a NaN.
-            self.metadata["attributes"] = attrs | {"missing_value": "<missing>"}
+            attrs = attrs | {"missing_value": "<missing>"}
+        self.metadata = array_metadata(tuple(sizes), shape, self.dtype, attrs, self.chunk)
+        if isinstance(fill, str):
+            self.metadata["fill_value"] = fill
         self.position: tuple[int, ...] | None = None
         self.buffer = np.empty(0)
         self.checksums: dict[str, tuple[int, int]] = {}
@@ -62,12 +62,11 @@ class ChunkedArray:
 
     def put(self, index: tuple[int, ...], values: Any, places: tuple[np.ndarray, ...] = ()) -> None:
         """Set the piece at ``index``, or only its ``places`` along each of the other axes."""
-        position = tuple(at // size for at, size in zip(index, self.chunk, strict=False))
+        position = tuple(map(operator.floordiv, index, self.chunk))
         if position != self.position:
             self.flush()
             self.position, self.buffer = position, np.full(self.chunk, self.fill, self.dtype)
-        inside = tuple(at % size for at, size in zip(index, self.chunk, strict=False))
-        where: tuple[Any, ...] = (*inside, *np.ix_(*places))
+        where: tuple[Any, ...] = (*map(operator.mod, index, self.chunk), *outer_index(places))
         self.buffer[where] = values() if callable(values) else values
 
     def flush(self) -> None:
@@ -88,8 +87,10 @@ def check_output(path: Path) -> None:
         )
 
 
-def collect(plan: Plan, store: RunStore, states: Mapping[str, StoreState], output: Path) -> None:
-    """Replace ``output`` with the sweep's result, whole or not at all."""
+def collect(
+    plan: Plan, store: RunStore, states: Mapping[str, StoreState], output: Path, remote: Remote | None = None
+) -> None:
+    """Replace ``output`` with the sweep's result, whole or not at all, and move it to any ``remote``."""
     target, runs = Store(output), plan.runs
     with target.writing(wait=True):
         check_output(output)
@@ -104,6 +105,10 @@ def collect(plan: Plan, store: RunStore, states: Mapping[str, StoreState], outpu
                 {key: run.spec for key, run in runs.items()},
             )
             _finish(folder, gathering.arrays, gathering.fill())
+        if remote:
+            remote.upload(output)
+            with target.replacing():  # The empty folder shows that the runs are in use.
+                pass
 
 
 def _finish(folder: Path, arrays: Mapping[str, ChunkedArray], attrs: dict[str, Any]) -> None:

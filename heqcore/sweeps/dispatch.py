@@ -47,7 +47,7 @@ def dispatch(
 
 
 class _Dispatcher:
-    """Submits only as many runs as there are workers, so that the order holds and memory stays flat."""
+    """Submits only as many batches as there are workers, so that the order holds and memory stays flat."""
 
     def __init__(
         self, runs: Sequence[Run], site: "Site", client: "Client", options: Options, progress: Progress
@@ -58,10 +58,13 @@ class _Dispatcher:
         # Runs go by their rank. Those that wait are a heap, and those that rest have a time to try again.
         self.waiting = list(range(len(runs)))
         self.resting: deque[tuple[float, int]] = deque()
-        self.submitted: dict[Future, int] = {}
+        self.submitted: dict[Future, list[int]] = {}
+        # A batch has one run, until the runs have proved short. Those of a lost batch always go alone.
+        self.batch_size = 1
+        self.suspects: set[int] = set()
         # From dask's threads come finished futures, and the events of `carry_out`.
         self.news: queue.SimpleQueue[Future | dict[str, Any]] = queue.SimpleQueue()
-        self.reported: dict[str, StoreState] = {}
+        self.reported: dict[str, tuple[StoreState, float]] = {}
         self.losses: dict[str, tuple[float, int]] = {}
         self.states: dict[str, StoreState] = {}
 
@@ -77,7 +80,7 @@ class _Dispatcher:
                 while self.resting and self.resting[0][0] < monotonic():
                     heapq.heappush(self.waiting, self.resting.popleft()[1])
                 while self.waiting and len(self.submitted) < room:
-                    self._submit(heapq.heappop(self.waiting))
+                    self._submit(self._next_batch(room))
                 with contextlib.suppress(queue.Empty):
                     self._take(self.news.get(timeout=_TEND_SECONDS))
         finally:
@@ -95,16 +98,28 @@ class _Dispatcher:
                 return pool.tend(unfinished)
         raise HeqError("the connection to the dask scheduler is lost; the same command resumes")
 
-    def _submit(self, rank: int) -> None:
-        from heqcore.sweeps.task import carry_out
+    def _next_batch(self, room: int) -> list[int]:
+        ranks = [heapq.heappop(self.waiting)]
+        size = min(self.batch_size, len(self.waiting) // room)
+        while len(ranks) < size and not self.suspects & {ranks[0], self.waiting[0]}:
+            ranks.append(heapq.heappop(self.waiting))
+        return ranks
 
-        run = self.runs[rank]
-        # A file that lists many values has as many line numbers, which need not travel with each run.
-        spec = replace(run.spec, document=replace(run.spec.document, lines={}))
-        site = replace(self.site, files=tuple(spec.input_files))
-        arguments = spec, run.key, site, self.options(run), self.topic
-        future = self.client.submit(carry_out, *arguments, key=f"heq-{uuid.uuid4().hex}", priority=-rank)
-        self.submitted[future] = rank
+    def _submit(self, ranks: list[int]) -> None:
+        from distributed.protocol import pickle
+
+        from heqcore.sweeps.task import Job, carry_out
+
+        jobs = []
+        for run in (self.runs[rank] for rank in ranks):
+            # A file that lists many values has as many line numbers, which need not travel with each run.
+            spec = replace(run.spec, document=replace(run.spec.document, lines={}))
+            jobs.append(Job(spec, run.key, self.options(run)))
+        site = replace(self.site, files=tuple({file for job in jobs for file in job.spec.input_files}))
+        # As bytes, the jobs are not searched and packed again by the client and by the scheduler.
+        arguments = pickle.dumps(jobs), site, self.topic
+        future = self.client.submit(carry_out, *arguments, key=f"heq-{uuid.uuid4().hex}", priority=-ranks[0])
+        self.submitted[future] = ranks
         future.add_done_callback(self.news.put)
 
     def _take(self, news: "Future | dict[str, Any]") -> None:
@@ -118,18 +133,42 @@ class _Dispatcher:
                 self.progress.advance(key, fraction)
             case {"notice": notice}:
                 self.progress.pass_on(key, notice)
-            case {"state": state}:
-                self.reported[key] = StoreState(**state)
+            case {"state": state, "seconds": seconds}:
+                self.reported[key] = StoreState(**state), seconds
             case {"fault": fault}:
                 raise InputError(fault)
             case {"disk": message}:
                 raise HeqError(message)
 
     def _settle(self, future: "Future") -> None:
-        rank = self.submitted.pop(future)
-        key = self.runs[rank].key
-        state = self._outcome(future, key)
+        from heqcore.sweeps.task import BATCH_SECONDS
+
+        ranks, lost = self.submitted.pop(future), self._was_lost(future)
         future.release()
+        seconds = []
+        for rank in ranks:
+            key = self.runs[rank].key
+            if key in self.reported and not lost:
+                state, taken = self.reported.pop(key)
+                seconds.append(taken)
+                self._conclude(rank, state)
+            elif len(ranks) > 1:
+                self.suspects |= {rank} if lost else set()
+                heapq.heappush(self.waiting, rank)
+            else:  # With no report, another attempt does no harm: it finds what this one has done.
+                self._conclude(rank, self._after_losses(key) if lost else StoreState("interrupted"))
+        fitting = int(0.8 * BATCH_SECONDS * len(seconds) / max(sum(seconds), 1e-6))
+        self.batch_size = min(fitting, 4 * len(seconds))
+
+    def _was_lost(self, future: "Future") -> bool:
+        from distributed import KilledWorker
+
+        if future.status == "error" and not isinstance(error := future.exception(), KilledWorker):
+            raise HeqError(f"the workers cannot run heqcore: {type(error).__name__}: {error}") from error
+        return future.status == "error"
+
+    def _conclude(self, rank: int, state: StoreState) -> None:
+        key = self.runs[rank].key
         if state.state == "failed":
             self.site.store.note_failure(key, state.message)
         elif not state.finished:  # Another command has the run, or its worker was told to end.
@@ -137,16 +176,6 @@ class _Dispatcher:
             return
         self.states[key] = state
         self.progress.finish(key)
-
-    def _outcome(self, future: "Future", key: str) -> StoreState:
-        from distributed import KilledWorker
-
-        if future.status != "error":
-            # With no report, another attempt does no harm: it finds what this one has done.
-            return self.reported.pop(key, StoreState("interrupted"))
-        if isinstance(error := future.exception(), KilledWorker):
-            return self._after_losses(key)
-        raise HeqError(f"the workers cannot run heqcore: {type(error).__name__}: {error}") from error
 
     def _after_losses(self, key: str) -> StoreState:
         """Try again for as long as the checkpoints move on: an expired walltime is not the run's fault."""

@@ -40,7 +40,7 @@ class Plan:
     coordinates: list[Coordinate]
     cells: dict[tuple[int, ...], Run]
 
-    @property
+    @functools.cached_property
     def runs(self) -> dict[str, Run]:
         return {run.key: run for run in self.cells.values()}
 
@@ -66,6 +66,8 @@ def _plain(value: Any) -> Any:
     """What JSON can hold of a value that was swept from Python."""
     if isinstance(value, Mapping):
         return dict(value)
+    if isinstance(value, type | np.dtype):
+        return np.dtype(value).name
     if isinstance(value, range) or (hasattr(value, "__array__") and np.ndim(value) < 2):
         return np.asarray(value).tolist()
     return str(value) if isinstance(value, Path) else f"<{type(value).__name__}>"

@@ -1,5 +1,6 @@
 """The run file of one run, from a run's result or a sweep's."""
 
+import contextlib
 import json
 from typing import TYPE_CHECKING, Any
 
@@ -32,10 +33,10 @@ def run_file(result: "xr.Dataset") -> dict[str, Any]:
     if records := _records(result):
         return json.loads(json.loads(records.pop())["run_file"])
     # Format 1 kept only the sweep's file, which names its runs again.
-    run = make_plan(json.loads(result.attrs.get("run_file", "{}"))).runs.get(keys.pop())
-    if run is None:
-        raise InputError("this run has no record of its own; the command that made its sweep adds that")
-    return json.loads(json.dumps(run.spec.run_file()))
+    with contextlib.suppress(InputError, KeyError):
+        run = make_plan(json.loads(result.attrs["run_file"])).runs[keys.pop()]
+        return json.loads(json.dumps(run.spec.run_file()))
+    raise InputError("this run has no record of its own; the command that made its sweep adds that")
 
 
 def _records(result: "xr.Dataset") -> set[str]:

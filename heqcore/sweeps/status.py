@@ -7,18 +7,24 @@ import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.stores import Store, StoreState
+from heqcore.stores.remote import Remote, store_at
 from heqcore.stores.sweep_output import sweep_origins
 from heqcore.sweeps.plan import make_plan
 from heqcore.sweeps.store import RunStore
+from heqcore.urls import url_of
 
 LabelledStates = list[tuple[str, StoreState]]
 
 
 def survey(path: Path, output: Path | None, folder: Path | None) -> tuple[LabelledStates, list[str]]:
     """The runs of a sweep file, a run store or a result, and a line for each damaged output of theirs."""
+    if isinstance(remote := store_at(path), Remote):
+        state = remote.examine()
+        return (_collected(remote) if state.state in ("missing", "foreign") else [(str(remote), state)]), []
     if path.is_file():
         labels = {run.key: run.label for run in make_plan(path).runs.values()}
         output = output or _output_of(path)
+        output = Path(Remote(url).name) if (url := url_of(output)) else output
         store = RunStore.at(folder) if folder else RunStore.last_used_by(output) or RunStore.beside(output)
         outputs = [output]
     elif (store := RunStore.at(path)).exists():
@@ -64,7 +70,7 @@ def _output_of(file: Path) -> Path:
     return file.with_suffix(".zarr")
 
 
-def _collected(output: Store) -> LabelledStates:
+def _collected(output: Store | Remote) -> LabelledStates:
     """The runs as a result has them, for one that has been parted from its run store."""
     result = output.open()
     statuses, messages = result["status"].values, result["message"].values

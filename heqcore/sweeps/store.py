@@ -1,6 +1,6 @@
 """The run store: a folder with a store for each run, named by its key, which sweeps may share.
 
-KEY.run      a finished run, packed
+KEY.run      a finished run: one file, or a folder if it is large
 KEY.failed   why the last attempt at a run failed
 sweeps/      for each sweep that uses the folder, a list of its runs, and a lock that shows it at work
 logs/        the output of batch jobs
@@ -104,7 +104,7 @@ class RunStore:
             self._failure(key).unlink(missing_ok=True)
             if (run := Store(path)).examine(verify=False).state == "foreign":
                 with run.writing():
-                    remove_directory(path) if path.is_dir() else path.unlink(missing_ok=True)
+                    remove_directory(path)
 
     def remove(self, key: str) -> None:
         self.prepare(key)
@@ -142,7 +142,7 @@ class RunStore:
             _write_json(record_file(self.folder, user), record)
         if output:
             pointer = pointer_file(output)
-            _write_json(pointer, {"store": os.path.relpath(self.folder, pointer.parent)})
+            _write_json(pointer, {"store": os.path.relpath(self.folder, pointer.parent.resolve())})
 
     def runs_of(self, output: Path) -> dict[str, str]:
         """The label of each run that the sweep into ``output`` uses, by key."""

@@ -1,15 +1,16 @@
-"""One run, as a dask worker carries it out."""
+"""A batch of runs, as a dask worker carries it out."""
 
 import threading
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from distributed import get_worker
 from distributed.core import Status
+from distributed.protocol import pickle
 
 from heqcore.clusters.pool import COMPUTING, LEAVING, SHARING_RULE
 from heqcore.errors import DeviceError, HeqError, InputError
@@ -20,6 +21,9 @@ from heqcore.stores import StoreState
 from heqcore.stores.locks import BusyError
 from heqcore.sweeps.store import RunStore
 from heqcore.versions import Origin, this_release
+
+# Short runs share a task for about this long, since dask takes some milliseconds over each.
+BATCH_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,33 @@ class Site:
         return ""
 
 
-def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], topic: str) -> None:
-    """Compute a run with ``options`` for ``run_into``, and report on it in events under ``topic``.
+class Job(NamedTuple):
+    """A run, with the ``options`` for ``run_into``."""
 
-    An event has the run's ``key``, and its ``fraction`` done, a ``notice``, its final ``state``, or why the
-    whole sweep must stop: a ``fault`` of the set-up or a ``disk`` error. A return value would be lost with
-    the worker.
+    spec: RunSpec
+    key: str
+    options: Mapping[str, Any]
+
+
+def carry_out(pickled_jobs: bytes, site: Site, topic: str) -> None:
+    """Compute the runs in turn. Those that have not begun within ``BATCH_SECONDS`` are left for others."""
+    deadline, fault = time.monotonic() + BATCH_SECONDS, site.fault()
+    for job in pickle.loads(pickled_jobs):
+        if not _carry_out(job, site, topic, fault) or time.monotonic() > deadline:
+            return
+
+
+def _carry_out(job: Job, site: Site, topic: str, fault: str) -> bool:
+    """Compute a run, and report on it in events under ``topic``. Returns whether to go on with the next.
+
+    An event has the run's ``key``, and its ``fraction`` done, a ``notice``, its final ``state`` and the
+    ``seconds`` that it took, or why the whole sweep must stop: a ``fault`` of the set-up or a ``disk`` error.
+    A return value would be lost with the worker.
     """
+    spec, key, options = job
     worker, stop = get_worker(), threading.Event()
-    task, reported = worker.get_current_task(), time.monotonic()
+    task = worker.get_current_task()
+    began = reported = time.monotonic()
 
     def report(**news: Any) -> None:
         worker.log_event(topic, {"key": key, **news})
@@ -74,21 +96,22 @@ def carry_out(spec: RunSpec, key: str, site: Site, options: Mapping[str, Any], t
             done, duration = spec.clock.elapsed(t), spec.clock.elapsed(spec.t_end)
             report(fraction=float(done / duration) if duration else 1.0)
 
-    if fault := site.fault():
-        return report(fault=fault)
-    if spec.key != key:
-        return report(
-            fault=f"an input file has changed since the sweep began, or differs on a worker. {SHARING_RULE}"
-        )
+    if fault or spec.key != key:
+        changed = f"an input file has changed since the sweep began, or differs on a worker. {SHARING_RULE}"
+        report(fault=fault or changed)
+        return False
     COMPUTING.add(key)
     try:
         state = _attempt(
             spec, site.store, watch, {**options, "stop": stop, "notify": lambda text: report(notice=text)}
         )
         # An event cannot carry NumPy's scalars.
-        report(state={k: v.item() if isinstance(v, np.generic) else v for k, v in asdict(state).items()})
+        plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in vars(state).items()}
+        report(state=plain, seconds=time.monotonic() - began)
+        return not stop.is_set()
     except HeqError as error:
         report(disk=str(error))
+        return False
     finally:
         COMPUTING.discard(key)
 

@@ -1,4 +1,4 @@
-"""A URL is refused wherever something is written. Nothing here is contacted."""
+"""A URL is refused wherever a file system is needed. Nothing here is contacted."""
 
 import re
 from pathlib import Path
@@ -6,22 +6,15 @@ from pathlib import Path
 import pytest
 
 import heqcore
-from heqcore import exports, plots
 
 
 @pytest.mark.parametrize(
     "command",
     [
-        "run run.yaml -o memory://bucket/r.zarr",
-        "run run.yaml -o memory://r.zarr --dry-run",
-        "run run.yaml -o simplecache::memory://bucket/r.zarr",
-        "sweep sweep.yaml -o memory://bucket/r.zarr",
-        "sweep sweep.yaml -o memory://bucket/r.zarr --store runs",
         "sweep sweep.yaml --store memory://",
+        "sweep sweep.yaml -o memory://bucket/r.zarr --store simplecache::memory://runs",
         "sweep sweep.yaml --cluster cluster.yaml",
-        "plot run.zarr -o memory://bucket/r.png",
-        "movie run.zarr -o memory://bucket/r.gif",
-        *(f"export run.zarr -o memory://bucket/r.{kind}" for kind in ("csv", "nc", "pvd", "vti", "vtk")),
+        "export run.zarr -o memory://bucket/r.pvd",
         "init paper memory://bucket",
     ],
 )
@@ -37,15 +30,10 @@ def test_commands_refuse_it_and_write_nothing(file, heq, cluster, command):
 
 @pytest.mark.parametrize("kind", [str, Path])
 def test_functions_refuse_it(spec, kind):
-    run, sweep = heqcore.run(spec(None)), spec({"seed": [1]})
+    sweep = spec({"seed": [1]})
     for suffix, write in [
-        ("zarr", lambda path: heqcore.run(spec(None), path)),
-        ("zarr", lambda path: heqcore.sweep(sweep, output=path)),
         ("runs", lambda path: heqcore.sweep(sweep, store=path)),
         ("runs", lambda path: heqcore.sweeps.compute([sweep], path)),
-        ("nc", lambda path: exports.export(run, path)),
-        ("gif", lambda path: plots.movie(run, path)),
-        ("png", lambda path: plots.save(plots.panels(1, 1)[0], path)),
     ]:
         with pytest.raises(heqcore.InputError, match="is a URL"):
             write(kind(f"memory://bucket/r.{suffix}"))

@@ -137,12 +137,12 @@ def test_a_run_that_always_kills_its_worker_fails_alone(file, heq, monkeypatch):
     monkeypatch.setattr(local, "MOST_FALSE_STARTS", 1)  # However soon a worker dies, it had started.
     crash = (
         "import os; from heqcore.sweeps import task; original = task.run_into; "
-        "task.run_into = lambda spec, *a, **k: os._exit(9) if spec.seed == 1 else original(spec, *a, **k); "
+        "task.run_into = lambda spec, *a, **k: os._exit(9) if spec.seed == 9 else original(spec, *a, **k); "
     )
     monkeypatch.setattr(local, "_START_WORKER", crash + local._START_WORKER)
-    outcome = heq("sweep", file({"seed": [1, 2, 3]}), "--workers", 2)
-    assert outcome.status == 1 and "2 completed, 1 failed" in outcome.out
-    assert "seed=1: failed: its worker died" in outcome.err
+    outcome = heq("sweep", file({"seed": {"range": [30]}}), "--workers", 2)
+    assert outcome.status == 1 and "29 completed, 1 failed" in outcome.out
+    assert "seed=9: failed: its worker died" in outcome.err
 
 
 @pytest.mark.slow

@@ -9,9 +9,11 @@ import xarray as xr
 
 import heqcore
 from heqcore import versions
+from heqcore.analysis.selection import narrowed
 from heqcore.runfiles import read_document, resolve
 from heqcore.runs import open_result, run_into
 from heqcore.stores import Store
+from heqcore.stores.bundle import RunFiles
 from heqcore.stores.json_layout import PackedRun
 from heqcore.sweeps import run_keys, task
 from heqcore.sweeps.store import RunStore
@@ -44,7 +46,7 @@ def revisions(path):
 
 
 def stamps(folder):
-    return {run.name: (run / "result.json").read_bytes() for run in Path(folder).glob("*.run")}
+    return {run.name: str(RunFiles(run).manifest) for run in Path(folder).glob("*.run")}
 
 
 @pytest.mark.parametrize("name", ["run", "sweep"])
@@ -54,10 +56,15 @@ def test_a_result_opens_whole(name):
     assert_is_heat(result, 0.2)
 
 
-def test_each_run_of_a_sweep_has_its_end_and_its_file():
-    run = open_result("sweep.zarr").sel(scheme="icn", dt=0.01)
-    again = heqcore.run(heqcore.run_file(run))
-    np.testing.assert_allclose(heqcore.analysis.final(run).c, again.c[-1], atol=1e-9)
+def test_the_same_command_gives_each_run_its_own_record(heq_sweep, steps):
+    old = narrowed(open_result("sweep.zarr").sel(scheme="icn")).load()
+    with pytest.raises(heqcore.InputError, match="the command that made its sweep"):
+        heqcore.run_file(old)
+    assert heq_sweep("sweep.yaml").status == 0 and steps.count == 0
+    new = narrowed(open_result("sweep.zarr").sel(scheme="icn"))
+    np.testing.assert_array_equal(heqcore.analysis.final(old).c, new.c[-1])
+    assert heqcore.run_file(new)["time"]["scheme"] == "icn"
+    assert_is_heat(heqcore.run(heqcore.run_file(new)), 0.2)
 
 
 def test_runs_keep_their_names():

@@ -17,7 +17,7 @@ def folder(tmp_path):
 
 
 def assert_is_the_solution(result, t_end):
-    assert result.status == "completed" and result.attrs["format_version"] == 1
+    assert result.status == "completed"
     np.testing.assert_allclose(result.time, np.arange(0, t_end + 0.01, 0.05))
     exact = 1 / np.sqrt(1 + 24 * np.exp(-2 * result.time.values))
     np.testing.assert_allclose(result.mean_phi, exact, atol=1e-7)

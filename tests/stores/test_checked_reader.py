@@ -76,7 +76,7 @@ def test_a_store_that_is_replaced_before_it_is_opened_is_not_returned(run_file, 
         run_into(make_spec({"seed": 1}), path, recompute=True)
         return state
 
-    monkeypatch.setattr(api, "run_into", overtaken)
+    monkeypatch.setattr(api, "run_to", overtaken)
     with pytest.raises(heq.HeqError, match="another command replaced"):
         heq.run(run_file, "o.zarr")
 
@@ -112,9 +112,10 @@ def test_a_large_store_is_checked_only_where_it_is_read(run_file, monkeypatch):
 @pytest.mark.parametrize("damage", [zero, Path.unlink])
 def test_a_packed_run_checks_each_snapshot(make_spec, tmp_path, damage):
     run_into(make_spec(DIVERGING), "a.run", packed=True)
-    damage(tmp_path / "a.run/phi/c.0.0.0")
+    opened = PackedRun(tmp_path / "a.run")
+    damage(tmp_path / "a.run")
     with pytest.raises(heq.InputError, match="damaged"):
-        PackedRun(tmp_path / "a.run").snapshot("phi", 0)
+        opened.snapshot("phi", 0)
 
 
 def test_the_workflow_refuses_a_damaged_dataset(run_file, monkeypatch):

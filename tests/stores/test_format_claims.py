@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 
 import heqcore as heq
@@ -26,8 +27,11 @@ def test_all_but_the_listed_text_needs_only_the_core_of_zarr(spec, client):
         for name in set(result.variables) - set(listed):
             node = json.loads(Path(store, name, "zarr.json").read_text())
             assert node["data_type"] in ("float64", "int64", "bool")
-            assert node["codecs"] == [{"name": "bytes", "configuration": {"endian": "little"}}]
-            stored = b"".join(file.read_bytes() for file in sorted(Path(store, name).glob("c*")))
+            first, *rest = node["codecs"]
+            assert first == {"name": "bytes", "configuration": {"endian": "little"}}
+            assert [codec["name"] for codec in rest] in ([["blosc"]] if name == "phi" else [["blosc"], []])
+            unpack = imagecodecs.blosc_decode if rest else bytes
+            stored = b"".join(unpack(file.read_bytes()) for file in sorted(Path(store, name).glob("c*")))
             np.testing.assert_array_equal(
                 np.frombuffer(stored, node["data_type"]), result[name].values.ravel()
             )

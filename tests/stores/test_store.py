@@ -68,10 +68,13 @@ def test_a_diverged_run_is_a_finished_store(make_spec, out, assert_same):
 
 @pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")
 @pytest.mark.parametrize("changes", [{}, {"time": {"scheme": {"a": [[0]], "b": [1]}, "dt": 2, "t_end": 500}}])
-def test_a_packed_run_holds_the_same_in_few_files(make_spec, out, changes):
+@pytest.mark.parametrize(("limit", "most"), [(10**7, 1), (2000, 9), (0, 9)])
+def test_a_packed_run_holds_the_same_in_few_files(make_spec, out, changes, monkeypatch, limit, most):
+    for module in ("store", "draft"):
+        monkeypatch.setattr(f"heqcore.stores.{module}.MOST_BYTES", limit)
     spec = make_spec(changes)
     run_into(spec, out, packed=True)
-    assert len(list(out.rglob("*"))) <= 7
+    assert len(list(out.parent.rglob("*"))) <= most and Store(out).state().finished
     packed, expected = PackedRun(out), in_memory(spec)
     np.testing.assert_array_equal([packed.snapshot("phi", index) for index in (0, 1)], expected.phi)
     for name in set(expected.variables) - {"phi", "wall_seconds", "cpu_seconds"}:
@@ -102,7 +105,7 @@ def test_a_stopped_run_resumes_bit_for_bit(make_spec, out, interrupt, steps, ass
     assert_same(open_result(out), in_memory(spec))
 
 
-@pytest.mark.parametrize("pattern", ["checkpoint.npz", "field0-at-0.0"])
+@pytest.mark.parametrize("pattern", ["checkpoint.npz", "field0-at-0.0.float64"])
 def test_damaged_work_is_done_again(make_spec, out, interrupt, assert_same, pattern):
     interrupt(make_spec(), out, at=5)
     (file,) = out.parent.rglob(pattern)
@@ -174,6 +177,29 @@ def test_a_kill_between_any_two_writes_loses_nothing(make_spec, tmp_path, assert
     assert len(stores) > 200 / stride
     for store in stores:
         assert_same(open_result(store), expected)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize(("stride", "seconds"), [(2, "None"), (7, "0")])
+@pytest.mark.slow
+def test_a_kill_between_any_two_writes_of_a_bundle_loses_nothing(make_spec, tmp_path, stride, seconds):
+    first, second = (make_spec({"time.t_end": t_end}) for t_end in (0.02, 0.03))
+    script = KILLER.replace("checkpoint_seconds=0", f"packed=True, checkpoint_seconds={seconds}")
+    run_files = json.dumps([first.run_file(), second.run_file()])
+    subprocess.run([sys.executable, "-c", script, run_files, str(stride)], cwd=tmp_path, check=True)
+    stores, expected = list(tmp_path.glob("[0-9]*.zarr")), in_memory(second)
+    assert len(stores) > 10 and all(map(Path.is_file, stores))
+    for store in stores:
+        np.testing.assert_array_equal(PackedRun(store).snapshot("phi", 1), expected.phi[1])
+
+
+def test_damage_to_any_part_of_a_bundle_is_found(make_spec, out):
+    run_into(make_spec(), out, packed=True)
+    data = out.read_bytes()
+    for at in range(0, len(data), 97):
+        for spoilt in (data[:at], data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]):
+            out.write_bytes(spoilt)
+            assert not Store(out).state().finished
 
 
 @pytest.mark.parametrize("first_end", [0.2, 0.205])
@@ -276,7 +302,7 @@ def test_one_command_at_a_time(make_spec, out, steps):
     assert (seen, steps.count, Store(out).state().state) == (["running"], 20, "completed")
 
 
-@pytest.mark.parametrize("full_at", ["field0-at-0.1", "heqcore.json"])
+@pytest.mark.parametrize("full_at", ["field0-at-0.1.float64", "heqcore.json"])
 def test_a_full_disk_stops_clearly_and_resumes(make_spec, out, monkeypatch, steps, assert_same, full_at):
     spec, write = make_spec({"output.snapshots": [0, 0.1]}), Path.write_bytes
 

@@ -15,7 +15,7 @@ from heqcore.clusters import local
 from heqcore.runs.loop import Run
 from heqcore.stores import Store
 from heqcore.stores.locks import locked
-from heqcore.sweeps import collect, task
+from heqcore.sweeps import collect, dispatch, task
 from heqcore.sweeps.store import RunStore
 
 
@@ -60,6 +60,27 @@ def test_several_files_share_a_pool_longest_first_and_collect_with_no_cluster(
     assert xr.open_zarr("b.zarr").steps.values.tolist() == [20, 4, 2]
 
 
+def test_short_runs_share_tasks_and_leave_one_file_each(file, heq_sweep, computed, monkeypatch):
+    batches, submit = [], dispatch._Dispatcher._submit
+    monkeypatch.setattr(task, "BATCH_SECONDS", 1e6)
+    monkeypatch.setattr(
+        dispatch._Dispatcher, "_submit", lambda self, ranks: batches.append(ranks) or submit(self, ranks)
+    )
+    assert heq_sweep(file({"seed": {"range": [40]}}), "-o", "out.zarr").status == 0
+    assert len(batches) < 30 and sorted(spec.seed for spec in computed) == list(range(40))
+    assert len(list(Path("out.runs").rglob("*"))) <= 40 + 5
+
+
+def test_the_runs_that_a_batch_has_no_time_for_are_handed_out_again(file, heq_sweep, computed, monkeypatch):
+    def everything(self, room):
+        return [self.waiting.pop() for _ in range(len(self.waiting))]
+
+    monkeypatch.setattr(task, "BATCH_SECONDS", 0)
+    monkeypatch.setattr(dispatch._Dispatcher, "_next_batch", everything)
+    assert heq_sweep(file({"seed": [0, 1, 2]}), "-o", "out.zarr").status == 0
+    assert sorted(spec.seed for spec in computed) == [0, 1, 2]
+
+
 def test_raising_t_end_continues_the_runs(file, heq_sweep, monkeypatch):
     heq_sweep(file({"seed": [1]}, output={"snapshots": []}), "-o", "out.zarr")
     starts, original = [], Run.advance
@@ -68,14 +89,14 @@ def test_raising_t_end_continues_the_runs(file, heq_sweep, monkeypatch):
     assert starts[0] == 0.4
 
 
-@pytest.mark.parametrize("victims", ["phi/c.1.0.0", "**/*.json"])
+@pytest.mark.parametrize("cut", [100, -100])
 def test_a_damaged_run_and_a_damaged_output_are_made_again(
-    file, heq, heq_sweep, computed, assert_same_bits, victims
+    file, heq, heq_sweep, computed, assert_same_bits, cut
 ):
     heq_sweep(file({"seed": [1, 2]}), "-o", "out.zarr")
     shutil.copytree("out.zarr", "before.zarr")
-    for victim in (*stored()[0].glob(victims), Path("out.zarr/zarr.json")):
-        victim.unlink() if victim.suffix == ".json" else victim.write_bytes(bytes(victim.stat().st_size))
+    stored()[0].write_bytes(stored()[0].read_bytes()[:cut])
+    Path("out.zarr/zarr.json").unlink()
     assert "1 done, 0 running, 0 diverged, 0 failed, 0 missing, 1 damaged" in heq("status", "out.zarr").out
     assert heq_sweep("sweep.yaml", "-o", "out.zarr").status == 0
     assert len(computed) == 3

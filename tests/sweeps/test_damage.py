@@ -12,6 +12,7 @@ import xarray as xr
 import heqcore
 from heqcore.clusters import choose_pool
 from heqcore.runs import open_result
+from heqcore.stores import chunks
 from heqcore.sweeps import collect
 from heqcore.sweeps.api import Sweeps
 
@@ -21,6 +22,12 @@ DAMAGE = {
     "cut": lambda file: file.write_bytes(file.read_bytes()[:-1]),
     "zeroed": lambda file: file.write_bytes(bytes(file.stat().st_size)),
 }
+
+
+@pytest.fixture(autouse=True)
+def _as_raw_as_version_0_1(request, monkeypatch):
+    if "no_checksums" in request.node.name or "False" in request.node.name:
+        monkeypatch.setattr(chunks, "_MOST_ITEMS", 0)
 
 
 def remove_checksums():
@@ -111,7 +118,7 @@ def test_a_run_that_is_damaged_while_others_compute_is_not_collected(spec, clien
     sweep = spec({"seed": [1]})
     expected = heqcore.sweep(sweep, client, output=OUT).phi.values
     begun = Sweeps([sweep], OUT, None, choose_pool(client))
-    DAMAGE["zeroed"](*Path("out.runs").glob("*.run/phi/c.1.0.0"))
+    DAMAGE["zeroed"](*Path("out.runs").glob("*.run"))
     with pytest.raises(heqcore.InputError, match="damaged"):
         begun.finish()
     np.testing.assert_array_equal(open_result(OUT).phi, expected)

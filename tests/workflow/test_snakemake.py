@@ -13,7 +13,7 @@ import xarray as xr
 from filelock import FileLock
 
 from heqcore.cli.init import init
-from heqcore.stores.manifest import MANIFEST, seal, unseal
+from heqcore.stores.manifest import seal, unseal_bytes
 from heqcore.versions import NUMERICS_REVISION
 
 pytestmark = pytest.mark.slow
@@ -43,9 +43,7 @@ def jobs(output):
 
 
 def run_stamps(folder):
-    return {
-        run.name: (run / "result.json").stat().st_mtime_ns for run in (folder / RESULTS).glob("runs/*.run")
-    }
+    return {run.name: run.stat().st_mtime_ns for run in (folder / RESULTS).glob("runs/*.run")}
 
 
 def edit(path, old, new):
@@ -97,7 +95,7 @@ def test_only_what_a_change_affects_is_made_again(study):
     before = run_stamps(study)
     edit(study / "config/tiny/ac_disk.yaml", "[0.1]", "[0.1, 0.05]")
     deleted = f"{xr.open_zarr(study / RESULTS / 'data/pfc_growth.zarr').run_key.values.item()}.run"
-    shutil.rmtree(study / RESULTS / "runs" / deleted)
+    (study / RESULTS / "runs" / deleted).unlink()
 
     assert jobs(snakemake(study, "ac_disk", "pfc_growth")) == [
         ("figure", "ac_disk"),
@@ -115,8 +113,10 @@ def test_only_what_a_change_affects_is_made_again(study):
 def test_a_figure_is_drawn_from_one_revision_of_the_numerics(study):
     before, data = run_stamps(study), study / RESULTS / "data/ch_energy.zarr"
     old = f"{xr.open_zarr(data).run_key.values.flat[0]}.run"
-    manifest = study / RESULTS / "runs" / old / MANIFEST
-    manifest.write_bytes(seal(unseal(manifest) | {"numerics_revision": NUMERICS_REVISION - 1}))
+    run = study / RESULTS / "runs" / old
+    manifest, _, files = run.read_bytes().partition(b"\n")
+    outdated = unseal_bytes(manifest, run) | {"numerics_revision": NUMERICS_REVISION - 1}
+    run.write_bytes(seal(outdated) + b"\n" + files)
 
     assert jobs(snakemake(study, "ch_energy")) == [("figure", "ch_energy"), ("sweep", "ch_energy")]
     after = run_stamps(study)
