@@ -88,7 +88,8 @@ def with_spacing(result: xr.Dataset) -> xr.Dataset:
     """Note on each axis the spacing that all the runs have, if they do. A field alone does not record it."""
     written = run_file(result)
     swept = written.get("sweep", [])
-    keys = (key for block in (swept if isinstance(swept, list) else [swept]) for key in block)
+    keys = [key for block in (swept if isinstance(swept, list) else [swept]) for key in block]
+    keys += [each.attrs["key"] for each in result.coords.values() if "key" in each.attrs]  # Those of a design
     if not {"length", "shape"} <= written.get("grid", {}).keys() or any(map(moves_points, keys)):
         return result
     sides = zip(AXES, written["grid"]["length"], written["grid"]["shape"], strict=False)
@@ -105,7 +106,7 @@ def with_spacing(result: xr.Dataset) -> xr.Dataset:
 def has_mask(result: xr.Dataset) -> bool:
     """Whether the run, or any run of the sweep, has a mask."""
     written = run_file(result)
-    swept = json.dumps(written.get("sweep", {}))
+    swept = json.dumps([written.get("sweep"), *(each.attrs.get("key") for each in result.coords.values())])
     return written.get("grid", {}).get("mask") is not None or bool(re.search(r'grid\.mask|"mask":', swept))
 
 

@@ -133,7 +133,7 @@ def _recorded_times(run: "xr.DataArray", reading: Reading) -> "xr.DataArray":
 
 def _own_points(state: "xr.DataArray", sweep: "xr.Dataset") -> "xr.DataArray":
     """A state without the members and the points that only other runs of its sweep have."""
-    keys = ",".join(str(sweep[dim].attrs.get("key", "")) for dim in sweep["status"].dims).split(",")
+    keys = ",".join(str(each.attrs.get("key", "")) for each in sweep.coords.values()).split(",")
     keys = [key.strip() for key in keys]
     regridded = any(key.startswith("grid") and not key.startswith(_SAME_POINTS) for key in keys)
     grid = json.loads(sweep.attrs.get("run_file", "{}")).get("grid", {})

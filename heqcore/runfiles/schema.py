@@ -209,7 +209,8 @@ class RunFile(Block):
     output: OutputBlock = entry("What to record.", {}, validate_default=True)
     sweep: Annotated[Any, Published({"type": ["object", "array"]})] = entry(
         "Dotted keys, each with the values to sweep over; or a list of such mappings, for their union. "
-        "Keys joined by commas are swept together."
+        "Keys joined by commas are swept together. The key sample takes a design: "
+        "{method: sobol or latin_hypercube, size, ranges, seed}, or {file: design.csv}."
     )
 
 

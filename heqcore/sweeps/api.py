@@ -121,9 +121,9 @@ def compute(
         raise HeqError(failures)
 
 
-def run_keys(spec: Source) -> list[str]:
+def run_keys(spec: Source, overrides: Mapping[str, Any] | None = None) -> list[str]:
     """The names of a sweep's runs. They change with the run file and its inputs, and never with heqcore."""
-    return list(make_plan(spec).runs)
+    return list(make_plan(spec, overrides).runs)
 
 
 class Sweeps:

@@ -10,27 +10,43 @@ import numpy as np
 from heqcore.errors import InputError
 from heqcore.runfiles import Document
 from heqcore.runfiles.spacing import FORMS, is_spaced, read_spacing, spaced_labels, spaced_values
+from heqcore.sweeps.designs import read_design
 
 MAX_RUNS = 100_000
+# The key of a design. It is swept together with the design's keys, counts its points, and sets nothing.
+SAMPLE = "sample"
 
 
 class Factor(NamedTuple):
     """A dotted key, or several that are swept together, with its ``place`` in the file and its values.
 
-    ``labels`` has what to call the values of a spacing that have round-off.
+    ``labels`` has what to call the values of a spacing that have round-off, and ``origins`` where each point
+    of a design came from.
     """
 
     keys: tuple[str, ...]
     place: str
     values: Sequence[Any]
     labels: Mapping[float, float]
+    origins: Sequence[str] = ()
 
     def settings(self, index: int) -> list[tuple[str, Any, str]]:
         """Each key with its value and the place of that."""
+        if self.origins:
+            pairs = zip(self.keys[1:], self.values[index], strict=True)
+            return [(key, value, f"{self.place}.ranges.{key}") for key, value in pairs]
         if len(self.keys) == 1:
             return [(self.keys[0], self.values[index], f"{self.place}.{index}")]
-        pairs = enumerate(zip(self.keys, self.values[index], strict=True))
-        return [(key, value, f"{self.place}.{index}.{at}") for at, (key, value) in pairs]
+        joined = enumerate(zip(self.keys, self.values[index], strict=True))
+        return [(key, value, f"{self.place}.{index}.{at}") for at, (key, value) in joined]
+
+
+class Combination(NamedTuple):
+    """One run's document. If it is a point of a design, it has that point's index and origin."""
+
+    document: Document
+    point: int | None = None
+    origin: str = ""
 
 
 # One mapping of the sweep
@@ -44,9 +60,9 @@ def read_products(document: Document) -> list[Product]:
         if given is None:
             raise InputError("this key is missing; add one such as {time.dt: [0.1, 0.05]}, or use `heq run`")
         if isinstance(given, list | tuple) and given:
-            products = [_product(member, f"sweep.{index}") for index, member in enumerate(given)]
+            products = [_product(member, f"sweep.{at}", document) for at, member in enumerate(given)]
         else:
-            products = [_product(given, "sweep")]
+            products = [_product(given, "sweep", document)]
         count = sum(math.prod(_length(factor.values) for factor in product) for product in products)
         if count > MAX_RUNS:
             shown = f"{count:,}" if count < 10**15 else "too many"
@@ -54,7 +70,7 @@ def read_products(document: Document) -> list[Product]:
     return products
 
 
-def _product(member: Any, place: str) -> Product:
+def _product(member: Any, place: str, document: Document) -> Product:
     if not isinstance(member, Mapping):
         raise InputError("expected a mapping such as {time.dt: [0.1, 0.05]}, or a list of them", place)
     product: Product = []
@@ -62,12 +78,16 @@ def _product(member: Any, place: str) -> Product:
     for written, values in member.items():
         where = f"{place}.{written}"
         keys = tuple(key.strip() for key in written.split(",")) if isinstance(written, str) else ("",)
-        for key in keys:
-            if key.partition(".")[0] in ("", "sweep"):
+        design = read_design(values, where, document, MAX_RUNS) if keys == (SAMPLE,) else None
+        for key in design.keys if design else keys:
+            if key.partition(".")[0] in ("", "sweep", SAMPLE):
                 raise InputError("expected a key of the run file, such as time.dt", where)
             if key in seen:
                 raise InputError(f"{key} is swept twice in one mapping", where)
             seen.add(key)
+        if design:
+            product.append(Factor((SAMPLE, *design.keys), where, design.rows, {}, design.origins))
+            continue
         values, labels = _spaced(values, where) if is_spaced(values) else (_listed(values, where), {})
         product.append(Factor(keys, where, _rows(values, keys, where) if len(keys) > 1 else values, labels))
     return product
@@ -127,6 +147,7 @@ def joined_keys(products: list[Product]) -> list[list[str]]:
     for factor in itertools.chain(*products):
         sharing = [group for group in groups if set(group) & set(factor.keys)]
         merged = list(dict.fromkeys(itertools.chain(*sharing, factor.keys)))
+        merged.sort(key=lambda key: key != SAMPLE)
         place = groups.index(sharing[0]) if sharing else len(groups)
         groups = [group for group in groups if group not in sharing]
         groups.insert(place, merged)
@@ -143,12 +164,16 @@ def spacing_labels(products: list[Product]) -> dict[tuple[str, Any], Any]:
     }
 
 
-def combinations(document: Document, products: list[Product]) -> Iterator[Document]:
-    """Each run's document. An error in a swept value points to that value's line."""
+def combinations(document: Document, products: list[Product]) -> Iterator[Combination]:
+    """Each run. An error in a swept value points to that value's line."""
     base = document.override({"sweep": None})
     for product in products:
         for indices in itertools.product(*(range(len(factor.values)) for factor in product)):
             settings = itertools.chain(*map(Factor.settings, product, indices))
             # A block is set before the keys inside it, which would otherwise be lost.
             chosen = sorted(settings, key=lambda setting: setting[0].count("."))
-            yield base.override({key: value for key, value, _ in chosen}, {key: at for key, _, at in chosen})
+            run = base.override({key: value for key, value, _ in chosen}, {key: at for key, _, at in chosen})
+            points = (
+                (at, each.origins[at]) for each, at in zip(product, indices, strict=True) if each.origins
+            )
+            yield Combination(run, *next(points, ()))

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.errors import InputError
 from heqcore.runfiles import Document, RunSpec, read_document, resolve
 from heqcore.runfiles.schedule import labels_of
 from heqcore.stores.contents import Contents
@@ -48,7 +49,7 @@ class Plan:
     def layout(self) -> Layout:
         specs = {key: run.spec for key, run in self.runs.items()}
         resolved = [spec.run_file() for spec in specs.values()]
-        run_file = shared_run_file(self.document.data, self.products, resolved)
+        run_file = shared_run_file(self.document, self.products, resolved)
         spaced = expansion.spacing_labels(self.products)
         rounded = any(key.startswith(("time.", "output.")) for key, _ in spaced)
         requests = (request for spec in specs.values() for request in spec.output.values())
@@ -84,12 +85,22 @@ def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Pla
     keys = [key for group in groups for key in group]
 
     runs, exact_rows = [], []
-    for combination in expansion.combinations(document, products):
-        spec = resolve(combination)
+    sampled = next((group for group in groups if expansion.SAMPLE in group), [])
+    points: dict[tuple[Any, ...], int] = {}
+    for combination, point, origin in expansion.combinations(document, products):
+        try:
+            spec = resolve(combination)
+        except InputError as error:
+            raise (type(error)(f"{error} (at {origin})", error.key) if origin else error) from None
         # The estimates now, while the model is still in its cache; later it would be derived again.
         runs.append(Run(spec.key, "", spec, spec.cost(), spec.memory_bytes()))
         resolved = spec.run_file()
         exact_rows.append({key: label(key, combination.data, resolved) for key in keys})
+        if (
+            sampled
+        ):  # A repeated row of a table keeps its place, and the designs of a union share a dimension.
+            same = (point, *(exact_rows[-1][key] for key in sampled))
+            exact_rows[-1][expansion.SAMPLE] = points.setdefault(same, len(points))
     meant = expansion.spacing_labels(products)
     rows = [{key: meant.get((key, value), value) for key, value in row.items()} for row in exact_rows]
 

@@ -4,19 +4,25 @@ An attribute stays as it is when a run is selected, so it must hold nothing that
 """
 
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
+from heqcore.runfiles import Document
 from heqcore.sweeps.dimensions import look_up
-from heqcore.sweeps.expansion import Product, keys_of, within
+from heqcore.sweeps.expansion import SAMPLE, Product, keys_of, within
 
 # Here a name with no shared value stays, with null: readers count the names, and a run's key has their order.
 _OWN_NAMES = ("initial", "model.parameters", "model.definitions", "output.series", "output.derived")
 
 
 def shared_run_file(
-    written: Mapping[str, Any], products: Sequence[Product], resolved: Sequence[Mapping[str, Any]]
+    document: Document, products: Sequence[Product], resolved: Sequence[Mapping[str, Any]]
 ) -> dict[str, Any]:
     """What the ``resolved`` files of all runs agree on, with the ``sweep`` that makes them from it."""
+    for place in (factor.place for product in products for factor in product if SAMPLE in factor.keys):
+        if table := look_up(document.data, f"{place}.file"):  # Like any input file, by its whole path
+            document = document.override({f"{place}.file": document.directory / Path(table).expanduser()})
+    written = document.data
     swept = set().union(*map(keys_of, products))
     shared, sweep = _shared(resolved, written, swept, ""), written["sweep"]
     if len(products) > 1:
