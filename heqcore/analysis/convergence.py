@@ -72,8 +72,8 @@ def observed_order(errors: xr.DataArray, along: str = "dt") -> xr.DataArray:
     Missing runs are passed over, and the coarsest run has no order. Errors against a finer
     run are taken as differences C (h^p − h′^p), so the steps need not have a constant ratio.
     """
-    step_of = _step_of(errors, along)
-    steps, (dim,) = step_of(errors[along].values), errors[along].dims
+    sizes_of = step_of(errors, along)
+    steps, (dim,) = sizes_of(errors[along].values), errors[along].dims
     finer = errors.coords.get("compared_with", xr.zeros_like(errors[along], dtype=float))
 
     def orders(sizes: np.ndarray, compared: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ def observed_order(errors: xr.DataArray, along: str = "dt") -> xr.DataArray:
         usable = [index for index in np.argsort(-steps) if 0 < sizes[index] < np.inf]
         for both in map(list, pairwise(usable)):
             if steps[both[0]] > steps[both[1]]:
-                others = step_of(compared[both]) if "compared_with" in errors.coords else np.zeros(2)
+                others = sizes_of(compared[both]) if "compared_with" in errors.coords else np.zeros(2)
                 found[both[1]] = _order(sizes[both], steps[both], others)
         return found
 
@@ -117,7 +117,7 @@ def _is_shape(coordinate: xr.DataArray) -> bool:
     return bool(re.fullmatch(r"grid\.shape(\.\d)?", key_of(coordinate)))
 
 
-def _step_of(values: xr.DataArray, along: str) -> Callable[[np.ndarray], np.ndarray]:
+def step_of(values: xr.DataArray, along: str) -> Callable[[np.ndarray], np.ndarray]:
     """The function from labels ``along`` a sweep to the sizes of their steps, in time or in space."""
     coordinate = values[along] if along in values.coords or along in values.dims else xr.DataArray(0)
     if coordinate.ndim != 1 or not (coordinate.dtype.kind in "fiu" or _is_shape(coordinate)):
@@ -178,7 +178,7 @@ def _exact(solution: str | Callable[..., Any], values: xr.DataArray) -> Any:
 
 
 def _against_finer(values: xr.DataArray, measure: Norm, along: str) -> xr.DataArray:
-    steps, name = _step_of(values, along)(values[along].values), str(values.name)
+    steps, name = step_of(values, along)(values[along].values), str(values.name)
     layout, dim, by_shape = Layout(values), str(values[along].dims[0]), _is_shape(values[along])
     moved = any(dim in coordinate.dims for coordinate in layout.swept)
     if moved:

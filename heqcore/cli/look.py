@@ -56,7 +56,7 @@ def plot(
     xscale: TimeScale = None,
     yscale: SeriesScale = None,
 ) -> None:
-    """Draw a run's snapshots and series, or a sweep's curves, finished or not, as .png, .pdf or .svg."""
+    """Draw a run's snapshots and series, or what suits a sweep, finished or not, as .png, .pdf or .svg."""
     from heqcore import plots
 
     part, uncut = _open(result, select, latest_of=_names(field) or [])

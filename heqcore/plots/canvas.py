@@ -3,6 +3,7 @@
 import io
 import math
 import textwrap
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from os import PathLike
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ from matplotlib.rcsetup import cycler
 
 from heqcore.analysis.selection import label, partial_note
 from heqcore.files import file_kind, whole_file
+
+# What draws one panel
+Panel = Callable[[Axes], None]
 
 PICTURE_KINDS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,11 +11,13 @@ from matplotlib.axes import Axes
 
 from heqcore.analysis.families import each_member, member_dim
 from heqcore.analysis.fields import stop_times, work_of
-from heqcore.analysis.selection import label
+from heqcore.analysis.selection import STARTED, label
 from heqcore.errors import HeqWarning, InputError
 from heqcore.plots.canvas import axis_label, literal
 from heqcore.plots.grain_maps import member_colours
-from heqcore.plots.lines import MAX_LEGEND_ENTRIES, curves
+from heqcore.plots.legends import MAX_LEGEND_ENTRIES, legend_below
+from heqcore.plots.lines import MAX_CURVES, SPREAD, curves, each_part, look, mean_and_spread
+from heqcore.plots.responses import final_series
 
 
 def share_time(axes: Sequence[Axes], energy: xr.DataArray, scale: str | None) -> None:
@@ -68,29 +71,64 @@ def run_panel(ax: Axes, run: xr.Dataset, name: str, scale: str | None) -> None:
         right, work = ax.twinx(), work.dropna("time")
         lines = right.plot(work["time"], work, ":", color="C2", label="work (right scale)")
         right.set_ylabel(axis_label(work))
-        # A legend inside the panel would avoid the curves of only one scale.
-        handles = [*ax.get_legend_handles_labels()[0], *lines]
-        ax.legend(handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
-    elif name == "energy" or 1 < len(members) <= MAX_LEGEND_ENTRIES:
-        ax.legend(ncols=math.ceil(len(members) / 8))
+        legend_below(ax, list(lines))
+    elif name == "energy" or len(members) > 1:
+        legend_below(ax)
     elif legend := ax.get_legend():
         legend.remove()
 
 
 def sweep_panel(ax: Axes, runs: xr.Dataset, name: str, hue: str, scale: str | None) -> None:
-    """One series, with a curve for each of the runs along ``hue``."""
-    values = runs[name].compute()
-    if family := member_dim(values):
+    """One series, with a curve for each of the runs along ``hue``, or a mean and a band over seeds."""
+    if family := member_dim(runs[name]):
         raise InputError(f"in a sweep, choose one member of {name}, as in --select {family}=1")
+    values, status = _with_stops(runs, name), runs["status"].compute()
+    if "seed" in status.dims and (sound := status.isin(STARTED) & (status != "diverged")).any():
+        if _prepare(ax, values.where(sound), scale):
+            _bands(ax, values.where(sound), [hue] if hue != "seed" else [])
+        return
+    if "seed" in status.dims and hue != "seed":
+        values, status = values.isel(seed=0), status.isel(seed=0)
     if not _prepare(ax, values, scale):
         return
-    curves(ax, values, hue=hue, diverged=runs["status"].compute() == "diverged")
-    if name == "energy" and (work := work_of(runs)) is not None:
+    # Colours mean nothing without a legend.
+    many = int(status.isin(STARTED).sum()) > MAX_LEGEND_ENTRIES
+    plain: dict[str, Any] = {"color": "C0", "linestyle": "-", "linewidth": 0.6} if many else {}
+    curves(ax, values, hue=hue, diverged=status == "diverged", **plain)
+    legend_below(ax)
+    if name == "energy" and (work := work_of(runs)) is not None and work.ndim == 2:
         right = ax.twinx()
         curves(right, work, hue=hue, linestyle=":", linewidth=1)
         right.set_ylabel(f"{axis_label(work)} (dotted)")
         if legend := right.get_legend():
             legend.remove()
+
+
+def _with_stops(runs: xr.Dataset, name: str) -> xr.DataArray:
+    """A series with its last value at the time of each run's stop, unless these are very many."""
+    values = runs[name].compute()
+    if not 0 < int(stop_times(runs).count()) <= 4 * MAX_CURVES:
+        return values
+    last = final_series(runs)
+    ends = last["time"].variable
+    values = values.reindex(time=np.union1d(values["time"], ends.values[np.isfinite(ends.values)]))
+    return values.where(ends != values["time"].variable, last[name].variable.compute())
+
+
+def _bands(ax: Axes, values: xr.DataArray, keys: list[str]) -> None:
+    """A mean would jump where a run ends, so it ends there too, and the other runs go on as thin lines."""
+    for count, (title, part) in enumerate(each_part(values.to_dataset(name="the series"), keys)):
+        runs = part["the series"].dropna("seed", how="all").transpose("seed", "time")
+        shared, style = runs.dropna("time"), look(count)
+        mean, spread = mean_and_spread(shared)
+        ax.plot(shared["time"], mean, label=title or f"{len(runs)} seeds", **style)
+        ax.fill_between(shared["time"], mean - spread, mean + spread, color=style["color"], alpha=0.25, lw=0)
+        later = runs.sel(time=slice(shared["time"].values.max(initial=-np.inf), None))
+        for run in later.values[:MAX_CURVES]:
+            if (found := np.isfinite(run)).sum() > 1:
+                ax.plot(later["time"].values[found], run[found], linewidth=0.5, alpha=0.6, **style)
+    ax.set(xlabel="time", ylabel=axis_label(values))
+    legend_below(ax, title=SPREAD)
 
 
 def _prepare(ax: Axes, values: xr.DataArray, scale: str | None) -> bool:

@@ -1,5 +1,6 @@
 """Families of curves, and guides to compare them with."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ from matplotlib.lines import Line2D
 from heqcore.analysis import selection
 from heqcore.errors import InputError
 from heqcore.plots.canvas import COLOURS, axis_label, literal
+from heqcore.plots.legends import MAX_LEGEND_ENTRIES
 
 DASHES = ("-", "--", "-.", ":")
-MAX_LEGEND_ENTRIES = 16
+MAX_CURVES = 64
+SPREAD = "mean ± standard deviation over seeds"
 
 
 def curves(
@@ -45,12 +48,8 @@ def curves(
         if not kept.size and not blew_up:
             continue
         name = _curve_name(hue, selection.label(curve[hue]))
-        look: dict[str, Any] = {
-            "color": COLOURS[count % len(COLOURS)],
-            "linestyle": DASHES[count // len(COLOURS) % len(DASHES)],
-            "label": f"{name} (diverged)" if blew_up else name,
-        }
-        (line,) = ax.plot(kept[x.name].values, kept.values, **look | normalize_kwargs(options, Line2D))
+        style = look(count) | {"label": f"{name} (diverged)" if blew_up else name}
+        (line,) = ax.plot(kept[x.name].values, kept.values, **style | normalize_kwargs(options, Line2D))
         (ends if blew_up else trusted).append(line)
     cut_short = [line for line in ends if np.size(line.get_ydata())]
     if limits or cut_short:
@@ -60,12 +59,40 @@ def curves(
             height = np.clip(last_y, low, high)
             ax.plot(last_x, height, "x", color=line.get_color(), ms=8, mew=2, clip_on=False, zorder=5)
     ax.set(xlabel="Δt" if x.name == "dt" else axis_label(x), ylabel=axis_label(values))
-    if ax.get_xscale() == "log" and ax.get_xlim()[1] < 100 * ax.get_xlim()[0]:
-        # Over a short range matplotlib labels the minor ticks, in a form so long that they collide.
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(lambda tick, _: f"{tick:g}" if f"{tick:e}"[0] in "25" else "")
+    plain_ticks(ax)
     if 0 < len(ends) + len(trusted) <= MAX_LEGEND_ENTRIES:
         ax.legend()
+
+
+def look(count: int) -> dict[str, Any]:
+    """The colour and the dashes of the curve with this number."""
+    return {"color": COLOURS[count % len(COLOURS)], "linestyle": DASHES[count // len(COLOURS) % len(DASHES)]}
+
+
+def plain_ticks(ax: Axes) -> None:
+    """Over a short range matplotlib labels a logarithm's minor ticks, in a form so long that they collide."""
+    if ax.get_xscale() == "log" and ax.get_xlim()[1] < 100 * ax.get_xlim()[0]:
+        digits = "25" if ax.get_xlim()[1] > 5 * ax.get_xlim()[0] else "234568"
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(lambda tick, _: f"{tick:g}" if f"{tick:e}"[0] in digits else "")
+
+
+def each_part(data: xr.Dataset, keys: list[str]) -> Iterator[tuple[str, xr.Dataset]]:
+    """Each combination of ``keys`` at which the first variable has values, with its name for a legend."""
+    present = next(iter(data.values())).notnull()
+    for index in np.argwhere(present.any(set(present.dims) - set(keys)).transpose(*keys).values):
+        part = data.isel(dict(zip(keys, index, strict=True)))
+        labels = {key: selection.label(part[key]) for key in keys}
+        yield ", ".join(_curve_name(*each) for each in labels.items() if each[1] != "none"), part
+
+
+def mean_and_spread(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Over the seeds that have a value. The spread of one is NaN."""
+    if "seed" not in values.dims:
+        return values, values * np.nan
+    count = values.count("seed")
+    mean = values.sum("seed") / count.where(count > 0)
+    return mean, (((values - mean) ** 2).sum("seed") / (count - 1).where(count > 1)) ** 0.5
 
 
 def _curve_name(hue: str, value: str) -> str:

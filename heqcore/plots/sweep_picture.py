@@ -1,4 +1,4 @@
-"""The picture of a sweep: the series of its runs, with their errors or their last states."""
+"""The picture of a sweep: its errors or its final values, and the last states and the series of its runs."""
 
 import contextlib
 import math
@@ -10,65 +10,81 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from heqcore.analysis import error
 from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import select_field, stop_times
-from heqcore.analysis.selection import each_run, label, swept_keys
+from heqcore.analysis.selection import STARTED, each_run, label, swept_keys
 from heqcore.errors import InputError
 from heqcore.plots.canvas import Block, headline, literal, stacked
 from heqcore.plots.choices import Choices
 from heqcore.plots.histories import share_time, sweep_panel
 from heqcore.plots.images import field_panel, place, views
-from heqcore.plots.lines import curves
+from heqcore.plots.lines import MAX_CURVES
+from heqcore.plots.refinement import REFINING, refinement_panels
+from heqcore.plots.responses import response_panels
 from heqcore.plots.scales import colour_limits
 
 MAX_COLUMNS = 4
 MAX_PANELS = 20
-MAX_CURVES = 64
 MAX_STATES = 12
-STEP_KEYS = ("dt", "tolerance")
 
 
 def sweep_picture(sweep: xr.Dataset, choices: Choices) -> Figure:
-    keys = swept_keys(sweep)
-    hue = next((key for key in (*STEP_KEYS, "seed") if key in keys), keys[-1])
-    others = [key for key in keys if key != hue]
-    series, fields = choices.series_names(sweep), choices.field_names(sweep)
-    most = max(MAX_PANELS // len(series), 1)
-    parts = list(islice(each_run(sweep, others), most + 1))
-    if not parts:
+    sweep = sweep.assign(status=sweep["status"].compute())
+    keys, fields = swept_keys(sweep), choices.field_names(sweep)
+    if not sweep["status"].isin(STARTED).any():
         raise InputError("no run of this sweep has results yet")
-    cut_short, parts = len(parts) > most or sweep.sizes[hue] > MAX_CURVES, parts[:most]
-    errors = _refinement_errors(sweep, fields[0], hue, others) if fields else None
-    runs = [] if hue in STEP_KEYS else list(islice(each_run(sweep, keys), MAX_STATES + 1))
+    series = [name for name in choices.series_names(sweep) if choices.series or not member_dim(sweep[name])]
+    errors = refinement_panels(sweep, fields[0]) if fields else []
+    numbers = [name for name in series if not member_dim(sweep[name])]
+    finals = list(islice(response_panels(sweep, numbers, choices), MAX_PANELS + 1))
+
+    varied = [key for key in keys if key != "seed"] or keys
+    hue = next((key for key in REFINING if key in keys), varied[-1])
+    most = max(MAX_PANELS // len(series), 1)
+    parts = list(islice(each_run(sweep, [key for key in varied if key != hue]), most + 1))
+    if finals and len(parts) > MAX_COLUMNS and not choices.series:
+        parts = []  # They would bury the maps.
+    first = {} if hue == "seed" else {hue: slice(MAX_CURVES)}
+    cut_short = len(parts) > most or len(finals) > MAX_PANELS
+    parts, finals = parts[:most], finals[:MAX_PANELS]
+
+    runs = [] if errors or hue in ("dt", "tolerance") else list(islice(each_run(sweep, keys), MAX_STATES + 1))
     if len(runs) > MAX_STATES:
         runs, cut_short = (runs[:MAX_STATES], True) if choices.field else ([], cut_short)
     states = [_last_states(runs, name) for name in (fields if choices.field else fields[:1])]
 
-    count = len(parts) * len(series) + (errors is not None)
-    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), MAX_COLUMNS)
+    count = len(parts) * len(series)
+    columns = max(count, 1) if count <= MAX_COLUMNS else min(math.ceil(math.sqrt(count)), MAX_COLUMNS)
     if len(series) > 1 and 1 < len(parts) <= MAX_COLUMNS:
         columns = len(parts)
     last_key = sweep.sizes[keys[-1]]
     across = last_key if len(keys) > 1 and last_key in (3, MAX_COLUMNS) else MAX_COLUMNS
-    blocks = [Block.filled(len(row), across, (3.8, 2.8)) for row in states]
-    figure, (*above, below) = stacked([*blocks, Block(count, columns, (4, 3) if count > 1 else (6.4, 4))])
-
-    for axes, row in zip(above, states, strict=True):
+    figure, (for_errors, for_finals, *for_states, timed) = stacked(
+        [
+            Block(len(errors), 3, (4, 3)),
+            Block.filled(len(finals), MAX_COLUMNS, (4.2, 3.4)),
+            *(Block.filled(len(row), across, (3.8, 2.8)) for row in states),
+            Block(count, columns, (4, 3) if count > 1 or errors or finals else (6.4, 4)),
+        ]
+    )
+    for ax, draw in zip(for_errors + for_finals, errors + finals, strict=True):
+        draw(ax)
+    for axes, row in zip(for_states, states, strict=True):
         _draw_states(axes, row, choices)
-    timed = below[: len(parts) * len(series)]
-    share_time(timed, sweep["energy"].isel({key: slice(MAX_CURVES) for key in keys}), choices.xscale)
+    if timed:
+        share_time(timed, sweep["energy"].isel({key: slice(MAX_CURVES) for key in keys}), choices.xscale)
     for ax, (name, (title, part)) in zip(timed, product(series, parts), strict=True):
-        sweep_panel(ax, part.isel({hue: slice(MAX_CURVES)}), name, hue, choices.yscale)
+        sweep_panel(ax, part.isel(first), name, hue, choices.yscale)
         ax.set_title(literal(textwrap.fill(title, 50, max_lines=3)))
-    if errors is not None:
-        _draw_errors(below[-1], errors, others)
 
     notes = ["Only the first runs are shown; select others to see them."] if cut_short else []
+    if timed and first and sweep.sizes[hue] > MAX_CURVES:
+        notes.append(f"Only the first {MAX_CURVES} runs have curves against time.")
     if any(0 < len(row) < len(runs) for row in states):
         notes.append("Some runs have no state to show.")
     if failed := int((sweep["status"] == "failed").sum()):
         notes.append(f"Failed runs are left out ({failed}).")
+    if "seed" in keys and (diverged := int((sweep["status"] == "diverged").sum())):
+        notes.append(f"Diverged runs are left out of the means ({diverged}).")
     headline(figure, sweep, notes)
     return figure
 
@@ -95,39 +111,3 @@ def _draw_states(axes: list[Axes], states: list[tuple[str, str, xr.DataArray]], 
         when = place(state) + ("" if status == "completed" else f" ({status})")
         title = literal(f"{textwrap.fill(title, 40, max_lines=2)}\n{when}")
         field_panel(ax, state, limits=limits, cmap=choices.cmap, title=title)
-
-
-def _draw_errors(ax: Axes, errors: xr.DataArray, others: list[str]) -> None:
-    """The legend has each curve's slope between its two finest steps."""
-    ax.set(xscale="log", yscale="log", title=f"against the next finer step, {place(errors)}")
-    if others:
-        curves(ax, errors, hue=others[0], marker="o")
-    else:
-        curves(ax, errors.expand_dims(curve=[0]), hue="curve", marker="o", label=errors.attrs["field"])
-    for line in ax.lines:
-        points = np.log(np.asarray(line.get_xydata()))
-        if len(points) > 1:
-            run, rise = points[1] - points[0]
-            line.set_label(f"{line.get_label()}, slope {rise / run:.1f}")
-    ax.legend()
-
-
-def _refinement_errors(sweep: xr.Dataset, name: str, along: str, others: list[str]) -> xr.DataArray | None:
-    """The errors at the last snapshot before any stop, where one panel can hold them and there are some."""
-    if along not in STEP_KEYS or len(others) > 1 or sweep[along].dtype.kind not in "fiu":
-        return None
-    if others and sweep.sizes[others[0]] > MAX_PANELS:
-        return None
-    values = select_field(sweep, name)
-    if "snapshot" in values.dims:
-        # Runs stop at times of their own, at which no other has a state to compare with.
-        first_stop = float(stop_times(sweep).fillna(np.inf).min())
-        (common,) = np.nonzero(values["snapshot"].values < first_stop * (1 - np.copysign(1e-12, first_stop)))
-        if not common.size:
-            return None
-        values = values.isel(snapshot=common[-1])
-    errors = error(values, along=along).compute()
-    if family := member_dim(values):  # The L2 norm of the whole family
-        errors = ((errors**2).sum(family, min_count=1) ** 0.5).assign_attrs(errors.attrs)
-    errors = errors.assign_attrs(field=literal(values.name))
-    return errors.where(errors > 0) if (errors > 0).sum() > 1 else None

@@ -73,7 +73,8 @@ def test_panels_share_one_kind_of_time_axis():
     time = xr.DataArray(np.linspace(0, 1, 201), dims="time")
     rate = xr.DataArray([[1, 1], [200, 200]], {"a": [1, 2], "b": [1, 2]})
     sweep = xr.Dataset({"energy": np.exp(-rate * time), "status": xr.full_like(rate, "completed", object)})
-    assert [ax.get_xscale() for ax in plots.overview(sweep.assign_coords(time=time)).axes] == 2 * ["symlog"]
+    _, *timed = plots.overview(sweep.assign_coords(time=time)).axes
+    assert [ax.get_xscale() for ax in timed] == 2 * ["symlog"]
 
 
 def test_a_figure_shows_itself_to_a_notebook():

@@ -45,7 +45,7 @@ def test_run_that_diverged_before_any_snapshot_shows_its_energy(diverged):
     assert [ax.get_ylabel() for ax in plots.overview(diverged.sel(snapshot=[1])).axes] == ["energy"]
 
 
-def test_sweep_has_a_panel_for_each_scheme_and_one_of_errors(make_run):
+def test_sweep_has_a_panel_for_each_scheme_below_its_errors(make_run):
     def join(dim, labels, make):
         return xr.concat([make(label) for label in labels], xr.DataArray(labels, dims=dim), join="outer")
 
@@ -54,12 +54,14 @@ def test_sweep_has_a_panel_for_each_scheme_and_one_of_errors(make_run):
         ["icn", "gauss4"],
         lambda scheme: join("dt", [0.1, 0.05, 0.025], lambda dt: make_run(scheme=scheme, dt=dt)),
     )
-    icn, gauss, errors = plots.overview(sweep.chunk(dt=1)).axes
+    errors, orders, cost, icn, gauss = plots.overview(sweep.chunk(dt=1)).axes
     assert (icn.get_title(), gauss.get_title()) == ("scheme = icn", "scheme = gauss4")
     np.testing.assert_array_equal(gauss.lines[0].get_ydata(), sweep.energy[1, 0].dropna("time"))
     slopes = [np.polyfit(*np.log(line.get_xydata().T), 1)[0] for line in errors.lines]
     assert slopes == pytest.approx([2, 4], abs=0.3)
-    assert errors.get_legend().texts[0].get_text() == "icn, slope 2.0"
+    assert orders.get_legend().texts[0].get_text() == "icn: 2.0"
+    np.testing.assert_array_equal(cost.lines[1].get_xdata(), sweep.transforms[1, :2])
+    np.testing.assert_array_equal(cost.lines[1].get_ydata(), errors.lines[1].get_ydata())
     with pytest.raises(InputError, match="no run of this sweep"):
         plots.overview(sweep.assign(status=sweep.status.where(False, "not_run")))
 
