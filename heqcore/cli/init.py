@@ -1,4 +1,4 @@
-"""``heq init``: write a shipped example, or the paper's workflow, into a folder."""
+"""``heq init``: write a shipped example, a new study or the paper's workflow into a folder."""
 
 import os
 import shlex
@@ -13,18 +13,24 @@ from heqcore.errors import InputError
 from heqcore.files import whole_file
 from heqcore.urls import refuse_url
 
-PAPER, NOTEBOOK = "paper", "notebook"
+PAPER, STUDY, NOTEBOOK = "paper", "study", "notebook"
 # Keep in step with the wheel's force-include table in pyproject.toml.
 WORKFLOW = ("Snakefile", "workflow", "config", "results/README.md", ".snakemake-workflow-catalog.yml")
+# The parts of the workflow that know nothing of the paper
+STUDY_RULES = (
+    *("Snakefile", "envs/*", "profiles/*/*", "schemas/*", "rules/*.smk"),
+    *("report/workflow.rst", "scripts/draw.py", "scripts/page.py"),
+)
 
 
 def init(
     name: Annotated[
-        str | None, typer.Argument(help="An example, or 'paper' for the whole workflow. Omit it for a list.")
+        str | None,
+        typer.Argument(help="An example, or 'study' or 'paper' for a workflow. Omit it for a list."),
     ] = None,
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="Where to write it.")] = Path(),
 ) -> None:
-    """Write a commented example to start from, or the workflow that reproduces the paper."""
+    """Write a commented example to start from, a workflow for your own study, or that of the paper."""
     root = _shipped_files()
     examples = {path.stem: path for path in sorted((root / "config" / "examples").glob("*.yaml"))}
     if name is None:
@@ -36,6 +42,16 @@ def init(
         _copy({folder / path.relative_to(root): path for path in _workflow_files(root)})
         typer.echo(f"Wrote the paper's workflow to {folder}. To draw its figures at reduced size:")
         typer.echo(f"  cd {shlex.quote(str(folder))} && {_snakemake()} --cores 2 --config preset=quick")
+    elif name == STUDY:
+        start = root / "config" / "examples" / STUDY
+        own = [path for path in sorted(start.rglob("*")) if path.is_file() and path.suffix != ".pyc"]
+        rules = [path for pattern in STUDY_RULES for path in (root / "workflow").glob(pattern)]
+        _copy(
+            {folder / path.relative_to(start): path for path in own}
+            | {folder / path.relative_to(root): path for path in rules}
+        )
+        typer.echo(f"Wrote a study to {folder}. Each config/NAME.yaml is an experiment. To run them all:")
+        typer.echo(f"  cd {shlex.quote(str(folder))} && {_snakemake()} --cores 2")
     elif name == NOTEBOOK:
         target = folder / f"{NOTEBOOK}.ipynb"
         _copy({target: root / "config" / "examples" / target.name})
@@ -52,7 +68,9 @@ def init(
     else:
         from heqcore.expressions import nearest
 
-        raise InputError(f"there is no example {name!r}; {nearest(name, [*examples, NOTEBOOK, PAPER])}")
+        raise InputError(
+            f"there is no example {name!r}; {nearest(name, [*examples, NOTEBOOK, STUDY, PAPER])}"
+        )
 
 
 def _shipped_files() -> Path:
@@ -67,6 +85,7 @@ def _list(examples: dict[str, Path]) -> None:
         for name, path in examples.items()
     }
     descriptions[NOTEBOOK] = "A Jupyter notebook, from a free energy through a sweep to a fitted exponent"
+    descriptions[STUDY] = "A Snakemake workflow for your own experiments, with figures and a report"
     descriptions[PAPER] = "The Snakemake workflow that draws every figure of the paper"
     width = max(map(len, descriptions))
     for name, description in descriptions.items():

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from fixtures.workflows import add_from_the_manual, check_quench
 
 UNSHARE = ["unshare", "--net", "--uts", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"], "/usr/sbin", "/sbin"])
@@ -122,6 +123,18 @@ def test_the_slurm_profile_builds_a_figure(inside, heq, tmp_path):
     )
     assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")
     assert "COMPLETED" in call(*inside, "squeue", "--noheader", "--states=all", "--format=%T")
+
+
+@pytest.mark.slow
+def test_a_study_equilibrates_and_then_quenches_on_the_queue(inside, heq, tmp_path):
+    assert heq("init", "study").status == 0
+    add_from_the_manual(tmp_path, "equilibrate", "quench")
+    (tmp_path / "config/slurm.yaml").write_text(CLUSTER.format(jobs=1, cores=1))
+    listing = (*inside, "squeue", "--noheader", "--states=all", "--format=%i")
+    before = set(call(*listing).split())
+    call(*inside, "snakemake", "quench", "--cores", "1", "--config", "cluster=config/slurm.yaml")
+    check_quench(tmp_path)
+    assert len(set(call(*listing).split()) - before) == 2
 
 
 @pytest.mark.slow

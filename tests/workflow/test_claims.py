@@ -121,7 +121,7 @@ def test_the_exact_area_starts_from_the_radius_and_not_from_the_grid_count(scrip
 def test_a_blow_up_is_marked_and_does_not_stretch_the_axes(script, name):
     data = sweep(*refined("bdf6", 6), run("bdf6", 0.05, diverged_at=3), run("bdf6", 0.025, error=1e200))
     with plots.style():
-        figure = script("draw").compose(name, "paper", data)
+        figure = script("draw").compose(vars(script(f"figures.{name}")), data, "")
         figure.draw_without_rendering()
     panel = figure.axes[3]
     assert [line.get_marker() for line in panel.lines].count("x") == 1

@@ -4,7 +4,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from fixtures.workflows import add_from_the_manual, table
 
+import heqcore as heq
 from heqcore.cli.init import init
 from heqcore.errors import InputError
 
@@ -62,9 +64,17 @@ def test_nothing_is_written_if_a_file_of_the_user_is_in_the_way(tmp_path, mine):
     assert contents(tmp_path) == {Path(mine): b"mine"}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.full_size)])
-def test_an_installed_package_writes_a_workflow_that_runs_without_activation(tmp_path, source):
+def test_a_study_holds_nothing_of_the_paper(tmp_path):
+    init("study", tmp_path)
+    assert not [
+        path for path, text in contents(tmp_path).items() if b"ch_energy" in text or b"claims" in text
+    ]
+
+
+@pytest.fixture(scope="module")
+def environment(request, tmp_path_factory):
+    """One with only heqcore, from a wheel or from git."""
+    source, tmp_path = request.param, tmp_path_factory.mktemp("installed")
     uv = [sys.executable, "-m", "uv"]
     if source == "wheel":
         # By way of the source archive, as a release is built.
@@ -75,7 +85,17 @@ def test_an_installed_package_writes_a_workflow_that_runs_without_activation(tmp
     environment = tmp_path / "environment"
     subprocess.run([*uv, "venv", "--python", sys.executable, environment], check=True)
     subprocess.run([*uv, "pip", "install", "--python", environment, package], check=True)
+    return environment
 
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("environment", "source"),
+    [("wheel", "wheel"), pytest.param("git", "git", marks=pytest.mark.full_size)],
+    indirect=["environment"],
+    scope="module",
+)
+def test_an_installed_package_writes_a_workflow_that_runs_without_activation(tmp_path, environment, source):
     bare = {"PATH": os.defpath, "HOME": str(tmp_path)}
     study = tmp_path / "my study"
     subprocess.run([environment / "bin" / "heq", "init", "paper", study], check=True, env=bare, cwd=tmp_path)
@@ -85,3 +105,23 @@ def test_an_installed_package_writes_a_workflow_that_runs_without_activation(tmp
     snakemake = [environment / "bin" / "snakemake", "--cores", "2", "--config", "preset=tiny"]
     subprocess.run(snakemake, check=True, env=bare, cwd=study)
     assert len(list((study / "results" / "tiny" / "figures").iterdir())) == 14
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("environment", ["wheel"], indirect=True)
+def test_a_convergence_study_from_a_wheel_in_an_empty_folder(tmp_path, environment):
+    bare = {"PATH": os.defpath, "HOME": str(tmp_path)}
+    study = tmp_path / "mine"
+    subprocess.run([environment / "bin" / "heq", "init", "study", study], check=True, env=bare)
+    init("study", tmp_path / "checkout")
+    assert contents(study) == contents(tmp_path / "checkout")
+    add_from_the_manual(study, "orders")
+    subprocess.run([environment / "bin" / "snakemake", "--cores", "2"], check=True, env=bare, cwd=study)
+
+    finest = table(study, "orders", "orders").query("dt == 0.05").set_index("scheme")["order"]
+    assert finest.to_dict() == pytest.approx({"icn": 2, "gauss4": 4}, abs=0.15)
+    for name in ("example", "orders"):
+        assert (study / f"results/figures/{name}.png").read_bytes().startswith(b"\x89PNG")
+    figure = heq.plots.overview(heq.open_result(study / "results/data/orders.zarr"))
+    assert "error against cost" in [ax.get_title() for ax in figure.axes]
+    assert "<td>gauss4</td>" in (study / "results/report.html").read_text(encoding="utf-8")

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 import xarray as xr
 from filelock import FileLock
+from fixtures import workflows
+from fixtures.workflows import edit, jobs
 
 from heqcore.cli.init import init
 from heqcore.stores.manifest import seal, unseal_bytes
@@ -22,33 +24,12 @@ FIGURES = ["ch_convergence", "ch_energy", "ch_coarsening", "ac_volume", "ac_disk
 RESULTS = Path("results/tiny")
 
 
-def snakemake(folder, *arguments, config=("preset=tiny",), status=0):
-    command = [Path(sys.executable).with_name("snakemake"), *arguments, "--cores", "2", "--config", *config]
-    environment = {name: value for name, value in os.environ.items() if name != "VIRTUAL_ENV"}
-    done = subprocess.run(
-        command,
-        cwd=folder,
-        env=environment | {"PATH": os.defpath},
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-    )
-    assert done.returncode == status, done.stdout
-    return done.stdout
-
-
-def jobs(output):
-    """The rule and figure of each job that Snakemake lists."""
-    return sorted(re.findall(r"rule (\w+):\n(?:    .*\n)*?    wildcards: .*?(?:figure=(\w+))?\n", output))
+def snakemake(folder, *arguments, config=("preset=tiny",), **options):
+    return workflows.snakemake(folder, *arguments, config=config, **options)
 
 
 def run_stamps(folder):
     return {run.name: run.stat().st_mtime_ns for run in (folder / RESULTS).glob("runs/*.run")}
-
-
-def edit(path, old, new):
-    assert old in path.read_text()
-    path.write_text(path.read_text().replace(old, new))
 
 
 @pytest.fixture(scope="session")
@@ -83,8 +64,9 @@ def test_one_command_draws_every_figure_and_judges_the_claims(built):
 
 
 def test_a_reduced_figure_says_so(built, script):
-    data = script("measure").load(built / RESULTS / "data/ac_disk.zarr")
-    assert "reduced size" in script("draw").compose("ac_disk", "quick", data).get_suptitle()
+    data, stamp = script("measure").load(built / RESULTS / "data/ac_disk.zarr"), "tiny preset: reduced size"
+    assert stamp in script("draw").compose(vars(script("figures.ac_disk")), data, stamp).get_suptitle()
+    assert f"--stamp='{stamp}" in snakemake(built, "ac_disk", "-n", "-p", "-F")
 
 
 def test_a_second_run_does_nothing(study):
@@ -107,7 +89,7 @@ def test_only_what_a_change_affects_is_made_again(study):
     assert len(after) == len(before) + 1
     assert [name for name in before if after[name] != before[name]] == [deleted]
     assert sorted(xr.open_zarr(study / RESULTS / "data/ac_disk.zarr").dt.values) == [0.05, 0.1]
-    assert jobs(snakemake(study, "--dry-run")) == [("claims", "")]
+    assert jobs(snakemake(study, "--dry-run")) == [("claims", ""), ("page", "")]
 
 
 def test_a_figure_is_drawn_from_one_revision_of_the_numerics(study):
@@ -127,7 +109,17 @@ def test_a_figure_is_drawn_from_one_revision_of_the_numerics(study):
 def test_editing_a_plot_or_deleting_a_figure_computes_no_run(study):
     edit(study / "workflow/scripts/figures/pfc_growth.py", "columns=3", "columns=2")
     (study / RESULTS / "figures/ac_disk.pdf").unlink()
-    assert jobs(snakemake(study, "--dry-run")) == [("figure", "ac_disk"), ("figure", "pfc_growth")]
+    assert jobs(snakemake(study, "--dry-run")) == [
+        ("figure", "ac_disk"),
+        ("figure", "pfc_growth"),
+        ("page", ""),
+    ]
+
+
+def test_an_experiment_added_to_one_preset_leaves_the_others_alone(study):
+    shutil.copy(study / "config/tiny/ac_disk.yaml", study / "config/quick/mine.yaml")
+    assert "Nothing to be done" in snakemake(study, "--dry-run")
+    assert ("figure", "mine") in jobs(snakemake(study, "--dry-run", config=["preset=quick"]))
 
 
 def test_one_figure_at_the_papers_size_needs_only_its_own_sweep(tmp_path):
@@ -146,6 +138,7 @@ def test_the_report_holds_the_figures_the_claims_and_the_run_times(study):
     for number, figure in enumerate(FIGURES, 1):
         assert f"{figure}.png" in page
         assert f"Figure {number}. " in page
+    assert re.findall(r"Figure (\d)\. ", page) == list("1234567")
     assert "<td>gauss4 reaches order 4</td>" in page
     assert "Seconds, longest run</th>" in page
     assert "System Message" not in page
@@ -156,8 +149,9 @@ def test_a_misspelt_preset_is_named(tmp_path):
     assert "no preset 'quik'" in snakemake(tmp_path, config=["preset=quik"], status=1)
 
 
-def test_the_workflow_passes_lint_and_snakefmt(tmp_path):
-    init("paper", tmp_path)
-    assert "good condition" in snakemake(tmp_path, "--lint")
+@pytest.mark.parametrize("name", ["paper", "study"])
+def test_the_workflow_passes_lint_and_snakefmt(tmp_path, name):
+    init(name, tmp_path)
+    assert "good condition" in snakemake(tmp_path, "--lint", config=())
     snakefmt = Path(sys.executable).with_name("snakefmt")
     subprocess.run([snakefmt, "--check", "Snakefile", "workflow"], cwd=tmp_path, check=True)

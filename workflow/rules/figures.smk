@@ -1,54 +1,63 @@
 rule figure:
-    """Draw one figure from its dataset."""
+    """Make one experiment's figure and tables from its dataset."""
     input:
         data=rules.sweep.output,
-        script=SCRIPTS / "draw.py",
-        modules=[
-            SCRIPTS / "figures/{figure}.py",
-            SCRIPTS / "figures/layouts.py",
-            SCRIPTS / "measure.py",
-        ],
+        draw=declared(SCRIPTS / "draw.py"),
+        script=lambda w: list(map(declared, companion(w.results, w.figure, ".py"))),
+        helpers=lambda w: helpers(w.results, w.figure),
     output:
-        pdf="results/{preset}/figures/{figure}.pdf",
+        pdf="{results}/figures/{figure}.pdf",
         png=report(
-            "results/{preset}/figures/{figure}.png",
-            caption="../report/figure.rst",
+            "{results}/figures/{figure}.png",
             category="Figures",
             labels={"figure": "{figure}"},
         ),
+        tables=report(
+            directory("{results}/tables/{figure}"),
+            patterns=["{table}.csv"],
+            category="Tables",
+            labels={"experiment": "{figure}", "table": "{table}"},
+        ),
     log:
-        "results/{preset}/logs/figure_{figure}.log",
+        "{results}/logs/figure_{figure}.log",
     conda:
         "../envs/python.yaml"
     params:
         python=PYTHON,
+        stamp=lambda w: STAMPS.get(w.results, ""),
         library=library_digest("analysis", "plots"),
     shell:
-        "{params.python:q} {input.script:q} {wildcards.figure} {wildcards.preset} {input.data:q} {output:q}"
-        " 2>&1 | tee {log:q}"
+        "{params.python:q} {input.draw:q} {input.data:q} {input.script:q} --stamp={params.stamp:q}"
+        " --tables {output.tables:q} --pictures {output.pdf:q} {output.png:q} 2>&1 | tee {log:q}"
 
 
-rule claims:
-    """Judge the paper's claims, and tabulate the run times."""
+rule page:
+    """Put the figures, the captions, the tables and every run's warnings and failures on one page."""
     input:
-        data=expand(rules.sweep.output, figure=FIGURES, allow_missing=True),
-        script=SCRIPTS / "summarize.py",
-        modules=[*sorted(SCRIPTS.glob("claims/*.py")), SCRIPTS / "measure.py"],
+        script=declared(SCRIPTS / "page.py"),
+        figures=lambda w: [
+            f"{w.results}/figures/{name}.png" for name in experiments(w.results)
+        ],
+        tables=lambda w: [
+            f"{w.results}/tables/{name}" for name in experiments(w.results)
+        ],
+        captions=lambda w: [
+            declared(caption)
+            for name in experiments(w.results)
+            for caption in companion(w.results, name, ".txt")
+        ],
+        summaries=lambda w: expand(SUMMARIES, results=w.results),
     output:
-        page=report(
-            "results/{preset}/claims.md",
-            caption="../report/claims.rst",
-            category="Claims",
-        ),
-        claims="results/{preset}/tables/claims.csv",
-        run_times="results/{preset}/tables/run_times.csv",
+        page="{results}/report.html",
+        warnings=report("{results}/warnings.csv", category="Warnings"),
     log:
-        "results/{preset}/logs/claims.log",
+        "{results}/logs/page.log",
     conda:
         "../envs/python.yaml"
     params:
         python=PYTHON,
-        library=library_digest("analysis"),
+        stamp=lambda w: STAMPS.get(w.results, ""),
     shell:
-        "{params.python:q} {input.script:q} {wildcards.preset} {input.data:q} --page {output.page:q}"
-        " --claims {output.claims:q} --run-times {output.run_times:q} 2>&1 | tee {log:q}"
+        "{params.python:q} {input.script:q} {output.page:q} {output.warnings:q} --stamp={params.stamp:q}"
+        " --figures {input.figures:q} --tables {input.tables:q} --captions {input.captions:q}"
+        " --summaries {input.summaries:q} 2>&1 | tee {log:q}"

@@ -1,14 +1,14 @@
 rule pool:
-    """Compute the missing runs of all figures together, longest first, so that no core idles.
+    """Compute the missing runs of all sweeps together, longest first, so that no core idles.
 
     This goes first and takes every core, which leaves the sweep jobs only their collecting to do.
     """
     input:
-        lambda wildcards: [sweep_file(wildcards.preset, figure) for figure in FIGURES],
+        lambda w: [declared(sweep_file(w.results, name)) for name in pooled(w.results)],
     output:
-        temp(touch("results/{preset}/.pooled")),
+        temp(touch("{results}/.pooled")),
     log:
-        "results/{preset}/logs/pool.log",
+        "{results}/logs/pool.log",
     priority: 1
     conda:
         "../envs/python.yaml"
@@ -19,21 +19,22 @@ rule pool:
         gpu=gpus_needed,
     params:
         python=PYTHON,
-        store=store,
+        store=lambda w: store(w.results),
     shell:
-        # The progress bar and any error go to the terminal, through standard error.
+        # The progress bar and any error go to the terminal. What fails is left to its own sweep's job.
         "{params.python:q} -m heqcore sweep {input:q} --store {params.store:q} --recompute-outdated"
-        " {resources.where:q} --device {resources.device:q} > {log:q}"
+        " {resources.where:q} --device {resources.device:q} > {log:q} || test $? = 1"
 
 
 rule sweep:
-    """Compute the missing runs of one figure, and collect all its runs into a dataset."""
+    """Compute the missing runs of one experiment, and collect all its runs into a dataset."""
     input:
-        lambda wildcards: sweep_file(wildcards.preset, wildcards.figure),
+        file=lambda w: declared(sweep_file(w.results, w.figure)),
+        read=lambda w: list(map(declared, files_read(w.results, w.figure))),
     output:
-        directory("results/{preset}/data/{figure}.zarr"),
+        directory("{results}/data/{figure}.zarr"),
     log:
-        "results/{preset}/logs/sweep_{figure}.log",
+        "{results}/logs/sweep_{figure}.log",
     conda:
         "../envs/python.yaml"
     threads: sweep_threads
@@ -43,13 +44,13 @@ rule sweep:
         gpu=gpus_needed,
     params:
         python=PYTHON,
-        store=store,
-        runs=lambda wildcards: run_keys(wildcards.preset, wildcards.figure),
+        store=lambda w: store(w.results),
+        one_run=lambda w: [] if is_sweep(w.results, w.figure) else ["--set=sweep={}"],
         numerics=NUMERICS_REVISION,
         generation_file=generation_file,
-        generation=lambda wildcards: generation(
-            generation_file(wildcards), wildcards.preset, wildcards.figure
-        ),
+        generation=lambda w: generation(generation_file(w), w.results, w.figure),
     shell:
-        "{params.python:q} -m heqcore sweep {input:q} -o {output:q} --store {params.store:q} --recompute-outdated"
-        " {resources.where:q} --device {resources.device:q} > {log:q} && echo {params.generation} > {params.generation_file:q}"
+        # The dataset is written even if some runs have failed.
+        "{params.python:q} -m heqcore sweep {input.file:q} {params.one_run:q} -o {output:q} --store {params.store:q}"
+        " --recompute-outdated {resources.where:q} --device {resources.device:q} > {log:q} || test -e {output:q};"
+        " echo {params.generation} > {params.generation_file:q}"

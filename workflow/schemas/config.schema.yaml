@@ -3,10 +3,9 @@ description: Which experiments to run, and where.
 type: object
 properties:
   preset:
-    type: string
+    type: [string, "null"]
     pattern: ^[A-Za-z0-9_-]+$
-    default: paper
-    description: The folder in config/ whose sweep files are run.
+    description: A folder in config/ whose experiments are run too, with results of their own.
   scheduler:
     type: [string, "null"]
     description: The address of a running dask scheduler to compute on.

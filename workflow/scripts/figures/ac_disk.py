@@ -16,5 +16,5 @@ def draw(data: xr.Dataset) -> Figure:
         radius = math.sqrt(max(start + rate * t, 0) / math.pi)
         circle = Circle((0, 0), radius, fill=False, color="limegreen", linestyle="--", linewidth=1.2)
         ax.add_artist(circle)
-    axes[-1].legend([circle], ["exact, $R = \\sqrt{R_0^2 - 2t}$"], loc="upper right")
+    figure.legend([circle], ["exact, $R = \\sqrt{R_0^2 - 2t}$"], loc="outside lower right")
     return figure
