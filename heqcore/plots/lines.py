@@ -39,7 +39,7 @@ def curves(
     values = values.transpose(hue, ...).compute()
     x = values[values.dims[1]]
     values = values.sortby(x)
-    flags = np.zeros(len(values), bool) if diverged is None else diverged.sel({hue: values[hue]}).values
+    flags = np.zeros(len(values), bool) if diverged is None else diverged.reindex({hue: values[hue]}).values
     ends: list[Line2D] = []
     trusted: list[Line2D] = []
     # An entry's look goes by its place, so that it is the same in a panel that lacks other entries.
@@ -48,7 +48,7 @@ def curves(
         if not kept.size and not blew_up:
             continue
         name = _curve_name(hue, selection.label(curve[hue]))
-        style = look(count) | {"label": f"{name} (diverged)" if blew_up else name}
+        style: dict[str, Any] = look(count) | {"label": f"{name} (diverged)" if blew_up else name}
         (line,) = ax.plot(kept[x.name].values, kept.values, **style | normalize_kwargs(options, Line2D))
         (ends if blew_up else trusted).append(line)
     cut_short = [line for line in ends if np.size(line.get_ydata())]

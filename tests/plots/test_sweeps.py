@@ -91,6 +91,15 @@ def test_a_mean_ends_where_the_first_seed_stops(drawn):
     assert [line.get_xdata()[-1] for line in later] == result.stopped_at.values.tolist()
 
 
+def test_keys_that_are_no_numbers_label_the_axis(drawn):
+    _, panels = drawn({"time.relaxation": [True, False]})
+    assert [tick.get_text() for tick in panels["final peak"][0].get_xticklabels()] == ["False", "True"]
+    assert [line.get_label() for line in panels["peak"][0].lines] == [
+        "relaxation = True",
+        "relaxation = False",
+    ]
+
+
 def test_grids_give_errors_and_orders_in_space(drawn):
     grid = {"length": "2*pi", "method": "finite_volume"}
     _, panels = drawn({"grid.shape": [[16], [32], [64], [128]]}, grid=grid)
