@@ -61,9 +61,10 @@ if not sweep_files(CONFIG) and not presets(CONFIG):
     CONFIG = WORKFLOW.parent / "config"
 SETTINGS = CONFIG / "config.yaml"
 SCHEMA = WORKFLOW / "schemas" / "config.schema.yaml"
-if IS_MODULE:  # Another workflow has keys of its own.
+if IS_MODULE:  # Another workflow has keys of its own, or passes none.
+    given = globals().get("config", {})
     known = YAML(typ="safe").load(SCHEMA)["properties"]
-    config = {key: value for key, value in config.items() if key in known}
+    config = {key: value for key, value in given.items() if key in known}
 if SETTINGS.exists():
     for key, value in (YAML(typ="safe").load(SETTINGS) or {}).items():
         config.setdefault(key, value)
