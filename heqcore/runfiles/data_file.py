@@ -23,6 +23,23 @@ from heqcore.stores.remote import local_copy
 from heqcore.urls import shown, url_of
 
 
+def whole_name(file: Path, directory: Path) -> Path:
+    """A URL, or a path that starts from ``directory``."""
+    return file if url_of(file) else directory / (file.expanduser() if file.parts[:1] == ("~",) else file)
+
+
+def on_disk(file: Path) -> Path:
+    """The file itself, or a copy of what a URL holds."""
+    if not (url := url_of(file)):
+        return file
+    if shown(url) != url:
+        raise InputError(
+            f"{shown(url)} has a password or a signature, which the result would record; "
+            "give credentials in fsspec's configuration"
+        )
+    return local_copy(url)
+
+
 @dataclass(frozen=True)
 class DataFile:
     """Where the values of ``name``, an initial field, a parameter or the mask, are kept.
@@ -40,15 +57,8 @@ class DataFile:
     @classmethod
     def find(cls, name: str, block: FileBlock, count: int | None, directory: Path) -> "DataFile":
         """The file that ``block`` names, with a path that starts from ``directory``."""
-        given = block.file.expanduser() if block.file.parts[:1] == ("~",) else block.file
-        path = given = given if url_of(given) else directory / given
-        if url := url_of(given):
-            if shown(url) != url:
-                raise InputError(
-                    f"{shown(url)} has a password or a signature, which the result would record; "
-                    "give credentials in fsspec's configuration"
-                )
-            path = local_copy(url)
+        given = whole_name(block.file, directory)
+        path = on_disk(given)
         try:
             is_file = path.is_file()
             slices = () if is_file else list_slices(path)

@@ -14,6 +14,7 @@ from heqcore.errors import HeqWarning, InputError
 from heqcore.expressions import nearest, number
 from heqcore.runfiles import Document
 from heqcore.runfiles.block import Block, Whole, entry
+from heqcore.runfiles.data_file import on_disk, whole_name
 from heqcore.runfiles.document import MAX_BYTES
 from heqcore.runfiles.schema import RunFile, parse_block
 
@@ -55,7 +56,8 @@ def read_design(given: Any, place: str, document: Document, limit: int) -> Desig
         return _drawn(parse_block(Drawn, given, place), place, limit)
     if len(given) > 1:
         raise InputError("a table gives all the points, so leave out every key but file", place)
-    path = document.directory / parse_block(Tabled, given, place).file.expanduser()
+    with document.locating(f"{place}.file"):
+        path = on_disk(whole_name(parse_block(Tabled, given, place).file, document.directory))
     try:
         return _tabled(path, document, limit)
     except OSError as error:

@@ -8,7 +8,9 @@ from typing import Any
 
 from heqcore.datafiles.formats import READERS
 from heqcore.runfiles import read_document
+from heqcore.runfiles.data_file import whole_name
 from heqcore.sweeps import expansion
+from heqcore.urls import url_of
 
 
 def input_files(spec: str | os.PathLike[str] | Mapping[str, Any]) -> list[Path]:
@@ -20,25 +22,23 @@ def input_files(spec: str | os.PathLike[str] | Mapping[str, Any]) -> list[Path]:
     sweep = document.data.get("sweep")
     members = sweep if isinstance(sweep, list | tuple) else [sweep]
     designs = [member.get(expansion.SAMPLE) for member in members if isinstance(member, Mapping)]
-    names = dict.fromkeys(_names(designs))
-    runs = [document]
-    if sweep is not None and all((document.directory / Path(name).expanduser()).exists() for name in names):
+    tables, runs = list(_paths(designs, document.directory)), [document]
+    if sweep is not None and all(table.exists() for table in tables):
         runs = [run.document for run in expansion.combinations(document, expansion.read_products(document))]
-    names |= dict.fromkeys(name for run in runs for name in _names(run.data))
-    paths = {name: Path(os.path.normpath(document.directory / Path(name).expanduser())) for name in names}
+    named = dict.fromkeys([*tables, *_paths([run.data for run in runs], document.directory)])
     return [
         path
-        for name, path in paths.items()
+        for path in named
         if path.exists()
-        or (path.suffix.lower() in (*READERS, ".zarr") and not re.search(r"[*?\[]|://", name))
+        or (path.suffix.lower() in (*READERS, ".zarr") and not re.search(r"[*?[]", path.name))
     ]
 
 
-def _names(data: Any) -> Iterator[str]:
+def _paths(data: Any, directory: Path) -> Iterator[Path]:
     if isinstance(data, Mapping):
-        if isinstance(name := data.get("file"), str | os.PathLike):
-            yield os.fspath(name)
+        if isinstance(name := data.get("file"), str | os.PathLike) and not url_of(name):
+            yield Path(os.path.normpath(whole_name(Path(name), directory)))
         data = list(data.values())
     if isinstance(data, list | tuple):
         for item in data:
-            yield from _names(item)
+            yield from _paths(item, directory)

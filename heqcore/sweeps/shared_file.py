@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from heqcore.runfiles import Document
+from heqcore.runfiles.data_file import whole_name
 from heqcore.sweeps.dimensions import look_up
 from heqcore.sweeps.expansion import SAMPLE, Product, keys_of, within
+from heqcore.urls import url_of
 
 # Here a name with no shared value stays, with null: readers count the names, and a run's key has their order.
 _OWN_NAMES = ("initial", "model.parameters", "model.definitions", "output.series", "output.derived")
@@ -20,8 +22,8 @@ def shared_run_file(
 ) -> dict[str, Any]:
     """What the ``resolved`` files of all runs agree on, with the ``sweep`` that makes them from it."""
     for place in (factor.place for product in products for factor in product if SAMPLE in factor.keys):
-        if table := look_up(document.data, f"{place}.file"):  # Like any input file, by its whole path
-            document = document.override({f"{place}.file": document.directory / Path(table).expanduser()})
+        if table := look_up(document.data, key := f"{place}.file"):
+            document = document.override({key: url_of(table) or whole_name(Path(table), document.directory)})
     written = document.data
     swept = set().union(*map(keys_of, products))
     shared, sweep = _shared(resolved, written, swept, ""), written["sweep"]

@@ -36,6 +36,7 @@ def test_a_design_stays_the_same_so_that_a_larger_one_keeps_its_runs(spec):
     assert labels(spec(drawn(size=2)))["epsilon"] == [0.181989917718, 0.244382331893]
 
 
+@pytest.mark.filterwarnings("ignore::heqcore.HeqWarning")
 def test_a_design_is_one_dimension_of_a_product_and_its_record_repeats_it(spec, client):
     Path("d.csv").write_text(TABLE)
     result = heq.sweep(spec({"sample": {"file": "d.csv"}, "time.dt": [0.1, 0.2]}), client)
@@ -75,6 +76,13 @@ def test_a_table_is_read_as_it_was_saved(spec, text):
         "scheme": ["icn", "gauss4", "icn"],
         "seed": [3, 4, 3],
     }
+
+
+def test_a_table_may_be_at_a_url(spec, tmp_path):
+    Path("d.csv").write_text(TABLE)
+    sweep = spec({"sample": {"file": f"file://{tmp_path}/d.csv"}})
+    assert labels(sweep)["seed"] == [3, 4, 3] and input_files(sweep) == []
+    assert json.loads(make_plan(sweep).layout.run_file)["sweep"] == sweep["sweep"]
 
 
 def test_a_cell_may_hold_what_a_run_file_does(spec):
