@@ -24,7 +24,7 @@ class Edge(NamedTuple):
 def edges_of(form: Form) -> tuple[Edge, ...]:
     """Of its logarithms, roots and poles, where only the fields can move them. Those of one come first."""
     edges, moving = [], {*form.uniforms, *form.elimination.unknowns}
-    for room in _unguarded_rooms(form.remainder):
+    for room in unguarded_rooms(form.remainder):
         channels = channels_in(room)
         if (
             channels
@@ -39,7 +39,7 @@ def edges_of(form: Form) -> tuple[Edge, ...]:
 @functools.lru_cache(maxsize=256)
 def rooms_of_eliminated(form: Form) -> tuple[sympy.Expr, ...]:
     fields = set(map(Channel, form.eliminated))
-    return tuple(room for room in _unguarded_rooms(form.remainder) if fields & set(channels_in(room)))
+    return tuple(room for room in unguarded_rooms(form.remainder) if fields & set(channels_in(room)))
 
 
 @functools.lru_cache(maxsize=256)
@@ -49,7 +49,7 @@ def needs_tails(form: Form) -> bool:
     return any(channels_in(room) and not room.is_positive for term in terms for room in _rooms(term))
 
 
-def _unguarded_rooms(density: sympy.Expr) -> Iterator[sympy.Expr]:
+def unguarded_rooms(density: sympy.Expr) -> Iterator[sympy.Expr]:
     for room in sorted(set(_rooms(density)), key=str):
         if not (room.is_nonnegative or room.has(sympy.Piecewise, sympy.Max, sympy.Min)):
             yield room

@@ -89,6 +89,14 @@ class Elimination:
                 right[row] -= factor * right[pivot]
         return right
 
+    def answer(self, forces: Sequence[sympy.Expr]) -> list[sympy.Expr]:
+        """The change of each unknown that cancels these small ``forces`` on them."""
+        right = self._forward(dict(zip(self.unknowns, map(sympy.sympify, forces), strict=True)))
+        changes: dict[sympy.Symbol, sympy.Expr] = {}
+        for pivot, inverse, column in reversed(self._pivots):
+            changes[pivot] = Shared(-inverse * right[pivot] - sum(c * changes[r] for r, c in column.items()))
+        return [changes[unknown] for unknown in self.unknowns]
+
     def curvature(self, left: sympy.Symbol, right: sympy.Symbol) -> sympy.Expr:
         """The density's second derivative when the unknowns follow."""
         if left in self.unknowns or right in self.unknowns:

@@ -12,6 +12,7 @@ from heqcore.models.equations import Equations, WallTerms
 from heqcore.models.mobility import cross_entries
 from heqcore.models.wall_energy import with_levers, with_wall_differences, with_wall_energies
 from heqcore.models.wall_fluxes import at_potentials, at_values, given_fluxes, through_walls
+from heqcore.models.wall_values import on_wall, potentials_on_wall
 from heqcore.models.walls import Patch
 from heqcore.space import IDENTITY
 
@@ -19,7 +20,12 @@ from heqcore.space import IDENTITY
 def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
     bulk, names = equations.density, equations.names
     free = free_fields(equations, equations.grid) if equations.grid else frozenset()
+    eliminated = equations.equilibrium_fields()[1]
+    level = {*orders_of(bulk), *eliminated} - free
     patches = [with_levers(patch, bulk, free) for patch in patches]
+    patches = [
+        p._replace(fluxes={f: on_wall(j, p, bulk, level) for f, j in p.fluxes.items()}) for p in patches
+    ]
     feeds, reservoirs = [part for feed in equations.feeds for part in through_walls(feed, patches, free)], []
     for patch in patches:
         open_values = _open_values(equations, patch)
@@ -27,7 +33,11 @@ def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
         feeds += given_fluxes(patch)
         if patch.potentials:
             reservoirs.append(at_potentials(patch, equations.matrix))
-        if open_values:
+        potentials = (partial(bulk, Channel(field).symbol) for field in open_values)
+        if any(channel.field in eliminated for channel in channels_in(*potentials)):
+            levels = potentials_on_wall(patch.extrapolated(), open_values, bulk, eliminated)
+            reservoirs.append(at_potentials(patch._replace(potentials=levels), equations.matrix))
+        elif open_values:
             reservoirs.append(at_values(patch.extrapolated(), open_values, bulk, equations.matrix))
     pointwise = [feed for feed in feeds if feed.derivative == IDENTITY]
     divergences = [feed for feed in equations.feeds if feed.derivative.order]
@@ -52,7 +62,7 @@ def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
 
 def _open_values(equations: Equations, patch: Patch) -> list[int]:
     """The fields for which this wall's ``value`` is a reservoir."""
-    found, eliminated = [], equations.equilibrium_fields()[1]
+    found = []
     for field in sorted(patch.values.keys() - orders_of(*equations.bulk_densities).keys()):
         name, symbol, key = equations.names[field], Channel(field).symbol, f"walls.{patch.wall}.value"
         if equations.kinds[field].conserved is not True:
@@ -62,8 +72,7 @@ def _open_values(equations: Equations, patch: Patch) -> list[int]:
                 )
                 raise InputError(fault, key)
             continue
-        potential = partial(equations.density, symbol)
-        if partial(potential, symbol) == 0 or any(c.field in eliminated for c in channels_in(potential)):
+        if partial(partial(equations.density, symbol), symbol) == 0:
             raise InputError(f"the value of {name} alone does not fix its μ; give the wall a potential", key)
         found.append(field)
     return found

@@ -114,7 +114,7 @@ def _read_setting(
             raise InputError(f"the model has no field {name!r}; {nearest(name, list(fields))}", key)
         values = reader.read_for_members(field, str(given[name]), name, block)
         means = {mean.symbol for mean in reader.means}
-        if any(channels_in(value) or symbols_in(value) & means for value in values):
+        if not block.endswith("flux") and any(channels_in(v) or symbols_in(v) & means for v in values):
             raise InputError("this may depend on the position, t and the parameters, but on no field", key)
         if block.endswith("flux") and field.equilibrium:
             fault = (

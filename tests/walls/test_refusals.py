@@ -24,7 +24,7 @@ FAULTS = [
     ({"walls.x_low.value": 1}, "walls.x_low.value: expected a mapping"),
     ({"walls.x_low.value.v": 1}, "no field 'v'"),
     ({"walls.x_low.value.u": "q*y"}, "walls.x_low.value.u: unknown name 'q'"),
-    ({"walls.x_low.flux.c": "-c"}, "on no field"),
+    ({"walls.x_low.potential.c": "-c"}, "on no field"),
     ({"walls.x_low.flux.P": 1}, "P is in equilibrium"),
     ({"walls.x_low.potential.u": 1}, "for a conserved field"),
     ({"walls.x_low.value.w": 1}, "no gradient term"),

@@ -45,7 +45,7 @@ def _pattern(linearisation: Linearisation, stages: int, ndim: int, coupling: np.
     own = {
         t[1:3]
         for t in terms
-        if t.kind not in ("diffusion", "gradient", "flux") or units[t.column] is not None
+        if t.kind not in ("diffusion", "laplacian", "gradient", "flux") or units[t.column] is not None
     }
     links = {t[1:3] for t in terms if t.kind not in ("cell", "rate")}
     return Pattern(
@@ -109,7 +109,7 @@ def _assemble(
             if kind == "flux" and on_faces is not None:
                 here = there = on_faces[axis if side == LOW else -1, axis, c]
             else:
-                here, there = values[-1], values[face]
+                here, there = values[-1], values[-1 if kind == "laplacian" else face]
             # The factors of the difference across the face, and of the cell's own value
             link, rest = -inverse_spacing[axis] * (here + there) / 2, 0.0
             if kind == "gradient":

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import sympy
 
 from heqcore.discrete.system import System
-from heqcore.models.channels import Channel, channels_in, partial
+from heqcore.models.channels import Channel, channels_in, partial, without_walls
 from heqcore.models.divergences import sources_of
 from heqcore.models.form import Form
 from heqcore.models.quadratize import Quadratized
@@ -46,7 +46,8 @@ class Term(NamedTuple):
     """``factor`` c u in the equation of ``row``, with u the unknown of ``column``.
 
     The ``kind`` says where the derivatives stand: ``cell`` is c u, ``diffusion`` −∂(c ∂u), ``gradient`` c ∂u,
-    and ``divergence`` −∂(c u), all along the ``axis``. There c is a number or an index into the curvatures.
+    ``divergence`` −∂(c u) and ``laplacian`` −c ∂²u, all along the ``axis``. There c is a number or an index
+    into the curvatures.
     ``flux`` is −∇·(c ∇u) and ``rate`` is c u, where c indexes the mobilities on the faces or at the points.
     """
 
@@ -122,7 +123,7 @@ def _source_terms(form: Form, fields: int, ndim: int, coupled: bool, for_sweeps:
 
     def slopes_of(expression: sympy.Expr, field: int) -> Iterator[tuple[Channel, sympy.Expr]]:
         for channel in channels_in(expression):
-            is_local = not (channel.derivative.multiplier or channel.field in form.eliminated)
+            is_local = not (channel.derivative.is_nonlocal or channel.field in form.eliminated)
             if is_local and (coupled or channel.field == field):
                 yield channel, partial(expression, channel.symbol)
 
@@ -136,11 +137,17 @@ def _source_terms(form: Form, fields: int, ndim: int, coupled: bool, for_sweeps:
     for field, source in enumerate(sources_of([f for f in form.feeds if not f.conserves], fields, ndim)):
         for (other, derivative), slope in slopes_of(source, field):
             axes = [axis for axis, order in enumerate(derivative.orders) if order] or range(ndim)
-            if derivative.order == 0:
+            if derivative.multiplier:  # A slope beside a wall has one face, where a gradient has two halves.
+                axis = INNER_SLOPES.index(derivative.multiplier)
+                yield from [Term("gradient", field, other, slope, -2.0, axis, timed=True)] * (
+                    not derivative.order
+                )
+            elif derivative.order == 0:
                 damping = sympy.Max(-slope, 0, evaluate=slope.is_number) if other == field else -slope
                 yield Term("cell", field, other, damping, timed=True)
             elif derivative.order == 2 and not derivative.odd_axes:
-                yield from (Term("diffusion", field, other, slope, axis=axis, timed=True) for axis in axes)
+                kind = "diffusion" if without_walls(slope) != 0 else "laplacian"
+                yield from (Term(kind, field, other, slope, axis=axis, timed=True) for axis in axes)
             elif derivative.order == 1 and not for_sweeps:
                 yield Term("gradient", field, other, slope, -1.0, axes[0], timed=True)
 
