@@ -131,6 +131,13 @@ class _Memory:
         weakref.finalize(self, CARD.free, block, size)
 
 
+def _pinned(size):
+    """CuPy's pool keeps it, so that work which Ctrl-C has left behind does no harm."""
+    block = bytearray(b"\xff" * size)
+    weakref.finalize(view := np.frombuffer(block, np.uint8), CARD.stream.append, block.copy)
+    return view
+
+
 class _Module:
     def load(self, code):
         source = re.sub(r"(?m)^declare .*@llvm\.nvvm\..*$| addrspace\(3\)", "", _SOURCES[code])
@@ -257,7 +264,7 @@ CUPY = SimpleNamespace(
         cufft=_CUFFT,
         Module=_Module,
         alloc=_Memory,
-        alloc_pinned_memory=lambda size: np.full(size, 255, np.uint8),
+        alloc_pinned_memory=_pinned,
     ),
 )
 _driver_of = functools.cache(driver.Driver)
