@@ -30,10 +30,7 @@ def waves_beyond(system: System, state: State, shape: tuple[int, ...]) -> np.nda
 def softest_beyond(system: System, shape: tuple[int, ...]) -> np.ndarray:
     """Each field's least of L among those waves."""
     operators = _operators(system)
-    linear, weights = map(
-        system.device.download, (operators.symbols.linear, operators.space.weights_beyond(shape))
-    )
-    return linear.min(axis=1, where=weights > 0, initial=np.inf)
+    return operators.least_among(operators.space.weights_beyond(shape))
 
 
 @Kernel

@@ -13,7 +13,9 @@ from heqcore.kernels import (
     HOST,
     Axes,
     Call,
+    Device,
     Kernel,
+    Min,
     Number,
     Operation,
     Record,
@@ -122,6 +124,11 @@ def _rates(
     return {"dissipations": weights[()] * out * potentials}
 
 
+@in_chunks("field", "least")
+def _least(linear: FieldModes, weights: Modes) -> Sums:
+    return {"least": Min([where_less(0.0, weights[()], each, np.inf) for each in linear])}
+
+
 class SpectralOperators(Operators):
     """The paper's Section 4. Integrals are sums over the modes, by Parseval's identity."""
 
@@ -134,8 +141,8 @@ class SpectralOperators(Operators):
         self, space: Spectral, energy: Quadratized, conserved: tuple[bool, ...], keeps_mean: tuple[bool, ...]
     ) -> None:
         self.space, self._energy, self._channels = space, energy, energy.form.channels
-        device, linear = space.device, HOST.rows((len(conserved),), space.size)
-        self._fill_linear(linear)
+        device, linear = space.device, space.device.rows((len(conserved),), space.size)
+        self._fill_linear(linear, device)
         self._holds = False
         crossed = {m: pair_of(m) for m in energy.modal if len({channel.field for channel in pair_of(m)}) == 2}
         self.pairs: Pairs = tuple(sorted({(left.field, right.field) for left, right in crossed.values()}))
@@ -144,12 +151,13 @@ class SpectralOperators(Operators):
             symbol = space.product_symbol(left.derivative, right.derivative)
             cross[self.pairs.index((left.field, right.field))] += energy.modal[monomial] * symbol
 
-        conductance, squares = HOST.rows((len(conserved),), space.size), space.squared_wavenumbers()
-        for row, conserves in zip(conductance, conserved, strict=True):
-            space.flat(squares if conserves else 1.0, out=row)
+        conductance = device.rows((len(conserved),), space.size)
+        squares = space.squared_wavenumbers() if any(conserved) else None
+        for row, conserves, keeps in zip(conductance, conserved, keeps_mean, strict=True):
+            space.fill(row, squares if conserves else 1.0, device)
+            device.copy(row[: int(keeps)], 0.0)
         if space.grid.dealias:
-            conductance *= device.download(space.kept)
-        conductance[list(keeps_mean), 0] = 0
+            device.map(np.multiply, conductance, conductance, space.kept)
 
         derivatives = [channel.derivative for channel in self._channels if channel.derivative != IDENTITY]
         squared_derivatives = HOST.rows((len(derivatives),), space.size)
@@ -157,8 +165,8 @@ class SpectralOperators(Operators):
             row[...] = space.product_symbol(derivative, derivative)
         self.symbols = Symbols(*map(device.upload, (linear, conductance, squared_derivatives, cross)))
         self.channel_norms = np.array([np.max(symbol) for symbol in self._channel_symbols()])
-        self.mobility_norms, self.own = conductance.max(axis=1), linear[:, 0].copy()
-        self.mean_conductances, self._mean_cross = conductance[:, 0].copy(), cross[:, 0].tolist()
+        self.mobility_norms, self.own = device.reduce(np.maximum, conductance), space.means(linear)
+        self.mean_conductances, self._mean_cross = space.means(conductance), cross[:, 0].tolist()
 
         # The kernels leave out the mean, which would drown a small fluctuation in round-off.
         self._weights = device.rows((), space.size, np.float32)
@@ -166,10 +174,13 @@ class SpectralOperators(Operators):
 
     @functools.cached_property
     def least_linear(self) -> list[float]:
-        linear, weights = map(self.space.device.download, (self.symbols.linear, self.space.weights))
-        return linear.min(axis=1, where=weights > 0, initial=np.inf).tolist()
+        return self.least_among(self.space.weights).tolist()
 
-    def _fill_linear(self, linear: np.ndarray) -> None:
+    def least_among(self, weights: np.ndarray) -> np.ndarray:
+        """Each field's least of L, among the modes that have a weight."""
+        return _least(self.symbols.linear, weights, device=self.space.device)["least"]
+
+    def _fill_linear(self, linear: np.ndarray, device: Device) -> None:
         energy, sums = self._energy, [0.0] * len(linear)
         for terms, by_parts in ((energy.spectral, True), (energy.stabiliser, False), (energy.modal, True)):
             for monomial, value in terms.items():
@@ -177,7 +188,7 @@ class SpectralOperators(Operators):
                 if field == other:
                     sums[field] = sums[field] + 2 * value * self.space.product_factor(left, right, by_parts)
         for row, symbol in zip(linear, sums, strict=True):
-            self.space.flat(symbol, out=row)
+            self.space.fill(row, symbol, device)
 
     def hold_shortest_waves(self, curvatures: np.ndarray) -> None:
         """A first derivative drops the Nyquist mode, so a chequerboard would cost no gradient energy."""
@@ -185,7 +196,7 @@ class SpectralOperators(Operators):
             return
         self._holds, symbol = True, self.space.product_symbol
         with self.space.device.on_host(self.symbols.linear) as linear:
-            self._fill_linear(linear)
+            self._fill_linear(linear, HOST)
             for field, row in enumerate(linear):
                 dropped = sum(
                     curvature * (symbol(derivative, derivative, True) - symbol(derivative, derivative))

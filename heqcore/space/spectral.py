@@ -50,7 +50,7 @@ class Spectral(Space):
         self.size = padded(self._floats)
         self._scratch = self._view(self.device.rows((), self.size))
         self._counts, self._reach = counts, reach
-        self.weights = self.device.upload(self.flat(math.prod(counts), np.float32))
+        self.weights = self.row(math.prod(counts), np.float32)
         """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
 
     @cached_property
@@ -70,7 +70,7 @@ class Spectral(Space):
             counts = np.where((modes == 0) | (2 * modes == points), 1.0, 2.0)
         else:
             modes = (np.arange(points) + points // 2) % points - float(points // 2)
-            counts = np.ones(points)
+            counts = np.ones(1)
         reach = 2 * np.abs(modes) / points
         wavenumbers = 2 * np.pi / length * modes
         shape = [-1 if other == axis else 1 for other in range(self.grid.ndim)]
@@ -81,11 +81,22 @@ class Spectral(Space):
         kind = _COMPLEX[rows.itemsize] if self._periodic else rows.dtype
         return rows[..., : self._floats].view(kind).reshape(*rows.shape[:-1], *self._shape)
 
-    def flat(self, symbol: Any, kind: type = np.float64, out: np.ndarray | None = None) -> np.ndarray:
+    def flat(self, symbol: Any, kind: type = np.float64) -> np.ndarray:
         """A real function of the wavenumbers as a row of coefficients, on the host."""
-        row = HOST.rows((), self.size, kind) if out is None else out
-        for part in np.moveaxis(row[: self._floats].reshape(*self._shape, -1), -1, 0):
-            part[...] = symbol
+        return self.fill(HOST.rows((), self.size, kind), symbol, HOST)
+
+    def row(self, symbol: Any, kind: type = np.float64) -> np.ndarray:
+        """The same on the device."""
+        return self.fill(self.device.rows((), self.size, kind), symbol, self.device)
+
+    def fill(self, row: np.ndarray, symbol: Any, device: Device) -> np.ndarray:
+        """The ``device`` spreads it over the modes, which saves the host a pass."""
+        given, parts = (
+            device.upload(np.asarray(symbol, row.dtype)),
+            row[: self._floats].reshape(*self._shape, -1),
+        )
+        for part in range(parts.shape[-1]):
+            device.copy(parts[..., part], given)
         return row
 
     def project(self, cells: np.ndarray, out: np.ndarray) -> None:
@@ -156,7 +167,7 @@ class Spectral(Space):
         lacked = reduce(
             np.logical_or, (reach * own > other - 0.5 + (own == other) for reach, own, other in axes)
         )
-        return self.device.upload(self.flat(math.prod(self._counts) * lacked, np.float32))
+        return self.row(math.prod(self._counts) * lacked, np.float32)
 
     def squared_wavenumbers(self) -> np.ndarray:
         """|k|², in the shape of the modes."""
