@@ -15,6 +15,9 @@ from heqcore.expressions.syntax import Node, quoted, read
 
 MAX_DEGREE = 64
 MAX_TERMS = 20_000
+MAX_EXPONENT = 1000
+# Multiplied out, a higher power would lose its digits to cancellation, or its coefficient would overflow.
+LOW_POWER = 8
 # SymPy's work grows exponentially with both of these.
 MAX_FUNCTION_DEPTH = 6
 MAX_TESTS = 24
@@ -37,6 +40,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 def _decimal(value: float) -> sympy.Expr:
     return sympy.Rational(repr(value))
+
+
+def is_high_power(expression: sympy.Basic) -> bool:
+    return bool(expression.is_Pow and expression.exp.is_Number and abs(expression.exp) > LOW_POWER)
 
 
 # These three look at every part of each new part, so they remember those that they have seen.
@@ -65,7 +72,8 @@ def _expanded_size(expression: sympy.Expr) -> tuple[float, int]:
     if expression.is_Mul:
         degree, count = sum(degrees), math.prod(terms)
     elif expression.is_Pow and expression.exp.is_Number:
-        power = min(math.ceil(abs(expression.exp)), MAX_DEGREE + 1)
+        is_whole = is_high_power(expression) and terms[0] == 1
+        power = 1 if is_whole else min(math.ceil(abs(expression.exp)), MAX_DEGREE + 1)
         degree, count = degrees[0] * power, math.comb(terms[0] + power - 1, power)
     else:
         return min(max(degrees), 1), 1
@@ -162,11 +170,21 @@ class Translator:
 
     def power(self, base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         constant_part = exponent.as_coeff_Add()[0]
-        if abs(constant_part) > MAX_DEGREE:
-            self.fail(f"it is too costly; the limit on an exponent is {MAX_DEGREE}")
+        if abs(constant_part) > MAX_EXPONENT:
+            self.fail(f"it is too costly; the limit on an exponent is {MAX_EXPONENT}")
+        if base.is_number and exponent.is_number and abs(exponent) > MAX_DEGREE:
+            return _decimal(math.pow(base, exponent))
         if exponent.is_Rational and exponent.q > 100:
             exponent = sympy.Float(exponent, 17)  # An exact root of so high an order can take hours.
+        if exponent.is_Number:
+            degree, terms = _expanded_size(sympy.Pow(base, exponent, evaluate=False))
+            if abs(exponent) > LOW_POWER or (abs(exponent) > 1 and (degree > MAX_DEGREE / 2 or terms > MAX_TERMS)):
+                base = self.whole(base)
         return base**exponent
+
+    def whole(self, base: sympy.Expr) -> sympy.Expr:
+        """The base of a high power, in a form that is never multiplied out, if there is one."""
+        return base
 
     def check_exponential(self, argument: sympy.Expr) -> None:
         """SymPy rewrites exp(k log a) as the exact power a^k."""

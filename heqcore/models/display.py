@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import sympy
 from sympy.printing.str import StrPrinter
 
-from heqcore.expressions.symbolic import Translator
+from heqcore.expressions.symbolic import Translator, is_high_power
 from heqcore.models.channels import (
     Channel,
     Mean,
@@ -44,7 +44,8 @@ def _with_squared_gradient(
     (first, *others), terms = slopes, sympy.Add.make_args(expression)
     own = sympy.Add(*(term for term in terms if term.has(*slopes)))
     merged = own.subs(first**2, squared - sum(other**2 for other in others))
-    for candidate in (merged, sympy.expand(merged)) if own.has(first) else ():
+    is_low = not any(map(is_high_power, merged.atoms(sympy.Pow)))
+    for candidate in (merged, sympy.expand(merged) if is_low else merged) if own.has(first) else ():
         if not candidate.has(*slopes):
             return sympy.Add(candidate, *(term for term in terms if not term.has(*slopes)))
     return expression

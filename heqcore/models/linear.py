@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 
 from heqcore.errors import InputError
+from heqcore.expressions.symbolic import is_high_power
 from heqcore.models.channels import MAX_ORDER, Channel, channel_of, channels_in, shared_parts, symbols_in
 from heqcore.models.polynomials import Monomials, degree, monomials, total
 from heqcore.space import Grid
@@ -170,6 +171,9 @@ def check_bounded(
         # An odd power is let through: PFHub's nucleation energy is quintic, and its fields stay in the wells.
         if top_degree % 2 == 0 and (top_degree > 2 or 0 < channel.derivative.order == top_order):
             leading = {m: expanded[m] for m in degrees if degrees[m] == top_degree}
-            positive = any((value > 0 and pair_of(m)) or shared_parts(m) for m, value in leading.items())
+            positive = any(
+                (value > 0 and pair_of(m)) or (shared_parts(m) and not is_high_power(m))
+                for m, value in leading.items()
+            )
             if not positive and total(leading).is_nonpositive:
                 refuse(leading, "the energy has no lower bound")

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import sympy
 
+from heqcore.expressions.symbolic import is_high_power
 from heqcore.models.channels import Shared, channels_in, shared_parts, symbols_in
 
 Monomials = dict[sympy.Expr, float]
@@ -13,7 +14,7 @@ Monomials = dict[sympy.Expr, float]
 def monomials(*terms: sympy.Expr) -> Monomials:
     """The sum of ``terms`` multiplied out, less what cancels to round-off.
 
-    Anything but a sum, a product or a whole power is left as one factor.
+    Anything but a sum, a product or a low whole power is left as one factor.
     """
     shields: dict[sympy.Expr, sympy.Dummy] = {}
 
@@ -21,6 +22,8 @@ def monomials(*terms: sympy.Expr) -> Monomials:
         if part.is_Atom:
             return part
         if part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer and part.exp > 0):
+            if is_high_power(part) and part.base.is_Add:
+                return shields.setdefault(part, sympy.Dummy())
             return part.func(*map(shielded, part.args))
         return shields.setdefault(part, sympy.Dummy())
 

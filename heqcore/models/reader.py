@@ -146,6 +146,9 @@ class Reader(Translator):
                 return sympy.true if node.apply(iter(orders)) else sympy.false
         return super().condition(node)
 
+    def whole(self, base: sympy.Expr) -> sympy.Expr:
+        return base if self._pairs and stand_ins(base, OUTER, INNER) else Shared(base)
+
     def _remembered(self, node: Node, compute: Callable[[], sympy.Expr]) -> sympy.Expr:
         used = self._outline.free_names(node)
         indices = tuple(pair for pair in self._indices.items() if pair[0] in used)
