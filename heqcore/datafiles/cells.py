@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from heqcore.datafiles.reading import Warn
-from heqcore.datafiles.text import SAVE_AS_UTF8
 from heqcore.errors import InputError
 from heqcore.machine import check_fit
+from heqcore.text import SAVE_AS_UTF8
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,10 +11,10 @@ from heqcore.datafiles.cells import GAP, Table, is_number, not_a_number, to_numb
 from heqcore.datafiles.interpolation import SLACK, is_even
 from heqcore.datafiles.labelled import AT_POINTS, axis_in_name
 from heqcore.datafiles.reading import RESAMPLE, Reading, is_time, sides
-from heqcore.datafiles.text import decode
 from heqcore.errors import InputError
 from heqcore.machine import check_fit
 from heqcore.space import AXES
+from heqcore.text import decode
 
 _UNIT = re.compile(r"\s*(\(.*\)|\[[^\d].*\]|/.*)$")
 _PARAVIEW = re.compile(r"(?:points|cellcenters)[:_ ]([012])")

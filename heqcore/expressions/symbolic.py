@@ -178,7 +178,9 @@ class Translator:
             exponent = sympy.Float(exponent, 17)  # An exact root of so high an order can take hours.
         if exponent.is_Number:
             degree, terms = _expanded_size(sympy.Pow(base, exponent, evaluate=False))
-            if abs(exponent) > LOW_POWER or (abs(exponent) > 1 and (degree > MAX_DEGREE / 2 or terms > MAX_TERMS)):
+            if abs(exponent) > LOW_POWER or (
+                abs(exponent) > 1 and (degree > MAX_DEGREE / 2 or terms > MAX_TERMS)
+            ):
                 base = self.whole(base)
         return base**exponent
 

@@ -39,7 +39,8 @@ class GradientFlow(metaclass=FreezesWhenMade):
             ``"mean"``. ``mobility`` (1 by default), ``source`` and ``noise`` (kT) are numbers or expressions.
             ``count`` makes it a family, and ``equilibrium`` keeps μ = 0 at every instant.
         parameters: Numbers, arrays on the grid, or expressions of each other, the position and ``t``.
-        definitions: Named expressions, which may also use the fields and each other.
+        definitions: Named expressions, which may also use the fields and each other. A mapping with
+            ``tdb``, ``phase``, ``fractions`` and ``temperature`` is a Gibbs energy from a CALPHAD database.
         mobility_matrix: A symmetric matrix of numbers or expressions between the fields, in place of their
             own mobilities.
         linear: The density ½ φ Lφ of the part that every scheme treats implicitly. Derived if absent.
@@ -55,7 +56,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
         fields: Mapping[str, Mapping[str, Any]],
         parameters: Mapping[str, Any] | None = None,
         *,
-        definitions: Mapping[str, float | str] | None = None,
+        definitions: Mapping[str, Any] | None = None,
         mobility_matrix: Sequence[Sequence[float | str]] | None = None,
         linear: str | None = None,
         auxiliary: Sequence[str] | None = None,

@@ -13,6 +13,7 @@ import numpy as np
 from heqcore.errors import InputError
 from heqcore.expressions import RESERVED, check_names, evaluate, names_in, number
 from heqcore.expressions.syntax import read
+from heqcore.models.calphad import gibbs_energy
 from heqcore.models.channels import OPERATORS
 from heqcore.space import AXES
 
@@ -50,10 +51,19 @@ class Names:
         _check_spelling({"fields": fields, **blocks})
         self.given = {name: _read_value(name, value) for name, value in blocks["parameters"].items()}
         """The parameters as a run file has them."""
-        self.definitions = {
-            name: text if isinstance(text, str) else repr(read_parameter(name, text, "model.definitions"))
-            for name, text in blocks["definitions"].items()
-        }
+        self.definitions: dict[str, str] = {}
+        self.totals: dict[str, str] = {}
+        """The sum of the fractions that each definition from a database was given."""
+        self._keys: dict[str, str] = {}
+        for name, text in blocks["definitions"].items():
+            if isinstance(text, Mapping):
+                taken = [*fields, *self.given, *blocks["definitions"], *self.definitions]
+                parts, keys, self.totals[name] = gibbs_energy(name, text, taken, self.given)
+                self.definitions, self._keys = self.definitions | parts, self._keys | keys
+            elif isinstance(text, str):
+                self.definitions[name] = text
+            else:
+                self.definitions[name] = repr(read_parameter(name, text, "model.definitions"))
         self.arrays = {name: v for name, v in self.given.items() if not isinstance(v, str | float)}
         self.numbers = {name: value for name, value in self.given.items() if isinstance(value, float)}
         self.formulas: dict[str, str] = {}
@@ -80,7 +90,8 @@ class Names:
             raise InputError(f"{name} = {text} comes to {value}, and must be a finite number")
 
     def key(self, name: str) -> str:
-        return f"model.{'definitions' if name in self.definitions else 'parameters'}.{name}"
+        block = "definitions" if name in self.definitions else "parameters"
+        return self._keys.get(name, f"model.{block}.{name}")
 
     def behind(self, names: Iterable[str]) -> set[str]:
         """The parameters among ``names``, and all that they depend on."""

@@ -46,6 +46,7 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
         return [value for arguments in each for value in reader.read_for_members(*arguments)]
 
     density, background = _read_energy(texts, reader)
+    _check_fractions(texts.names, reader)
     kinds = tuple(
         Kind(field.conserved, noise, member * field.equilibrium)
         for (member, field), noise in zip(members.items(), setting("noise"), strict=True)
@@ -96,6 +97,17 @@ def _read_energy(texts: Texts, reader: Reader) -> tuple[sympy.Expr, sympy.Expr]:
     timed = (term for term in sympy.Add.make_args(density) if TIME in symbols_in(term))
     background = sympy.Add(*(term for term in timed if not (channels_in(term) or means & symbols_in(term))))
     return _without_linear_multipliers(density - background, reader.uniforms), background
+
+
+def _check_fractions(names: Names, reader: Reader) -> None:
+    """Of several fields or arrays, the sum may well be 1 without that showing."""
+    for name, text in names.totals.items():
+        try:
+            whole = reader.read(text, f"definitions.{name}")
+        except InputError:  # It has the index of a sum.
+            continue
+        if monomials(whole, sympy.S.NegativeOne) and len(symbols_in(whole)) == len(channels_in(whole)) <= 1:
+            raise InputError("the fractions must add up to 1", f"model.definitions.{name}.fractions")
 
 
 def _with_first_modes(

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from heqcore.datafiles.text import decode
 from heqcore.errors import InputError
 from heqcore.stores.remote import local_copy
+from heqcore.text import decode
 from heqcore.urls import shown, url_of
 
 MAX_BYTES = 1_000_000

@@ -4,12 +4,14 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from heqcore.errors import InputError
 from heqcore.expressions import check_names, names_in
 from heqcore.models import BUILT_IN, GradientFlow, model_from_spec
 from heqcore.models.flow import with_method, with_walls
+from heqcore.runfiles.data_file import on_disk, whole_name
 from heqcore.runfiles.document import Document
 from heqcore.runfiles.initial import resolve_initial
 from heqcore.runfiles.schedule import resolve_request
@@ -150,6 +152,10 @@ def _model(block: ModelBlock, grid: Grid, document: Document) -> tuple[GradientF
             sources[name] = resolve_source(name, value, key, grid, document.directory)
     if block.parameters is not None:
         data["parameters"] = {name: describe(source) for name, source in sources.items()}
+    for name, value in data.get("definitions", {}).items():
+        if isinstance(value, dict) and isinstance(value.get("tdb"), str | Path):
+            with document.locating(f"model.definitions.{name}.tdb"):
+                value["tdb"] = on_disk(whole_name(Path(value["tdb"]), document.directory))
     if block.name is not None:
         known = {_letters(name): name for name in BUILT_IN}
         data["name"] = known.get(_letters(block.name), block.name)

@@ -78,6 +78,22 @@ _VALUES = [{"type": ["string", "number", "array"]}, FileBlock.model_json_schema(
 Parameter = Annotated[Any, Published({"anyOf": _VALUES})]
 
 
+class DatabaseBlock(Block):
+    """A phase's molar Gibbs energy in J/mol. The model checks it, since it is also made from Python."""
+
+    tdb: str = entry("A CALPHAD database, relative to this file or at a URL.", ...)
+    phase: str = entry("A phase with one mixing sublattice.", ...)
+    fractions: dict[str, Entry] = entry("Each element's mole fraction, as an expression.", ...)
+    temperature: Entry = entry("In kelvin, as an expression.", ...)
+
+
+Definition = Annotated[
+    Any,
+    BeforeValidator(lambda value: dict(value) if isinstance(value, Mapping) else _formula(value)),
+    Published({"anyOf": [NUMBER_SCHEMA, DatabaseBlock.model_json_schema()]}),
+]
+
+
 class ModelBlock(Block):
     """A built-in model by name, or a free energy of one's own."""
 
@@ -93,7 +109,9 @@ class ModelBlock(Block):
     parameters: dict[str, Parameter] | None = entry(
         "Numbers, arrays, or expressions of each other, x, y, z, t."
     )
-    definitions: dict[str, Formula] | None = entry("Named expressions of the fields and of each other.")
+    definitions: dict[str, Definition] | None = entry(
+        "Named expressions of the fields and of each other, or Gibbs energies."
+    )
     mobility_matrix: list[list[Entry]] | None = entry("Numbers or expressions between the fields.")
     linear: str | None = entry("The quadratic part of the density, in place of the derived one.")
     auxiliary: list[str] | None = entry("The auxiliary variables, in place of the derived ones.")

@@ -11,7 +11,7 @@ from ruamel.yaml.events import AliasEvent
 from ruamel.yaml.nodes import MappingNode, ScalarNode, SequenceNode
 from ruamel.yaml.reader import ReaderError
 
-from heqcore.datafiles.text import SAVE_AS_UTF8
+from heqcore.text import SAVE_AS_UTF8
 
 MAX_NESTING = 20
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heqcore.datafiles.cells import Table, is_number, to_number
-from heqcore.datafiles.text import decode
 from heqcore.errors import HeqWarning, InputError
 from heqcore.expressions import nearest, number
 from heqcore.runfiles import Document
@@ -17,6 +16,7 @@ from heqcore.runfiles.block import Block, Whole, entry
 from heqcore.runfiles.data_file import on_disk, whole_name
 from heqcore.runfiles.document import MAX_BYTES
 from heqcore.runfiles.schema import RunFile, parse_block
+from heqcore.text import decode
 
 METHODS = {"sobol": "Sobol", "latin_hypercube": "LatinHypercube"}
 MAX_TABLE_BYTES = 20_000_000

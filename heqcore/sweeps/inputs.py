@@ -30,13 +30,13 @@ def input_files(spec: str | os.PathLike[str] | Mapping[str, Any]) -> list[Path]:
         path
         for path in named
         if path.exists()
-        or (path.suffix.lower() in (*READERS, ".zarr") and not re.search(r"[*?[]", path.name))
+        or (path.suffix.lower() in (*READERS, ".zarr", ".tdb") and not re.search(r"[*?[]", path.name))
     ]
 
 
 def _paths(data: Any, directory: Path) -> Iterator[Path]:
     if isinstance(data, Mapping):
-        if isinstance(name := data.get("file"), str | os.PathLike) and not url_of(name):
+        if isinstance(name := data.get("file", data.get("tdb")), str | os.PathLike) and not url_of(name):
             yield Path(os.path.normpath(whole_name(Path(name), directory)))
         data = list(data.values())
     if isinstance(data, list | tuple):
