@@ -109,10 +109,9 @@ def _database(content: bytes) -> Any:
         with warnings.catch_warnings(action="ignore"):  # These are mostly about other phases.
             database = pycalphad.Database.from_string(decode(content), fmt="tdb")
     except Exception as error:  # pycalphad raises many kinds.
-        fault = (
-            f"line {error.lineno}" if getattr(error, "lineno", None) else f"{type(error).__name__}: {error}"
-        )
-        raise InputError(f"pycalphad cannot read it as a TDB file; see {fault[:200]}") from None
+        line = getattr(error, "lineno", None)
+        fault = f"see line {line}" if line else f"{type(error).__name__}: {error}"
+        raise InputError(f"pycalphad cannot read it as a TDB file; {fault[:200]}") from None
     if not database.phases:
         raise InputError("it has no PHASE, so it is not a TDB file")
     return database
