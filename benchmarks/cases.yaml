@@ -382,7 +382,7 @@ stopping:
   run:
     model: {name: allen_cahn, epsilon: 0.5}
     grid: {shape: [16, 16], length: 2*pi}
-    initial: {phi: 0.3 + 0.01*sin(x) + 1e-6*rand()}
+    initial: {phi: 0.3 + 0.01*rand()}
     time: {scheme: icn, dt: 0.05, t_end: 10, stop: mean_phi > 0.32}
     output: {snapshots: {every: 1}}
   studies: {small-runs: {seeds: [500, 5000]}}

@@ -185,6 +185,10 @@ class RunSpec:
 
     def memory_bytes(self) -> int:
         """About how much memory the solver takes, with snapshots going to disk."""
+        return self._memory_bytes
+
+    @functools.cached_property
+    def _memory_bytes(self) -> int:
         inputs = 2 * self.state_bytes() + 8 * self.grid.size * len(self.arrays)
         inputs += 8 * self.grid.size * self.observables.rows(self.grid, self.contents.n_rows)
         return memory_bytes(self.model, self.grid, self.method, self._material_cells) + inputs

@@ -69,7 +69,7 @@ class _Dispatcher:
         self.states: dict[str, StoreState] = {}
 
     def finish(self, pool: Pool, redraw: Callable[[], None]) -> dict[str, StoreState]:
-        self.client.subscribe_topic(self.topic, lambda event: self.news.put(event[1]))
+        self.client.subscribe_topic(self.topic, lambda event: list(map(self.news.put, event[1])))
         room, next_tending = 0, 0.0
         try:
             while unfinished := len(self.runs) - len(self.states):

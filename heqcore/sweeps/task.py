@@ -65,17 +65,20 @@ class Job(NamedTuple):
 def carry_out(pickled_jobs: bytes, site: Site, topic: str) -> None:
     """Compute the runs in turn. Those that have not begun within ``BATCH_SECONDS`` are left for others."""
     deadline, fault = time.monotonic() + BATCH_SECONDS, site.fault()
+    unsent: list[dict[str, Any]] = []
     for job in pickle.loads(pickled_jobs):
-        if not _carry_out(job, site, topic, fault) or time.monotonic() > deadline:
-            return
+        if not _carry_out(job, site, topic, fault, unsent) or time.monotonic() > deadline:
+            break
+    get_worker().log_event(topic, unsent)
 
 
-def _carry_out(job: Job, site: Site, topic: str, fault: str) -> bool:
+def _carry_out(job: Job, site: Site, topic: str, fault: str, unsent: list[dict[str, Any]]) -> bool:
     """Compute a run, and report on it in events under ``topic``. Returns whether to go on with the next.
 
-    An event has the run's ``key``, and its ``fraction`` done, a ``notice``, its final ``state`` and the
-    ``seconds`` that it took, or why the whole sweep must stop: a ``fault`` of the set-up or a ``disk`` error.
-    A return value would be lost with the worker.
+    An event is a list. Each item has a run's ``key``, and its ``fraction`` done, a ``notice``, its final
+    ``state`` and the ``seconds`` that it took, or why the whole sweep must stop: a ``fault`` of the set-up
+    or a ``disk`` error. A state waits among the ``unsent`` for the next event. A return value would be lost
+    with the worker.
     """
     spec, key, options = job
     worker, stop = get_worker(), threading.Event()
@@ -83,7 +86,8 @@ def _carry_out(job: Job, site: Site, topic: str, fault: str) -> bool:
     began = reported = time.monotonic()
 
     def report(**news: Any) -> None:
-        worker.log_event(topic, {"key": key, **news})
+        worker.log_event(topic, [*unsent, {"key": key, **news}])
+        unsent.clear()
 
     def watch(t: float) -> None:
         nonlocal reported
@@ -107,7 +111,7 @@ def _carry_out(job: Job, site: Site, topic: str, fault: str) -> bool:
         )
         # An event cannot carry NumPy's scalars.
         plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in vars(state).items()}
-        report(state=plain, seconds=time.monotonic() - began)
+        unsent.append({"key": key, "state": plain, "seconds": time.monotonic() - began})
         return not stop.is_set()
     except HeqError as error:
         report(disk=str(error))

@@ -60,7 +60,7 @@ def test_a_local_sweep_refuses_strangers(file, start, until, tmp_path, monkeypat
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION", "False")
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TLS__CA_FILE", "absent.pem")
     command = start("sweep", file({"seed": [1]}, time=ENDLESS), "-o", "out.zarr")
-    until(lambda: list(tmp_path.glob("out.runs/.*.partial/*/field0-at-0.0")))
+    until(lambda: list(tmp_path.glob("out.runs/.*.partial/*/field0-at-0.0*")))
     (worker,) = command.children()
     assert closed_port(command) != closed_port(worker)
     assert "PRIVATE" not in str([worker.cmdline(), worker.environ()])
@@ -80,7 +80,7 @@ def test_a_batch_sweep_accepts_only_its_own_credentials(file, start, until, comm
     sweep = start("sweep", file({"seed": [1]}, time=ENDLESS), *options)
     worker = psutil.Process(int(until(lambda: Path("pid").exists() and Path("pid").read_text())))
     try:
-        until(lambda: list(tmp_path.glob("it's/.*.partial/*/field0-at-0.0")))
+        until(lambda: list(tmp_path.glob("it's/.*.partial/*/field0-at-0.0*")))
         own_ports = [closed_port(sweep), closed_port(worker)]
         (credentials,) = Path("it's").glob("*.pem")
         assert all(greets(port, tls(credentials)) for port in own_ports)

@@ -36,7 +36,7 @@ def computing(job, until):
     def holds_a_run(process):
         with contextlib.suppress(psutil.Error):
             locks = [Path(file.path) for file in process.open_files() if file.path.endswith(".run.lock")]
-            return any(list(lock.with_suffix(".partial").glob("*/field0-at-0.0")) for lock in locks)
+            return any(list(lock.with_suffix(".partial").glob("*/field0-at-0.0*")) for lock in locks)
 
     def both(gone):
         workers = [process for process in (job, *job.children()) if process != gone and holds_a_run(process)]

@@ -47,7 +47,7 @@ def test_a_signal_leaves_a_checkpoint_and_no_worker(
     command = start(
         "sweep", file({"seed": [1]}, time=ENDLESS), "-o", "out.zarr", "--checkpoint-seconds", 1000
     )
-    until(lambda: list(tmp_path.glob("out.runs/.*.partial/*/field0-at-0.0")))
+    until(lambda: list(tmp_path.glob("out.runs/.*.partial/*/field0-at-0.0*")))
     (worker,) = command.children()
     assert worker.environ()["OMP_NUM_THREADS"] == "1"
     sockets = [*command.net_connections(), *worker.net_connections()]
@@ -68,7 +68,7 @@ def test_a_run_on_a_running_scheduler_stops_when_its_command_dies(
 ):
     options = ["--scheduler", client.cluster.scheduler_address, "--checkpoint-seconds", 1000]
     command = start("sweep", file({"seed": [1]}, time=ENDLESS), "-o", "out.zarr", *options)
-    until(lambda: list(tmp_path.glob("out.runs/.*.partial/*/field0-at-0.0")))
+    until(lambda: list(tmp_path.glob("out.runs/.*.partial/*/field0-at-0.0*")))
     command.kill()
     until(lambda: reached(tmp_path / "out.runs")[0] > 0, seconds=60)
     assert client.submit(abs, -1).result(timeout=60) == 1

@@ -68,7 +68,7 @@ def test_a_sweep_finishes_though_a_job_is_cancelled_mid_run(
         for process in psutil.Process(namespace).children(recursive=True):
             with contextlib.suppress(psutil.NoSuchProcess):
                 locks = [Path(file.path) for file in process.open_files() if file.path.endswith(".run.lock")]
-                if any(list(lock.with_suffix(".partial").glob("*/field0-at-0.0")) for lock in locks):
+                if any(list(lock.with_suffix(".partial").glob("*/field0-at-0.0*")) for lock in locks):
                     process.suspend()
                     held.setdefault(process.pid, time.monotonic())
         # Both runs may have gone to the first worker, which cannot hand one over once it is held.

@@ -86,6 +86,25 @@ def test_a_run_that_diverged_or_failed_has_no_end_but_has_its_file(client, monke
     assert analysis.final(failed).u.isnull().all()
 
 
+def test_an_unfinished_sweep_has_the_ends_of_its_finished_runs(client, steps):
+    seen = []
+    steps.then(12 + 3, lambda: seen.append(heq.open_result("out.zarr")))
+    overrides = {"sweep": {"model.parameters.k": [2, 3, 4]}}
+    heq.sweep(DECAY, client, output="out.zarr", overrides=overrides)
+    assert_exact(analysis.final(seen[0]).sel(k=2), np.log(3) / 2)
+    assert analysis.final(seen[0]).sel(k=4).u.isnull().all()
+
+
+def test_the_ends_of_runs_are_compared_over_steps(client):
+    sweep = DECAY | {"sweep": {"time.dt": [0.1, 0.05, 0.025], "output.dtype": ["float64"]}}
+    changes = {"time.scheme": "gauss2", "time.t_end": 2, "time.stop": "t >= 0.8"}
+    last = analysis.final(heq.sweep(sweep, client, overrides=changes))
+    for reference in (None, "(1 + cos(x)/2)*exp(-t)"):
+        orders = analysis.observed_order(analysis.error(last, reference))
+        np.testing.assert_allclose(orders.sel(dt=0.05), 2, atol=0.02)
+    assert (analysis.error(last, last) == 0).all()
+
+
 def test_a_selected_run_is_exported_and_continued_from_its_stop(decays):
     result = decays([2, 3], "out.zarr")
     alone = heq.run(heq.run_file(result.sel(k=3)))
