@@ -1,7 +1,7 @@
 """What follows from the channels and the time, and must be known before a form can be evaluated.
 
-These are the means that a model uses, and its eliminated fields. They are no unknowns of the solver, but are
-found anew, by a few passes over the points, wherever the channels have changed.
+These are a model's means, its eliminated fields, and the unknowns that are not late. The solver does not
+iterate on them: they are found anew, by a few passes over the points, wherever the channels have changed.
 """
 
 from typing import Any
@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from heqcore.discrete.arrays import Eliminated, Positions, StageChannels, StageMatrix, Values
+from heqcore.discrete.roots import Roots
 from heqcore.kernels import Kernel, Max, Number, Sums, larger, smaller, where_less
-from heqcore.models.channels import channels_in, symbols_in
+from heqcore.models.channels import channels_in, partial, symbols_in
 from heqcore.models.domain import rooms_of_eliminated
+from heqcore.models.feedback import on_numbers
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
 from heqcore.space.interface import Space
@@ -80,12 +82,21 @@ def _newton_step(
 class Dependents:
     """The ``uniforms`` and the ``eliminated`` fields at each of some stages."""
 
-    def __init__(self, form: Form, space: Space, positions: np.ndarray, stages: int) -> None:
+    def __init__(
+        self, form: Form, space: Space, positions: np.ndarray, stages: int, known: Any = None
+    ) -> None:
+        """The unknowns are solved for from the values and scales that are ``known``."""
         self._form, self._space, self._positions = form, space, positions
         self.uniforms = StageUniforms(*np.zeros((3, stages, len(form.uniforms))))
         self.eliminated = (
             space.device.rows((stages, len(form.eliminated)), space.points) if form.eliminated else None
         )
+        self._unknowns = columns = slice(len(form.means), len(form.means) + len(form.unknowns))
+        self.roots = (
+            Roots(self.uniforms.values[:, columns], known[:, : len(form.unknowns)]) if form.unknowns else None
+        )
+        self._gaps = tuple(unknown.gap for unknown in form.unknowns)
+        self._gradients = tuple(partial(gap, symbol) for gap in self._gaps for symbol in form.uniforms)
         self._factors = (
             np.array([space.volume if mean.extensive else 1.0 for mean in form.means]) / space.points
         )
@@ -106,7 +117,10 @@ class Dependents:
             self.uniforms.values[:, -1], self.uniforms.slopes[:, -1] = times, dt
 
     def guess(self, values: np.ndarray) -> None:
-        """Start Newton's method from the eliminated fields among these values."""
+        """Start Newton's method from the eliminated fields among these values, and the known unknowns."""
+        if self.roots:
+            self.roots.restart()
+            self.uniforms.slopes[:, self._unknowns] = 0
         if self.eliminated is not None:
             for index, row in enumerate(self._form.eliminated_rows):
                 self._space.device.copy(self.eliminated[:, index], values[row])
@@ -127,7 +141,20 @@ class Dependents:
                     self.wanted_weights[...] = self.uniforms.weights[:, self._form.penalised]
                     self.uniforms.weights[:, self._form.penalised] = self.held_weights
 
-        average(weights=False)
+        def gaps() -> np.ndarray:
+            average(weights=False)
+            return on_numbers(self._gaps, self._form.uniforms)(self.uniforms.values)
+
+        if self.roots:
+            self.roots.solve(gaps)
+        if self.roots and arrays[1] is not None:  # Their slopes keep the gaps at 0.
+            gradients = on_numbers(self._gradients, self._form.uniforms)(self.uniforms.values)
+            changes = np.einsum(
+                "sgu,su->sg", gradients.reshape(len(a), len(self._gaps), -1), self.uniforms.slopes
+            )
+            self.uniforms.slopes[:, self._unknowns] += self.roots.step_for(changes)
+        if not self.roots or arrays[1] is not None:
+            average(weights=False)
         if self.eliminated is not None and eliminate:
             for _ in range(MAX_NEWTON_STEPS):
                 sums = _newton_step(*arguments, **keywords)

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from heqcore.discrete.system import System
-from heqcore.models.channels import Shared
+from heqcore.models.channels import Shared, early_terms
 
 # On finite volumes, a field may pass the zero of its mobility by its error, and no flux passes there. This is
 # how far below 0 the mobility may be before that is a fault, as a share of its largest value.
@@ -27,7 +27,7 @@ def find_violation(system: System, values: np.ndarray, with_gradient: bool = Fal
     checks = [(form.remainder, "free energy")]
     if with_gradient:  # Their sum is finite only if each is.
         checks.append((sympy.Add(*map(Shared, form.forces)), "chemical potential"))
-        checks += [(sympy.Add(*map(Shared, form.drives)), "source")] * bool(form.drives)
+        checks += [(sympy.Add(*map(Shared, map(early_terms, form.drives))), "source")] * bool(form.drives)
     for expression, name in checks:
         if not np.isfinite(system.extremes(values, expression)).all():
             wrong = int(np.isfinite(system.evaluate(values, expression)).argmin())

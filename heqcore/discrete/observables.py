@@ -80,13 +80,18 @@ def _reduce(*inputs: Corners, what: _Pointwise, uniforms: PerUniform, largest: t
     }
 
 
-class _Probe:
-    """Formulas on a space. ``uniforms`` holds the time, the ``TOTALS``, and then each reduction."""
+class Probe:
+    """Formulas on a space. ``uniforms`` holds the time, the ``TOTALS``, each reduction and what is given."""
 
     def __init__(self, formulas: Formulas, system: System, method: str) -> None:
         self._formulas, self._arrays = formulas, system.arrays
         self.space = space = _space_for(formulas, system, method)
-        self._symbols = (TIME, *TOTALS.values(), *(reduction.symbol for reduction in formulas.reductions))
+        self._symbols = (
+            TIME,
+            *TOTALS.values(),
+            *(reduction.symbol for reduction in formulas.reductions),
+            *formulas.given,
+        )
         self.uniforms = np.zeros(len(self._symbols))
         self._squares = {r: Squares(r.density, space) for r in formulas.reductions if r.kind != "largest"}
         depths: dict[sympy.Symbol, int] = {}
@@ -176,9 +181,11 @@ class _Probe:
     ) -> None:
         self.uniforms[slot] = volume * sum(map(float, means), float(totals[place]) / cells)
 
-    def run(self, operations: list[Operation], given: Sequence[float]) -> None:
-        """``given`` are the time, and any of the ``TOTALS``."""
+    def run(self, operations: list[Operation], given: Sequence[float], numbers: Any = None) -> None:
+        """``given`` are the time, and any of the ``TOTALS``. ``numbers`` has the unknowns and inflows."""
         self.uniforms[: len(given)] = given
+        for symbol in self._formulas.given:
+            self.uniforms[self._symbols.index(symbol)] = numbers[symbol]
         perform(operations)
 
 
@@ -194,28 +201,29 @@ def _space_for(formulas: Formulas, system: System, method: str) -> Space:
     return FiniteVolume(system.grid, derivatives, system.device, system.material, closures)
 
 
+def held_in(system: System, state: State, field: int) -> Held:
+    form, space, cells = system.form, system.space, None
+    if Channel(field) in form.channels:
+        cells = state.values[form.channels.index(Channel(field)), : space.cells]
+    elif isinstance(space, FiniteVolume):
+        cells = state.coefficients[field]
+    return cells, None if field in form.eliminated else state.coefficients[field]
+
+
 class StateProbe:
     """Formulas that come to one number each, on the states of a system."""
 
     def __init__(self, formulas: Formulas, system: System) -> None:
         basis = system.derivation.basis
         self._system = system
-        self._probe = _Probe(
+        self._probe = Probe(
             formulas if basis is None else formulas.in_basis(basis), system, system.space.name
         )
         self._out = system.device.rows((len(formulas.expressions),), 1)
 
-    def _held(self, state: State, field: int) -> Held:
-        form, space, cells = self._system.form, self._system.space, None
-        if Channel(field) in form.channels:
-            cells = state.values[form.channels.index(Channel(field)), : space.cells]
-        elif isinstance(space, FiniteVolume):
-            cells = state.coefficients[field]
-        return cells, None if field in form.eliminated else state.coefficients[field]
-
     @cached_method
     def _operations(self, state: State) -> list[Operation]:
-        return self._probe.bind(partial(self._held, state), self._out)
+        return self._probe.bind(partial(held_in, self._system, state), self._out)
 
     def __call__(self, state: State, given: Sequence[float]) -> list[float]:
         self._probe.run(self._operations(state), given)
@@ -226,7 +234,7 @@ class SnapshotProbe:
     """Formulas on the model's own fields, by the ``method`` of the run at that time."""
 
     def __init__(self, formulas: Formulas, system: System, method: str, pointwise: bool) -> None:
-        self._probe = probe = _Probe(formulas, system, method)
+        self._probe = probe = Probe(formulas, system, method)
         used = {channel.field for channel in channels_in(*formulas.symbols)}
         self._cells = {field: system.device.rows((), probe.space.cells) for field in used}
         self._out = system.device.rows((len(formulas.expressions),), probe.space.cells if pointwise else 1)

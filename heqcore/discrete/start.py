@@ -1,17 +1,20 @@
 """A run's first state, and the constants that follow from it."""
 
 import contextlib
+from collections.abc import Sequence
 
 import numpy as np
 import sympy
 
 from heqcore.discrete.domain import find_violation
 from heqcore.discrete.room import first_room
+from heqcore.discrete.roots import Roots
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import bulk_curvature
 from heqcore.discrete.system import System
 from heqcore.errors import InputError
 from heqcore.models.channels import Channel, Shared, symbols_in
+from heqcore.models.feedback import Unknown, no_root
 
 # An initial field on an edge of the energy's domain is moved this share of the way to its mean.
 INWARD = 1e-12
@@ -39,7 +42,11 @@ def start(system: System, fields: np.ndarray, state: State) -> Reading:
     if violation and not _start_inside(system, fields, state):
         _check_parameters(system)
         _check_walls(system, state.values)
+        if system.roots:
+            check_unknowns(system, form.unknowns, system.roots)
         raise InputError(f"the initial state cannot be used: {violation.text}", "initial")
+    if system.roots:
+        check_unknowns(system, form.unknowns, system.roots)
 
     constants.gradient_curvatures[:] = [_low_curvature(system, state, channel) for channel in form.channels]
     system.operators.hold_shortest_waves(constants.gradient_curvatures)
@@ -53,6 +60,17 @@ def start(system: System, fields: np.ndarray, state: State) -> Reading:
     constants.margin = first_room(system, state, reading)
     constants.offset[...] = constants.margin - reading.least_radicand
     return system.define_auxiliaries(state)
+
+
+def check_unknowns(system: System, unknowns: Sequence[Unknown], roots: Roots) -> None:
+    """Refuse those that have no value at the start, or else keep what they have."""
+    if not np.isfinite(roots.values).all():
+        raise InputError(
+            f"at the start, {no_root(unknowns)}. An equation must change at once with its unknown, so for "
+            "one that moves the fields, write mean(rate(c)) == 0 in place of mean(c) == 1",
+            f"model.unknowns.{unknowns[0].name}",
+        )
+    roots.keep()
 
 
 def _low_curvature(system: System, state: State, channel: Channel) -> float:
@@ -116,6 +134,8 @@ def _guess_equilibria(system: System, fields: np.ndarray, unknown: np.ndarray, s
             return guessed
         if not unknown.any():
             break
+    if system.roots:
+        check_unknowns(system, form.unknowns, system.roots)
     names = [system.model.members[field] for field in (*form.eliminated, *form.equilibria)]
     raise InputError(
         f"no equilibrium of {' and '.join(names)} was found within the free energy's domain; check that the "

@@ -32,10 +32,11 @@ def source_stiffness(system: System, reading: Reading) -> float:
     if form.sinks:
         norms = operators.channel_norms[list(map(form.channels.index, form.sinks))]
         rate += float(np.abs(reading.sinks).max(axis=0) @ np.sqrt(norms))
-    if reading.conductances.size:
+    of_mu, of_fields = system.late_dampings.tolist()
+    if reading.conductances.size or of_mu:
         stiffest = np.abs(operators.growth_rates(reading.curvatures[1])[0]) / operators.mobility_norms
-        rate += float(reading.conductances[1].sum() * np.nan_to_num(stiffest).max())
-    return rate
+        rate += float((reading.conductances[1].sum() + of_mu) * np.nan_to_num(stiffest).max())
+    return rate + of_fields
 
 
 def typical_stiffnesses(system: System, reading: Reading) -> np.ndarray:

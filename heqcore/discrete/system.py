@@ -41,8 +41,9 @@ def _discretise(
 ) -> tuple[Space, Operators]:
     if grid.method == "finite_volume":
         form = derivation.energy.form
-        derivatives = [c.derivative for c in form.channels] + [feed.derivative for feed in form.feeds]
-        volumes = FiniteVolume(grid, derivatives, device, material, derivation.closures(grid, form.channels))
+        channels = *form.channels, *form.responses
+        derivatives = [c.derivative for c in channels] + [feed.derivative for feed in form.feeds]
+        volumes = FiniteVolume(grid, derivatives, device, material, derivation.closures(grid, channels))
         return volumes, FiniteVolumeOperators(volumes, derivation.energy, model.conserved)
     space = Spectral(grid, device)
     return space, SpectralOperators(space, derivation.energy, model.conserved, model.keeps_mean)
@@ -69,6 +70,9 @@ class Constants:
         """The size that sets each field's round-off, if that is not its own; and its own at the time."""
         self.gradient_curvatures = np.zeros(len(derivation.energy.form.channels))
         """With which the operators hold the shortest waves."""
+        count = len(derivation.equations.unknowns)
+        self.unknowns = np.array([[0.0] * count, [1.0] * count]) if count else None
+        """Their values after the last step, from which they are next solved for, and their scales."""
 
 
 class System:
@@ -97,7 +101,7 @@ class System:
         self.device = self.space.device
         self.positions = self.positions_on(None)
         self.varying = list(form.varying)
-        self.has_flux = bool(form.varying or form.sources or form.noises)
+        self.has_flux = bool(form.varying or form.sources or form.noises or form.feedback)
         """Whether a rate is more than a constant operator on μ."""
         self.has_dependents = bool(form.uniforms or form.eliminated)
         self.conserves = np.logical_or(model.conserved, model.keeps_mean)
@@ -110,7 +114,12 @@ class System:
         self._to_values = weakref.WeakKeyDictionary[State, Operation]()
         """Many states are wanted only briefly."""
         self.window = (-math.inf, math.inf)
-        self._dependents = Dependents(form, self.space, self.positions, 1)
+        self._dependents = Dependents(form, self.space, self.positions, 1, self.constants.unknowns)
+        self.roots = self._dependents.roots
+        self.found_unknowns = np.zeros((2, 0))
+        """As the ``constants`` will have them, if the step that was last formed is kept."""
+        self.late_dampings = np.zeros(2)
+        """On finite volumes, how strongly the drives of a model with feedback answered μ and the fields."""
         self.uniforms = self._dependents.uniforms.values[0]
         """Of the state that was last observed."""
         self.forcing = self.device.rows((len(form.noises),), self.space.size)

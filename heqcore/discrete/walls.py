@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from heqcore.discrete.body import Body
-from heqcore.models.channels import WallMeasure, channels_in, symbols_in
+from heqcore.models.channels import TIME, WallMeasure, symbols_in
 from heqcore.models.closures import displacement, free_fields, walled_axes
 from heqcore.models.derivation import Derivation
 from heqcore.space.finite_volume import FiniteVolume
@@ -85,8 +85,7 @@ class Walls:
         terms = (
             (f.field, f.value * f.factor) for f in feeds if not (f.conserves or f.field in form.balanced)
         )
-        means = {mean.symbol for mean in form.means}
-        reacting = {field for field, term in terms if channels_in(term) or symbols_in(term) & means}
+        reacting = {field for field, term in terms if not symbols_in(term) <= {TIME, *form.coordinates}}
         return {
             field: self._apart_from(each.wall for each in form.reservoirs if field in each.fields)
             for field in range(len(equations.names))

@@ -15,6 +15,10 @@ OPERATORS = ("grad2", "lap", *(f"d{axis}" for axis in AXES))
 MAX_ORDER = 6
 # A sum of more terms than this is worth computing once for all its uses.
 LONG_SUM = 8
+# Added to a field's index in a channel, these stand for its μ and for its rate.
+MU, RATE = 1000, 2000
+# The names of numbers that depend on those begin with this.
+LATE = "late_"
 
 
 class Channel(NamedTuple):
@@ -128,6 +132,18 @@ def all_symbols(*expressions: sympy.Expr) -> frozenset[sympy.Symbol]:
 
 def channels_in(*expressions: sympy.Expr) -> list[Channel]:
     return sorted(channel for channel in map(channel_of, all_symbols(*expressions)) if channel is not None)
+
+
+def is_late(expression: sympy.Expr) -> bool:
+    """Whether it can be evaluated only once μ is known."""
+    named = any(symbol.name.startswith(LATE) for symbol in symbols_in(expression))
+    return named or any(channel.field >= MU for channel in channels_in(expression))
+
+
+def early_terms(expression: sympy.Expr) -> sympy.Expr:
+    if not is_late(expression):
+        return expression
+    return sympy.Add(*(term for term in sympy.Add.make_args(expression) if not is_late(term)))
 
 
 def orders_of(*expressions: sympy.Expr) -> dict[int, int]:

@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 
 from heqcore.models.channels import (
+    MU,
     POSITIONS,
     Channel,
     arrays_in,
@@ -135,6 +136,8 @@ def closures_of(
         if one_sided:
             loaded = tuple(sorted({p.wall for p in patches if alike & p.loaded_fields} - set(held)))
             return Closure(sloping=bool(alike & free), level_at=held, sloping_at=loaded, quadratic=True)
+        if field >= MU:
+            return Closure(curved=order == 1)
         if order > 1 or any(orders.get(other, 0) > 1 for other in alike):
             return Closure()
         if alike & free:

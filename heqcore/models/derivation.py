@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from heqcore.models.channels import Channel, channels_in, partial
+from heqcore.models.channels import Channel, Mean, channels_in, partial
 from heqcore.models.closures import closures_of
 from heqcore.models.equations import Equations
-from heqcore.models.mobility import is_constant
+from heqcore.models.feedback import Feedback, inflow_symbol
+from heqcore.models.mobility import in_basis, is_constant
 from heqcore.models.polynomials import degree
 from heqcore.models.quadratize import Quadratized, quadratize
 from heqcore.space import Grid
@@ -57,7 +58,7 @@ class Derivation:
     def groups(self) -> np.ndarray:
         """A number for each field. Those with different ones do not act on each other."""
         equations, groups = self.equations, np.arange(len(self.mobilities))
-        if self.basis is not None or equations.means:
+        if self.basis is not None or equations.means or equations.feedback:
             return 0 * groups
         links: list[tuple[sympy.Expr, tuple[int, ...]]]
         links = [(term, ()) for term in sympy.Add.make_args(equations.density)]
@@ -77,6 +78,17 @@ class Derivation:
         )
         return replace(self, energy=replace(self.energy, form=true))
 
+    def watched(self) -> "Derivation":
+        """The flow of the true energy, with every field's inflow among its late means."""
+        true, equations = self.without_auxiliaries(), self.equations
+        feedback = true.energy.form.feedback or Feedback()
+        means = (Mean(inflow_symbol(f), inflow, True) for f, inflow in equations.walls.inflows.items())
+        added = Feedback(tuple(mean for mean in means if mean.symbol not in feedback.symbols))
+        if (basis := self.basis) is not None:
+            added = added.changed(lambda density: in_basis(density, basis))
+        form = replace(true.energy.form, feedback=feedback._replace(means=feedback.means + added.means))
+        return replace(true, energy=replace(true.energy, form=form))
+
     def at_rest(self) -> "Derivation":
         """The equations of the equilibrium fields alone, for the true energy, with the others held still."""
         form = self.without_auxiliaries().energy.form
@@ -89,6 +101,7 @@ class Derivation:
             noises=(),
             reservoirs=(),
             feeds=(),
+            feedback=None,
         )
         mobilities = tuple(
             sympy.Integer(int(field in form.equilibria)) for field in range(len(self.mobilities))

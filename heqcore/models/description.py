@@ -22,6 +22,7 @@ def describe(derivation: Derivation, latex: bool) -> list[tuple[str, str]]:
     for field, name in enumerate(equations.names):
         if int(name.partition("[")[2].rstrip("]") or 1) <= SHOWN_MEMBERS:
             lines += _of_field(equations, field, show)
+    lines += [(f"unknown {unknown.name}", f"{show(unknown.gap)} = 0") for unknown in equations.unknowns]
     if basis is not None:
         originals, names = show.names, [f"psi_{index + 1}" for index in range(len(basis))]
         show = Printer(names, equations.ndim, latex, equations.labels, energy.form.means)

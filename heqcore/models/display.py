@@ -8,6 +8,7 @@ from sympy.printing.str import StrPrinter
 
 from heqcore.expressions.symbolic import Translator, is_high_power
 from heqcore.models.channels import (
+    MU,
     Channel,
     Mean,
     channels_in,
@@ -70,6 +71,10 @@ class Printer:
     def _name(self, name: str) -> str:
         return sympy.latex(sympy.Symbol(name.replace("[", "_").rstrip("]"))) if self.latex else name
 
+    def _of_field(self, index: int) -> str:
+        name, word = self.names[index % MU], ["", "mu", "rate"][index // MU]
+        return self.either(f"{word}({name})", rf"\mathrm{{{word}}}({name})") if word else name
+
     def either(self, text: str, latex: str) -> str:
         return latex if self.latex else text
 
@@ -102,12 +107,12 @@ class Printer:
             inner, word = self(mean.density), "integral" if mean.extensive else "mean"
             labels[mean.symbol] = self.either(f"{word}({inner})", rf"\mathrm{{{word}}}\left({inner}\right)")
         for field in sorted({c.field for c in channels_in(expression) if c.derivative.order == 1}):
-            name, squared = self.names[field], sympy.Symbol(f"gradient_{field}")
+            name, squared = self._of_field(field), sympy.Symbol(f"gradient_{field}")
             slopes = [slope_of(field, axis) for axis in range(self.ndim)]
             expression = _with_squared_gradient(expression, slopes, squared)
             labels[squared] = self.either(f"grad2({name})", rf"{{|\nabla {name}|^2}}")
         for channel in channels_in(expression):
-            label = self.applied(channel.derivative, self.names[channel.field])
+            label = self.applied(channel.derivative, self._of_field(channel.field))
             labels[channel.symbol] = f"({label})" if self.latex and channel.derivative.order else label
         rounded = {
             n: sympy.Integer(round(n)) if n % 1 == 0 and abs(n) < 1e6 else sympy.Float(n, 6)

@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 import sympy
 
 from heqcore.expressions.syntax import Node
-from heqcore.models.channels import Shared, channels_in, derivative_along, laplacian, partial, symbols_in
+from heqcore.models.channels import (
+    Shared,
+    channels_in,
+    derivative_along,
+    early_terms,
+    is_late,
+    laplacian,
+    partial,
+    symbols_in,
+)
 from heqcore.models.datum import DatumReader
 from heqcore.models.fields import Field
 from heqcore.models.names import under_key
@@ -65,6 +74,16 @@ def combined(feeds: Iterable[Feed]) -> tuple[Feed, ...]:
         values[feed._replace(value=sympy.S.Zero)].append(feed.value)
     summed = (feed._replace(value=sympy.Add(*parts)) for feed, parts in values.items())
     return tuple(feed for feed in summed if not feed.value.is_zero)
+
+
+def early_and_late(feeds: Iterable[Feed]) -> tuple[list[Feed], list[Feed]]:
+    """Their terms that need no μ, and the others."""
+    early, late = [], []
+    for feed in feeds:
+        value = sympy.S.Zero if is_late(feed.factor) else early_terms(feed.value)
+        early += [feed._replace(value=value)] * (value != 0)
+        late += [feed._replace(value=feed.value - value)] * (value != feed.value)
+    return early, late
 
 
 def sources_of(feeds: Sequence[Feed], fields: int, ndim: int) -> tuple[sympy.Expr, ...]:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from heqcore.models.channels import TIME, Channel, Mean, channels_in, means_behind, symbols_in
+from heqcore.models.channels import TIME, Channel, Mean, channels_in, is_late, means_behind, symbols_in
 from heqcore.models.datum import Datum, from_level, has_factor
 from heqcore.models.display import Printer
-from heqcore.models.divergences import Feed, combined
+from heqcore.models.divergences import Feed, combined, early_and_late
+from heqcore.models.feedback import Feedback, Unknown, inflow_symbol
 from heqcore.models.linear import of_field, split_derivatives, stiffness
 from heqcore.models.mobility import Kind, diagonalise, in_basis
 from heqcore.models.polynomials import degree
@@ -29,6 +30,8 @@ class WallTerms(NamedTuple):
     anchors: frozenset[tuple[int, str]] = frozenset()
     """Each field and wall such that the wall's energy fixes the field's constant."""
     doubts: tuple[str, ...] = ()
+    inflows: Mapping[int, sympy.Expr] = {}
+    """What comes in through them, for each unit of volume and time."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -60,11 +63,17 @@ class Equations:
     offsets: Mapping[str, list[float]]
     """Those that the texts subtract from each field."""
     walls: WallTerms = WallTerms()  # noqa: RUF009
+    unknowns: tuple[Unknown, ...] = ()
+    feedback: Feedback | None = None
+    """It has the late means, which are then not among the ``means``. Late terms are in no ``sources``."""
 
     def printer(self, ndim: int, latex: bool = False) -> Printer:
         names = [from_level(name, self.datum.level(name)) for name in self.names]
         labels = self.labels | ({TIME: from_level("t", self.datum.t)} if self.datum.t else {})
-        return Printer(names, ndim, latex, labels, self.means)
+        labels |= {unknown.symbol: unknown.name for unknown in self.unknowns}
+        labels |= {inflow_symbol(field): f"inflow({name})" for field, name in enumerate(self.names)}
+        late = (mean for mean in (self.feedback.means if self.feedback else ()) if mean.symbol not in labels)
+        return Printer(names, ndim, latex, labels, (*self.means, *late))
 
     def uses_own_zero(self, field: int) -> bool:
         """Whether a field with a level also acts on itself as it is, as u does in log(u) or u*(1 - u)."""
@@ -85,8 +94,14 @@ class Equations:
         """Those that reach across the grid, and those that each point determines alone."""
         fields = [field for field, kind in enumerate(self.kinds) if kind.equilibrium]
         parts = (self.density, *self.sources, *self.matrix.flat, *(mean.density for mean in self.means))
+        late = early_and_late(self.feeds if fields else ())[1]
+        parts += tuple(feed.value if feed.factor == 1 else feed.expanded(self.ndim) for feed in late)
+        parts += tuple(self.feedback.expressions if self.feedback else ())
         reaching = {c.field for c in channels_in(*parts if fields else ()) if c.derivative != IDENTITY}
-        reaching |= {c.field for c in channels_in(*(mean.density for mean in self.energy_means()))}
+        averaged = means_behind(
+            self.means, self.density, *(u.gap for u in self.unknowns if not is_late(u.symbol))
+        )
+        reaching |= {c.field for c in channels_in(*(mean.density for mean in averaged))}
         return tuple(f for f in fields if f in reaching), tuple(f for f in fields if f not in reaching)
 
     def diagonalised(self) -> tuple["Equations", np.ndarray]:
@@ -117,6 +132,7 @@ class Equations:
             ),
             feeds=combined(feeds),
             means=tuple(mean._replace(density=in_basis(mean.density, basis)) for mean in self.means),
+            feedback=self.feedback and self.feedback.changed(lambda density: in_basis(density, basis)),
             linear=self.linear and in_basis(self.linear, basis),
             auxiliary=tuple(in_basis(definition, basis) for definition in self.auxiliary),
         )

@@ -41,6 +41,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
         parameters: Numbers, arrays on the grid, or expressions of each other, the position and ``t``.
         definitions: Named expressions, which may also use the fields and each other. A mapping with
             ``tdb``, ``phase``, ``fractions`` and ``temperature`` is a Gibbs energy from a CALPHAD database.
+        unknowns: For each name, the equation that fixes this number at every instant.
         mobility_matrix: A symmetric matrix of numbers or expressions between the fields, in place of their
             own mobilities.
         linear: The density ½ φ Lφ of the part that every scheme treats implicitly. Derived if absent.
@@ -57,13 +58,15 @@ class GradientFlow(metaclass=FreezesWhenMade):
         parameters: Mapping[str, Any] | None = None,
         *,
         definitions: Mapping[str, Any] | None = None,
+        unknowns: Mapping[str, str] | None = None,
         mobility_matrix: Sequence[Sequence[float | str]] | None = None,
         linear: str | None = None,
         auxiliary: Sequence[str] | None = None,
     ) -> None:
         settings = read_fields(fields)
-        names = Names(list(fields), parameters, definitions)
+        names = Names(list(fields), parameters, definitions, unknowns)
         self.field_names = tuple(fields)
+        self.unknown_names = tuple(names.unknowns)
         self.counts = {field.name: field.count for field in settings if field.count}
         """The size of each family."""
         self.members = tuple(members_of(settings))
@@ -96,6 +99,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
         )
         optional = {
             "definitions": names.definitions or None,
+            "unknowns": names.unknowns or None,
             "mobility_matrix": matrix,
             "linear": texts.linear,
             "auxiliary": texts.auxiliary,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import sympy
 
 from heqcore.models.channels import (
+    MU,
     POSITIONS,
     TIME,
     Channel,
@@ -25,6 +26,7 @@ from heqcore.models.channels import (
 from heqcore.models.companions import Companion
 from heqcore.models.divergences import Feed
 from heqcore.models.elimination import Elimination
+from heqcore.models.feedback import Feedback, Unknown, symbols_of
 from heqcore.models.wall_fluxes import Reservoir
 
 # Each such mean takes the memory of a dozen states.
@@ -71,6 +73,10 @@ class Form:
     """The terms of the sources, as they are evaluated. The ``sources`` are their sums by the product rule."""
     balanced: frozenset[int]
     """The fields whose source only moves them about."""
+    unknowns: tuple[Unknown, ...] = ()
+    """Those that follow from the fields alone. Like the means, they appear only in the definitions."""
+    feedback: Feedback | None = None
+    """With this, all ``drives`` are evaluated after μ. Their late terms are not in the ``sources``."""
 
     def __hash__(self) -> int:
         return hash(self.remainder)  # Taken at every kernel call; SymPy keeps this one.
@@ -81,6 +87,7 @@ class Form:
         drives = [expression for _, expression in (*self.sources, *self.noises)]
         drives += [expression for feed in self.feeds for expression in (feed.value, feed.factor)]
         drives += [expression for reservoir in self.reservoirs for expression in reservoir.expressions]
+        drives += [*(u.gap for u in self.unknowns), *(self.feedback.expressions if self.feedback else ())]
         return *energies, *self.mobility_entries.values(), *drives, *(mean.density for mean in self.means)
 
     @functools.cached_property
@@ -109,7 +116,7 @@ class Form:
     @functools.cached_property
     def uniforms(self) -> tuple[sympy.Symbol, ...]:
         """What changes in time, and is the same at all points."""
-        return *(mean.symbol for mean in self.means), *[TIME] * self.timed
+        return *symbols_of(self.means, self.unknowns), *[TIME] * self.timed
 
     @functools.cached_property
     def energy_uniforms(self) -> frozenset[sympy.Symbol]:
@@ -120,7 +127,18 @@ class Form:
     @functools.cached_property
     def driven(self) -> bool:
         """Whether anything does work."""
-        return bool(self.sources or self.noises or TIME in self.energy_uniforms or self.background != 0)
+        return bool(self.sources or self.noises or self.working_uniforms or self.background != 0)
+
+    @functools.cached_property
+    def working_uniforms(self) -> list[sympy.Symbol]:
+        """The unknowns and the time, as far as the energy has them. Their change does work."""
+        return [symbol for symbol in self.uniforms[len(self.means) :] if symbol in self.energy_uniforms]
+
+    @functools.cached_property
+    def responses(self) -> list[Channel]:
+        """The channels of μ and of the rates."""
+        late = self.feedback.expressions if self.feedback else []
+        return [channel for channel in channels_in(*self.drives, *late) if channel.field >= MU]
 
     @functools.cached_property
     def drives(self) -> list[sympy.Expr]:

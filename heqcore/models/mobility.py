@@ -9,7 +9,7 @@ import sympy
 
 from heqcore.errors import InputError
 from heqcore.expressions import number
-from heqcore.models.channels import Channel, channels_in
+from heqcore.models.channels import MU, RATE, Channel, channels_in
 from heqcore.models.polynomials import monomials
 
 # Fields are scaled so that none has a mobility below this share of the largest.
@@ -113,12 +113,14 @@ def diagonalise(
 
 
 def in_basis(expression: sympy.Expr, basis: np.ndarray) -> sympy.Expr:
+    matrices = {0: basis, RATE: basis, MU: np.linalg.inv(basis).T}
     return expression.xreplace(
         {
             channel.symbol: sum(
-                float(weight) * Channel(field, channel.derivative).symbol
-                for field, weight in enumerate(basis[channel.field])
+                float(weight) * Channel(kind + field, channel.derivative).symbol
+                for field, weight in enumerate(matrices[kind][channel.field - kind])
             )
             for channel in channels_in(expression)
+            for kind in [channel.field - channel.field % MU]
         }
     )

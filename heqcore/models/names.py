@@ -17,6 +17,7 @@ from heqcore.models.calphad import gibbs_energy
 from heqcore.models.channels import OPERATORS
 from heqcore.space import AXES
 
+RESPONSES = ("mu", "rate", "inflow")
 _FILE_NAME = re.compile(r"\.(np[yz]|mat|nc4?|csv|tsv|txt|dat|zarr|h5|hdf5?|png|tiff?|vt[ik])$", re.IGNORECASE)
 
 
@@ -43,8 +44,14 @@ def _is_array(value: Any) -> bool:
 class Names:
     """Each parameter is one of the ``numbers``, the ``arrays``, or the ``formulas`` that vary."""
 
-    def __init__(self, fields: Sequence[str], parameters: Any, definitions: Any) -> None:
-        blocks = {"parameters": parameters or {}, "definitions": definitions or {}}
+    def __init__(
+        self, fields: Sequence[str], parameters: Any, definitions: Any, unknowns: Any = None
+    ) -> None:
+        blocks = {
+            "parameters": parameters or {},
+            "definitions": definitions or {},
+            "unknowns": unknowns or {},
+        }
         for block, given in blocks.items():
             if not isinstance(given, Mapping):
                 raise InputError(f"{block} must map names to values, as in {{'a': 1}}", f"model.{block}")
@@ -57,13 +64,15 @@ class Names:
         self._keys: dict[str, str] = {}
         for name, text in blocks["definitions"].items():
             if isinstance(text, Mapping):
-                taken = [*fields, *self.given, *blocks["definitions"], *self.definitions]
+                taken = [*fields, *self.given, *blocks["definitions"], *blocks["unknowns"], *self.definitions]
                 parts, keys, self.totals[name] = gibbs_energy(name, text, taken, self.given)
                 self.definitions, self._keys = self.definitions | parts, self._keys | keys
             elif isinstance(text, str):
                 self.definitions[name] = text
             else:
                 self.definitions[name] = repr(read_parameter(name, text, "model.definitions"))
+        self.unknowns = {name: str(text) for name, text in blocks["unknowns"].items()}
+        """The equation of each."""
         self.arrays = {name: v for name, v in self.given.items() if not isinstance(v, str | float)}
         self.numbers = {name: value for name, value in self.given.items() if isinstance(value, float)}
         self.formulas: dict[str, str] = {}
@@ -71,7 +80,7 @@ class Names:
         texts = {name: text for name, text in self.given.items() if isinstance(text, str)}
         for name in _in_order(texts, "parameters"):
             with under_key(self.key(name)):
-                self._add_formula(name, texts[name], [*fields, *self.definitions])
+                self._add_formula(name, texts[name], [*fields, *self.definitions, *self.unknowns])
         ordered = _in_order(self.definitions, "definitions")
         self.texts = self.formulas | {name: self.definitions[name] for name in ordered}
         """Likewise, and followed by the definitions."""
@@ -79,7 +88,7 @@ class Names:
     def _add_formula(self, name: str, text: str, of_fields: Collection[str]) -> None:
         for other in sorted(names_in(text) & set(of_fields)):
             raise InputError(
-                f"a parameter cannot use the field or definition {other}; make {name} a definition"
+                f"a parameter cannot use the field, definition or unknown {other}; make {name} a definition"
             )
         check_names(text, [*self.given, *AXES, "t"])
         if not names_in(text) <= self.numbers.keys():
@@ -92,6 +101,21 @@ class Names:
     def key(self, name: str) -> str:
         block = "definitions" if name in self.definitions else "parameters"
         return self._keys.get(name, f"model.{block}.{name}")
+
+    def late_unknowns(self) -> set[str]:
+        """Those whose equations lead to μ, a rate or an inflow."""
+        late, texts = set[str](), self.definitions | self.unknowns
+        for name, text in self.unknowns.items():
+            with under_key(f"model.unknowns.{name}"):
+                read(text)
+        while fresh := {
+            name
+            for name in texts.keys() - late
+            for node in read(texts[name]).walk()
+            if node.text in (RESPONSES if node.kind == "call" else late)
+        }:
+            late |= fresh
+        return late & self.unknowns.keys()
 
     def behind(self, names: Iterable[str]) -> set[str]:
         """The parameters among ``names``, and all that they depend on."""
@@ -158,4 +182,6 @@ def _check_spelling(blocks: Mapping[str, Iterable[Any]]) -> None:
                     f"the name {name!r} already has a meaning in expressions; choose another", key
                 )
             if kinds.setdefault(name, kind) != kind:
-                raise InputError(f"{name!r} is both a {kinds[name]} and a {kind}", key)
+                raise InputError(
+                    f"{name!r} is both a {kinds[name]} and {'an' if kind[0] == 'u' else 'a'} {kind}", key
+                )

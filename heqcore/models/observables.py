@@ -15,12 +15,14 @@ from heqcore.models.channels import (
     Shared,
     all_symbols,
     channels_in,
+    is_late,
     means_behind,
     orders_of,
     symbols_in,
     with_floats,
 )
 from heqcore.models.closures import free_fields
+from heqcore.models.feedback import inflow_symbol
 from heqcore.models.flow import GradientFlow
 from heqcore.models.mobility import in_basis
 from heqcore.models.names import under_key
@@ -67,6 +69,15 @@ class Formulas:
     def uses_totals(self) -> bool:
         return not self.symbols.isdisjoint(TOTALS.values())
 
+    @functools.cached_property
+    def given(self) -> list[sympy.Symbol]:
+        """The unknowns and the inflows."""
+        return sorted((s for s in self.symbols if "unknown_" in s.name or "inflow_" in s.name), key=str)
+
+    @functools.cached_property
+    def needs_motion(self) -> bool:
+        return bool(self.given) or any(map(is_late, self.symbols))
+
     def in_basis(self, basis: Any) -> "Formulas":
         """In the solver's fields ψ, where the model's are ``basis`` ψ."""
         return self._changed(lambda expression: in_basis(expression, basis))
@@ -112,6 +123,7 @@ class Observables(NamedTuple):
         parts = self.series, self.derived, *([self.stop.gaps] if self.stop else [])
         derivatives = sum(c.derivative != IDENTITY for part in parts for c in channels_in(*part.symbols))
         copies = 2 * len(channels_in(*self.derived.symbols)) + 2 * len(self.derived.expressions)
+        copies += 30 * fields * sum(part.needs_motion for part in parts)
         return corners * derivatives + copies + (4 * fields if self.stop and self.stop.awaits_rest else 0)
 
 
@@ -155,11 +167,18 @@ class _OutputReader(Reader):
         self.functions = {**self.functions, "largest": self._largest, "least": lambda e: -self._largest(-e)}
         equations = model.derive_on(grid).equations
         self._density, self._free = equations.bulk_densities[0], free_fields(equations, grid)
-        self._patches = equations.walls.patches
+        self._patches, self._inflows = equations.walls.patches, equations.walls.inflows
         self._has_walls = grid.method == "finite_volume" and bool(walled_axes(grid))
 
     def _largest(self, density: sympy.Expr) -> sympy.Expr:
         return self._mean(False, _Largest(density))
+
+    @property
+    def uniforms(self) -> set[sympy.Symbol]:
+        return super().uniforms | set(map(inflow_symbol, self._inflows))
+
+    def _inflow(self, field: int) -> sympy.Expr:
+        return inflow_symbol(field) if field in self._inflows else sympy.S.Zero
 
     def _name(self, name: str) -> sympy.Expr:
         if name not in self._indices:

@@ -135,7 +135,12 @@ class StagePoints:
         }
 
     def power_sums(self) -> Sums:
-        """The modified density's derivative in the time at each stage, if it has one."""
-        if TIME not in self.form.energy_uniforms:
-            return {}
-        return {"powers": [self.potentials(stage)[TIME] for stage in range(len(self.at))]}
+        """At each stage, the modified density's derivative in the time, and its change with the unknowns."""
+        sums: dict[str, Any] = {}
+        each = [self.potentials(stage) for stage in range(len(self.at) * bool(self.form.working_uniforms))]
+        if TIME in self.form.energy_uniforms:
+            sums["powers"] = [totals[TIME] for totals in each]
+        if unknowns := [symbol for symbol in self.form.working_uniforms if symbol != TIME]:
+            pairs = zip(each, self._slopes, strict=True)
+            sums["loading"] = [sum(totals[u] * slopes[u] for u in unknowns) for totals, slopes in pairs]
+        return sums

@@ -10,19 +10,23 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.models.auxiliary import Auxiliaries, complete_square, coupled_groups
 from heqcore.models.channels import (
+    MU,
     TIME,
     Channel,
     Shared,
     all_symbols,
     channel_of,
     channels_in,
+    early_terms,
+    is_late,
     symbols_in,
     wall_measures_in,
 )
 from heqcore.models.companions import Companion, find_companions
-from heqcore.models.divergences import Feed, combined
+from heqcore.models.divergences import Feed, combined, early_and_late
 from heqcore.models.elimination import Elimination, Undetermined
 from heqcore.models.equations import Equations
+from heqcore.models.feedback import symbols_of
 from heqcore.models.form import Form
 from heqcore.models.linear import (
     is_diagonal,
@@ -90,6 +94,11 @@ def _sort_terms(equations: Equations, equilibria: Collection[int], unknowns: set
         and not equations.auxiliary
     ):
         others = (*equations.sources, *equations.matrix.flat, *(mean.density for mean in equations.means))
+        others += (
+            (*(f.expanded(equations.ndim) for f in equations.feeds), *equations.feedback.expressions)
+            if equations.feedback
+            else ()
+        )
         companions = find_companions(pointwise + plain, equilibria, channels_in(*others))
         merged = {companion.channel.symbol: sympy.S.Zero for companion in companions}
         pointwise, plain = pointwise.xreplace(merged), plain.xreplace(merged)
@@ -179,13 +188,13 @@ def quadratize(equations: Equations, kind: str, curvatures: Mapping[Channel, flo
     grid, linear, auxiliary = equations.grid, equations.linear, equations.auxiliary
     equilibria, eliminated = equations.equilibrium_fields()
     unknowns = [Channel(field).symbol for field in eliminated]
-    only_in_root = {TIME, *unknowns, *(mean.symbol for mean in equations.means)}
+    only_in_root = {TIME, *unknowns, *symbols_of(equations.means, equations.unknowns)}
     terms = _sort_terms(equations, equilibria, set(unknowns))
     stabiliser = _stabiliser(equations, terms.spectral, terms.modal)
     given = (*auxiliary, terms.pointwise) if auxiliary else (linear or sympy.S.Zero,)
     if all_symbols(*given) & only_in_root:
         key = "auxiliary" if auxiliary else "linear"
-        fault = f"{key} cannot be given for terms with t, a mean or an equilibrium field without derivatives"
+        fault = f"{key} cannot be given for terms with t, a mean, an unknown or a pointwise equilibrium"
         raise InputError(fault, f"model.{key}")
     pointwise = sympy.Add(terms.pointwise, *terms.at_walls)
     _check_eliminated(equations, pointwise, unknowns)
@@ -260,6 +269,8 @@ def quadratize(equations: Equations, kind: str, curvatures: Mapping[Channel, flo
         reservoirs=equations.walls.reservoirs,
         feeds=feeds,
         balanced=balanced,
+        unknowns=tuple(unknown for unknown in equations.unknowns if not is_late(unknown.symbol)),
+        feedback=equations.feedback,
     )
     return Quadratized(
         terms.spectral, stabiliser, _with_channels(form, len(equations.names)), wells, terms.modal
@@ -291,18 +302,22 @@ def _sources(equations: Equations) -> tuple[Entries, tuple[Feed, ...], frozenset
         opened |= reservoir.fields
         feeds += tuple(reservoir.feeds)
         for field, inflow in reservoir.inflows:
-            sources[field] += inflow
+            sources[field] += early_terms(inflow)
     feeds = combined(feeds)
     fed = opened | {feed.field for feed in feeds}
     balanced = fed - opened - {feed.field for feed in feeds if not feed.conserves}
     if not grid or grid.method != "finite_volume":
-        feeds = combined(Feed(field, source) for field, source in enumerate(sources))
+        late = (
+            f if f.factor == 1 else Feed(f.field, f.expanded(equations.ndim))
+            for f in early_and_late(feeds)[1]
+        )
+        feeds = combined([*(Feed(field, source) for field, source in enumerate(sources)), *late])
     return tuple((field, sources[field]) for field in sorted(fed)), feeds, frozenset(balanced)
 
 
 def _with_channels(form: Form, fields: int) -> Form:
     """Those that it uses, and at least one of each field, ahead of its auxiliary variables."""
-    used = channels_in(*form.expressions)
+    used = [channel for channel in channels_in(*form.expressions) if channel.field < MU]
     present = {channel.field for channel in (*used, *(c.channel for c in form.companions))}
     channels = tuple(sorted([*used, *(Channel(field) for field in range(fields) if field not in present)]))
     return replace(form, channels=channels, variables=(*(c.symbol for c in channels), *form.variables))

@@ -11,9 +11,12 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.expressions import check_names
 from heqcore.expressions.symbolic import Translator, is_test
-from heqcore.expressions.syntax import Node, read
+from heqcore.expressions.syntax import Node, quoted, read
 from heqcore.models.channels import (
+    LATE,
+    MU,
     POSITIONS,
+    RATE,
     TIME,
     Channel,
     Mean,
@@ -22,13 +25,15 @@ from heqcore.models.channels import (
     array_symbol,
     channels_in,
     derivative_along,
+    is_late,
     laplacian,
     partial,
     symbols_in,
     with_floats,
 )
+from heqcore.models.feedback import Unknown, inflow_symbol
 from heqcore.models.fields import Field
-from heqcore.models.names import Names, under_key
+from heqcore.models.names import RESPONSES, Names, under_key
 from heqcore.models.outline import FEW_MEMBERS, Outline, index_of, is_sum
 from heqcore.models.pairs import INNER, OUTER, NotSeparable, PairSum, stand_in, stand_ins
 from heqcore.models.polynomials import degree
@@ -56,6 +61,13 @@ class Reader(Translator):
         values |= {name: sympy.Rational(repr(value)) for name, value in names.numbers.items()}
         values |= {name: symbol for symbol, name in self.arrays.items()}
         values |= {name: Channel(first).symbol for name, first in self._firsts.items()}
+        self._in_equilibrium = [field.equilibrium for field in fields for _ in field.members]
+        late = names.late_unknowns() if names.unknowns else set()
+        self._unknowns = {
+            name: sympy.Symbol(f"{LATE * (name in late)}unknown_{index}", real=True)
+            for index, name in enumerate(sorted(names.unknowns, key=late.__contains__))
+        }
+        values |= self._unknowns
         functions: dict[str, Callable[..., Any]] = {
             "grad2": lambda u: sum(self._along(axis, u) ** 2 for axis in range(ndim)),
             "lap": lambda u: laplacian(ndim, self._differentiable(u)),
@@ -69,6 +81,8 @@ class Reader(Translator):
         self._outline = Outline(names, self._counts)
         self._indices: dict[str, _Index] = {}
         self._pairs: PairSum | None = None
+        self._equation: Node | None = None
+        """It stands for its left side less its right."""
         self._known: dict[Any, sympy.Expr] = {}
         for name, text in names.definitions.items():  # Even those that nothing uses
             with under_key(names.key(name)):
@@ -77,7 +91,7 @@ class Reader(Translator):
     @property
     def uniforms(self) -> set[sympy.Symbol]:
         """What is the same at all points, of what has been read so far."""
-        return {TIME, *(mean.symbol for mean in self.means)}
+        return {TIME, *(mean.symbol for mean in self.means), *self._unknowns.values()}
 
     @contextlib.contextmanager
     def _within(self, **attributes: Any) -> Iterator[None]:
@@ -94,6 +108,23 @@ class Reader(Translator):
         with under_key(f"{block}.{key}"):
             self._outline.check(read(text))
             return finished(self.translate(text))
+
+    def read_unknowns(self) -> tuple[Unknown, ...]:
+        """With the late ones last."""
+        found = []
+        for name, symbol in self._unknowns.items():
+            with under_key(f"model.unknowns.{name}"):
+                tree = read(text := self._model_names.unknowns[name])
+                if tree.kind != "comparison" or tree.operators != ("==",):
+                    raise InputError(f"expected an equation such as inflow(c) == 0.1, not {quoted(text)}")
+                with self._within(_equation=tree):
+                    gap = self.read(text, f"unknowns.{name}")
+                if not symbols_in(gap) <= self.uniforms:
+                    self.fail(
+                        "its sides vary from point to point; use mean(...), integral(...) or inflow(...)"
+                    )
+            found.append(Unknown(name, symbol, gap))
+        return tuple(found)
 
     def read_for_members(self, field: Field, text: str, key: str, block: str = "model") -> list[sympy.Expr]:
         """In what is written for a family, ``i`` is the member's index."""
@@ -119,9 +150,11 @@ class Reader(Translator):
             subscripts = (node.children[0] for node in nodes if node.kind == "member")
             known |= {part.text for subscript in subscripts for part in subscript.walk()}
             known |= {node.text for node in nodes if len(node.text) == 1 and self._counts}
-        check_names(text, known, [*self.functions, "sum", "convolve"], self._counts)
+        check_names(text, known, [*self.functions, "sum", "convolve", *RESPONSES], self._counts)
 
     def value(self, node: Node) -> sympy.Expr:
+        if self._equation and node == self._equation:
+            return self.value(node.children[0]) - self.value(node.children[1])
         if node.kind == "member":
             return self._member(node)
         if node.kind == "name" and node.text != "pi":
@@ -132,6 +165,8 @@ class Reader(Translator):
             if len(node.children) != 2:
                 self.fail("convolve takes a field and a symbol, as in convolve(u, exp(-k^2))")
             return self._multiplied("convolve", self._symbol(node.children[1]), self.value(node.children[0]))
+        if node.kind == "call" and node.text in RESPONSES:
+            return self._response(node)
         # So (i < 4)*eta[i + 1] never asks for a member beyond the last.
         guards = node.children[:1] if self._indices and node.operators[:1] == ("*",) else ()
         if any(is_test(guard) and self.value(guard) == 0 for guard in guards):
@@ -214,6 +249,29 @@ class Reader(Translator):
 
     # ---- Operators ----
 
+    def _response(self, node: Node) -> sympy.Expr:
+        word, first = node.text, next(iter(node.children), node)
+        if len(node.children) != 1 or first.kind not in ("name", "member") or first.text not in self._firsts:
+            hint = f"; to multiply, write {word}*(...)" * (word in {*self.names, *self._model_names.texts})
+            self.fail(f"{word} takes the name of one field, as in {word}({next(iter(self._firsts))}){hint}")
+        if not (channels := channels_in(self.value(first))):
+            raise NotSeparable
+        if self._in_equilibrium[field := channels[0].field]:
+            if word != "mu":
+                self.fail(f"{first.text} is in equilibrium, so it has no rate and no inflow")
+            return sympy.S.Zero
+        return (
+            self._inflow(field)
+            if word == "inflow"
+            else Channel(field + (MU if word == "mu" else RATE)).symbol
+        )
+
+    def _inflow(self, field: int) -> sympy.Symbol:
+        """The walls give it its density."""
+        if (mean := Mean(inflow_symbol(field), sympy.S.Zero, True)) not in self.means:
+            self.means.append(mean)
+        return mean.symbol
+
     def _differentiable(self, expression: sympy.Expr) -> sympy.Expr:
         for name in sorted(self.arrays[s] for s in symbols_in(expression) if s in self.arrays):
             self.fail(
@@ -231,9 +289,10 @@ class Reader(Translator):
             raise NotSeparable
         density = finished(density)
         for mean in self.means:
-            if mean[1:] == (density, extensive):
+            if mean[1:] == (density, extensive) and "mean" in mean.symbol.name:
                 return mean.symbol
-        self.means.append(Mean(sympy.Symbol(f"mean_{len(self.means) + 1}", real=True), density, extensive))
+        name = f"{LATE * is_late(density)}mean_{len(self.means) + 1}"
+        self.means.append(Mean(sympy.Symbol(name, real=True), density, extensive))
         return self.means[-1].symbol
 
     def _multiplied(self, function: str, multiplier: str, argument: sympy.Expr) -> sympy.Expr:
@@ -271,7 +330,7 @@ class Reader(Translator):
             if name not in waves or name in self.names or name in names.texts:
                 self.fail(f"the symbol of convolve takes {', '.join(waves)} and constants, but not {name}")
             return name
-        if name in (*self.functions, "sum", "convolve"):
+        if name in (*self.functions, "sum", "convolve", *RESPONSES):
             self.fail(f"the symbol of convolve cannot use {name}")
         first, *rest = map(self._symbol, node.children)
         if node.kind != "call" or name == "^":

@@ -1,16 +1,28 @@
 """From a model as it was written to its equations."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
 from heqcore.errors import InputError
-from heqcore.models.channels import TIME, Channel, Mean, channel_of, channels_in, symbols_in
+from heqcore.models.channels import (
+    MU,
+    TIME,
+    Channel,
+    Mean,
+    channel_of,
+    channels_in,
+    is_late,
+    orders_of,
+    symbols_in,
+)
 from heqcore.models.datum import Datum
-from heqcore.models.divergences import Feed, SourceReader, sources_of
+from heqcore.models.divergences import Feed, SourceReader, early_and_late, sources_of
 from heqcore.models.equations import Equations
+from heqcore.models.feedback import find_feedback, symbols_of
 from heqcore.models.fields import Field, members_of
 from heqcore.models.linear import check_bounded
 from heqcore.models.mobility import Kind, check_matrix
@@ -18,7 +30,7 @@ from heqcore.models.names import Names
 from heqcore.models.polynomials import degree, monomials, opened, total
 from heqcore.models.reader import Reader
 from heqcore.models.walled import add_walls
-from heqcore.models.walls import read_patches
+from heqcore.models.walls import Patch, read_patches
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.multipliers import MEAN, multiplier_at
 
@@ -53,7 +65,7 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
     )
     feeds = reader.read_sources(texts.fields)
     feeds = _with_first_modes(feeds, reader.means, kinds)
-    sources = sources_of(feeds, len(names), ndim)
+    sources = sources_of(early_and_late(feeds)[0], len(names), ndim)
     matrix = np.full((len(names),) * 2, sympy.S.Zero)
     if texts.matrix is None:
         np.fill_diagonal(matrix, setting("mobility"))
@@ -67,6 +79,7 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
         for patch in read_patches(wall, given, members, reader, ndim):
             values = {f: value - (texts.datum.level(names[f]) or 0) for f, value in patch.values.items()}
             patches.append(patch._replace(values=values))
+    unknowns = reader.read_unknowns()
     equations = Equations(
         ndim=ndim,
         grid=grid,
@@ -83,16 +96,65 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
         labels=reader.arrays,
         datum=texts.datum,
         offsets=reader.offsets,
+        unknowns=unknowns,
     )
+    _check_early(equations, texts, patches)
     _check(equations, texts)
-    return add_walls(equations, patches) if patches else equations
+    return _with_feedback(add_walls(equations, patches) if patches else equations, feeds)
+
+
+def _with_feedback(equations: Equations, given: Sequence[Feed]) -> Equations:
+    """With its late means apart. The sources were ``given`` as these feeds, before any walls changed them."""
+    drives: dict[int, dict[str, sympy.Expr]] = {}
+    for field, member in enumerate(equations.names):
+        name, own = member.partition("[")[0], (feed for feed in given if feed.field == field)
+        drives[field] = {f"model.fields.{name}.source": sympy.Tuple(*(f.value * f.factor for f in own))}
+        for patch in equations.walls.patches:
+            for word, settings in (
+                ("flux", patch.fluxes),
+                ("potential", patch.potentials),
+                ("value", patch.values),
+            ):
+                drives[field] |= {f"walls.{patch.wall}.{word}": settings[field]} if field in settings else {}
+    feedback = find_feedback(equations.means, equations.unknowns, drives, equations.names)
+    early = tuple(mean for mean in equations.means if not is_late(mean.symbol))
+    return replace(equations, means=early, feedback=feedback) if feedback else equations
+
+
+def _check_early(equations: Equations, texts: Texts, patches: Sequence[Patch]) -> None:
+    """μ cannot stand in what it follows from."""
+    parts = {"model.linear": [equations.linear or 0], "model.auxiliary": list(equations.auxiliary)}
+    for index, field in enumerate(members_of(texts.fields).values()):
+        key = f"model.fields.{field.name}"
+        parts.setdefault(f"{key}.noise", []).append(equations.kinds[index].noise)
+        parts.setdefault("model.mobility_matrix" if texts.matrix else f"{key}.mobility", []).extend(
+            equations.matrix[index]
+        )
+    smooth = orders_of(*equations.bulk_densities)
+    for patch in patches:
+        parts[f"walls.{patch.wall}.energy"] = [patch.energy]
+        parts[f"walls.{patch.wall}.value"] = [
+            value for f, value in patch.values.items() if f in smooth or equations.kinds[f].noise != 0
+        ]
+    for key, expressions in parts.items():
+        _refuse_late(sympy.Tuple(*expressions), key)
+
+
+def _refuse_late(expression: sympy.Expr, key: str) -> None:
+    if is_late(expression):
+        raise InputError(
+            "this cannot use mu, rate, inflow, or an unknown whose equation has one of them, since they "
+            "follow from it; they may stand in a source, a wall's flux or potential, an unknown or an output",
+            key,
+        )
 
 
 def _read_energy(texts: Texts, reader: Reader) -> tuple[sympy.Expr, sympy.Expr]:
     """The density, and apart from it the terms that depend on the time and on no field."""
     density = opened(reader.read(texts.free_energy, "free_energy"))
-    means = {mean.symbol for mean in reader.means}
-    if not (channels_in(density) or means or any(f.name in texts.free_energy for f in texts.fields)):
+    _refuse_late(density, "model.free_energy")
+    means = reader.uniforms - {TIME}
+    if not (channels_in(density) or reader.means or any(f.name in texts.free_energy for f in texts.fields)):
         raise InputError(f"the free energy {texts.free_energy!r} depends on no field", "model.free_energy")
     timed = (term for term in sympy.Add.make_args(density) if TIME in symbols_in(term))
     background = sympy.Add(*(term for term in timed if not (channels_in(term) or means & symbols_in(term))))
@@ -117,7 +179,8 @@ def _with_first_modes(
     modes = {
         symbol: channel._replace(derivative=channel.derivative.multiplied(MEAN)).symbol
         for symbol, inner, extensive in means
-        if (channel := channel_of(inner)) and not (extensive or kinds[channel.field].equilibrium)
+        if (channel := channel_of(inner))
+        and not (extensive or channel.field >= MU or kinds[channel.field].equilibrium)
     }
     return tuple(f if f.derivative.order else f._replace(value=f.value.xreplace(modes)) for f in feeds)
 
@@ -166,7 +229,7 @@ def _check(equations: Equations, texts: Texts) -> None:
 
 def _fault_of_noise(equations: Equations, field: int) -> str:
     kind, name, mobility = equations.kinds[field], equations.names[field], equations.matrix[field, field]
-    if channels_in(kind.noise) or symbols_in(kind.noise) & {mean.symbol for mean in equations.means}:
+    if channels_in(kind.noise) or symbols_in(kind.noise) & {*symbols_of(equations.means, equations.unknowns)}:
         return "noise is kT, which may depend on the parameters, the position and t, but on no field"
     if kind.noise.is_negative:
         return "noise is kT, and must not be negative"

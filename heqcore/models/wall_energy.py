@@ -81,7 +81,9 @@ def _squared_curvature(
 ) -> sympy.Expr:
     """Its size at ``typical`` values of the fields, which may still depend on the position."""
     curvature = partial(partial(energy, symbol), symbol)
-    changing = (s for s in symbols_in(curvature) if s == TIME or s.name.startswith(("channel_", "mean_")))
+    changing = (
+        s for s in symbols_in(curvature) if s == TIME or s.name.startswith(("channel_", "mean_", "unknown_"))
+    )
     sample = curvature.xreplace({s: typical.get(s, sympy.Float(ANY_VALUE)) for s in changing})
     return sympy.S.Zero if sample.has(sympy.zoo, sympy.nan, sympy.I) else sample**2
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from heqcore.models.channels import Channel, Shared, channels_in, partial, symbols_in
+from heqcore.models.channels import MU, Channel, Shared, channels_in, partial, symbols_in
 from heqcore.models.divergences import Feed
 from heqcore.models.elimination import WhereLess, round_off
 from heqcore.models.wall_energy import with_wall_differences
@@ -92,6 +92,12 @@ class Reservoir(NamedTuple):
     def feeds(self) -> list[Feed]:
         slight = (Feed(field, value, is_slight=True) for field, value in self.corrections)
         return [*(Feed(field, value) for field, value in self.inflows), *slight]
+
+    @property
+    def exchanges(self) -> list[Feed]:
+        """The inflows with ``potentials``, as expressions of μ."""
+        levels = dict(self.potentials)
+        return [Feed(i, c * (levels[j] - Channel(MU + j).symbol)) for i, j, c in self.conductances if levels]
 
 
 def _mobilities(fields: Collection[int], matrix: np.ndarray) -> dict[tuple[int, int], sympy.Expr]:

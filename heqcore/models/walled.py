@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from heqcore.errors import InputError
-from heqcore.models.channels import Channel, channels_in, orders_of, partial
+from heqcore.models.channels import MU, Channel, channels_in, orders_of, partial
 from heqcore.models.closures import free_fields
-from heqcore.models.divergences import combined, sources_of
+from heqcore.models.divergences import Feed, combined, early_and_late, sources_of
 from heqcore.models.equations import Equations, WallTerms
+from heqcore.models.feedback import inflow_symbol
 from heqcore.models.mobility import cross_entries
 from heqcore.models.wall_energy import with_levers, with_wall_differences, with_wall_energies
 from heqcore.models.wall_fluxes import at_potentials, at_values, given_fluxes, through_walls
@@ -26,11 +27,15 @@ def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
     patches = [
         p._replace(fluxes={f: on_wall(j, p, bulk, level) for f, j in p.fluxes.items()}) for p in patches
     ]
-    feeds, reservoirs = [part for feed in equations.feeds for part in through_walls(feed, patches, free)], []
+    # A source that has μ's derivatives meets a reservoir's potential as it does a field's value.
+    holding = [p._replace(values=p.values | {MU + f: mu for f, mu in p.potentials.items()}) for p in patches]
+    parts = [list(through_walls(feed, holding, free)) for feed in equations.feeds]
+    feeds, entering, reservoirs = list(itertools.chain(*parts)), [f for each in parts for f in each[1:]], []
     for patch in patches:
         open_values = _open_values(equations, patch)
         _check_conflicts(equations, patch, open_values)
         feeds += given_fluxes(patch)
+        entering += (feed for feed in given_fluxes(patch) if feed.derivative == IDENTITY)
         if patch.potentials:
             reservoirs.append(at_potentials(patch, equations.matrix))
         potentials = (partial(bulk, Channel(field).symbol) for field in open_values)
@@ -41,13 +46,20 @@ def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
             reservoirs.append(at_values(patch.extrapolated(), open_values, bulk, equations.matrix))
     pointwise = [feed for feed in feeds if feed.derivative == IDENTITY]
     divergences = [feed for feed in equations.feeds if feed.derivative.order]
+    entering += (feed for reservoir in reservoirs for feed in (*reservoir.feeds, *reservoir.exchanges))
+    inflows = {feed.field: feed.value for feed in combined(Feed(f.field, f.value) for f in entering)}
+    densities = {inflow_symbol(field): inflow for field, inflow in inflows.items()}
     return replace(
         equations,
         density=with_wall_energies(bulk, patches, names, free),
-        sources=sources_of(pointwise + divergences, len(names), equations.ndim),
+        sources=sources_of(early_and_late(pointwise + divergences)[0], len(names), equations.ndim),
         feeds=combined(feeds),
         means=tuple(
-            mean._replace(density=with_wall_differences(mean.density, patches, free, as_energy=True))
+            mean._replace(
+                density=densities.get(
+                    mean.symbol, with_wall_differences(mean.density, patches, free, as_energy=True)
+                )
+            )
             for mean in equations.means
         ),
         walls=WallTerms(
@@ -56,6 +68,7 @@ def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
             reservoirs=tuple(reservoirs),
             anchors=frozenset(_anchors(equations, patches)),
             doubts=tuple(_doubts(equations, patches)),
+            inflows=inflows,
         ),
     )
 
@@ -66,7 +79,7 @@ def _open_values(equations: Equations, patch: Patch) -> list[int]:
     for field in sorted(patch.values.keys() - orders_of(*equations.bulk_densities).keys()):
         name, symbol, key = equations.names[field], Channel(field).symbol, f"walls.{patch.wall}.value"
         if equations.kinds[field].conserved is not True:
-            if field not in orders_of(*equations.sources):
+            if field not in orders_of(*sources_of(equations.feeds, len(equations.names), equations.ndim)):
                 fault = (
                     f"a wall cannot hold {name}, which has no gradient term and is not conserved by a flux"
                 )

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from heqcore.models.channels import TIME, channel_of, channels_in, partial, symbols_in
+from heqcore.models.channels import TIME, all_symbols, channel_of, channels_in, is_late, partial, symbols_in
 from heqcore.models.elimination import WhereLess
 from heqcore.models.form import Form
 from heqcore.models.switches import PULSES
+from heqcore.models.wall_energy import ANY_VALUE
 
 
 class Marker(NamedTuple):
@@ -31,7 +32,13 @@ class Windows(NamedTuple):
 @functools.lru_cache(maxsize=64)
 def windows_of(form: Form) -> Windows | None:
     terms = []
-    for expression in (*form.drives, *form.mobility_entries.values(), *form.forces):
+    # A window of a field shows whatever μ and the rates are.
+    late = dict.fromkeys(filter(is_late, all_symbols(*form.drives)), sympy.Float(ANY_VALUE))
+    for expression in (
+        *(drive.xreplace(late) for drive in form.drives),
+        *form.mobility_entries.values(),
+        *form.forces,
+    ):
         terms.append(sympy.Add(*(term for term in sympy.Add.make_args(expression) if _markers(term))))
     markers = tuple(dict.fromkeys(marker for term in terms for marker in _markers(term)))
     if not markers:
@@ -77,7 +84,7 @@ def _own_markers(expression: Any) -> Iterator[Marker]:
 
 
 def _varies(symbol: sympy.Symbol) -> bool:
-    return symbol == TIME or channel_of(symbol) is not None or symbol.name.startswith("mean")
+    return symbol == TIME or channel_of(symbol) is not None or symbol.name.startswith(("mean", "unknown"))
 
 
 def _moves(expression: sympy.Expr) -> bool:

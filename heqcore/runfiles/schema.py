@@ -112,6 +112,7 @@ class ModelBlock(Block):
     definitions: dict[str, Definition] | None = entry(
         "Named expressions of the fields and of each other, or Gibbs energies."
     )
+    unknowns: dict[str, str] | None = entry("Numbers, each with the equation that fixes it at every instant.")
     mobility_matrix: list[list[Entry]] | None = entry("Numbers or expressions between the fields.")
     linear: str | None = entry("The quadratic part of the density, in place of the derived one.")
     auxiliary: list[str] | None = entry("The auxiliary variables, in place of the derived ones.")
@@ -136,7 +137,9 @@ class WallBlock(Block):
 
     energy: Formula | None = entry("An energy for each unit of area, which may depend on the fields.")
     value: dict[str, Entry] | None = entry("The value at which each of these fields is held.")
-    flux: dict[str, Entry] | None = entry("Each of these fields' inflow for each unit of area and time.")
+    flux: dict[str, Entry] | None = entry(
+        "Each field's inflow per area and time. It may use the fields and mu."
+    )
     potential: dict[str, Entry] | None = entry("The chemical potential of a reservoir for each field.")
 
 

@@ -96,7 +96,11 @@ def resolve_watching(file: RunFile, model: GradientFlow, grid: Grid) -> Watching
             if not name.isidentifier() or name in ("pi", "π", "and", "or", "not"):
                 fault = f"{name!r} cannot be a name; use letters, digits and underscores, and not pi"
                 raise InputError(fault, f"output.{block}.{name}")
-    check_output_names(model.field_names, {"series": series, "derived": derived})
+    unknowns = {name: name for name in model.unknown_names}
+    series = {name: text for name, text in series.items() if unknowns.get(name) != text}
+    blocks = {"model.unknowns": unknowns, "output.series": series, "output.derived": derived}
+    check_output_names(model.field_names, blocks)
+    series = unknowns | series
     watching = Watching(series, derived, file.time.stop)
     watching.observables(model, grid)
     return watching

@@ -9,7 +9,6 @@ from heqcore.discrete.state import Reading, State
 from heqcore.discrete.stiffness import energy_round_off
 from heqcore.discrete.system import System
 from heqcore.kernels import cached_method
-from heqcore.models.channels import TIME
 from heqcore.models.windows import windows_of
 from heqcore.schemes.accuracy import Tolerances
 from heqcore.schemes.dense_output import DenseOutput
@@ -176,6 +175,10 @@ class AdaptiveSteps(Stepper):
             self._at_start, self._at_end * (dt / (guess.last_dt or 1.0)), dt / rate.dt, self._gamma
         )
         errors, dampings = stages.estimate_error(problem, defect, rate.coefficients, last_slopes)
+        if stages.responses and (steered := stages.responses.steered):  # No stiffness damps their means.
+            slopes, speeds = map(self.system.space.means, (problem.slopes.coefficients, rate.coefficients))
+            gaps = self._gamma * abs(defect.at_start @ slopes - defect.rate_factor * speeds)
+            errors[steered] = np.maximum(errors, gaps)[steered]
         np.copyto(self.memory.amplifications, (dampings - 1) / dt, where=np.isfinite(dampings))
         return errors
 
@@ -270,7 +273,7 @@ class AdaptiveSteps(Stepper):
         # Where the time does most to the energy, the gap from the modified energy is its error of quadrature.
         share = step.turnover / (step.turnover + step.dissipation or 1.0)
         jumps = any(each and each.energy_jumps for each in (self.switches, self._windows))
-        if jumps or TIME in form.energy_uniforms:
+        if jumps or form.working_uniforms:
             gap = (1.0 if jumps else share) * (reading.energy - reading.modified_energy)
             state.work += gap
             step.work, reading.modified_energy = step.work + gap, reading.modified_energy + gap

@@ -54,6 +54,9 @@ def check_exponential(model: GradientFlow, grid: Grid, method: Method) -> None:
     if form.varying:
         fault = f"needs constant mobilities, and that of {model.members[form.varying[0]]} varies"
         raise InputError(f"{method.scheme} {fault}; {cure}", "time.scheme")
+    if form.feedback or form.unknowns:
+        fault = "is explicit in the sources, so it cannot take mu, rate or inflow in them, or any unknowns"
+        raise InputError(f"{method.scheme} {fault}; {cure}", "time.scheme")
     if method.adaptive and windows_of(form):
         fault = "could step over a term of this model that acts only in a narrow range of a field"
         raise InputError(f"{method.scheme} {fault}; give it a dt, or leave out scheme", "time.scheme")

@@ -26,6 +26,7 @@ from heqcore.schemes.exponential import ExponentialSteps, check_exponential
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.grids import CoarseGrids, OtherGrid, coarse_shapes
 from heqcore.schemes.growth_limit import Revival
+from heqcore.schemes.instant import InstantProbe
 from heqcore.schemes.memory import Course, Tally
 from heqcore.schemes.method import Method
 from heqcore.schemes.moving import move
@@ -80,7 +81,7 @@ class Integrator:
         self._initial: np.ndarray | None = fields
         """Kept for as long as the run may have to start again."""
         self._state_probes: dict[Formulas, StateProbe] = {}
-        self._snapshot_probes: dict[tuple[Formulas, str], SnapshotProbe] = {}
+        self._snapshot_probes: dict[tuple[Formulas, str], SnapshotProbe | InstantProbe] = {}
         self.lacks_memory = False
         """Whether the last step failed only for want of memory on this machine."""
         with np.errstate(all="ignore"):
@@ -299,6 +300,8 @@ class Integrator:
         )
 
     def _measure(self, formulas: Formulas, state: State, given: Sequence[float]) -> list[float]:
+        if formulas.needs_motion:
+            return self.on_snapshot(formulas, self._model_fields(state, copy=False), given, False).tolist()
         system, state = self._on_given_grid(state)
         if (probe := self._state_probes.get(formulas)) is None:
             probe = self._state_probes[formulas] = StateProbe(
@@ -314,7 +317,8 @@ class Integrator:
         if (formulas, method) not in self._snapshot_probes:
             moved = formulas.from_levels(self._levels.tolist())
             system = self._stepper.grids.given if self._stepper.grids else self._system
-            self._snapshot_probes[formulas, method] = SnapshotProbe(moved, system, method, pointwise)
+            kind = InstantProbe if formulas.needs_motion else SnapshotProbe
+            self._snapshot_probes[formulas, method] = kind(moved, system, method, pointwise)
         return self._snapshot_probes[formulas, method](self._shifted(fields, -1), given)
 
     def moving_fields(self) -> np.ndarray:

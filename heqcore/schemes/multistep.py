@@ -187,7 +187,7 @@ class Multistep:
             self.chooser.iterations += 1
             system.fill_values(problem.slopes)
         stages = self.chooser.stages
-        if system.form.means:
+        if system.form.means or system.form.unknowns:
             stages.update_dependents(replace(problem, frozen=iterate))
         (call := self._bind_next_iterate(base, stages)).run()
         sums = call.results

@@ -58,6 +58,8 @@ def finish(
     frozen = None if problem.frozen is None else problem.frozen.values
     if system.has_dependents:
         stages.update_dependents(problem)
+    if system.constants.unknowns is not None:
+        system.found_unknowns = stages.unknowns()
     sums = measure.advance_values(
         *(out.values, base.values, slopes.values, frozen, stages.dependents.eliminated, system.positions),
         at_stages=stages.dependents.uniforms,
@@ -131,7 +133,10 @@ def _works(
         # So stiff a source is known less well from its formula than from the motion that it causes.
         products = system.space.mean_products(potentials, problem.slopes.coefficients)
         works = np.delete(products, system.form.equilibria, axis=1).sum(axis=1) + dissipations
-    if "powers" in sums:
-        timed = dt * system.space.average(sums["powers"]) * (1.0 if stages.scales is None else stages.scales)
-        works, turnovers = works + timed, turnovers + np.abs(timed)
+    for name, factor in (("powers", dt), ("loading", 1.0)):
+        if name in sums:
+            work = (
+                factor * system.space.average(sums[name]) * (1.0 if stages.scales is None else stages.scales)
+            )
+            works, turnovers = works + work, turnovers + np.abs(work)
     return works, turnovers

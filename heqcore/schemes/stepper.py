@@ -17,6 +17,7 @@ from heqcore.discrete.system import System
 from heqcore.errors import DivergedError
 from heqcore.models.switches import Switches
 from heqcore.schemes.grids import CoarseGrids
+from heqcore.schemes.instant import start_feedback
 from heqcore.schemes.memory import Memory
 from heqcore.schemes.step import Step
 from heqcore.solvers.choice import Chooser
@@ -65,6 +66,7 @@ class Stepper(ABC):
         """From a row of cells for each field."""
         system, history = self.system, self.history
         history.reading = start(system, fields, history.state())
+        start_feedback(system, history.state(), history.reading)
         history.previous_reading = copy.deepcopy(history.reading)
         vars(self.initial).update(copy.deepcopy(vars(history.reading)))
         self._immobile_jump = immobile_jump(system, history.state().values)
@@ -183,6 +185,8 @@ class Stepper(ABC):
         """Make the state in the ring's next place the present one."""
         history = self.history
         history.push(reading)
+        if self.system.constants.unknowns is not None:
+            self.system.constants.unknowns[...] = self.system.found_unknowns
         np.maximum(self.system.constants.peak_sizes, reading.sizes, out=self.system.constants.peak_sizes)
         matches = history.count % MATCH_EVERY == 0
         if matches and not has_tail(self.system, history.state().values, LOST_IN_ROUND_OFF):

@@ -100,6 +100,8 @@ class Equilibrium:
         system, rest = self._system, self._rest
         own, given, device = rest.constants, system.constants, system.device
         own.peak_sizes, own.initial_curvature = given.peak_sizes, given.initial_curvature
+        if own.unknowns is not None:
+            own.unknowns[...] = given.unknowns
         if (own.gradient_curvatures != given.gradient_curvatures).any():
             own.gradient_curvatures[:] = given.gradient_curvatures
             rest.operators.hold_shortest_waves(own.gradient_curvatures)

@@ -12,6 +12,7 @@ from heqcore.solvers.anderson import Anderson
 from heqcore.solvers.interface import Accuracy, Outcome, Solver
 from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.stages import Problem
+from heqcore.solvers.unknowns import Unknowns
 
 ROUND_OFF = 1e-15
 # A field whose slopes grow by this factor in one iteration has only now been reached by the others' motion.
@@ -49,7 +50,7 @@ class Iteration(Solver):
             self._mixer.restart_with(units)
         self._mixer.update()
 
-    def _take_up(self, problem: Problem, penalties: Penalties) -> None:
+    def _take_up(self, problem: Problem, penalties: Penalties | Unknowns) -> None:
         penalties.begin(problem)
         penalties.linearise(problem)
 
@@ -65,6 +66,15 @@ class Iteration(Solver):
     def _penalties(self) -> Penalties:
         return Penalties(self.stages)
 
+    @functools.cached_property
+    def _unknowns(self) -> Unknowns | None:
+        stages = self.stages
+        return (
+            Unknowns(stages)
+            if stages.responses and stages.responses.roots and np.triu(stages.a).any()
+            else None
+        )
+
     @cached_method
     def _make_real(self, slopes: State) -> list[Operation]:
         return self.stages.system.space.bind_make_real(slopes.coefficients)
@@ -73,6 +83,8 @@ class Iteration(Solver):
         system, penalties = self.stages.system, None
         perform(self._make_real(problem.slopes))
         accuracy = self._begin(problem, accuracy)
+        if unknowns := self._unknowns:
+            self._take_up(problem, unknowns)
         if system.form.penalised and problem.frozen is None and np.triu(self.stages.a).any():
             self._take_up(problem, penalties := self._penalties)
 
@@ -84,6 +96,8 @@ class Iteration(Solver):
             sizes = self._correct(problem, iteration)
             if penalties:
                 penalties.amend(self._mixer.slot, sizes)
+            if unknowns:
+                unknowns.amend(self._mixer.slot, sizes)
             corrections, slopes = sizes[:2]
             floors = [ROUND_OFF * max(pair) for pair in zip(scales, slopes, strict=True)]
             allowed = list(map(max, accuracy.allowed(slopes), floors))

@@ -21,7 +21,7 @@ class Rates:
     """An equilibrium field has the rate 0."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._stage = system, make_stages(system, np.zeros((1, 1)))
+        self._system, self.stages = system, make_stages(system, np.zeros((1, 1)))
 
     @functools.cached_property
     def _slopes(self) -> State:
@@ -38,7 +38,7 @@ class Rates:
         """
         out = out or self._slopes
         out.clear(self._system.device)
-        self._stage.correct(Problem(state, out, 1.0, reading, t=t), None)
+        self.stages.correct(Problem(state, out, 1.0, reading, t=t), None)
         rates = self._first_stage(out)
         for field in self._system.form.equilibria:
             self._system.device.copy(rates[field], 0.0)

@@ -132,14 +132,21 @@ class SpectralStages(Stages):
         device = self.system.device
         device.copy(self.potentials, 0.0)
         device.copy(self.potentials[stage], potentials)
-        response, run = self._response
+        response, run = self._response(None)
         run()
         device.copy(out, response)
 
-    @functools.cached_property
-    def _response(self) -> tuple[np.ndarray, Operation]:
+    def answer(self, problem: Problem, out: np.ndarray) -> None:
+        self._preconditioner.tune(problem)
+        self.system.device.copy(self.potentials, 0.0)
+        self._dt[...], (response, run) = problem.dt, self._response(self.flux)
+        run()
+        self.system.device.copy(out, response)
+
+    @cached_method
+    def _response(self, flux: Flux | None) -> tuple[np.ndarray, Operation]:
         out, zeros = self.system.device.rows((2, *self.shape[:-1]), self.shape[-1])
-        return out, self._bind_correction(zeros[0], zeros, out, None)[1]
+        return out, self._bind_correction(zeros[0], zeros, out, flux)[1]
 
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         self.system.device.map(np.multiply, out, coefficients, self.operators.space.weights)

@@ -23,6 +23,7 @@ from heqcore.discrete.arrays import (
 from heqcore.discrete.dependents import Dependents
 from heqcore.discrete.domain import Violation, find_violation
 from heqcore.discrete.flux import BoundFlux, Flux
+from heqcore.discrete.responses import Responses
 from heqcore.discrete.sources import Sources
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
@@ -39,6 +40,7 @@ from heqcore.kernels import (
     in_chunks,
     perform,
 )
+from heqcore.models.feedback import no_root
 from heqcore.models.form import Form
 from heqcore.models.point import StagePoints, StageUniforms
 
@@ -63,7 +65,8 @@ def pointwise_potentials(
 ) -> Sums:
     """Replace each channel's slope by the modified density's derivative in that channel, at the stage.
 
-    The values of the mobilities' channels there are ``saved``, and the ``sources`` are evaluated.
+    The values of the mobilities' channels there are ``saved``, and the ``sources`` are evaluated. With
+    feedback, all channels are kept in their place.
     """
     stages = StagePoints(form, (base, slopes.copy(), frozen, eliminated, positions), offset, a, uniforms)
     for stage in range(len(a)):
@@ -72,7 +75,8 @@ def pointwise_potentials(
         if saved is not None:
             saved[stage] = [stages.linearised[stage](channel.symbol) for channel in form.mobility_channels]
         if sources is not None:
-            sources[stage] = [stages.at[stage](source) for source in form.drives]
+            wanted = form.variables[: len(form.channels)] if form.feedback else form.drives
+            sources[stage] = list(map(stages.at[stage], wanted))
     return stages.scalar_sums()
 
 
@@ -161,12 +165,19 @@ class Stages(ABC):
         self.potentials = system.device.rows(self.shape[:-1], system.space.size)
         """With a ``flux``, μ. Otherwise its pointwise part, still to be multiplied by any ``scales``."""
         self.scales = np.zeros(len(a)) if system.form.scalar else None
-        self.dependents = Dependents(system.form, system.space, system.positions, len(a))
+        self.dependents = Dependents(
+            system.form, system.space, system.positions, len(a), system.constants.unknowns
+        )
         self.sources = Sources(system, len(a))
         self.flux = None
         if system.has_flux or keeps_fluxes:
             self.flux = Flux(system, self.potentials, self.dependents, keeps_fluxes)
+        self.responses = None
+        if self.flux and system.form.feedback:
+            arrays = self.potentials, self.flux.rates, self.dependents.uniforms.values
+            self.responses = Responses(system, self.sources, *arrays)
         self._guessed: Problem | None = None
+        self._answered: Problem | None = None
         self._states = system.device.rows(self.shape[:-1], system.space.size if self.flux else 0)
 
     def evaluate(self, problem: Problem, at: State | None) -> None:
@@ -182,7 +193,17 @@ class Stages(ABC):
             perform(linear_part)
             self.dissipations[:] = flux.apply()
             perform(sources)
+            if self.responses:
+                if self.responses.roots and problem is not self._answered:
+                    self.responses.roots.restart()
+                self._answered = problem
+                self.responses.evaluate(problem.slopes.coefficients if self.a.any() else None, problem.dt)
             self.dissipations += self.sources.losses
+
+    def unknowns(self) -> np.ndarray:
+        """Their values and scales at the last stage, as last evaluated."""
+        parts = self.dependents.roots, self.responses and self.responses.roots
+        return np.hstack([roots.last for roots in parts if roots])
 
     def _linearisation(
         self, base: State, slopes: State, frozen: State | None, at: State | None
@@ -198,7 +219,7 @@ class Stages(ABC):
         # The energy may have no derivative in the time at its very start, as with √t.
         times = np.maximum(problem.t + problem.dt * self.a.sum(axis=1), 1e-100)
         dependents.set_times(np.clip(times, *system.window), problem.dt)
-        if dependents.eliminated is not None and problem is not self._guessed:
+        if problem is not self._guessed:
             dependents.guess(problem.base.values)
         arrays, a = self._linearisation(problem.base, problem.slopes, problem.frozen, at)
         dependents.update(arrays, a, system.constants.offset)
@@ -217,8 +238,9 @@ class Stages(ABC):
     ) -> _Evaluation:
         system, flux = self.system, self.flux
         (base_values, _, frozen_values), a = self._linearisation(base, slopes, frozen, at)
+        drives = self.responses.channels if self.responses else self.sources.values
         pointwise = pointwise_potentials.bind(
-            *(slopes.values, flux.point_values if flux else None, self.sources.values),
+            *(slopes.values, flux.point_values if flux else None, drives),
             *(base_values, frozen_values, self.dependents.eliminated, system.positions),
             a=a,
             **system.pointwise_with(self.dependents.uniforms),
@@ -233,9 +255,8 @@ class Stages(ABC):
         linear_part += system.operators.bind_linear(self.potentials, self._states, self.scales)
         fixed = at or frozen
         bound = flux.bind(fixed.coefficients[None] if fixed else self._states)
-        return _Evaluation(
-            pointwise, to_potentials, linear_part, bound, self.sources.bind(flux.rates, self.potentials)
-        )
+        sources = [] if self.responses else self.sources.bind(flux.rates, self.potentials)
+        return _Evaluation(pointwise, to_potentials, linear_part, bound, sources)
 
     @abstractmethod
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:
@@ -263,6 +284,13 @@ class Stages(ABC):
         """Write the correction that a change of μ at one stage causes. This uses up the last evaluation."""
 
     @abstractmethod
+    def answer(self, problem: Problem, out: np.ndarray) -> None:
+        """The same for a change of −Gμ and the sources, which is in the flux's rates."""
+
+    def to_coefficients(self, correction: np.ndarray, out: np.ndarray) -> None:
+        self.system.device.copy(out, correction)
+
+    @abstractmethod
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         """Write that whose plain product with a correction is the mean of their product as fields."""
 
@@ -284,4 +312,8 @@ class Stages(ABC):
         candidates = (
             [problem.frozen.values] if problem.frozen else download(problem.base.values[:channels]) + changes
         )
-        return next(filter(None, (find_violation(self.system, values) for values in candidates)), None)
+        found = next(filter(None, (find_violation(self.system, values) for values in candidates)), None)
+        unknowns = self.system.derivation.equations.unknowns
+        if unknowns and not np.isfinite(self.unknowns()).all():
+            return Violation(no_root(unknowns) + (f", as {found.text}" if found else ""))
+        return found

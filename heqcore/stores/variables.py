@@ -68,13 +68,13 @@ def read_origin(entries: Mapping[Any, Any]) -> Origin:
 
 
 def check_output_names(field_names: Sequence[str], blocks: Mapping[str, Iterable[str]]) -> None:
-    """Likewise for the series and the derived fields, whose names come by their key under ``output``."""
+    """Likewise for the unknowns, the series and the derived fields, whose names come by their key."""
     taken = {name.lower() for name in (*long_names(field_names), *EXTRA_VARIABLES, "restart")}
     for block, names in blocks.items():
         for name in names:
             if name.lower() in taken:
                 fault = f"the result already uses the name {name.lower()!r}; choose another"
-                raise InputError(fault, f"output.{block}.{name}")
+                raise InputError(fault, f"{block}.{name}")
             taken.add(name.lower())
 
 

@@ -97,9 +97,9 @@ def evaluate_curvatures(
 
     entries = evaluated(lambda entry: entry)
     in_bulk = evaluated(without_walls) if form.wall_measures else entries
-    out[len(varying) + len(linearisation.factored) :] = [
-        finite_or(sum(at(slope) for at in blocks) / len(blocks), 0.0) for slope in linearisation.source_slopes
-    ]
+    for row, slope in enumerate(() if form.feedback else linearisation.source_slopes):
+        mean = sum(at(slope) for at in blocks) / len(blocks)
+        out[len(varying) + len(linearisation.factored) + row] = finite_or(mean, 0.0)
     out[: len(varying)] = [entries[pair] for pair in varying]
 
     for field, conserved in enumerate(linearisation.conserved):

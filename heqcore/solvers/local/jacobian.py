@@ -2,6 +2,8 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import sympy
 from heqcore.discrete.arrays import PerStage, StageCells
 from heqcore.discrete.contrast import equilibrium_stiffnesses
 from heqcore.discrete.flux import Flux
+from heqcore.discrete.responses import Responses
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import Axes, Evaluator, Gather, Kernel, Number, Operation, cached_method, perform
@@ -36,7 +39,8 @@ def _is_mild(system: System, linearisation: Linearisation) -> bool:
     That takes about a twentieth more iterations, but a sweep has only a third as much to read.
     """
     varies = system.varying or system.edges or linearisation.profiles or linearisation.factored
-    return system.space.keeps_tails and not (varies or system.form.eliminated or system.form.timed)
+    form = system.form
+    return system.space.keeps_tails and not (varies or form.eliminated or form.timed or form.feedback)
 
 
 def _pattern(linearisation: Linearisation, stages: int, ndim: int, coupling: np.ndarray | None) -> Pattern:
@@ -149,6 +153,7 @@ class Jacobian:
         residuals: np.ndarray,
         uniforms: np.ndarray,
         frozen: bool,
+        responses: Responses | None,
     ) -> None:
         """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``."""
         self._system, self._residuals, self._compliance = system, residuals, 0.0
@@ -189,6 +194,9 @@ class Jacobian:
             for stage in range(stages)
             for array in (self._units, self._mass_units)[: 1 + (field not in linearisation.factored)]
         ]
+        if responses and (slopes := linearisation.source_slopes):
+            call = responses.bind_in_cells(self._curvatures[:, -len(slopes) :], slopes)
+            self._assembly += [call.run, partial(self._note_dampings, call.results)]
         self._assembly += [*self._bind_assembly(flux, inverse_sizes), self._solver.prepare]
         x, right = level.x[:, : system.fields], level.right[:, : system.fields]
         self._solution = [
@@ -197,6 +205,17 @@ class Jacobian:
             _unload.bind(self.moves, Gather(x, device.upload(level.places)), self._units, device=device).run,
             *(self._short_waves.bind(self.moves) if self._short_waves else ()),
         ]
+
+    def _note_dampings(self, sizes: Mapping[str, np.ndarray]) -> None:
+        """From the sizes of the sources' slopes."""
+        system, first = self._system, self._curvatures.shape[1] - len(self._linearisation.source_slopes)
+        if system.space.keeps_tails:
+            system.late_dampings.fill(0)
+            for term in self._linearisation.terms:
+                if term.kind == "cell" and term.timed and isinstance(term.c, int):
+                    of_field = term.column < system.fields
+                    size = sizes["largest"] if of_field else sizes["totals"] / system.space.cells
+                    system.late_dampings[int(of_field)] += size[term.c - first]
 
     def _bind_assembly(self, flux: Flux, inverse_sizes: np.ndarray) -> list[Operation]:
         system, level, mesh = self._system, self._level, self._level.mesh

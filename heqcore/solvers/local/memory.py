@@ -34,7 +34,7 @@ def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
     hard = (
         form.varying or not derivation.polynomial or (form.coupled_channels and not derivation.energy.wells)
     )
-    reacts = form.fed_fields or not all(sink.is_number for sink in form.sinks.values())
+    reacts = form.fed_fields or form.feedback or not all(sink.is_number for sink in form.sinks.values())
     # Differences hold the short waves of a displacement far more stiffly than spectral derivatives do.
     elastic = any(channel.field in form.equilibria and channel.derivative.order for channel in form.channels)
     usable = (

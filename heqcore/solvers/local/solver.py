@@ -17,6 +17,7 @@ from heqcore.solvers.local.stages import LocalStages
 from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import ResidualTest
 from heqcore.solvers.stages import Problem
+from heqcore.solvers.unknowns import Unknowns
 
 # The matrix is renewed when a room has changed by this share, or a field by the second of its fluctuation.
 ROOM_CHANGE, FIELD_CHANGE = 0.3, 0.1
@@ -160,7 +161,7 @@ class LocalSolver(Iteration):
         self._stale = True
         return accuracy.cautious(1.0)
 
-    def _take_up(self, problem: Problem, penalties: Penalties) -> None:
+    def _take_up(self, problem: Problem, penalties: Penalties | Unknowns) -> None:
         self.stages.store(problem.slopes, with_values=True)
         penalties.begin(problem)
         self._correct(problem, 0)  # For its matrix and its mobilities

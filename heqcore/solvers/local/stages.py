@@ -110,7 +110,13 @@ class LocalStages(Stages):
         )
         if np.triu(a).any():
             self._jacobian = Jacobian(
-                system, self.inverse, self.flux, self.residuals, self.dependents.uniforms.values, linear
+                system,
+                self.inverse,
+                self.flux,
+                self.residuals,
+                self.dependents.uniforms.values,
+                linear,
+                self.responses,
             )
         self.edges = system.edges if self._jacobian and not linear else ()
         self._dt = np.zeros(())
@@ -215,7 +221,19 @@ class LocalStages(Stages):
         device.copy(self.potentials, 0.0)
         device.copy(self.potentials[stage], potentials)
         flux.apply()
-        linear_combination(out, self._solve_for_rates(-problem.dt), weights=self.inverse, device=device)
+        self.answer(problem, out)
+
+    def answer(self, problem: Problem, out: np.ndarray) -> None:
+        moves = self._solve_for_rates(-problem.dt)
+        linear_combination(out, moves, weights=self.inverse, device=self.system.device)
+
+    def to_coefficients(self, correction: np.ndarray, out: np.ndarray) -> None:
+        self.system.device.copy(self.residuals, correction)
+        perform(self._bind_from_residuals(out))
+
+    @cached_method
+    def _bind_from_residuals(self, out: np.ndarray) -> list[Operation]:
+        return self.system.space.bind_from_cells(self.residuals, out)
 
     def _solve_for_rates(self, factor: float) -> np.ndarray:
         """The stages' moves, for a residual of this ``factor`` times the flux's rates."""

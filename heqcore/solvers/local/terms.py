@@ -19,7 +19,7 @@ from typing import NamedTuple
 import sympy
 
 from heqcore.discrete.system import System
-from heqcore.models.channels import Channel, channels_in, partial, without_walls
+from heqcore.models.channels import MU, RATE, Channel, channels_in, partial, without_walls
 from heqcore.models.divergences import sources_of
 from heqcore.models.form import Form
 from heqcore.models.quadratize import Quadratized
@@ -119,13 +119,18 @@ def _hessian(energy: Quadratized, frozen: bool, coupled: bool) -> dict[tuple[Cha
 
 
 def _source_terms(form: Form, fields: int, ndim: int, coupled: bool, for_sweeps: bool) -> Iterator[Term]:
-    """−Δt ∂S/∂u, with an expression for each c. Growth is left out, and so is advection from sweeps."""
+    """−Δt ∂S/∂u, with an expression for each c. Growth is left out, and so is advection from sweeps.
+
+    The columns are the fields of the channels, so they may stand for μ.
+    """
 
     def slopes_of(expression: sympy.Expr, field: int) -> Iterator[tuple[Channel, sympy.Expr]]:
         for channel in channels_in(expression):
             is_local = not (channel.derivative.is_nonlocal or channel.field in form.eliminated)
-            if is_local and (coupled or channel.field == field):
-                yield channel, partial(expression, channel.symbol)
+            if is_local and channel.field < RATE and (coupled or channel.field % MU == field):
+                slope = partial(expression, channel.symbol)
+                if not form.feedback or set(channels_in(slope)) <= {*form.channels, *form.responses}:
+                    yield channel, slope
 
     for feed in (feed for feed in form.feeds if feed.conserves):
         for axis, flux in feed.fluxes(ndim).items():
@@ -143,7 +148,7 @@ def _source_terms(form: Form, fields: int, ndim: int, coupled: bool, for_sweeps:
                     not derivative.order
                 )
             elif derivative.order == 0:
-                damping = sympy.Max(-slope, 0, evaluate=slope.is_number) if other == field else -slope
+                damping = sympy.Max(-slope, 0, evaluate=slope.is_number) if other % MU == field else -slope
                 yield Term("cell", field, other, damping, timed=True)
             elif derivative.order == 2 and not derivative.odd_axes:
                 kind = "diffusion" if without_walls(slope) != 0 else "laplacian"
@@ -274,12 +279,13 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Li
         if coupled or field == other
     )
     for term in (*_source_terms(form, fields, ndim, coupled, for_sweeps), *exchanges):
-        varies = not sympy.sympify(term.c).is_number
+        term = term._replace(column=p[term.column - MU][0]) if term.column >= MU else term
+        varies = not sympy.sympify(term.c).is_number or bool(form.feedback)
         terms.append(
             term._replace(c=first_slope + slopes.setdefault(term.c, len(slopes))) if varies else term
         )
     couples = any(left.field != right.field for left, right, _ in curvatures)
-    couples |= bool(form.cross_mobilities or form.fed_fields or form.equilibria)
+    couples |= bool(form.cross_mobilities or form.fed_fields or form.equilibria or form.feedback)
     profiles = tuple(
         (a.field, i) for i, (a, b, entry) in enumerate(curvatures) if a > b and not entry.is_number
     )
