@@ -39,7 +39,7 @@ def ill_posed(
         slopes = [i for i, c in enumerate(channels) if c.field == field and c.derivative.order == 1]
         if not slopes or reading.fluctuations[field] <= 1e-8 * system.sizes(reading)[field]:
             continue
-        if field in system.form.equilibria:  # It may be at a maximum.
+        if field in system.form.equilibria or system.derivation.mobilities[field].is_zero:  # Nothing grows.
             continue
         hessian = _gradient_hessian(energy.form.remainder + energy.linear_density, field)
         values = system.device.download(values)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from heqcore.discrete.confinement import Faces
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import perform
@@ -72,6 +73,7 @@ class Linearisation:
         self._free = free.copy()
         self._free[[*system.form.equilibria, *system.form.eliminated]] = False
         self._rates, self._stages = Rates(system), make_stages(system, np.ones((1, 1)))
+        self._faces = Faces(system, state) if system.form.limits.bounds else None
 
     def fastest_growth(self, horizon: float, most_iterations: int) -> Growth:
         """It looks only for what grows by a factor e within the ``horizon``."""
@@ -92,6 +94,8 @@ class Linearisation:
         """What the flow can change of the free fields, as one vector in their units."""
         perform(self._system.space.bind_make_real(coefficients))
         self._system.match_masses(coefficients, None)
+        if self._faces:
+            self._faces.keep(coefficients)
         return (self._system.device.download(coefficients)[self._free] / self.units[self._free]).ravel()
 
     def _unpacked(self, vector: np.ndarray) -> np.ndarray:

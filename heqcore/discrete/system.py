@@ -110,6 +110,10 @@ class System:
         self.keeps_mass = self.conserves.copy()
         self.keeps_mass[[field for field, _ in form.sources if field not in form.balanced]] = False
         self.edges = edges_of(form)
+        self.simplices = [
+            (list(s.normal), np.array([*s.normal.values()], float)) for s in form.limits.simplices
+        ]
+        """The fields of each, and their weights."""
         self.constants = Constants(derivation)
         self._to_values = weakref.WeakKeyDictionary[State, Operation]()
         """Many states are wanted only briefly."""
@@ -167,6 +171,13 @@ class System:
         """What each field's round-off is in proportion to."""
         pairs = zip(reading.sizes.tolist(), self.constants.round_off[0].tolist(), strict=True)
         return [max(own, other, LEAST_SIZE) for own, other in pairs]
+
+    def shared(self, sizes: np.ndarray) -> np.ndarray:
+        """The fields of a simplex are parts of one whole, so each has the size of the largest."""
+        sizes = sizes.copy()
+        for fields, weights in self.simplices:
+            sizes[fields] = abs(sizes[fields] * weights).max() / abs(weights)
+        return sizes
 
     def allocate(self, *depth: int, slopes: bool = False) -> State:
         count = len(self.form.channels if slopes else self.form.variables)

@@ -62,6 +62,7 @@ class Derivation:
             return 0 * groups
         links: list[tuple[sympy.Expr, tuple[int, ...]]]
         links = [(term, ()) for term in sympy.Add.make_args(equations.density)]
+        links += [(constraint.gap, ()) for constraint in equations.limits.constraints]
         links += [(source, (field,)) for field, source in enumerate(equations.sources)]
         links += [(entry, pair) for pair, entry in np.ndenumerate(equations.matrix) if entry != 0]
         for expression, fields in links:
@@ -114,7 +115,8 @@ def derive(
 ) -> Derivation:
     """See ``quadratize`` for the last two arguments."""
     changed, basis = equations, None
-    if given_matrix and is_constant(equations.matrix) and not equations.walls.reservoirs:
+    keeps_fields = equations.walls.reservoirs or equations.limits.bounds
+    if given_matrix and is_constant(equations.matrix) and not keeps_fields:
         changed, basis = equations.diagonalised()
     energy = quadratize(changed, kind, curvatures)
     form = energy.form

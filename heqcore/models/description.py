@@ -23,6 +23,7 @@ def describe(derivation: Derivation, latex: bool) -> list[tuple[str, str]]:
         if int(name.partition("[")[2].rstrip("]") or 1) <= SHOWN_MEMBERS:
             lines += _of_field(equations, field, show)
     lines += [(f"unknown {unknown.name}", f"{show(unknown.gap)} = 0") for unknown in equations.unknowns]
+    lines += [("constraint", f"{show(constraint.gap)} = 0") for constraint in equations.limits.constraints]
     if basis is not None:
         originals, names = show.names, [f"psi_{index + 1}" for index in range(len(basis))]
         show = Printer(names, equations.ndim, latex, equations.labels, energy.form.means)
@@ -61,6 +62,9 @@ def _of_field(equations: Equations, field: int, show: Printer) -> Iterator[tuple
         yield "equilibrium", f"{potentials[field]} = 0"
     else:
         yield "dynamics", f"{rate} = {' '.join(terms).removeprefix('+ ') or 0}"
+    for _, low, high in (bound for bound in equations.limits.bounds if bound.field == field):
+        sides = "" if low is None else show(low), name, "" if high is None else show(high)
+        yield "bounds", show.either(" ≤ ", r" \le ").join(filter(None, sides))
     variation = show.variation(equations.density, field)
     weighted = equations.density
     for mean in equations.energy_means():  # The outer ones come first.

@@ -12,6 +12,7 @@ from heqcore.models.datum import Datum, from_level, has_factor
 from heqcore.models.display import Printer
 from heqcore.models.divergences import Feed, combined, early_and_late
 from heqcore.models.feedback import Feedback, Unknown, inflow_symbol
+from heqcore.models.limits import Limits
 from heqcore.models.linear import of_field, split_derivatives, stiffness
 from heqcore.models.mobility import Kind, diagonalise, in_basis
 from heqcore.models.polynomials import degree
@@ -66,6 +67,7 @@ class Equations:
     unknowns: tuple[Unknown, ...] = ()
     feedback: Feedback | None = None
     """It has the late means, which are then not among the ``means``. Late terms are in no ``sources``."""
+    limits: Limits = Limits()  # noqa: RUF009
 
     def printer(self, ndim: int, latex: bool = False) -> Printer:
         names = [from_level(name, self.datum.level(name)) for name in self.names]
@@ -111,7 +113,8 @@ class Equations:
             1.0 if kind.equilibrium else abs(stiffness(of_field(spectral, field), self.ndim))
             for field, kind in enumerate(self.kinds)
         ]
-        basis, values = diagonalise(self.matrix.astype(float), self.kinds, stiffnesses)
+        sums = [list(constraint.normal) for constraint in self.limits.constraints]
+        basis, values = diagonalise(self.matrix.astype(float), self.kinds, stiffnesses, sums)
         matrix = np.full(self.matrix.shape, sympy.S.Zero)
         np.fill_diagonal(matrix, [sympy.Float(value) for value in values])
         sources, inverse = [in_basis(source, basis) for source in self.sources], np.linalg.inv(basis)
@@ -124,7 +127,7 @@ class Equations:
         )
         changed = replace(
             self,
-            density=in_basis(self.density, basis),
+            density=in_basis(self.density, basis, whole=bool(self.limits.constraints)),
             matrix=matrix,
             sources=tuple(
                 sympy.Add(*(float(weight) * s for weight, s in zip(row, sources, strict=True)))
@@ -133,6 +136,7 @@ class Equations:
             feeds=combined(feeds),
             means=tuple(mean._replace(density=in_basis(mean.density, basis)) for mean in self.means),
             feedback=self.feedback and self.feedback.changed(lambda density: in_basis(density, basis)),
+            limits=Limits(tuple(c._replace(gap=in_basis(c.gap, basis)) for c in self.limits.constraints)),
             linear=self.linear and in_basis(self.linear, basis),
             auxiliary=tuple(in_basis(definition, basis) for definition in self.auxiliary),
         )

@@ -26,6 +26,8 @@ class Field:
     equilibrium: bool = False
     source: float | str = 0.0
     noise: float | str = 0.0
+    bounds: tuple[float | str | None, ...] | None = None
+    """The lower and the upper one. None stands for an open side."""
 
     @property
     def members(self) -> list[str]:
@@ -33,7 +35,8 @@ class Field:
 
     def to_spec(self) -> dict[str, Any]:
         default, shown = Field(self.name), ("equilibrium",) if self.equilibrium else _ALWAYS_SHOWN
-        return {key: v for key, v in vars(self).items() if key in shown or v != getattr(default, key)}
+        spec = {key: v for key, v in vars(self).items() if key in shown or v != getattr(default, key)}
+        return spec | ({"bounds": list(self.bounds)} if self.bounds else {})
 
 
 def members_of(fields: Iterable[Field]) -> dict[str, Field]:
@@ -70,7 +73,7 @@ def _read_field(name: str, given: Any) -> Field:
             )
         settings[word] = _read_setting(word, value, key)
     field = Field(name, **settings)
-    for word in ("conserved", "mobility", "source", "noise") if field.equilibrium else ():
+    for word in ("conserved", "mobility", "source", "noise", "bounds") if field.equilibrium else ():
         if getattr(field, word) != getattr(Field(name), word):
             raise InputError(
                 f"{name} is in equilibrium, so it has no rate, and takes no {word}", f"{key}.{word}"
@@ -78,7 +81,24 @@ def _read_field(name: str, given: Any) -> Field:
     return field
 
 
+def _read_bounds(given: Any, block: str) -> tuple[float | str | None, ...] | None:
+    if given is None:
+        return None
+    if not isinstance(given, list | tuple | np.ndarray) or np.shape(np.array(given, object)) != (2,):
+        fault = f"bounds must be a lower and an upper one, as in [0, 1] or [0, null], not {given!r}"
+        raise InputError(fault, f"{block}.bounds")
+    sides = [
+        None
+        if str(side).lower().replace(".", "") in (*open_side, "none")
+        else _read_setting("bound", side, block)
+        for side, open_side in zip(given, (["-inf"], ["inf", "+inf"]), strict=True)
+    ]
+    return None if sides == [None, None] else tuple(sides)
+
+
 def _read_setting(word: str, value: Any, block: str) -> Any:
+    if word == "bounds":
+        return _read_bounds(value, block)
     if word in ("conserved", "equilibrium"):
         if word == "conserved" and isinstance(value, str) and value == "mean":
             return value

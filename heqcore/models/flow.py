@@ -37,13 +37,15 @@ class GradientFlow(metaclass=FreezesWhenMade):
             ``mean(e)``, ``integral(e)`` and ``sum(i, e)``.
         fields: For each field's name, its settings. ``conserved`` is false (the default), true or
             ``"mean"``. ``mobility`` (1 by default), ``source`` and ``noise`` (kT) are numbers or expressions.
-            ``count`` makes it a family, and ``equilibrium`` keeps μ = 0 at every instant.
+            ``count`` makes it a family, and ``equilibrium`` keeps μ = 0 at every instant. The field never
+            leaves its ``bounds``, a lower and an upper one, of which one may be None.
         parameters: Numbers, arrays on the grid, or expressions of each other, the position and ``t``.
         definitions: Named expressions, which may also use the fields and each other. A mapping with
             ``tdb``, ``phase``, ``fractions`` and ``temperature`` is a Gibbs energy from a CALPHAD database.
         unknowns: For each name, the equation that fixes this number at every instant.
         mobility_matrix: A symmetric matrix of numbers or expressions between the fields, in place of their
             own mobilities.
+        constraints: Equations among the fields that hold at each point, such as ``"a + b + c == 1"``.
         linear: The density ½ φ Lφ of the part that every scheme treats implicitly. Derived if absent.
         auxiliary: The auxiliary variables q, such that the density is ``linear`` + ½ Σ q² up to
             quadratic terms. Derived if absent.
@@ -60,6 +62,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
         definitions: Mapping[str, Any] | None = None,
         unknowns: Mapping[str, str] | None = None,
         mobility_matrix: Sequence[Sequence[float | str]] | None = None,
+        constraints: Sequence[str] | None = None,
         linear: str | None = None,
         auxiliary: Sequence[str] | None = None,
     ) -> None:
@@ -89,6 +92,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
             matrix = read_entries(mobility_matrix, [not field.equilibrium for field in each])
             self._mobilities = [str(row[field]) for field, row in enumerate(matrix)]
         auxiliary = [auxiliary] if isinstance(auxiliary, str) else auxiliary
+        constraints = [constraints] if isinstance(constraints, str) else constraints
         self._texts = texts = Texts(
             free_energy=str(free_energy),
             fields=settings,
@@ -96,11 +100,13 @@ class GradientFlow(metaclass=FreezesWhenMade):
             matrix=matrix,
             linear=None if linear is None else str(linear),
             auxiliary=None if auxiliary is None else list(map(str, auxiliary)),
+            constraints=list(map(str, constraints or ())),
         )
         optional = {
             "definitions": names.definitions or None,
             "unknowns": names.unknowns or None,
             "mobility_matrix": matrix,
+            "constraints": texts.constraints or None,
             "linear": texts.linear,
             "auxiliary": texts.auxiliary,
         }
@@ -265,5 +271,5 @@ def _read(model: GradientFlow, ndim: int, grid: Grid | None) -> Equations:
 def _derived(
     model: GradientFlow, ndim: int, grid: Grid | None, kind: str, curvatures: tuple[Any, ...]
 ) -> Derivation:
-    given_matrix = model._texts.matrix is not None
+    given_matrix = model._texts.matrix is not None or bool(model._texts.constraints)
     return derive(_read(model, ndim, grid), given_matrix, kind, dict(curvatures))

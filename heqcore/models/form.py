@@ -27,6 +27,7 @@ from heqcore.models.companions import Companion
 from heqcore.models.divergences import Feed
 from heqcore.models.elimination import Elimination
 from heqcore.models.feedback import Feedback, Unknown, symbols_of
+from heqcore.models.limits import Limits
 from heqcore.models.wall_fluxes import Reservoir
 
 # Each such mean takes the memory of a dozen states.
@@ -77,6 +78,7 @@ class Form:
     """Those that follow from the fields alone. Like the means, they appear only in the definitions."""
     feedback: Feedback | None = None
     """With this, all ``drives`` are evaluated after μ. Their late terms are not in the ``sources``."""
+    limits: Limits = Limits()  # noqa: RUF009
 
     def __hash__(self) -> int:
         return hash(self.remainder)  # Taken at every kernel call; SymPy keeps this one.
@@ -88,6 +90,7 @@ class Form:
         drives += [expression for feed in self.feeds for expression in (feed.value, feed.factor)]
         drives += [expression for reservoir in self.reservoirs for expression in reservoir.expressions]
         drives += [*(u.gap for u in self.unknowns), *(self.feedback.expressions if self.feedback else ())]
+        drives += self.limits.expressions if self.limits.can_stray else []
         return *energies, *self.mobility_entries.values(), *drives, *(mean.density for mean in self.means)
 
     @functools.cached_property
@@ -205,7 +208,8 @@ class Form:
     def auxiliary_energies(self) -> list[sympy.Expr]:
         """The size of each one's terms in the density, which sets their round-off."""
         own = sum(
-            abs(curvature) * c.symbol**2 for c, curvature in zip(self.channels, self.curvatures, strict=True)
+            sympy.Abs(curvature, evaluate=not self.limits.constraints) * c.symbol**2
+            for c, curvature in zip(self.channels, self.curvatures, strict=True)
         )
         # One that is not squared is an energy already, whose terms may cancel.
         return [own if self.gradient.get(q) == 1 else q**2 for q in self.variables[len(self.channels) :]]

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import sympy
 
 from heqcore.errors import InputError
 from heqcore.expressions import number
-from heqcore.models.channels import MU, RATE, Channel, channels_in
+from heqcore.models.channels import MU, RATE, Channel, Shared, channels_in
 from heqcore.models.polynomials import monomials
 
 # Fields are scaled so that none has a mobility below this share of the largest.
@@ -91,15 +92,19 @@ def cross_entries(matrix: np.ndarray) -> list[tuple[int, int, sympy.Expr]]:
 
 
 def diagonalise(
-    matrix: np.ndarray, kinds: Sequence[Kind], stiffnesses: Sequence[float]
+    matrix: np.ndarray, kinds: Sequence[Kind], stiffnesses: Sequence[float], sums: Sequence[list[int]] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """V and the mobilities of the fields ψ, where φ = V ψ.
 
     V also keeps the highest-order terms of the energy apart, so the solver's preconditioner, which
-    treats each field alone, stays exact on the stiffest part.
+    treats each field alone, stays exact on the stiffest part. V is sparse among like fields of
+    which one of the ``sums`` is fixed.
     """
     scales = np.sqrt(stiffnesses)
     basis, mobilities = np.zeros_like(matrix), np.zeros(len(matrix))
+    sparse = np.eye(len(matrix))
+    for fields in sums:
+        sparse[:, fields] = sparse[:, fields] @ _halves(len(fields))
     for kind in set(kinds):
         members = np.flatnonzero([other == kind for other in kinds])
         block = np.ix_(members, members)
@@ -107,20 +112,33 @@ def diagonalise(
         # In some units a field's mobility would otherwise be lost in the round-off of another's.
         least = LEAST_SHARE * (own * scales[members] ** 2).max()
         scales[members] = np.maximum(scales[members], np.sqrt(least / np.where(own > 0, own, np.inf)))
-        values, basis[block] = np.linalg.eigh((matrix * np.outer(scales, scales))[block])
+        values, basis[block] = np.linalg.eigh(scaled := (matrix * np.outer(scales, scales))[block])
+        turned = sparse[block].T @ scaled @ sparse[block]
+        if sums and abs(turned - np.diag(turned.diagonal())).max() <= 1e-13 * abs(turned).max():
+            values, basis[block] = turned.diagonal(), sparse[block]
         mobilities[members] = np.where(values > 1e-12 * values.max(), values, 0.0)
     return basis / scales[:, None], mobilities
 
 
-def in_basis(expression: sympy.Expr, basis: np.ndarray) -> sympy.Expr:
+def _halves(size: int) -> np.ndarray:
+    """Haar's orthonormal columns: the sum, the difference of two halves, and those within each half."""
+    if size == 1:
+        return np.ones((1, 1))
+    first, second = size // 2, size - size // 2
+    columns = scipy.linalg.block_diag(_halves(first), _halves(second))
+    turn = np.sqrt(np.array([[first, second], [second, first]]) / size) * [[1, 1], [1, -1]]
+    columns[:, [0, first]] = columns[:, [0, first]] @ turn
+    return columns
+
+
+def in_basis(expression: sympy.Expr, basis: np.ndarray, whole: bool = False) -> sympy.Expr:
+    """With ``whole``, a field's own value stays in one piece, and is never multiplied out."""
     matrices = {0: basis, RATE: basis, MU: np.linalg.inv(basis).T}
-    return expression.xreplace(
-        {
-            channel.symbol: sum(
-                float(weight) * Channel(kind + field, channel.derivative).symbol
-                for field, weight in enumerate(matrices[kind][channel.field - kind])
-            )
-            for channel in channels_in(expression)
-            for kind in [channel.field - channel.field % MU]
-        }
-    )
+
+    def mixed(channel: Channel) -> sympy.Expr:
+        kind = channel.field - channel.field % MU
+        weights = enumerate(matrices[kind][channel.field - kind].tolist())
+        value = sum(weight * Channel(kind + field, channel.derivative).symbol for field, weight in weights)
+        return Shared(value) if whole and not channel.derivative.order else value
+
+    return expression.xreplace({channel.symbol: mixed(channel) for channel in channels_in(expression)})

@@ -128,6 +128,8 @@ def _stabiliser(equations: Equations, spectral: Monomials, modal: Monomials) -> 
         lowest = (
             lowest_on_grid(own | nonlocal_terms, grid) if grid and nonlocal_terms else lowest_value(own, ndim)
         )
+        if lowest == -math.inf and not equations.matrix[field].any():  # It cannot move, so nothing grows.
+            continue
         if lowest == -math.inf:
             key = "model.free_energy" if linear is None else "model.linear"
             raise InputError(f"the highest-order term of {show(total(own))} is negative", key)
@@ -157,7 +159,7 @@ def _check_eliminated(equations: Equations, density: sympy.Expr, unknowns: list[
         name = equations.names[channels_in(error.args[0])[0].field]
         raise InputError(
             f"the equilibrium of {name} has no solution, since the free energy is linear in it; to constrain "
-            "other fields, use a penalty",
+            "other fields, use constraints",
             f"model.fields.{name.partition('[')[0]}.equilibrium",
         ) from None
 
@@ -271,6 +273,7 @@ def quadratize(equations: Equations, kind: str, curvatures: Mapping[Channel, flo
         balanced=balanced,
         unknowns=tuple(unknown for unknown in equations.unknowns if not is_late(unknown.symbol)),
         feedback=equations.feedback,
+        limits=equations.limits,
     )
     return Quadratized(
         terms.spectral, stabiliser, _with_channels(form, len(equations.names)), wells, terms.modal

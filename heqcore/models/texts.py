@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
+from scipy.linalg import null_space
 
 from heqcore.errors import InputError
 from heqcore.models.channels import (
@@ -24,10 +25,12 @@ from heqcore.models.divergences import Feed, SourceReader, early_and_late, sourc
 from heqcore.models.equations import Equations
 from heqcore.models.feedback import find_feedback, symbols_of
 from heqcore.models.fields import Field, members_of
+from heqcore.models.limits import read_limits
 from heqcore.models.linear import check_bounded
-from heqcore.models.mobility import Kind, check_matrix
+from heqcore.models.mobility import Kind, check_matrix, is_constant
 from heqcore.models.names import Names
 from heqcore.models.polynomials import degree, monomials, opened, total
+from heqcore.models.projection import along_constraints
 from heqcore.models.reader import Reader
 from heqcore.models.walled import add_walls
 from heqcore.models.walls import Patch, read_patches
@@ -44,6 +47,7 @@ class Texts(NamedTuple):
     matrix: list[list[float | str]] | None
     linear: str | None
     auxiliary: list[str] | None
+    constraints: Sequence[str] = ()
     walls: Mapping[str, Mapping[str, Any]] = {}
     datum: Datum = Datum()
 
@@ -97,10 +101,12 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
         datum=texts.datum,
         offsets=reader.offsets,
         unknowns=unknowns,
+        limits=read_limits(texts.constraints, texts.fields, reader, texts.datum),
     )
     _check_early(equations, texts, patches)
     _check(equations, texts)
-    return _with_feedback(add_walls(equations, patches) if patches else equations, feeds)
+    equations = along_constraints(equations, lambda bulk: add_walls(bulk, patches) if patches else bulk)
+    return _with_feedback(equations, feeds)
 
 
 def _with_feedback(equations: Equations, given: Sequence[Feed]) -> Equations:
@@ -208,6 +214,10 @@ def _check(equations: Equations, texts: Texts) -> None:
     everywhere, ndim = channels_in(equations.density) + averaged, equations.ndim
     # A mean or a nonlocal term may be what bounds a field.
     unsure = {c.field for c in everywhere if c.derivative.multiplier} | {c.field for c in averaged}
+    # So may its limits; and along what a singular matrix cannot move, the energy may be anything.
+    unsure |= set(equations.limits.fields)
+    if texts.matrix is not None and is_constant(equations.matrix):
+        unsure |= set(np.flatnonzero(abs(null_space(equations.matrix.astype(float))).sum(axis=1) > 1e-9))
     moving = [f for f, kind in enumerate(equations.kinds) if not kind.equilibrium and f not in unsure]
     check_bounded(equations.density, moving, ndim, equations.printer(ndim))
     for index, (name, field) in enumerate(members_of(texts.fields).items()):
@@ -223,6 +233,8 @@ def _check(equations: Equations, texts: Texts) -> None:
             text = field.mobility if texts.matrix is None else texts.matrix[index][index]
             fault = f"the mobility {text} of {name} is negative, so the energy would rise"
             raise InputError(fault, f"{key}.mobility" if texts.matrix is None else "model.mobility_matrix")
+        if field.bounds and mobility.is_zero:
+            raise InputError(f"a bound pushes through the mobility, and that of {name} is 0", f"{key}.bounds")
         if equations.kinds[index].noise != 0 and (fault := _fault_of_noise(equations, index)):
             raise InputError(fault, f"{key}.noise")
 

@@ -23,6 +23,7 @@ from heqcore.runfiles.watching import resolve_watching
 from heqcore.schemes import Method
 from heqcore.schemes.clock import Clock
 from heqcore.schemes.exponential import check_exponential
+from heqcore.schemes.limits import check_limits
 from heqcore.space import Grid
 from heqcore.stores.contents import Contents
 from heqcore.stores.variables import check_field_names
@@ -52,6 +53,7 @@ def resolve(document: Document) -> RunSpec:
             _check_mask(mask, model, grid)
     with document.locating("time"):
         method, t_end = _method(file.time, model.noisy), file.time.t_end + 0.0
+        check_limits(model, grid, method)
         check_exponential(model, grid, method)
         t_start = None if file.time.t_start is None else file.time.t_start + 0.0
         _check_duration(clock := Clock(t_start or 0.0), t_end, method.dt)

@@ -40,6 +40,7 @@ def _shown(given: Any) -> str:
 
 
 _NUMBERS = {"type": "array", "items": NUMBER_SCHEMA}
+_BOUNDS = {"type": "array", "items": {"type": ["number", "string", "null"]}, "minItems": 2, "maxItems": 2}
 Formula = Annotated[str | float, BeforeValidator(_formula)]
 Entry = Annotated[str | float, BeforeValidator(_formula), Published(NUMBER_SCHEMA)]
 Conservation = Annotated[
@@ -66,6 +67,9 @@ class FieldBlock(Block):
     equilibrium: bool | None = entry("Whether the field makes the energy stationary at every instant.")
     source: Formula | None = entry("A number or an expression that is added to the field's rate.")
     noise: Formula | None = entry("The thermal energy kT of the field's noise. It needs time.dt.")
+    bounds: Annotated[Any, Published(_BOUNDS)] = entry(
+        "The field's lower and upper bound, of which one may be null."
+    )
 
 
 class VoronoiBlock(Block):
@@ -114,6 +118,7 @@ class ModelBlock(Block):
     )
     unknowns: dict[str, str] | None = entry("Numbers, each with the equation that fixes it at every instant.")
     mobility_matrix: list[list[Entry]] | None = entry("Numbers or expressions between the fields.")
+    constraints: list[str] | str | None = entry("Equations among the fields that hold at each point.")
     linear: str | None = entry("The quadratic part of the density, in place of the derived one.")
     auxiliary: list[str] | None = entry("The auxiliary variables, in place of the derived ones.")
 

@@ -11,6 +11,7 @@ from heqcore.expressions.syntax import Node, read
 from heqcore.models import GradientFlow
 from heqcore.models.observables import Formulas, Observables, read_observables
 from heqcore.runfiles.schema import RunFile
+from heqcore.schemes.limits import check_rates
 from heqcore.space import Grid
 from heqcore.stores.variables import check_output_names
 
@@ -102,5 +103,9 @@ def resolve_watching(file: RunFile, model: GradientFlow, grid: Grid) -> Watching
     check_output_names(model.field_names, blocks)
     series = unknowns | series
     watching = Watching(series, derived, file.time.stop)
-    watching.observables(model, grid)
+    observables = watching.observables(model, grid)
+    check_rates(model, grid, observables.series, "model.unknowns" if series == unknowns else "output.series")
+    check_rates(model, grid, observables.derived, "output.derived")
+    if observables.stop:
+        check_rates(model, grid, observables.stop.gaps, "time.stop")
     return watching

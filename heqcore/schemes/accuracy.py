@@ -64,10 +64,12 @@ class Tolerances:
             keeps_every_digit=bool(growth.seeds),
         )
 
-    def for_step(self, reading: Reading, initial: Reading, is_last: bool) -> np.ndarray:
-        """Each field's error, as a share of its scale."""
+    def for_step(self, reading: Reading, initial: Reading | None, is_last: bool) -> np.ndarray:
+        """Each field's error, as a share of its scale. With no ``initial`` reading, none is unstable."""
         system = self._system
         tolerances = np.full(system.fields, self.of_step * (LAST_SHARE if is_last else 1.0))
+        if initial is None:
+            return tolerances
         for row, (field, derivative) in enumerate(system.form.channels):
             linear = system.operators.least_linear[field]
             if (

@@ -1,6 +1,7 @@
 """Error-controlled steps of a collocation scheme."""
 
 import operator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from heqcore.schemes.skipped_terms import SkippedTerms
 from heqcore.schemes.step import Step, finish
 from heqcore.schemes.stepper import NEAR_SWITCH, Stepper, just_after, just_before
 from heqcore.schemes.tableaux import fitting, integration, legendre_values
-from heqcore.solvers.choice import Chooser
+from heqcore.solvers.bounded import make_chooser
 from heqcore.solvers.equilibrium import Settler
 from heqcore.solvers.interface import UNSOLVED, Outcome, StepFailure
 from heqcore.solvers.rates import Rates
@@ -72,7 +73,9 @@ class AdaptiveSteps(Stepper):
         tableau, nodes, settler = method.tableau, method.tableau.nodes, Settler(system)
         self._tolerances, self.grids = Tolerances(system, method), grids
         super().__init__(system, AdaptiveMemory(system, method, self._tolerances.of_step, settler), settler)
-        self._chooser = Chooser(system, tableau.a, self.initial, self.memory.experience, splits=splits)
+        self._chooser = make_chooser(
+            system, tableau.a, tableau.a, self.initial, self.memory.experience, splits=splits
+        )
         self._b, self._identity, self._ends_on_node = tableau.b, identity_of(tableau), nodes[-1] > 1 - 1e-12
         degree = len(nodes) - 1
         self._at_start, self._at_end = legendre_values(np.arange(2.0), degree) @ fitting(nodes, degree)
@@ -84,7 +87,7 @@ class AdaptiveSteps(Stepper):
         self._windows = windows = windows_of(system.form)
         self._skipped = SkippedTerms(system, windows, nodes, self._tolerances.of_step) if windows else None
         self.spare = system.borrow(ITERATES)
-        self._dense_output = DenseOutput(system, tableau, self.memory, self.spare)
+        self._dense_output = DenseOutput(system, tableau, self.memory, self.spare, self.confine)
 
     def start(self, fields: np.ndarray) -> None:
         super().start(fields)
@@ -151,7 +154,9 @@ class AdaptiveSteps(Stepper):
             raise StepFailure(UNSOLVED)
 
         scales = list(map(max, accuracy.scales, outcome.slopes))
-        allowed = self._tolerances.for_step(problem.reading, self.initial, is_last) * scales
+        # Against a bound, a phase may be stable whatever its curvature.
+        initial = None if self._chooser.is_pressed else self.initial
+        allowed = self._tolerances.for_step(problem.reading, initial, is_last) * scales
         error = float((self._estimate_errors(problem, outcome.stages, rate) / allowed).max())
         if error <= 1:
             step = self._finish(problem, outcome.stages, scales)
@@ -163,7 +168,7 @@ class AdaptiveSteps(Stepper):
             if error <= 1:
                 return Attempt(error, step, outcome, scales)
 
-        blur = NEAR_SWITCH * problem.t / problem.dt if self._windows else 0.0
+        blur = NEAR_SWITCH * problem.t / problem.dt if self._windows or self._chooser.is_pressed else 0.0
         self.memory.scales.expect(problem.reading, problem.slopes.coefficients, blur)
         measure_round_off(problem, outcome.stages)
         return Attempt(error, None, outcome, scales)
@@ -174,6 +179,8 @@ class AdaptiveSteps(Stepper):
         defect = Defect(
             self._at_start, self._at_end * (dt / (guess.last_dt or 1.0)), dt / rate.dt, self._gamma
         )
+        if self._chooser.is_pressed and not guess.last_dt:  # That rate knows nothing of the bounds.
+            defect = replace(defect, at_start=self._at_start - np.eye(len(self._b))[0], rate_factor=0.0)
         errors, dampings = stages.estimate_error(problem, defect, rate.coefficients, last_slopes)
         if stages.responses and (steered := stages.responses.steered):  # No stiffness damps their means.
             slopes, speeds = map(self.system.space.means, (problem.slopes.coefficients, rate.coefficients))
@@ -189,6 +196,9 @@ class AdaptiveSteps(Stepper):
         step = finish(stages, problem, self._b, self._identity, state, reset=True)
         if step.reading.least_radicand + system.constants.offset <= 0:
             raise StepFailure("the energy falls too far in one step")
+        if self.confine and self.confine(state):
+            modified, step.reading = step.reading.modified_energy, system.define_auxiliaries(state)
+            step.reading.modified_energy = min(modified, step.reading.energy)
         if not self._ends_on_node and system.form.equilibria:
             modified, step.reading = step.reading.modified_energy, self.settle(state, step.reading)
             step.reading.modified_energy = modified

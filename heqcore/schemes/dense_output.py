@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, PerStage, StageModes
+from heqcore.discrete.confinement import Confinement
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import cached_method, in_chunks
@@ -20,9 +21,17 @@ def _interpolate(out: FieldModes, base: FieldModes, slopes: StageModes, *, weigh
 class DenseOutput:
     """It writes each state to the ``spare`` one."""
 
-    def __init__(self, system: System, tableau: Tableau, memory: AdaptiveMemory, spare: State) -> None:
+    def __init__(
+        self,
+        system: System,
+        tableau: Tableau,
+        memory: AdaptiveMemory,
+        spare: State,
+        confine: Confinement | None,
+    ) -> None:
         self.system, self.memory, self.history, self.spare = system, memory, memory.history, spare
         self._b, self._antiderivative = tableau.b, antiderivative(tableau.nodes)
+        self._confine = confine
 
     @cached_method
     def _channels(self, state: State) -> np.ndarray:
@@ -47,6 +56,8 @@ class DenseOutput:
             )
         else:
             self.system.fill_values(self.spare)
+        if self._confine:
+            self._confine(self.spare)
         if self.system.has_dependents:
             self.spare.time[...] = t
             for row in self.system.form.eliminated_rows:

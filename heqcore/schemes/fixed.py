@@ -20,8 +20,9 @@ from heqcore.schemes.runge_kutta import RungeKutta
 from heqcore.schemes.starting_values import StartingValues
 from heqcore.schemes.step import Step
 from heqcore.schemes.stepper import Stepper, just_after, just_before
-from heqcore.schemes.tableaux import radau
-from heqcore.solvers.choice import Chooser, Experience
+from heqcore.schemes.tableaux import Tableau, radau
+from heqcore.solvers.bounded import make_chooser
+from heqcore.solvers.choice import Experience
 from heqcore.solvers.equilibrium import Settler
 from heqcore.solvers.interface import StepFailure
 
@@ -38,12 +39,17 @@ STIFF_STABILISER, TRANSIENT_STEPS, LARGEST_GAP = 1e3, 50, 0.05
 DROWNING_STABILISER = 1e8
 # If a step uses this share of the room under the root, the room is widened by this factor, up to so often.
 ROOM_SHARE, ROOM_FACTOR, ROOM_TRIES = 0.02, 100.0, 4
+# With bounds or a curved constraint, a step that fails is taken in parts, down to this share of it.
+LEAST_PART = 2.0**-12
+# A rise of the energy below this share of its terms is round-off.
+ROUND_OFF = 1e-13
 
 
 class FixedSteps(Stepper):
     """Keeps to the times n Δt. Any other time is reached by a side step, which leaves the history alone.
 
     A step with a switch in it is taken in parts, and a multistep scheme starts again after it.
+    So is one that fails against bounds or along a curved constraint.
     """
 
     memory: FixedMemory
@@ -60,8 +66,7 @@ class FixedSteps(Stepper):
             self.engine = self._multistep(formula, method.predictor or 1, memory.experience)
         else:
             assert tableau and memory.guess
-            chooser = Chooser(system, tableau.a, self.initial, memory.experience)
-            self.engine = RungeKutta(tableau, chooser, memory.guess, self._tolerance)
+            self.engine = self._runge_kutta(tableau, memory.guess, memory.experience)
         self._relaxes = method.relaxation
         if self._relaxes is None:
             rooted = not system.derivation.polynomial or (
@@ -81,8 +86,18 @@ class FixedSteps(Stepper):
             self._noise.check_start(self.history.state())
 
     def _multistep(self, formula: Formula, case: int, experience: Experience) -> Multistep:
-        chooser = Chooser(self.system, np.array([[formula.theta]]), self.initial, experience, linear=True)
+        """Any bounds hold at the end of the step."""
+        a, reach = np.array([[[formula.theta]], [[formula.weight]]])
+        chooser = make_chooser(self.system, a, reach, self.initial, experience, linear=True)
         return Multistep(formula, case, self._method, chooser, self._tolerance)
+
+    def _runge_kutta(self, tableau: Tableau, guess: StartingValues, experience: Experience) -> RungeKutta:
+        """Any bounds hold at Ψⁿ + K for each slope K, and so at the end of the step, a mean of those.
+
+        A multiplier then does no work against its slope, and the energy law is exact.
+        """
+        chooser = make_chooser(self.system, tableau.a, np.eye(tableau.stages), self.initial, experience)
+        return RungeKutta(tableau, chooser, guess, self._tolerance)
 
     @functools.cached_property
     def _one_step(self) -> Multistep | RungeKutta:
@@ -93,10 +108,7 @@ class FixedSteps(Stepper):
         method, formula = self._method, self._method.formula
         if formula is None or formula.steps > 2:
             tableau = method.tableau or radau(self._steps // 2 + 1)
-            chooser = Chooser(self.system, tableau.a, self.initial, Experience())
-            return RungeKutta(
-                tableau, chooser, StartingValues(self.system, tableau.nodes, False), self._tolerance
-            )
+            return self._runge_kutta(tableau, StartingValues(self.system, tableau.nodes, False), Experience())
         if formula.steps == 1:
             return self._multistep(formula, method.predictor or 1, Experience())
         return self._multistep(crank_nicolson(1), 2 if method.predictor == 2 else 3, Experience())
@@ -199,7 +211,14 @@ class FixedSteps(Stepper):
                 self.engine.forget()
                 step = self._take_in_parts(engine, t, dt, out, back)
             else:
-                step = self._take_whole(engine, self.history, (t, dt), out, back, (steps,))
+                try:
+                    step = self._take_whole(engine, self.history, (t, dt), out, back, (steps,))
+                except StepFailure:
+                    if not self.confine:
+                        raise
+                    self.collect(engine.chooser)
+                    step = self._take_in_parts(engine := self._one_step, t, dt, out, back, dt / 2)
+                    self.engine.forget()
             if not self._stable and self._excess(step.reading, out) > BLOW_UP:
                 raise StepFailure(f"the solution blew up, to an energy of {step.reading.energy:.3g}")
         except StepFailure as failure:
@@ -232,6 +251,12 @@ class FixedSteps(Stepper):
         if self._noise:
             self.draw(self._noise, history.state(back), span, stream)
         step = self._step_with_room(engine, history, span, out, back)
+        if self.confine and self.confine(out):
+            before, stepped = history.reading_of(back), step.reading.modified_energy
+            step.reading = self.system.read(out)
+            rise = step.reading.modified_energy - max(before.modified_energy + step.work, stepped)
+            if not rise <= ROUND_OFF * before.energy_scale:
+                raise StepFailure("the way back onto the constraints raises the energy")
         if not engine.ends_on_stage:
             step.reading = self.settle(out, step.reading)
         if self.switches and self.switches.energy_jumps:
@@ -269,9 +294,14 @@ class FixedSteps(Stepper):
         return self.system.allocate(2)
 
     def _take_in_parts(
-        self, engine: Multistep | RungeKutta, t: float, dt: float, out: State, back: int
+        self,
+        engine: Multistep | RungeKutta,
+        t: float,
+        dt: float,
+        out: State,
+        back: int,
+        longest: float = np.inf,
     ) -> Step:
-        assert self.switches
         system, history, offset = self.system, self.history, float(self.system.constants.offset)
         parts = History(self._spare_stack, copy.copy(history.reading_of(back)))
         parts.state().copy_from(history.state(back), system.device)
@@ -279,10 +309,16 @@ class FixedSteps(Stepper):
         while t < end:
             if self.switches_at(t):
                 whole.work += self.pass_switch(parts, t)
-            stop = self.switches.first(just_after(t), just_before(end)) or end
+            stop = end if t + longest > just_before(end) else t + longest
+            stop = (self.switches and self.switches.first(just_after(t), just_before(stop))) or stop
             engine.forget()
             stream = (history.count - 1 - back, parts.count)
-            step = self._take_whole(engine, parts, (t, stop - t), parts.state(-1), 0, stream)
+            try:
+                step = self._take_whole(engine, parts, (t, stop - t), parts.state(-1), 0, stream)
+            except StepFailure:
+                if not self.confine or (longest := (stop - t) / 2) < LEAST_PART * dt:
+                    raise
+                continue
             parts.push(step.reading)
             whole.reading, whole.work, t = step.reading, whole.work + step.work, stop
             whole.dissipation, whole.defect = whole.dissipation + step.dissipation, whole.defect + step.defect

@@ -48,7 +48,11 @@ class OtherGrid(Exception):
 def coarse_shapes(system: System, grid: Grid, method: Method) -> list[Shape]:
     """Ever coarser than ``grid``, for a run with the split solver whose model is simple enough to check."""
     assert method.tableau
-    is_simple = not (system.form.coordinates or may_solve_locally(system.model, grid, method.tableau.a))
+    is_simple = not (
+        system.form.coordinates
+        or system.form.limits.bounds
+        or may_solve_locally(system.model, grid, method.tableau.a)
+    )
     if grid.size < LEAST_POINTS or not (is_simple and system.derivation.polynomial):
         return []
     shapes = (

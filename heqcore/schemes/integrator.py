@@ -9,6 +9,7 @@ import numpy as np
 from heqcore import kernels, machine
 from heqcore.diagnostics.posedness import Cause, mobility_jump
 from heqcore.diagnostics.steadiness import is_stable, stays_the_same
+from heqcore.discrete.confinement import check_start
 from heqcore.discrete.observables import SnapshotProbe, StateProbe
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
@@ -27,6 +28,7 @@ from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.grids import CoarseGrids, OtherGrid, coarse_shapes
 from heqcore.schemes.growth_limit import Revival
 from heqcore.schemes.instant import InstantProbe
+from heqcore.schemes.limits import check_limits
 from heqcore.schemes.memory import Course, Tally
 from heqcore.schemes.method import Method
 from heqcore.schemes.moving import move
@@ -91,6 +93,9 @@ class Integrator:
             if not (self._stepper.may_give_way or self._course.fallback or self._datum.levels or may_repeat):
                 self._initial = None
             self._initial_background = self._system.background(self._stepper.history.state())
+            if model.derive_on(grid).equations.limits.expressions:
+                given = self._shifted(np.reshape(fields, (-1, *grid.shape)), -1)
+                check_start(self._system, self._system.space.from_box(given))
         self._compiled_before = kernels.compile_seconds()
 
     def _set_datum(self, datum: Datum) -> None:
@@ -400,6 +405,7 @@ def _fallback_warning(t: float, cause: Cause) -> str:
 
 def check_method(model: GradientFlow, grid: Grid, method: Method) -> None:
     """Refuse a scheme that cannot work with this model."""
+    check_limits(model, grid, method)
     check_exponential(model, grid, method)
     form, tableau = model.derive_on(grid).energy.form, method.tableau
     if form.noises and method.adaptive:

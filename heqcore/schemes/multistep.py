@@ -100,7 +100,8 @@ class Multistep:
         formula, sweeps = self._formula, self._sweeps
         problem = self._pose(history, t, dt, back, formula.extrapolation)
         try:
-            if not self._predict(problem, self._case, sweeps):
+            # Case 3 solves nothing, so it would pass through a bound.
+            if not self._predict(problem, 2 if self.chooser.is_pressed else self._case, sweeps):
                 # Case 3 is partly explicit, and runs away on rough data at large steps. Case 2 cannot.
                 problem = self._pose(history, t, dt, back, formula.extrapolation)
                 self._predict(problem, 2, sweeps)

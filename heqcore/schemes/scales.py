@@ -41,9 +41,10 @@ class Scales:
         floors = self.expected if self.thorough else np.maximum(self.expected, self.peaks)
         parts = reading.fluctuations.tolist(), floors.tolist(), self._system.sizes(reading)
         noise = ROUND_OFF / self._tolerance
-        return [
+        scales = [
             max(own, FOLLOWED_SHARE * floor, noise * size) for own, floor, size in zip(*parts, strict=True)
         ]
+        return self._system.shared(np.array(scales)).tolist() if self._system.simplices else scales
 
     def expect(self, reading: Reading, slopes: np.ndarray, blur: float) -> None:
         """From the coefficients of the ``slopes`` of a step that was refused for its error.

@@ -8,6 +8,7 @@ import numpy as np
 from heqcore.diagnostics.causes import known_cause, unknown_cause
 from heqcore.diagnostics.posedness import Cause, ill_posed, immobile_jump
 from heqcore.diagnostics.tails import LOST_IN_ROUND_OFF, THIN, has_tail, stranded_tail
+from heqcore.discrete.confinement import Confinement
 from heqcore.discrete.domain import Violation
 from heqcore.discrete.noise import Noise
 from heqcore.discrete.room import make_room
@@ -56,6 +57,7 @@ class Stepper(ABC):
         self.switches = (
             Switches(system.form, system.device.download(system.positions)) if system.form.timed else None
         )
+        self.confine = Confinement(system) if system.form.limits.can_stray else None
         self.may_give_way = False
         """Whether finite volumes stand ready, so that a crawl need not be sat out."""
         self.last_cause = Cause("", "")
@@ -65,6 +67,7 @@ class Stepper(ABC):
     def start(self, fields: np.ndarray) -> None:
         """From a row of cells for each field."""
         system, history = self.system, self.history
+        fields = self.confine.on_host(fields) if self.confine else fields
         history.reading = start(system, fields, history.state())
         start_feedback(system, history.state(), history.reading)
         history.previous_reading = copy.deepcopy(history.reading)
@@ -193,6 +196,8 @@ class Stepper(ABC):
             # All that a formula reads: to match only the newest feeds a mode that grows under BDF4 to 6.
             for state in map(history.state, range(min(history.depth - 1, history.count))):
                 self.system.fill_values(state)
+                if self.confine:
+                    self.confine(state)
         make_room(self.system, history.stack, reading)
 
     def collect(self, chooser: Chooser) -> None:

@@ -83,7 +83,7 @@ def _about_fixed_steps(stepper: Stepper, method: Method) -> Iterator[str]:
         )
     disturbed = stepper.initial.fluctuations > 1e-14 * stepper.initial.sizes
     # These terms may hold a mode that the rest of the energy lets grow.
-    disturbed &= not (system.form.equilibria or system.form.means or system.form.sinks)
+    disturbed &= not (system.form.equilibria or system.form.means or system.form.sinks or stepper.confine)
     # A mode that grows even at the stiffest point, with the least mobility
     reading = stepper.history.reading
     least, largest = system.operators.growth_rates(reading.curvatures[2])

@@ -50,9 +50,14 @@ class Experience:
         """That of the last solve."""
         self.costs, self.contractions = np.zeros(2), np.ones(2)
         """Of a step by each family, lately. The costs are counted in Fourier iterations."""
+        self.is_pressed, self.pressure = False, 0.0
+        """Whether the last solve was against bounds, and how hard they pushed."""
+        self.multipliers: np.ndarray | None = None
+        """Those of the bounds, if there are any."""
 
     def forget(self) -> None:
         self.family, self.costs[:], self.contractions[:] = SPECTRAL, 0.0, 1.0
+        self.is_pressed, self.pressure = False, 0.0
 
 
 def fixed_accuracy(system: System, reading: Reading, tolerance: float) -> Accuracy:
@@ -121,6 +126,11 @@ class Chooser:
         return LocalSolver(LocalStages(self.system, self._a, self._linear), self._test)
 
     @property
+    def is_pressed(self) -> bool:
+        """Whether the last solve was against bounds."""
+        return False
+
+    @property
     def _is_local(self) -> bool:
         return self.experience.family == LOCAL or not self._spectral
 
@@ -166,6 +176,8 @@ class Chooser:
     def insist(self, problem: Problem, accuracy: Accuracy) -> Outcome:
         """Solve by any means, and fill in the slopes' values too, or raise StepFailure."""
         if not (outcome := self.solve(problem, accuracy)).solved:
+            if self.system.form.limits.can_stray:  # The last resorts know nothing of them.
+                raise StepFailure(UNSOLVED)
             if not self.persistent:
                 raise StepFailure("the solution blew up")
             outcome = self._by_last_resorts(problem, accuracy)

@@ -11,6 +11,7 @@ import enum
 import numpy as np
 
 from heqcore.discrete import measure
+from heqcore.discrete.confinement import on_bounds
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 from heqcore.kernels import HOST
@@ -116,6 +117,8 @@ def _has_unstable_flats(
     around = boxes.take(places + np.append(strides, -strides)[:, None], axis=1, mode="wrap")
     gaps = np.abs(around - cells[:, None, sample])  # They are NaN toward the outside of a mask.
     flat = ~(gaps > FLAT * reading.fluctuations[:, None, None]).any(axis=1)
+    if form.limits.bounds:
+        flat &= ~on_bounds(system, state)[:, sample]
     if not flat[fields].any():
         return False
     found = HOST.rows((len(form.channels) + len(form.sinks),), len(sample))

@@ -253,10 +253,15 @@ class Stages(ABC):
         states = self._states, base.coefficients, slopes.coefficients
         linear_part = [_stage_states.bind(*states, a=self.a, device=system.device).run]
         linear_part += system.operators.bind_linear(self.potentials, self._states, self.scales)
+        linear_part += self.bind_added_potentials()
         fixed = at or frozen
         bound = flux.bind(fixed.coefficients[None] if fixed else self._states)
         sources = [] if self.responses else self.sources.bind(flux.rates, self.potentials)
         return _Evaluation(pointwise, to_potentials, linear_part, bound, sources)
+
+    def bind_added_potentials(self) -> list[Operation]:
+        """Add to μ what the energy does not give."""
+        return []
 
     @abstractmethod
     def correct(self, problem: Problem, out: np.ndarray | None, at: State | None = None) -> list[list[float]]:

@@ -11,7 +11,7 @@ from heqcore.kernels import Axes, Device, Kernel, Number, Operation, Row, finite
 from heqcore.models.channels import without_walls
 from heqcore.models.form import Form
 from heqcore.models.point import PerUniform, Point
-from heqcore.solvers.local.terms import Linearisation, Part
+from heqcore.solvers.local.terms import Linearisation, Part, hold_of
 
 # What stands for the curvature at the very edge of a root's domain
 INFINITELY_STIFF = 1e280
@@ -54,6 +54,7 @@ def evaluate_curvatures(
     units: FieldCells,
     mass_units: FieldCells | None,
     overshoots: FieldCells | None,
+    holds: FieldCells | None,
     base: Annotated[np.ndarray, Axes("variable", "block", "point")],
     slopes: Annotated[np.ndarray, Axes("stage", "channel", "block", "point")] | None,
     positions: Annotated[np.ndarray, Axes("coordinate", "block", "point")],
@@ -82,6 +83,8 @@ def evaluate_curvatures(
         Point(form, positions[:, block], offset, uniforms).at(base[:, block])
         for block in range(base.shape[1])
     ]
+    for at in blocks:
+        at.known |= {hold_of(field): hold for field, hold in enumerate(() if holds is None else holds)}
     varying = [
         (left, right) for left, right, _ in linearisation.curvatures[: linearisation.varying_curvatures]
     ]

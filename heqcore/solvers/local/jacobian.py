@@ -15,7 +15,17 @@ from heqcore.discrete.flux import Flux
 from heqcore.discrete.responses import Responses
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Evaluator, Gather, Kernel, Number, Operation, cached_method, perform
+from heqcore.kernels import (
+    Axes,
+    Evaluator,
+    Gather,
+    Kernel,
+    Number,
+    Operation,
+    cached_method,
+    perform,
+    where_less,
+)
 from heqcore.solvers.local.banded import Banded
 from heqcore.solvers.local.curvatures import bind_profile, evaluate_curvatures
 from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown
@@ -29,6 +39,8 @@ from heqcore.space.mesh import HIGH, LOW
 TRACE, INSTANT = 1e-3, 1e30
 # The share of a body's bending that is added to the moves, which have all that is stiff already
 BENDING = 0.5
+# The curvature that holds a field on its bound, over that of a cell. The moves there are multiplied by it.
+HOLD = 1e6
 
 CopyCells = Annotated[np.ndarray, Axes("copy", "field", "point")]
 
@@ -135,8 +147,10 @@ def _load(right: StageCells, residuals: StageCells, inverse_sizes: CopyCells) ->
 
 
 @Kernel
-def _unload(moves: StageCells, solution: StageCells, units: CopyCells) -> None:
+def _unload(moves: StageCells, solution: StageCells, units: CopyCells, holds: StageCells | None) -> None:
     moves[...] = units * solution
+    for index, hold in () if holds is None else np.ndenumerate(holds):
+        moves[index] *= where_less(0.0, hold, HOLD, 1.0)
 
 
 class Jacobian:
@@ -154,15 +168,21 @@ class Jacobian:
         uniforms: np.ndarray,
         frozen: bool,
         responses: Responses | None,
+        holds: np.ndarray | None,
     ) -> None:
-        """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``."""
+        """``inverse`` is that of the tableau's matrix. A linear scheme has N ``frozen``.
+
+        Any ``holds`` are curvatures to add for the bounded fields, for each stage, field and cell.
+        """
         self._system, self._residuals, self._compliance = system, residuals, 0.0
         space, grid, stages, device = system.space, system.grid, len(inverse), system.device
         on_one_axis = grid.size == max(grid.shape)
-        self._linearisation = linearisation = linearise(system, stages, frozen, for_sweeps=not on_one_axis)
+        self._linearisation = linearisation = linearise(
+            system, stages, frozen, not on_one_axis, holds is not None
+        )
         # Between fields or stages, large entries may cancel and leave only what lies in their last digits.
         kind = np.float64 if linearisation.couples_fields or np.abs(inverse).max() > 1e3 else np.float32
-        shared = stages > 1 and not on_one_axis and _is_mild(system, linearisation)
+        shared = stages > 1 and not on_one_axis and holds is None and _is_mild(system, linearisation)
         self._masses = np.abs(inverse).max(keepdims=True) if shared else np.ascontiguousarray(inverse)
         pattern = _pattern(linearisation, stages, grid.ndim, inverse / self._masses if shared else None)
         self._level = level = Level(space.mesh, pattern, kind, device)
@@ -174,7 +194,7 @@ class Jacobian:
         extras = len(linearisation.factored) + len(linearisation.source_slopes)
         self._curvatures = device.rows((copies, linearisation.varying_curvatures + extras), space.cells)
         self._signs, self._traces = np.zeros((2, len(linearisation.equilibria)))
-        self._uniforms = uniforms
+        self._uniforms, self._holds = uniforms, holds
         self._units, self.moves = (
             device.rows((count, system.fields), space.cells) for count in (copies, stages)
         )
@@ -202,7 +222,9 @@ class Jacobian:
         self._solution = [
             _load.bind(right, Gather(residuals, self._cells, 2), inverse_sizes, device=device).run,
             self._solver.solve,
-            _unload.bind(self.moves, Gather(x, device.upload(level.places)), self._units, device=device).run,
+            _unload.bind(
+                self.moves, Gather(x, device.upload(level.places)), self._units, holds, device=device
+            ).run,
             *(self._short_waves.bind(self.moves) if self._short_waves else ()),
         ]
 
@@ -262,6 +284,7 @@ class Jacobian:
                 *(self._curvatures[stage], self._units[stage]),
                 self._mass_units[stage] if self._linearisation.factored else None,
                 self._short_waves.overshoots[stage] if self._short_waves else None,
+                None if self._holds is None else self._holds[stage],
                 *(blocks(base.values), blocks(slopes.values) if slopes else None, blocks(system.positions)),
                 weights=weights,
                 linearisation=self._linearisation,

@@ -22,9 +22,10 @@ def local_bytes(model: GradientFlow, grid: Grid, stages: int, cells: int | None 
     matrix = (stages + 2 + 4 * grid.ndim) * partners**2 / 2
     levels = (matrix + 8) / (1 - 2.0 ** -max(grid.ndim, 2))
     factors = 72 * stages * fields if grid.size == max(grid.shape) else 0
+    copies = 2 if form.limits.bounds else 1  # With the bounds and without
     transfers = 0 if grid.method == "finite_volume" else 7
     per_stage = fields * (levels + factors + transfers + 2 * MIXING_DEPTH + 20 + grid.ndim)
-    return math.ceil(8 * (cells or grid.size) * (stages * per_stage + 6 * grid.ndim))
+    return copies * math.ceil(8 * (cells or grid.size) * (stages * per_stage + 6 * grid.ndim))
 
 
 def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ from heqcore.solvers.iteration import Iteration
 from heqcore.solvers.local.edges import fields_and_rooms
 from heqcore.solvers.local.stages import LocalStages
 from heqcore.solvers.penalties import Penalties
-from heqcore.solvers.residual_test import ResidualTest
+from heqcore.solvers.residual_test import LARGEST_SHARE, ResidualTest
 from heqcore.solvers.stages import Problem
 from heqcore.solvers.unknowns import Unknowns
 
@@ -120,6 +120,7 @@ class LocalSolver(Iteration):
     """Its number of iterations depends neither on the grid nor on how widely the coefficients range."""
 
     stages: LocalStages
+    balance_share = LARGEST_SHARE
 
     def __init__(self, stages: LocalStages, test: ResidualTest) -> None:
         self.stages, self._test, system = stages, test, stages.system
@@ -140,7 +141,7 @@ class LocalSolver(Iteration):
 
     @cached_method
     def _bind_masses(self, base: State) -> Call:
-        return self.stages.bind_at_cells(_masses, base, self.stages.cells, self.stages.residuals)
+        return self.stages.bind_at_cells(_masses, base, self.stages.stored, self.stages.residuals)
 
     def _begin(self, problem: Problem, accuracy: Accuracy) -> Accuracy:
         stages, device = self.stages, self.stages.system.device
@@ -195,7 +196,7 @@ class LocalSolver(Iteration):
                     0.0 if system.keeps_mass[field] else device.reduce(np.add, stages.sources.of_field[field])
                 )
                 overall[:, field] = (call.results["masses"][:, field] - problem.dt * fed) / room
-        _shift(stages.cells, stages.residuals, amounts=overall, device=system.device)
+        _shift(stages.stored, stages.residuals, amounts=overall, device=system.device)
 
     def _mend_pieces(self, field: int, dt: float) -> None:
         """The same for each separate piece of a mask, on the host."""
@@ -205,7 +206,7 @@ class LocalSolver(Iteration):
             0.0 if system.keeps_mass[field] else pieces.sums(device.download(stages.sources.of_field[field]))
         )
         shape = device.download(stages.residuals[0, field])
-        with device.on_host(stages.cells[:, field]) as slopes:
+        with device.on_host(stages.stored[:, field]) as slopes:
             excess, room = pieces.sums(slopes) - dt * fed, pieces.sums(shape)
             slopes -= (
                 pieces.spread(np.where(system.walls.sealed[field] & (room > 0), excess / room, 0.0)) * shape
@@ -215,8 +216,10 @@ class LocalSolver(Iteration):
         stages, space, walls = self.stages, self.stages.system.space, self.stages.system.walls
         if self._known_masses:
             self._mend_masses(problem)
-        walls.remove_free_motions(stages.cells)
+        walls.remove_free_motions(stages.stored)
         stages.store(problem.slopes, with_values=False)
         changes = space.mean_products(stages.potentials, problem.slopes.coefficients) @ stages.moving
         works = problem.dt * stages.sources.powers(stages.potentials)
-        return self._test.balances(problem, accuracy, changes, problem.dt * stages.dissipations, works)
+        return self._test.balances(
+            problem, accuracy, changes, problem.dt * stages.dissipations, works, self.balance_share
+        )

@@ -96,12 +96,14 @@ class LocalStages(Stages):
 
     flux: Flux
 
-    def __init__(self, system: System, a: np.ndarray, linear: bool) -> None:
-        """They are ``linear`` if N is frozen."""
+    def __init__(self, system: System, a: np.ndarray, linear: bool, holds: np.ndarray | None = None) -> None:
+        """They are ``linear`` if N is frozen. For ``holds``, see ``Jacobian``."""
         super().__init__(system, a, keeps_fluxes=True)
         self.cells, self.residuals = (
             system.device.rows(self.shape[:-1], system.space.cells) for _ in range(2)
         )
+        self.stored = self.cells
+        """The slopes, which are the unknowns unless there are bounds."""
         self.correction_shape, self.to_mean_square = self.cells.shape, 1 / (len(a) * system.space.cells)
         self.linear, self._jacobian = linear, None
         # A stage that is explicit, as Lobatto's first is, is given a trace of implicitness.
@@ -117,6 +119,7 @@ class LocalStages(Stages):
                 self.dependents.uniforms.values,
                 linear,
                 self.responses,
+                holds,
             )
         self.edges = system.edges if self._jacobian and not linear else ()
         self._dt = np.zeros(())
@@ -129,7 +132,7 @@ class LocalStages(Stages):
         perform(self._bind_transfers(slopes)[0])
 
     def store(self, slopes: State, with_values: bool) -> None:
-        """The reverse."""
+        """The reverse, from the ``stored`` ones."""
         perform(self._bind_transfers(slopes)[1])
         if with_values:
             perform(self._bind_values(slopes))
@@ -137,7 +140,7 @@ class LocalStages(Stages):
     @cached_method
     def _bind_transfers(self, slopes: State) -> tuple[list[Operation], list[Operation]]:
         space, coefficients = self.system.space, slopes.coefficients
-        return space.bind_to_cells(coefficients, self.cells), space.bind_from_cells(self.cells, coefficients)
+        return space.bind_to_cells(coefficients, self.cells), space.bind_from_cells(self.stored, coefficients)
 
     @cached_method
     def _bind_values(self, slopes: State) -> list[Operation]:
@@ -150,7 +153,7 @@ class LocalStages(Stages):
                 )
             else:
                 operations.append(
-                    functools.partial(space.device.copy, space.blocks(out), self.cells[:, field, None])
+                    functools.partial(space.device.copy, space.blocks(out), self.stored[:, field, None])
                 )
         return operations
 
@@ -257,21 +260,25 @@ class LocalStages(Stages):
         _defects(
             self.flux.rates, slopes, rate, self._factors, defect=defect, moving=self.moving, device=device
         )
-        errors = np.sqrt(self._filtered_squares(defect))
+        errors = np.sqrt(self._filtered_squares(defect, of_step=bool(defect.at_start.any())))
         # With the last slope in the place of the defect
         motion = replace(defect, at_start=np.eye(len(self.a))[-1] / defect.gamma, rate_factor=0.0)
         _defects(
             self.flux.rates, slopes, rate, self._factors, defect=motion, moving=self.moving, device=device
         )
-        damped = self._filtered_squares(defect)
+        damped = self._filtered_squares(defect, of_step=False)
         undamped = self.system.space.mean_products(slopes[-1], slopes[-1]) * self.moving
         return ErrorEstimate(errors, np.sqrt(undamped / damped))
 
-    def _filtered_squares(self, defect: Defect) -> np.ndarray:
+    def _filtered_squares(self, defect: Defect, of_step: bool) -> np.ndarray:
         """The mean square of γ (I − γ Δt J)⁻¹ times what all stages have in the flux's rates."""
         assert self._jacobian
         perform(self._to_cells)
         self._jacobian.solve()
         weights = _filter_weights(tuple(self.inverse.flat), float(defect.gamma))
-        sums = _errors(self._jacobian.moves, weights=weights, device=self.system.device)
-        return np.asarray(self.moving * sums["squares"] / self.system.space.cells)
+        squares = self.error_squares(self._jacobian.moves, weights, of_step)
+        return squares * self.moving / self.system.space.cells
+
+    def error_squares(self, moves: np.ndarray, weights: np.ndarray, of_step: bool) -> np.ndarray:
+        """Summed over the cells. They are those of the step's own error, or of something filtered like it."""
+        return _errors(moves, weights=weights, device=self.system.device)["squares"]

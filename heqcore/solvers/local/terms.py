@@ -219,11 +219,42 @@ def _factored(entries: dict[tuple[Part, Part], sympy.Expr], conserved: tuple[boo
     return tuple(sorted({p.field for pair in entries for p in pair if p.order > 1 and conserved[p.field]}))
 
 
-def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool) -> Linearisation:
-    """With N ``frozen``, for a linear scheme. One that is ``for_sweeps`` gives up more, to suit multigrid."""
+def hold_of(field: int) -> sympy.Symbol:
+    """The curvature that holds a field on its bound."""
+    return sympy.Symbol(f"hold_{field}", real=True)
+
+
+def _add_holds(entries: dict[tuple[Part, Part], sympy.Expr], system: System, coupled: bool) -> None:
+    """The fields of a simplex move together. So if they are taken alone, they share their constant terms."""
+    for fields, weights in () if coupled else system.simplices:
+        squares = dict(zip(fields, (weights**2).tolist(), strict=True))
+        for part in {
+            left._replace(field=0) for left, right in entries if left == right and left.field in squares
+        }:
+            own = {field: (part._replace(field=field),) * 2 for field in fields}
+            mean = sympy.Add(*(entries.get(own[field], 0) / squares[field] for field in fields)) / len(fields)
+            entries |= {
+                own[field]: mean * squares[field] for field in fields if mean.is_number and part.order
+            }
+    for field in system.form.limits.fields:
+        entries[Part(field), Part(field)] = entries.get((Part(field), Part(field)), 0) + hold_of(field)
+
+
+def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool, held: bool) -> Linearisation:
+    """With N ``frozen``, for a linear scheme, and with any fields ``held`` on their bounds.
+
+    One that is ``for_sweeps`` gives up more, to suit multigrid.
+    """
     form, fields, conserved, ndim = system.form, system.fields, system.model.conserved, system.grid.ndim
     coupled = stages * fields <= MAX_COUPLED
+    if held:  # A bound on one field pushes the others that its mobility reaches.
+        is_relieved = any(not conserved[members[0]] for members, _ in system.simplices)
+        coupled = not is_relieved and (
+            coupled or (bool(form.cross_mobilities) and fields <= MAX_COUPLED // 2)
+        )
     entries = _in_parts(_hessian(system.derivation.energy, frozen, coupled), ndim, coupled)
+    if held:
+        _add_holds(entries, system, coupled)
     if for_sweeps:
         _drop_resonances(entries, form.equilibria)
     factored = _factored(entries, conserved) if for_sweeps else ()

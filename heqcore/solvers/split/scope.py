@@ -25,7 +25,7 @@ def may_split(derivation: Derivation, grid: Grid) -> bool:
             form.varying or form.driven or form.uniforms or form.eliminated or form.equilibria or grid.dealias
         )
         and form.channels == tuple(map(Channel, range(len(mobilities))))
-        and not any(mobility.is_zero for mobility in mobilities)
+        and sum(bool(mobility.is_zero) for mobility in mobilities) <= len(form.limits.constraints)
         and not derivation.groups.any()
         and grid.method != "finite_volume"
         and may_split_on(grid.shape)

@@ -1,0 +1,44 @@
+"""The schemes, grids and outputs that cannot go with a model's bounds or constraints."""
+
+import numpy as np
+
+from heqcore.errors import InputError
+from heqcore.models import GradientFlow
+from heqcore.models.feedback import rates_behind
+from heqcore.models.observables import Formulas
+from heqcore.schemes.method import Method
+from heqcore.space import Grid
+
+
+def check_rates(model: GradientFlow, grid: Grid, formulas: Formulas, key: str) -> None:
+    """Refuse outputs that need a bounded field's rate. It jumps at a bound, so only a step has one."""
+    equations = model.derive_on(grid).equations
+    if not (equations.limits.bounds and formulas.needs_motion):
+        return
+    used, feedback = rates_behind((), *formulas.symbols), equations.feedback
+    if feedback and (used or formulas.given):  # These may follow from any rate that the model uses.
+        used |= rates_behind(
+            (), *feedback.expressions, *(feed.value * feed.factor for feed in equations.feeds)
+        )
+    for field in sorted(used & set(equations.limits.fields)):
+        fault = (
+            f"this needs rate({model.members[field]}), which an output or an unknown cannot have with bounds"
+        )
+        raise InputError(f"{fault}; take differences in time instead", key)
+
+
+def check_limits(model: GradientFlow, grid: Grid, method: Method) -> None:
+    limits, tableau = model.derive_on(grid).equations.limits, method.tableau
+    what = "bounds" if limits.bounds else "a nonlinear constraint"
+    if limits.can_stray and grid.dealias:
+        raise InputError(f"dealiasing moves each point, so it cannot be combined with {what}", "grid.dealias")
+    if limits.can_stray and method.exponential:
+        fault = f"{method.scheme} solves no equations, so it cannot keep {what}"
+        raise InputError(f"{fault}; leave out scheme, or use a gauss, radau, CN or BDF one", "time.scheme")
+    if limits.bounds and tableau:
+        if np.linalg.matrix_rank(tableau.a, 1e-8) < tableau.stages or tableau.b.min() < 0:
+            fault = "bounds need a tableau with no explicit stage and no negative weight"
+            raise InputError(f"{fault}, such as a gauss or radau one", "time.scheme")
+        if method.adaptive and tableau.nodes[-1] < 1 - 1e-12:
+            fault = f"with bounds, {method.scheme} needs a dt; adaptive steps take a radau scheme"
+            raise InputError(fault, "time.scheme")
