@@ -106,7 +106,8 @@ class Responses:
             self._fill[kind] += space.bind_inverse(
                 source[:, index - kind], self._values[:, row], space.of_field(index, derivative)
             )
-        self._gap_terms = gaps = tuple(unknown.gap for unknown in feedback.unknowns)
+        gaps, self._symbols = tuple(unknown.gap for unknown in feedback.unknowns), feedback.symbols
+        self._gaps_of = on_numbers(gaps, (*self._symbols, *form.uniforms))
         self._gaps_use_rates = bool(rates_behind(feedback.means, *gaps))
         self._inflows = {inflow_symbol(field): field for field in range(system.fields)}
         metered = [
@@ -149,7 +150,7 @@ class Responses:
         for (symbol, _, extensive), total in zip(means, call.results["totals"].T, strict=True):
             gain = self._gains[:, self._inflows[symbol]] if symbol in self._inflows else 0.0
             value = space.average(total) * (space.volume if extensive else 1.0) + gain
-            self.numbers[:, self._feedback.symbols.index(symbol)] = value
+            self.numbers[:, self._symbols.index(symbol)] = value
 
     def evaluate(self, slopes: np.ndarray | None, dt: float) -> None:
         """Solve for the unknowns, and take the sources off the drains.
@@ -185,8 +186,7 @@ class Responses:
 
     def _gaps(self) -> np.ndarray:
         perform(self._fill[RATE] * self._gaps_use_rates + self._gap_means)
-        gaps = on_numbers(self._gap_terms, (*self._feedback.symbols, *self._system.form.uniforms))
-        return gaps(np.hstack([self.numbers, self._uniforms]))
+        return self._gaps_of(np.hstack([self.numbers, self._uniforms]))
 
     def _totals(self, coefficients: np.ndarray) -> np.ndarray:
         """The integral of each of the model's fields, at each stage."""

@@ -10,10 +10,10 @@ Gaps = Callable[[], np.ndarray]
 # figure until the gaps change by the third, as a share of their size, and bend by less than the fourth.
 DIFFERENCE, RESCALING, RESOLVED, STRAIGHT = 1e-4, 30.0, 1e-9, 0.01
 MAX_RESCALINGS, MAX_STEPS, MAX_HALVINGS = 40, 60, 40
-# The last step is this share of the value, or is below the second share of the scale and gains nothing.
-LAST_STEP, NOISY_STEP = 1e-14, 1e-8
-# The derivatives are renewed if a step leaves more than this share, and it is doubled from the second on.
-SLOW, CRAWLING = 0.01, 0.2
+# The last step is this share of the value, or is below the second share of the scale and is noise.
+LAST_STEP, NOISY_STEP = 1e-13, 1e-8
+# The derivatives are renewed if a step leaves more than this share of the way.
+SLOW = 0.2
 # What is tried if there is no way to a root from 0
 GUESSES = (1.0, -1.0, 0.5, 1e3)
 
@@ -65,36 +65,48 @@ class Roots:
             step = self.step_for(present)
             if not np.isfinite(step).all():
                 return False
-            if (abs(step) <= LAST_STEP * abs(values)).all():
-                return bool(not stale or np.isfinite(gaps()).all())
-            start, size = values.copy(), self._size(present)
-            moving = size > NOISY_STEP
+            if not stale and (abs(step) <= LAST_STEP * abs(values)).all():
+                return True
+            start, size = values.copy(), self._size(step)
             values += step
-            present = gaps()
-            if not moving.any() and not self._size(present).max() < size.max() / 2:
-                return bool(np.isfinite(present).all())
-            left = np.nan_to_num(self._size(present)[moving] / size[moving], nan=1.0).max(initial=0.0)
-            if left > CRAWLING and stale:
-                present = self._search(gaps, start, step, np.where(moving, size, np.inf), present)
-            elif left >= 1:
+            following = self.step_for(present := gaps())
+            left, moving = self._size(following), size > NOISY_STEP
+            if not moving.any() and not left.max() < size.max() / 2:
+                if stale or size.max() < LAST_STEP:
+                    return bool(np.isfinite(present).all())
+                stale = True
+                continue
+            if not (left > SLOW * size)[moving].any():
+                self._learn(step * moving[:, None], following)
+                stale = False
+                continue
+            if stale:
+                present = self._search(gaps, start, step, np.where(moving, size, np.inf), left)
+            elif (left >= size)[moving].any():
                 values[...] = start
                 present = gaps()
-            stale = left > SLOW
+            stale = True
         return False
 
-    def _size(self, gaps: np.ndarray) -> np.ndarray:
-        """Of the step that each stage's ask for."""
-        return np.nan_to_num(abs(self.step_for(gaps) / self.scales).max(axis=1), nan=np.inf, posinf=np.inf)
+    def _size(self, steps: np.ndarray) -> np.ndarray:
+        """Of each stage's, and infinite if it is undefined."""
+        return np.fmin(abs(steps / self.scales).max(axis=1), np.inf)
+
+    def _learn(self, step: np.ndarray, following: np.ndarray) -> None:
+        """Broyden's update of the derivatives, from a step and the one that they ask for next."""
+        assert self._inverse is not None
+        weights = step / self.scales**2
+        weights /= (weights * (step - following)).sum(axis=1, keepdims=True) + 1e-300
+        self._inverse += following[..., None] * (weights[:, None] @ self._inverse)
 
     def _search(
-        self, gaps: Gaps, start: np.ndarray, step: np.ndarray, before: np.ndarray, present: np.ndarray
+        self, gaps: Gaps, start: np.ndarray, step: np.ndarray, before: np.ndarray, best: np.ndarray
     ) -> np.ndarray:
         """Halve a step that gains nothing. Double one that gains, as far out on an exponential."""
-        best, shares = self._size(present), np.ones(len(step))
-        factors = np.where(best < before, 2.0, 0.5)
+        shares, factors = np.ones(len(step)), np.where(best < before, 2.0, 0.5)
         for _ in range(MAX_HALVINGS):
             self.values[...] = start + (shares * factors)[:, None] * step
-            sizes = self._size(gaps())
+            sizes = self._size(self.step_for(gaps()))
             taken = np.where(factors > 1, sizes < best, (factors < 1) & (best >= before))
             if not taken.any():
                 break

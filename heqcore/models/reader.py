@@ -254,9 +254,9 @@ class Reader(Translator):
         if len(node.children) != 1 or first.kind not in ("name", "member") or first.text not in self._firsts:
             hint = f"; to multiply, write {word}*(...)" * (word in {*self.names, *self._model_names.texts})
             self.fail(f"{word} takes the name of one field, as in {word}({next(iter(self._firsts))}){hint}")
-        if not (channels := channels_in(self.value(first))):
+        if stand_ins(value := self.value(first), OUTER, INNER):
             raise NotSeparable
-        if self._in_equilibrium[field := channels[0].field]:
+        if self._in_equilibrium[field := channels_in(value)[0].field]:
             if word != "mu":
                 self.fail(f"{first.text} is in equilibrium, so it has no rate and no inflow")
             return sympy.S.Zero

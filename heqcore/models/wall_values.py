@@ -52,8 +52,11 @@ def on_wall(flux: sympy.Expr, patch: Patch, density: sympy.Expr, as_in_cell: Col
             known[symbol] = slope.symbol
         elif field in derived or field in given or field not in as_in_cell:
             moves[symbol] = patch.measure("offset") * slope.symbol
+    if not channels_in(flux):
+        return flux
     flux = flux.xreplace(known)
-    return _moved(flux, moves, _safe_share(sympy.Tuple(flux, density), moves, 1.0))
+    flux = Shared(_moved(flux, moves, _safe_share(sympy.Tuple(flux, density), moves, 1.0)))
+    return sympy.Piecewise((flux, patch.measure("area") > 0), (0, True))  # Elsewhere it may be undefined.
 
 
 def potentials_on_wall(

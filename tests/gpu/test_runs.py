@@ -31,6 +31,11 @@ SHAKEN = {
     "free_energy": "cos(3*u)/9 + u^4/4 + grad2(u)/2 + mean(u^2)^2",
     "fields": {"u": {"conserved": False, "source": "0.1*sin(x + t)", "noise": 0.01}},
 }
+ELECTRODE = {
+    "free_energy": "c^2/2 + (e - c)^2 + T^2",
+    "fields": {"c": {"conserved": True}, "T": {"source": "rate(c)*mu(c)"}},
+    "unknowns": {"V": "inflow(c) == 1", "e": "mean(e - c) == t"},
+}
 SLOW = pytest.mark.slow
 QUENCH = MIXTURE | {"grid": {"shape": [64, 64], "length": 64}, "time": {"t_end": 300, "tolerance": 1e-3}}
 
@@ -67,6 +72,17 @@ def assert_close(first, second, share):
         pytest.param(
             {"grid": {"shape": [6, 8, 5], "length": 6, "boundary": ["no_flux", "periodic", "no_flux"]}},
             id="box",
+            marks=SLOW,
+        ),
+        pytest.param(
+            {
+                "model": ELECTRODE,
+                "grid": {"shape": [6, 4], "length": 6, "boundary": "no_flux"},
+                "walls.x_low.flux.c": "sinh(V - mu(c))",
+                "initial": {"c": "0.1*y", "T": 0},
+                "time": {"t_end": 0.2, "dt": 0.1, "scheme": "radau3"},
+            },
+            id="unknowns",
             marks=SLOW,
         ),
         pytest.param(

@@ -9,7 +9,12 @@ from walls.test_exact import DIFFUSION, ENTROPY, HEAT, assert_second_order, disc
 
 import heqcore as heq
 
-ROBIN = {"field": (DIFFUSION, "c"), "entropy": (ENTROPY, "c"), "gradient": (HEAT, "c")}
+ROBIN = {
+    "field": (DIFFUSION, "c"),
+    "mu": (DIFFUSION, "mu(c)"),
+    "entropy": (ENTROPY, "c"),
+    "gradient": (HEAT, "c"),
+}
 
 
 @pytest.mark.parametrize(("kind", "k"), cases([(n, k) for n in ROBIN for k in (2, 1e6)], ("field", 2)))
@@ -31,6 +36,11 @@ def test_a_root_is_not_extrapolated_beyond_its_edge():
     assert 0 < result.c[-1].min() < result.mean_c[-1] < 0.5
 
 
+def test_a_flux_need_be_defined_only_at_its_wall():
+    result = simulate(DIFFUSION, line(16), "2 - 3*x", walls={"x_low": {"flux": {"c": "-log(c)"}}}, t_end=20)
+    assert distance(result.c[-1], 1) < 1e-4
+
+
 def particle(cells, k0, t_end):
     """The mean of c in a disc with Butler-Volmer kinetics, on rings."""
     edges = np.linspace(0, 1, cells + 1)
@@ -48,7 +58,7 @@ def particle(cells, k0, t_end):
     return 2 * areas @ solve_ivp(rate, (0, t_end), np.full(cells, 0.01), "BDF", rtol=1e-8).y[:, -1]
 
 
-@pytest.mark.parametrize(("mu", "k0"), cases([("mu", 0.1), ("mu", 1e3)]))
+@pytest.mark.parametrize(("mu", "k0"), cases([("mu", 0.1), ("mu", 1e3), ("mu(c)", 0.1), ("mu(c)", 1e3)]))
 def test_an_electrode_particle(mu, k0):
     model = heq.GradientFlow(
         "c*log(c) + (1-c)*log(1-c) + 4.48*c*(1-c) + 0.001*grad2(c)",
