@@ -338,6 +338,25 @@ elastic_equal:
   set: {model.parameters.softening: 0}
   studies: {terms: *without_elasticity}
 
+stress:
+  title: Two mean strains as unknowns, 80², against a clamped box
+  example: stressed_precipitate
+  set: {time.t_end: 200, output: null}
+  studies: {terms: {model.unknowns: null, model.parameters.Exx: 0.019, model.parameters.Eyy: -0.004}}
+
+electrode:
+  title: Stiff Butler-Volmer kinetics at constant current, 64², against a given flux
+  run:
+    model:
+      free_energy: c*log(c) + (1 - c)*log(1 - c) + 4.48*c*(1 - c) + 0.001*grad2(c)
+      fields: {c: {conserved: true, mobility: c*(1 - c)}}
+      unknowns: {V: inflow(c) == 0.02*pi}
+    grid: {shape: [64, 64], length: 2.2, origin: -1.1, boundary: no_flux, mask: x^2 + y^2 < 1}
+    walls: {mask: {flux: {c: 1e4*(1 - c)*exp(mu(c)/2)*sinh((V - mu(c))/2)}}}
+    initial: 0.01
+    time: {t_end: 4}
+  studies: {terms: {model.unknowns: null, walls.mask.flux.c: 0.01}}
+
 diblock:
   title: A diblock copolymer, with invlap, 256²
   example: diblock
