@@ -47,16 +47,20 @@ def along_constraints(equations: Equations, add_walls: Callable[[Equations], Equ
     _check_noise(equations, matrix)
     _check_hidden_constraints(equations)
     equations = add_walls(replace(equations, density=density, matrix=matrix))
-    feeds = equations.feeds
+    feeds, inflows = equations.feeds, tuple(itertools.starmap(Feed, equations.walls.inflows.items()))
     for normal, shares in projections:
         weights = np.eye(len(normal), dtype=int) - np.outer(shares, normal)
-        feeds = combined(part for feed in feeds for part in _spread(feed, weights[:, feed.field]))
+        feeds, inflows = (
+            combined(part for feed in each for part in _spread(feed, weights[:, feed.field]))
+            for each in (feeds, inflows)
+        )
     if feeds == equations.feeds:
         return equations
     sources = list(equations.sources)
     for normal, shares in projections:
         sources = list(sources - shares * (normal @ sources))
-    return replace(equations, feeds=feeds, sources=tuple(sources))
+    walls = equations.walls._replace(inflows={feed.field: feed.value for feed in inflows})
+    return replace(equations, feeds=feeds, sources=tuple(sources), walls=walls)
 
 
 def _cancelled(terms: np.ndarray) -> sympy.Expr:

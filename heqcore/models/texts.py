@@ -23,7 +23,7 @@ from heqcore.models.channels import (
 from heqcore.models.datum import Datum
 from heqcore.models.divergences import Feed, SourceReader, early_and_late, sources_of
 from heqcore.models.equations import Equations
-from heqcore.models.feedback import find_feedback, symbols_of
+from heqcore.models.feedback import find_feedback, inflow_symbol, symbols_of
 from heqcore.models.fields import Field, members_of
 from heqcore.models.limits import read_limits
 from heqcore.models.linear import check_bounded
@@ -122,7 +122,9 @@ def _with_feedback(equations: Equations, given: Sequence[Feed]) -> Equations:
                 ("value", patch.values),
             ):
                 drives[field] |= {f"walls.{patch.wall}.{word}": settings[field]} if field in settings else {}
-    feedback = find_feedback(equations.means, equations.unknowns, drives, equations.names)
+    inflows = {inflow_symbol(field): inflow for field, inflow in equations.walls.inflows.items()}
+    means = [mean._replace(density=inflows.get(mean.symbol, mean.density)) for mean in equations.means]
+    feedback = find_feedback(means, equations.unknowns, drives, equations.names)
     early = tuple(mean for mean in equations.means if not is_late(mean.symbol))
     return replace(equations, means=early, feedback=feedback) if feedback else equations
 

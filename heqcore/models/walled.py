@@ -9,7 +9,6 @@ from heqcore.models.channels import MU, Channel, channels_in, orders_of, partial
 from heqcore.models.closures import free_fields
 from heqcore.models.divergences import Feed, combined, early_and_late, sources_of
 from heqcore.models.equations import Equations, WallTerms
-from heqcore.models.feedback import inflow_symbol
 from heqcore.models.mobility import cross_entries
 from heqcore.models.wall_energy import with_levers, with_wall_differences, with_wall_energies
 from heqcore.models.wall_fluxes import at_potentials, at_values, given_fluxes, through_walls
@@ -48,18 +47,13 @@ def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
     divergences = [feed for feed in equations.feeds if feed.derivative.order]
     entering += (feed for reservoir in reservoirs for feed in (*reservoir.feeds, *reservoir.exchanges))
     inflows = {feed.field: feed.value for feed in combined(Feed(f.field, f.value) for f in entering)}
-    densities = {inflow_symbol(field): inflow for field, inflow in inflows.items()}
     return replace(
         equations,
         density=with_wall_energies(bulk, patches, names, free),
         sources=sources_of(early_and_late(pointwise + divergences)[0], len(names), equations.ndim),
         feeds=combined(feeds),
         means=tuple(
-            mean._replace(
-                density=densities.get(
-                    mean.symbol, with_wall_differences(mean.density, patches, free, as_energy=True)
-                )
-            )
+            mean._replace(density=with_wall_differences(mean.density, patches, free, as_energy=True))
             for mean in equations.means
         ),
         walls=WallTerms(

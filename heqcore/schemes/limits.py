@@ -1,30 +1,32 @@
 """The schemes, grids and outputs that cannot go with a model's bounds or constraints."""
 
+import itertools
+
 import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.models import GradientFlow
-from heqcore.models.feedback import rates_behind
+from heqcore.models.channels import MU, RATE, channels_in, is_late
 from heqcore.models.observables import Formulas
 from heqcore.schemes.method import Method
 from heqcore.space import Grid
 
 
 def check_rates(model: GradientFlow, grid: Grid, formulas: Formulas, key: str) -> None:
-    """Refuse outputs that need a bounded field's rate. It jumps at a bound, so only a step has one."""
+    """Refuse outputs that need a bounded field's rate or the bound's part of its μ. Only a step has them."""
     equations = model.derive_on(grid).equations
     if not (equations.limits.bounds and formulas.needs_motion):
         return
-    used, feedback = rates_behind((), *formulas.symbols), equations.feedback
-    if feedback and (used or formulas.given):  # These may follow from any rate that the model uses.
-        used |= rates_behind(
-            (), *feedback.expressions, *(feed.value * feed.factor for feed in equations.feeds)
-        )
-    for field in sorted(used & set(equations.limits.fields)):
-        fault = (
-            f"this needs rate({model.members[field]}), which an output or an unknown cannot have with bounds"
-        )
-        raise InputError(f"{fault}; take differences in time instead", key)
+    used = {channel.field for channel in channels_in(*formulas.symbols) if channel.field >= RATE}
+    if used or any(map(is_late, formulas.given)):  # These may follow from any term of the model.
+        terms = *(feed.value * feed.factor for feed in equations.feeds), *equations.walls.inflows.values()
+        late = equations.feedback.expressions if equations.feedback else ()
+        used |= {channel.field for channel in channels_in(*terms, *late)}
+    for field, (word, kind) in itertools.product(equations.limits.fields, (("rate", RATE), ("mu", MU))):
+        if kind + field in used:
+            fault = f"this needs {word}({model.members[field]}), which jumps at a bound"
+            cure = "take differences in time, or use a logarithmic energy in place of the bounds"
+            raise InputError(f"{fault}, so an output or an unknown cannot follow it; {cure}", key)
 
 
 def check_limits(model: GradientFlow, grid: Grid, method: Method) -> None:

@@ -110,7 +110,27 @@ def test_the_inflow_counts_what_a_source_carries_through_a_wall():
     assert distance(result.J, result.gain) < 1e-12
 
 
+def test_an_inflow_keeps_to_a_constraint():
+    fields = {name: {"conserved": True} for name in "ab"}
+    model = heq.GradientFlow(
+        "a^2 + b^2", fields, constraints=["a + b == 1"], unknowns={"V": "inflow(a) == 0.1"}
+    )
+    walls = {"x_low": {"flux": {"a": "V - mu(a)"}}}
+    result = simulate(
+        model, line(KINDS[3]), {"a": 0.2, "b": 0.8}, walls=walls, t_end=6, series={"J": "inflow(b)"}
+    )
+    assert distance([result.mean_a[-1], result.J[-1]], [0.25, -0.1]) < 1e-8
+
+
 REFUSALS = [
+    (
+        {
+            "model.fields.c.bounds": [0, 2],
+            "walls.x_low.potential.c": "V",
+            "model.unknowns.V": "inflow(c) == 1",
+        },
+        r"model.unknowns.*needs mu\(c\)",
+    ),
     ({"model.fields.c.source": "rate(c)"}, r"fields.c.source.*cycle: rate\(c\) uses rate\(c\)"),
     (
         {"model.fields.c.source": "rate(u)", "model.fields.u.source": "mean(rate(c))"},
