@@ -24,6 +24,7 @@ STUDIES = {
     "startup": costs.startup,
     "families": costs.families,
     "terms": costs.terms,
+    "limits": costs.limits,
     "masks": costs.masks,
     "watching": costs.watching,
     "sweeps": commands.sweeps,

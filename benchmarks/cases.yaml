@@ -517,3 +517,70 @@ gpu_largest_quench:
   like: gpu_quench
   set: {grid: {shape: [640, 640, 640], length: 640}}
   studies: {gpu: {times_the_cores: null}}
+
+fractions:
+  title: Three conserved fractions that sum to 1, 128²
+  run:
+    model:
+      free_energy: a^2*b^2 + b^2*c^2 + c^2*a^2 + ((a^2 - a)^2 + (b^2 - b)^2 + (c^2 - c)^2 + grad2(a) + grad2(b) + grad2(c))/2
+      fields: {a: {conserved: true}, b: {conserved: true}, c: {conserved: true}}
+      constraints: [a + b + c == 1]
+      parameters:
+        p: (1 + tanh(5*sin(x*pi/32 + 2*cos(y*pi/64))*cos(y*pi/16 + 1) + sin(x*pi/64)))/2
+        q: (1 + tanh(5*cos(x*pi/16 + 2) + 3*sin(y*pi/32 + cos(x*pi/64))))/2
+    grid: {shape: [128, 128], length: 128}
+    initial: {a: p, b: (1 - p)*q, c: (1 - p)*(1 - q)}
+    time: {t_end: 300}
+  studies: {limits: {model.constraints: null}}
+
+unit_vector:
+  title: A magnet of unit length, against a soft length, 128²
+  run:
+    model:
+      free_energy: (grad2(a) + grad2(b) + grad2(c))/2 + (a^2 + b^2 + c^2 - 1)^2/4 - c^2/10
+      fields: {a: {}, b: {}, c: {}}
+      constraints: [a^2 + b^2 + c^2 == 1]
+      parameters: {p: 1.5 + sin(x*pi/16)*cos(y*pi/32 + 1), q: 2*cos(x*pi/32 + 2)*cos(y*pi/16)}
+    grid: {shape: [128, 128], length: 64}
+    initial: {a: sin(p)*cos(q), b: sin(p)*sin(q), c: cos(p)}
+    time: {t_end: 15}
+  studies: {limits: {model.constraints: null}}
+
+idle_bounds:
+  title: Domains that coarsen, with bounds at the wells, 128²
+  run:
+    model:
+      free_energy: (u^2 - 1)^2/4 + grad2(u)/2
+      fields: {u: {bounds: [-1, 1]}}
+    grid: {shape: [128, 128], length: 64}
+    initial: 0.7*tanh(3*sin(x*pi/16 + 2*cos(y*pi/32))*cos(y*pi/16 + 1) + sin(x*pi/32))
+    time: {t_end: 30}
+  studies: {limits: &unbounded {model.fields.u.bounds: null}}
+
+obstacle:
+  title: The same with bounds at ±0.8, which press
+  like: idle_bounds
+  set: {model.fields.u.bounds: [-0.8, 0.8]}
+  studies: {limits: *unbounded}
+
+obstacle_volumes:
+  title: The same on finite volumes
+  like: obstacle
+  set: {grid.method: finite_volume}
+  studies: {limits: *unbounded}
+
+obstacle_conserved:
+  title: The same for a conserved field
+  like: obstacle_volumes
+  set: {model.fields.u.conserved: true, time.t_end: 100}
+  studies: {limits: *unbounded}
+
+simplex:
+  title: Three phases in a simplex whose bounds press, on finite volumes, 128²
+  like: fractions
+  set:
+    grid.method: finite_volume
+    model.fields: {a: {bounds: [0.05, 1]}, b: {bounds: [0.05, 1]}, c: {bounds: [0.05, 1]}}
+    initial: {a: 0.05 + 0.85*p, b: 0.05 + 0.85*(1 - p)*q, c: 0.05 + 0.85*(1 - p)*(1 - q)}
+    time.t_end: 20
+  studies: {limits: {model.constraints: null, model.fields: {a: {}, b: {}, c: {}}}}

@@ -115,6 +115,23 @@ def terms(names: Names = None) -> None:
             row(case.name, label, whole[0] / whole[1], iteration[0] / iteration[1])
 
 
+def limits(names: Names = None) -> None:
+    """The cost of constraints and bounds.
+
+    Each figure is a ratio to the same energy and start without them. Times are processor time on one thread,
+    of the second of two runs.
+    """
+    cases = select("limits", names)
+    header("Case", "Whole run", "Steps", "An iteration")
+    for case, without in cases:
+        runs = case.run, changed(case.run, without)
+        for run in runs:  # This compiles.
+            simulate(changed(run, {"time.t_end": run["time"]["t_end"] / 5}))
+        own, free = map(simulate, runs)
+        seconds, steps, iterations = (float(own[k] / free[k]) for k in ("cpu_seconds", "steps", "iterations"))
+        row(case.name, seconds, steps, seconds / iterations)
+
+
 def porous(run: RunFile, smoothing: float, walls: dict[str, Any] | None = None) -> RunFile:
     """The material is the upper half of smoothed noise, with pores about five times ``smoothing`` across.
 

@@ -273,9 +273,9 @@ class ObstacleStages(LocalStages):
 
     def __init__(self, system: System, a: np.ndarray, linear: bool, reach: np.ndarray) -> None:
         shape, cells, conserved = (len(a), system.fields), system.space.cells, system.model.conserved
-        self.allowed, self.multipliers, self._holds, self._reliefs, self.rest = system.device.rows(
-            (5, *shape), cells
-        )
+        self.allowed, self.multipliers, self._reliefs, self.rest = system.device.rows((4, *shape), cells)
+        self._holds, self._next_holds = system.device.rows((2, *shape), cells)
+        """Those that the matrix has, and those of the present unknowns."""
         super().__init__(system, a, linear, self._holds)
         sizes, ahead = np.ones((2, system.fields)), None if np.array_equal(reach, a) else reach @ self.inverse
         self.obstacle = Obstacle(
@@ -317,9 +317,12 @@ class ObstacleStages(LocalStages):
         return kernel.bind(*arrays, system.positions[:, :cells], obstacle=self.obstacle, device=system.device)
 
     def split(self, base: State) -> Sums:
-        call = self.bind(_split, base, self.allowed, self.multipliers, self._holds, self.cells)
+        call = self.bind(_split, base, self.allowed, self.multipliers, self._next_holds, self.cells)
         call.run()
         return call.results
+
+    def take_up_holds(self) -> None:
+        self.system.device.copy(self._holds, self._next_holds)
 
     def bind_added_potentials(self) -> list[Operation]:
         space, add, operations = self.system.space, functools.partial(self.system.device.map, np.add), []
@@ -385,6 +388,8 @@ class ObstacleSolver(LocalSolver):
         return accuracy._replace(scales=stages.system.shared(np.array(accuracy.scales)).tolist())
 
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
+        if self._stale:
+            self.stages.take_up_holds()
         super()._correct(problem, iteration)
         return self.stages.amend(problem.base, self._mixer.slot)
 
