@@ -119,13 +119,10 @@ class Confinement:
         sums = _project(
             self._cells, self._rooms, source, self._positions, form=system.form, device=system.device
         )
-        self._sizes = system.shared(self._spread(sums["sizes"]))[self._fields] + 1e-300
+        sizes = np.full(system.fields, 1e-300)
+        sizes[self._fields] += sums["sizes"]
+        self._sizes = np.take(system.shared(sizes.tolist()), self._fields)
         return float((sums["moves"] / self._sizes).max())
-
-    def _spread(self, limited: np.ndarray) -> np.ndarray:
-        every = np.zeros(self._system.fields)
-        every[self._fields] = limited
-        return every
 
     def _restore_masses(self) -> float:
         """Returns the largest excess, as a share of the fields' size."""

@@ -49,7 +49,7 @@ def find_negative_mobility(
             return Violation(f"the mobility {text} is negative or undefined {place}", cure)
     matrix |= {(row, column): system.evaluate(values, e) for row, column, e in form.cross_mobilities}
     # Gaussian elimination: a symmetric matrix is positive semi-definite if no pivot is negative.
-    for index, pivot in enumerate(system.varying if form.cross_mobilities else ()):
+    for index, pivot in enumerate(system.varying if form.may_be_indefinite else ()):
         if (wrong := np.flatnonzero(~(matrix[pivot, pivot] >= 0))).size:
             place = system.place(int(wrong[0]), values)
             cure = "Weaken its entries off the diagonal, or let them vanish with those on it."

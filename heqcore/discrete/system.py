@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,11 @@ class System:
             (list(s.normal), np.array([*s.normal.values()], float)) for s in form.limits.simplices
         ]
         """The fields of each, and their weights."""
+        self.wholes = list(self.simplices)
+        """Those, and the mixtures of a constraint's fields, of which some may be 0 by symmetry."""
+        if (basis := derivation.basis) is not None:
+            mixed = (basis[list(c.normal)].any(axis=0) for c in derivation.equations.limits.constraints)
+            self.wholes += [(np.flatnonzero(each).tolist(), np.ones(each.sum())) for each in mixed]
         self.constants = Constants(derivation)
         self._to_values = weakref.WeakKeyDictionary[State, Operation]()
         """Many states are wanted only briefly."""
@@ -170,14 +175,15 @@ class System:
     def sizes(self, reading: Reading) -> list[float]:
         """What each field's round-off is in proportion to."""
         pairs = zip(reading.sizes.tolist(), self.constants.round_off[0].tolist(), strict=True)
-        return [max(own, other, LEAST_SIZE) for own, other in pairs]
+        sizes = [max(own, other, LEAST_SIZE) for own, other in pairs]
+        return self.shared(sizes) if self.wholes else sizes
 
-    def shared(self, sizes: np.ndarray) -> np.ndarray:
-        """The fields of a simplex are parts of one whole, so each has the size of the largest."""
-        sizes = sizes.copy()
-        for fields, weights in self.simplices:
+    def shared(self, given: Sequence[float]) -> list[float]:
+        """Each of the fields that make up one of the ``wholes`` has the size of the largest."""
+        sizes = np.array(given)
+        for fields, weights in self.wholes:
             sizes[fields] = abs(sizes[fields] * weights).max() / abs(weights)
-        return sizes
+        return sizes.tolist()
 
     def allocate(self, *depth: int, slopes: bool = False) -> State:
         count = len(self.form.channels if slopes else self.form.variables)

@@ -180,6 +180,12 @@ class Form:
     def mobility_channels(self) -> list[Channel]:
         return channels_in(*self.mobility_entries.values())
 
+    @functools.cached_property
+    def may_be_indefinite(self) -> bool:
+        """Whether the matrix of mobilities must be watched. A projected one is singular by design."""
+        varies = not all(entry.is_number for entry in self.mobility_entries.values())
+        return bool(self.cross_mobilities) and varies and not self.limits.constraints
+
     def mobility_pairs(self, fields: tuple[int, ...]) -> list[tuple[int, int]]:
         """The upper triangle of those entries, between these ``fields``."""
         return [(i, j) for i, j in self.mobility_entries if i <= j and i in fields]

@@ -44,7 +44,7 @@ class Scales:
         scales = [
             max(own, FOLLOWED_SHARE * floor, noise * size) for own, floor, size in zip(*parts, strict=True)
         ]
-        return self._system.shared(np.array(scales)).tolist() if self._system.simplices else scales
+        return self._system.shared(scales) if self._system.wholes else scales
 
     def expect(self, reading: Reading, slopes: np.ndarray, blur: float) -> None:
         """From the coefficients of the ``slopes`` of a step that was refused for its error.

@@ -80,11 +80,7 @@ def finish(
         sums |= measure.measure_values(out.values, system.positions, **system.pointwise)
     reading = system.reading(out, moved.norms, sums)
     finite = math.isfinite(reading.energy + reading.modified_energy)
-    if (
-        not finite
-        or min(reading.mobilities[0].tolist(), default=0) < 0
-        or (system.form.cross_mobilities and not system.form.limits.can_stray)
-    ):
+    if not finite or min(reading.mobilities[0].tolist(), default=0) < 0 or system.form.may_be_indefinite:
         search = find_negative_mobility if finite else find_violation
         outside = search(system, out.values) if reading.sizes.max() < 1e100 else None
         if outside or not finite:

@@ -96,7 +96,9 @@ class Penalties:
 
     def _changes(self, slopes: np.ndarray) -> np.ndarray:
         """Of each mean at each stage."""
-        products = self._stages.system.device.dot(self._duals[:, :, None], slopes).sum(axis=-1)
+        products = self._stages.system.device.dot(
+            self._duals[:, :, None], self._stages.as_slopes(slopes)
+        ).sum(axis=-1)
         return (products * self._stages.a).sum(axis=-1).ravel()
 
     def amend(self, correction: np.ndarray, sizes: list[list[float]]) -> None:

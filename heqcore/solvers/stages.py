@@ -299,6 +299,10 @@ class Stages(ABC):
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         """Write that whose plain product with a correction is the mean of their product as fields."""
 
+    def as_slopes(self, correction: np.ndarray) -> np.ndarray:
+        """What it does to the slopes, until the next call."""
+        return correction
+
     def sizes_of(self, correction: np.ndarray) -> np.ndarray:
         """For each field, as ``correct`` measures it."""
         return np.sqrt(self.to_mean_square * self.system.device.dot(correction, correction).sum(axis=0))

@@ -29,6 +29,7 @@ from heqcore.kernels import (
     Sums,
     cached_method,
     larger,
+    perform,
     smaller,
     where_less,
 )
@@ -219,11 +220,22 @@ def _relieve(
 
 @Kernel
 def _amend(
-    out: StageCells,
-    rest: StageCells,
-    moves: StageCells,
-    reliefs: StageCells | None,
-    holds: StageCells,
+    out: StageCells, moves: StageCells, reliefs: StageCells | None, holds: StageCells, *, obstacle: Obstacle
+) -> None:
+    """Make a correction one of the unknowns, given the matrix's ``moves``, which are of λ/ρ where held."""
+    bounded = {bound.field for bound in obstacle.form.limits.bounds}
+    for field in sorted(bounded.union(*(simplex.normal for simplex in obstacle.form.limits.simplices))):
+        free, steps = _free(holds[:, field]), moves[:, field]
+        if obstacle.ahead is not None:
+            steps = free * (obstacle.ahead @ (free * steps)) + (1 - free) * steps
+        if reliefs is not None:
+            steps = steps + reliefs[:, field] / obstacle.stiffnesses[field]
+        out[:, field] = obstacle.from_reach @ steps
+
+
+@Kernel
+def _sizes(
+    correction: StageCells,
     unknowns: StageCells,
     slopes: StageCells,
     base: Values,
@@ -231,32 +243,31 @@ def _amend(
     *,
     obstacle: Obstacle,
 ) -> Sums:
-    """Write the correction of the slopes to ``out``, and the ``rest`` of that of the unknowns.
-
-    A change of λ counts in the sizes too, unless it is slight beside λ.
-    """
-    pushes = np.zeros(out.shape, object)
+    """Of what it does to the slopes, and of the new slopes. A change of λ counts unless it is slight."""
+    changes, pushes = correction.copy(), np.zeros(slopes.shape, object)
     for group in _groups(obstacle.form, base, positions):
-        fields, free = group.fields, _free(holds[:, group.fields])
-        steps = moves[:, fields]
-        if obstacle.ahead is not None:
-            steps = free * (obstacle.ahead @ (free * steps)) + (1 - free) * steps
-        if reliefs is not None:
-            steps = steps + reliefs[:, fields] / obstacle.stiffnesses[fields]
-        before, wanted = obstacle.reach @ slopes[:, fields], obstacle.reach @ unknowns[:, fields] + steps
-        after = (
-            np.array([group.nearest(z * group.weights, 0 * group.weights)[0] for z in wanted]) / group.weights
+        steps, wanted, before = (
+            obstacle.reach @ each[:, group.fields] for each in (correction, unknowns, slopes)
         )
-        out[:, fields] = obstacle.from_reach @ (after - before)
-        rest[:, fields] = obstacle.from_reach @ steps - out[:, fields]
-        excess = abs(steps - (after - before)) - SLIGHT * abs(wanted - after)
-        pushes[:, fields] = [[larger(0.0, each) for each in stage] for stage in excess]
-    return {"squares": [(out**2 + pushes**2).sum(axis=0), ((slopes + out) ** 2).sum(axis=0)]}
+        nearest = [group.nearest(z * group.weights, 0 * group.weights)[0] for z in wanted + steps]
+        after = np.array(nearest) / group.weights
+        changes[:, group.fields] = obstacle.from_reach @ (after - before)
+        excess = abs(steps - (after - before)) - SLIGHT * abs(wanted + steps - after)
+        pushes[:, group.fields] = [[larger(0.0, each) for each in stage] for stage in excess]
+    return {"squares": [(changes**2 + pushes**2).sum(axis=0), ((slopes + changes) ** 2).sum(axis=0)]}
 
 
 @Kernel
-def _keep_free(moves: StageCells, holds: StageCells) -> None:
-    moves[...] = _free(holds) * moves
+def _as_slopes(out: StageCells, correction: StageCells, holds: StageCells, *, obstacle: Obstacle) -> None:
+    """What a small ``correction`` does to the slopes."""
+    moves = _free(holds) * (obstacle.reach @ correction)
+    for simplex in obstacle.form.limits.simplices:
+        fields, weights = list(simplex.normal), np.array(list(simplex.normal.values()), float)
+        for stage, free in enumerate(_free(holds[:, fields])):
+            moves[stage, fields] -= (
+                free / weights * (weights @ moves[stage, fields] / larger(1.0, free.sum()))
+            )
+    out[...] = obstacle.from_reach @ moves
 
 
 @Kernel
@@ -273,7 +284,7 @@ class ObstacleStages(LocalStages):
 
     def __init__(self, system: System, a: np.ndarray, linear: bool, reach: np.ndarray) -> None:
         shape, cells, conserved = (len(a), system.fields), system.space.cells, system.model.conserved
-        self.allowed, self.multipliers, self._reliefs, self.rest = system.device.rows((4, *shape), cells)
+        self.allowed, self.multipliers = system.device.rows((2, *shape), cells)
         self._holds, self._next_holds = system.device.rows((2, *shape), cells)
         """Those that the matrix has, and those of the present unknowns."""
         super().__init__(system, a, linear, self._holds)
@@ -282,7 +293,10 @@ class ObstacleStages(LocalStages):
             system.form, conserved, np.array(reach, float), np.linalg.inv(reach), ahead, *sizes
         )
         self.stored, self.edges = self.allowed, tuple(filter(self._can_be_met, self.edges))
-        self._relieves = any(not conserved[fields[0]] for fields, _ in system.simplices)
+        self._reliefs = None
+        if any(not conserved[fields[0]] for fields, _ in system.simplices):
+            self._reliefs = system.device.rows(shape, cells)
+            self._to_cells = [*self._to_cells, self._bind_relief()]
         self._linear_stiffnesses = abs(system.operators.waves(0 * system.operators.channel_norms)[1]).mean(
             axis=1
         )
@@ -301,13 +315,15 @@ class ObstacleStages(LocalStages):
         """ρ is about the force that moves one cell by a unit in this step."""
         system, operators, reading = self.system, self.system.operators, problem.reading
         owners = [channel.field for channel in system.form.channels]
-        curvatures = np.bincount(owners, np.maximum(reading.curvatures[0], 0) * operators.channel_norms / 2)
+        curvatures = np.bincount(
+            owners, np.maximum(reading.curvatures[0], 0) * operators.channel_norms / 2, system.fields
+        )
         rates = problem.dt * system.mobilities_of(reading)[2] * operators.mobility_norms * abs(self.a).max()
         stiffnesses = self._linear_stiffnesses + curvatures + 1 / np.where(rates > 0, rates, 1.0)
         for fields, weights in system.simplices:
             stiffnesses[fields] = np.median(stiffnesses[fields] / weights**2) * weights**2
         self.obstacle.stiffnesses[:] = stiffnesses
-        self.obstacle.touches[:] = TOUCH * system.shared(np.array(system.sizes(reading)))
+        self.obstacle.touches[:] = TOUCH * np.array(system.sizes(reading))
 
     @cached_method
     def bind(self, kernel: Kernel, base: State, *arrays: Any) -> Call:
@@ -333,34 +349,39 @@ class ObstacleStages(LocalStages):
             operations.append(functools.partial(add, out, out, term))
         return operations
 
+    def _bind_relief(self) -> Operation:
+        system, kept = self.system, [sites.mobilities for sites in self.flux.sites if not sites.conserved]
+        return _relieve.bind(
+            *(self.residuals, self._reliefs, self._holds),
+            next((each[0, ..., : system.space.cells] for each in kept if each is not None), None),
+            obstacle=self.obstacle,
+            varying=system.varying_fields(False),
+            typical=system.constants.mobilities,
+            dt=self._dt,
+            device=system.device,
+        ).run
+
     @cached_method
-    def _bind_residuals(self, slopes: State) -> list[Operation]:
-        system, operations = self.system, super()._bind_residuals(slopes)
-        if self._relieves:
-            kept = next((sites.mobilities for sites in self.flux.sites if not sites.conserved), None)
-            call = _relieve.bind(
-                *(self.residuals, self._reliefs, self._holds),
-                None if kept is None else kept[0, ..., : system.space.cells],
-                obstacle=self.obstacle,
-                varying=system.varying_fields(False),
-                typical=system.constants.mobilities,
-                dt=self._dt,
-                device=system.device,
-            )
-            return [*operations, call.run]
-        return operations
+    def _bind_amendment(self, correction: np.ndarray) -> Operation:
+        assert self._jacobian
+        arrays = correction[..., : self.system.space.cells], self._jacobian.moves, self._reliefs, self._holds
+        return _amend.bind(*arrays, obstacle=self.obstacle, device=self.system.device).run
 
     def amend(self, base: State, correction: np.ndarray) -> list[list[float]]:
-        assert self._jacobian
-        arrays = self._jacobian.moves, self._reliefs if self._relieves else None, self._holds
-        call = self.bind(_amend, base, correction, self.rest, *arrays, self.cells, self.allowed)
-        call.run()
+        """Make that of a Newton step one of the unknowns. Returns its size and the slopes', by field."""
+        self._bind_amendment(correction)()
+        (call := self.bind(_sizes, base, correction, self.cells, self.allowed)).run()
         return np.sqrt(self.to_mean_square * call.results["squares"]).tolist()
 
-    def _solve_for_rates(self, factor: float) -> np.ndarray:
-        moves = super()._solve_for_rates(factor)
-        _keep_free(moves, self._holds, device=self.system.device)
-        return moves
+    def answer(self, problem: Problem, out: np.ndarray) -> None:
+        assert self._jacobian
+        super().answer(problem, out)
+        arrays = out, self._jacobian.moves, self._reliefs, self._holds
+        _amend(*arrays, obstacle=self.obstacle, device=self.system.device)
+
+    def as_slopes(self, correction: np.ndarray) -> np.ndarray:
+        _as_slopes(self.residuals, correction, self._holds, obstacle=self.obstacle, device=self.system.device)
+        return self.residuals
 
     def error_squares(self, moves: np.ndarray, weights: np.ndarray, of_step: bool) -> np.ndarray:
         first = LANDING_ERROR * self.a[0] * of_step
@@ -385,7 +406,7 @@ class ObstacleSolver(LocalSolver):
         stages.tune(problem)
         stages.bind(_guess, problem.base, stages.cells, self._last).run()
         stages.split(problem.base)
-        return accuracy._replace(scales=stages.system.shared(np.array(accuracy.scales)).tolist())
+        return accuracy._replace(scales=stages.system.shared(accuracy.scales))
 
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
         if self._stale:
@@ -394,8 +415,6 @@ class ObstacleSolver(LocalSolver):
         return self.stages.amend(problem.base, self._mixer.slot)
 
     def _update(self, problem: Problem, units: list[float] | None) -> None:
-        correction = self._mixer.slot[..., : self.stages.rest.shape[-1]]
-        self.stages.system.device.map(np.add, correction, correction, self.stages.rest)
         super()._update(problem, units)
         self._sums = self.stages.split(problem.base)
         self._stale |= bool(self._sums["changes"])

@@ -125,7 +125,7 @@ class LocalStages(Stages):
         self._dt = np.zeros(())
         self.moving = tuple(int(field not in system.form.equilibria) for field in range(system.fields))
         self._factors = self._jacobian.residual_factors if self._jacobian else None
-        self._to_cells = system.space.bind_to_cells(self.flux.rates, self.residuals)
+        self._to_cells = self._rates_to_cells = system.space.bind_to_cells(self.flux.rates, self.residuals)
 
     def load(self, slopes: State) -> None:
         """Fill the ``cells``."""
@@ -231,7 +231,7 @@ class LocalStages(Stages):
         linear_combination(out, moves, weights=self.inverse, device=self.system.device)
 
     def to_coefficients(self, correction: np.ndarray, out: np.ndarray) -> None:
-        self.system.device.copy(self.residuals, correction)
+        self.system.device.copy(self.residuals, self.as_slopes(correction))
         perform(self._bind_from_residuals(out))
 
     @cached_method
@@ -250,7 +250,7 @@ class LocalStages(Stages):
 
     def to_dual(self, coefficients: np.ndarray, out: np.ndarray) -> None:
         self.system.device.copy(self.flux.rates, coefficients)
-        perform(self._to_cells)
+        perform(self._rates_to_cells)
         self.system.device.map(np.divide, out, self.residuals, self.system.space.cells)
 
     def estimate_error(
