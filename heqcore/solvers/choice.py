@@ -29,7 +29,7 @@ LOCAL_COST_IF_COUPLED = 3.0
 # Differences miss how constant cross terms of derivatives cancel the fields' own, so local solves often fail.
 # Beyond this order of such a term, they are not worth trying.
 LOCAL_COST_IF_CROSSED, HIGHEST_CROSSED = 6.0, 2
-# A curved constraint fills each cell's block. Its mobility vanishes only across it, where nothing has to move.
+# A curved constraint fills each cell's block. Its mobility vanishes only across it, where nothing moves.
 LOCAL_COST_IF_PROJECTED = 7.0
 # The local iterations that a solve is expected to take, until that has been measured
 EXPECTED_ITERATIONS, EXPECTED_TO_ROUND_OFF = 8, 24

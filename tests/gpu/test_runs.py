@@ -107,6 +107,25 @@ def test_adaptive_steps_agree_within_their_tolerance_and_take_as_much_work(gpu, 
 
 
 @SLOW
+@pytest.mark.parametrize("conserved", [False, True])
+def test_a_simplex_agrees(gpu, conserved):
+    fields = {name: {"bounds": [0, 1], "conserved": conserved} for name in "ab"}
+    run = {
+        "model": {
+            "free_energy": "a*b + grad2(a) + grad2(b)",
+            "fields": fields,
+            "constraints": ["a + b == 1"],
+        },
+        "grid": {"shape": [12, 8], "length": 16},
+        "initial": {"a": "max(sin(x*pi/8), 0)", "b": "1 - max(sin(x*pi/8), 0)"},
+        "time": {"t_end": 0.5, "scheme": "lcn", "dt": 0.25},
+    }
+    on_cpu, on_gpu = on_both(run, {})
+    assert on_gpu.a[-1].min() == 0
+    np.testing.assert_allclose(on_gpu.a, on_cpu.a, atol=1e-10)
+
+
+@SLOW
 @pytest.mark.parametrize("name", ["kks_alloy", "precipitate", "grain_growth", "wetting", "diblock"])
 def test_the_start_of_an_example_agrees(gpu, name):
     spec = resolve(read_document(EXAMPLES / f"{name}.yaml"))

@@ -183,6 +183,25 @@ def test_bounds_that_are_never_met_change_nothing():
     assert free.iterations == bounded.iterations
 
 
+@slow
+@pytest.mark.parametrize("time", [{}, {"scheme": "gauss4", "dt": 0.5}], ids=str)
+def test_a_stiff_penalty_on_the_mean_acts_as_a_kept_mean(time):
+    kept = simulate(obstacle(conserved="mean"), square(), DROP, t_end=4, **time)
+    energy = f"(1 - u^2)/2 + 9/8*grad2(u) + 1e5*(mean(u) - {float(kept.mean_u[0])})^2"
+    held = simulate(heq.GradientFlow(energy, {"u": {"bounds": [-1, 1]}}), square(), DROP, t_end=4, **time)
+    assert distance(held.u[-1], kept.u[-1]) < 3e-3
+    assert held.iterations < 600
+
+
+@slow
+def test_an_equilibrium_field_follows_a_bounded_one():
+    """With v at rest, the energy is −u for a uniform u."""
+    fields = {"u": {"bounds": [0, 1]}, "v": {"equilibrium": True}}
+    model = heq.GradientFlow("(v - u)^2 + grad2(v) - u", fields)
+    result = simulate(model, line(points=8), {"u": 0.5}, t_end=2, snapshots=[0.25, 2])
+    assert distance(result.v, [[0.75], [1]]) < 1e-5
+
+
 def test_latent_heat_follows_the_rate_that_the_bounds_allow():
     fields = {"p": {"bounds": [0, 1]}, "T": {"mobility": 0, "source": "2*rate(p)"}}
     result = simulate(heq.GradientFlow("-p", fields), line(points=4), {"p": 0.2, "T": 1}, t_end=3)

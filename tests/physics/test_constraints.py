@@ -97,6 +97,24 @@ def test_the_energy_falls_on_a_curved_constraint_at_any_step(scheme):
     assert distance(result.a**2 + result.b**2, 1) < 1e-14
 
 
+@slow
+def test_a_stiff_penalty_in_place_of_the_constraint_takes_long_steps_too():
+    model = heq.GradientFlow("(grad2(a) + grad2(b))/2 + 1e6/4*(a^2 + b^2 - 1)^2", {"a": {}, "b": {}})
+    series = {"error": f"largest(abs(b - sin({ANGLE}*exp(-2*t))))"}
+    result = simulate(model, PLANE, ON_THE_CIRCLE, t_end=1, series=series)
+    assert result.error.max() < 1e-4
+    assert result.steps < 40
+
+
+@slow
+def test_a_mixture_that_is_zero_by_symmetry_does_not_set_the_steps():
+    energy, fields = "sum(i, p[i]^2*(1 - p[i])^2 + grad2(p[i]))", {"p": {"count": 12}}
+    model = heq.GradientFlow(energy, fields, constraints=["sum(i, p[i]) == 1"])
+    result = simulate(model, heq.Grid((32, 32), 32), {"voronoi": 10}, t_end=2)
+    assert distance(result.p[-1, 10], result.p[-1, 11]) < 1e-12
+    assert result.steps < 60
+
+
 def test_the_energy_need_be_well_posed_only_on_the_range_of_a_matrix():
     matrix = [[1, -1], [-1, 1]]
     model = heq.GradientFlow("-dx(a)*dx(b)/2", {"a": {}, "b": {}}, mobility_matrix=matrix)

@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from heqcore.models import GradientFlow
+from heqcore.models.linear import pair_of
+from heqcore.models.quadratize import Quadratized
 from heqcore.solvers.anderson import MIXING_DEPTH
 from heqcore.space import Grid
 
@@ -12,6 +14,8 @@ from heqcore.space import Grid
 MAX_FIELDS = 12
 # A spectral run goes without it beyond this size. That is the same on every machine, and so are the steps.
 MAX_BYTES = 2**33
+# A well is a penalty if it is this many times as stiff as the grid's shortest wave.
+STIFF_VALLEY = 2.0
 
 
 def local_bytes(model: GradientFlow, grid: Grid, stages: int, cells: int | None = None) -> int:
@@ -28,12 +32,33 @@ def local_bytes(model: GradientFlow, grid: Grid, stages: int, cells: int | None 
     return copies * math.ceil(8 * (cells or grid.size) * (stages * per_stage + 6 * grid.ndim))
 
 
+def has_stiff_valley(energy: Quadratized, grid: Grid) -> bool:
+    """Whether a well that couples fields is so stiff that it only holds them on its floor, as a penalty does.
+
+    The stiff direction turns from point to point, so no constant coefficients can stand for it.
+    """
+    shortest, waves = math.pi / min(grid.spacing), np.zeros(1 + energy.form.channels[-1].field)
+    for monomial, value in energy.spectral.items():
+        left, right = pair_of(monomial)
+        waves[left.field] += abs(value) * shortest ** (left.derivative.order + right.derivative.order)
+    return any(
+        0 < STIFF_VALLEY * waves[channel.field] < energy.stabiliser.get(channel.symbol**2, 0.0)
+        for channel in energy.form.coupled_channels
+        if not channel.derivative.order
+    )
+
+
 def may_solve_locally(model: GradientFlow, grid: Grid, a: np.ndarray) -> bool:
     """On a spectral grid, it is there for coefficients that can range widely, unless the run is huge."""
     derivation = model.derive_on(grid)
     form = derivation.energy.form
     hard = (
-        form.varying or not derivation.polynomial or (form.coupled_channels and not derivation.energy.wells)
+        form.varying
+        or not derivation.polynomial
+        or (
+            form.coupled_channels
+            and (not derivation.energy.wells or has_stiff_valley(derivation.energy, grid))
+        )
     )
     reacts = form.fed_fields or form.feedback or not all(sink.is_number for sink in form.sinks.values())
     # Differences hold the short waves of a displacement far more stiffly than spectral derivatives do.

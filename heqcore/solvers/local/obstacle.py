@@ -29,7 +29,6 @@ from heqcore.kernels import (
     Sums,
     cached_method,
     larger,
-    perform,
     smaller,
     where_less,
 )

@@ -13,6 +13,7 @@ from heqcore.solvers.anderson import MIXING_DEPTH, Anderson, stacks_for
 from heqcore.solvers.interface import Accuracy
 from heqcore.solvers.iteration import Iteration
 from heqcore.solvers.local.edges import fields_and_rooms
+from heqcore.solvers.local.memory import has_stiff_valley
 from heqcore.solvers.local.stages import LocalStages
 from heqcore.solvers.penalties import Penalties
 from heqcore.solvers.residual_test import LARGEST_SHARE, ResidualTest
@@ -132,6 +133,9 @@ class LocalSolver(Iteration):
             field for field in system.walls.sealed if system.keeps_mass[field] or fed[field]
         ]
         self._stale = True
+        energy = system.derivation.energy
+        self._in_valley = energy.wells and has_stiff_valley(energy, system.grid)
+        """Then the least move across it changes the curvature along it, so the matrix is always stale."""
 
     @cached_method
     def _bind_move(self, base: State, correction: np.ndarray, extra: np.ndarray | None) -> Call:
@@ -180,7 +184,7 @@ class LocalSolver(Iteration):
         move = self._bind_move(problem.base, correction, self._mixer.update())
         move.run()
         moved = (move.results["fields"] > FIELD_CHANGE * problem.reading.fluctuations).any()
-        self._stale = not self.stages.linear and bool(moved or move.results["rooms"] > 0)
+        self._stale = not self.stages.linear and bool(moved or self._in_valley or move.results["rooms"] > 0)
 
     def _mend_masses(self, problem: Problem) -> None:
         """Multigrid and the edges keep a known mass only as well as the equations are solved."""
