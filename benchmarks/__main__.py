@@ -9,7 +9,7 @@ import warnings
 import typer
 
 import heqcore as heq
-from benchmarks import accuracy, commands, commit, costs, gpu, pfhub, scaling, slow_flows
+from benchmarks import accuracy, commands, commit, costs, gpu, pfhub, scaling, slow_flows, space
 from benchmarks.cases import CASES, names_for
 from benchmarks.timing import header, row
 
@@ -17,6 +17,7 @@ STUDIES = {
     "commit": commit.study,
     "accuracy": accuracy.study,
     "slow-flows": slow_flows.study,
+    "space": space.study,
     "scaling": scaling.study,
     "gpu": gpu.study,
     "memory": costs.memory,

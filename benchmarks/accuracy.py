@@ -38,7 +38,8 @@ Ladders = dict[str, list[Point]]
 
 
 def run_heqcore(problem: Problem, tolerance: float) -> Run:
-    run = timed(changed(problem.run, {"initial": problem.field(), "time.tolerance": tolerance}))
+    settings = {"initial": problem.field(), "time.tolerance": tolerance, "grid.refine": False}
+    run = timed(changed(problem.run, settings))
     return run._replace(field=problem.scaled(run.field))
 
 

@@ -115,7 +115,7 @@ def against_exponax(case: Case, run: RunFile, flow: dict[str, Any], stabilisers:
     )
 
     def ours(problem: Problem, tolerance: float) -> tuple[np.ndarray, float, float]:
-        return timed("cuda", changed(problem.run, {"time.tolerance": tolerance}))
+        return timed("cuda", changed(problem.run, {"time.tolerance": tolerance, "grid.refine": False}))
 
     def theirs(problem: Problem, stabiliser: float, order: int, single: bool, steps: float) -> Any:
         driver.import_cupy().get_default_memory_pool().free_all_blocks()

@@ -91,7 +91,7 @@ def compare(case: Case, settings: dict[str, Any]) -> None:
     print(f"\n{case.name}: errors are from {basis}, and the second-order floor is {floor:.1e}\n")
     header("Peer", "Its error", "Its time (s)", "Method", "Error", "Last from the PDE", "Time (s)", "Ratio")
     for method, changes in METHODS.items():
-        ours = changed(run, changes | {"initial": initial})
+        ours = changed(run, changes | {"initial": initial, "grid.refine": False})
         points, field = climb(ours, own_reference(case.name, ours) if other_pattern else exact, min(targets))
         for entry, error, target in zip(entries, errors, targets, strict=True):
             first = next(

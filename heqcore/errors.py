@@ -1,5 +1,10 @@
 """The errors and warnings that heqcore raises on purpose."""
 
+from collections.abc import Mapping, Sequence
+
+# How the warning begins that a summary puts before all others
+TOO_COARSE = "the grid may be too coarse"
+
 
 class HeqError(Exception):
     """A failure whose message is complete, so that a command prints it with no traceback."""
@@ -26,3 +31,9 @@ class DeviceError(HeqError):
 
 class HeqWarning(UserWarning):
     """The run goes on, but its result may mislead."""
+
+
+def foremost(warnings: Mapping[str, Sequence[str]]) -> tuple[str, str]:
+    """Of some runs' warnings, the one that a summary shows, with its run."""
+    pairs = ((run, text) for run, texts in warnings.items() for text in texts)
+    return min(pairs, key=lambda pair: not pair[1].startswith(TOO_COARSE))

@@ -29,7 +29,7 @@ class Flow(NamedTuple):
         if self.chi is not None:
             energy += f" + (1 - c)*log(1 - c) + {self.chi}*c*(1 - c)"
         model = heq.GradientFlow(energy, {"c": {"conserved": self.conserved, "mobility": self.mobility}})
-        grid = heq.Grid(POINTS, LENGTH, origin=-LENGTH / 2, boundary="no_flux")
+        grid = heq.Grid(POINTS, LENGTH, origin=-LENGTH / 2, boundary="no_flux", tolerance=0.005)
         return heq.simulate(model, grid, self.initial, t_end=self.t_end, times=[], **settings)
 
     def exact(self):

@@ -1,5 +1,6 @@
 """A second discretisation for the tests to compare with: dense matrices, and no code of the solver's."""
 
+import dataclasses
 import functools
 import itertools
 import warnings
@@ -10,11 +11,11 @@ from scipy.integrate import solve_ivp
 import heqcore as heq
 
 
-def simulate(*args, **keywords):
-    """For tests on rough data and coarse grids, where the warnings are expected."""
+def simulate(model, grid, *args, **keywords):
+    """On the grid as given. For tests on rough data and coarse grids, where the warnings are expected."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", heq.HeqWarning)
-        return heq.simulate(*args, **keywords)
+        return heq.simulate(model, dataclasses.replace(grid, refine=False), *args, **keywords)
 
 
 def _axis_matrices(points, length, boundary):

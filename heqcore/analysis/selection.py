@@ -1,5 +1,6 @@
 """Name the runs of a sweep, and pick among them."""
 
+import json
 import shlex
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -9,7 +10,7 @@ import xarray as xr
 from heqcore.analysis.families import member_dim
 from heqcore.analysis.fields import described, field_names, has_mask, model_fields, select_field, with_spacing
 from heqcore.analysis.layout import Layout, space_axes
-from heqcore.errors import InputError
+from heqcore.errors import InputError, foremost
 from heqcore.expressions import nearest, number
 from heqcore.stores.finals import TIME_DIMS, stored_finals, with_own_end
 
@@ -44,6 +45,18 @@ def partial_note(result: xr.Dataset) -> str:
     if note := result.attrs.get("partial"):
         return str(note)
     return " and ".join(status for status in UNFINISHED if (result["status"] == status).any())
+
+
+def warnings_note(result: xr.Dataset) -> str:
+    """The foremost warning of a run or a sweep, or ""."""
+    if "warnings" in result:
+        texts = [text.split("\n") for text in result["warnings"].values.flat if text]
+    else:
+        texts = list(filter(None, [json.loads(result.attrs.get("warnings", "[]"))]))
+    if not texts:
+        return ""
+    who = "the run" if result["status"].size == 1 else f"{len(texts):,} of the runs"
+    return f"{who} warned; {foremost({str(at): own for at, own in enumerate(texts)})[1].rstrip('.')}"
 
 
 def each_run(result: xr.Dataset, keys: list[str]) -> Iterator[tuple[str, xr.Dataset]]:

@@ -98,7 +98,7 @@ def run(
         elif stored.state != "missing" and not same:
             typer.echo(f"{name} is in use; see: heq status {name}")
         return
-    with _resumable(), runs.progress_bar(spec.t_end, progress, t_start=spec.clock.start) as report:
+    with _resumable(), runs.progress_bar(spec, progress) as report:
         state = runs.run_to(
             spec,
             target,

@@ -121,7 +121,7 @@ def _open(
 
     With ``latest_of``, an unfinished run also has its latest state, unless that lacks one of these fields.
     """
-    from heqcore.analysis.selection import partial_note, select
+    from heqcore.analysis.selection import partial_note, select, warnings_note
     from heqcore.runs import open_result
     from heqcore.stores import Store
     from heqcore.stores.partial import with_latest_state
@@ -142,4 +142,6 @@ def _open(
     if diverged := int((result["status"] == "diverged").sum()):
         runs = "the run" if result["status"].size == 1 else f"{diverged} of the runs"
         typer.echo(f"Note: {runs} diverged; only what came before is included.", err=True)
+    if note := warnings_note(result):
+        typer.echo(f"Note: {note}.", err=True)
     return result, select(whole, choices or [], cut=False)

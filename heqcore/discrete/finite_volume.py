@@ -1,5 +1,6 @@
 """L and G on finite volumes, where both are products of differences."""
 
+import functools
 import math
 from collections import defaultdict
 from typing import Annotated
@@ -7,14 +8,30 @@ from typing import Annotated
 import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, PerField, PerStage, Probes, StageModes, StageRow
-from heqcore.discrete.operators import Advance, Norms, Operators
-from heqcore.kernels import Axes, Call, Gather, Kernel, Number, Operation, Sums, Total, cached_method, perform
+from heqcore.discrete.operators import Advance, Norms, Operators, Roughness
+from heqcore.kernels import (
+    Axes,
+    Call,
+    Gather,
+    Kernel,
+    Number,
+    Operation,
+    Row,
+    Sums,
+    Total,
+    cached_method,
+    perform,
+)
 from heqcore.models.linear import pair_of
 from heqcore.models.quadratize import Quadratized
-from heqcore.space import IDENTITY, Derivative
+from heqcore.space import Derivative
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.mesh import HIGH
 from heqcore.space.stencil import Stencil
+
+# With s the mean of sin²(k h/2) over the squared gradient, an interface moves wrongly by the share of s that
+# is the first figure. The next two give the share of it that is unresolved, as the one times exp(−other/√s).
+DISPERSION, INTERFACE_SHARE, INTERFACE_DECAY = 0.7, 30.0, 4.4
 
 
 def _quadratic(values: FieldModes, stiff: FieldModes, means: PerField, own: PerField) -> Total:
@@ -67,16 +84,24 @@ def _rates(
     return {"dissipations": share * (weights @ drops[:, HIGH] ** 2)}
 
 
+@Kernel
+def _differences_squared(
+    values: Row,
+    beyond: Annotated[np.ndarray, Axes("axis", "side", "point")],
+    inner: Annotated[np.ndarray, Axes("axis", "point")],
+    *,
+    weights: Annotated[np.ndarray, Axes("axis")],
+) -> Sums:
+    """Of the first and of the second differences, each over the squared spacing."""
+    drops = beyond - values
+    return {"squares": [weights @ drops[:, HIGH] ** 2, weights @ (inner * drops.sum(axis=1) ** 2)]}
+
+
 class FiniteVolumeOperators(Operators):
     """L is the exact derivative of the discrete energy, in which ‖∂u‖² sums the faces' squared differences.
 
     That equals the mean over the corners, so it does not matter whether a term is in L or in the density.
     """
-
-    # That of a tanh interface with about 0.75 h for its ε
-    rough = 0.15
-    rough_text = "the squared gradient of {name} changes by {share:.0%} from cell to cell"
-    steep = 1 / 3
 
     def __init__(self, space: FiniteVolume, energy: Quadratized, conserved: tuple[bool, ...]) -> None:
         self.space, self._channels, self._conserved = space, energy.form.channels, conserved
@@ -97,6 +122,7 @@ class FiniteVolumeOperators(Operators):
         self._conductances = [sum(self._squares) if conserves else 1.0 for conserves in conserved]
         self.channel_norms = np.array([np.max(self._symbol(d, d)) for _, d in self._channels])
         self.mobility_norms = np.array([np.max(symbol) for symbol in self._conductances])
+        self.linear_norms = self.waves(np.zeros(len(self._channels)))[1].max(axis=1)
 
     def _symbol(self, left: Derivative, right: Derivative) -> np.ndarray:
         odd = math.prod(self._squares[axis] for axis in left.odd_axes)
@@ -194,14 +220,26 @@ class FiniteVolumeOperators(Operators):
     def squared_wavenumbers(self) -> np.ndarray:
         return np.ravel(sum(self._squares))
 
-    def roughness(self, coefficients: np.ndarray, field: int) -> float:
-        """The mean of sin²(k h/2) over the squared gradient. A third of it is the error of that gradient."""
-        space, values = self.space, self.space.device.download(coefficients[field])
-        second = first = 0.0
-        for axis, spacing in enumerate(space.grid.spacing):
-            low, high = (values[space.mesh.neighbours[axis]] - values) / spacing
-            # A smooth field has a slope toward a free wall, and toward each step of a mask's staircase.
-            sloping = space.mesh.masked or space.of_field(field, IDENTITY.along(axis)).closure
-            counted = space.mesh.open[axis].all(axis=0) if sloping else 1.0
-            first, second = first + high @ high, second + (counted * (high + low) ** 2).sum() / 4
-        return float(second / (first or 1.0))
+    @functools.cached_property
+    def _inner(self) -> np.ndarray:
+        """1 where both faces along an axis are open. Beside a wall, even a smooth field may have a slope."""
+        return self.space.device.upload(self.space.mesh.open.min(axis=1))
+
+    @cached_method
+    def _bind_roughness(self, coefficients: np.ndarray) -> list[Call]:
+        space, weights = self.space, 1 / np.square(self.space.grid.spacing)
+        return [
+            _differences_squared.bind(
+                row, Gather(row, space.stencils.neighbours), self._inner, weights=weights, device=space.device
+            )
+            for row in coefficients
+        ]
+
+    def roughness(self, coefficients: np.ndarray) -> Roughness:
+        """What is unresolved is taken to be as for an interface with the same mean of sin²(k h/2)."""
+        calls = self._bind_roughness(coefficients)
+        perform(call.run for call in calls)
+        first, second = np.transpose([call.results["squares"] for call in calls]) / self.space.cells
+        sines = second / np.maximum(4 * first, 1e-300)
+        shares = INTERFACE_SHARE * np.exp(-INTERFACE_DECAY / np.sqrt(np.maximum(sines, 1e-6)))
+        return Roughness(first, first * max(self.space.grid.spacing) ** 2 * shares, DISPERSION * sines)

@@ -32,6 +32,16 @@ class Advance(NamedTuple):
     """The mean of −K·G⁻¹K for each stage and field at unit mobility, if G is easy to invert."""
 
 
+class Roughness(NamedTuple):
+    """How near a state's fields come to the shortest waves of their grid, as mean squares for each field."""
+
+    gradients: np.ndarray
+    unresolved: np.ndarray
+    """Of about as much of the field as lies beyond the grid's waves."""
+    dispersion: np.ndarray
+    """About the relative error in its rate of change, from the length of its typical waves."""
+
+
 class Operators(ABC):
     """L, the energy's quadratic part, and G at unit mobility: Δ for a conserved field, and otherwise −1."""
 
@@ -39,14 +49,10 @@ class Operators(ABC):
     """The most by which each channel's derivative multiplies the mean square of a field."""
     mobility_norms: np.ndarray
     """The largest eigenvalue of −G for each field."""
+    linear_norms: np.ndarray
+    """The largest eigenvalue of L for each field."""
     own: np.ndarray
     """The factor by which L multiplies each field, if it is uniform."""
-    rough: float
-    """The ``roughness`` from which the grid is too coarse."""
-    rough_text: str
-    """What that ``share`` of the field of this ``name`` means."""
-    steep: float
-    """The grid is too coarse if a harmonic mean of neighbours' mobilities loses this share of the flux."""
 
     def hold_shortest_waves(self, curvatures: np.ndarray) -> None:  # noqa: B027
         """Where the channels' derivatives miss a wave, make L as stiff for it as these curvatures would."""
@@ -94,5 +100,5 @@ class Operators(ABC):
         return -np.array([rates.max(axis=1), rates.min(axis=1)])
 
     @abstractmethod
-    def roughness(self, coefficients: np.ndarray, field: int) -> float:
-        """The share of a field's squared gradient that lies in the shortest waves."""
+    def roughness(self, coefficients: np.ndarray) -> Roughness:
+        """For the coefficients of all fields."""

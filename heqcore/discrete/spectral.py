@@ -1,14 +1,13 @@
 """L and G on a spectral space, where both are diagonal."""
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
 
 from heqcore.discrete.arrays import CrossModes, FieldModes, Modes, PerStage, Probes, StageModes, StageRow
-from heqcore.discrete.operators import Advance, Norms, Operators
+from heqcore.discrete.operators import Advance, Norms, Operators, Roughness
 from heqcore.kernels import (
     HOST,
     Axes,
@@ -22,12 +21,19 @@ from heqcore.kernels import (
     Sums,
     Total,
     in_chunks,
+    perform,
     where_less,
 )
 from heqcore.models.linear import pair_of
 from heqcore.models.quadratize import Quadratized
 from heqcore.space import IDENTITY
 from heqcore.space.spectral import Spectral
+
+# A wave counts toward what is unresolved by its squared share of the top wavenumber, squared so often.
+TOP_SQUARINGS = 3
+# The harmonics of a wave with this squared share of the top wavenumber fold back onto it, and put its rate
+# out by a tenth. That error grows with this power of the share.
+FOLDING, FOLDING_POWER = 0.2, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,13 +135,19 @@ def _least(linear: FieldModes, weights: Modes) -> Sums:
     return {"least": Min([where_less(0.0, weights[()], each, np.inf) for each in linear])}
 
 
+@in_chunks("field", "squares")
+def _weighted_squares(
+    coefficients: FieldModes, symbols: Annotated[np.ndarray, Axes("symbol", "mode")], weights: Modes
+) -> Sums:
+    square, top = symbols[0], where_less(symbols[1], 1.0, symbols[1], 1.0)
+    reach = top
+    for _ in range(TOP_SQUARINGS):
+        reach = reach.trace.call("sqrt", reach)
+    return {"squares": np.outer([square, square * reach, top], weights[()] * coefficients**2)}
+
+
 class SpectralOperators(Operators):
     """The paper's Section 4. Integrals are sums over the modes, by Parseval's identity."""
-
-    # That of a tanh interface with about 0.75 h for its ε
-    rough = 5e-3
-    rough_text = "{share:.1%} of the squared gradient of {name} lies in the top fifth of its wavenumbers"
-    steep = 0.6
 
     def __init__(
         self, space: Spectral, energy: Quadratized, conserved: tuple[bool, ...], keeps_mean: tuple[bool, ...]
@@ -167,6 +179,7 @@ class SpectralOperators(Operators):
         self.channel_norms = np.array([np.max(symbol) for symbol in self._channel_symbols()])
         self.mobility_norms, self.own = device.reduce(np.maximum, conductance), space.means(linear)
         self.mean_conductances, self._mean_cross = space.means(conductance), cross[:, 0].tolist()
+        self.linear_norms = device.reduce(np.maximum, linear)
 
         # The kernels leave out the mean, which would drown a small fluctuation in round-off.
         self._weights = device.rows((), space.size, np.float32)
@@ -262,7 +275,22 @@ class SpectralOperators(Operators):
     def squared_wavenumbers(self) -> np.ndarray:
         return self.space.flat(self.space.squared_wavenumbers())
 
-    def roughness(self, coefficients: np.ndarray, field: int) -> float:
-        space, share = self.space, 0.4 if self.space.grid.dealias else 0.8
-        lower, whole = (space.gradient_power(coefficients[field], band) for band in (share, math.inf))
-        return 1 - lower / whole if whole else 0.0
+    @functools.cached_property
+    def _roughness_weights(self) -> tuple[np.ndarray, list[Operation]]:
+        grid, reaches = self.space.grid, self.space.reaches
+        # The wavenumbers count in the inverse spacing, so that single precision has their range.
+        squares = [
+            (np.pi * min(grid.spacing) / h * r) ** 2 for h, r in zip(grid.spacing, reaches, strict=True)
+        ]
+        tops = [(r * (1 + grid.dealias)) ** 2 ** (1 + TOP_SQUARINGS) * (r > 0.01) for r in reaches]
+        return self.space.bind_sums_over_axes(squares, tops)
+
+    def roughness(self, coefficients: np.ndarray) -> Roughness:
+        symbols, filling = self._roughness_weights
+        perform(filling)
+        arrays = coefficients, symbols, self._weights
+        gradients, reaches, unresolved = _weighted_squares(*arrays, device=self.space.device)["squares"]
+        dispersion = 0.1 * (reaches / np.maximum(FOLDING * gradients, 1e-300)) ** FOLDING_POWER
+        return Roughness(
+            gradients / min(self.space.grid.spacing) ** 2, unresolved, np.minimum(dispersion, 1.0)
+        )

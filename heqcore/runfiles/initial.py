@@ -10,7 +10,7 @@ from heqcore.datafiles.labelled import with_coordinates
 from heqcore.datafiles.reading import Warn
 from heqcore.errors import InputError
 from heqcore.expressions import canonical, check_names, evaluate, nearest
-from heqcore.expressions.vocabulary import RANDOM
+from heqcore.expressions.vocabulary import COMPARISONS, RANDOM
 from heqcore.models import GradientFlow
 from heqcore.runfiles.data_file import DataFile
 from heqcore.runfiles.document import Document
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # With the seed, this names the random stream of the Voronoi centres. It is apart from that of rand(), so
 # that the grains are the same on every grid.
 _VORONOI_STREAM = int.from_bytes(b"grains")
+_JUMPING = {*COMPARISONS, "where", "sign", "floor", "ceil", "mod"}
 
 
 def resolve_initial(initial: Any, model: GradientFlow, grid: Grid, document: Document) -> dict[str, Source]:
@@ -78,6 +79,13 @@ def is_random(source: Source) -> bool:
         return isinstance(source, Voronoi)
     # A parameter may be named randn, so only a call counts.
     return any(f" {function} (" in f" {canonical(source)}" for function in RANDOM)
+
+
+def is_smooth(source: Source | None) -> bool:
+    """Whether it is a number, or a formula with neither chance nor a jump in it."""
+    if not isinstance(source, str):
+        return isinstance(source, int | float)
+    return not (is_random(source) or _JUMPING & set(canonical(source).split()))
 
 
 class FieldBuilder:

@@ -14,6 +14,7 @@ from heqcore.models.flow import with_method, with_walls
 from heqcore.runfiles.data_file import on_disk, whole_name
 from heqcore.runfiles.document import Document
 from heqcore.runfiles.initial import resolve_initial
+from heqcore.runfiles.natural_shape import natural_shape
 from heqcore.runfiles.schedule import resolve_request
 from heqcore.runfiles.schema import GridBlock, ModelBlock, RunFile, TableauBlock, TimeBlock, parse_block
 from heqcore.runfiles.sources import ArraySource, describe, resolve_mask, resolve_source
@@ -39,6 +40,19 @@ def resolve(document: Document) -> RunSpec:
         file = parse_block(RunFile, document.data)
         if file.sweep is not None:
             raise InputError("this file is a sweep; run it with `heq sweep` or heq.sweep", "sweep")
+    if file.grid.shape is not None:
+        return _resolve(file, document)
+
+    def resolved_on(shape: list[int]) -> RunSpec:
+        grid = file.grid.model_copy(update={"shape": shape})
+        return _resolve(file.model_copy(update={"grid": grid}), document)
+
+    with document.locating("grid"):
+        ndim = Grid(**{key: value for key, value in file.grid if value is not None}).ndim
+        return resolved_on(natural_shape(file, ndim, resolved_on))
+
+
+def _resolve(file: RunFile, document: Document) -> RunSpec:
     with document.locating("grid"):
         walls = _walls(file)
         grid, mask = _grid(file.grid, bool(walls), document)

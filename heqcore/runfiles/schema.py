@@ -126,7 +126,7 @@ class ModelBlock(Block):
 class GridBlock(Block):
     """A box with one to three axes, in the order x, y, z."""
 
-    shape: PerAxis = entry("Points on each axis.", ...)
+    shape: PerAxis | None = entry("Points on each axis. Default: chosen for the model and the start.")
     length: PerAxis = entry("The box's sides: one for all axes, or one each.", ...)
     origin: PerAxis | None = entry("The box's lower corner. Default 0.")
     boundary: Boundary | None = entry("periodic (the default) or no_flux: one for all axes, or one each.")
@@ -135,6 +135,8 @@ class GridBlock(Block):
     mask: Annotated[Any, Published({"anyOf": [{"type": ["string", "array"]}, _VALUES[1]]})] = entry(
         "The part of the box that is material: a test such as x^2 + y^2 < 100, or a file."
     )
+    tolerance: Number | None = entry("The error in space, as a share of the run's motion. Default 0.05.")
+    refine: bool | None = entry("Whether to work on more points to meet that. Default: with adaptive steps.")
 
 
 class WallBlock(Block):

@@ -64,7 +64,7 @@ def resolve_source(
         if block.labels and count is None:
             raise InputError(f"a map of labels starts a family, but {name} has no count", f"{key}.labels")
         return DataFile.find(name, block, count, directory)
-    if not _is_array(value):
+    if not is_array(value):
         return number(value)
     what = f"the {'function' if callable(value) else 'array'} for {name}"
     if callable(value):
@@ -79,12 +79,12 @@ def resolve_source(
 
 
 def resolve_mask(value: Any, grid: Grid, directory: Path) -> str | ArraySource:
-    if not isinstance(value, str) and not _is_array(value):
+    if not isinstance(value, str) and not is_array(value):
         raise InputError(f"expected a test such as x^2 + y^2 < 100, or {{file: ...}}, not {value!r}")
     return cast(str | ArraySource, resolve_source("mask", value, "grid.mask", grid, directory))
 
 
-def _is_array(value: Any) -> bool:
+def is_array(value: Any) -> bool:
     """Whether ``value`` stands for values on the grid, be they in a file, in memory or from a function."""
     return (
         isinstance(value, Mapping | Path | list | tuple) or callable(value) or getattr(value, "ndim", 0) > 0

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import json
+import math
 import operator
 import weakref
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from heqcore.datafiles.reading import Warn
+from heqcore.expressions import evaluate, names_in
 from heqcore.kernels import Device, choose_device
 from heqcore.machine import check_fit
 from heqcore.models import GradientFlow, model_from_spec
@@ -20,13 +22,14 @@ from heqcore.models.flow import with_walls
 from heqcore.models.observables import Observables
 from heqcore.runfiles.data_file import DataFile
 from heqcore.runfiles.document import Document
-from heqcore.runfiles.initial import FieldBuilder, is_random
+from heqcore.runfiles.initial import FieldBuilder, is_random, is_smooth
 from heqcore.runfiles.placing import check_finite
 from heqcore.runfiles.schedule import Request, default_times, requested_times
 from heqcore.runfiles.sources import ArraySource, Source, describe, fingerprint
 from heqcore.runfiles.watching import Watching
 from heqcore.schemes import Integrator, Method, memory_bytes, relative_cost
 from heqcore.schemes.clock import Clock
+from heqcore.schemes.inputs import Formulated
 from heqcore.space import Grid
 from heqcore.space.material import Material
 from heqcore.stores.contents import Contents
@@ -284,6 +287,23 @@ class RunSpec:
             coordinates = {"t": self.clock.start, **self.grid.mesh()}
             return self.model.parameter_values(self.initial_parameters, coordinates, arrays)
 
+    def _smooth_formulas(self) -> Formulated:
+        formulas: list[Any] = []
+        for name in self.contents.field_names:
+            source = self.initial.get(name, math.nan)
+            behind = self.model.parameters_behind(names_in(source) if isinstance(source, str) else [])
+            smooth = not behind & self.arrays.keys() and all(
+                map(is_smooth, [source, *map(self.parameters.get, behind)])
+            )
+            for index in range(1, self.contents.counts.get(name, 1) + 1):
+                formulas.append(functools.partial(self._evaluate, source, behind, index) if smooth else None)
+        return formulas
+
+    def _evaluate(self, source: Any, parameters: set[str], index: int, grid: Grid) -> Any:
+        names = {"t": self.clock.start, **grid.mesh()}
+        values = self.model.parameter_values(parameters, names, {})
+        return evaluate(source, {"i": index, **names, **values}) if isinstance(source, str) else source
+
     def integrator(self, threads: int, device: str = "auto") -> Integrator:
         """The solver at the start."""
         self.check_memory()
@@ -291,7 +311,10 @@ class RunSpec:
         fields, arrays, material, _ = self._read_inputs()
         with self.document.locating("initial"):
             return Integrator(
-                self.model, self.grid, self.method, fields, chosen, self.seed, arrays, material, self.clock
+                *(self.model, self.grid, self.method, fields, chosen, self.seed, arrays, material),
+                *(self.clock, self._smooth_formulas()),
+                # A file may be gone or replaced by then.
+                rebuild=None if self.input_files else self.initial_fields,
             )
 
 

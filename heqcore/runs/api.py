@@ -102,7 +102,7 @@ def simulate(
         },
     }
     spec, threads = resolve(read_document(run_file)), _checked_threads(threads)
-    with progress_bar(spec.t_end, progress, spec.clock.start) as report:
+    with progress_bar(spec, progress) as report:
         result = _in_memory(spec, threads, device, report, callback)
     return _with_warnings(result)
 
@@ -131,7 +131,7 @@ def run(
     if output is not None:
         output = Path(output).expanduser()
     resolved, threads = resolve(read_document(spec).override(overrides or {})), _checked_threads(threads)
-    with progress_bar(resolved.t_end, progress, resolved.clock.start) as report:
+    with progress_bar(resolved, progress) as report:
         if output is None:
             result = _in_memory(resolved, threads, device, report, callback)
         else:

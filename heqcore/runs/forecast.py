@@ -33,6 +33,8 @@ class Forecast:
 
     def seconds_left(self, position: float) -> float | None:
         """The time left, if that is news."""
+        if position < self._last_position:  # The work has started again.
+            self._last_position, self._pace = math.nan, math.inf
         if math.isnan(self._began):
             self._began, self._due = self._clock(), FIRST_SECONDS / 4
         seconds = self._clock() - self._began

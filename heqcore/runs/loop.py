@@ -8,7 +8,7 @@ from heqcore.errors import DivergedError
 from heqcore.runfiles import RunSpec
 from heqcore.runs.record import Keep, Recording, Witness
 from heqcore.runs.stop import Stop
-from heqcore.schemes import Integrator
+from heqcore.schemes import Integrator, StartedAgain
 
 # Called between steps, and between the outputs of one step.
 # It returns the seconds for which it need not be called again.
@@ -20,10 +20,21 @@ class Run:
 
     def __init__(self, spec: RunSpec, integrator: Integrator, keep: Keep, witness: Witness | None) -> None:
         self.spec, self.integrator = spec, integrator
-        self.recording = Recording(spec, spec.times, keep, witness)
-        self.stop = spec.observables.stop and Stop(spec.observables.stop, integrator, spec.t_end)
+        self._keep, self._witness = keep, witness
+        self._begin()
         self.divergence = ""
         """Why the run diverged, if it has."""
+
+    def _begin(self) -> None:
+        spec = self.spec
+        self.recording = Recording(spec, spec.times, self._keep, self._witness)
+        self.stop = spec.observables.stop and Stop(spec.observables.stop, self.integrator, spec.t_end)
+
+    def start_again(self) -> None:
+        """Drop the output so far, since the integrator is back at its start."""
+        void = self.recording
+        self._begin()
+        self.recording.wall_seconds, self.recording.cpu_seconds = void.wall_seconds, void.cpu_seconds
 
     @property
     def t(self) -> float:
@@ -32,6 +43,13 @@ class Run:
 
     def advance(self, observers: Sequence[Observer], pause_at: float = math.inf) -> None:
         """Step to the end, to the step at ``pause_at``, or until the run diverges."""
+        while True:
+            try:
+                return self._advance(observers, pause_at)
+            except StartedAgain:
+                self.start_again()
+
+    def _advance(self, observers: Sequence[Observer], pause_at: float) -> None:
         integrator, recording, stop = self.integrator, self.recording, self.stop
         note_seconds = self._stopwatch()
         wake, alarms = 0.0, [0.0] * len(observers)
@@ -53,6 +71,7 @@ class Run:
                     integrator.step(recording.t_end)
                     if not (stop and stop.check()):
                         continue
+                    integrator.conclude(recording.t_end if stop.is_at_rest else None)
                     recording.end_at(stop.at)
                 due = recording.due()
         except DivergedError as error:

@@ -24,7 +24,7 @@ _ROUNDED = "its snapshots are in single precision"
 class RestartableRun(Run):
     def __init__(self, spec: RunSpec, integrator: Integrator, draft: Draft, witness: Witness | None) -> None:
         super().__init__(spec, integrator, self._keep_snapshot, witness)
-        self.draft, self._witness = draft, witness
+        self.draft = draft
         # A stop may add one snapshot.
         self._checksums = np.zeros((len(self.recording.snapshots) + 1, spec.contents.n_stored), np.int64)
 
@@ -32,6 +32,12 @@ class RestartableRun(Run):
         self._checksums[index] = self.draft.write_snapshot(
             self.recording.snapshots[index], fields, self.spec.contents.dtype
         )
+
+    def start_again(self) -> None:
+        """The last checkpoint and preview give way first, since their snapshots are about to be replaced."""
+        super().start_again()
+        self.save()
+        self.show()
 
     @property
     def checksums(self) -> np.ndarray:

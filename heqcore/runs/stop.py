@@ -63,6 +63,10 @@ class Stop:
             self.at = self._search(start, end, PARTS if close else 1)
         return not math.isnan(self.at)
 
+    @property
+    def is_at_rest(self) -> bool:
+        return self._steady_since <= self._integrator.t
+
     def _point(self, t: float) -> _Point:
         gaps = self._integrator.measure(self._test.gaps, t) if self._test.comparisons else []
         signs = [(gap > 0) - (gap < 0) if gap == gap else UNDEFINED for gap in gaps]
@@ -177,7 +181,8 @@ class Stop:
         """Go on from a run with the ``same`` test, or with one that holds wherever this one does."""
         self._start, self._changes = float(state["checked"]), state["changes"].tolist()
         self._undefined_at = float(state["undefined_at"])
-        if self._steadiness:
+        if self._steadiness:  # The run may now be on a finer grid.
+            self._steadiness = Steadiness(state["mark"])
             self._steadiness.restore(state)
         if same:
             self.at, self._steady_since = float(state["at"]), float(state["steady_since"])

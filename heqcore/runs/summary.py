@@ -33,7 +33,9 @@ def summarise(run: Run, finished: bool = True) -> Result:
         contents.stopped_name: np.array(recording.stopped_at if status == "completed" else np.nan),
         **{name: np.array(getattr(tally, name), kind) for name, (kind, _) in TALLIES.items()},
         "wall_seconds": np.array(recording.wall_seconds),
-        contents.cpu_name: np.array(recording.cpu_seconds),
+        contents.free_name("cpu_seconds"): np.array(recording.cpu_seconds),
+        contents.free_name("space_error"): np.array(run.integrator.space_error),
+        contents.free_name("computed_on"): np.array(run.integrator.computed_on, object),
     }
     labels = contents.attrs()
     variables: dict[str, Labelled] = {

@@ -176,6 +176,9 @@ def _restore_earlier(stepper: Stepper, stored: Mapping[str, np.ndarray]) -> None
     constants = {name: own[name].copy() for name in _OF_THE_FORM}
     guesses = system.device.download(history.state().values)[system.form.eliminated_rows]
     _load(stepper, fitting)
+    if "space_error.paths" not in arrays:
+        stepper.memory.course.keeps_grid = True
+        stepper.memory.space_error.begin_at(stepper.memory.t, history.reading)
 
     has_values = "history.stack.values" in fitting
     if has_values and not moved and fitting.keys() == known and _serves(stepper):

@@ -65,7 +65,6 @@ def memory_bytes(model: GradientFlow, grid: Grid, method: Method, cells: int | N
         per_stage += 2 * fields  # The misses of the guess.
     arrays = states * (fields + corners * len(form.variables)) + stages * per_stage
     # Symbols and scratch. The split has smoothing and coarse grids instead of a rate and a copy for output.
-    arrays += fields * method.adaptive  # The start, in case the run must be repeated
     arrays += 2 * fields + 4 if split else 4 * fields + 2 * channels + 3
     arrays += (len(form.coordinates) - len(form.axes)) * (1 + corners + grid.ndim) + bool(form.equilibria) * (
         20 * fields + 5 * channels

@@ -1,6 +1,6 @@
 """The solver as a run sees it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,17 +27,24 @@ from heqcore.schemes.exponential import ExponentialSteps, check_exponential
 from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.grids import CoarseGrids, OtherGrid, coarse_shapes
 from heqcore.schemes.growth_limit import Revival
+from heqcore.schemes.inputs import Formulated, Inputs
 from heqcore.schemes.instant import InstantProbe
 from heqcore.schemes.limits import check_limits
 from heqcore.schemes.memory import Course, Tally
 from heqcore.schemes.method import Method
 from heqcore.schemes.moving import move
+from heqcore.schemes.refining import Judge, TooCoarse, named
 from heqcore.schemes.start import choose_datum, discretise
 from heqcore.schemes.stepper import Stepper
 from heqcore.schemes.warnings import find_warnings
 from heqcore.solvers.interface import StepFailure
 from heqcore.space import Grid
 from heqcore.space.material import Material
+from heqcore.space.refinement import Refinement, finer_grid, with_means
+
+
+class StartedAgain(Exception):
+    """The grid was too coarse, so the run is back at its start on a finer one. Its output so far is void."""
 
 
 class Sample(NamedTuple):
@@ -56,7 +63,9 @@ class Integrator:
 
     If the grid names no method, a flow that a spectral grid cannot hold goes on with finite volumes.
     An equilibrium field may be given as NaN. ``seed`` is that of the noise, and ``arrays`` has the values of
-    the array parameters. The ``material`` is needed for a mask that is in a file or has parameters.
+    the array parameters. The ``material`` is needed for a mask that is in a file or has parameters. For
+    ``formulas``, see ``Inputs``. A run may have to start again, so it keeps its ``fields`` unless it can
+    ``rebuild`` them.
 
     All times that it takes and gives are the model's, which begin at the start of the ``clock``.
     """
@@ -72,30 +81,28 @@ class Integrator:
         arrays: Mapping[str, np.ndarray] | None = None,
         material: Material | None = None,
         clock: Clock = FROM_ZERO,
+        formulas: Formulated | None = None,
+        rebuild: Callable[[], np.ndarray] | None = None,
     ) -> None:
         self.clock, self._t = clock, clock.start
         self.threads, self.device = device.threads, device.name
-        self._material = material or Material.of(grid)
-        grid = replace(grid, method="finite_volume") if self._material else grid
+        material = material or Material.of(grid)
+        grid = replace(grid, method="finite_volume") if material else grid
         check_method(model, grid, method)
-        self._seed, self._arrays = seed, arrays
-        self._model, self._grid, self._method, self._device = model, grid, method, device
-        self._initial: np.ndarray | None = fields
-        """Kept for as long as the run may have to start again."""
+        self._model, self._method, self._device, self._seed = model, method, device, seed
+        self._given = Inputs(grid, np.reshape(fields, (-1, *grid.shape)), arrays or {}, material, formulas)
+        self._rebuild, self._judge = rebuild, Judge(grid, self._given.is_smooth, method, device, clock)
         self._state_probes: dict[Formulas, StateProbe] = {}
-        self._snapshot_probes: dict[tuple[Formulas, str], SnapshotProbe | InstantProbe] = {}
+        self._snapshot_probes: dict[tuple[Formulas, str, tuple[int, ...]], SnapshotProbe | InstantProbe] = {}
         self.lacks_memory = False
         """Whether the last step failed only for want of memory on this machine."""
         with np.errstate(all="ignore"):
-            self._set_datum(choose_datum(model, grid, fields, clock.start, arrays, self._material))
-            self._start()
-            may_repeat = isinstance(self._stepper, AdaptiveSteps)
-            if not (self._stepper.may_give_way or self._course.fallback or self._datum.levels or may_repeat):
-                self._initial = None
-            self._initial_background = self._system.background(self._stepper.history.state())
+            self._set_datum(choose_datum(model, grid, fields, clock.start, arrays, material))
+            self._start(grid.shape)
             if model.derive_on(grid).equations.limits.expressions:
-                given = self._shifted(np.reshape(fields, (-1, *grid.shape)), -1)
-                check_start(self._system, self._system.space.from_box(given))
+                check_start(self._system, self._system.space.from_box(self._shifted(self._given.fields, -1)))
+        if rebuild:
+            self._given = self._inputs = replace(self._given, fields=np.empty(0))
         self._compiled_before = kernels.compile_seconds()
 
     def _set_datum(self, datum: Datum) -> None:
@@ -109,6 +116,15 @@ class Integrator:
         return fields + sign * self._levels.reshape(-1, *[1] * (fields.ndim - 1))
 
     @property
+    def _grid(self) -> Grid:
+        """The one that decides the result: the given one, or a finer."""
+        return self._inputs.grid
+
+    @property
+    def _is_refined(self) -> bool:
+        return self._grid.shape != self._given.grid.shape
+
+    @property
     def _volumes(self) -> Grid:
         return replace(self._grid, method="finite_volume", dealias=False)
 
@@ -119,24 +135,38 @@ class Integrator:
         machine.check_fit(needed, what, hint=f". {cause.what} {cure}")
         self._device.check_fit(needed, self._grid.size, what, f". {cause.what} {cure}")
 
-    def _start(self) -> None:
+    def _set_shape(self, shape: tuple[int, ...]) -> None:
+        if self._rebuild and not self._given.fields.size:
+            self._given = replace(self._given, fields=self._rebuild())
+        given = self._given
+        if shape == given.grid.shape:
+            self._inputs = given
+            return
+        system = self._system
+        is_bounded = bool(system.edges or system.varying)
+        self._inputs = given.on(finer_grid(given.grid, shape), system.conserves, is_bounded)
+
+    def _start(self, shape: tuple[int, ...], fallback: str = "") -> None:
+        """With the warning of a ``fallback``, it is on finite volumes throughout."""
         self._t = self.clock.start
-        self._use(self._started(fallen_back=False))
+        self._set_shape(shape)
+        self._use(self._started(fallen_back=bool(fallback)))
         if self._stepper.may_give_way and (
             cause := self._stepper.obstacle() or mobility_jump(self._system, self._values)
         ):
             self._check_room_to_fall_back(cause)
             self._use(self._started(fallen_back=True))
-            self._course.fallback = _fallback_warning(self.t, cause)
+            fallback = _fallback_warning(self.t, cause)
+        self._course.fallback = fallback
+        self._initial_background = self._system.background(self._stepper.history.state())
 
     def _started(self, fallen_back: bool) -> Stepper:
-        """A stepper at the start of the run, on the grid that was asked for."""
-        assert self._initial is not None
+        """A stepper at the start of the run."""
         model, method = about(self._model, self._datum), self._method
         grid = self._volumes if fallen_back else self._grid
-        fields = self._shifted(np.reshape(self._initial, (-1, *grid.shape)), -1)
+        fields = self._shifted(self._inputs.fields, -1)
         system, fields, overdamping = discretise(
-            model, grid, method, fields, self._device, self._arrays, self._material
+            model, grid, method, fields, self._device, self._inputs.arrays, self._inputs.material
         )
         stepper: Stepper
         if method.exponential:
@@ -165,7 +195,7 @@ class Integrator:
     def _course(self) -> Course:
         return self._stepper.memory.course
 
-    def _on_given_grid(self, state: State) -> tuple[System, State]:
+    def _on_base_grid(self, state: State) -> tuple[System, State]:
         grids = self._stepper.grids
         return (grids.given, grids.on_given_grid(state)) if grids else (self._system, state)
 
@@ -203,12 +233,40 @@ class Integrator:
         return kernels.compile_seconds() - self._compiled_before
 
     def step(self, t_end: float) -> None:
-        """Take one step, never past ``t_end``. After DivergedError, the last good state is still in place."""
+        """Take one step, never past ``t_end``. After DivergedError, the last good state is still in place.
+
+        Raises StartedAgain if the grid has turned out too coarse.
+        """
         with np.errstate(all="ignore"):
             try:
                 self._step(t_end)
             except Revival:
                 self._repeat_thoroughly(t_end)
+            memory, end = self._stepper.memory, self.clock.elapsed(float(t_end))
+            if memory.space_error.is_due(memory.history.count, memory.t, end):
+                self._judge_space(end - memory.t)
+
+    def conclude(self, rests_until: float | None = None) -> None:
+        """Judge the grid once more, for a run that ends early. Raises what ``step`` does.
+
+        One that has come to rest may only be pinned, so it is judged as if it stayed until the given time.
+        """
+        memory = self._stepper.memory
+        rest = 0.0 if rests_until is None else self.clock.elapsed(rests_until) - memory.t
+        with np.errstate(all="ignore"):
+            self._judge_space(0.0, rest)
+
+    def _judge_space(self, time_left: float, rest: float = 0.0) -> None:
+        try:
+            return self._judge(self._stepper, self._inputs, time_left, rest)
+        except TooCoarse as verdict:
+            shape, cause = verdict.shape, verdict.cause
+        tally, course, start = self.tally, self._course, self.clock.start
+        fallback = course.fallback.replace(f"t = {course.fallback_time:.6g} ", f"t = {start:.6g} ")
+        self._start(shape, _fallback_warning(start, cause) if cause else fallback)
+        self._course.refinement, self._course.attempts = course.refinement, course.attempts + 1
+        self.tally.iterations, self.tally.transforms = tally.iterations, tally.transforms
+        raise StartedAgain
 
     def _step(self, t_end: float) -> None:
         end = self.clock.elapsed(float(t_end))
@@ -225,7 +283,7 @@ class Integrator:
     def _step_on_some_grid(self, end: float) -> None:
         while True:
             transforms = self._system.space.transforms
-            before, share = transforms.count, self._system.grid.size / self._grid.size
+            before, share = transforms.count, self._system.grid.size / self._given.grid.size
             try:
                 return self._stepper.step(end)
             except OtherGrid as other:
@@ -237,8 +295,9 @@ class Integrator:
 
     def _repeat_thoroughly(self, t_end: float) -> None:
         """Up to the step beyond the present time. The output so far stands: what was let go was too faint."""
-        t, tally = self.t, self.tally
-        self._start()
+        t, tally, course = self.t, self.tally, self._course
+        self._start(self._grid.shape, self._course.fallback * (self._course.fallback_time == -np.inf))
+        self._course.refinement, self._course.attempts = course.refinement, course.attempts
         assert isinstance(self._stepper, AdaptiveSteps)
         self._stepper.memory.scales.thorough = True
         vars(self.tally).update(vars(tally))
@@ -256,6 +315,7 @@ class Integrator:
             self.lacks_memory = True
             raise DivergedError(str(error)) from None
         try:
+            self._set_shape(self._grid.shape)
             move(spectral, stepper := self._started(fallen_back=True))
             stepper.step(end)
         except (DivergedError, InputError, StepFailure):
@@ -277,15 +337,27 @@ class Integrator:
         with np.errstate(all="ignore"):
             state, reading = self._stepper.state_at(self._elapsed(t))
         values = self._model_fields(state, copy) if fields else np.empty(0)
+        if fields and self._is_refined and t == self.clock.start:
+            given = self._given.masked(self._given.fields)
+            values = np.where(np.isnan(given), values, given)
         energy, modified_energy, work = self._totals(state, reading)
         numbers = self._measure(series, state, (t, energy, modified_energy, work)) if series else []
         means = self._shifted(self._system.means(state, reading), 1)
         return Sample(values, energy, modified_energy, means, work, numbers)
 
     def _model_fields(self, state: State, copy: bool) -> np.ndarray:
-        system, state = self._on_given_grid(state)
-        fields = self._shifted(system.space.to_box(system.in_model_basis(system.on_cells(state))), 1)
+        system, state = self._on_base_grid(state)
+        fields = system.space.to_box(system.in_model_basis(system.on_cells(state)))
+        fields = self._shifted(self._at_given_points(fields) if self._is_refined else fields, 1)
         return fields.copy() if copy else fields
+
+    def _at_given_points(self, fields: np.ndarray) -> np.ndarray:
+        """From a finer grid. A conserved field keeps its mean."""
+        system, ndim = self._system, self._grid.ndim
+        refinement = Refinement(self._given.grid, self._grid)
+        values = refinement.at_coarse_points(fields, by_series=not system.space.keeps_tails)
+        means = np.where(system.conserves, np.nanmean(fields.reshape(len(fields), -1), axis=1), np.nan)
+        return with_means(self._given.masked(values), means, ndim)
 
     def present_fields(self) -> np.ndarray:
         """At the end of the last whole step, until the next."""
@@ -305,9 +377,10 @@ class Integrator:
         )
 
     def _measure(self, formulas: Formulas, state: State, given: Sequence[float]) -> list[float]:
+        system, state = self._on_base_grid(state)
         if formulas.needs_motion:
-            return self.on_snapshot(formulas, self._model_fields(state, copy=False), given, False).tolist()
-        system, state = self._on_given_grid(state)
+            fields = system.space.to_box(system.in_model_basis(system.on_cells(state)))
+            return self._probe(formulas, given[0], False, self._grid.shape)(fields, given).tolist()
         if (probe := self._state_probes.get(formulas)) is None:
             probe = self._state_probes[formulas] = StateProbe(
                 formulas.from_levels(self._levels.tolist()), system
@@ -318,17 +391,30 @@ class Integrator:
         self, formulas: Formulas, fields: np.ndarray, given: Sequence[float], pointwise: bool
     ) -> np.ndarray:
         """Fields or numbers from a snapshot of this run. ``given`` are its time, and any totals."""
-        method = "spectral" if given[0] <= self._course.fallback_time else self.space
-        if (formulas, method) not in self._snapshot_probes:
-            moved = formulas.from_levels(self._levels.tolist())
-            system = self._stepper.grids.given if self._stepper.grids else self._system
+        probe = self._probe(formulas, given[0], pointwise, self._given.grid.shape)
+        return probe(self._shifted(fields, -1), given)
+
+    def _probe(
+        self, formulas: Formulas, t: float, pointwise: bool, shape: tuple[int, ...]
+    ) -> SnapshotProbe | InstantProbe:
+        """For fields on the given points, or on those that decide the result."""
+        method = "spectral" if t <= self._course.fallback_time else self.space
+        if (key := (formulas, method, shape)) not in self._snapshot_probes:
+            system = self._system
+            inputs = self._inputs if shape == self._grid.shape else self._given
+            if system.grid.shape != shape:
+                grid = replace(inputs.grid, method=system.grid.method, dealias=system.grid.dealias)
+                system = System(
+                    system.model, grid, system.derivation, self._device, inputs.arrays, inputs.material
+                )
             kind = InstantProbe if formulas.needs_motion else SnapshotProbe
-            self._snapshot_probes[formulas, method] = kind(moved, system, method, pointwise)
-        return self._snapshot_probes[formulas, method](self._shifted(fields, -1), given)
+            moved = formulas.from_levels(self._levels.tolist())
+            self._snapshot_probes[key] = kind(moved, system, method, pointwise)
+        return self._snapshot_probes[key]
 
     def moving_fields(self) -> np.ndarray:
         """A row of cells for each of the solver's fields as it is now, but for those in equilibrium."""
-        system, state = self._on_given_grid(self._stepper.history.state())
+        system, state = self._on_base_grid(self._stepper.history.state())
         return self._moving(system.on_cells(state))
 
     def _moving(self, fields: np.ndarray) -> np.ndarray:
@@ -365,14 +451,20 @@ class Integrator:
         state = checkpoint.renamed(state)
         fallen_back = bool(str(state.get("course.fallback", "")))
         levels = state.get(checkpoint.LEVELS, np.zeros_like(self._levels))
-        shape = tuple(map(int, state.get("course.shape", self._grid.shape)))
+        shape, base = (
+            tuple(map(int, state.get(f"course.{name}", self._given.grid.shape))) for name in ("shape", "base")
+        )
         try:
             with np.errstate(all="ignore"):
-                if fallen_back != bool(self._course.fallback) or (levels != self._levels).any():
+                if (fallen_back, base) != (bool(self._course.fallback), self._grid.shape) or (
+                    levels != self._levels
+                ).any():
                     names = (member.partition("[")[0] for member in self._model.members)
                     by_name = {name: r for name, r in zip(names, levels.tolist(), strict=True) if r}
                     self._set_datum(self._datum._replace(levels=tuple(by_name.items())))
+                    self._set_shape(base)
                     self._use(self._started(fallen_back))
+                    self._initial_background = self._system.background(self._stepper.history.state())
                 if shape != self._system.grid.shape:
                     self._use(self._adaptive(self._system.on_shape(shape, self._device)))
                 checkpoint.restore_solver(self._stepper, state)
@@ -388,7 +480,19 @@ class Integrator:
         with np.errstate(all="ignore"):
             self._system.observe(self._stepper.history.state(), eliminate=False)
             found = find_warnings(self._stepper, self._method)
-        return [self._course.fallback, *found] if self._course.fallback else found
+        of_grid = self._judge.warning(self._stepper, self._grid.shape)
+        return [*filter(None, (of_grid, self._course.fallback)), *found]
+
+    @property
+    def space_error(self) -> float:
+        """The worst estimate so far, as a share of the motion."""
+        return self._stepper.memory.space_error.worst
+
+    @property
+    def computed_on(self) -> str:
+        """The grid that decides the result, and its methods."""
+        methods = "spectral, then " * (self._course.fallback_time > -np.inf) + self.space
+        return f"{named(self._grid.shape)} {methods}"
 
 
 def _may_fall_back(system: System) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from heqcore.diagnostics.space_error import SpaceError
 from heqcore.diagnostics.stall import StallWatch
 from heqcore.discrete.state import History
 from heqcore.discrete.system import System
@@ -52,6 +53,14 @@ class Course:
 
     shape: np.ndarray
     """That of the present one."""
+    base: np.ndarray
+    """That of the grid that decides the result: the given one, or a finer."""
+    refinement: str = ""
+    """Why and when the run started again on more points, if it did."""
+    keeps_grid: bool = False
+    """Whether it began before runs took more points. To start again would lose the user's work unasked."""
+    attempts: int = 1
+    """The grids on which it has started."""
     next_look: int = 0
     """The count of states at which a coarser one is next looked for."""
     fallback: str = ""
@@ -67,12 +76,12 @@ class Memory:
         self._device = system.device
         self.t = 0.0
         """The time since the start of the run."""
-        self.tally, self.course, self.watch = Tally(), Course(np.array(system.grid.shape)), watch
+        self.tally, self.course, self.watch = Tally(), Course(*np.tile(system.grid.shape, (2, 1))), watch
         self.constants = system.constants
         self.initial = system.blank_reading()
         depth = 1 + (method.formula.steps if method.formula else 1)
         self.history = History(system.allocate(depth), system.blank_reading())
-        self.experience = Experience()
+        self.experience, self.space_error = Experience(), SpaceError(system)
         tableau = method.tableau
         self.guess = StartingValues(system, tableau.nodes, even=not method.adaptive) if tableau else None
 

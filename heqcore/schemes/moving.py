@@ -5,7 +5,7 @@ from heqcore.schemes.stepper import Stepper
 
 # What is true of the run whatever its method. All else was learnt on one kind of grid, and suits only that.
 _OF_THE_RUN = {
-    *("t", "tally", "course", "scales", "constants.peak_sizes"),
+    *("t", "tally", "course", "scales", "space_error", "constants.peak_sizes"),
     *("history.count", "history.stack.work", "history.stack.time"),
 }
 _ON_THE_GRID = (".coefficients", ".values", ".misses", "course.shape")

@@ -168,6 +168,7 @@ class Stepper(ABC):
         if self.system.form.driven:
             work = float(state.work - self.history.state().work)
             change, modified_rise = change - work, modified_rise - step.work
+        self.memory.space_error.paths += step.changes
         tally.steps += 1
         tally.step_size = dt
         tally.total_change += abs(change) + abs(work)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from heqcore.diagnostics.posedness import ill_posed
-from heqcore.diagnostics.resolution import coarse_grid_signs
 from heqcore.diagnostics.tails import rippled_tail
 from heqcore.discrete.domain import find_negative_mobility
 from heqcore.models.channels import Channel
@@ -125,7 +124,6 @@ def _about_the_grid(stepper: Stepper) -> Iterator[str]:
         return
     if tail := rippled_tail(system, state):
         yield tail
-    yield from coarse_grid_signs(system, state, reading, stepper.memory.t, _energy_change(stepper))
 
 
 def _about_the_walls(stepper: Stepper) -> Iterator[str]:

@@ -14,6 +14,7 @@ from heqcore.expressions import number
 AXES = ("x", "y", "z")
 BOUNDARIES = ("periodic", "no_flux")
 METHODS = ("spectral", "finite_volume")
+DEFAULT_TOLERANCE, LEAST_TOLERANCE = 0.05, 1e-6
 
 
 @dataclass(init=False, eq=False, repr=False)
@@ -28,6 +29,10 @@ class Grid:
 
     ``mask`` is the part of the box that is material: a test of the position such as ``"x^2 + y^2 < 100"``,
     an array of true and false, a function of the coordinates, or ``{"file": path}``.
+
+    ``tolerance`` is the error in space that a run may have, as a share of its motion; 0.05 if left out. With
+    ``refine``, the default for adaptive steps, the solver works on more points where it needs them for that.
+    If ``shape`` is left out, the solver chooses it, and ``length`` gives the number of axes.
     """
 
     shape: tuple[int, ...]
@@ -37,21 +42,31 @@ class Grid:
     dealias: bool
     method: str | None = None
     mask: Any = None
+    tolerance: float | None = None
+    refine: bool | None = None
 
     def __init__(
         self,
-        shape: int | Sequence[int],
-        length: float | str | Sequence[float | str],
+        shape: int | Sequence[int] | None = None,
+        length: float | str | Sequence[float | str] | None = None,
         origin: float | str | Sequence[float | str] = 0.0,
         boundary: str | Sequence[str] = "periodic",
         dealias: bool = False,
         method: str | None = None,
         mask: Any = None,
+        tolerance: float | None = None,
+        refine: bool | None = None,
     ) -> None:
-        ndim = len(shape) if _is_list(shape) else 1  # type: ignore[arg-type]
+        if length is None:
+            raise InputError("a grid needs its length", "grid.length")
+        key, counted = ("length", length) if shape is None else ("shape", shape)
+        ndim = len(counted) if _is_list(counted) else 1  # type: ignore[arg-type]
         if not 1 <= ndim <= len(AXES):
-            raise InputError(f"a grid has one to three axes, but shape has {ndim}", "grid.shape")
-        sizes = _numbers("shape", shape, ndim)
+            raise InputError(f"a grid has one to three axes, but {key} has {ndim}", f"grid.{key}")
+        for name, value in (("length", length), ("origin", origin), ("boundary", boundary)):
+            if _is_list(value) and len(value) != ndim:  # type: ignore[arg-type]
+                raise InputError(f"{name} has {len(value)} entries, but {key} has {ndim}", f"grid.{name}")  # type: ignore[arg-type]
+        sizes = () if shape is None else _numbers("shape", shape, ndim)
         for at, size in enumerate(sizes):
             if size < 1 or not size.is_integer():
                 raise InputError(f"shape must hold positive whole numbers, not {shape}", f"grid.shape.{at}")
@@ -65,15 +80,23 @@ class Grid:
         if mask is not None and (dealias or method == "spectral"):
             key = "dealias" if dealias else "method"
             raise InputError(f"a mask needs finite volumes, so leave out {key}", f"grid.{key}")
+        tolerance = None if tolerance is None else _numbers("tolerance", tolerance, 1)[0]
+        if tolerance is not None and not LEAST_TOLERANCE <= tolerance < 1:
+            fault = f"tolerance is a share of the motion: give one from {LEAST_TOLERANCE:g} to below 1"
+            raise InputError(fault, "grid.tolerance")
+        if refine not in (None, True, False):
+            raise InputError(f"refine must be True or False, not {refine!r}", "grid.refine")
         # The order of these goes into the names of runs.
         vars(self).update(
-            shape=tuple(map(int, sizes)),
+            shape=tuple(map(int, sizes)) or None,
             length=lengths,
             origin=_numbers("origin", origin, ndim),
-            boundary=tuple(_word("boundary", b, BOUNDARIES) for b in _per_axis("boundary", boundary, ndim)),
+            boundary=tuple(_word("boundary", b, BOUNDARIES) for b in _per_axis(boundary, ndim)),
             dealias=bool(dealias),
             method=method,
             mask=mask.copy() if isinstance(mask, np.ndarray | dict) else mask,
+            tolerance=tolerance,
+            refine=None if refine is None else bool(refine),
         )
 
     def __setattr__(self, name: str, value: Any = None) -> NoReturn:
@@ -82,8 +105,12 @@ class Grid:
 
     __delattr__ = __setattr__
 
+    @property
+    def _plain(self) -> tuple[Any, ...]:
+        return tuple(value for key, value in vars(self).items() if key != "mask")
+
     def _identity(self) -> tuple[Any, ...]:
-        *plain, mask = vars(self).values()
+        plain, mask = self._plain, self.mask
         if hasattr(mask, "__array__") or isinstance(mask, list | tuple):
             return *plain, hashlib.sha256(np.asarray(mask, float).tobytes()).hexdigest()
         return *plain, repr(mask)
@@ -92,10 +119,10 @@ class Grid:
         return isinstance(other, Grid) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash(tuple(vars(self).values())[:-1])
+        return hash(self._plain)
 
     def __repr__(self) -> str:
-        shown = (f"{key}={v!r}" for key, v in vars(self).items() if key != "mask" or v is not None)
+        shown = (f"{key}={v!r}" for key, v in vars(self).items() if key == "method" or v is not None)
         return f"Grid({', '.join(shown)})"
 
     def to_spec(self) -> dict[str, Any]:
@@ -105,7 +132,7 @@ class Grid:
 
     @property
     def ndim(self) -> int:
-        return len(self.shape)
+        return len(self.length)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -146,15 +173,13 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or np.ndim(value) > 0
 
 
-def _per_axis(name: str, value: Any, ndim: int) -> list[Any]:
-    if _is_list(value) and len(value) != ndim:
-        raise InputError(f"{name} has {len(value)} entries, but shape has {ndim}", f"grid.{name}")
+def _per_axis(value: Any, ndim: int) -> list[Any]:
     return list(value) if _is_list(value) else [value] * ndim
 
 
 def _numbers(name: str, value: Any, ndim: int) -> tuple[float, ...]:
     try:
-        return tuple(map(number, _per_axis(name, value, ndim)))
+        return tuple(map(number, _per_axis(value, ndim)))
     except InputError as error:
         raise InputError(str(error), f"grid.{name}") from None
 

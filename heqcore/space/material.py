@@ -20,6 +20,8 @@ class Material:
 
     inside: np.ndarray
     test: Callable[[np.ndarray], np.ndarray] | None = None
+    image: "tuple[Grid, Material] | None" = None
+    """That whose cells have been divided to give these, if any."""
 
     def __post_init__(self) -> None:
         if not self.inside.any():

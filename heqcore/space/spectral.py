@@ -48,8 +48,9 @@ class Spectral(Space):
         self._shape = np.broadcast_shapes(*(k.shape for k in wavenumbers))
         self._floats = math.prod(self._shape) * (2 if self._periodic else 1)
         self.size = padded(self._floats)
-        self._scratch = self._view(self.device.rows((), self.size))
-        self._counts, self._reach = counts, reach
+        self._spare = self.device.rows((), self.size)
+        self._scratch, self._counts, self.reaches = self._view(self._spare), counts, reach
+        """The last has each mode's share of the top wavenumber, along each axis."""
         self.weights = self.row(math.prod(counts), np.float32)
         """Parseval's weights: the mean of u v is the sum of weights × û × v̂."""
 
@@ -156,14 +157,30 @@ class Spectral(Space):
         own, others = self._view(rows), other._view(other_rows)
         return [(own[block], others[block]) for block in blocks]
 
+    def bind_sums_over_axes(self, *pair: list[np.ndarray]) -> tuple[np.ndarray, list[Operation]]:
+        """Two symbols that have a term for each axis, in single precision, and what fills them in.
+
+        They take no memory, and last until the next transform.
+        """
+        device, rows = self.device, self._spare.view(np.float32).reshape(2, self.size)
+        operations: list[Operation] = [partial(device.copy, rows[:, self._floats :], 0.0)]
+        for row, (first, *others) in zip(rows, pair, strict=True):
+            lines = row[: self._floats].reshape(self._shape[0], -1)
+            across = np.broadcast_to(sum(others), (1, *self._shape[1:])).ravel()
+            parts = first.reshape(-1, 1), np.repeat(across, lines.shape[1] // len(across))[None]
+            operations.append(
+                partial(device.map, np.add, lines, *(device.upload(p.astype(np.float32)) for p in parts))
+            )
+        return rows, operations
+
     def band(self, share: float) -> np.ndarray:
         """1 for the modes below ``share`` of the top wavenumber on every axis, else 0."""
-        return self.flat(reduce(np.logical_and, (reach < share for reach in self._reach)), np.float32)
+        return self.flat(reduce(np.maximum, self.reaches) < share, np.float32)
 
     @cached_method
     def weights_beyond(self, shape: tuple[int, ...]) -> np.ndarray:
         """Parseval's weights for the modes that a grid of this ``shape`` in the same box lacks."""
-        axes = zip(self._reach, self.grid.shape, shape, strict=True)
+        axes = zip(self.reaches, self.grid.shape, shape, strict=True)
         lacked = reduce(
             np.logical_or, (reach * own > other - 0.5 + (own == other) for reach, own, other in axes)
         )
@@ -189,19 +206,6 @@ class Spectral(Space):
             if amplitudes.max(where=odd, initial=0.0) <= negligible:
                 counted &= ~odd
         return amplitudes[counted]
-
-    def gradient_power(self, coefficients: np.ndarray, share: float) -> float:
-        """The mean of |∇u|² in a ``band``. It is summed slice by slice, which takes no memory."""
-        modes = self.device.download(coefficients)[: self._floats].reshape(self._shape[0], -1)
-        factors = [each * (reach < share) for each, reach in zip(self._counts, self._reach, strict=True)]
-        shape = (*self._shape[1:], self._floats // math.prod(self._shape))
-        across = (
-            np.broadcast_to(np.reshape(each, (*np.shape(each)[1:], 1)), shape).ravel()
-            for each in (math.prod(factors[1:]), sum(self._squares[1:]))
-        )
-        weights, squares = across
-        first, others = (np.einsum("ij,ij,j->i", modes, modes, each) for each in (weights, weights * squares))
-        return float(factors[0].ravel() @ (first * self._squares[0].ravel() + others))
 
     def _even_symbol(self, derivative: Derivative) -> Any:
         symbol = derivative.even_symbol(self._squares)
@@ -365,7 +369,7 @@ class Spectral(Space):
         ]
         if face is not None and face in self._periodic:
             shift = np.exp(0.5j * self.grid.spacing[face] * self._wavenumbers[face])
-            factors.append(shift if face in derivative.odd_axes else shift * (self._reach[face] < 1))
+            factors.append(shift if face in derivative.odd_axes else shift * (self.reaches[face] < 1))
         factor = adjoint = None
         if factors or derivative != IDENTITY:
             symbol = reduce(np.multiply, factors, self._even_symbol(derivative))

@@ -41,6 +41,7 @@ class Surfaces:
 
     def __init__(self, grid: Grid, mesh: Mesh, material: Material | None) -> None:
         self._grid, self._mesh, self._test = grid, mesh, material.test if material else None
+        self._image = material.image if material else None
 
     def _centres(self, cells: np.ndarray) -> np.ndarray:
         along = zip(self._grid.coordinates().values(), self._mesh.places, strict=True)
@@ -86,7 +87,17 @@ class Surfaces:
 
     @functools.cached_property
     def _stair_slopes(self) -> np.ndarray:
-        return edge_slopes(self._mesh, self._grid.spacing, self._on_edge)
+        if self._image is None:
+            return edge_slopes(self._mesh, self._grid.spacing, self._on_edge)
+        # Larger steps would pass for corners, so each face has the slope of the image's own.
+        grid, material = self._image
+        coarse = Surfaces(grid, Mesh.of(grid, material.inside), material)
+        slopes = np.zeros((grid.ndim, *coarse._on_edge.shape))
+        slopes[:, coarse._on_edge] = coarse._stair_slopes
+        axes, sides, cells = np.nonzero(self._on_edge)
+        places = self._mesh.places[:, cells] // np.floor_divide(self._grid.shape, grid.shape)[:, None]
+        numbers = np.cumsum(material.inside).reshape(grid.shape) - 1
+        return slopes[:, axes, sides, numbers[tuple(places)]]
 
     def _reach(self, axes: np.ndarray, sides: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The share of the way to the next centre that is material. In an image it is half."""

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from heqcore.stores.variables import (
-    CPU_SECONDS,
+    COMPUTED_ON,
     EXPRESSION,
     FAMILY,
+    LATER_NUMBERS,
     SERIES,
     STOPPED_AT,
     TIMED_MODEL,
@@ -142,17 +143,17 @@ class Contents:
     def stopped_name(self) -> str:
         return self.free_name("stopped_at")
 
-    @property
-    def cpu_name(self) -> str:
-        return self.free_name("cpu_seconds")
-
     def free_name(self, name: str) -> str:
         """What a built-in variable is called, which gives way to a user's own."""
         return giving_way(name, [*long_names(self.field_names), *self.series, *self.derived, *self.swept])
 
     def attrs(self) -> dict[str, dict[str, Any]]:
         """Of each variable, and of the coordinates of time and space."""
-        labels = long_names(self.field_names) | {self.stopped_name: STOPPED_AT, self.cpu_name: CPU_SECONDS}
+        labels = long_names(self.field_names) | {self.stopped_name: STOPPED_AT}
+        labels |= {
+            self.free_name(name): label
+            for name, label in (LATER_NUMBERS | {"computed_on": COMPUTED_ON}).items()
+        }
         labels |= {self.work_name: WORK} if self.driven else {}
         own = {
             name: {"long_name": name, EXPRESSION: text}

@@ -17,13 +17,15 @@ from heqcore.stores.preview import Preview
 from heqcore.stores.shared_axes import SharedAxis
 from heqcore.stores.state import StoreState
 from heqcore.stores.sweep_layout import Label, Layout, Outline
-from heqcore.stores.variables import EXTRA_VARIABLES, FINAL_OF, ORIGIN, RECORD, SERIES, TALLIES
+from heqcore.stores.variables import EXTRA_VARIABLES, FINAL_OF, LATER_NUMBERS, ORIGIN, RECORD, SERIES, TALLIES
 from heqcore.versions import FORMAT_VERSION, package_versions
 
 StoredRun = PackedRun | Preview
 _FILLS = {"b": False, "i": 0, "f": math.nan, "O": ""}
 # The attributes of a run of which a sweep lists all the values, with those that older runs are taken to have.
 _LISTED = {"method": "spectral", "device": "cpu"}
+# What stands for the variables that older runs lack.
+_LATER = dict.fromkeys(LATER_NUMBERS, math.nan) | {"computed_on": ""}
 
 
 class Planned(Protocol):
@@ -204,7 +206,8 @@ class Gathering(Generic[Array]):
         for name, (kind, _) in TALLIES.items():
             declare(name, 0 if kind is int and whole else math.nan)
         declare("wall_seconds", math.nan)
-        declare(contents.cpu_name, math.nan)
+        for name, fill in _LATER.items():
+            declare(contents.free_name(name), fill)
         declare(self._origin[0], "")
         declare(self._origin[1], 0 if whole else math.nan)
 
@@ -227,7 +230,9 @@ class Gathering(Generic[Array]):
         for name in (*TALLIES, "wall_seconds"):
             self.arrays[name].put(index, values.get(name, math.nan))
         self.arrays[self._contents.stopped_name].put(index, values.get(own.stopped_name, math.nan))
-        self.arrays[self._contents.cpu_name].put(index, values.get(own.cpu_name, math.nan))
+        for name, fill in _LATER.items():
+            value = np.asarray(values.get(own.free_name(name), fill)).item()
+            self.arrays[self._contents.free_name(name)].put(index, value)
 
         shared = {dim: values[dim][: -1 if (key, dim) in self._off_axis else None] for dim in TIME_DIMS}
         ended = [dim for dim in TIME_DIMS if self._finals and state.state == "completed" and len(values[dim])]

@@ -13,6 +13,12 @@ WORK = "work put in so far"
 TIMED_MODEL = "model_depends_on_t"
 STOPPED_AT = "time at which the run was stopped"
 CPU_SECONDS = "processor time (s)"
+# The numbers of a run that give way to a user's own names, and that older runs lack.
+LATER_NUMBERS = {
+    "cpu_seconds": CPU_SECONDS,
+    "space_error": "estimated error in space, as a share of the motion",
+}
+COMPUTED_ON = "grid on which the run was computed"
 # The long name of a sweep's variable that has the attributes of each run's own result, as JSON.
 RECORD = "the run's own attributes"
 # The attribute that marks the last values of a variable in a sweep with stops. It holds that one's name.

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from heqcore.clusters import choose_pool
 from heqcore.clusters.notices import show_notice
 from heqcore.clusters.pool import Pool
-from heqcore.errors import HeqError, HeqWarning, InputError
+from heqcore.errors import HeqError, HeqWarning, InputError, foremost
 from heqcore.runs import StoppedError
 from heqcore.runs.interrupts import fatal_queue_signals
 from heqcore.stores import StoreState
@@ -223,10 +223,12 @@ class Sweeps:
         return "" if self.recompute_outdated else outdated_note(self.states.values())
 
     def doubts(self) -> str:
-        warned = [f"{self.runs[key].label}: {s.warnings[0]}" for key, s in self.states.items() if s.warnings]
+        warned = {key: state.warnings for key, state in self.states.items() if state.warnings}
         if not warned:
             return ""
-        return f"Runs with warnings: {len(warned):,} (see the variable 'warnings'), first {warned[0]}"
+        key, first = foremost(warned)
+        count = f"Runs with warnings: {len(warned):,} (see the variable 'warnings')"
+        return f"{count}, first {self.runs[key].label}: {first}"
 
     def failures(self) -> str:
         count = sum(state.state == "failed" for state in self.states.values())

@@ -84,12 +84,15 @@ def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Pla
     groups = expansion.joined_keys(products)
     keys = [key for group in groups for key in group]
 
+    is_about_grids = any(expansion.within(key, ["grid.shape"]) for key in keys)
     runs, exact_rows = [], []
     sampled = next((group for group in groups if expansion.SAMPLE in group), [])
     points: dict[tuple[Any, ...], int] = {}
     for combination, point, origin in expansion.combinations(document, products):
         try:
             spec = resolve(combination)
+            if is_about_grids and spec.method.adaptive and spec.grid.refine is None:
+                spec = resolve(combination.override({"grid.refine": False}))
         except InputError as error:
             raise (type(error)(f"{error} (at {origin})", error.key) if origin else error) from None
         # The estimates now, while the model is still in its cache; later it would be derived again.

@@ -63,6 +63,6 @@ def test_only_a_coarse_grid_earns_its_warning():
     def run(points):
         return heq.simulate(heq.AllenCahn(0.1), heq.Grid(points, "2*pi"), "sin(x)", t_end=10)
 
-    with pytest.warns(heq.HeqWarning, match="too coarse"):
+    with pytest.warns(heq.HeqWarning, match="32 points are too few"):
         run(32)
     assert run(128).attrs["warnings"] == "[]"

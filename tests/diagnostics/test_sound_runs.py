@@ -111,8 +111,8 @@ def test_an_ill_posed_flow_that_ends_earns_a_warning():
     assert not any("more points" in str(warning.message) for warning in caught)
 
 
-def test_a_mobility_that_the_grid_does_not_resolve_earns_a_warning():
+def test_a_mobility_that_the_grid_does_not_resolve_gets_more_points():
     flow = draw(667)
-    with pytest.warns(heq.HeqWarning, match="too coarse for the mobility"):
+    with pytest.warns(heq.HeqWarning, match="points are too few"):
         result = flow.run()
-    assert flow.error(result) > 1e-2
+    assert flow.error(result) < 1e-2

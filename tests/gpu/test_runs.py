@@ -37,7 +37,10 @@ ELECTRODE = {
     "unknowns": {"V": "inflow(c) == 1", "e": "mean(e - c) == t"},
 }
 SLOW = pytest.mark.slow
-QUENCH = MIXTURE | {"grid": {"shape": [64, 64], "length": 64}, "time": {"t_end": 300, "tolerance": 1e-3}}
+QUENCH = MIXTURE | {
+    "grid": {"shape": [64, 64], "refine": False, "length": 64},
+    "time": {"t_end": 300, "tolerance": 1e-3},
+}
 
 
 def on_both(run, overrides=None):
@@ -70,14 +73,21 @@ def assert_close(first, second, share):
             marks=SLOW,
         ),
         pytest.param(
-            {"grid": {"shape": [6, 8, 5], "length": 6, "boundary": ["no_flux", "periodic", "no_flux"]}},
+            {
+                "grid": {
+                    "shape": [6, 8, 5],
+                    "refine": False,
+                    "length": 6,
+                    "boundary": ["no_flux", "periodic", "no_flux"],
+                }
+            },
             id="box",
             marks=SLOW,
         ),
         pytest.param(
             {
                 "model": ELECTRODE,
-                "grid": {"shape": [6, 4], "length": 6, "boundary": "no_flux"},
+                "grid": {"shape": [6, 4], "refine": False, "length": 6, "boundary": "no_flux"},
                 "walls.x_low.flux.c": "sinh(V - mu(c))",
                 "initial": {"c": "0.1*y", "T": 0},
                 "time": {"t_end": 0.2, "dt": 0.1, "scheme": "radau3"},

@@ -1,5 +1,6 @@
 """Small grids, and their operators as dense matrices that share no code with the solver."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -71,7 +72,8 @@ def integrate(rate, start, *times, method="DOP853"):
 
 
 def simulate(model, grid, initial, **settings):
-    """A run that must complete. Coarse grids are compared with the same grids, so their warning is moot."""
+    """A run that must complete. Coarse grids are compared with the same grids, so they are kept."""
+    grid = dataclasses.replace(grid, refine=bool(grid.refine))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", heq.HeqWarning)
         result = heq.simulate(model, grid, initial, **{"threads": 1} | settings)

@@ -66,7 +66,7 @@ def resume(name, steps):
 @pytest.mark.parametrize("name", SAME_EQUATIONS)
 def test_an_interrupted_run_ends_like_a_fresh_one(name, steps):
     result = resume(name, steps)
-    fresh = heqcore.run(CASES[name])
+    fresh = heqcore.run(CASES[name], overrides={"grid.refine": False})
     # Fixed steps are the very same, unless they have a root, whose constant has changed.
     assert_ends_like(result, fresh, 1e-9 if name == "fed" else 1e-4)
     common = slice(min(len(result.time), len(fresh.time)) - 1)
@@ -82,7 +82,8 @@ def test_a_run_whose_equations_were_mended_goes_on_from_its_fields(name, steps):
     result, case = resume(name, steps), CASES[name]
     names = list(case["model"]["fields"])
     fields = dict(zip(names, rows, strict=True)) if len(names) == len(rows) else {names[0]: rows}
-    fresh = heqcore.run(case | {"initial": fields}, overrides={"time.t_start": t, "output.times": None})
+    overrides = {"time.t_start": t, "output.times": None, "grid.refine": False}
+    fresh = heqcore.run(case | {"initial": fields}, overrides=overrides)
     # A multistep scheme also looks back on a step of the old equations.
     assert_ends_like(result, fresh, 1e-3 if name == "drift_bdf" else 1e-4)
 

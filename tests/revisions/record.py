@@ -106,6 +106,7 @@ PROBLEMS = {
         {"u": f"0.5 + {CIRCLE}/2", "v": f"0.5 - {CIRCLE}/2"},
     ),
     "seed": ({"name": "allen_cahn", "epsilon": 0.3}, BOX, "0.5*cos(pi*x/2)^3 + 1e-9*sin(pi*y/3)"),
+    "refined": ({"name": "allen_cahn", "epsilon": 0.2}, {**BOX, "refine": True}, WAVE),
     # Large and smooth enough for coarse grids, with no symmetry that would keep it off them
     "large": ({"name": "allen_cahn", "epsilon": 0.5}, {"shape": [256, 256], "length": 30}, "2*rand() - 1"),
 }
@@ -145,6 +146,7 @@ def name_of(case):
 def outcome(case):
     """The energies, and some weighted means of each snapshot, which any change of a field moves."""
     (model, grid, initial), time = PROBLEMS[case[0]], {"t_end": 1, **case[1]}
+    grid = {"refine": False} | grid
     output = dict.fromkeys(("times", "snapshots"), (0.3, time["t_end"]))
     run_file = {"model": model, "grid": grid, "initial": initial, "time": time, "output": output}
     with warnings.catch_warnings():

@@ -11,7 +11,10 @@ import pytest
 from hard_flows import BLEND
 
 import heqcore as heq
+from heqcore.runfiles import read_document, resolve
 from heqcore.runs import StoppedError, open_result, run_into
+from heqcore.runs.loop import Run
+from heqcore.runs.progress import reporting
 from heqcore.schemes import Integrator
 
 
@@ -111,3 +114,17 @@ def test_a_run_continues_past_a_time_that_was_taken_for_its_end(make_spec, tmp_p
     steps.then(None, None)
     run_into(make_spec(snapshots | {"time.t_end": 0.3}), tmp_path / "out.zarr")
     assert steps.count == 10
+
+
+@pytest.mark.parametrize(
+    ("time", "speaks"),
+    [({"t_end": 1e6}, False), ({"t_end": 1e6, "max_dt": 1e-6}, True), ({"t_end": 1e6, "dt": 1e-3}, True)],
+)
+def test_only_even_steps_give_an_early_forecast(run_file, monkeypatch, time, speaks):
+    monkeypatch.setattr("heqcore.runs.forecast.Forecast.seconds_left", lambda *_: 7200.0)
+    spec, said = resolve(read_document(run_file | {"time": time, "output": {}})), []
+    run = Run(spec, spec.integrator(1), lambda *_: None, None)
+    for _ in range(10):
+        run.integrator.step(spec.t_end)
+    reporting(run, None, said.append)()
+    assert bool(said) == speaks

@@ -83,7 +83,8 @@ CASES = {
 def test_the_integral_of_the_density_is_the_energy(case):
     density = CASES[case]["model"]["free_energy"]
     output = BOTH | {"series": {"total": f"integral({density})"}, "derived": {"density": density}}
-    run = heq.run({"grid": BOX, "time": {"t_end": 0.1}, "output": output} | CASES[case])
+    run_file = {"grid": BOX, "time": {"t_end": 0.1}, "output": output} | CASES[case]
+    run = heq.run(run_file, overrides={"grid.refine": False})
     close(run.total, run.energy)
     close(run.density.sum(["x", "y"]) * 0.1, run.energy, 1e-10)
     assert (run.density.isnull() == (run.x**2 + run.y**2 >= 11 if "mask" in case else False)).all()

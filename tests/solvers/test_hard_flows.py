@@ -1,6 +1,7 @@
 """Flows with logarithms and vanishing mobilities, against exact solutions and separate solvers."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -206,15 +207,19 @@ def test_a_tail_that_grows_is_followed(tail):
 
 
 def outcome(seed, **settings):
-    """A run with no warning, or only that of its method, must be within 100 times its tolerance."""
+    """A run that warns only of its method or its points must be within 100 times its tolerance."""
     flow = draw(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = flow.run(**settings)
+    if "It needs at least" in result.message.item():
+        return "warned"
     if result.status == "diverged":
         assert " at x = " in result.message.item(), (flow, result.message.item())
         return "stopped"
-    if any("uses finite volumes" not in warning for warning in json.loads(result.attrs["warnings"])):
+    if not all(
+        re.search("uses finite volumes|started again", w) for w in json.loads(result.attrs["warnings"])
+    ):
         return "warned"
     assert flow.error(result) < 100 * settings.get("tolerance", 1e-4), flow
     return "right"

@@ -26,7 +26,7 @@ def rerun(make_spec, steps):
     def run(changes, **options):
         steps.count = 0
         run_into(spec := make_spec(changes), OUT, **options)
-        taken, costs = steps.count, ["wall_seconds", "cpu_seconds", "iterations", "transforms"]
+        taken, costs = steps.count, ["wall_seconds", "cpu_seconds", "iterations", "transforms", "space_error"]
         stored, fresh = (
             ds.drop_vars(costs) for ds in (heq.open_result(OUT), heq.run(spec.run_file(), threads=1))
         )

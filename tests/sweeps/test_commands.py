@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
+from typer.testing import CliRunner
 
 import heqcore
 from heqcore import sweeps
+from heqcore.cli import app
 from heqcore.clusters import local
 from heqcore.runs.loop import Run
 from heqcore.stores import Store
@@ -241,7 +243,7 @@ def test_workers_must_see_the_store_and_the_input_files(file, heq_sweep, compute
 
 
 def test_a_sweep_passes_on_the_warnings_of_its_runs(spec, client):
-    rough = spec({"seed": [1]}) | {"initial": "rand()", "time": {"t_end": 1e-6}, "output": {}}
+    rough = spec({"seed": [1]}) | {"initial": "sin(3*x)", "time": {"t_end": 1, "dt": 0.05}, "output": {}}
     with pytest.warns(heqcore.HeqWarning, match="Runs with warnings: 1 .*seed=1: the grid may be too coarse"):
         heqcore.sweep(rough, client)
 
@@ -251,3 +253,23 @@ def test_a_long_sweep_of_short_runs_says_so(file, heq_sweep, monkeypatch):
     monkeypatch.setattr("heqcore.sweeps.dispatch._TEND_SECONDS", 0.001)
     outcome = heq_sweep(file({"seed": list(range(8))}), "-o", "out.zarr")
     assert "this sweep needs about 2 hours more" in outcome.err
+
+
+def test_a_sweep_over_shapes_keeps_them_and_its_warning_reaches_the_plot(client, tmp_path):
+    front = {
+        "model": {"free_energy": "grad2(u)/2 + (u^2-1)^2/4 - u/100", "fields": {"u": {}}},
+        "grid": {"shape": 16, "length": 40, "boundary": "no_flux"},
+        "initial": "tanh((10 - x)/sqrt(2))",
+        "time": {"t_end": 300},
+    }
+    with pytest.warns(heqcore.HeqWarning, match="shape=16: the grid may be too coarse"):
+        kept = heqcore.sweep(front | {"sweep": {"grid.shape": [16, 128]}}, client, output=tmp_path / "k.zarr")
+    assert kept.computed_on.values.tolist() == ["16 spectral", "128 spectral"]
+    assert kept.space_error[0] > 0.05 > kept.space_error[1]
+    outcome = CliRunner().invoke(app, ["plot", str(tmp_path / "k.zarr"), "-o", str(tmp_path / "k.png")])
+    assert "1 of the runs warned; the grid may be too coarse" in outcome.output
+
+    with pytest.warns(heqcore.HeqWarning, match="16 points are too few"):
+        refined = heqcore.sweep(front | {"sweep": {"seed": [1, 2]}}, client)
+    moved = kept.mean_u.isel(shape=1).dropna("time")
+    assert abs(refined.mean_u.isel(time=-1) - moved[-1].item()).max() < 0.05 * (moved[-1] - moved[0])

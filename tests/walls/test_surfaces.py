@@ -233,6 +233,7 @@ def test_a_superconductor_expels_the_field_as_london_found():
     assert run.induction[-1] == pytest.approx(mean, rel=3e-3)
     assert run.energy[-1] == pytest.approx(25 * 0.1 * (0.1 - mean), rel=3e-3)
     assert run.steps < 200
+    assert run.computed_on == "48 × 48 finite_volume", "only the grid's own error moves the phase b"
 
 
 LEVEL = {

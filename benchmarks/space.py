@@ -1,0 +1,88 @@
+"""The estimate of the error in space, against converged runs."""
+
+import math
+from collections import defaultdict
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+import typer
+
+import heqcore as heq
+from benchmarks.cases import RunFile, changed
+from benchmarks.space_flows import draw
+from benchmarks.timing import cached, header, row, simulate
+from heqcore.space.resampling import resample
+
+TOLERANCE = 0.05
+# Points in a unit of length for a converged run: spectral, and of finite volumes where it must have those
+SPECTRAL_DENSITY, VOLUMES_DENSITY = 3.0, 6.0
+
+
+class Verdict(NamedTuple):
+    as_given: float
+    """The error with `refine` off."""
+    by_default: float
+    """NaN if the run did not complete."""
+    refined: bool
+    estimate: float
+    """With `refine` off."""
+
+
+def ends(flow: RunFile, result: Any) -> np.ndarray:
+    """Each field's first and last snapshot."""
+    return np.array([result[name].values[[0, -1]] for name in flow["model"]["fields"]])
+
+
+def converged(flow: RunFile) -> np.ndarray:
+    """From the start's formula on a much finer grid, at the points of the flow's own."""
+    grid = heq.Grid(**flow["grid"])
+    if "walls" in flow or grid.mask:  # An odd number of cells in each, so that the middle one has its centre
+        factor = max(3, math.ceil(VOLUMES_DENSITY * max(grid.spacing)) | 1)
+        fine = changed(flow, {"grid.shape": [factor * points for points in grid.shape], "grid.refine": False})
+        return ends(flow, simulate(fine))[(..., *[slice(factor // 2, None, factor)] * grid.ndim)]
+    shape = [2 * math.ceil(SPECTRAL_DENSITY * (3 - grid.ndim) * length / 2) for length in grid.length]
+    fine = changed(flow, {"grid.shape": shape, "grid.method": "spectral", "grid.refine": False})
+    return resample(ends(flow, simulate(fine)), heq.Grid(**fine["grid"]), grid, keep_short_waves=True)
+
+
+def error(flow: RunFile, result: Any) -> float:
+    """The worst field's mean distance from the converged run, over that run's mean motion."""
+    if result.status != "completed":
+        return math.nan
+    reference = cached("space", flow, lambda: np.nan_to_num(converged(flow), nan=0.0))
+    pairs = zip(ends(flow, result), reference, strict=True)
+    return max(float(np.nansum(abs(own[1] - last)) / abs(last - first).sum()) for own, (first, last) in pairs)
+
+
+def judge(flow: RunFile) -> Verdict:
+    flow = changed(flow, {"output.times": []})
+    as_given, by_default = simulate(changed(flow, {"grid.refine": False})), simulate(flow)
+    refined = by_default.computed_on.item() != as_given.computed_on.item()
+    return Verdict(error(flow, as_given), error(flow, by_default), refined, float(as_given.space_error))
+
+
+def study(
+    seed: Annotated[int, typer.Option(help="The thresholds were set on the runs of seed 0.")] = 1,
+    runs: int = 200,
+) -> None:
+    """Draw runs of ten kinds, from far too coarse to ample, and compare each with a converged one.
+
+    An error is the mean distance from the converged run at the end, over the mean distance that this has
+    moved. A run is wrong if that is over twice the tolerance of 0.05, and good if it is within a fifth.
+    """
+    by_kind = defaultdict(list)
+    for index in range(runs):
+        kind, flow = draw(seed, index)
+        by_kind[kind].append(judge(flow))
+    header(
+        *("Kind", "Runs", "Wrong as given", "Of those, warned", "Wrong by default", "Largest error"),
+        *("Not completed", "Good as given", "Of those, refined"),
+    )
+    for kind, verdicts in [*by_kind.items(), ("All", [each for own in by_kind.values() for each in own])]:
+        as_given, by_default, refined, estimates = np.array(verdicts).T
+        wrong, good = as_given > 2 * TOLERANCE, as_given < TOLERANCE / 5
+        row(
+            *(kind, len(verdicts), wrong.sum(), (estimates[wrong] > TOLERANCE).sum()),
+            *((by_default > 2 * TOLERANCE).sum(), f"{np.nanmax(by_default):.3f}", np.isnan(by_default).sum()),
+            *(good.sum(), int(refined[good].sum())),
+        )
