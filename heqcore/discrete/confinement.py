@@ -104,6 +104,10 @@ class Confinement:
         confined[self._fields] = device.download(self._cells)
         return confined
 
+    def in_box(self, fields: np.ndarray) -> np.ndarray:
+        """The same for fields in the shape of the grid."""
+        return self._system.space.to_box(self.on_host(self._system.space.from_box(fields)))
+
     def _confine(self) -> float:
         """From the cells before to the new ones. Returns the largest move, as a share of the fields' size."""
         first = move = self._pass(self._before)

@@ -1,5 +1,6 @@
 """The solver as a run sees it."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from heqcore import kernels, machine
 from heqcore.diagnostics.posedness import Cause, mobility_jump
 from heqcore.diagnostics.steadiness import is_stable, stays_the_same
-from heqcore.discrete.confinement import check_start
+from heqcore.discrete.confinement import Confinement, check_start
 from heqcore.discrete.observables import SnapshotProbe, StateProbe
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
@@ -357,7 +358,13 @@ class Integrator:
         refinement = Refinement(self._given.grid, self._grid)
         values = refinement.at_coarse_points(fields, by_series=not system.space.keeps_tails)
         means = np.where(system.conserves, np.nanmean(fields.reshape(len(fields), -1), axis=1), np.nan)
-        return with_means(self._given.masked(values), means, ndim)
+        values = with_means(self._given.masked(values), means, ndim)
+        return self._given_confinement.in_box(values) if self._stepper.confine else values
+
+    @functools.cached_property
+    def _given_confinement(self) -> Confinement:
+        """Interpolation may pass a bound, or leave a curved constraint."""
+        return Confinement(self._system_on(self._given.grid.shape))
 
     def present_fields(self) -> np.ndarray:
         """At the end of the last whole step, until the next."""
@@ -394,22 +401,26 @@ class Integrator:
         probe = self._probe(formulas, given[0], pointwise, self._given.grid.shape)
         return probe(self._shifted(fields, -1), given)
 
+    def _system_on(self, shape: tuple[int, ...]) -> System:
+        """The given points, or those that decide the result."""
+        system = self._system
+        inputs = self._inputs if shape == self._grid.shape else self._given
+        if system.grid.shape != shape:
+            grid = replace(inputs.grid, method=system.grid.method, dealias=system.grid.dealias)
+            system = System(
+                system.model, grid, system.derivation, self._device, inputs.arrays, inputs.material
+            )
+        return system
+
     def _probe(
         self, formulas: Formulas, t: float, pointwise: bool, shape: tuple[int, ...]
     ) -> SnapshotProbe | InstantProbe:
         """For fields on the given points, or on those that decide the result."""
         method = "spectral" if t <= self._course.fallback_time else self.space
         if (key := (formulas, method, shape)) not in self._snapshot_probes:
-            system = self._system
-            inputs = self._inputs if shape == self._grid.shape else self._given
-            if system.grid.shape != shape:
-                grid = replace(inputs.grid, method=system.grid.method, dealias=system.grid.dealias)
-                system = System(
-                    system.model, grid, system.derivation, self._device, inputs.arrays, inputs.material
-                )
             kind = InstantProbe if formulas.needs_motion else SnapshotProbe
             moved = formulas.from_levels(self._levels.tolist())
-            self._snapshot_probes[key] = kind(moved, system, method, pointwise)
+            self._snapshot_probes[key] = kind(moved, self._system_on(shape), method, pointwise)
         return self._snapshot_probes[key]
 
     def moving_fields(self) -> np.ndarray:

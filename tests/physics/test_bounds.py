@@ -20,8 +20,8 @@ def obstacle(**settings):
     return heq.GradientFlow("(1 - u^2)/2 + 9/8*grad2(u)", {"u": {"bounds": [-1, 1], **settings}})
 
 
-def square(method="finite_volume"):
-    return heq.Grid((24, 24), 24, origin=-12, method=method)
+def square():
+    return heq.Grid((24, 24), 24, origin=-12, method="finite_volume", refine=False)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def front_error(cells, **time):
     exact = "exp(-max(x - t, 0)) - 1 + max(x - t, 0)"
     run = {
         "model": {"free_energy": "grad2(u)/2 + u", "fields": {"u": {"bounds": [0, None]}}},
-        "grid": {"shape": cells, "length": 4, "origin": -1, "boundary": "no_flux"},
+        "grid": {"shape": cells, "length": 4, "origin": -1, "boundary": "no_flux", "refine": False},
         "walls": {"x_high": {"value": {"u": "exp(t - 3) + 2 - t"}}},
         "initial": exact.replace("- t", ""),
         "time": {"t_end": 1} | time,
@@ -69,7 +69,7 @@ def test_a_free_boundary_is_of_second_order(scheme):
 @slow
 def test_a_conserved_step_relaxes_to_the_sine_at_second_order():
     def error(cells):
-        grid = heq.Grid(cells, 12, origin=-6, boundary="no_flux", method="finite_volume")
+        grid = heq.Grid(cells, 12, origin=-6, boundary="no_flux", method="finite_volume", refine=False)
         result = simulate(obstacle(conserved=True), grid, "sign(x)", t_end=500)
         return float(result.energy[-1]) - 0.75 * np.pi
 
@@ -202,6 +202,14 @@ def test_an_equilibrium_field_follows_a_bounded_one():
     assert distance(result.v, [[0.75], [1]]) < 1e-5
 
 
+@slow
+def test_a_run_on_a_finer_grid_keeps_the_bounds_and_the_mass_at_the_given_points():
+    result = simulate(obstacle(conserved=True), heq.Grid((8, 8), 24, origin=-12, refine=True), DROP, t_end=20)
+    assert "8 × 8" not in result.computed_on.item()
+    assert result.u[-1].min() == -1
+    assert np.ptp(result.u.mean(["x", "y"]).values) < 1e-14
+
+
 def test_latent_heat_follows_the_rate_that_the_bounds_allow():
     fields = {"p": {"bounds": [0, 1]}, "T": {"mobility": 0, "source": "2*rate(p)"}}
     result = simulate(heq.GradientFlow("-p", fields), line(points=4), {"p": 0.2, "T": 1}, t_end=3)
@@ -223,7 +231,14 @@ def test_the_lens_of_the_gallery_shrinks_at_the_rate_of_youngs_angle():
 def test_a_resumed_run_has_the_same_bits(interrupt, assert_same, time):
     run = {
         "model": obstacle(conserved=True).to_spec(),
-        "grid": {"shape": [24, 24], "length": 24, "origin": -12, "method": "finite_volume"},
+        "grid": {
+            "shape": [24, 24],
+            "length": 24,
+            "origin": -12,
+            "method": "finite_volume",
+            "refine": False,
+            "tolerance": 0.5,
+        },
         "initial": DROP,
         "time": {"t_end": 5} | time,
         "output": {"times": {"every": 0.7}},
