@@ -528,7 +528,7 @@ fractions:
       parameters:
         p: (1 + tanh(5*sin(x*pi/32 + 2*cos(y*pi/64))*cos(y*pi/16 + 1) + sin(x*pi/64)))/2
         q: (1 + tanh(5*cos(x*pi/16 + 2) + 3*sin(y*pi/32 + cos(x*pi/64))))/2
-    grid: {shape: [128, 128], length: 128}
+    grid: {shape: [128, 128], length: 128, refine: false}
     initial: {a: p, b: (1 - p)*q, c: (1 - p)*(1 - q)}
     time: {t_end: 300}
   studies: {limits: {model.constraints: null}}
@@ -541,7 +541,7 @@ unit_vector:
       fields: {a: {}, b: {}, c: {}}
       constraints: [a^2 + b^2 + c^2 == 1]
       parameters: {p: 1.5 + sin(x*pi/16)*cos(y*pi/32 + 1), q: 2*cos(x*pi/32 + 2)*cos(y*pi/16)}
-    grid: {shape: [128, 128], length: 64}
+    grid: {shape: [128, 128], length: 64, refine: false}
     initial: {a: sin(p)*cos(q), b: sin(p)*sin(q), c: cos(p)}
     time: {t_end: 15}
   studies: {limits: {model.constraints: null}}
@@ -552,7 +552,7 @@ idle_bounds:
     model:
       free_energy: (u^2 - 1)^2/4 + grad2(u)/2
       fields: {u: {bounds: [-1, 1]}}
-    grid: {shape: [128, 128], length: 64}
+    grid: {shape: [128, 128], length: 64, refine: false}
     initial: 0.7*tanh(3*sin(x*pi/16 + 2*cos(y*pi/32))*cos(y*pi/16 + 1) + sin(x*pi/32))
     time: {t_end: 30}
   studies: {limits: &unbounded {model.fields.u.bounds: null}}
