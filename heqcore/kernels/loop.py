@@ -65,7 +65,7 @@ class Group(NamedTuple):
 # The start of each kind of reduction, by which a device knows it. That of a sum is 0.
 _STARTS = {Max: -math.inf, Min: math.inf}
 ITEMS = {4: "float", 8: "double"}
-_LONG_BODY, _BLOCK_LINES, _MANY_ROWS = 3000, 200, 100
+_LONG_BODY, _BLOCK_LINES, _MANY_ROWS = 3000, 200, 500
 
 
 def constant(number: float) -> str:
