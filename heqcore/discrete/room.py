@@ -44,12 +44,13 @@ def first_room(system: System, state: State, reading: Reading) -> float:
     size = np.abs(radicands).max()
     # A mean or the time may change it everywhere at once.
     spread = np.ptp(radicands) + bool(form.energy_uniforms) * size / 2
-    curvatures, reaches = _curvatures_and_reaches(
-        system, system.device.download(state.values[: len(form.channels)])
-    )
+    channels = system.device.download(state.values[: len(form.channels)])
+    curvatures, reaches = _curvatures_and_reaches(system, channels)
     # The curvature in a logarithm's tail would make A so large that it drowned the energy.
     limits = (1e2 if system.space.keeps_tails else 1e6) * np.maximum(curvatures * reaches**2, spread)
     expected = np.minimum(np.abs(reading.curvatures[1]) * reaches**2, limits).max()
+    if max(spread, expected) < LEAST_SHARE * size:  # Each point of a sharp start may lie in an equal well.
+        expected = (curvatures * np.ptp(channels, axis=1) ** 2).max()
     return float(4 * max(spread, expected, LEAST_SHARE * size)) or 1.0
 
 
