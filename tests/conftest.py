@@ -17,6 +17,7 @@ ON_THE_STRICT_DEVICE = {
     "diagnostics",
     "runs",
     "releases",
+    "grains",
 }
 
 

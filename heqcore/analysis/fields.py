@@ -13,7 +13,7 @@ from heqcore.analysis.families import member_dim
 from heqcore.analysis.layout import Layout, State, moves_points, space_axes
 from heqcore.errors import HeqWarning, InputError
 from heqcore.space.grid import AXES
-from heqcore.stores.variables import EXPRESSION, FINAL_OF, WORK
+from heqcore.stores.variables import EXPRESSION, FINAL_OF, GRAINS, GRAINS_OF, WORK
 
 Data = xr.Dataset | xr.DataArray
 
@@ -24,13 +24,23 @@ def field_names(result: xr.Dataset) -> list[str]:
     names = [name for name in names if FINAL_OF not in result[name].attrs]
     declared = list(run_file(result).get("model", {}).get("fields", []))
     names.sort(key=lambda name: declared.index(name) if name in declared else len(declared))
-    return sorted(names, key=lambda name: EXPRESSION in result[name].attrs)
+    return sorted(names, key=lambda name: _is_derived(result[name]))
+
+
+def _is_derived(values: xr.DataArray) -> bool:
+    return EXPRESSION in values.attrs or GRAINS_OF in values.attrs
+
+
+def grains_of(data: Data, family: xr.DataArray) -> xr.DataArray | None:
+    """The number of the grain at each point, if the ``data`` have them as a variable or a coordinate."""
+    known = data.variables if isinstance(data, xr.Dataset) else data.coords
+    return data[name] if member_dim(family) and (name := family.attrs.get(GRAINS)) in known else None
 
 
 def model_fields(result: xr.Dataset) -> list[str]:
     """The fields to choose from when none is named. Derived ones count only if there are no others."""
     names = field_names(result)
-    return [name for name in names if EXPRESSION not in result[name].attrs] or names
+    return [name for name in names if not _is_derived(result[name])] or names
 
 
 def stop_times(result: xr.Dataset) -> xr.DataArray:

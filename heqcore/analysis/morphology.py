@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from heqcore.analysis.families import member_dim
-from heqcore.analysis.fields import Data, apply, measurable, named, over_runs, select_field
+from heqcore.analysis.fields import Data, apply, grains_of, measurable, named, over_runs, select_field
 from heqcore.analysis.layout import Layout, space_axes
 from heqcore.analysis.partition import Partition
 from heqcore.analysis.phases import Phases, check_assumed_phases, distinct
@@ -63,8 +63,9 @@ def domains(data: Data, *, field: str | None = None, phases: Phases | None = Non
     """The connected domains of the second of two ``phases``, or a family's grains, in each state.
 
     The result has their ``number``, and along ``domain`` from the largest down, padded with NaN, each one's
-    ``volume``, the ``radius`` of a ball of that volume, and for a family its ``member``. It is computed
-    at once, a few states at a time.
+    ``volume``, the ``radius`` of a ball of that volume, and for a family its ``member``. A family that
+    keeps its grains apart also has each one's ``grain``, the number that it has for the whole run. It is
+    computed at once, a few states at a time.
 
     Domains join across periodic edges, but not across walls or the outside of a mask. Without ``phases`` they
     are −1 and 1, or 0 and 1 for a family, and each run's values are held against them.
@@ -74,12 +75,12 @@ def domains(data: Data, *, field: str | None = None, phases: Phases | None = Non
     numbers = values[family].values if family else np.ones(1)
 
     def table(partition: Partition) -> dict[str, np.ndarray]:
-        (volumes, members), grid = partition.domains(), partition.grid
+        (volumes, members, grains), grid = partition.domains(), partition.grid
         # Along an axis with one point, a domain is a prism.
         flat = [length for size, length in zip(grid.shape, grid.length, strict=True) if size == 1]
         ndim = max(grid.ndim - len(flat), 1)
         radii = (volumes / np.prod(flat) / _UNIT_BALLS[ndim]) ** (1 / ndim)
-        return {"volume": volumes, "radius": radii, "member": numbers[members - 1]}
+        return {"volume": volumes, "radius": radii, "member": numbers[members - 1], "grain": grains}
 
     tables, zero = _measure(data, values, phases, "domains", table, object)
     tables = xr.Dataset({"the tables": tables, "the check": zero}).compute()["the tables"]
@@ -87,6 +88,7 @@ def domains(data: Data, *, field: str | None = None, phases: Phases | None = Non
     most = max((len(entry["volume"]) for entry in found.values()), default=0)
     number = np.full(tables.shape, np.nan)
     labels = {"volume": "volume", "radius": "equivalent radius"} | ({"member": "member"} if family else {})
+    labels |= {} if grains_of(data, values) is None else {"grain": "number of the grain"}
     columns = {name: np.full((*tables.shape, most), np.nan) for name in labels}
     for at, entry in found.items():
         number[at] = count = len(entry["volume"])
@@ -118,15 +120,20 @@ def _measure(
     layout.warn_of_lost_edges()
     wells = distinct(phases if phases is not None else (0, 1) if family else (-1, 1))
 
-    def one(block: np.ndarray, code: int) -> Any:
+    def one(block: np.ndarray, code: int, grains: np.ndarray | None = None) -> Any:
         if family:  # In a sweep, the members that only other runs have are NaN. They hold no grain.
             absent = np.isnan(block).all(axis=tuple(range(1, block.ndim)), keepdims=True)
             block = np.where(absent & ~np.isnan(block).all(axis=0), wells[0], block)
         state = measurable(layout, block, code, str(values.name or "the field"))
-        return np.nan if state is None else function(Partition(state, wells))
+        numbered = None if grains is None else layout.unpack(grains, code)
+        grains = None if numbered is None else numbered.values
+        return np.nan if state is None else function(Partition(state, wells, grains))
 
     core = [family, *layout.axes] if family else layout.axes
-    measured = apply(one, [values, layout.codes()], [core, []], dtype=dtype)
+    grains = [] if (found := grains_of(data, values)) is None else [found]
+    measured = apply(
+        one, [values, layout.codes(), *grains], [core, [], *[layout.axes] * len(grains)], dtype=dtype
+    )
     if phases is not None:
         return measured, xr.DataArray(0.0)
     return measured, check_assumed_phases(data, values, caller, family=family)

@@ -11,6 +11,7 @@ from scipy.special import binom
 
 from heqcore.analysis.layout import State
 from heqcore.analysis.phases import Phases
+from heqcore.grains.atlas import NO_GRAIN
 from heqcore.space.pieces import connected
 
 OUTSIDE, MATRIX = -1, 0
@@ -42,8 +43,9 @@ class Partition:
     a half. So a junction of several grains, where each member is small, is no matrix.
     """
 
-    def __init__(self, state: State, phases: Phases) -> None:
-        self.state, self.grid = state, state.grid
+    def __init__(self, state: State, phases: Phases, grains: np.ndarray | None = None) -> None:
+        """With the numbers of a family's ``grains``, those are its domains."""
+        self.state, self.grid, self._grains = state, state.grid, grains
         first, second = phases
         self._members = (state.values.reshape(-1, *self.grid.shape) - first) / (second - first)
         self._total = self._members[0] if len(self._members) == 1 else self._members.clip(0).sum(axis=0)
@@ -69,9 +71,14 @@ class Partition:
             area += self.grid.cell_volume / self.grid.spacing[axis] * weights @ links.normals[axis]
         return area
 
-    def domains(self) -> tuple[np.ndarray, np.ndarray]:
-        """The volume and the member of each connected domain, from the largest to the smallest."""
-        labels = self._labels()
+    def domains(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The volume, the member and any number of each domain, from the largest to the smallest."""
+        if self._grains is None:
+            labels = self._labels()
+            numbers = np.full(labels.max() + 1, np.nan)
+        else:
+            grains = np.where(self.owners > MATRIX, self._grains, NO_GRAIN)
+            labels = np.searchsorted(numbers := np.union1d(grains, [NO_GRAIN]), grains)
         cells = np.bincount(labels.ravel())
         volumes, members = cells.astype(float), np.zeros(len(cells), int)
         members[labels] = self.owners
@@ -83,7 +90,7 @@ class Partition:
         # It may overshoot in a domain of a point or two.
         volumes = np.maximum(volumes, cells / 2)[1:] * self.grid.cell_volume
         order = np.argsort(-volumes, kind="stable")
-        return volumes[order], members[1:][order]
+        return volumes[order], members[1:][order], numbers[1:][order]
 
     def _labels(self) -> np.ndarray:
         """Each point's domain, counted from 1, or 0 for none."""

@@ -28,6 +28,7 @@ class Field:
     noise: float | str = 0.0
     bounds: tuple[float | str | None, ...] | None = None
     """The lower and the upper one. None stands for an open side."""
+    merge: bool | None = None
 
     @property
     def members(self) -> list[str]:
@@ -73,6 +74,8 @@ def _read_field(name: str, given: Any) -> Field:
             )
         settings[word] = _read_setting(word, value, key)
     field = Field(name, **settings)
+    if field.merge is not None and field.count is None:
+        raise InputError(f"merge is about the grains of a family, but {name} has no count", f"{key}.merge")
     for word in ("conserved", "mobility", "source", "noise", "bounds") if field.equilibrium else ():
         if getattr(field, word) != getattr(Field(name), word):
             raise InputError(
@@ -99,7 +102,7 @@ def _read_bounds(given: Any, block: str) -> tuple[float | str | None, ...] | Non
 def _read_setting(word: str, value: Any, block: str) -> Any:
     if word == "bounds":
         return _read_bounds(value, block)
-    if word in ("conserved", "equilibrium"):
+    if word in ("conserved", "equilibrium", "merge"):
         if word == "conserved" and isinstance(value, str) and value == "mean":
             return value
         if not isinstance(value, bool | np.bool_):

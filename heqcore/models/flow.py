@@ -18,6 +18,7 @@ from heqcore.models.description import describe
 from heqcore.models.equations import Equations
 from heqcore.models.fields import members_of, read_fields
 from heqcore.models.frozen import FreezesWhenMade, Parameters
+from heqcore.models.likeness import difference
 from heqcore.models.mobility import read_entries
 from heqcore.models.names import Names
 from heqcore.models.texts import Texts, read_equations
@@ -38,7 +39,8 @@ class GradientFlow(metaclass=FreezesWhenMade):
         fields: For each field's name, its settings. ``conserved`` is false (the default), true or
             ``"mean"``. ``mobility`` (1 by default), ``source`` and ``noise`` (kT) are numbers or expressions.
             ``count`` makes it a family, and ``equilibrium`` keeps μ = 0 at every instant. The field never
-            leaves its ``bounds``, a lower and an upper one, of which one may be None.
+            leaves its ``bounds``, a lower and an upper one, of which one may be None. ``merge`` says whether
+            a family's grains merge if they share a member and meet.
         parameters: Numbers, arrays on the grid, or expressions of each other, the position and ``t``.
         definitions: Named expressions, which may also use the fields and each other. A mapping with
             ``tdb``, ``phase``, ``fractions`` and ``temperature`` is a Gibbs energy from a CALPHAD database.
@@ -163,6 +165,14 @@ class GradientFlow(metaclass=FreezesWhenMade):
     def mobility_text(self, field: int) -> str:
         """A field's mobility as it was written."""
         return self._mobilities[field]
+
+    def merges(self, family: str) -> bool | None:
+        """Its setting ``merge``."""
+        return self._texts.fields[self.field_names.index(family)].merge
+
+    def difference_within(self, family: str, grid: Grid) -> str:
+        """Why a grain cannot move between its members, if it cannot."""
+        return difference(self.derive_on(grid).equations, family)
 
     def check(self, grid: Grid) -> None:
         """Raise InputError if the model cannot work on ``grid``."""

@@ -80,14 +80,14 @@ class Formulas:
 
     def in_basis(self, basis: Any) -> "Formulas":
         """In the solver's fields ψ, where the model's are ``basis`` ψ."""
-        return self._changed(lambda expression: in_basis(expression, basis))
+        return self.changed(lambda expression: in_basis(expression, basis))
 
     def from_levels(self, levels: Sequence[float]) -> "Formulas":
         """In fields that count from these ``levels``."""
         moved = {Channel(f).symbol: Channel(f).symbol + level for f, level in enumerate(levels) if level}
-        return self._changed(lambda expression: expression.xreplace(moved))
+        return self.changed(lambda expression: expression.xreplace(moved))
 
-    def _changed(self, change: Callable[[sympy.Expr], sympy.Expr]) -> "Formulas":
+    def changed(self, change: Callable[[sympy.Expr], sympy.Expr]) -> "Formulas":
         reductions = tuple(r._replace(density=change(r.density)) for r in self.reductions)
         return Formulas(tuple(map(change, self.expressions)), reductions, self.arrays)
 

@@ -8,7 +8,7 @@ import matplotlib
 import xarray as xr
 from matplotlib.colors import Colormap
 
-from heqcore.analysis.fields import model_fields, select_field
+from heqcore.analysis.fields import grains_of, model_fields, select_field
 from heqcore.analysis.selection import recorded
 from heqcore.errors import InputError
 from heqcore.expressions import nearest
@@ -44,9 +44,11 @@ class Choices:
         return [str(select_field(result, name).name) for name in _listed(self.field)] or model_fields(result)
 
     def fields(self, run: xr.Dataset) -> xr.Dataset:
-        """Those fields of one run, at the snapshots and the points that it has."""
+        """Those fields of one run, at the snapshots and the points that it has. A family has its grains."""
         names = self.field_names(run)
-        return recorded(run.assign({name: select_field(run, name).variable for name in names}), names)
+        maps = [str(each.name) for name in names if (each := grains_of(run, run[name])) is not None]
+        chosen = run.assign({name: select_field(run, name).variable for name in names})
+        return recorded(chosen, list(dict.fromkeys(names + maps))).set_coords(set(maps) - set(names))
 
     def series_names(self, result: xr.Dataset) -> list[str]:
         """The chosen series, or else the energy and the user's own."""

@@ -23,14 +23,20 @@ def member_colours(numbers: np.ndarray) -> np.ndarray:
     """RGB for the members with these numbers. A member has its colour whichever others are shown."""
     at = np.asarray(numbers, int) - 1
     hsv = (0.58 + _HUE_STEP * at) % 1, _SATURATIONS[at % 3], _BRIGHTNESSES[at % 4]
-    return np.where(at[:, None] < len(_FIRST), _FIRST[at % len(_FIRST)], hsv_to_rgb(np.stack(hsv, axis=-1)))
+    return np.where(
+        (at[..., None] >= 0) & (at[..., None] < len(_FIRST)),
+        _FIRST[at % len(_FIRST)],
+        hsv_to_rgb(np.stack(hsv, axis=-1)),
+    )
 
 
-def grain_map(members: np.ndarray, numbers: np.ndarray, limits: Limits) -> np.ndarray:
+def grain_map(
+    members: np.ndarray, numbers: np.ndarray, limits: Limits, grains: np.ndarray | None = None
+) -> np.ndarray:
     """The RGB of each point of ``members``, which has the members along its first axis.
 
-    A point has the colour of its largest member. It is dark where another is as large, and fades to white
-    where all are near 0, as in a matrix between precipitates. It is NaN where they are.
+    A point has the colour of its number among the ``grains``, or else of its largest member. It is dark where
+    another is as large, and fades to white where all are near 0, as in a matrix. It is NaN where they are.
     """
     low, high = limits
     zero = 0.0 if high > 0 else low
@@ -43,7 +49,8 @@ def grain_map(members: np.ndarray, numbers: np.ndarray, limits: Limits) -> np.nd
     for axis in range(largest.ndim):
         side, other = ((*[slice(None)] * axis, part) for part in (np.s_[:-1], np.s_[1:]))
         rivalry[side][(largest[side] != largest[other]) & (presence[other] > 0.5)] = 1
-    colours = member_colours(numbers)[largest] * (1 - _DARKEST * rivalry[..., None])
+    own = numbers[largest] if grains is None else np.nan_to_num(grains)
+    colours = member_colours(own) * (1 - _DARKEST * rivalry[..., None])
     return 1 - presence[..., None] * (1 - colours)
 
 

@@ -11,6 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.patches import Rectangle
 
 from heqcore.analysis.families import member_dim, member_label
+from heqcore.analysis.fields import grains_of
 from heqcore.analysis.layout import Layout, State, space_axes
 from heqcore.analysis.selection import label
 from heqcore.errors import InputError
@@ -46,7 +47,9 @@ def field_panel(
     """Draw a state as a line, an image or a solid, by its number of axes.
 
     Red is high and blue is low, unless ``cmap`` says otherwise. A family is drawn as a map of its grains,
-    or as a line for each member. The outside of a mask is hatched, or in three dimensions empty.
+    or as a line for each member. Grains have the colours of their members, or of their numbers if those are a
+    coordinate, as after ``result.set_coords("eta_grain")``. The outside of a mask is hatched, or in three
+    dimensions empty.
 
     ``limits`` default to this state's own range, so give the same ones to panels that will be compared.
     """
@@ -63,7 +66,8 @@ def field_panel(
     ax.set_title(ax.get_title() + _undefined_note(state))
     name = literal(member_label(field))
     members = field[family].values if family else None
-    if members is not None and colour_bar:
+    grains = _grains(field)
+    if members is not None and colour_bar and (grains is None or len(axes) == 1):
         member_key(ax, members, f"{'member' if len(axes) == 1 else 'largest member'} of {name}")
     if len(axes) == 1:
         ax.set_ylabel(name)
@@ -71,7 +75,7 @@ def field_panel(
     limits = limits or colour_limits(field)
     ax.set_ylabel(axes[1])
     image = _image(ax, state, cmap=colour_map(cmap), vmin=limits[0], vmax=limits[1])
-    _paint(image, state, members, limits)
+    _paint(image, state, members, limits, grains)
     if colour_bar and not family:
         # An inset follows the image's height whatever the box's shape.
         inset, arrows = ax.inset_axes((1.04, 0, 0.05, 1)), overflow(state.values, limits)
@@ -85,11 +89,18 @@ def redraw(ax: Axes, field: xr.DataArray, limits: Limits) -> None:
     family, values = member_dim(field), field.transpose(..., *space_axes(field)).values
     if state := Layout(field).unpack(values):
         if ax.images:
-            _paint(ax.images[0], state, field[family].values if family else None, limits)
+            _paint(ax.images[0], state, field[family].values if family else None, limits, _grains(field))
         else:
             for line, profile in zip(ax.lines, np.atleast_2d(state.values), strict=False):
                 line.set_ydata(profile)
     ax.set_title(place(field) + (_undefined_note(state) if state else ""))
+
+
+def _grains(field: xr.DataArray) -> np.ndarray | None:
+    """The numbers that a family has as a coordinate, on its run's own points."""
+    found = grains_of(field, field)
+    state = None if found is None else Layout(field).unpack(found.transpose(*space_axes(field)).values)
+    return None if state is None else state.values
 
 
 def _undefined_note(state: State) -> str:
@@ -128,9 +139,13 @@ def _image(ax: Axes, state: State, **options: Any) -> AxesImage:
     return ax.imshow(blank, origin="lower", extent=extent, aspect="equal" if to_scale else "auto", **options)
 
 
-def _paint(image: AxesImage, state: State, members: np.ndarray | None, limits: Limits) -> None:
+def _paint(
+    image: AxesImage, state: State, members: np.ndarray | None, limits: Limits, grains: np.ndarray | None
+) -> None:
     """Give an image the pixels of a state. They are clear outside the material."""
-    values = state.values if members is None else np.nan_to_num(grain_map(state.values, members, limits))
+    values = (
+        state.values if members is None else np.nan_to_num(grain_map(state.values, members, limits, grains))
+    )
     if state.grid.ndim == 3:
         view = sight(state)
         seen = view.sample(values[..., None] if members is None else values)

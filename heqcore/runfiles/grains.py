@@ -1,19 +1,24 @@
 """The start of a polycrystal: a map of grains, and the member of a family that holds each."""
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
 from heqcore.datafiles.reading import Warn
 from heqcore.datafiles.resampling import extended
 from heqcore.errors import InputError
-from heqcore.runfiles.colouring import Pairs, colour_apart, colour_neighbours
+from heqcore.grains.colouring import Pairs, colour_apart, colour_neighbours, colours_needed
 from heqcore.space import Grid
 
 MAX_GRAINS = 100_000
 # The gap between two grains is measured between this many points on the boundary of each.
 _OUTLINE_POINTS = 64
 _BLOCK = 2**18
+# Members are enough if the grains of each can be so many mean radii apart.
+_ROOM = 1.2
+# Whether a run would compute only so many members, if the others were empty
+Packs = Callable[[int], bool]
 
 
 def voronoi_labels(grains: int, grid: Grid, generator: np.random.Generator, warn: Warn) -> np.ndarray:
@@ -30,14 +35,23 @@ def voronoi_labels(grains: int, grid: Grid, generator: np.random.Generator, warn
     return labels.reshape(grid.shape)
 
 
-def members_from_labels(labels: np.ndarray, count: int, grid: Grid, what: str, warn: Warn) -> np.ndarray:
+def grain_numbers(labels: np.ndarray) -> np.ndarray:
+    """The labels themselves. If any is negative or too large for single precision, their ranks from 1."""
+    if not ((labels < 0) | (labels > 2**24)).any():
+        return labels
+    return np.where(np.isnan(labels), np.nan, np.searchsorted(np.unique(labels), labels) + 1)
+
+
+def members_from_labels(
+    labels: np.ndarray, count: int, grid: Grid, what: str, warn: Warn, packs: Packs | None = None
+) -> np.ndarray:
     """``count`` fields, each 1 in its grains and 0 elsewhere. All the points with one label are a grain.
 
     They are NaN where there is no label.
     """
     if (holes := ~np.isfinite(labels)).any():
         filled = extended(np.where(holes, np.nan, labels), [kind == "periodic" for kind in grid.boundary])
-        return np.where(holes, np.nan, members_from_labels(filled, count, grid, what, warn))
+        return np.where(holes, np.nan, members_from_labels(filled, count, grid, what, warn, packs))
     names, grains = np.unique(labels, return_inverse=True)
     grains = grains.reshape(grid.shape)
     if (fractions := names[names != np.floor(names)]).size:
@@ -45,7 +59,7 @@ def members_from_labels(labels: np.ndarray, count: int, grid: Grid, what: str, w
     if len(names) > MAX_GRAINS:
         raise InputError(f"{what} has {len(names):,} grains; the limit is {MAX_GRAINS:,}")
     if len(names) > count:
-        member = _share_out(grains, len(names), count, grid, what, warn)
+        member = _share_out(grains, len(names), count, grid, what, warn, packs)
     elif names[0] >= 1 and names[-1] <= count:
         member = names.astype(int) - 1
     else:
@@ -53,22 +67,29 @@ def members_from_labels(labels: np.ndarray, count: int, grid: Grid, what: str, w
     return np.equal.outer(np.arange(count), member[grains])
 
 
-def _share_out(grains: np.ndarray, number: int, count: int, grid: Grid, what: str, warn: Warn) -> np.ndarray:
+def _share_out(
+    grains: np.ndarray, number: int, count: int, grid: Grid, what: str, warn: Warn, packs: Packs | None
+) -> np.ndarray:
     """The member of each grain, where there are more grains than members."""
     specks = int((np.bincount(grains.ravel()) <= 2).sum())
     doubt = f"{specks:,} of its grains have only one or two points, as when an image has smoothed edges"
     is_speckled = 2 * specks > number and grid.size > 4 * number
     neighbours, on_boundary = _touching(grains, number, grid)
+    nearby, gaps = _gaps(grains, number, on_boundary, max(4 * count, 48), grid)
+    radius = (grid.volume / number) ** (1 / grid.ndim) / 2
+    close = gaps < _ROOM * radius
+    pairs = np.append(neighbours[0], nearby[0][close]), np.append(neighbours[1], nearby[1][close])
+    enough = min(colours_needed(number, pairs) + 1, number)
+    count = enough if packs and enough < count and packs(enough) else count
     member = colour_neighbours(number, neighbours, count)
-    if (needed := int(member.max()) + 1) > count:
+    if member.max() >= count:
+        needed = max(enough, int(member.max()) + 1)
         raise InputError(
             f"{what} has {number:,} grains, and with count: {count} no way was found to give all neighbours "
             f"different fields; count: {needed} is enough" + (f". {doubt}" if is_speckled else "")
         )
     if is_speckled:
         warn(f"{what}: {doubt}; every distinct label or colour is taken as a grain")
-    nearby, gaps = _gaps(grains, number, on_boundary, max(4 * count, 48), grid)
-    radius = (grid.volume / number) ** (1 / grid.ndim) / 2
     return colour_apart(member, count, neighbours, nearby, gaps / radius)
 
 

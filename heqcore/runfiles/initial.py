@@ -14,7 +14,7 @@ from heqcore.expressions.vocabulary import COMPARISONS, RANDOM
 from heqcore.models import GradientFlow
 from heqcore.runfiles.data_file import DataFile
 from heqcore.runfiles.document import Document
-from heqcore.runfiles.grains import MAX_GRAINS, members_from_labels, voronoi_labels
+from heqcore.runfiles.grains import MAX_GRAINS, Packs, grain_numbers, members_from_labels, voronoi_labels
 from heqcore.runfiles.placing import on_grid
 from heqcore.runfiles.schema import VoronoiBlock, parse_block
 from heqcore.runfiles.sources import Source, Voronoi, resolve_source
@@ -104,11 +104,15 @@ class FieldBuilder:
         t: float = 0.0,
     ) -> None:
         self._grid, self._warn, self._inside, self._t = grid, warn, inside, t
+        self.labels: dict[str, np.ndarray] = {}
+        """The map of grains of each family that was built from one."""
         self._names = {**parameters, **grid.mesh()}
         self._generator = np.random.default_rng(seed)
         self._centres = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[_VORONOI_STREAM]))
 
-    def build(self, name: str, source: Source, count: int | None) -> np.ndarray | float:
+    def build(
+        self, name: str, source: Source, count: int | None, packs: Packs | None = None
+    ) -> np.ndarray | float:
         """What broadcasts to the field, or with a ``count``, to that many members."""
         grid, warn = self._grid, self._warn
         if isinstance(source, float):
@@ -118,13 +122,14 @@ class FieldBuilder:
                 return self._evaluate(source, name, {})
             return np.stack([self._evaluate(source, f"{name}[{i}]", {"i": i}) for i in range(1, count + 1)])
         if isinstance(source, Voronoi):
-            labels = voronoi_labels(source.grains, grid, self._centres, warn)
-            return members_from_labels(labels, count or 1, grid, "the Voronoi pattern", warn)
+            labels = self.labels[name] = voronoi_labels(source.grains, grid, self._centres, warn)
+            return members_from_labels(labels, count or 1, grid, "the Voronoi pattern", warn, packs)
         values = source.as_field(grid, warn, self._inside)
         if isinstance(source, DataFile) and source.block.labels:
             if self._inside is not None:  # The label of the pores is no grain.
                 values = np.where(self._inside, values, np.nan)
-            return members_from_labels(values, count or 1, grid, source.path.name, warn)
+            self.labels[name] = grain_numbers(values)
+            return members_from_labels(values, count or 1, grid, source.path.name, warn, packs)
         return values
 
     def _evaluate(self, text: str, label: str, index: Mapping[str, int]) -> np.ndarray:

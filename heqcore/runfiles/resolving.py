@@ -14,6 +14,7 @@ from heqcore.models.flow import with_method, with_walls
 from heqcore.runfiles.data_file import on_disk, whole_name
 from heqcore.runfiles.document import Document
 from heqcore.runfiles.initial import resolve_initial
+from heqcore.runfiles.kept_grains import resolve_kept
 from heqcore.runfiles.natural_shape import natural_shape
 from heqcore.runfiles.schedule import resolve_request
 from heqcore.runfiles.schema import GridBlock, ModelBlock, RunFile, TableauBlock, TimeBlock, parse_block
@@ -80,6 +81,7 @@ def _resolve(file: RunFile, document: Document) -> RunSpec:
         watching = resolve_watching(file, model, grid)
     with document.locating("initial"):
         initial = resolve_initial(file.initial, model, grid, document)
+        kept = resolve_kept(file.initial, initial, model, grid)
     if (timed := depends_on_time(model, grid)) and t_start is None:
         refuse_ambiguous_start(file.initial, initial, grid, document)
     series, derived = watching.series, watching.derived
@@ -95,6 +97,7 @@ def _resolve(file: RunFile, document: Document) -> RunSpec:
         model_chose_method=grid.method != given_method,
         initial=initial,
         initial_parameters=model.parameters_behind(name for text in texts for name in names_in(text)),
+        kept=kept,
         seed=file.seed,
         method=method,
         t_start=t_start,
@@ -109,7 +112,7 @@ def _resolve(file: RunFile, document: Document) -> RunSpec:
             derived,
             timed=timed,
             dtype=file.output.dtype,
-        ),
+        ).with_grains(kept),
     )
 
 

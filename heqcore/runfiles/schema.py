@@ -64,6 +64,7 @@ class FieldBlock(Block):
     )
     mobility: Formula | None = entry("A number, or an expression of the fields. Default 1.")
     count: Whole | None = entry("The number of members, which makes this a family of fields.")
+    merge: bool | None = entry("Whether a family's grains merge if they share a member and meet.")
     equilibrium: bool | None = entry("Whether the field makes the energy stationary at every instant.")
     source: Formula | None = entry("A number or an expression that is added to the field's rate.")
     noise: Formula | None = entry("The thermal energy kT of the field's noise. It needs time.dt.")

@@ -20,9 +20,11 @@ from heqcore.machine import check_fit
 from heqcore.models import GradientFlow, model_from_spec
 from heqcore.models.flow import with_walls
 from heqcore.models.observables import Observables
+from heqcore.models.packing import pack
 from heqcore.runfiles.data_file import DataFile
 from heqcore.runfiles.document import Document
 from heqcore.runfiles.initial import FieldBuilder, is_random, is_smooth
+from heqcore.runfiles.kept_grains import merger_warning
 from heqcore.runfiles.placing import check_finite
 from heqcore.runfiles.schedule import Request, default_times, requested_times
 from heqcore.runfiles.sources import ArraySource, Source, describe, fingerprint
@@ -43,11 +45,12 @@ _latest_model: "weakref.WeakKeyDictionary[RunSpec, GradientFlow]" = weakref.Weak
 
 
 class _Inputs(NamedTuple):
-    """The initial fields, the array parameters, any mask, and the reasons to doubt them."""
+    """The initial fields, the array parameters, any mask, the grains' numbers, and reasons to doubt them."""
 
     fields: np.ndarray
     arrays: dict[str, np.ndarray]
     material: Material | None
+    grains: dict[str, np.ndarray | None]
     warnings: tuple[str, ...]
 
 
@@ -57,7 +60,8 @@ class RunSpec:
 
     ``model_block`` only describes the array parameters, whose sources are in ``arrays``; likewise the
     ``grid`` and the ``mask``. ``initial_parameters`` are the parameters on which the initial fields and
-    the mask depend, directly or not. ``t_start`` is None if it was left out.
+    the mask depend, directly or not. ``t_start`` is None if it was left out. ``kept`` has the families
+    that keep their grains apart, with the numbers of those in a stored state.
     """
 
     document: Document = field(repr=False)
@@ -71,6 +75,7 @@ class RunSpec:
     """If so, the grid's method was left out, and is no part of the run's name."""
     initial: dict[str, Source]
     initial_parameters: set[str]
+    kept: dict[str, ArraySource | None]
     seed: int
     method: Method
     t_start: float | None
@@ -262,14 +267,30 @@ class RunSpec:
         parameters = self._parameters_at_start(arrays)
         builder = FieldBuilder(self.grid, parameters, self.seed, doubts.append, inside, self.clock.start)
         fields = np.full((self.contents.n_rows, *self.grid.shape), np.nan)
+        grains: dict[str, np.ndarray | None] = dict.fromkeys(self.kept)
         for name, source in self.initial.items():
             with self.document.locating(f"initial.{name}"):
                 rows = self.contents.rows(name)
-                fields[rows] = builder.build(name, source, self.contents.counts.get(name))
+                fields[rows] = builder.build(
+                    name, source, self.contents.counts.get(name), functools.partial(self._packs, name)
+                )
                 self._check_within(inside, fields[rows], f"the initial {name}")
+                labels = builder.labels.get(name)
+                if name in self.kept:
+                    stored = self.kept[name]
+                    grains[name] = stored.as_field(self.grid, lambda doubt: None) if stored else labels
+                elif name in self.contents.counts and not isinstance(source, str | float):
+                    doubts += filter(
+                        None, [merger_warning(name, self.model, self.grid, fields[rows], labels)]
+                    )
         # The warnings are kept, since the files may be gone or replaced by the end of the run.
         vars(self)["initial_warnings"] = tuple(doubts)
-        return _Inputs(fields, arrays, material, tuple(doubts))
+        return _Inputs(fields, arrays, material, grains, tuple(doubts))
+
+    def _packs(self, family: str, count: int) -> bool:
+        return (
+            family in self.kept and pack(self.model, self.grid, {family: count}).model.counts[family] == count
+        )
 
     def _check_within(self, inside: np.ndarray | None, values: np.ndarray, what: str) -> None:
         if inside is not None:
@@ -308,13 +329,14 @@ class RunSpec:
         """The solver at the start."""
         self.check_memory()
         chosen = self.checked_device(device, threads)
-        fields, arrays, material, _ = self._read_inputs()
+        fields, arrays, material, grains, _ = self._read_inputs()
         with self.document.locating("initial"):
             return Integrator(
                 *(self.model, self.grid, self.method, fields, chosen, self.seed, arrays, material),
                 *(self.clock, self._smooth_formulas()),
                 # A file may be gone or replaced by then.
                 rebuild=None if self.input_files else self.initial_fields,
+                grains=grains,
             )
 
 

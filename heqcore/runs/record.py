@@ -65,8 +65,12 @@ class Recording:
         totals = sample.energy, sample.modified_energy, integrator.tally.step_size
         row = np.concatenate([totals, sample.means, [sample.work] * self._driven, sample.series])
         fields = sample.fields
-        if with_fields and self._observables.derived.expressions:
-            fields = np.concatenate([fields, self.derive(integrator, due, fields)])
+        if with_fields:
+            more = integrator.grains_in(fields)
+            more += (
+                list(self.derive(integrator, due, fields)) if self._observables.derived.expressions else []
+            )
+            fields = np.concatenate([fields, more]) if more else fields
         if self._witness and self._witness(due, row, fields) and due < self.end:
             self.end_at(due)
             self.stopped_by_witness = True

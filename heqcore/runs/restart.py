@@ -101,7 +101,7 @@ class RestartableRun(Run):
             return "some of the times were not recorded"
         if (sources := self._sources_of_new_series(run, rows)) is None:
             return "a series was not recorded"
-        first, last = spec.contents.n_rows, spec.contents.n_stored
+        first, last = spec.contents.first_derived, spec.contents.n_stored
         if (rounded := saved.dtype == "float32" and len(frames)) and (
             len(sources) or spec.contents.dtype != saved.dtype
         ):
@@ -116,6 +116,7 @@ class RestartableRun(Run):
             return _ROUNDED
 
         self.integrator.restore(saved.solver, saved.t)
+        self._begin()  # The stop must watch the fields that are computed now.
         if self.stop:
             self.stop.restore(saved.stop, same_stop)
         self.recording = recording
@@ -176,10 +177,12 @@ class RestartableRun(Run):
         return True
 
     def _derive(self, run: SavedRun, frames: np.ndarray) -> None:
-        spec, times, first = self.spec, self.recording.snapshots, self.spec.contents.n_rows
+        spec, times, first = self.spec, self.recording.snapshots, self.spec.contents.first_derived
         for index, frame in enumerate(frames):
             t = min(float(times[index]), self.recording.end)
-            derived = self.recording.derive(self.integrator, t, run.read(frame, (first, *spec.grid.shape)))
+            derived = self.recording.derive(
+                self.integrator, t, run.read(frame, (spec.contents.n_rows, *spec.grid.shape))
+            )
             self._checksums[index, first:] = self.draft.write_snapshot(
                 times[index], derived, spec.contents.dtype, first
             )

@@ -20,6 +20,7 @@ from heqcore.models import GradientFlow
 from heqcore.models.datum import Datum
 from heqcore.models.flow import about
 from heqcore.models.observables import Formulas
+from heqcore.models.packing import Packing, pack
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
 from heqcore.schemes.clock import FROM_ZERO, Clock
@@ -34,6 +35,7 @@ from heqcore.schemes.limits import check_limits
 from heqcore.schemes.memory import Course, Tally
 from heqcore.schemes.method import Method
 from heqcore.schemes.moving import move
+from heqcore.schemes.polycrystal import Crowded, Polycrystal
 from heqcore.schemes.refining import Judge, TooCoarse, named
 from heqcore.schemes.start import choose_datum, discretise
 from heqcore.schemes.stepper import Stepper
@@ -45,7 +47,7 @@ from heqcore.space.refinement import Refinement, finer_grid, with_means
 
 
 class StartedAgain(Exception):
-    """The grid was too coarse, so the run is back at its start on a finer one. Its output so far is void."""
+    """The run is back at its start, on a finer grid or with more members. Its output so far is void."""
 
 
 class Sample(NamedTuple):
@@ -66,7 +68,7 @@ class Integrator:
     An equilibrium field may be given as NaN. ``seed`` is that of the noise, and ``arrays`` has the values of
     the array parameters. The ``material`` is needed for a mask that is in a file or has parameters. For
     ``formulas``, see ``Inputs``. A run may have to start again, so it keeps its ``fields`` unless it can
-    ``rebuild`` them.
+    ``rebuild`` them. The families in ``grains`` keep theirs apart, and may have their numbers there.
 
     All times that it takes and gives are the model's, which begin at the start of the ``clock``.
     """
@@ -84,6 +86,7 @@ class Integrator:
         clock: Clock = FROM_ZERO,
         formulas: Formulated | None = None,
         rebuild: Callable[[], np.ndarray] | None = None,
+        grains: Mapping[str, np.ndarray | None] | None = None,
     ) -> None:
         self.clock, self._t = clock, clock.start
         self.threads, self.device = device.threads, device.name
@@ -93,18 +96,37 @@ class Integrator:
         self._model, self._method, self._device, self._seed = model, method, device, seed
         self._given = Inputs(grid, np.reshape(fields, (-1, *grid.shape)), arrays or {}, material, formulas)
         self._rebuild, self._judge = rebuild, Judge(grid, self._given.is_smooth, method, device, clock)
+        self._packing = Packing(model, model)
+        self._polycrystals = [
+            Polycrystal(name, model, self._given, numbers) for name, numbers in (grains or {}).items()
+        ]
         self._state_probes: dict[Formulas, StateProbe] = {}
         self._snapshot_probes: dict[tuple[Formulas, str, tuple[int, ...]], SnapshotProbe | InstantProbe] = {}
         self.lacks_memory = False
         """Whether the last step failed only for want of memory on this machine."""
         with np.errstate(all="ignore"):
-            self._set_datum(choose_datum(model, grid, fields, clock.start, arrays, material))
+            self._datum = choose_datum(model, grid, fields, clock.start, arrays, material)
+            self._pack()
             self._start(grid.shape)
             if model.derive_on(grid).equations.limits.expressions:
                 check_start(self._system, self._system.space.from_box(self._shifted(self._given.fields, -1)))
         if rebuild:
             self._given = self._inputs = replace(self._given, fields=np.empty(0))
         self._compiled_before = kernels.compile_seconds()
+
+    def _pack(self) -> None:
+        """Compute only the members that each polycrystal needs."""
+        old, given = self._packing, self._given
+        self._packing = new = pack(
+            old.whole, given.grid, {each.name: each.count for each in self._polycrystals}
+        )
+        if new.model != self._model:
+            fields = new.take(old.spread(given.fields)) if given.fields.size else given.fields
+            formulas = given.formulas and [
+                None if at is None else given.formulas[at] for at in (old.places[row] for row in new.rows)
+            ]
+            self._model, self._given = new.model, replace(given, fields=fields, formulas=formulas)
+        self._set_datum(self._datum)
 
     def _set_datum(self, datum: Datum) -> None:
         self._datum, self._levels = datum, np.array(list(map(datum.level, self._model.members)))
@@ -138,7 +160,7 @@ class Integrator:
 
     def _set_shape(self, shape: tuple[int, ...]) -> None:
         if self._rebuild and not self._given.fields.size:
-            self._given = replace(self._given, fields=self._rebuild())
+            self._given = replace(self._given, fields=self._packing.take(self._rebuild()))
         given = self._given
         if shape == given.grid.shape:
             self._inputs = given
@@ -151,6 +173,8 @@ class Integrator:
         """With the warning of a ``fallback``, it is on finite volumes throughout."""
         self._t = self.clock.start
         self._set_shape(shape)
+        for polycrystal in self._polycrystals:
+            polycrystal.start(self._grid)
         self._use(self._started(fallen_back=bool(fallback)))
         if self._stepper.may_give_way and (
             cause := self._stepper.obstacle() or mobility_jump(self._system, self._values)
@@ -184,7 +208,7 @@ class Integrator:
         given = replace(system.grid, shape=self._grid.shape)
         if not splits(system.model, given, self._method):
             return AdaptiveSteps(system, self._method, False, None)
-        shapes = coarse_shapes(system, given, self._method)
+        shapes = [] if self._polycrystals else coarse_shapes(system, given, self._method)
         grids = CoarseGrids(system, [given.shape, *shapes], self._device) if shapes else None
         return AdaptiveSteps(system, self._method, True, grids)
 
@@ -236,7 +260,7 @@ class Integrator:
     def step(self, t_end: float) -> None:
         """Take one step, never past ``t_end``. After DivergedError, the last good state is still in place.
 
-        Raises StartedAgain if the grid has turned out too coarse.
+        Raises StartedAgain if the grid has turned out too coarse, or the members in use too few.
         """
         with np.errstate(all="ignore"):
             try:
@@ -271,6 +295,13 @@ class Integrator:
 
     def _step(self, t_end: float) -> None:
         end = self.clock.elapsed(float(t_end))
+        try:
+            for polycrystal in self._polycrystals:
+                polycrystal.keep_apart(self._stepper, self.t)
+        except Crowded:
+            self._pack()
+            self._start(self._given.grid.shape)
+            raise StartedAgain from None
         try:
             if self._stepper.memory.t < end:  # Two of the model's times may be one to the solver.
                 self._step_on_some_grid(end)
@@ -339,18 +370,18 @@ class Integrator:
             state, reading = self._stepper.state_at(self._elapsed(t))
         values = self._model_fields(state, copy) if fields else np.empty(0)
         if fields and self._is_refined and t == self.clock.start:
-            given = self._given.masked(self._given.fields)
+            given = self._packing.spread(self._given.masked(self._given.fields))
             values = np.where(np.isnan(given), values, given)
         energy, modified_energy, work = self._totals(state, reading)
         numbers = self._measure(series, state, (t, energy, modified_energy, work)) if series else []
-        means = self._shifted(self._system.means(state, reading), 1)
+        means = self._packing.spread(self._shifted(self._system.means(state, reading), 1))
         return Sample(values, energy, modified_energy, means, work, numbers)
 
     def _model_fields(self, state: State, copy: bool) -> np.ndarray:
         system, state = self._on_base_grid(state)
         fields = system.space.to_box(system.in_model_basis(system.on_cells(state)))
         fields = self._shifted(self._at_given_points(fields) if self._is_refined else fields, 1)
-        return fields.copy() if copy else fields
+        return self._packing.spread(fields.copy() if copy else fields)
 
     def _at_given_points(self, fields: np.ndarray) -> np.ndarray:
         """From a finer grid. A conserved field keeps its mean."""
@@ -365,6 +396,10 @@ class Integrator:
     def _given_confinement(self) -> Confinement:
         """Interpolation may pass a bound, or leave a curved constraint."""
         return Confinement(self._system_on(self._given.grid.shape))
+
+    def grains_in(self, fields: np.ndarray) -> list[np.ndarray]:
+        """For a sample's fields, the map of each family that keeps its grains apart."""
+        return [polycrystal.numbers(fields) for polycrystal in self._polycrystals]
 
     def present_fields(self) -> np.ndarray:
         """At the end of the last whole step, until the next."""
@@ -390,7 +425,7 @@ class Integrator:
             return self._probe(formulas, given[0], False, self._grid.shape)(fields, given).tolist()
         if (probe := self._state_probes.get(formulas)) is None:
             probe = self._state_probes[formulas] = StateProbe(
-                formulas.from_levels(self._levels.tolist()), system
+                self._packing.formulas(formulas).from_levels(self._levels.tolist()), system
             )
         return probe(state, given)
 
@@ -399,7 +434,7 @@ class Integrator:
     ) -> np.ndarray:
         """Fields or numbers from a snapshot of this run. ``given`` are its time, and any totals."""
         probe = self._probe(formulas, given[0], pointwise, self._given.grid.shape)
-        return probe(self._shifted(fields, -1), given)
+        return probe(self._shifted(self._packing.take(fields), -1), given)
 
     def _system_on(self, shape: tuple[int, ...]) -> System:
         """The given points, or those that decide the result."""
@@ -419,7 +454,7 @@ class Integrator:
         method = "spectral" if t <= self._course.fallback_time else self.space
         if (key := (formulas, method, shape)) not in self._snapshot_probes:
             kind = InstantProbe if formulas.needs_motion else SnapshotProbe
-            moved = formulas.from_levels(self._levels.tolist())
+            moved = self._packing.formulas(formulas).from_levels(self._levels.tolist())
             self._snapshot_probes[key] = kind(moved, self._system_on(shape), method, pointwise)
         return self._snapshot_probes[key]
 
@@ -452,14 +487,21 @@ class Integrator:
         With no ``copy``, the arrays are the solver's own, and change with its next step.
         """
         levels = {checkpoint.LEVELS: self._levels} if self._datum.levels else {}
-        return checkpoint.solver_arrays(self._stepper, copy) | levels
+        grains = {name: array for each in self._polycrystals for name, array in each.state().items()}
+        return checkpoint.solver_arrays(self._stepper, copy) | levels | grains
 
     def can_restore(self, state: Mapping[str, np.ndarray]) -> bool:
-        return not checkpoint.mixes_fields_otherwise(self._system, checkpoint.renamed(state))
+        has_grains = all(polycrystal.count_in(state) for polycrystal in self._polycrystals)
+        return has_grains and not checkpoint.mixes_fields_otherwise(self._system, checkpoint.renamed(state))
 
     def restore(self, state: Mapping[str, np.ndarray], t: float | None = None) -> None:
         """Go on from a ``state``. Its time ``t`` may have digits that the solver's count lacks."""
         state = checkpoint.renamed(state)
+        if any(each.count != each.count_in(state) for each in self._polycrystals):
+            for each in self._polycrystals:
+                each.count = each.count_in(state)
+            self._pack()
+            self._start(self._given.grid.shape)
         fallen_back = bool(str(state.get("course.fallback", "")))
         levels = state.get(checkpoint.LEVELS, np.zeros_like(self._levels))
         shape, base = (
@@ -484,6 +526,8 @@ class Integrator:
                 f"the checkpoint of an earlier revision cannot be resumed, since {failure}. "
                 "Start again with --recompute-outdated (recompute_outdated=True in Python)"
             ) from None
+        for polycrystal in self._polycrystals:
+            polycrystal.restore(state, self._grid)
         self._t = self.clock.time(self._stepper.memory.t) if t is None else t
 
     def warnings(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -63,6 +64,7 @@ class Stepper(ABC):
         self.last_cause = Cause("", "")
         self.ill_posed_start: Cause | None = None
         self._immobile_jump: Cause | None = None
+        self._unrecorded_change = 0.0
 
     def start(self, fields: np.ndarray) -> None:
         """From a row of cells for each field."""
@@ -136,6 +138,19 @@ class Stepper(ABC):
         readings = [system.define_auxiliaries(history.state(back)) for back in backs]
         history.reading, history.previous_reading = readings[0], copy.deepcopy(readings[:2][-1])
 
+    def rearrange(self, change: Callable[[State], None]) -> None:
+        """Make a linear ``change`` to all that the next step reads. Its energy counts as that step's."""
+        history, guess, before = self.history, self.memory.guess, self.history.reading.energy
+        for back in range(min(history.depth - 1, history.count)):
+            change(history.state(back))
+        if guess and guess.last_dt:
+            self.system.fill_values(guess.last_slopes)
+            for stage in range(len(guess.last_slopes.scalar)):
+                change(guess.last_slopes[stage])
+            guess.has_last_values = False
+        self.renew()
+        self._unrecorded_change += float(history.reading.energy - before)
+
     def check_progress(self, t_end: float) -> None:
         """Before each step. Raises DivergedError if it is of no use to go on."""
         t, watch = self.memory.t, self.memory.watch
@@ -173,7 +188,8 @@ class Stepper(ABC):
         tally.step_size = dt
         tally.total_change += abs(change) + abs(work)
         tally.total_defect += step.defect
-        tally.max_energy_rise = max(tally.max_energy_rise, change)
+        tally.max_energy_rise = max(tally.max_energy_rise, change + self._unrecorded_change)
+        self._unrecorded_change = 0.0
         tally.max_modified_energy_rise = max(tally.max_modified_energy_rise, float(modified_rise))
         tally.energy_law_residual = max(tally.energy_law_residual, step.defect)
         tally.max_drift = max(tally.max_drift, float(reading.drift))

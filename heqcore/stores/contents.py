@@ -1,7 +1,7 @@
 """Which fields and optional variables a result has, and how they lie in the solver's rows."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from heqcore.stores.variables import (
     COMPUTED_ON,
     EXPRESSION,
     FAMILY,
+    GRAINS,
+    GRAINS_OF,
     LATER_NUMBERS,
     SERIES,
     STOPPED_AT,
@@ -30,7 +32,8 @@ class Contents:
 
     The solver has a row for each member of a family, and one for any other field. ``series`` and ``derived``
     have the texts of a user's own outputs, and ``swept`` the names of a sweep's coordinates. A ``timed``
-    model depends on t. ``dtype`` is that of the snapshots.
+    model depends on t. ``dtype`` is that of the snapshots. ``grains`` has the name of the map of each family
+    that keeps its grains apart.
     """
 
     field_names: tuple[str, ...]
@@ -41,6 +44,7 @@ class Contents:
     swept: tuple[str, ...] = ()
     timed: bool = False
     dtype: str = "float64"
+    grains: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def union(cls, runs: Iterable["Contents"], swept: Sequence[str]) -> "Contents":
@@ -58,6 +62,7 @@ class Contents:
             swept=tuple(swept),
             timed=any(run.timed for run in runs),
             dtype=max(run.dtype for run in runs),
+            grains={family: name for run in runs for family, name in run.grains.items()},
         )
 
     @classmethod
@@ -69,17 +74,25 @@ class Contents:
             **parts,
             timed=data.get("timed", False),
             dtype=data.get("dtype", "float64"),
+            grains=data.get("grains", {}),
         )
+
+    def with_grains(self, families: Iterable[str]) -> "Contents":
+        return replace(self, grains={family: self.free_name(f"{family}_grain") for family in families})
 
     @property
     def stored_names(self) -> tuple[str, ...]:
         """The variables along ``snapshot``."""
-        return *self.field_names, *self.derived
+        return *self.field_names, *self.grains.values(), *self.derived
 
     @property
     def n_stored(self) -> int:
-        """The rows of a snapshot: the solver's, and then the derived fields."""
-        return self.n_rows + len(self.derived)
+        """The rows of a snapshot: the solver's, the maps of grains, and then the derived fields."""
+        return self.first_derived + len(self.derived)
+
+    @property
+    def first_derived(self) -> int:
+        return self.n_rows + len(self.grains)
 
     @property
     def n_rows(self) -> int:
@@ -161,6 +174,8 @@ class Contents:
         }
         attrs: dict[str, dict[str, Any]] = {name: {"long_name": label} for name, label in labels.items()}
         attrs["snapshot"] |= {TIMED_MODEL: 1} if self.timed else {}
+        for family, name in self.grains.items():
+            attrs[family][GRAINS], attrs[name] = name, {"long_name": f"grain of {family}", GRAINS_OF: family}
         return attrs | own
 
     def snapshot_chunks(self, snapshot: int, ndim: int) -> list[str]:

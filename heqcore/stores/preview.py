@@ -64,6 +64,8 @@ class Preview:
         self.result = Result(variables, self.attrs, contents, tuple(content["field_dims"]))
 
     def snapshot(self, field: str, index: int, *member: int) -> np.ndarray:
+        if field not in self.result.contents.stored_names:  # An earlier release had no numbers of grains.
+            return np.full(self.result.shape, np.nan)
         rows = self.result.contents.rows(field)
         return self.row(rows if isinstance(rows, int) else rows.start + member[0], index)
 

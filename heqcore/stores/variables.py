@@ -29,6 +29,8 @@ EXPRESSION = "expression"
 EXTRA_VARIABLES = {"run_key": "name in the run store", "warnings": "warnings"}
 # The attribute that marks the coordinate of a family's members. It holds the family's name.
 FAMILY = "family"
+# The attribute by which a family names the variable with the numbers of its grains, and that one the family.
+GRAINS, GRAINS_OF = "grains", "grains_of"
 TALLIES = {
     "max_energy_rise": (float, "largest rise of the free energy in a step"),
     "max_modified_energy_rise": (float, "largest rise of the scheme's energy in a step"),

@@ -127,4 +127,4 @@ def make_plan(source: Source, overrides: Mapping[str, Any] | None = None) -> Pla
 def _variable_names(contents: Contents) -> list[str]:
     """Those that a swept key cannot have. One run's output must not have the name of another's field."""
     check_output_names(contents.field_names, {"series": contents.series, "derived": contents.derived})
-    return [*long_names(contents.field_names), *EXTRA_VARIABLES, *contents.series, *contents.derived]
+    return [*long_names(contents.field_names), *EXTRA_VARIABLES, *contents.series, *contents.stored_names]

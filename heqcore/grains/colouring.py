@@ -29,6 +29,11 @@ def colour_neighbours(number: int, neighbours: Pairs, count: int) -> np.ndarray:
     return colours if search.total else search.colours
 
 
+def colours_needed(number: int, pairs: Pairs) -> int:
+    """With so many, the two grains of each pair can differ."""
+    return int(_dsatur(_Graph(number, pairs, np.ones(len(pairs[0]), np.int64))).max()) + 1
+
+
 def colour_apart(
     colours: np.ndarray, count: int, neighbours: Pairs, nearby: Pairs, gaps: np.ndarray
 ) -> np.ndarray:
