@@ -9,7 +9,7 @@ import warnings
 import typer
 
 import heqcore as heq
-from benchmarks import accuracy, commands, commit, costs, gpu, pfhub, scaling, slow_flows, space
+from benchmarks import accuracy, commands, commit, costs, gpu, pfhub, polycrystals, scaling, slow_flows, space
 from benchmarks.cases import CASES, names_for
 from benchmarks.timing import header, row
 
@@ -24,6 +24,7 @@ STUDIES = {
     "own-model": costs.own_model,
     "startup": costs.startup,
     "families": costs.families,
+    "polycrystals": polycrystals.study,
     "terms": costs.terms,
     "limits": costs.limits,
     "masks": costs.masks,

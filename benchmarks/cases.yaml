@@ -306,7 +306,7 @@ grains:
   run:
     model:
       free_energy: sum(i, eta[i]^4/4 - eta[i]^2/2 + grad2(eta[i])) + 0.75*(sum(i, eta[i]^2)^2 - sum(i, eta[i]^4))
-      fields: {eta: {count: 12}}
+      fields: {eta: {count: 12, merge: true}}
     grid: {shape: [128, 128], length: 160}
     initial: {voronoi: 100}
     time: {t_end: 1}
@@ -319,6 +319,26 @@ grain_pairs:
   set:
     model.free_energy: sum(i, eta[i]^4/4 - eta[i]^2/2 + grad2(eta[i])) + 1.5*sum(i, sum(j, (j > i)*eta[i]^2*eta[j]^2))
   studies: {families: [12, 24, 50, 100]}
+
+polycrystal:
+  title: 2,000 grains in 8 members, 512²
+  run:
+    model:
+      free_energy: sum(i, eta[i]^4/4 - eta[i]^2/2 + kappa/2*grad2(eta[i])) + 1.5*sum(i, sum(j, (j > i)*eta[i]^2*eta[j]^2))
+      parameters: {kappa: 2}
+      fields: {eta: {count: 8}}
+    grid: {shape: [512, 512], length: 1024}
+    initial: {eta: {voronoi: 2000}}
+    seed: 1
+    time: {t_end: 600, scheme: etdrk4, dt: 0.6}
+    output: {times: {every: 6}}
+  studies: {polycrystals: {}}
+
+polycrystal_3d:
+  title: 300 grains in 18 members, 96³
+  like: polycrystal
+  set: {grid.shape: [96, 96, 96], grid.length: 150, initial.eta.voronoi: 300, model.fields.eta.count: 18}
+  studies: {polycrystals: {}}
 
 elastic:
   title: Elasticity with moduli 20% apart, 256²
