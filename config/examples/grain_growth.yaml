@@ -3,7 +3,7 @@
 #   heq run grain_growth.yaml -o grain_growth.zarr
 #   heq plot grain_growth.zarr -o grain_growth.png
 model:
-  # eta is a family of order parameters, one for each orientation. Within a grain one of them is 1 and
+  # eta is a family of order parameters, which the grains share. Within a grain one of them is 1 and
   # the others are 0. The test j > i takes each pair once; the cost still grows only with the count.
   free_energy: >-
     sum(i, eta[i]^4/4 - eta[i]^2/2 + kappa/2*grad2(eta[i]))
@@ -15,7 +15,8 @@ model:
     eta: {count: 16}
 grid: {shape: [128, 128], length: 160}
 initial:
-  # Grains that share an order parameter start far apart, since they would merge if they met.
+  # A grain moves to another order parameter before it meets one that has the same, so none merge.
+  # The result's eta_grain has the number of the grain at each point.
   # A map of labels also serves: {file: grains.png, labels: true}
   eta: {voronoi: 80}
 seed: 1
