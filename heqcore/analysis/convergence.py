@@ -21,8 +21,8 @@ from heqcore.stores.variables import CPU_SECONDS
 
 Norm = Callable[[State], float]
 NORMS: dict[str, Norm] = {
-    "l2": lambda gap: np.sqrt(gap.grid.cell_volume * np.sum(gap.material**2)),
-    "rms": lambda gap: np.sqrt(np.mean(gap.material**2)),
+    "l2": lambda gap: np.sqrt(gap.grid.cell_volume * np.sum(gap.weights * gap.material**2)),
+    "rms": lambda gap: np.sqrt(gap.mean(gap.material**2)),
     "max": lambda gap: np.abs(gap.material).max(),
 }
 COSTS = ("wall_seconds", "steps", "transforms")
@@ -38,7 +38,7 @@ def error(
 ) -> xr.DataArray:
     """The size of a field's difference from ``reference``, at each snapshot of each run.
 
-    ``norm`` is ``l2`` for √(cell volume × Σ e²), ``rms`` or ``max``, each over the run's material.
+    ``norm`` is ``l2`` for √(Σ cell volume × e²), ``rms`` or ``max``, each over the run's material.
     ``reference`` is one of:
 
     - another result or field. The snapshots that both have are compared. If its grid differs, it is

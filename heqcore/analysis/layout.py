@@ -21,6 +21,7 @@ from heqcore.space.grid import AXES, Grid
 
 # Points are taken as evenly spaced if they are within this share of the spacing.
 _SLACK = 1e-3
+_RECORDED = ("boundary", "length", "spacing", "geometry")
 _UNEVEN = "a field's points must be evenly spaced and increasing"
 
 
@@ -38,7 +39,7 @@ def required_axes(field: xr.DataArray) -> list[str]:
 def moves_points(key: str) -> bool:
     """Whether sweeping this key, or these that are joined by commas, may give runs different points."""
     return any(
-        re.fullmatch(r"grid(\.(shape|length|origin|boundary)(\.\d)?)?", part.strip())
+        re.fullmatch(r"grid(\.(shape|length|origin|boundary|geometry)(\.\d)?)?", part.strip())
         for part in key.split(",")
     )
 
@@ -65,6 +66,16 @@ class State:
         """The values at the points that are material, in any shape."""
         return self.values[..., self.inside] if self.masked else self.values
 
+    @property
+    def weights(self) -> np.ndarray:
+        """The volumes of those points, in units of the grid's ``cell_volume``."""
+        weights = np.broadcast_to(self.grid.weights, self.values.shape)
+        return weights[..., self.inside] if self.masked else weights
+
+    def mean(self, material: np.ndarray) -> float:
+        """Over the whole body, of values at those points."""
+        return float(np.average(material, weights=self.weights if self.grid.power else None))
+
 
 @dataclass(frozen=True, eq=False)
 class _Axis:
@@ -76,6 +87,7 @@ class _Axis:
     boundary: str | None = None
     length: float | None = None
     spacing: float | None = None
+    geometry: str | None = None
     shape: int | None = None
     origin: float | None = None
 
@@ -134,9 +146,7 @@ class Layout:
         self.lengths = [field[axis].attrs.get("length") for axis in self.axes]
         self.swept = [coordinate for coordinate in field.coords.values() if moves_points(key_of(coordinate))]
         common = [
-            _Axis(
-                axis, points, bool(self.swept), *map(field[axis].attrs.get, ("boundary", "length", "spacing"))
-            )
+            _Axis(axis, points, bool(self.swept), *map(field[axis].attrs.get, _RECORDED))
             for axis, points in zip(self.axes, self.points, strict=True)
         ]
         self._runs: list[list[_Axis]] = []
@@ -215,7 +225,10 @@ class Layout:
             word == "periodic" and side > (axis.length or 0) - h / 2
             for axis, word, side, h in zip(self._runs[code], boundary, length, spacing, strict=True)
         )
-        return State(values.astype(float, copy=False), Grid(shape, length, origin, boundary), wraps)
+        if (geometry := self._runs[code][0].geometry or "cartesian") != "cartesian":
+            origin[0] = origin[0] if origin[0] > _SLACK * spacing[0] else 0.0
+        grid = Grid(shape, length, origin, boundary, geometry=geometry)
+        return State(values.astype(float, copy=False), grid, wraps)
 
 
 def key_of(coordinate: xr.DataArray) -> str:
@@ -238,6 +251,8 @@ def _settings(coordinate: xr.DataArray, label: Any, axis: str) -> dict[str, Any]
         for setting in given.keys() & {"shape", "length", "origin"}:
             found[setting] = [*map(float, re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", str(given[setting])))]
     place = AXES.index(axis)
+    if place == 0 and (curved := re.findall("cylindrical|spherical", str(given.get("geometry")).lower())):
+        found |= {"geometry": curved, "boundary": ["no_flux"]}
     return {
         setting: values[place if len(values) > 1 else 0]
         for setting, values in found.items()

@@ -8,7 +8,7 @@ import xarray as xr
 
 from heqcore.analysis.families import member_dim
 from heqcore.analysis.fields import Data, apply, grains_of, measurable, named, over_runs, select_field
-from heqcore.analysis.layout import Layout, space_axes
+from heqcore.analysis.layout import Layout, State, space_axes
 from heqcore.analysis.partition import Partition
 from heqcore.analysis.phases import Phases, check_assumed_phases, distinct
 from heqcore.errors import InputError
@@ -19,7 +19,7 @@ _UNIT_BALLS = (1, 2, np.pi, 4 * np.pi / 3)
 def phase_fraction(
     data: Data, *, field: str | None = None, phases: tuple[float, float] | None = None, method: str = "count"
 ) -> xr.DataArray:
-    """The share of the material in the second of two ``phases``, which are given by the field's value.
+    """The share of the volume in the second of two ``phases``, which are given by the field's value.
 
     ``count`` is the share of points nearer to the second value than to the first. ``lever`` is the
     mean of (φ − a)/(b − a), which is smooth in time, and constant for a conserved field. It needs
@@ -33,9 +33,9 @@ def phase_fraction(
         raise InputError(f"unknown method {method!r}; use count or lever")
     values = select_field(data, field)
     if method == "count":
-        share = over_runs(lambda state: np.mean((state.material - first) / (second - first) > 0.5), values)
+        share = over_runs(lambda state: state.mean((state.material - first) / (second - first) > 0.5), values)
     else:
-        mean = over_runs(lambda state: state.material.mean(), values) if space_axes(values) else values
+        mean = over_runs(lambda state: state.mean(state.material), values) if space_axes(values) else values
         share = (mean - first) / (second - first)
     if phases is None:
         share = share + check_assumed_phases(data, values, "phase_fraction", method)
@@ -44,12 +44,15 @@ def phase_fraction(
 
 def roughness(data: Data, *, field: str | None = None) -> xr.DataArray:
     """The root-mean-square distance of a surface from its mean height."""
-    spread = over_runs(lambda state: state.material.std(), select_field(data, field))
-    return named(spread, "roughness", "roughness")
+
+    def spread(state: State) -> float:
+        return np.sqrt(state.mean((state.material - state.mean(state.material)) ** 2))
+
+    return named(over_runs(spread, select_field(data, field)), "roughness", "roughness")
 
 
 def interface_area(data: Data, *, field: str | None = None, phases: Phases | None = None) -> xr.DataArray:
-    """The area of the surface halfway between the two ``phases``: a length in 2-D, and a count in 1-D.
+    """The area of the surface halfway between the two ``phases``: a length in a plane, and a count on a line.
 
     For a family it is that of all the boundaries of its grains, each counted once. Walls and the edge of a
     mask are no interface. ``phases`` are as in ``domains``.
@@ -77,8 +80,9 @@ def domains(data: Data, *, field: str | None = None, phases: Phases | None = Non
     def table(partition: Partition) -> dict[str, np.ndarray]:
         (volumes, members, grains), grid = partition.domains(), partition.grid
         # Along an axis with one point, a domain is a prism.
-        flat = [length for size, length in zip(grid.shape, grid.length, strict=True) if size == 1]
-        ndim = max(grid.ndim - len(flat), 1)
+        sides = list(zip(grid.shape, grid.length, strict=True))[grid.power > 0 :]
+        flat = [length for size, length in sides if size == 1]
+        ndim = max(grid.ndim + grid.power - len(flat), 1)
         radii = (volumes / np.prod(flat) / _UNIT_BALLS[ndim]) ** (1 / ndim)
         return {"volume": volumes, "radius": radii, "member": numbers[members - 1], "grain": grains}
 

@@ -68,6 +68,7 @@ class Partition:
                 beside = sum(np.asarray(walls[other])[tuple(end)] for end in (links.starts, links.ends)) / 2
                 squared = links.normals[other] ** 2
                 weights += beside / 2 * squared / np.maximum(1 - squared, 1 / _GRAZING)
+            weights *= self._weights(links, axis, links.shares)
             area += self.grid.cell_volume / self.grid.spacing[axis] * weights @ links.normals[axis]
         return area
 
@@ -79,18 +80,26 @@ class Partition:
         else:
             grains = np.where(self.owners > MATRIX, self._grains, NO_GRAIN)
             labels = np.searchsorted(numbers := np.union1d(grains, [NO_GRAIN]), grains)
-        cells = np.bincount(labels.ravel())
+        cells = np.bincount(labels.ravel(), np.broadcast_to(self.grid.weights, labels.shape).ravel())
         volumes, members = cells.astype(float), np.zeros(len(cells), int)
         members[labels] = self.owners
         # The interface is seldom halfway along a link. The axes share that correction as n_i² does.
         for axis, links in enumerate(self._crossings()):
             beyond = (links.shares - 0.5) * links.normals[axis] ** 2
+            beyond *= self._weights(links, axis, (links.shares + 0.5) / 2)
             for side, gain in ((links.starts, beyond), (links.ends, -beyond)):
                 volumes += np.bincount(labels[tuple(side)], gain, len(cells))
         # It may overshoot in a domain of a point or two.
         volumes = np.maximum(volumes, cells / 2)[1:] * self.grid.cell_volume
         order = np.argsort(-volumes, kind="stable")
         return volumes[order], members[1:][order], numbers[1:][order]
+
+    def _weights(self, links: Crossings, axis: int, shares: np.ndarray) -> np.ndarray:
+        """The grid's, these ``shares`` of the way along the links."""
+        grid = self.grid
+        return grid.weight_at(
+            grid.coordinates()["x"][links.starts[0]] + (axis == 0) * shares * grid.spacing[0]
+        )
 
     def _labels(self) -> np.ndarray:
         """Each point's domain, counted from 1, or 0 for none."""

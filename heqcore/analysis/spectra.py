@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 import xarray as xr
-from scipy import ndimage
+from scipy import ndimage, special
 
 from heqcore.analysis.fields import Data, is_uniform, named, over_runs, select_field, warn
 from heqcore.analysis.layout import Layout, State
@@ -23,7 +23,8 @@ def structure_factor(data: Data, *, field: str | None = None) -> xr.DataArray:
     wavenumber. One that holds no mode of a run is NaN.
 
     Inside a mask, S is the transform of the correlation between pairs of points that are both material.
-    That has the same scale, and leaves out the spectrum of the mask itself.
+    That has the same scale, and leaves out the spectrum of the mask itself. In a cylindrical or
+    spherical geometry, the integral is over the whole body, with nothing outside it.
     """
     values = select_field(data, field)
     layout = Layout(values)
@@ -31,10 +32,13 @@ def structure_factor(data: Data, *, field: str | None = None) -> xr.DataArray:
     width, count = _shells(layout)
 
     def shell_means(state: State) -> np.ndarray:
-        wavenumber, power = _spectrum(state)
+        wavenumber, power, counts = _of_curved_body(state) if state.grid.power else (*_spectrum(state), 1.0)
+        counts = np.broadcast_to(counts, power.shape)
         # The nudge sends every mode on the edge between two shells the same way.
         shell = np.floor(wavenumber / width + 0.5 + 1e-9).astype(int)
-        total, modes = (np.bincount(shell, weights, count + 1)[1 : count + 1] for weights in (power, None))
+        total, modes = (
+            np.bincount(shell, weights, count + 1)[1 : count + 1] for weights in (counts * power, counts)
+        )
         return np.divide(total.clip(0), modes, out=np.full(count, np.nan), where=modes > 0)
 
     k = xr.DataArray(width * np.arange(1, count + 1), dims="k", attrs={"long_name": "wavenumber"})
@@ -50,6 +54,9 @@ def characteristic_length(data: Data, *, field: str | None = None) -> xr.DataArr
     def length(state: State) -> float:
         if is_uniform(state.material.min(), state.material.max()):
             return np.nan
+        if state.grid.power:
+            wavenumber, power, counts = _of_curved_body(state)
+            return _first_moment(wavenumber, counts * power, state.grid)
         return _masked_length(state) if state.masked else _first_moment(*_spectrum(state), state.grid)
 
     values = select_field(data, field)
@@ -73,7 +80,7 @@ def _masked_length(state: State) -> float:
 
 def _first_moment(wavenumber: np.ndarray, power: np.ndarray, grid: Grid) -> float:
     # A shell holds about k^(d-1) modes. Dividing by that gives the radial integral without binning.
-    weight = power * wavenumber ** (1.0 - sum(size > 1 for size in grid.shape))
+    weight = power * wavenumber ** (1.0 - grid.power - sum(size > 1 for size in grid.shape))
     # Inside a mask, taking off the mean can leave a negative sum over the longest waves. They are left out.
     shell = np.floor(wavenumber / wavenumber.min() + 0.5 + 1e-9).astype(int)
     weight *= shell > np.bincount(shell, weight).cumsum().argmin()
@@ -88,16 +95,37 @@ def _spectrum(state: State) -> tuple[np.ndarray, np.ndarray]:
     """|k| and the power of every mode but the constant one."""
     if state.masked:
         return _transform(_correlation(state)[0], state.grid)
-    modes, grid = state.values - state.values.mean(), state.grid
+    wavenumbers, modes = _waves(state.values - state.values.mean(), state.grid, first_axis=0)
+    return _norms(wavenumbers).ravel()[1:], state.grid.cell_volume * np.abs(modes).ravel()[1:] ** 2
+
+
+def _waves(modes: np.ndarray, grid: Grid, first_axis: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """The wavenumbers of the axes from this one on, and the orthonormal transform along those."""
     wavenumbers = []
-    for axis, (size, length, boundary) in enumerate(zip(grid.shape, grid.length, grid.boundary, strict=True)):
-        if boundary == "periodic":
+    for axis in range(first_axis, grid.ndim):
+        size, length = grid.shape[axis], grid.length[axis]
+        if grid.boundary[axis] == "periodic":
             modes = scipy.fft.fft(modes, axis=axis, norm="ortho")
             wavenumbers.append(2 * np.pi * np.fft.fftfreq(size, length / size))
         else:
             modes = scipy.fft.dct(modes, axis=axis, norm="ortho")
             wavenumbers.append(np.pi / length * np.arange(size))
-    return _norms(wavenumbers).ravel()[1:], grid.cell_volume * np.abs(modes).ravel()[1:] ** 2
+    return wavenumbers, modes
+
+
+def _of_curved_body(state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """|k| and the power of some waves, and for how many each stands as it is turned about the centre."""
+    grid, radii = state.grid, state.grid.coordinates()["x"]
+    count = round(2 * radii[-1] / grid.spacing[0])
+    radial = np.pi / grid.spacing[0] * (np.arange(count) + 0.5) / count
+    phases = np.outer(radial, radii)
+    turned = special.j0(phases) if grid.power == 1 else np.sinc(phases / np.pi)
+    axial, modes = _waves(
+        turned @ np.nan_to_num(grid.weights * (state.values - state.mean(state.material))), grid, 1
+    )
+    power = grid.cell_volume * np.abs(modes) ** 2 * grid.size / (grid.shape[0] * state.weights.sum())
+    counts = np.repeat(radial**grid.power, power[0].size)
+    return _norms([radial, *axial]).ravel(), power.ravel(), counts
 
 
 def _correlation(state: State) -> tuple[np.ndarray, np.ndarray]:

@@ -108,12 +108,16 @@ def resample_field(
     found = np.ascontiguousarray(found.clip(low, high)).reshape(grid.shape)
     if all(axis.whole for axis in maps) and (known.all() or inside is not None):
         volumes = functools.reduce(np.multiply.outer, [np.diff(axis.edges) for axis in maps])
+        weights = np.broadcast_to(grid.weights, grid.shape)
+        if grid.power and grid.shape[0] > 1:
+            radii = np.maximum(grid.origin[0] + grid.length[0] * maps[0].edges, 0.0)
+            volumes = (volumes.T * np.diff(radii ** (1 + grid.power)) / np.diff(maps[0].edges)).T
         if known.all():  # Whatever part of the box is material now
-            return _with_mean(found, float(np.average(filled, weights=volumes)), low, high)
+            return _with_mean(found, weights, float(np.average(filled, weights=volumes)), low, high)
         assert inside is not None
         for old, new in _same_pieces(known, inside, maps, grid):
             mean = float(np.average(filled[old], weights=volumes[old]))
-            found[new] = _with_mean(found[new], mean, low, high)
+            found[new] = _with_mean(found[new], weights[new], mean, low, high)
     return found
 
 
@@ -169,15 +173,17 @@ def _upper_bound(sampled: float, found: float, noise: float) -> float:
     return float(max(sampled, min(found, edge - noise)))
 
 
-def _with_mean(values: np.ndarray, mean: float, low: float, high: float) -> np.ndarray:
+def _with_mean(values: np.ndarray, weights: np.ndarray, mean: float, low: float, high: float) -> np.ndarray:
     """The values, moved within their bounds. Those in mid-range move most, as if an interface had shifted."""
     for attempt in range(9):
-        lack = mean - values.mean() if values.size else 0
+        lack = mean - np.average(values, weights=weights) if values.size else 0
         if abs(lack) <= 1e-16 * max(abs(low), abs(high)):
             break
         room = high - values if lack > 0 else values - low
         if attempt < 8:  # The last resort moves the bulk too, which always succeeds.
             room = (high - values) * (values - low) / (high - low)
         if room.any():
-            values = (values + room * np.clip(lack / room.mean(), -1, 1)).clip(low, high)
+            values = (values + room * np.clip(lack / np.average(room, weights=weights), -1, 1)).clip(
+                low, high
+            )
     return values

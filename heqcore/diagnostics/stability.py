@@ -111,7 +111,7 @@ class Linearisation:
     def _times_jacobian(self, vector: np.ndarray, difference: float = DIFFERENCE) -> np.ndarray:
         by_field = self._system.device.upload(vector.reshape(-1, self._system.space.size))
         product = np.zeros_like(vector)
-        length = difference / math.sqrt(self._system.space.mean_products(by_field, by_field).sum())
+        length = difference / math.sqrt(self._system.space.mean_squares(by_field).sum())
         for step in (length, -length):
             nearby = self._rates.moved(self._state, self._unpacked(step * vector), self._t)
             self._settle(nearby)

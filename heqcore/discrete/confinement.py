@@ -136,7 +136,7 @@ class Confinement:
         arrays = self._cells, self._before, self._rooms
         sums: Any = map(space.pieces.sums, map(device.download, arrays))
         is_whole = space.pieces.count == 1 or any(self._system.model.keeps_mean)
-        after, before, room = (device.reduce(np.add, each)[:, None] for each in arrays) if is_whole else sums
+        after, before, room = (space.total(each)[:, None] for each in arrays) if is_whole else sums
         excess = self._conserves[:, None] * (after - before)
         shares = np.divide(excess, room, out=0 * room, where=room > 0)
         if is_whole:

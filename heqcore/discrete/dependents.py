@@ -131,11 +131,13 @@ class Dependents:
         """At the stages of ``arrays``: the values of the base, and any slopes and frozen state."""
         arguments = (*arrays, self.eliminated, self._positions)
         keywords: dict[str, Any] = {"form": self._form, "offset": offset, "a": a, "at_stages": self.uniforms}
-        keywords["device"] = self._space.device
+        keywords["device"], volumes = self._space.device, self._space.point_volumes
 
         def average(weights: bool) -> None:
             for _ in range(self._passes):
-                for name, sums in _mean_sums(*arguments, weights=weights, **keywords).items():
+                for name, sums in _mean_sums(
+                    *arguments, weights=weights, weighted_by=volumes, **keywords
+                ).items():
                     getattr(self.uniforms, name)[:, : len(self._factors)] = self._factors * sums
                 if weights and self.held_weights is not None:
                     self.wanted_weights[...] = self.uniforms.weights[:, self._form.penalised]

@@ -34,14 +34,23 @@ from heqcore.space.stencil import Stencil
 DISPERSION, INTERFACE_SHARE, INTERFACE_DECAY = 0.7, 30.0, 4.4
 
 
-def _quadratic(values: FieldModes, stiff: FieldModes, means: PerField, own: PerField) -> Total:
+def _quadratic(
+    values: FieldModes, stiff: FieldModes, means: PerField, own: PerField, volumes: Row | None
+) -> Total:
     # The differences sum to 0, so the mean would only add round-off.
-    return Total(((values - means) * stiff + own * values * values).sum())
+    density = ((values - means) * stiff + own * values * values).sum()
+    return Total(density if volumes is None else volumes[()] * density)
 
 
 @Kernel
-def _measure(values: FieldModes, stiff: FieldModes, *, means: PerField, own: PerField) -> Sums:
-    return {"quadratic": _quadratic(values, stiff, means, own), "fluctuations": (values - means) ** 2}
+def _measure(
+    values: FieldModes, stiff: FieldModes, volumes: Row | None, *, means: PerField, own: PerField
+) -> Sums:
+    """In the sizes that control a step, all cells count alike, so the centre of a sphere is not neglected."""
+    return {
+        "quadratic": _quadratic(values, stiff, means, own, volumes),
+        "fluctuations": (values - means) ** 2,
+    }
 
 
 @Kernel
@@ -51,6 +60,7 @@ def _advance(
     slopes: StageModes,
     stiff_base: FieldModes,
     stiff_slopes: StageModes,
+    volumes: Row | None,
     *,
     b: PerStage,
     probes: Probes,
@@ -58,7 +68,10 @@ def _advance(
     own: PerField,
 ) -> Sums:
     out[...] = base + b @ slopes
-    probed = [_quadratic(base + p @ slopes, stiff_base + p @ stiff_slopes, means, own).terms for p in probes]
+    probed = [
+        _quadratic(base + p @ slopes, stiff_base + p @ stiff_slopes, means, own, volumes).terms
+        for p in probes
+    ]
     return {"probes": Total(probed), "changes": (b @ slopes) ** 2}
 
 
@@ -72,6 +85,7 @@ def _rates(
     out: StageRow,
     potentials: StageRow,
     beyond: Annotated[np.ndarray, Axes("axis", "side", "stage", "point")] | None,
+    shares: Annotated[np.ndarray, Axes("axis", "side", "point")] | None,
     *,
     weights: Annotated[np.ndarray, Axes("axis")],
     share: Number,
@@ -80,8 +94,9 @@ def _rates(
         out[...] = weights[0] * potentials
         return {"dissipations": share * out * potentials}
     drops = potentials - beyond
-    out[...] = weights @ drops.sum(axis=1)
-    return {"dissipations": share * (weights @ drops[:, HIGH] ** 2)}
+    fluxes = drops if shares is None else shares[..., None] * drops
+    out[...] = weights @ fluxes.sum(axis=1)
+    return {"dissipations": share * (weights @ (fluxes * drops)[:, HIGH])}
 
 
 @Kernel
@@ -169,7 +184,9 @@ class FiniteVolumeOperators(Operators):
     def measure(self, coefficients: np.ndarray) -> Norms:
         space, means = self.space, self.space.means(coefficients)
         stiff = self._differences(coefficients)
-        sums = _measure(coefficients, stiff, means=means, own=self.own, device=space.device)
+        sums = _measure(
+            coefficients, stiff, space.cell_volumes, means=means, own=self.own, device=space.device
+        )
         return Norms(
             means, np.sqrt(sums["fluctuations"] / space.cells), sums["quadratic"] / (2 * space.cells)
         )
@@ -179,7 +196,7 @@ class FiniteVolumeOperators(Operators):
     ) -> Advance:
         space = self.space
         sums = _advance(
-            *(out, base, slopes, self._differences(base), self._differences(slopes)),
+            *(out, base, slopes, self._differences(base), self._differences(slopes), space.cell_volumes),
             b=b,
             probes=probes,
             means=space.means(base),
@@ -204,6 +221,8 @@ class FiniteVolumeOperators(Operators):
         space, conserved = self.space, self._conserved[field]
         return _rates.bind(
             *(out, potentials, Gather(potentials, space.stencils.neighbours) if conserved else None),
+            space.device.upload(space.face_shares) if space.metric and conserved else None,
+            weighted_by=space.cell_volumes,
             weights=mobility / np.square(space.grid.spacing if conserved else [1.0]),
             share=1 / space.cells,
             device=space.device,

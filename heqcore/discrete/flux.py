@@ -154,6 +154,7 @@ class Flux:
                 arrays, levels = (values, sites.positions[index]), None
                 keywords = system.pointwise_with(self._dependents.uniforms.values)
                 keywords["fields"] = sites.fields
+                keywords["weighted_by"] = space.point_volumes if face is None else space.face_volumes(face)
                 if (keeps_mean := np.take(system.model.keeps_mean, sites.fields)).any():
                     levels, sums = (
                         np.zeros(forces.shape[:-1]),

@@ -55,9 +55,12 @@ class Noise:
         system.observe(state, eliminate=False)
         if form.timed:
             system.uniforms[-1] = t + dt / 2
-        volume, device = system.grid.cell_volume, system.device
+        metric, device = space.metric, system.device
+        typical = system.grid.cell_volume * (metric.unit if metric else 1.0)
+        shares = metric.volumes if metric else 1.0
 
-        def random_force(strength: np.ndarray) -> np.ndarray:
+        def random_force(strength: np.ndarray, face: int | None = None) -> np.ndarray:
+            volume = typical * (metric.on_faces(face) if metric and face is not None else shares)
             return np.sqrt(2 / (volume * dt) * np.maximum(strength, 0)) * generator.standard_normal(
                 space.cells
             )
@@ -67,7 +70,9 @@ class Noise:
             strength = temperature * mobility
             if system.model.conserved[field]:
                 for axis in range(system.grid.ndim):
-                    flux = random_force(self._across(state, strength, axis)) * space.mesh.open[axis, HIGH]
+                    flux = (
+                        random_force(self._across(state, strength, axis), axis) * space.mesh.open[axis, HIGH]
+                    )
                     perform(
                         space.bind_forward(device.upload(flux), out, IDENTITY.along(axis), axis > 0, axis)
                     )
@@ -77,10 +82,10 @@ class Noise:
                     device.map(np.add, out, out, device.upload(exchange))
                 continue
             force = random_force(self._in_cells(state, strength))
-            force += self._in_cells(state, partial(strength, Channel(field).symbol)) / volume
+            force += self._in_cells(state, partial(strength, Channel(field).symbol)) / (typical * shares)
             if system.model.keeps_mean[field]:
                 weights = np.maximum(self._in_cells(state, mobility), 0) + np.zeros(space.cells)
-                force -= weights * (force.sum() / (weights.sum() or 1.0))
+                force -= weights * ((shares * force).sum() / ((shares * weights).sum() or 1.0))
             space.project(force, out)
 
     def _in_cells(self, state: State, expression: sympy.Expr) -> np.ndarray:

@@ -38,6 +38,8 @@ Corners = Annotated[np.ndarray, Axes("...", "point")]
 Results = Annotated[np.ndarray, Axes("expression", "point")]
 # A field's values in the cells and its coefficients, either of which may be missing
 Held = tuple[np.ndarray | None, np.ndarray | None]
+# What each corner counts for in a curved body
+_VOLUME = sympy.Dummy("volume", real=True)
 
 
 class _Pointwise(NamedTuple):
@@ -114,6 +116,9 @@ class Probe:
     def _fixed(self, symbol: sympy.Symbol) -> np.ndarray:
         """A coordinate, an array parameter or a wall's measure."""
         space = self.space
+        if symbol == _VOLUME:
+            assert space.point_volumes is not None
+            return space.blocks(space.point_volumes)
         if symbol in POSITIONS:
             values = space.blocks(space.positions((POSITIONS.index(symbol),))[0])[:1]
         elif symbol in self._formulas.arrays:
@@ -153,7 +158,10 @@ class Probe:
             return list(map(values, inputs)), {"what": what, "uniforms": self.uniforms}
 
         for reductions in self._passes:
-            densities = [self._squares[r].rest if r in self._squares else r.density for r in reductions]
+            volume = _VOLUME if space.metric else 1
+            densities = [
+                volume * self._squares[r].rest if r in self._squares else r.density for r in reductions
+            ]
             inputs, keywords = pointwise(densities)
             largest = tuple(reduction.kind == "largest" for reduction in reductions)
             call = _reduce.bind(

@@ -14,7 +14,10 @@ def potential(system: System, coefficients: np.ndarray, values: np.ndarray, fiel
     perform(system.operators.bind_linear(potentials, coefficients[None], None))
     parts = [(1.0, form.remainder)]
     for symbol, density, extensive in reversed(form.means):
-        pulls = (weight * system.evaluate(values, partial(part, symbol)).mean() for weight, part in parts)
+        pulls = (
+            weight * system.space.mean_of(system.evaluate(values, partial(part, symbol)))
+            for weight, part in parts
+        )
         parts.append((sum(pulls) * (system.space.volume if extensive else 1.0), density))
     channels = [c for c in form.channels if any(term.field == field for term, _ in form.terms_of(c))]
     forces = system.device.rows((1, len(form.channels)), system.space.points)

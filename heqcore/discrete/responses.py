@@ -127,8 +127,8 @@ class Responses:
         self._slopes: tuple[np.ndarray, float] | None = None
 
     def _bind(self, out: np.ndarray | None, expressions: Sequence[sympy.Expr]) -> Call:
-        arrays = out, self._values, self._system.positions
-        return _evaluate.bind(*arrays, expressions=tuple(expressions), **self._keywords)
+        arrays, volumes = (out, self._values, self._system.positions), self._system.space.source_volumes
+        return _evaluate.bind(*arrays, weighted_by=volumes, expressions=tuple(expressions), **self._keywords)
 
     def bind_in_cells(self, out: np.ndarray, expressions: tuple[sympy.Expr, ...]) -> Call:
         """At each stage as last evaluated, and 0 where they are not finite. It measures the last's sizes."""

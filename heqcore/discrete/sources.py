@@ -39,14 +39,14 @@ class Sources:
         space, form, values = self._system.space, self._system.form, self.values.swapaxes(0, 1)
         operations, written = list[Operation](), set[int]()
         for row, drive in enumerate(values[len(form.feeds) :]):
-            operations += space.bind_forward(drive, self._others[:, row])
+            operations += space.bind_source(drive, self._others[:, row])
         for feed, pull in zip(form.feeds, values, strict=False):
             out, add = self.of_field[feed.field], feed.field in written
             if feed.factor == 1:
-                operations += space.bind_forward(pull, out, feed.derivative, add)
+                operations += space.bind_source(pull, out, feed.derivative, add)
             else:
                 term = space.device.rows(out.shape[:-1], space.size)
-                operations += space.bind_forward(pull, term, feed.derivative)
+                operations += space.bind_source(pull, term, feed.derivative)
                 factor = self._others[:, self._rows[feed.factor]]
                 operations.append(partial(space.device.map, np.multiply, term, term, factor))
                 operations.append(partial(space.device.map, np.add, out, out if add else 0.0, term))
@@ -63,11 +63,12 @@ class Sources:
 
     def _exchange(self, potentials: np.ndarray) -> None:
         """Add the inflow from the reservoirs that have a potential, and find the ``losses`` of all."""
-        device = self._system.device
+        device, space = self._system.device, self._system.space
         self.losses.fill(0)
         for reservoir, cells in zip(self._system.form.reservoirs, self._beside, strict=True):
+            volumes = 1.0 if space.volumes is None else space.volumes[cells]
             if not reservoir.potentials:
-                self.losses += self._drive(reservoir.loss, cells).sum(axis=-1)
+                self.losses += (volumes * self._drive(reservoir.loss, cells)).sum(axis=-1)
                 continue
             drops = {
                 f: self._drive(level, cells) - device.take(potentials[:, f], cells)
@@ -76,8 +77,8 @@ class Sources:
             for field, other, conductance in reservoir.conductances:
                 inflow = self._drive(conductance, cells) * drops[other]
                 device.add_at(self.of_field[field], cells, inflow)
-                self.losses += (inflow * drops[field]).sum(axis=-1)
-        self.losses /= self._system.space.cells
+                self.losses += (volumes * inflow * drops[field]).sum(axis=-1)
+        self.losses /= space.cells
 
     def powers(self, potentials: np.ndarray) -> np.ndarray:
         """The mean of μ·S at each stage. What flows in through a wall counts with the μ of the wall."""

@@ -65,8 +65,9 @@ class Squares:
             for monomial, value in self._terms.items():
                 field, derivative = pair_of(monomial)[0]
                 operations += space.bind_inverse(coefficients(field), faces, derivative, *derivative.odd_axes)
+                volumes = space.face_volumes(*derivative.odd_axes)
                 calls.append(
-                    _sum_of_squares.bind(faces, None, factor=value / space.cells, device=space.device)
+                    _sum_of_squares.bind(faces, volumes, factor=value / space.cells, device=space.device)
                 )
                 operations.append(calls[-1].run)
         return operations, [call.results["total"] for call in calls]

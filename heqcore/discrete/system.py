@@ -138,8 +138,9 @@ class System:
             "offset": self.constants.offset,
             "uniforms": self.uniforms,
             "device": self.device,
+            "weighted_by": self.space.point_volumes,
         }
-        """The keywords of every kernel that evaluates the form."""
+        """The keywords of every kernel that evaluates the form at the points."""
 
     def positions_on(self, face: int | None) -> np.ndarray:
         """A row for each of the form's coordinates, at the points or on the faces of an axis."""
@@ -159,9 +160,9 @@ class System:
     def _array(self, symbol: sympy.Symbol) -> np.ndarray:
         return self.space.from_box(self.arrays[self.derivation.equations.labels[symbol]])
 
-    def pointwise_with(self, uniforms: Any) -> dict[str, Any]:
+    def pointwise_with(self, uniforms: Any, **others: Any) -> dict[str, Any]:
         """Those keywords, with the uniforms of some stages."""
-        return self.pointwise | {"uniforms": uniforms}
+        return self.pointwise | {"uniforms": uniforms} | others
 
     def varying_fields(self, conserved: bool) -> tuple[int, ...]:
         return tuple(field for field in self.varying if self.model.conserved[field] == conserved)
@@ -336,7 +337,7 @@ class System:
         """Of the model's own fields."""
         means = reading.means.copy()
         for field, row in zip(self.form.eliminated, self.form.eliminated_rows, strict=True):
-            means[field] = self.space.average(self.device.reduce(np.add, state.values[row]))
+            means[field] = self.space.average(self.space.total(state.values[row]))
         return self.in_model_basis(means)
 
     def in_model_basis(self, fields: np.ndarray) -> np.ndarray:
@@ -374,7 +375,7 @@ class System:
         if self.form.background == 0:
             return 0.0
         self.observe(state, eliminate=False)
-        return self.space.volume * float(self.evaluate(state.values, self.form.background).mean())
+        return self.space.volume * self.space.mean_of(self.evaluate(state.values, self.form.background))
 
     def show(self, expression: sympy.Expr) -> str:
         return self.derivation.equations.printer(self.grid.ndim)(expression)

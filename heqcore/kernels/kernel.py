@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from heqcore.kernels.arguments import Gather, Record
+from heqcore.kernels.arguments import Gather, Record, check_axes
 from heqcore.kernels.cache import compiling
 from heqcore.kernels.cpu import HOST
 from heqcore.kernels.device import Call, Device
-from heqcore.kernels.loop import Gathered, Group, Loop, PerPoint, Uniform
+from heqcore.kernels.loop import Gathered, Group, Loop, PerPoint, Uniform, times
 
 Positional = np.ndarray | Gather | Record | None
 
@@ -33,7 +33,8 @@ class Kernel:
 
     The positional arguments are on the ``device``, and the keywords and the results on the host. The
     arithmetic is in double precision, whatever the arrays hold. With ``single=True`` it is in single
-    precision, on twice as many points at once; the function does not see that keyword.
+    precision, on twice as many points at once; the function does not see that keyword. Nor does it see
+    ``weighted_by``, a row on the device by which the terms of all its sums are multiplied.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -42,7 +43,25 @@ class Kernel:
         self._loop = functools.lru_cache(maxsize=64)(self._compile)
         self._calls: dict[tuple[Any, ...], tuple[Call, list[Any]]] = {}
 
-    def __call__(self, *arrays: Positional, device: Device = HOST, **keywords: Any) -> dict[str, Any]:
+    @functools.cached_property
+    def _weighted(self) -> "Kernel":
+        def weighted(*arguments: Any, **keywords: Any) -> dict[str, Any]:
+            *own, volume = arguments
+            check_axes(self._function, own, keywords)
+            reductions = self._function(*own, **keywords) or {}
+            return {name: times(reduction, volume[()]) for name, reduction in reductions.items()}
+
+        return Kernel(weighted)
+
+    def __call__(
+        self,
+        *arrays: Positional,
+        device: Device = HOST,
+        weighted_by: np.ndarray | None = None,
+        **keywords: Any,
+    ) -> dict[str, Any]:
+        if weighted_by is not None:
+            return self._weighted(*arrays, weighted_by, device=device, **keywords)
         constants = _take_uniforms(keywords)
         # A solver passes the same array objects again and again, so their addresses are looked up once.
         key = (device, *map(id, arrays), *keywords.items())
@@ -58,8 +77,16 @@ class Kernel:
         call.run()
         return {name: part.copy() if part.ndim else part[()] for name, part in call.results.items()}
 
-    def bind(self, *arrays: Positional, device: Device = HOST, **keywords: Any) -> Call:
+    def bind(
+        self,
+        *arrays: Positional,
+        device: Device = HOST,
+        weighted_by: np.ndarray | None = None,
+        **keywords: Any,
+    ) -> Call:
         """The same call, ready to run again and again at almost no cost in Python."""
+        if weighted_by is not None:
+            return self._weighted.bind(*arrays, weighted_by, device=device, **keywords)
         for name, value in keywords.items():
             if not _is_read_in_place(value):
                 raise ValueError(f"{name} must be a contiguous array of floats to be read at each run")

@@ -34,6 +34,16 @@ class Min:
     terms: Any
 
 
+def times(reduction: Any, factor: Value) -> Any:
+    """A sum with each term multiplied, or an extreme as it is."""
+    if isinstance(reduction, Max | Min):
+        return reduction
+    terms = np.array(getattr(reduction, "terms", reduction), dtype=object)
+    for index in np.ndindex(terms.shape):
+        terms[index] = factor * terms[index]
+    return Total(terms) if isinstance(reduction, Total) else terms
+
+
 class Uniform(NamedTuple):
     """The shape of an argument that is the same at all points."""
 

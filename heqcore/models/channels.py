@@ -230,9 +230,16 @@ def derivative_along(axis: int, expression: sympy.Expr) -> sympy.Expr:
     )
 
 
-def laplacian(ndim: int, expression: sympy.Expr) -> sympy.Expr:
-    """By the chain rule, with each channel's own Laplacian kept as one channel."""
+def laplacian(ndim: int, expression: sympy.Expr, power: int = 0) -> sympy.Expr:
+    """By the chain rule, with each channel's own Laplacian kept as one channel. See ``Grid.power``."""
+    x = POSITIONS[0]
+    if power and any(
+        channel.derivative.orders[0] for channel in channels_in(expression)
+    ):  # These do not commute.
+        seconds = (derivative_along(axis, derivative_along(axis, expression)) for axis in range(ndim))
+        return sum(seconds) + power * derivative_along(0, expression) / x
     total = sum(derivative_along(axis, partial(expression, POSITIONS[axis])) for axis in range(ndim))
+    total += power * partial(expression, x) / x
     for field, derivative in channels_in(expression):
         factor = partial(expression, Channel(field, derivative).symbol)
         total += factor * Channel(field, derivative.laplacian()).symbol

@@ -1,7 +1,8 @@
 """A source as its terms, among which the divergences are kept whole.
 
 The product rule would turn a divergence into terms whose discrete sum is not 0. Finite volumes take the
-difference of its flux on the faces instead, and a closed face passes none.
+difference of its flux on the faces instead, and a closed face passes none. Along a radius, a divergence is
+written as dx(x*F)/x or dx(x^2*F)/x^2, and its feed has the value F.
 """
 
 from collections import defaultdict
@@ -12,6 +13,7 @@ import sympy
 
 from heqcore.expressions.syntax import Node
 from heqcore.models.channels import (
+    POSITIONS,
     Shared,
     channels_in,
     derivative_along,
@@ -29,6 +31,7 @@ from heqcore.models.walls import walled_axes
 from heqcore.space import AXES, IDENTITY, Derivative
 
 _OPERATORS = {"lap": IDENTITY.laplacian(), **{f"d{x}": IDENTITY.along(axis) for axis, x in enumerate(AXES)}}
+_NAMES = {derivative: name for name, derivative in _OPERATORS.items()}
 
 
 class Feed(NamedTuple):
@@ -131,7 +134,7 @@ class SourceReader(DatumReader):
         changes = {}
         for symbol in symbols_in(expression).intersection(self._written).difference(kept):
             derivative, argument, _ = self._written[symbol]
-            changes[symbol] = Feed(0, super()._differentiable(argument), derivative).expanded(self._ndim)
+            changes[symbol] = self.functions[_NAMES[derivative]](argument)
         return expression.xreplace(changes)
 
     def _differentiable(self, expression: sympy.Expr) -> sympy.Expr:
@@ -151,6 +154,8 @@ class SourceReader(DatumReader):
         yield Feed(field, finished(source.xreplace(dict.fromkeys(kept, sympy.S.Zero))))
         for symbol in kept:
             (derivative, argument, _), factor = self._written[symbol], partial(source, symbol)
+            if area := self._area(derivative):
+                argument, factor = argument / area, factor * area
             inside, outside = (factor, sympy.S.One) if self._is_uniform(factor) else (sympy.S.One, factor)
             yield Feed(
                 field, finished(inside * argument), derivative, finished(outside), self._jumps(argument)
@@ -161,6 +166,9 @@ class SourceReader(DatumReader):
         derivative, argument, bare = self._written[symbol]
         channels, uniform = channels_in(argument), self._is_uniform(partial(source, symbol))
         walled = walled_axes(self._grid) if self._grid else []
+        if area := self._area(derivative):
+            at_centre = argument.xreplace({POSITIONS[0]: sympy.S.Zero})
+            return at_centre == 0 and POSITIONS[0] not in symbols_in(partial(source, symbol) * area)
         if uniform and conserved:
             return True
         if (bare and not uniform) or not (channels or symbols_in(argument) & self.arrays.keys()):
@@ -168,6 +176,10 @@ class SourceReader(DatumReader):
         if not set(derivative.odd_axes) & set(walled) or any(c.derivative.order for c in channels):
             return True
         return uniform and not bare and any(channel.field == field for channel in channels)
+
+    def _area(self, derivative: Derivative) -> sympy.Expr | None:
+        """What that of a face is in proportion to, if this is along a radius."""
+        return POSITIONS[0] ** self._power if self._power and derivative.odd_axes == (0,) else None
 
     def _is_uniform(self, expression: sympy.Expr) -> bool:
         return symbols_in(expression) <= self.uniforms

@@ -183,7 +183,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
     ) -> Derivation:
         """The quadratized model on ``grid``; see ``quadratize`` for the other arguments."""
         lent = tuple((curvatures or {}).items())
-        return _derived(self, grid.ndim, grid if self._needs_grid else None, kind, lent)
+        return _derived(self, grid.ndim, grid if self._needs_grid or grid.power else None, kind, lent)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, GradientFlow) and self._definition == other._definition

@@ -53,6 +53,7 @@ class Reader(Translator):
 
     def __init__(self, fields: Sequence[Field], names: Names, ndim: int, grid: Grid | None) -> None:
         self._model_names, self._ndim, self._grid = names, ndim, grid
+        self._power = grid.power if grid else 0
         self._counts = {field.name: field.count for field in fields if field.count}
         members = [field.name for field in fields for _ in field.members]
         self._firsts = {field.name: members.index(field.name) for field in fields}
@@ -70,7 +71,7 @@ class Reader(Translator):
         values |= self._unknowns
         functions: dict[str, Callable[..., Any]] = {
             "grad2": lambda u: sum(self._along(axis, u) ** 2 for axis in range(ndim)),
-            "lap": lambda u: laplacian(ndim, self._differentiable(u)),
+            "lap": lambda u: laplacian(ndim, self._differentiable(u), self._power),
             **{f"d{name}": functools.partial(self._along, axis) for axis, name in enumerate(AXES)},
             "mean": functools.partial(self._mean, False),
             "integral": functools.partial(self._mean, True),
@@ -300,7 +301,14 @@ class Reader(Translator):
         constant = argument.xreplace({channel.symbol: sympy.S.Zero for channel in factors})
         if degree(argument) > 1 or not all_symbols(constant, *factors.values()) <= self.uniforms:
             self.fail(f"{function} takes a field, or a sum of fields with constant coefficients")
-        if self._grid and self._grid.mask is not None:
+        if self._power:
+            if function == "convolve" or any(
+                c.derivative.multiplier or c.derivative.orders[0] for c in factors
+            ):
+                self.fail(
+                    "a curved geometry has no Fourier modes, for convolve or for invlap of dx or invlap"
+                )
+        elif self._grid and self._grid.mask is not None:
             if function == "convolve" or any(channel.derivative.multiplier for channel in factors):
                 self.fail(
                     "within a mask there are no modes, so convolve and a repeated invlap cannot be used"

@@ -20,6 +20,7 @@ from heqcore.models.channels import (
     orders_of,
     symbols_in,
 )
+from heqcore.models.curved import in_curved_body
 from heqcore.models.datum import Datum
 from heqcore.models.divergences import Feed, SourceReader, early_and_late, sources_of
 from heqcore.models.equations import Equations
@@ -105,6 +106,7 @@ def read_equations(texts: Texts, ndim: int, grid: Grid | None) -> Equations:
     )
     _check_early(equations, texts, patches)
     _check(equations, texts)
+    equations = in_curved_body(equations, grid) if grid and grid.power else equations
     equations = along_constraints(equations, lambda bulk: add_walls(bulk, patches) if patches else bulk)
     return _with_feedback(equations, feeds)
 

@@ -40,7 +40,7 @@ def through_walls(feed: Feed, patches: Sequence[Patch], free: Collection[int]) -
                 term.xreplace(reaching | (halfway if _has_slope(term, patch.axis) else ends))
                 for term in sympy.Add.make_args(feed.value)
             )
-            yield Feed(feed.field, factor * patch.measure("over_half") * Shared(sympy.Add(*terms)))
+            yield Feed(feed.field, factor * patch.measure("over_half_area") * Shared(sympy.Add(*terms)))
 
 
 def _is_open(patch: Patch, feed: Feed) -> bool:

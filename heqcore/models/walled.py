@@ -61,7 +61,7 @@ def add_walls(equations: Equations, patches: Sequence[Patch]) -> Equations:
             bulk=tuple(equations.bulk_densities),
             reservoirs=tuple(reservoirs),
             anchors=frozenset(_anchors(equations, patches)),
-            doubts=tuple(_doubts(equations, patches)),
+            doubts=(*equations.walls.doubts, *_doubts(equations, patches)),
             inflows=inflows,
         ),
     )

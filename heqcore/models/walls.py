@@ -76,6 +76,8 @@ def check_wall(name: str, grid: Grid) -> None:
         )
     elif (axis := SIDES[name][0]) >= grid.ndim:
         raise InputError(f"the grid has no {name[0]} axis", key)
+    elif name == "x_low" and grid.power and grid.origin[0] == 0:
+        raise InputError("x = 0 is the centre, which is no wall; for a hollow body, give grid.origin", key)
     elif grid.boundary[axis] == "periodic":
         fault = f"the {name[0]} axis is periodic, so it has no walls; set its grid.boundary to no_flux"
         raise InputError(fault, key)

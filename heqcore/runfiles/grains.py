@@ -76,7 +76,7 @@ def _share_out(
     is_speckled = 2 * specks > number and grid.size > 4 * number
     neighbours, on_boundary = _touching(grains, number, grid)
     nearby, gaps = _gaps(grains, number, on_boundary, max(4 * count, 48), grid)
-    radius = (grid.volume / number) ** (1 / grid.ndim) / 2
+    radius = (np.prod(grid.length) / number) ** (1 / grid.ndim) / 2
     close = gaps < _ROOM * radius
     pairs = np.append(neighbours[0], nearby[0][close]), np.append(neighbours[1], nearby[1][close])
     enough = min(colours_needed(number, pairs) + 1, number)

@@ -133,6 +133,7 @@ class GridBlock(Block):
     boundary: Boundary | None = entry("periodic (the default) or no_flux: one for all axes, or one each.")
     dealias: bool = entry("Whether to remove aliasing from nonlinear terms.", False)
     method: str | None = entry("spectral or finite_volume. Default: spectral wherever that works.")
+    geometry: str | None = entry("cartesian (the default), cylindrical or spherical. x is then the radius.")
     mask: Annotated[Any, Published({"anyOf": [{"type": ["string", "array"]}, _VALUES[1]]})] = entry(
         "The part of the box that is material: a test such as x^2 + y^2 < 100, or a file."
     )

@@ -61,10 +61,9 @@ def summarise(run: Run, finished: bool = True) -> Result:
 def field_coordinates(spec: RunSpec) -> dict[str, Labelled]:
     """The axes of the grid, and the members of each family."""
     grid = spec.grid
-    sides = zip(grid.coordinates().items(), grid.boundary, grid.length, strict=True)
     coordinates: dict[str, Labelled] = {
-        axis: ((axis,), points, {"long_name": axis, "boundary": boundary, "length": length})
-        for (axis, points), boundary, length in sides
+        axis: ((axis,), points, {"long_name": axis, **grid.axis_attrs(index)})
+        for index, (axis, points) in enumerate(grid.coordinates().items())
     }
     if grid.mask is not None:  # Where the fields are NaN, their points no longer show it.
         for axis, spacing in zip(grid.axes, grid.spacing, strict=True):

@@ -57,5 +57,5 @@ class Inputs:
             if not np.isfinite(row[material.inside] if material else row).all():
                 row[...] = refinement.by_series(given) if by_series else refinement.without_ripples(given)
             if conserves:
-                row[...] = with_means(finer.masked(row), np.nanmean(given), grid.ndim)
+                row[...] = with_means(finer.masked(row), self.grid.mean(given), grid)
         return finer

@@ -385,11 +385,10 @@ class Integrator:
 
     def _at_given_points(self, fields: np.ndarray) -> np.ndarray:
         """From a finer grid. A conserved field keeps its mean."""
-        system, ndim = self._system, self._grid.ndim
-        refinement = Refinement(self._given.grid, self._grid)
+        system, refinement = self._system, Refinement(self._given.grid, self._grid)
         values = refinement.at_coarse_points(fields, by_series=not system.space.keeps_tails)
-        means = np.where(system.conserves, np.nanmean(fields.reshape(len(fields), -1), axis=1), np.nan)
-        values = with_means(self._given.masked(values), means, ndim)
+        means = np.where(system.conserves, system.grid.mean(fields), np.nan)
+        values = with_means(self._given.masked(values), means, self._given.grid)
         return self._given_confinement.in_box(values) if self._stepper.confine else values
 
     @functools.cached_property

@@ -14,7 +14,6 @@ from heqcore.space.interface import Space
 from heqcore.space.material import Material
 from heqcore.space.mesh import HIGH, LOW
 from heqcore.space.multipliers import INVERSE_LAPLACIAN, MEAN
-from heqcore.space.pieces import Pieces
 from heqcore.space.poisson import Poisson
 from heqcore.space.slopes import Slopes
 from heqcore.space.spectral import Spectral
@@ -23,10 +22,6 @@ from heqcore.space.surfaces import Surfaces
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-
-def _means(rows: np.ndarray) -> np.ndarray:
-    return rows.mean(axis=-1, keepdims=True)
 
 
 def _by_the_host(
@@ -61,12 +56,29 @@ class FiniteVolume(Space):
         super().__init__(grid, device, len(self._corners), material.inside if material else None)
         self.size = self.cells
         self.stencils = Stencils(self.mesh, self.device, self.workspace)
-        self.surfaces = Surfaces(grid, self.mesh, material)
+        self.surfaces = Surfaces(grid, self.mesh, material, self.metric)
+        self._has_radial_corners = 0 in odd
+        if self.metric:
+            self.point_volumes = self._on_device(np.array([self._volumes_at(c) for c in self._corners]))
         self._closures = closures or {}
+
+    def _volumes_at(self, corner: tuple[int, ...]) -> np.ndarray:
+        assert self.metric
+        return self.metric.corners[corner[0]] if self._has_radial_corners else self.metric.volumes
+
+    @cached_property
+    def face_shares(self) -> np.ndarray:
+        """For each axis, side and cell, an open face's area times the spacing, over the cell's volume."""
+        if not self.metric:
+            return self.mesh.open
+        shares = HOST.rows((self.grid.ndim, 2), self.cells)
+        shares[...] = self.mesh.open
+        shares[0] *= self.metric.areas / self.metric.volumes
+        return shares
 
     @cached_method
     def slopes(self, closure: Closure) -> Slopes:
-        return Slopes(self.mesh, self.surfaces, closure)
+        return Slopes(self.mesh, self.surfaces, closure, self.metric)
 
     def of_field(self, field: int, derivative: Derivative) -> Derivative:
         closure = self._closures.get((field, derivative))
@@ -76,13 +88,21 @@ class FiniteVolume(Space):
         """One of the measures of ``Surfaces``, with a row for each block of values."""
         return np.array([self.surfaces.measure(wall, axis, quantity, corner) for corner in self._corners])
 
-    def second_difference(self, weights: np.ndarray, closure: Closure | None = None) -> Stencil:
-        """Σ ``weights`` ∂², with a weight for each axis."""
-        factors = weights / np.square(self.grid.spacing)
-        stencil = Stencil(np.outer(factors, [1, 1]))
+    def second_difference(
+        self, weights: np.ndarray, closure: Closure | None = None, plain: bool = False
+    ) -> Stencil:
+        """Σ ``weights`` ∂², with a weight for each axis. Unless ``plain``, a radius has its part of Δ."""
+        factors, metric = weights / np.square(self.grid.spacing), None if plain else self.metric
+        stencil = Stencil(np.outer(factors, [1, 1]), shares=self.face_shares if metric else None)
         if closure is None:
             return stencil
-        added = self.slopes(closure).added
+
+        def added(axis: int, side: int) -> "csr_array":
+            matrix = self.slopes(closure).added(axis, side)
+            if metric and axis == 0:
+                return matrix.multiply((metric.areas[side] / metric.volumes)[:, None]).tocsr()
+            return matrix
+
         parts = (
             factors[axis] * (added(axis, HIGH) - added(axis, LOW))
             for axis in np.flatnonzero(factors).tolist()
@@ -105,8 +125,12 @@ class FiniteVolume(Space):
         """The derivative less one first difference along each of its odd axes."""
         axes = np.eye(self.grid.ndim)
         along = [axis for axis, order in enumerate(derivative.orders) for _ in range(order // 2)]
-        weights = [axes.sum(axis=0)] * derivative.laplacians + [axes[axis] for axis in along]
-        return [self.second_difference(each, derivative.closure) for each in weights]
+        laplacians = [
+            self.second_difference(axes.sum(axis=0), derivative.closure) for _ in range(derivative.laplacians)
+        ]
+        return laplacians + [
+            self.second_difference(axes[axis], derivative.closure, plain=True) for axis in along
+        ]
 
     @cached_method
     def _first_difference(self, axis: int, high: float, closure: Closure | None) -> Stencil:
@@ -169,13 +193,13 @@ class FiniteVolume(Space):
 
     @cached_property
     def _poisson(self) -> Poisson:
-        return Poisson(self.mesh, self.grid.spacing, self.pieces)
+        return Poisson(self.mesh, self.grid.spacing, self.pieces, self.metric)
 
     def _bind_multiplier(self, source: np.ndarray, out: np.ndarray, multiplier: str) -> list[Operation]:
         """A nonlocal operator has no stencil, so it goes through the modes of the same points."""
-        if self.mesh.masked:
+        if self.mesh.masked or self.metric:
             assert multiplier in (MEAN, INVERSE_LAPLACIAN)
-            function = _means if multiplier == MEAN else self._poisson.solve
+            function = self.whole.means if multiplier == MEAN else self._poisson.solve
             return [partial(_by_the_host, self.device, function, source, out)]
         modes = self.device.rows(source.shape[:-1], self._modes.size)
         there = self._modes.bind_from_cells(source, modes)
@@ -214,8 +238,40 @@ class FiniteVolume(Space):
                 *self._bind_multiplier(term, term, derivative.multiplier),
                 partial(self.device.map, np.add, out, out if add else 0.0, term),
             ]
+        if face is not None and (metric := self.metric):
+            return self._bind_adjoint(values, out, derivative, add, face, lambda _: metric.on_faces(face))
+        return self._bind_adjoint(values, out, derivative, add, face, self._volumes_at)
+
+    def bind_source(
+        self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
+    ) -> list[Operation]:
+        if not (metric := self.metric):
+            return self.bind_forward(values, out, derivative, add)
+        volumes = metric.areas if 0 in derivative.odd_axes else [metric.volumes] * 2
+        return self._bind_adjoint(values, out, derivative, add, None, lambda corner: volumes[corner[0]])
+
+    def _bind_adjoint(
+        self,
+        values: np.ndarray,
+        out: np.ndarray,
+        derivative: Derivative,
+        add: bool,
+        face: int | None,
+        volumes: Callable[[tuple[int, ...]], np.ndarray],
+    ) -> list[Operation]:
+        """In a curved body, the values at each corner have these ``volumes``. Δ is its own adjoint there."""
         operations, products = [], self._products(derivative, face)
         for index, stencils in enumerate(products):
+            if self.metric:
+                count, inverse, own = (
+                    derivative.laplacians,
+                    1 / self.metric.volumes,
+                    volumes(self._corners[index]),
+                )
+                if plain := stencils[count:]:
+                    stencils = [*stencils[:count], Stencil.scaling(inverse), *plain, Stencil.scaling(own)]
+                elif own is not self.metric.volumes:
+                    stencils = [*stencils, Stencil.scaling(own * inverse)]
             block, share = self._block(values, index), 1 / len(products)
             operations += self.stencils.bind(stencils, block, out, share, add or index > 0, transpose=True)
         return operations
@@ -227,10 +283,10 @@ class FiniteVolume(Space):
         return [partial(self.device.copy, out, cells)]
 
     def means(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.device.reduce(np.add, coefficients) / self.cells
+        return self.total(coefficients) / self.cells
 
     def match_mass(self, coefficients: np.ndarray, other: np.ndarray | None, by_piece: bool) -> None:
-        pieces = self.pieces if by_piece else Pieces(self.cells)
+        pieces = self.pieces if by_piece else self.whole
         wanted = 0.0 if other is None else pieces.sums(self.device.download(other))
         with self.device.on_host(coefficients) as cells:
             sizes = np.abs(cells)  # An even shift would swamp a tail.
@@ -238,4 +294,4 @@ class FiniteVolume(Space):
             cells += pieces.spread((wanted - pieces.sums(cells)) / pieces.sums(sizes)) * sizes
 
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return self.device.dot(left, right) / self.cells
+        return self.total(left, right) / self.cells

@@ -5,10 +5,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from heqcore.kernels import HOST, Device, Operation, Workspace, perform
+from heqcore.kernels import HOST, Device, Operation, Workspace, cached_method, perform
 from heqcore.space.derivative import IDENTITY, Derivative
 from heqcore.space.grid import Grid
 from heqcore.space.mesh import HIGH, Mesh
+from heqcore.space.metric import Metric
 from heqcore.space.pieces import Pieces
 
 
@@ -48,6 +49,31 @@ class Space(ABC):
         self.device = device.for_points(self.cells)
         self.workspace = Workspace(self.device)
         self.transforms = Counter()
+        self.metric = Metric(grid, self.mesh) if grid.power else None
+        """If the cells are rings or shells."""
+        self.volume *= self.metric.unit if self.metric else 1.0
+        self.volumes = self.metric.volumes if self.metric else None
+        """What each cell counts for, on the host. Like the next two, it is None if all count alike."""
+        self.cell_volumes = self._on_device(self.volumes)
+        self.point_volumes = self.cell_volumes
+
+    def _on_device(self, row: np.ndarray | None) -> np.ndarray | None:
+        if row is None:
+            return None
+        self.device.write(out := self.device.rows((), row.size), row.ravel())
+        return out
+
+    @functools.cached_property
+    def source_volumes(self) -> np.ndarray | None:
+        """The same for the points of a source, whose corners share a cell evenly."""
+        return self._on_device(
+            np.tile(self.metric.volumes, self.points // self.cells) if self.metric else None
+        )
+
+    @cached_method
+    def face_volumes(self, axis: int) -> np.ndarray | None:
+        """The same for the faces across an axis."""
+        return self._on_device(self.metric.on_faces(axis) if self.metric else None)
 
     @functools.cached_property
     def mesh(self) -> Mesh:
@@ -55,7 +81,12 @@ class Space(ABC):
 
     @functools.cached_property
     def pieces(self) -> Pieces:
-        return Pieces(self.cells) if self._inside is None else self.mesh.pieces()
+        return self.whole if self._inside is None else self.mesh.pieces(self.volumes)
+
+    @functools.cached_property
+    def whole(self) -> Pieces:
+        """All the material as one piece."""
+        return Pieces(self.cells, volumes=self.volumes)
 
     def from_box(self, values: np.ndarray) -> np.ndarray:
         """The material's cells as a flat row, from an array whose last axes have the grid's shape."""
@@ -101,6 +132,12 @@ class Space(ABC):
         From a ``face``, the derivative must be the first across it.
         """
 
+    def bind_source(
+        self, values: np.ndarray, out: np.ndarray, derivative: Derivative = IDENTITY, add: bool = False
+    ) -> list[Operation]:
+        """As ``bind_forward``, for what is no force. Along a radius, it is minus a divergence."""
+        return self.bind_forward(values, out, derivative, add)
+
     @abstractmethod
     def bind_to_cells(self, coefficients: np.ndarray, out: np.ndarray) -> list[Operation]:
         """Write a field's value in each cell to ``out``."""
@@ -125,6 +162,12 @@ class Space(ABC):
     def mean_products(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The mean of the product of the two fields in each row."""
 
+    def mean_squares(self, coefficients: np.ndarray) -> np.ndarray:
+        """Of the field in each row, with all cells counting alike, as they do in the control of a step."""
+        if self.metric:
+            return self.device.dot(coefficients, coefficients) / self.cells
+        return self.mean_products(coefficients, coefficients)
+
     def project(self, cells: np.ndarray, out: np.ndarray) -> None:
         """Write to ``out`` the coefficients of the nearest field that this space can hold."""
         perform(self.bind_from_cells(self.device.upload(cells), out))
@@ -140,8 +183,19 @@ class Space(ABC):
         return values.reshape(*values.shape[:-1], self.points // self.cells, self.cells)
 
     def average(self, total: np.ndarray) -> np.ndarray:
-        """The mean over the whole domain, from a kernel's sum over the points."""
+        """The mean over the whole domain, from a kernel's sum over the points with their volumes."""
         return total / self.points
+
+    def total(self, *rows: np.ndarray) -> np.ndarray:
+        """The sum of rows of values or of cells, or of their products, with their volumes."""
+        volumes = self.cell_volumes if rows[0].shape[-1] == self.cells else self.point_volumes
+        rows = rows if volumes is None else (*rows, volumes)
+        return self.device.dot(*rows) if len(rows) > 1 else self.device.reduce(np.add, *rows)
+
+    def mean_of(self, values: np.ndarray) -> float:
+        """Over the whole domain, of a row of values on the host."""
+        volumes = self.point_volumes
+        return float(np.average(values, weights=None if volumes is None else self.device.download(volumes)))
 
     def positions(self, axes: tuple[int, ...], face: int | None = None) -> np.ndarray:
         """A row for the coordinate along each of these axes, at the points or on the faces of an axis."""

@@ -73,11 +73,9 @@ class Mesh:
                     ends = after[ends]
         return False
 
-    def pieces(self) -> Pieces:
-        if not self.masked:
-            return Pieces(self.cells)
+    def pieces(self, volumes: np.ndarray | None = None) -> Pieces:
         own = np.tile(np.arange(self.cells), self.ndim)
-        return Pieces(self.cells, connected(self.cells, own, self.neighbours[:, HIGH].ravel()))
+        return Pieces(self.cells, connected(self.cells, own, self.neighbours[:, HIGH].ravel()), volumes)
 
     def merged(self, axes: tuple[int, ...]) -> tuple["Mesh", np.ndarray]:
         """The mesh in which pairs of cells along these axes are one, and each cell's number in it."""

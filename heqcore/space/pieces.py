@@ -16,15 +16,21 @@ def connected(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Pieces:
-    """Sums over each piece. With no ``labels``, the ``cells`` are all one piece."""
+    """Sums over each piece. With no ``labels``, the ``cells`` are all one piece.
 
-    def __init__(self, cells: int, labels: np.ndarray | None = None) -> None:
-        self.sizes = np.array([cells]) if labels is None else np.bincount(labels)
-        self.count = len(self.sizes)
+    Cells of unequal ``volumes``, whose mean is 1, count by those.
+    """
+
+    def __init__(
+        self, cells: int, labels: np.ndarray | None = None, volumes: np.ndarray | None = None
+    ) -> None:
+        self.sizes = np.array([cells]) if labels is None else np.bincount(labels, volumes)
+        self.count, self._volumes = len(self.sizes), volumes
         self._labels = labels.astype(np.intp) if labels is not None and self.count > 1 else None
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Of a row of cells or a stack of rows, with a last axis for the pieces."""
+        values = values if self._volumes is None else values * self._volumes
         if self._labels is None:
             return values.sum(axis=-1, keepdims=True)
         sums = [np.bincount(self._labels, values[row]) for row in np.ndindex(values.shape[:-1])]

@@ -1,9 +1,10 @@
-"""The inverse Laplacian within a mask, where no transform applies."""
+"""The inverse Laplacian within a mask or a curved body, where no transform applies."""
 
 import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.space.mesh import HIGH, Mesh
+from heqcore.space.metric import Metric
 from heqcore.space.pieces import Pieces
 
 # On three axes, the factors of more cells take minutes and gigabytes.
@@ -13,7 +14,7 @@ MAX_CELLS_ON_THREE_AXES = 150_000
 class Poisson:
     """Δw = u less its mean, with no flux through the walls. Both means are those of each separate piece."""
 
-    def __init__(self, mesh: Mesh, spacing: tuple[float, ...], pieces: Pieces) -> None:
+    def __init__(self, mesh: Mesh, spacing: tuple[float, ...], pieces: Pieces, metric: Metric | None) -> None:
         from scipy.sparse import diags_array, eye_array
         from scipy.sparse.linalg import splu
 
@@ -29,6 +30,11 @@ class Poisson:
             (identity[beyond] - identity) / h
             for beyond, h in zip(mesh.neighbours[:, HIGH], spacing, strict=True)
         ]
+        self._volumes = metric.volumes if metric else 1.0
+        if metric:
+            differences = [
+                diags_array(metric.on_faces(a) ** 0.5) @ each for a, each in enumerate(differences)
+            ]
         # To tie one cell of each piece to 0 changes only the constant, since the right side sums to 0.
         tied = np.zeros(mesh.cells)
         tied[np.unique(pieces.spread(np.arange(pieces.count)), return_index=True)[1]] = min(spacing) ** -2
@@ -40,4 +46,4 @@ class Poisson:
         return values - self._pieces.spread(self._pieces.means(values))
 
     def solve(self, source: np.ndarray) -> np.ndarray:
-        return self._centred(-self._factors.solve(self._centred(source).T).T)
+        return self._centred(-self._factors.solve((self._volumes * self._centred(source)).T).T)

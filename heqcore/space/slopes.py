@@ -12,6 +12,7 @@ import numpy as np
 from heqcore.kernels import HOST, cached_method
 from heqcore.space.derivative import Closure
 from heqcore.space.mesh import HIGH, LOW, Mesh
+from heqcore.space.metric import Metric
 from heqcore.space.rounding import rounding
 from heqcore.space.surfaces import Surfaces
 
@@ -39,8 +40,8 @@ def lenders(mesh: Mesh) -> np.ndarray:
 class Slopes:
     """What a ``Closure`` adds to the differences of a field that is level at all walls, at unit spacing."""
 
-    def __init__(self, mesh: Mesh, surfaces: Surfaces, closure: Closure) -> None:
-        self._mesh, self._surfaces, self._closure = mesh, surfaces, closure
+    def __init__(self, mesh: Mesh, surfaces: Surfaces, closure: Closure, metric: Metric | None) -> None:
+        self._mesh, self._surfaces, self._closure, self._metric = mesh, surfaces, closure, metric
         self._borrows = (mesh.open == 0) & (closure.sloping or (closure.curved and mesh.has_steps))
         for walls, borrows in ((closure.level_at, False), (closure.sloping_at, True)):
             for wall in walls:
@@ -54,10 +55,16 @@ class Slopes:
     @functools.cached_property
     def shares(self) -> np.ndarray:
         """For each axis, side and cell, the volume in cells that has this face's difference."""
-        mesh, shares = self._mesh, HOST.rows((self._mesh.ndim, 2), self._mesh.cells, np.float32)
+        mesh, metric = self._mesh, self._metric
+        shares = HOST.rows((mesh.ndim, 2), mesh.cells, np.float64 if metric else np.float32)
         for axis, faces in enumerate(self._lenders):
-            high = 1 + np.bincount(faces[self._borrows[axis] & (faces >= 0)], minlength=mesh.cells) / 2
+            borrows = self._borrows[axis] & (faces >= 0)
+            lent = np.bincount(
+                faces[borrows], metric.on_corners(axis)[borrows] if metric else None, mesh.cells
+            )
+            high = (metric.on_faces(axis) if metric else 1) + lent / 2
             shares[axis] = mesh.open[axis] * [high[mesh.neighbours[axis, LOW]], high]
+        shares /= metric.volumes if metric else 1
         return shares
 
     def _across(self, axis: int, faces: np.ndarray) -> "csr_array":
@@ -96,8 +103,10 @@ class Slopes:
         """To the matrix of the summed squares of the differences, beyond what the ``shares`` give."""
         if not self._rounding:
             return None
-        extra, centred = (
-            self._rounding[axis],
-            (self._differences(axis, LOW) + self._differences(axis, HIGH)) / 2,
-        )
-        return (extra.T @ centred + centred.T @ extra + extra.T @ extra).tocsr()
+        extra, low, high = self._rounding[axis], self._differences(axis, LOW), self._differences(axis, HIGH)
+        if not (metric := self._metric):
+            centred = (low + high) / 2
+            return (extra.T @ centred + centred.T @ extra + extra.T @ extra).tocsr()
+        (lows, highs), volumes = metric.on_corners(axis)[..., None], metric.volumes[:, None]
+        centred = (low.multiply(lows) + high.multiply(highs) + extra.multiply(volumes)) / 2
+        return (extra.T @ centred + centred.T @ extra).multiply(1 / volumes).tocsr()

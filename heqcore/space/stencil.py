@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
 
-from heqcore.kernels import Axes, Device, Gather, Kernel, Number, Operation, Workspace, cached_method
+from heqcore.kernels import Axes, Device, Gather, Kernel, Number, Operation, Row, Workspace, cached_method
 from heqcore.space.mesh import Mesh
 
 if TYPE_CHECKING:
@@ -46,9 +46,21 @@ class Stencil(NamedTuple):
     weights: PerFace
     own: float = 0.0
     shares: np.ndarray | None = None
-    """A factor for each axis, side and cell, on which a face's two cells agree."""
+    """A factor for each axis, side and cell, on which a face's two cells agree but for their volumes."""
     at_walls: NearWalls | None = None
     """A matrix to add."""
+    factors: np.ndarray | None = None
+    """If given, the stencil only multiplies each cell by its own."""
+
+    @classmethod
+    def scaling(cls, factors: np.ndarray) -> "Stencil":
+        return cls(np.zeros((1, 2)), factors=factors)
+
+
+@Kernel
+def _scale(out: Stack, source: Stack, factors: Row, *, factor: Number, add: bool) -> None:
+    scaled = source * (factor * factors[()])
+    out[...] = out + scaled if add else scaled
 
 
 @Kernel
@@ -97,10 +109,19 @@ class Stencils:
         source, out = source.reshape(-1, mesh.cells), out.reshape(-1, mesh.cells)
         stencils = list(stencils) or [Stencil(np.zeros((mesh.ndim, 2)), 1.0)]
         operations = []
-        for index, (weights, own, shares, at_walls) in enumerate(stencils[::-1] if transpose else stencils):
+        for index, (weights, own, shares, at_walls, factors) in enumerate(
+            stencils[::-1] if transpose else stencils
+        ):
             last = index == len(stencils) - 1
             result = out if last else self._workspace.rows(("stencil", index % 2), out.shape[:1], mesh.cells)
             scale = factor if last else 1.0
+            if factors is not None:
+                arrays = result, source, device.upload(factors)
+                operations.append(
+                    _scale.bind(*arrays, factor=float(scale), add=add and last, device=device).run
+                )
+                source = result
+                continue
             symmetric = (weights[:, 0] == weights[:, 1]).all()
             call = _apply.bind(
                 *(result, source, Gather(source, self.neighbours)),

@@ -9,9 +9,10 @@ from heqcore.kernels import cached_method
 from heqcore.space.grid import AXES, Grid
 from heqcore.space.material import Material
 from heqcore.space.mesh import HIGH, LOW, Mesh
+from heqcore.space.metric import Metric
 from heqcore.space.normals import edge_slopes
 
-MASK = "mask"
+MASK, CENTRE = "mask", "centre"
 SIDES = {
     f"{name}_{word}": (axis, side)
     for axis, name in enumerate(AXES)
@@ -39,7 +40,10 @@ class Faces(NamedTuple):
 class Surfaces:
     """The sides of the box where there is material, and the edge of the mask."""
 
-    def __init__(self, grid: Grid, mesh: Mesh, material: Material | None) -> None:
+    def __init__(
+        self, grid: Grid, mesh: Mesh, material: Material | None, metric: Metric | None = None
+    ) -> None:
+        self._metric = metric
         self._grid, self._mesh, self._test = grid, mesh, material.test if material else None
         self._image = material.image if material else None
 
@@ -166,10 +170,15 @@ class Surfaces:
         ``offset`` is d with the sign of its side, and ``half`` is h/2 likewise. ``covered`` is 1 if this
         ``corner`` of the cell lies on the wall. There, with that sign, ``over_d`` is 1/d, ``over_half`` is
         2/h, and ``slope`` their geometric mean. ``depth`` is 2d/h. These are 0 away from the wall.
+        ``over_half_area`` is ``over_half`` for a flux. It, ``area`` and ``closeness`` have the area of a wall
+        at its radius. A sphere's ``CENTRE`` has only the ``lean`` of each corner, for a hoop strain.
 
         ``x``, ``y`` and ``z`` are the wall's position, and away from it that of some point on it, where its
         formulas are sure to be defined.
         """
+        if wall == CENTRE:
+            assert self._metric
+            return 1 / (1 + (12 * corner[0] - 6) * self._metric.radii / self._grid.spacing[0])
         every, spacing = self.faces(wall), self._grid.spacing[axis]
         _, sides, cells, distances, areas = (part[every.axes == axis] for part in every)
         signs, closeness = np.where(sides == HIGH, 1.0, -1.0), 1 / (distances * spacing)
@@ -181,9 +190,14 @@ class Surfaces:
             weights, sums = total(closeness), total(closeness * points[every.axes == axis])
             return np.divide(sums, weights, out=np.full(len(sums), elsewhere), where=weights > 0)
         covered = sides == corner[axis]
+        of_wall = of_face = np.ones(len(cells))
+        if (metric := self._metric) and axis == 0:
+            at_wall = metric.area_at(np.maximum(metric.radii[cells] + signs * distances, 0.0))
+            of_wall, of_face = (at_wall, metric.areas[sides, cells]) / metric.volumes[cells]
         terms = {
-            "area": areas / spacing,
-            "closeness": closeness,
+            "area": of_wall * areas / spacing,
+            "closeness": of_face * closeness,
+            "over_half_area": of_face * covered * signs * 2 / spacing,
             "offset": signs * distances,
             "half": signs * spacing / 2,
             "covered": 1.0 * covered,
@@ -192,4 +206,4 @@ class Surfaces:
             "depth": covered * 2 * distances / spacing,
             "slope": covered * signs * np.sqrt(2 * closeness),
         }
-        return np.sqrt(total(closeness)) if quantity == "root" else total(terms[quantity])
+        return np.sqrt(total(terms["closeness"])) if quantity == "root" else total(terms[quantity])

@@ -129,7 +129,7 @@ class Gathering(Generic[Array]):
                 axes[dim].add(self._times_asked_for(key, stored, dim), {})
         for grid in {repr(run.grid): run.grid for run in self._layout.outlines.values()}.values():
             for index, (axis, points) in enumerate(grid.coordinates().items()):
-                axes[axis].add(points, {"boundary": grid.boundary[index], "length": grid.length[index]})
+                axes[axis].add(points, grid.axis_attrs(index))
         for name, shared in axes.items():
             shared.merge(spatial=name in AXES)
         # Default times lie on each run's own steps. Their union would leave a coarse run's values apart

@@ -50,12 +50,12 @@ class Layout:
             key: distinct.setdefault(repr(outline), (len(distinct), outline))[0]
             for key, outline in self.outlines.items()
         }
-        box = ("shape", "length", "origin", "boundary")
+        box = ("shape", "length", "origin", "boundary", "geometry")
         return {
             "coordinates": self.coordinates,
             "cells": [(index, key, numbers[key]) for index, key in self.cells.items()],
             "outlines": [
-                (vars(contents), {name: getattr(grid, name) for name in box})
+                (vars(contents), {name: value for name, value in grid.to_spec().items() if name in box})
                 for _, (contents, grid) in distinct.values()
             ],
             "named_times": self.named_times,

@@ -22,6 +22,7 @@ from heqcore.kernels import (
     Kernel,
     Number,
     Operation,
+    Row,
     cached_method,
     perform,
     where_less,
@@ -86,6 +87,7 @@ def _assemble(
     on_faces: Annotated[np.ndarray, Axes("face_place", "axis", "pair_on_faces", "point")] | None,
     at_points: Annotated[np.ndarray, Axes("pair_at_points", "block", "point")] | None,
     shares: Annotated[np.ndarray, Axes("closure", "axis", "side", "point")],
+    volumes: Row | None,
     *,
     linearisation: Linearisation,
     pattern: Pattern,
@@ -139,6 +141,8 @@ def _assemble(
     inverse_sizes[...] = 1 / sizes[:fields]
     for row, partner in enumerate(linearisation.weights):
         weights[row] = sizes[row] if partner is None else sizes[row] * units[-1, partner] + 1e-300
+    if volumes is not None:
+        weights[...] = volumes[()] * weights
 
 
 @Kernel
@@ -243,7 +247,9 @@ class Jacobian:
         system, level, mesh = self._system, self._level, self._level.mesh
         places = np.vstack([mesh.neighbours.reshape(2 * mesh.ndim, -1).take(level.cells, 1), level.cells])
         face_places = np.vstack([places[: 2 * mesh.ndim : 2], level.cells])
-        shares = [mesh.open]
+        space = system.space
+        shares = [space.face_shares if isinstance(space, FiniteVolume) else mesh.open]
+        volumes = None if space.volumes is None else space.device.upload(space.volumes[level.cells])
         for closure in self._linearisation.closures:
             assert isinstance(system.space, FiniteVolume)
             shares.append(system.space.slopes(closure).shares)
@@ -262,7 +268,7 @@ class Jacobian:
                 None
                 if at_points is None
                 else Gather(system.space.blocks(at_points[0, stage]), self._cells, 2),
-                weights,
+                *(weights, volumes),
                 linearisation=self._linearisation,
                 pattern=level.pattern,
                 masses=masses,
@@ -293,7 +299,7 @@ class Jacobian:
                 rates=self._rates,
                 leaks=self._leaks,
                 signs=self._signs,
-                **system.pointwise_with(self._uniforms[stage]),
+                **system.pointwise_with(self._uniforms[stage], weighted_by=None),
             ).run
             for stage, weights in enumerate(a)
         ]

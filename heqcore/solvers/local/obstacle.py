@@ -419,11 +419,11 @@ class ObstacleSolver(LocalSolver):
         self._stale |= bool(self._sums["changes"])
 
     def _accept(self, problem: Problem, accuracy: Accuracy, sizes: list[list[float]]) -> bool:
-        stages, device = self.stages, self.stages.system.device
+        stages, space = self.stages, self.stages.system.space
         if not super()._accept(problem, accuracy, sizes):
             return False
         # A field that lands on a bound loses energy there too.
-        landing = device.dot(stages.multipliers, stages.allowed).sum(axis=1) / stages.system.space.cells
+        landing = space.total(stages.multipliers, stages.allowed).sum(axis=1) / space.cells
         stages.dissipations += landing / problem.dt
         pushes = np.sqrt(stages.to_mean_square * self._sums["pressures"])
         self.pressure = float((pushes / np.maximum(accuracy.allowed(sizes[1]), 1e-300)).max())

@@ -145,7 +145,8 @@ class LocalSolver(Iteration):
 
     @cached_method
     def _bind_masses(self, base: State) -> Call:
-        return self.stages.bind_at_cells(_masses, base, self.stages.stored, self.stages.residuals)
+        stages, volumes = self.stages, self.stages.system.space.cell_volumes
+        return stages.bind_at_cells(_masses, base, stages.stored, stages.residuals, weighted_by=volumes)
 
     def _begin(self, problem: Problem, accuracy: Accuracy) -> Accuracy:
         stages, device = self.stages, self.stages.system.device
@@ -189,16 +190,14 @@ class LocalSolver(Iteration):
     def _mend_masses(self, problem: Problem) -> None:
         """Multigrid and the edges keep a known mass only as well as the equations are solved."""
         stages, system = self.stages, self.stages.system
-        call, device = self._bind_masses(problem.base), system.device
+        call = self._bind_masses(problem.base)
         call.run()
         overall = np.zeros(stages.shape[:-1])
         for field in self._known_masses:
             if system.space.pieces.count > 1 and not system.model.keeps_mean[field]:
                 self._mend_pieces(field, problem.dt)
             elif system.walls.sealed[field][0] and (room := call.results["shapes"][field]) > 0:
-                fed = (
-                    0.0 if system.keeps_mass[field] else device.reduce(np.add, stages.sources.of_field[field])
-                )
+                fed = 0.0 if system.keeps_mass[field] else system.space.total(stages.sources.of_field[field])
                 overall[:, field] = (call.results["masses"][:, field] - problem.dt * fed) / room
         _shift(stages.stored, stages.residuals, amounts=overall, device=system.device)
 

@@ -157,7 +157,7 @@ class LocalStages(Stages):
                 )
         return operations
 
-    def bind_at_cells(self, kernel: Kernel, base: State, *arrays: Any) -> Call:
+    def bind_at_cells(self, kernel: Kernel, base: State, *arrays: Any, **keywords: Any) -> Call:
         """A kernel that ends with the arguments of ``_correction`` from ``base`` on."""
         system, cells = self.system, self.system.space.cells
         return kernel.bind(
@@ -167,6 +167,7 @@ class LocalStages(Stages):
             a=self.a,
             inverse=self.inverse,
             device=system.device,
+            **keywords,
         )
 
     @cached_method
@@ -252,6 +253,8 @@ class LocalStages(Stages):
         self.system.device.copy(self.flux.rates, coefficients)
         perform(self._rates_to_cells)
         self.system.device.map(np.divide, out, self.residuals, self.system.space.cells)
+        if (volumes := self.system.space.cell_volumes) is not None:
+            self.system.device.map(np.multiply, out, out, volumes)
 
     def estimate_error(
         self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
@@ -267,7 +270,7 @@ class LocalStages(Stages):
             self.flux.rates, slopes, rate, self._factors, defect=motion, moving=self.moving, device=device
         )
         damped = self._filtered_squares(defect, of_step=False)
-        undamped = self.system.space.mean_products(slopes[-1], slopes[-1]) * self.moving
+        undamped = self.system.space.mean_squares(slopes[-1]) * self.moving
         return ErrorEstimate(errors, np.sqrt(undamped / damped))
 
     def _filtered_squares(self, defect: Defect, of_step: bool) -> np.ndarray:
