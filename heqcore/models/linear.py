@@ -11,7 +11,7 @@ import sympy
 from heqcore.errors import InputError
 from heqcore.expressions.symbolic import is_high_power
 from heqcore.models.channels import MAX_ORDER, Channel, channel_of, channels_in, shared_parts, symbols_in
-from heqcore.models.polynomials import Monomials, degree, monomials, total
+from heqcore.models.polynomials import Monomials, degree, kept_whole, monomials, total
 from heqcore.space import Grid
 from heqcore.space.multipliers import multiplier_at, sample_waves
 from heqcore.space.spectral import has_product_symbol
@@ -51,7 +51,7 @@ def split_derivatives(density: sympy.Expr) -> tuple[Monomials, sympy.Expr]:
     """
     terms = sympy.Add.make_args(density)
     has_derivative = [any(c.derivative.order for c in channels_in(term)) for term in terms]
-    expanded = monomials(*itertools.compress(terms, has_derivative))
+    expanded = monomials(*map(kept_whole, itertools.compress(terms, has_derivative)))
     nonlinear = set(channels_in(*(monomial for monomial in expanded if degree(monomial) > 2)))
     spectral = {
         monomial: value

@@ -1,14 +1,19 @@
 """Densities as sums of monomials with float coefficients."""
 
+import itertools
+import math
 from collections import defaultdict
 from collections.abc import Iterable
 
 import sympy
 
 from heqcore.expressions.symbolic import is_high_power
-from heqcore.models.channels import Shared, channels_in, shared_parts, symbols_in
+from heqcore.models.channels import Shared, channel_of, channels_in, shared_parts, symbols_in
 
 Monomials = dict[sympy.Expr, float]
+
+# A product that would have more monomials than this is far cheaper to evaluate as it was written.
+MOST_MONOMIALS = 60
 
 
 def monomials(*terms: sympy.Expr) -> Monomials:
@@ -37,6 +42,40 @@ def monomials(*terms: sympy.Expr) -> Monomials:
             coefficient, monomial = part.xreplace(originals).as_coeff_Mul()
             found[monomial].append(float(coefficient))
     return {m: sum(parts) for m, parts in found.items() if abs(sum(parts)) > 1e-13 * sum(map(abs, parts))}
+
+
+def _is_low_power(part: sympy.Expr) -> bool:
+    return bool(part.is_Pow and part.exp.is_Integer and part.exp > 0 and not is_high_power(part))
+
+
+def _count(part: sympy.Expr) -> int:
+    """At most so many monomials."""
+    if part.is_Add or part.is_Mul:
+        return (sum if part.is_Add else math.prod)(map(_count, part.args))
+    return math.comb(_count(part.base) + int(part.exp) - 1, int(part.exp)) if _is_low_power(part) else 1
+
+
+def _up_to_quadratic(part: sympy.Expr) -> Monomials:
+    """Its monomials of the channels alone, up to the second degree."""
+    if part.is_Number or channel_of(part):
+        return {sympy.S.One: float(part)} if part.is_Number else {part: 1.0}
+    if part.is_Add:
+        return monomials(*(total(_up_to_quadratic(term)) for term in part.args))
+    if not (part.is_Mul or _is_low_power(part)):
+        return {}
+    found = {sympy.S.One: 1.0}
+    for factor in map(_up_to_quadratic, part.args if part.is_Mul else [part.base] * int(part.exp)):
+        pairs = itertools.product(found.items(), factor.items())
+        found = monomials(*(a * b * m * n for (m, a), (n, b) in pairs if degree(m * n) <= 2))
+    return found
+
+
+def kept_whole(term: sympy.Expr) -> sympy.Expr:
+    """A long product, such as a varying modulus times a strain energy, as its quadratic part and one piece."""
+    if not term.is_Mul or sum(bool(channels_in(f)) for f in term.args) < 2 or _count(term) <= MOST_MONOMIALS:
+        return term
+    quadratic = total(_up_to_quadratic(term))
+    return quadratic + Shared(term - quadratic)
 
 
 def total(terms: Monomials) -> sympy.Expr:

@@ -20,6 +20,7 @@ from heqcore.models.channels import (
     early_terms,
     is_late,
     symbols_in,
+    unshared,
     wall_measures_in,
 )
 from heqcore.models.companions import Companion, find_companions
@@ -166,7 +167,8 @@ def _check_eliminated(equations: Equations, density: sympy.Expr, unknowns: list[
 
 def _left_by_auxiliary(equations: Equations, terms: _Terms, stabiliser: Monomials) -> sympy.Expr:
     """What is neither in L nor in the squares of an expert's own variables."""
-    left = total(monomials(terms.pointwise, -total(stabiliser), *(-(g**2) / 2 for g in equations.auxiliary)))
+    squares = (-(unshared(g) ** 2) / 2 for g in equations.auxiliary)
+    left = total(monomials(unshared(terms.pointwise), -total(stabiliser), *squares))
     if degree(left) > 2:
         shown = equations.printer(equations.ndim)(left)
         hint = "; a wall has changed the gradient terms, so leave out auxiliary" if terms.at_walls else ""
