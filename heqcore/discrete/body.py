@@ -38,13 +38,15 @@ class Body:
         self._slack = FREE / min(space.grid.spacing) ** 2
         energy = self._strain_energy()
         self._free, self._soft = self._free_motions(energy), self._soft_motions(energy)
+        self.is_anchored = not self._free.count_nonzero()
+        self._is_whole = self._soft.shape == energy.shape
         matrix = self._soft.T @ (energy @ self._soft) + self._slack * eye_array(self._soft.shape[1])
         options = {"SymmetricMode": True}
         self._factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
         # A rod of single cells does not resist a twist, so it is a hinge.
         probe = self._less_free(np.random.default_rng(0).normal(size=energy.shape[0]))
         slack = self._slack * np.linalg.norm(self._solve(probe))
-        self._hinged = energy.shape == matrix.shape and slack > 0.01
+        self._hinged = self._is_whole and slack > 0.01
         self._energy = energy if self._hinged else None
 
     def _strain_energy(self) -> "csr_array":
@@ -123,10 +125,12 @@ class Body:
         return motions
 
     def _solve(self, forces: np.ndarray) -> np.ndarray:
+        if self._is_whole:
+            return self._factors.solve(forces)
         return self._soft @ self._factors.solve(self._soft.T @ forces)
 
     def _less_free(self, motions: np.ndarray) -> np.ndarray:
-        return motions - self._free @ (self._free.T @ motions)
+        return motions if self.is_anchored else motions - self._free @ (self._free.T @ motions)
 
     def _motions(self, cells: np.ndarray) -> np.ndarray:
         """As columns, from a stack of states with a row of cells for each of the model's fields."""
@@ -137,6 +141,8 @@ class Body:
 
     def remove_free_motions(self, cells: np.ndarray) -> None:
         """Those that nothing resists, from the displacement in a stack of states."""
+        if self.is_anchored and not self._hinged:
+            return
         motions = self._less_free(self._motions(cells))
         if self._hinged:
             twists = motions

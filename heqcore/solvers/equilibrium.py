@@ -134,7 +134,8 @@ def check_loads(system: System, state: State) -> None:
     for field in system.walls.floating:
         if system.derivation.free_fields[field]:
             _check_balance(system, state, field, means_only=True)
-    if (body := system.walls.body) and any(system.derivation.free_fields[field] for field in body.fields):
+    body = system.walls.body
+    if body and not body.is_anchored and any(system.derivation.free_fields[field] for field in body.fields):
         pairs = [list(map(system.device.download, _left_and_load(system, state, f))) for f in body.fields]
         left, load = np.stack(pairs, axis=1)
         if body.free_load(left) > UNBALANCED * np.linalg.norm(load) > 0:

@@ -1,7 +1,6 @@
 """Differences and means between neighbouring cells, and products of them."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
@@ -15,26 +14,54 @@ if TYPE_CHECKING:
 Stack = Annotated[np.ndarray, Axes("row", "point")]
 PerFace = Annotated[np.ndarray, Axes("axis", "side")]
 
+# Cells away from the walls read in turn from so many zeros, since a gather is fast where its indices rise.
+ZEROS = 256
+
+
+@Kernel
+def _near_walls(
+    out: Stack,
+    near: Annotated[np.ndarray, Axes("entry", "row", "point")],
+    entries: Annotated[np.ndarray, Axes("entry", "point")],
+    *,
+    factor: Number,
+) -> None:
+    out[...] = factor * (entries[:, None] * near).sum(axis=0)
+
 
 class NearWalls:
-    """A sparse matrix between the cells, most of whose rows and columns are empty."""
+    """A sparse matrix between the cells, most of whose rows are empty.
+
+    One pass takes the products of the other rows, and a stencil's pass picks them up from there.
+    """
 
     def __init__(self, matrix: "csr_array") -> None:
         self._matrix = matrix
 
     @cached_method
-    def _filled(self, transpose: bool) -> "tuple[np.ndarray, np.ndarray, csr_array]":
-        """The rows and the columns that are not empty, and the matrix between those."""
-        matrix = self._matrix.T.tocsr() if transpose else self._matrix
-        rows, columns = np.flatnonzero(np.diff(matrix.indptr)), np.unique(matrix.indices)
-        return rows, columns, matrix[rows][:, columns]
+    def _packed(self, device: Device, transpose: bool) -> list[np.ndarray]:
+        """The columns and entries of the rows that are not empty, and the place of each cell's product."""
+        matrix = (self._matrix.T if transpose else self._matrix).tocsr()
+        lengths = np.diff(matrix.indptr)
+        rows = np.flatnonzero(lengths)
+        # Each row is filled up to a power of two, so that few kernels serve all matrices.
+        ranks = np.arange(1 << (int(lengths.max()) - 1).bit_length())[:, None]
+        taken = matrix.indptr[rows] + np.minimum(ranks, lengths[rows] - 1)
+        places = np.arange(len(lengths), dtype=np.int32) % ZEROS
+        places[rows] = ZEROS + np.arange(len(rows))
+        parts = matrix.indices[taken].astype(np.int32), matrix.data[taken] * (ranks < lengths[rows]), places
+        return list(map(device.upload, parts))
 
-    def add_product(
-        self, device: Device, out: np.ndarray, source: np.ndarray, factor: float, transpose: bool
-    ) -> None:
-        rows, columns, matrix = self._filled(transpose)
-        for result, near in zip(out, device.take(source, columns), strict=True):
-            device.add_at(result, rows, factor * (matrix @ near))
+    def bind(
+        self, device: Device, source: np.ndarray, factor: float, transpose: bool
+    ) -> tuple[list[Operation], Gather | None]:
+        """What takes the products, and where each cell then finds its own."""
+        if not self._matrix.nnz:
+            return [], None
+        columns, entries, places = self._packed(device, transpose)
+        products = device.rows(source.shape[:1], ZEROS + entries.shape[1])
+        arrays = products[:, ZEROS:], Gather(source, columns), entries
+        return [_near_walls.bind(*arrays, factor=float(factor), device=device).run], Gather(products, places)
 
 
 class Stencil(NamedTuple):
@@ -70,6 +97,7 @@ def _apply(
     beyond: Annotated[np.ndarray, Axes("axis", "side", "row", "point")],
     is_open: Annotated[np.ndarray, Axes("axis", "side", "point")] | None,
     shares: Annotated[np.ndarray, Axes("axis", "side", "point")] | None,
+    at_walls: Stack | None,
     *,
     weights: PerFace,
     own: Number,
@@ -77,7 +105,7 @@ def _apply(
     add: bool,
 ) -> None:
     """A stencil, or with ``is_open`` its transpose."""
-    total = own * source
+    total = own * source if at_walls is None else own * source + at_walls
     for axis, side in faces:
         if is_open is None:
             weight = weights[axis, side] if shares is None else weights[axis, side] * shares[axis, side]
@@ -123,18 +151,18 @@ class Stencils:
                 source = result
                 continue
             symmetric = (weights[:, 0] == weights[:, 1]).all()
+            first, near = at_walls.bind(device, source, scale, transpose) if at_walls else ([], None)
             call = _apply.bind(
                 *(result, source, Gather(source, self.neighbours)),
                 self._open if transpose and not symmetric else None,
                 None if shares is None else device.upload(shares),
+                near,
                 weights=scale * weights,
                 own=float(scale * own),
                 faces=tuple(map(tuple, np.argwhere(weights).tolist())),
                 add=add and last,
                 device=device,
             )
-            operations.append(call.run)
-            if at_walls is not None:
-                operations.append(partial(at_walls.add_product, device, result, source, scale, transpose))
+            operations += [*first, call.run]
             source = result
         return operations

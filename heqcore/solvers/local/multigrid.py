@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from heqcore.kernels import Axes, Gather, Kernel, Operation, perform
+from heqcore.kernels import Axes, Gather, Kernel, Operation
 from heqcore.solvers.local.level import Entries, Level, Pattern, PerUnknown, Unknowns, Weights
 
 Matrix = Annotated[np.ndarray, Axes("copy", "entry", "point")]
@@ -109,13 +109,8 @@ class Multigrid:
         self._coarsening: list[Operation] = []
         self._cycle: list[Operation] = [partial(level.device.copy, level.x, 0.0)]
         self._descend(level, np.array(spacing))
-
-    def prepare(self) -> None:
-        """After the matrix has changed."""
-        perform(self._coarsening)
-
-    def solve(self) -> None:
-        perform(self._cycle)
+        self.prepare, self.solve = map(level.device.chain, (self._coarsening, self._cycle))
+        """The first is for when the matrix has changed."""
 
     def _descend(self, fine: Level, spacing: np.ndarray) -> None:
         pattern, upload = fine.pattern, fine.device.upload
