@@ -71,7 +71,7 @@ def _up_to_quadratic(part: sympy.Expr) -> Monomials:
 
 
 def kept_whole(term: sympy.Expr) -> sympy.Expr:
-    """A long product, such as a varying modulus times a strain energy, as its quadratic part and one piece."""
+    """A long product, such as a modulus times a strain energy, as its quadratic part and one piece."""
     if not term.is_Mul or sum(bool(channels_in(f)) for f in term.args) < 2 or _count(term) <= MOST_MONOMIALS:
         return term
     quadratic = total(_up_to_quadratic(term))

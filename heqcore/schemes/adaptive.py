@@ -109,7 +109,7 @@ class AdaptiveSteps(Stepper):
             self.grids.choose(memory, self._tolerances.of_solve)
         rate = self._present_rate()
         controller.dt = min(controller.dt or self._first_dt(rate, t_end), growth.longest)
-        until, wanted = self._next_stop(t_end), controller.dt
+        until, wanted, self.failures = self._next_stop(t_end), controller.dt, 0
 
         # Try ever shorter steps, until one is solved and accurate.
         while True:
@@ -213,6 +213,7 @@ class AdaptiveSteps(Stepper):
         """Shorten the step, which has no ``error`` if it failed. Raises DivergedError if it cannot."""
         memory, controller = self.memory, self.memory.controller
         self.tally.rejections += 1
+        self.failures += error is None
         memory.watch.violations += failure.violation is not None
         controller.reject(problem.dt, error if error is None else max(error, 1.0))
         controller.dt = min(controller.dt, memory.growth.longest)

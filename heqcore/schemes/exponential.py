@@ -166,7 +166,7 @@ class ExponentialSteps(Stepper):
 
     def _adaptive(self, t_end: float) -> tuple[Step, float]:
         memory, controller, history, t = self.memory, self.memory.controller, self.history, self.memory.t
-        controller.dt = controller.dt or TIMED_START * t_end
+        controller.dt = controller.dt or min(TIMED_START * t_end, self._method.max_dt or math.inf)
         until = self._landmark(min(t_end, t + 4 * controller.dt))
         while True:
             dt, error = controller.propose(until - t), None
@@ -177,9 +177,10 @@ class ExponentialSteps(Stepper):
                 # A stabiliser that holds a field back shrinks the gap too.
                 errors = np.maximum(motion.errors, motion.free_changes - LAG * motion.changes)
                 error = float((errors / scales).max()) / (self._method.tolerance or 0.0)
-                if max(error, motion.growth / 2) <= 1:
+                growth = 0.0 if memory.light.in_use else motion.growth  # Such steps have their own limit.
+                if max(error, growth / 2) <= 1:
                     break
-                error, change = max(error, motion.growth**self._table.estimate), self._stages.spare
+                error, change = max(error, growth**self._table.estimate), self._stages.spare
                 self.system.device.map(np.subtract, change, *(history.state(b).coefficients for b in (-1, 0)))
                 memory.scales.expect(history.reading, change[None], 0.0)
             except StepFailure as raised:
@@ -189,7 +190,7 @@ class ExponentialSteps(Stepper):
             if not controller.dt >= max(1e-13 * t, 1e-30 * t_end):
                 raise self.diverged(f"{failure}, even with Δt = {dt:.3g}", self.diagnose(self._violation()))
         controller.accept(dt, error, 1.0)
-        controller.dt = max(min(controller.dt, dt / max(motion.growth, 1e-9)), NEAR_SWITCH * t)
+        controller.dt = max(min(controller.dt, dt / max(growth, 1e-9)), NEAR_SWITCH * t)
         memory.watch.count(dt, float((motion.changes / scales).max()))
         memory.scales.follow(np.maximum(step.reading.fluctuations, motion.changes))
         return step, until if dt >= until - t else t + dt

@@ -31,6 +31,7 @@ from heqcore.schemes.grids import CoarseGrids, OtherGrid, coarse_shapes
 from heqcore.schemes.growth_limit import Revival
 from heqcore.schemes.inputs import Formulated, Inputs
 from heqcore.schemes.instant import InstantProbe
+from heqcore.schemes.light_steps import LightSteps
 from heqcore.schemes.limits import check_limits
 from heqcore.schemes.memory import Course, Tally
 from heqcore.schemes.method import Method
@@ -185,9 +186,9 @@ class Integrator:
         self._course.fallback = fallback
         self._initial_background = self._system.background(self._stepper.history.state())
 
-    def _started(self, fallen_back: bool) -> Stepper:
-        """A stepper at the start of the run."""
-        model, method = about(self._model, self._datum), self._method
+    def _started(self, fallen_back: bool, method: Method | None = None) -> Stepper:
+        """A stepper at the start of the run, by default with the run's own ``method``."""
+        model, method = about(self._model, self._datum), method or self._method
         grid = self._volumes if fallen_back else self._grid
         fields = self._shifted(self._inputs.fields, -1)
         system, fields, overdamping = discretise(
@@ -304,13 +305,46 @@ class Integrator:
             raise StartedAgain from None
         try:
             if self._stepper.memory.t < end:  # Two of the model's times may be one to the solver.
-                self._step_on_some_grid(end)
+                self._step_of_some_kind(end)
         except DivergedError:
             if not (self._stepper.may_give_way and self._fall_back(end)):
                 raise
         self._t = float(
             t_end if self._stepper.memory.t >= end else min(self.clock.time(self._stepper.memory.t), t_end)
         )
+
+    def _step_of_some_kind(self, end: float) -> None:
+        if not (self.space == "spectral" and self._may_take_light_steps):
+            return self._step_on_some_grid(end)
+        light = self._stepper.memory.light
+        if light.in_use != isinstance(self._stepper, ExponentialSteps):
+            self._set_shape(self._grid.shape)
+            move(
+                self._stepper,
+                stepper := self._started(False, light.method(self._method) if light.in_use else None),
+            )
+            self._use(stepper)
+        try:
+            self._step_on_some_grid(end)
+        except DivergedError:
+            if not light.in_use:
+                raise
+            self._stepper.memory.light.give_up(self.tally.transforms)
+            return self._step_of_some_kind(end)
+        memory, tally = self._stepper.memory, self.tally
+        memory.light.count(memory.t, tally.step_size, self._stepper.failures, tally.transforms)
+
+    @functools.cached_property
+    def _may_take_light_steps(self) -> bool:
+        """Those that have the split iteration, or may fall back on finite volumes, have other cures."""
+        model, grid, method = self._model, self._given.grid, self._method
+        if method != Method(tolerance=method.tolerance, max_dt=method.max_dt) or splits(model, grid, method):
+            return False
+        try:
+            check_method(model, grid, Method("etdrk4"))
+        except InputError:
+            return False
+        return not _may_fall_back(self._system)
 
     def _step_on_some_grid(self, end: float) -> None:
         while True:
@@ -517,6 +551,10 @@ class Integrator:
                     self._set_shape(base)
                     self._use(self._started(fallen_back))
                     self._initial_background = self._system.background(self._stepper.history.state())
+                if "forces" in state and not self._method.exponential:  # Its last step was a light one.
+                    self._set_shape(base)
+                    light = LightSteps(longest=float(state["light.longest"]))
+                    self._use(self._started(False, light.method(self._method)))
                 if shape != self._system.grid.shape:
                     self._use(self._adaptive(self._system.on_shape(shape, self._device)))
                 checkpoint.restore_solver(self._stepper, state)

@@ -17,6 +17,7 @@ from heqcore.discrete.state import History
 from heqcore.discrete.system import System
 from heqcore.kernels import HOST, Device
 from heqcore.schemes.growth_limit import GrowthLimit
+from heqcore.schemes.light_steps import LightSteps
 from heqcore.schemes.method import Method
 from heqcore.schemes.scales import Scales
 from heqcore.schemes.starting_values import StartingValues
@@ -81,7 +82,7 @@ class Memory:
         self.initial = system.blank_reading()
         depth = 1 + (method.formula.steps if method.formula else 1)
         self.history = History(system.allocate(depth), system.blank_reading())
-        self.experience, self.space_error = Experience(), SpaceError(system)
+        self.experience, self.space_error, self.light = Experience(), SpaceError(system), LightSteps()
         tableau = method.tableau
         self.guess = StartingValues(system, tableau.nodes, even=not method.adaptive) if tableau else None
 

@@ -1,11 +1,11 @@
-"""Moving a run from one grid to another: to other points, or from spectral ones to finite volumes."""
+"""Moving a run to other points, to finite volumes, or to another kind of step."""
 
 from heqcore.discrete.regridding import copy_modes
 from heqcore.schemes.stepper import Stepper
 
 # What is true of the run whatever its method. All else was learnt on one kind of grid, and suits only that.
 _OF_THE_RUN = {
-    *("t", "tally", "course", "scales", "space_error", "constants.peak_sizes"),
+    *("t", "tally", "course", "scales", "space_error", "light", "constants.peak_sizes"),
     *("history.count", "history.stack.work", "history.stack.time"),
 }
 _ON_THE_GRID = (".coefficients", ".values", ".misses", "course.shape")
@@ -14,7 +14,7 @@ _ON_THE_GRID = (".coefficients", ".values", ".misses", "course.shape")
 def move(old: Stepper, new: Stepper) -> None:
     """Make ``new`` go on from where ``old`` stands. If it has another method, it must have been started."""
     system, history, guess = new.system, new.history, new.memory.guess
-    same_method = system.space.name == old.system.space.name
+    same_method = system.space.name == old.system.space.name and type(new) is type(old)
     new.memory.load(
         {
             name: array

@@ -20,7 +20,7 @@ from heqcore.space.grid import DEFAULT_TOLERANCE
 DOUBT, DOUBT_ON_VOLUMES = 0.2, 0.5
 # It is tried again once it has grown by this factor.
 RETRIAL = 3.0
-# A trial on more points than this takes so long that it is made only to save a run from starting again.
+# A trial on more values than this takes so long that it is made only to save a run from starting again.
 CHEAP_TRIAL = 100_000
 # A trial lasts for this share of the time so far, or a step.
 TRIAL_SHARE = 0.25
@@ -110,7 +110,9 @@ class Judge:
             return True
         # A mask's staircase is of first order.
         doubt = DOUBT_ON_VOLUMES if system.space.keeps_tails and not system.material else DOUBT
-        is_cheap = system.space.cells * trial_factor(system) ** system.grid.ndim <= CHEAP_TRIAL
+        is_cheap = (
+            system.fields * system.space.points * trial_factor(system) ** system.grid.ndim <= CHEAP_TRIAL
+        )
         least = max(doubt * self.tolerance, RETRIAL * estimate.tried_share)
         return is_cheap and estimate.untried_share(time_left) > least
 

@@ -46,6 +46,8 @@ class Stepper(ABC):
 
     USUAL_CURE = ""
 
+    failures = 0
+    """Of the solves in the last step."""
     grids: CoarseGrids | None = None
     """If the run may move to coarser ones."""
     spare: State

@@ -24,6 +24,8 @@ Shape = tuple[int, ...]
 TRIAL_FACTOR, TRIAL_FACTOR_ON_VOLUMES = 1.5, 2
 # Each half of a trial has at most so many steps.
 TRIAL_STEPS = 20
+# One that gets through less than this share of its duration shows only the noise of its steps.
+LEAST_REACH = 0.05
 # An axis gets more points if it has this share of the roughest one's fourth differences.
 ROUGH_AXIS = 1e-3
 
@@ -98,6 +100,8 @@ def try_finer_grid(
             gaps.append(system.space.from_box(finer) - own)
             times.append(fine.memory.t)
     except (InputError, DivergedError, StepFailure, Revival):
+        return None
+    if times[1] - t < LEAST_REACH * duration:
         return None
     motion = own - first
     static = _size(gaps[0], motion)
