@@ -9,13 +9,26 @@ import warnings
 import typer
 
 import heqcore as heq
-from benchmarks import accuracy, commands, commit, costs, gpu, pfhub, polycrystals, scaling, slow_flows, space
+from benchmarks import (
+    accuracy,
+    commands,
+    commit,
+    costs,
+    gpu,
+    models,
+    pfhub,
+    polycrystals,
+    scaling,
+    slow_flows,
+    space,
+)
 from benchmarks.cases import CASES, names_for
 from benchmarks.timing import header, row
 
 STUDIES = {
     "commit": commit.study,
     "accuracy": accuracy.study,
+    "models": models.study,
     "slow-flows": slow_flows.study,
     "space": space.study,
     "scaling": scaling.study,

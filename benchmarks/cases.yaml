@@ -22,6 +22,10 @@ pfhub_1a:
       + cos(0.025*x - 0.15*y)*cos(0.07*x - 0.02*y))
     time: {t_end: 1000}
   studies:
+    models:
+      half: tuned
+      small: {grid.shape: [96, 96], grid.length: 96, time.t_end: 200}
+      large: {grid.shape: [256, 256], grid.length: 256}
     commit: &three_tolerances {tolerances: [1e-2, 1e-4, 2e-5]}
     accuracy: {conserved: true, mobility: 4, epsilon2: 2.5, centre: 0.5, amplitude: 0.2,
                stabiliser: 0.9, first_steps: 1400, first_tolerance: 3e-4, with_py_pde: true}
@@ -122,7 +126,12 @@ pfhub_2b:  # Written with no family, so that any commit can run it
       eta4: 0.1*(cos(0.01*4*x - 4)*cos((0.007 + 0.01*4)*y) + cos((0.11 + 0.01*4)*x)*cos((0.11 + 0.01*4)*y)
         + 1.5*(cos((0.046 + 0.001*4)*x + (0.0405 + 0.001*4)*y) * cos((0.031 + 0.001*4)*x - (0.004 + 0.001*4)*y))^2)^2
     time: {t_end: 1000}
-  studies: {commit: {tight: 3e-6}}
+  studies:
+    commit: {tight: 3e-6}
+    models:
+      half: tuned
+      small: {grid.shape: [48, 48], grid.length: 48, time.t_end: 20}
+      large: {grid.shape: [112, 112], grid.length: 112}
 
 quench:
   title: A quench, 128³, t = 100
@@ -131,7 +140,12 @@ quench:
     grid: {shape: [128, 128, 128], length: [128, 128, 128]}
     initial: 0.05*(2*rand() - 1)
     time: {t_end: 100}
-  studies: {commit: {tight: 3e-6}}
+  studies:
+    commit: {tight: 3e-6}
+    models:
+      half: tuned
+      small: {grid.shape: [24, 24, 24], grid.length: 24, time.t_end: 40}
+      large: {grid.shape: [48, 48, 48], grid.length: 48}
 
 # --- Slow flows. rivals/degenerate.py explains `physics`, and rivals/with_fipy.py explains `fipy`.
 
@@ -237,7 +251,12 @@ swift_hohenberg:
     grid: {shape: [256, 256], length: 100}
     initial: 0.1*(2*rand() - 1)
     time: {t_end: 200}
-  studies: {commit: {}}
+  studies:
+    commit: {}
+    models:
+      half: tuned
+      small: {grid.shape: [96, 96], grid.length: 50, time.t_end: 60}
+      large: {grid.shape: [256, 256], grid.length: 133}
 
 thin_film:
   title: A thin film, 256², t = 3
@@ -246,7 +265,12 @@ thin_film:
     grid: {shape: [256, 256], length: 2*pi}
     initial: 0.1*(sin(3*x)*sin(2*y) + sin(5*x)*sin(5*y))
     time: {t_end: 3}
-  studies: {commit: {}}
+  studies:
+    commit: {}
+    models:
+      half: tuned
+      small: {grid.shape: [96, 96], time.t_end: 1}
+      large: {grid.shape: [192, 192], grid.length: 4*pi}
 
 amplitudes:
   title: A crystal's amplitude, coupled through derivatives, 48², t = 100
@@ -257,7 +281,12 @@ amplitudes:
     grid: {shape: [48, 48], length: 80}
     initial: {a: "0.1*exp(-(hypot(x - 40, y - 40)/15)^4)", b: 0}
     time: {t_end: 100}
-  studies: {commit: {}}
+  studies:
+    commit: {}
+    models:
+      half: tuned
+      small: {time.t_end: 100}
+      large: {grid.shape: [144, 144], grid.length: 240, grid.origin: -80}
 
 ternary:
   title: Three components with cross gradients, 48², t = 30
@@ -279,6 +308,119 @@ small_mixture:
     time: {t_end: 500}
   studies: {commit: {}}
 
+# --- Models on which the solver is only judged. Never tune it on these.
+#
+# In the study `models`, `small` changes the run file, and `large` changes that further.
+
+vortices:
+  title: Vortices in a complex field
+  run:
+    model:
+      free_energy: (grad2(a) + grad2(b))/2 + (a^2 + b^2 - 1)^2/4
+      fields: {a: {}, b: {}}
+    grid: {shape: [64, 64], length: 48}
+    initial: {a: 0.1*(2*rand() - 1), b: 0.1*(2*rand() - 1)}
+    time: {t_end: 30}
+  studies: {models: {half: judged, large: {grid.shape: [192, 192], grid.length: 144}}}
+
+hexagons:
+  title: A turned seed of a hexagonal crystal, as three complex amplitudes
+  run:
+    model:
+      free_energy: >-
+        sum(i, (lap(a[i]) - 2*(cos(2*pi*i/3)*dx(b[i]) + sin(2*pi*i/3)*dy(b[i])))^2
+        + (lap(b[i]) + 2*(cos(2*pi*i/3)*dx(a[i]) + sin(2*pi*i/3)*dy(a[i])))^2 - (a[i]^2 + b[i]^2)^2/2)
+        + 0.01*A2 + A2^2/4 - 2*(a[1]*a[2]*a[3] - a[1]*b[2]*b[3] - b[1]*a[2]*b[3] - b[1]*b[2]*a[3])
+      definitions: {A2: "2*sum(i, a[i]^2 + b[i]^2)"}
+      fields: {a: {count: 3}, b: {count: 3}}
+    grid: {shape: [48, 48], length: 150, origin: -75}
+    initial:
+      a: 0.15*exp(-(hypot(x, y)/30)^4)*cos(0.05*(x*sin(2*pi*i/3) - y*cos(2*pi*i/3)))
+      b: 0.15*exp(-(hypot(x, y)/30)^4)*sin(0.05*(x*sin(2*pi*i/3) - y*cos(2*pi*i/3)))
+    time: {t_end: 40}
+  studies: {models: {half: judged, large: {grid.shape: [96, 96], grid.length: 300, grid.origin: -150}}}
+
+facets:
+  title: Drops grow corners under a strongly anisotropic energy, between walls
+  run:
+    model:
+      free_energy: gamma*((u^2 - 1)^2/4 + grad2(u)/2) + (u^3 - u - lap(u))^2/4
+      definitions: {gamma: 1 + 0.2*(dx(u)^4 - 6*dx(u)^2*dy(u)^2 + dy(u)^4)/(grad2(u) + 0.01)^2}
+      fields: {u: {conserved: true}}
+    grid: {shape: [32, 32], length: 24, boundary: no_flux}
+    initial: tanh((14 - 24/pi*hypot(2*sin(pi*x/48), 2*sin(pi*y/48)))/sqrt(2))
+    time: {t_end: 15}
+  studies: {models: {half: judged, large: {grid.shape: [64, 64], grid.length: 48}}}
+
+coherent:
+  title: A quench in a cubic crystal, whose lattice swells with the composition
+  run:
+    model:
+      free_energy: (c^2 - 1)^2/4 + grad2(c)/2 + 125*(exx^2 + eyy^2) + 150*exx*eyy + 300*exy^2
+      definitions: {exx: dx(ux) - 0.03*c, eyy: dy(uy) - 0.03*c, exy: (dy(ux) + dx(uy))/2}
+      fields: {c: {conserved: true}, ux: {equilibrium: true}, uy: {equilibrium: true}}
+    grid: {shape: [64, 64], length: 64}
+    initial: 0.1*(2*rand() - 1)
+    time: {t_end: 100}
+  studies: {models: {half: judged, large: {grid.shape: [160, 160], grid.length: 160}}}
+
+three_polymers:
+  title: A blend of three, with logarithms and cross gradients, between walls
+  run:
+    model:
+      free_energy: >-
+        a*log(a) + b*log(b) + (1 - a - b)*log(1 - a - b) + 3.3*(a*b + (a + b)*(1 - a - b))
+        + grad2(a) + grad2(b) + dx(a)*dx(b) + dy(a)*dy(b)
+      fields: {a: {conserved: true}, b: {conserved: true}}
+    grid: {shape: [48, 48], length: 48, boundary: no_flux}
+    initial: {a: 0.4 + 0.05*(2*rand() - 1), b: 0.4 + 0.05*(2*rand() - 1)}
+    time: {t_end: 60}
+  studies: {models: {half: judged, large: {grid.shape: [128, 128], grid.length: 128}}}
+
+mounds:
+  title: Epitaxy with no selected slope, whose energy has a gradient's logarithm
+  run:
+    model:
+      free_energy: lap(h)^2/2 - log(1 + grad2(h))/2
+      fields: {h: {}}
+    grid: {shape: [64, 64], length: 40, boundary: no_flux}
+    initial: 0.1*(2*rand() - 1)
+    time: {t_end: 60}
+  studies: {models: {half: judged, large: {grid.shape: [192, 192], grid.length: 120}}}
+
+micelles:
+  title: A copolymer melt forms micelles, in three dimensions
+  run:
+    model:
+      free_energy: (u^2 - 1)^2/4 + grad2(u)/2 - 0.02*u*invlap(u)
+      fields: {u: {conserved: true}}
+    grid: {shape: [24, 24, 24], length: 24}
+    initial: 0.25 + 0.2*(2*rand() - 1)
+    time: {t_end: 60}
+  studies: {models: {half: judged, large: {grid.shape: [48, 48, 48], grid.length: 48}}}
+
+perforated:
+  title: A quench in a plate with holes
+  run:
+    model:
+      free_energy: (c^2 - 1)^2/4 + grad2(c)/2
+      fields: {c: {conserved: true}}
+    grid: {shape: [64, 64], length: 64, boundary: no_flux, mask: cos(x/4) + cos(y/5) < 0.9}
+    initial: 0.2 + 0.1*(2*rand() - 1)
+    time: {t_end: 100}
+  studies: {models: {half: judged, large: {grid.shape: [160, 160], grid.length: 160}}}
+
+foam_magnet:
+  title: Domains of a magnet with an easy axis, within a foam in three dimensions
+  run:
+    model:
+      free_energy: (grad2(a) + grad2(b))/2 + (a^2 + b^2 - 1)^2/4 + b^2/10
+      fields: {a: {}, b: {}}
+    grid: {shape: [20, 20, 20], length: 20, boundary: no_flux, mask: cos(x/3) + cos(y/3) + cos(z/3) < 0.5}
+    initial: {a: 0.1*(2*rand() - 1), b: 0.1*(2*rand() - 1)}
+    time: {t_end: 20}
+  studies: {models: {half: judged, large: {grid.shape: [40, 40, 40], grid.length: 40}}}
+
 # --- What one feature costs
 
 waves:
@@ -294,7 +436,12 @@ waves:
 flory_huggins:
   title: The example flory_huggins
   example: flory_huggins
-  studies: {startup: {}}
+  studies:
+    startup: {}
+    models:
+      half: tuned
+      small: {grid.shape: [48, 48], grid.length: 32, time.t_end: 150}
+      large: {grid.shape: [120, 120], grid.length: 80}
 
 pfhub_2b_family:
   title: The example pfhub_2b, which has a family
@@ -311,7 +458,12 @@ grains:
     initial: {voronoi: 100}
     time: {t_end: 1}
     output: {times: [0, 1]}
-  studies: {families: [12, 24, 50, 100]}
+  studies:
+    families: [12, 24, 50, 100]
+    models:
+      half: tuned
+      small: {model.fields.eta.count: 10, grid.shape: [48, 48], grid.length: 60, initial.voronoi: 14, time.t_end: 20}
+      large: {grid.shape: [128, 128], grid.length: 160, initial.voronoi: 80}
 
 grain_pairs:
   title: Grain growth written pair by pair, 128²
@@ -442,7 +594,12 @@ dendrite:
   title: The example dendrite, in a larger box
   example: dendrite
   set: {grid.shape: [288, 288], grid.length: 320, time.t_end: 550, output.snapshots: [500, 550]}
-  studies: {tip-speed: {diffusivity: 4}}
+  studies:
+    tip-speed: {diffusivity: 4}
+    models:
+      half: tuned
+      small: {grid.shape: [48, 48], grid.length: 48, time.t_end: 30}
+      large: {grid.shape: [128, 128], grid.length: 128}
 
 pfhub_3:
   title: PFHub 3, a dendrite

@@ -111,26 +111,26 @@ def seconds_at(points: list[Point], target: float, order: int = 0) -> float:
     return min(point.seconds for point in points)
 
 
-def cached(name: str, key: Any, compute: Callable[[], np.ndarray]) -> np.ndarray:
+def cached(name: str, key: Any, compute: Callable[[], np.ndarray], masked: bool = False) -> np.ndarray:
     """A field that is kept on disk for as long as ``key``, which is all that it depends on, is the same."""
     digest = hashlib.sha256(json.dumps(key, default=np.ndarray.tolist).encode()).hexdigest()
     path = FOLDER / f"{name}_{digest[:12]}.npy"
     if not path.exists():
         note(f"Computing {path.name}")
         field = compute()
-        if not np.isfinite(field).all():
+        if not (np.isfinite(field).any() if masked else np.isfinite(field).all()):
             sys.exit(f"the run for {path.name} diverged")
         FOLDER.mkdir(parents=True, exist_ok=True)
         np.save(path, field)
     return np.load(path)
 
 
-def use_one_core() -> None:
-    """Start this command again if its libraries may have started threads, and keep to one core."""
+def use_one_core(pin: bool = True) -> None:
+    """Start this command again if its libraries may have started threads, and ``pin`` it to one core."""
     limits = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
     if not limits.items() <= os.environ.items():
         os.execve(sys.executable, sys.orig_argv, os.environ | limits)
-    if hasattr(os, "sched_setaffinity"):
+    if pin and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 
 

@@ -10,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.rivals.degenerate import Physics, compiled, wrapped
+from benchmarks.rivals.differences import STABLE_REACH, recurrence
 from benchmarks.timing import cached
 
 ORDER, TOLERANCE = 8, 1e-6
-DAMPING, STABLE_REACH = 2 / 13, 0.65  # s stages are stable up to Δt λ = 0.65 (s² − 1).
 
 Rate = Callable[[np.ndarray], np.ndarray]
 
@@ -65,17 +65,10 @@ def _rate(physics: Physics, order: int) -> tuple[Rate, float]:
 
 def _step(rate: Rate, field: np.ndarray, start: np.ndarray, dt: float, stages: int) -> np.ndarray:
     """``start`` is the rate at ``field``. The stages are kept as differences from ``field``."""
-    w0 = 1 + DAMPING / stages**2
-    # Each Chebyshev polynomial at w0, with its first two derivatives.
-    chebyshev = [(1.0, 0.0, 0.0), (w0, 1.0, 0.0)]
-    for _ in range(stages - 1):
-        (p, dp, ddp), (q, dq, ddq) = chebyshev[-2:]
-        chebyshev.append((2 * w0 * q - p, 2 * q + 2 * w0 * dq - dp, 4 * dq + 2 * w0 * ddq - ddp))
-    w1 = chebyshev[-1][1] / chebyshev[-1][2]
-    b = [chebyshev[max(j, 2)][2] / chebyshev[max(j, 2)][1] ** 2 for j in range(stages + 1)]
+    w0, w1, a, b = recurrence(stages)
     older, old = np.zeros_like(field), b[1] * w1 * dt * start
     for j in range(2, stages + 1):
-        force = rate(field + old) - (1 - b[j - 1] * chebyshev[j - 1][0]) * start
+        force = rate(field + old) - a[j - 1] * start
         older, old = old, 2 * b[j] / b[j - 1] * (w0 * old + w1 * dt * force) - b[j] / b[j - 2] * older
     return field + old
 

@@ -18,7 +18,7 @@ from heqcore.space.spectral import Spectral
 LEAST_GROWTH = 1.15
 
 
-def _phis(z: Any) -> list[Any]:
+def phis(z: Any) -> list[Any]:
     """φ₀ to φ₃, by their series near 0."""
     near = [sum(z**j / math.factorial(j + 3) for j in range(10))]
     far = [z.trace.call("exp", z)]
@@ -31,7 +31,7 @@ def _phis(z: Any) -> list[Any]:
 @Kernel
 def _coefficients(out: Any, mobility: Any, linear: Any, *, dt: Any) -> None:
     g = dt * mobility[()]
-    (half, h1, h2, _), (whole, p1, p2, p3) = _phis(g * linear[()] / 2), _phis(g * linear[()])
+    (half, h1, h2, _), (whole, p1, p2, p3) = phis(g * linear[()] / 2), phis(g * linear[()])
     out[...] = [half, g * h1 / 2, g * h2, whole, g * p1, 2 * g * p2, g * (4 * p3 - p2)]
 
 
@@ -41,7 +41,7 @@ def _force(u: Any, *, stabiliser: Any) -> None:
 
 
 @Kernel
-def _stage(out: Any, v: Any, coefficients: Any, *forces: Any) -> None:
+def stage(out: Any, v: Any, coefficients: Any, *forces: Any) -> None:
     half, half1, half2, whole, first, second, last = coefficients
     n1, *others = (force[()] for force in forces)
     gaps = [force - n1 for force in others]
@@ -54,8 +54,14 @@ def _stage(out: Any, v: Any, coefficients: Any, *forces: Any) -> None:
 
 
 @Kernel
-def _error(v: Any, last: Any, at_stage: Any, at_end: Any, weights: Any) -> Any:
+def step_error(v: Any, last: Any, at_stage: Any, at_end: Any, weights: Any) -> Any:
     return {"error": weights * (last * (at_end - at_stage)) ** 2, "size": weights * v * v}
+
+
+def growth(error: float) -> float:
+    """Of the step, after one whose error was this share of the tolerance."""
+    factor = min(4.0, max(0.2, 0.85 * (error + 1e-10) ** -0.25)) if math.isfinite(error) else 0.2
+    return factor if factor > LEAST_GROWTH or not error <= 1 else 1.0
 
 
 def solve(problem: Problem, tolerance: float) -> Run:
@@ -74,9 +80,9 @@ def solve(problem: Problem, tolerance: float) -> Run:
         v, new, own = states[now], states[1 - now], [forces[4 * now], *forces[1:4], forces[4 - 4 * now]]
         operations = []
         for count in range(1, 5):
-            operations.append(_stage.bind(new, v, coefficients, *own[:count]).run)
+            operations.append(stage.bind(new, v, coefficients, *own[:count]).run)
             operations += [*space.bind_inverse(new, u), force, *space.bind_forward(u, own[count])]
-        error = _error.bind(new, coefficients[-1], own[3], own[4], weights)
+        error = step_error.bind(new, coefficients[-1], own[3], own[4], weights)
         return [*operations, error.run, *space.bind_make_real(new)], error.results
 
     u[...] = field.ravel()
@@ -87,10 +93,9 @@ def solve(problem: Problem, tolerance: float) -> Run:
             _coefficients(coefficients, *symbols, dt=(made_for := dt))
         perform(steps[now][0])
         error = math.sqrt(steps[now][1]["error"] / steps[now][1]["size"]) / tolerance
-        factor = min(4.0, max(0.2, 0.85 * (error + 1e-10) ** -0.25)) if math.isfinite(error) else 0.2
         if error <= 1:
             now, t = 1 - now, problem.t_end if dt >= problem.t_end - t else t + dt
-        dt *= factor if factor > LEAST_GROWTH or not error <= 1 else 1.0
+        dt *= growth(error)
     perform(space.bind_inverse(states[now], u))
     seconds = time.perf_counter() - began - (compile_seconds() - compiled)
     return Run(u.reshape(problem.grid.shape), seconds)
