@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from physics.support import distance
+from scipy.integrate import solve_ivp
 
 import heqcore as heq
 
@@ -57,3 +58,30 @@ def test_sintered_particles_come_to_rest_at_the_dihedral_angle():
     length, height = solid.sum("x").max(), solid.sum("y").max()
     assert length / height == pytest.approx(1 + boundary / (2 * surface), rel=3e-3)
     assert distance(result.potential, surface / (float(height) / 2)) < 0.01
+
+
+def test_the_voltage_of_a_lifepo4_particle():
+    """On shells, where the voltage that drives the current is known in closed form."""
+    edges, current = np.linspace(0, 50, 151), 50 / 3 / 3600
+    h, volumes = edges[1], np.diff(edges**3) / 3
+
+    def divergence(inner, outer=0.0):
+        return np.diff(edges**2 * np.concatenate([[0], inner, [outer]])) / volumes
+
+    def potential(c):
+        return np.log(c / (1 - c)) + 4.48 * (1 - 2 * c) - 9 * divergence(np.diff(c) / h)
+
+    def rate(_, c):
+        face = (c[1:] + c[:-1]) / 2
+        return divergence(100 * face * (1 - face) * np.diff(potential(c)) / h, current)
+
+    def voltage(c):
+        mu = potential(c)[-1]
+        return 3.422 - 0.0257 * (mu + 2 * np.arcsinh(current / (2 * (1 - c[-1]) * np.exp(mu / 2))))
+
+    times, band = [100, 200, 1000, 2000, 3000], abs(np.subtract.outer(range(150), range(150))) < 3
+    with np.errstate(invalid="ignore"):
+        shells = solve_ivp(rate, (0, 3000), np.full(150, 0.01), "BDF", times, rtol=1e-6, jac_sparsity=band)
+    result = heq.run(EXAMPLES / "lifepo4.yaml")
+    assert distance(result.voltage.sel(time=times), list(map(voltage, shells.y.T))) < 1e-4
+    assert distance(result.mean_c, 0.01 + result.time / 3600) < 1e-8
