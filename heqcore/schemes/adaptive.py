@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heqcore.discrete.state import Reading, State
+from heqcore.discrete.state import Reading, State, linear_combination
 from heqcore.discrete.stiffness import energy_round_off
 from heqcore.discrete.system import System
 from heqcore.kernels import cached_method
@@ -34,6 +34,9 @@ ENERGY_ROUND_OFF = 4e-15
 TIMED_START = 1e-4
 # The slopes of a step this many times shorter are no guess for the next.
 LONGEST_GUESS = 10.0
+# A field that follows a slow current is exact at the stages of any step, and only its polynomial errs. So
+# with feedback, the filter may shrink an error by no more than this.
+SLAVED_TRUST = 10.0
 
 
 class Rate(NamedTuple):
@@ -186,7 +189,20 @@ class AdaptiveSteps(Stepper):
             slopes, speeds = map(self.system.space.means, (problem.slopes.coefficients, rate.coefficients))
             gaps = self._gamma * abs(defect.at_start @ slopes - defect.rate_factor * speeds)
             errors[steered] = np.maximum(errors, gaps)[steered]
+        if stages.responses and stages.flux and self._ends_on_node and guess.last_dt:
+            errors = np.maximum(
+                errors, self._unfiltered(problem, defect, rate, stages.flux.rates[0]) / SLAVED_TRUST
+            )
         np.copyto(self.memory.amplifications, (dampings - 1) / dt, where=np.isfinite(dampings))
+        return errors
+
+    def _unfiltered(self, problem: Problem, defect: Defect, rate: Rate, scratch: np.ndarray) -> np.ndarray:
+        """Each field's error between the stages, if stiffness damps none of it."""
+        system, weights = self.system, defect.at_start / defect.rate_factor
+        linear_combination(scratch, problem.slopes.coefficients, weights=weights, device=system.device)
+        system.device.map(np.subtract, scratch, scratch, rate.coefficients)
+        errors = defect.gamma * defect.rate_factor * np.sqrt(system.space.mean_squares(scratch))
+        errors[list(system.form.equilibria)] = 0
         return errors
 
     def _finish(self, problem: Problem, stages: Stages, scales: list[float]) -> Step:
