@@ -10,6 +10,7 @@ import numpy as np
 
 from heqcore.discrete.stiffness import source_stiffness, typical_stiffnesses
 from heqcore.discrete.system import System
+from heqcore.models.channels import Channel, partial
 from heqcore.models.elimination import round_off
 from heqcore.solvers.rates import Rates
 from heqcore.solvers.stages import Defect, Problem, Stages
@@ -38,7 +39,7 @@ def measure_round_off(problem: Problem, stages: Stages) -> None:
     lone = system.fields == 1 and not system.form.driven
     if (lone and sizes[0] > SHRUNK * system.constants.peak_sizes[0]) or not np.triu(stages.a).any():
         return
-    noises = np.fmax(_of_rates(problem, stages), _of_sources(problem, system))
+    noises = np.fmax(_of_rates(problem, stages), _of_sources(problem, system) + _of_squares(problem, system))
     if system.form.equilibria:
         noises[list(system.form.equilibria)] = _of_equilibria(problem, system)
     noises[~(np.isfinite(noises) & (noises > MARGIN * sizes))] = 0
@@ -73,6 +74,16 @@ def _of_sources(problem: Problem, system: System) -> np.ndarray:
             0.1 * terms * problem.dt / (1 + problem.dt * source_stiffness(system, problem.reading))
         )
     return noises
+
+
+def _of_squares(problem: Problem, system: System) -> np.ndarray:
+    """A well's completed square leaves a constant force, which the square's own cancels only to round-off."""
+    form, forces = system.form, np.zeros(system.fields)
+    for field in range(system.fields):
+        force = partial(form.density, Channel(field).symbol)
+        forces[field] = abs(force) if force.is_number and not system.model.conserved[field] else 0.0
+    rates = problem.dt * system.mobilities_of(problem.reading)[1]
+    return forces * rates / (1 + rates * typical_stiffnesses(system, problem.reading))
 
 
 def _of_equilibria(problem: Problem, system: System) -> np.ndarray:

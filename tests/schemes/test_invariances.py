@@ -156,3 +156,13 @@ def test_nor_do_they_with_fixed_steps(seed):
     plain = model.solved(**time)
     assert_same(model.solved(units, **time), plain, 1e-6)
     assert_same(model.solved(stranger=decades(generator), **time), plain, 1e-6)
+
+
+def test_a_field_that_rests_at_0_in_its_well_does_not_slow_another():
+    def steps(names):
+        energy = " + ".join(f"{p}^2*(1 - {p})^2 + grad2({p})" for p in names)
+        initial = {p: "hypot(x - 24, y - 24) < 12" if p == "a" else 0 for p in names}
+        model = heq.GradientFlow(energy, {p: {} for p in names})
+        return heq.simulate(model, heq.Grid([48, 48], 48), initial, t_end=5).steps
+
+    assert steps("ab") < 1.5 * steps("a")
