@@ -16,6 +16,8 @@ from heqcore.space.resampling import resample
 TOLERANCE = 0.05
 # Points in a unit of length for a converged run: spectral, and of finite volumes where it must have those
 SPECTRAL_DENSITY, VOLUMES_DENSITY = 3.0, 6.0
+# A staircase is of first order, and at the density above still 2% off.
+MASK_DENSITY = 16.0
 
 
 class Verdict(NamedTuple):
@@ -37,7 +39,8 @@ def converged(flow: RunFile) -> np.ndarray:
     """From the start's formula on a much finer grid, at the points of the flow's own."""
     grid = heq.Grid(**flow["grid"])
     if "walls" in flow or grid.mask:  # An odd number of cells in each, so that the middle one has its centre
-        factor = max(3, math.ceil(VOLUMES_DENSITY * max(grid.spacing)) | 1)
+        density = MASK_DENSITY if grid.mask else VOLUMES_DENSITY
+        factor = max(3, math.ceil(density * max(grid.spacing)) | 1)
         fine = changed(flow, {"grid.shape": [factor * points for points in grid.shape], "grid.refine": False})
         return ends(flow, simulate(fine))[(..., *[slice(factor // 2, None, factor)] * grid.ndim)]
     shape = [2 * math.ceil(SPECTRAL_DENSITY * (3 - grid.ndim) * length / 2) for length in grid.length]
@@ -49,7 +52,7 @@ def error(flow: RunFile, result: Any) -> float:
     """The worst field's mean distance from the converged run, over that run's mean motion."""
     if result.status != "completed":
         return math.nan
-    reference = cached("space", flow, lambda: np.nan_to_num(converged(flow), nan=0.0))
+    reference = cached("space", (flow, flow["grid"].get("mask") and MASK_DENSITY), lambda: np.nan_to_num(converged(flow), nan=0.0))
     pairs = zip(ends(flow, result), reference, strict=True)
     return max(float(np.nansum(abs(own[1] - last)) / abs(last - first).sum()) for own, (first, last) in pairs)
 

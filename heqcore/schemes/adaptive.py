@@ -35,7 +35,7 @@ TIMED_START = 1e-4
 # The slopes of a step this many times shorter are no guess for the next.
 LONGEST_GUESS = 10.0
 # A field that follows a slow current is exact at the stages of any step, and only its polynomial errs. So
-# with feedback, the filter may shrink an error by no more than this.
+# where a current may flow, the filter may shrink an error by no more than this.
 SLAVED_TRUST = 10.0
 
 
@@ -189,7 +189,8 @@ class AdaptiveSteps(Stepper):
             slopes, speeds = map(self.system.space.means, (problem.slopes.coefficients, rate.coefficients))
             gaps = self._gamma * abs(defect.at_start @ slopes - defect.rate_factor * speeds)
             errors[steered] = np.maximum(errors, gaps)[steered]
-        if stages.responses and stages.flux and self._ends_on_node and guess.last_dt:
+        is_fed = stages.responses or (self.system.conserves & ~self.system.keeps_mass).any()
+        if is_fed and stages.flux and self._ends_on_node and guess.last_dt:
             errors = np.maximum(
                 errors, self._unfiltered(problem, defect, rate, stages.flux.rates[0]) / SLAVED_TRUST
             )

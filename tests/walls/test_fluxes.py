@@ -230,3 +230,11 @@ def test_a_reservoir_sees_the_potential_on_a_charged_wall():
     walls = {"x_low": {"value": {"c": 1}, "energy": "2e9*P"}, "x_high": {"value": {"P": 0}}}
     run = simulate(model, line(16), {"c": 1}, t_end=50, walls=walls)
     assert distance(run.c[-1], np.exp(2 * run.x)) < 1e-5
+
+
+def test_a_slowly_filled_particle_is_right_between_the_steps():
+    energy = "c*log(c) + (1 - c)*log(1 - c) + 4.48*c*(1 - c) + 0.001*grad2(c)"
+    model = heq.GradientFlow(energy, {"c": {"conserved": True, "mobility": "c*(1 - c)"}})
+    grid, walls = heq.Grid(100, 1, boundary="no_flux"), {"x_high": {"flux": {"c": 1e-3}}}
+    run = simulate(model, grid, 0.01, t_end=950, walls=walls)
+    assert distance(run.mean_c, 0.01 + 1e-3 * run.time) < 1e-12
