@@ -123,7 +123,7 @@ def measure(case: Case, size: str, patience: float, cold: bool) -> list[dict[str
     closest, paces = math.inf, {}
     for name, method in rivals_for(run, initial, final).items():
         search = Search(method, lambda fields: error_of(fields, final), patience)
-        estimates = [search.least_work(target) for target in TARGETS]
+        estimates = search.least_works(TARGETS)
         closest = min(closest, *(trial.error for trial in search.trials.values()))
         paces["compiled"] = search.pace
         if method.in_numpy:  # Adaptive steps are given the pace of the fixed ones.

@@ -94,7 +94,7 @@ def test_the_search_finds_the_best_stabiliser_and_extrapolates_in_the_rival_s_fa
         return Outcome(np.array((1 + abs(stabiliser - 0.15)) * (10 / effort) ** 2), effort, effort / 1000)
 
     search = Search(Method(run, 4, 4, (0.0, 0.15, 0.3, 0.45, 0.6)), float, patience=1)
-    loose, tight = search.least_work(1e-3), search.least_work(1e-6)
+    loose, tight = search.least_works([1e-3, 1e-6])
     assert (loose.near.stabiliser, loose.extrapolated, tight.extrapolated) == (0.15, False, True)
     assert loose.work == pytest.approx(10 / 1e-3**0.5)
     assert 1000 < tight.work < 10 / 1e-6**0.5

@@ -1,7 +1,7 @@
 """The search for a rival's least work to an error, over its effort and its stabiliser."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -61,11 +61,12 @@ class Search:
     def _tune(self, best: Trial) -> Trial:
         """Along the stabilisers, in whichever direction is better, until it is so no longer.
 
-        If the runs are short, all are tried, since the error can have several minima.
+        The error can have several minima, so a weak one is always tried, and all are if the runs are short.
         """
         stabilisers = self._method.stabilisers
         if best.work * self.pace * len(stabilisers) < self._patience:
             return min([best, *(self._try(best.effort, each) for each in stabilisers)], key=self._cost)
+        best = min([best, *(self._try(best.effort, weak) for weak in stabilisers[1:2])], key=self._cost)
         start = stabilisers.index(best.stabiliser)
         for others in (stabilisers[:start][::-1], stabilisers[start + 1 :]):
             for stabiliser in others:
@@ -90,8 +91,16 @@ class Search:
             return Estimate(trial.work, False, trial)
         return Estimate(trial.work * math.exp(-cost * math.log(target / trial.error) / gain), False, trial)
 
-    def least_work(self, target: float) -> Estimate:
-        """Ask for looser targets first. The stabiliser is tuned on runs of a quarter of the patience."""
+    def least_works(self, targets: Sequence[float]) -> list[Estimate]:
+        """The looser ones come first. One that was out of reach gets the stabiliser of the tightest too."""
+        estimates = [self._least_work(target) for target in targets]
+        for index, target in enumerate(targets[:-1]):
+            if estimates[index].extrapolated and self._last.error <= target:
+                estimates[index] = self._least_work(target)
+        return estimates
+
+    def _least_work(self, target: float) -> Estimate:
+        """The stabiliser is tuned on runs of a quarter of the patience."""
         tuned = self._tune(self._climb(self._last, target, self._patience / 4))
         trial, stabilisers = self._climb(tuned, target, self._patience), self._method.stabilisers
         if trial.error <= target and trial is not tuned and (index := stabilisers.index(trial.stabiliser)):
