@@ -52,7 +52,11 @@ def error(flow: RunFile, result: Any) -> float:
     """The worst field's mean distance from the converged run, over that run's mean motion."""
     if result.status != "completed":
         return math.nan
-    reference = cached("space", (flow, flow["grid"].get("mask") and MASK_DENSITY), lambda: np.nan_to_num(converged(flow), nan=0.0))
+    reference = cached(
+        "space",
+        (flow, flow["grid"].get("mask") and MASK_DENSITY),
+        lambda: np.nan_to_num(converged(flow), nan=0.0),
+    )
     pairs = zip(ends(flow, result), reference, strict=True)
     return max(float(np.nansum(abs(own[1] - last)) / abs(last - first).sum()) for own, (first, last) in pairs)
 
@@ -65,7 +69,7 @@ def judge(flow: RunFile) -> Verdict:
 
 
 def study(
-    seed: Annotated[int, typer.Option(help="The thresholds were set on the runs of seed 0.")] = 1,
+    seed: Annotated[int, typer.Option(help="The thresholds were set on the runs of seeds 0 to 2.")] = 3,
     runs: int = 200,
 ) -> None:
     """Draw runs of ten kinds, from far too coarse to ample, and compare each with a converged one.

@@ -46,6 +46,10 @@ from heqcore.space import Grid
 from heqcore.space.material import Material
 from heqcore.space.refinement import Refinement, finer_grid, with_means
 
+# On very few points, a field's samples miss its mean by more than this share of its range. To mend that would
+# make them wrong.
+LARGEST_MENDING = 0.005
+
 
 class StartedAgain(Exception):
     """The run is back at its start, on a finer grid or with more members. Its output so far is void."""
@@ -422,7 +426,7 @@ class Integrator:
         system, refinement = self._system, Refinement(self._given.grid, self._grid)
         values = refinement.at_coarse_points(fields, by_series=not system.space.keeps_tails)
         means = np.where(system.conserves, system.grid.mean(fields), np.nan)
-        values = with_means(self._given.masked(values), means, self._given.grid)
+        values = with_means(self._given.masked(values), means, self._given.grid, most=LARGEST_MENDING)
         return self._given_confinement.in_box(values) if self._stepper.confine else values
 
     @functools.cached_property

@@ -17,9 +17,11 @@ from heqcore.space import Grid
 from heqcore.space.grid import DEFAULT_TOLERANCE
 
 # An estimate above this share of the tolerance is put to a trial: on a spectral grid, and on finite volumes.
-DOUBT, DOUBT_ON_VOLUMES = 0.2, 0.5
+DOUBT, DOUBT_ON_VOLUMES = 0.12, 0.5
 # It is tried again once it has grown by this factor.
 RETRIAL = 3.0
+# Above this share of the tolerance, a run that may refine is looked at after every step.
+WATCH = 0.05
 # A trial on more values than this takes so long that it is made only to save a run from starting again.
 CHEAP_TRIAL = 100_000
 # A trial lasts for this share of the time so far, or a step.
@@ -94,7 +96,7 @@ class Judge:
             else:
                 estimate.tried_share = estimate.untried_share(time_left)
         share = estimate.share(time_left)
-        if refines and share > DOUBT * self.tolerance / 4:
+        if refines and share > WATCH * self.tolerance:
             estimate.next_look = 0
         if share > max(estimate.worst, self.tolerance):
             estimate.sufficient[:] = self._sufficient_shape(stepper)

@@ -57,13 +57,18 @@ def _filled(values: np.ndarray, ndim: int) -> np.ndarray:
     return values[(..., *distance_transform_edt(lacking, return_distances=False, return_indices=True))]
 
 
-def with_means(values: np.ndarray, means: np.ndarray, grid: Grid) -> np.ndarray:
-    """Each row with its mean, where that is not NaN. It changes least near its extremes, so a tail stays."""
+def with_means(values: np.ndarray, means: np.ndarray, grid: Grid, most: float = np.inf) -> np.ndarray:
+    """Each row with its mean, unless that is NaN, or off by more than the ``most`` share of its range.
+
+    It changes least near its extremes, so a tail stays.
+    """
     axes, shape = tuple(range(-grid.ndim, 0)), (*np.shape(means), *[1] * grid.ndim)
     lowest, highest = np.nanmin(values, axes, keepdims=True), np.nanmax(values, axes, keepdims=True)
     room = (values - lowest) * (highest - values)
     room = room + (np.nanmax(room, axes, keepdims=True) == 0)
     missing = np.nan_to_num(means - grid.mean(values)).reshape(shape)
+    if most < np.inf:
+        missing *= abs(missing) <= most * (highest - lowest)
     return values + missing * room / grid.mean(room).reshape(shape)
 
 
