@@ -31,6 +31,7 @@ STUDIES = {
     "models": models.study,
     "slow-flows": slow_flows.study,
     "space": space.study,
+    "space-cost": space.cost,
     "scaling": scaling.study,
     "gpu": gpu.study,
     "memory": costs.memory,

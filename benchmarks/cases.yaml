@@ -22,6 +22,7 @@ pfhub_1a:
       + cos(0.025*x - 0.15*y)*cos(0.07*x - 0.02*y))
     time: {t_end: 1000}
   studies:
+    space-cost: {}
     models:
       half: tuned
       small: {grid.shape: [96, 96], grid.length: 96, time.t_end: 200}
@@ -39,6 +40,7 @@ coarsening:
     initial: 0.001*(2*rand() - 1)
     time: {t_end: 100}
   studies:
+    space-cost: {}
     commit: *three_tolerances
     accuracy: {conserved: true, mobility: 0.1, epsilon2: 0.0025,
                stabiliser: 1.0, first_steps: 4000, first_tolerance: 3e-4}
@@ -54,6 +56,7 @@ disk:
     initial: where(x^2 + y^2 < 100^2, 1, -1)
     time: {t_end: 1000}
   studies:
+    space-cost: {}
     commit: *three_tolerances
     accuracy: {conserved: false, mobility: 1, epsilon2: 1, stabiliser: 0.7, first_steps: 700, first_tolerance: 3e-3}
 
@@ -67,6 +70,7 @@ crystal:
       * 0.8*(sqrt(0.325)/2 + sqrt(6*0.325)/3) * (cos(y/2)*cos(sqrt(3)/2*x) - cos(y)/2)
     time: {t_end: 100}
   studies:
+    space-cost: {}
     commit: *three_tolerances
     accuracy: {conserved: true, mobility: 1, epsilon2: null, a: 0.325,
                stabiliser: 0.3, first_steps: 27, first_tolerance: 3e-2}
@@ -92,7 +96,7 @@ droplets:
     grid: {shape: [256, 256], length: [256, 256]}
     initial: -0.4 + 0.1*(2*rand() - 1)
     time: {t_end: 5000}
-  studies: {commit: {}}
+  studies: {space-cost: {}, commit: {}}
 
 pfhub_2b:  # Written with no family, so that any commit can run it
   title: PFHub 2b, five fields, t = 1000
@@ -158,7 +162,7 @@ contrast:
     grid: {shape: [64, 64], length: 48}
     initial: 0.05*(2*rand() - 1)
     time: {t_end: 100}
-  studies: {commit: {}}
+  studies: {space-cost: {}, commit: {}}
 
 surface_diffusion:
   title: Surface diffusion, 64²
@@ -170,6 +174,7 @@ surface_diffusion:
     initial: tanh((0.25 - max(abs(x), abs(y)))/(sqrt(2)*0.02))
     time: {t_end: 2}
   studies:
+    space-cost: {}
     commit: {}
     slow-flows:
       physics:
@@ -266,6 +271,7 @@ thin_film:
     initial: 0.1*(sin(3*x)*sin(2*y) + sin(5*x)*sin(5*y))
     time: {t_end: 3}
   studies:
+    space-cost: {}
     commit: {}
     models:
       half: tuned
@@ -306,7 +312,7 @@ small_mixture:
     grid: {shape: [48, 48], length: 48}
     initial: 0.05*(2*rand() - 1)
     time: {t_end: 500}
-  studies: {commit: {}}
+  studies: {space-cost: {}, commit: {}}
 
 # --- Models on which the solver is only judged. Never tune it on these.
 #

@@ -1,19 +1,24 @@
 """The estimate of the error in space, against converged runs."""
 
 import math
+import time
+import timeit
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import typer
 
 import heqcore as heq
-from benchmarks.cases import RunFile, changed
+from benchmarks.cases import Names, RunFile, changed, select
 from benchmarks.space_flows import draw
-from benchmarks.timing import cached, header, row, simulate
+from benchmarks.timing import cached, header, row, simulate, use_one_core
+from heqcore.schemes.refining import Judge
 from heqcore.space.resampling import resample
 
-TOLERANCE = 0.05
+TOLERANCE, JUDGING_SEED = 0.05, 3
 # Points in a unit of length for a converged run: spectral, and of finite volumes where it must have those
 SPECTRAL_DENSITY, VOLUMES_DENSITY = 3.0, 6.0
 # A staircase is of first order, and at the density above still 2% off.
@@ -69,7 +74,9 @@ def judge(flow: RunFile) -> Verdict:
 
 
 def study(
-    seed: Annotated[int, typer.Option(help="The thresholds were set on the runs of seeds 0 to 2.")] = 3,
+    seed: Annotated[
+        int, typer.Option(help="The thresholds were set on the runs of seeds 0 to 2.")
+    ] = JUDGING_SEED,
     runs: int = 200,
 ) -> None:
     """Draw runs of ten kinds, from far too coarse to ample, and compare each with a converged one.
@@ -93,3 +100,55 @@ def study(
             *((by_default > 2 * TOLERANCE).sum(), f"{np.nanmax(by_default):.3f}", np.isnan(by_default).sum()),
             *(good.sum(), int(refined[good].sum())),
         )
+
+
+def _seconds(flow: RunFile) -> float:
+    """Of the whole call, at the best of three."""
+    return min(timeit.repeat(lambda: simulate(flow), number=1, repeat=3))
+
+
+def best_by_hand(flow: RunFile) -> RunFile:
+    """On the coarsest grid that meets the tolerance, of a ladder with steps of about a fifth."""
+    for density in np.geomspace(0.4, 8, 17):
+        shape = [round(density * length) for length in flow["grid"]["length"]]
+        if (
+            error(own := changed(flow, {"grid.shape": shape, "grid.refine": False}), simulate(own))
+            < TOLERANCE
+        ):
+            break
+    return own
+
+
+def cost(names: Names = None, runs: int = 10) -> None:
+    """What the estimate of the error in space costs, and what it costs to leave out the shape.
+
+    The first is the share of a default run's time that goes to the estimate and its trials. The second is the
+    time of a random flow with no shape, over that on the coarsest grid whose error meets the tolerance.
+    """
+    use_one_core()
+    header("Problem", "Time (s)", "Share of the estimate", "space_error")
+    for case, _ in select("space-cost", names):
+        simulate(case.run)
+        with mock.patch.object(Judge, "__call__", _clocked(Judge.__call__, spent := [0.0])):
+            began = time.perf_counter()
+            result = simulate(case.run)
+            seconds = time.perf_counter() - began
+        row(case.title, seconds, f"{spent[0] / seconds:.1%}", float(result.space_error))
+    header("Kind", "By hand", "Chosen", "Computed on", "Its error", "Time by hand (s)", "Ratio")
+    for kind, flow in (draw(JUDGING_SEED, index) for index in range(runs)):
+        by_hand, free = best_by_hand(flow), changed(flow, {"grid.shape": None})
+        result = simulate(free)
+        shape, seconds = heq.run_file(result)["grid"]["shape"], _seconds(by_hand)
+        found = result.computed_on.item(), error(changed(flow, {"grid.shape": shape}), result)
+        row(kind, by_hand["grid"]["shape"], shape, *found, seconds, _seconds(free) / seconds)
+
+
+def _clocked(function: Callable[..., None], spent: list[float]) -> Callable[..., None]:
+    def clocked(*arguments: Any) -> None:
+        spent[0] -= time.perf_counter()
+        try:
+            function(*arguments)
+        finally:
+            spent[0] += time.perf_counter()
+
+    return clocked

@@ -5,7 +5,8 @@ Thermodynamically Consistent Gradient Flow Models.
 """
 
 from heqcore.schemes.costs import memory_bytes, relative_cost
-from heqcore.schemes.integrator import Integrator, StartedAgain
+from heqcore.schemes.driver import StartedAgain
+from heqcore.schemes.integrator import Integrator
 from heqcore.schemes.method import Method, step_time
 
 __all__ = ["Integrator", "Method", "StartedAgain", "memory_bytes", "relative_cost", "step_time"]
