@@ -138,6 +138,7 @@ class AdaptiveSteps(Stepper):
         if until < t_end and dt < wanted / LONGEST_GUESS:  # A landmark has cut the step short.
             controller.dt, controller.last_dt = max(controller.dt, min(wanted, LONGEST_GUESS**2 * dt)), 0.0
         self._chooser.count_step(outcome, controller.shortfall)
+        self.stiffness = dt * max(memory.amplifications.tolist())
         memory.guess.accept(dt, outcome.iterations)
         memory.watch.count(dt, max(map(operator.truediv, step.changes.tolist(), scales)))
         memory.scales.follow(np.maximum(step.reading.fluctuations, step.changes))

@@ -317,14 +317,18 @@ class Driver:
                 raise
             self._stepper.memory.light.give_up(self.tally.transforms)
             return self._step_of_some_kind(end)
-        memory, tally = self._stepper.memory, self.tally
-        memory.light.count(memory.t, tally.step_size, self._stepper.failures, tally.transforms)
+        stepper, tally = self._stepper, self.tally
+        stepper.memory.light.count(
+            stepper.memory.t, tally.step_size, stepper.failures, stepper.stiffness, tally.transforms
+        )
 
     @functools.cached_property
     def _may_take_light_steps(self) -> bool:
-        """Those that have the split iteration, or may fall back on finite volumes, have other cures."""
+        """A polynomial has no jumps, and a flow that may fall back on finite volumes has that cure."""
         model, grid, method = self._model, self._given.grid, self._method
-        if method != Method(tolerance=method.tolerance, max_dt=method.max_dt) or splits(model, grid, method):
+        if method != Method(tolerance=method.tolerance, max_dt=method.max_dt):
+            return False
+        if self._system.derivation.polynomial or self._stepper.ill_posed_start:
             return False
         try:
             check_method(model, grid, Method("etdrk4"))

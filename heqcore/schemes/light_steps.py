@@ -13,6 +13,8 @@ from heqcore.schemes.method import Method
 
 # Implicit steps are judged after so many, and are held back if so many solves have failed meanwhile.
 STEPS, FAILURES = 20, 5
+# A stabiliser holds back an interface that slides, so the steps' mean stiffness must be below this.
+STIFFNESS = 0.5
 # Light steps are tried for this share of the transforms of those steps.
 TRIAL = 0.25
 # If they are cheaper by the first factor, they go on for the second times those transforms.
@@ -34,6 +36,8 @@ class LightSteps:
     began_transforms: int = 0
     steps: int = 0
     failures: int = 0
+    stiffness: float = 0.0
+    """The sum over the steps of how much their preconditioner damps the fields' own motion."""
     implicit_cost: float = math.inf
     implicit_transforms: int = 0
     share: float = TRIAL
@@ -44,7 +48,7 @@ class LightSteps:
         max_dt = min(LONGER * self.longest, implicit.max_dt or math.inf)
         return Method("etdrk4", tolerance=implicit.tolerance, max_dt=max_dt)
 
-    def count(self, t: float, dt: float, failures: int, transforms: int) -> None:
+    def count(self, t: float, dt: float, failures: int, stiffness: float, transforms: int) -> None:
         """Take in a step that has ended at ``t``, and decide on the kind of the next."""
         spent = transforms - self.began_transforms
         cost = spent / (t - self.began_t)
@@ -58,9 +62,11 @@ class LightSteps:
         else:
             self.longest = max(dt, self.longest * bool(self.steps))
             self.steps, self.failures = self.steps + 1, self.failures + failures
+            self.stiffness = stiffness + self.stiffness * (self.steps > 1)
             if self.steps < STEPS:
                 return
-            self.in_use = self.failures >= FAILURES and transforms >= self.next_trial
+            is_held_back = self.failures >= FAILURES and self.stiffness < STIFFNESS * STEPS
+            self.in_use = is_held_back and transforms >= self.next_trial
             self.implicit_cost, self.implicit_transforms, self.share = cost, spent, TRIAL
         self.began_t, self.began_transforms, self.steps, self.failures = t, transforms, 0, 0
 

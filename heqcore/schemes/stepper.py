@@ -46,8 +46,8 @@ class Stepper(ABC):
 
     USUAL_CURE = ""
 
-    failures = 0
-    """Of the solves in the last step."""
+    failures, stiffness = 0, 0.0
+    """Of the solves in the last step; and Δt times the stiffness that they assumed for the fields' motion."""
     grids: CoarseGrids | None = None
     """If the run may move to coarser ones."""
     spare: State

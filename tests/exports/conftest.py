@@ -35,6 +35,8 @@ def sweep(make_run):
             diverged[name] = variable.where(variable[dim] <= 0.2)
     runs = [completed, diverged, completed.where(False)]
     labels = xr.DataArray(np.array(["=1+1", '<a & "b">, π', "last"], dtype=object), dims="case")
-    joined = xr.concat([run.drop_vars(["status", "message"]) for run in runs], labels, join="outer")
+    joined = xr.concat(
+        [run.drop_vars(["status", "message", "computed_on"]) for run in runs], labels, join="outer"
+    )
     joined["status"] = ("case", np.array(["completed", "diverged", "not_run"], dtype=object))
     return joined.chunk(case=1)

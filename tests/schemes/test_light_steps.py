@@ -24,7 +24,7 @@ FACETS = {
 def test_they_follow_the_flow_and_lower_its_energy():
     result = heq.run(FACETS)
     fine = heq.run(FACETS, overrides={"time.scheme": "etdrk2", "time.dt": 1e-6})
-    assert np.std(result.u[-1] - fine.u[-1]) < 0.02 * np.std(fine.u[-1] - fine.u[0])
+    assert np.std(result.u[-1] - fine.u[-1]) < 0.01 * np.std(fine.u[-1] - fine.u[0])
     assert result.max_energy_rise < 1e-13 and np.ptp(result.mean_u.values) < 1e-14
     assert result.iterations < 6 * result.steps, "an implicit step takes over 10 here"
 
