@@ -324,11 +324,11 @@ class Driver:
 
     @functools.cached_property
     def _may_take_light_steps(self) -> bool:
-        """A polynomial has no jumps, and a flow that may fall back on finite volumes has that cure."""
+        """A polynomial has no jumps, and they are no cure at the edge of an energy's domain."""
         model, grid, method = self._model, self._given.grid, self._method
         if method != Method(tolerance=method.tolerance, max_dt=method.max_dt):
             return False
-        if self._system.derivation.polynomial or self._stepper.ill_posed_start:
+        if self._system.derivation.polynomial or self._system.edges or self._stepper.ill_posed_start:
             return False
         try:
             check_method(model, grid, Method("etdrk4"))

@@ -14,13 +14,15 @@ _ON_THE_GRID = (".coefficients", ".values", ".misses", "course.shape")
 def move(old: Stepper, new: Stepper) -> None:
     """Make ``new`` go on from where ``old`` stands. If it has another method, it must have been started."""
     system, history, guess = new.system, new.history, new.memory.guess
-    same_method = system.space.name == old.system.space.name and type(new) is type(old)
+    same_space = system.space.name == old.system.space.name
+    same_method = same_space and type(new) is type(old)
+    kept = _OF_THE_RUN | ({"watch"} if same_space else set())  # So that a stall shows, whatever the steps.
     new.memory.load(
         {
             name: array
             for name, array in old.memory.arrays().items()
             if not name.endswith(_ON_THE_GRID)
-            if same_method or name in _OF_THE_RUN or name.partition(".")[0] in _OF_THE_RUN
+            if same_method or name in kept or name.partition(".")[0] in kept
         }
     )
     for back in range(min(history.depth, history.count)):
