@@ -94,7 +94,8 @@ class StallWatch:
             return f"with {work[-1] / steps[-1]:,.0f} iterations a step and {steps_left}" if struggles else ""
 
         strikes, self.strikes = self.strikes + 1, max(0, self.strikes - 2)
-        if work_left <= AFFORDABLE_ILL_POSED or dt > self._max_dt / 100:
+        is_asked_for = dt > self._max_dt / 100 or t_end - t > AFFORDABLE * self._max_dt
+        if work_left <= AFFORDABLE_ILL_POSED or is_asked_for:
             return ""
         motion, shrinking = (motions * WINDOW / work).max(), self.longest_step / dt
         held_back = work_left > AFFORDABLE and motions.sum() < 0.1 * self._accurate_motion * steps.sum()

@@ -150,6 +150,8 @@ class RestartableRun(Run):
         saved = run.checkpoint
         if None not in self._columns(saved):
             return rows[:0]
+        if tuple(saved.solver.get("course.base", self.spec.grid.shape)) != self.spec.grid.shape:
+            return None  # Its snapshots have only some of the points that it was computed on.
         frames = _positions(saved.times[rows], saved.snapshots, math.inf, self.spec.clock)
         fields = range(self.spec.contents.n_rows)
         whole = frames is not None and all(run.chunk(frame, field) for frame in frames for field in fields)

@@ -19,6 +19,7 @@ from heqcore.models.datum import Datum
 from heqcore.models.flow import about
 from heqcore.models.observables import Formulas
 from heqcore.models.packing import Packing, pack
+from heqcore.models.polynomials import degree
 from heqcore.schemes import checkpoint
 from heqcore.schemes.adaptive import AdaptiveSteps
 from heqcore.schemes.clock import FROM_ZERO, Clock
@@ -324,11 +325,13 @@ class Driver:
 
     @functools.cached_property
     def _may_take_light_steps(self) -> bool:
-        """A polynomial has no jumps, and they are no cure at the edge of an energy's domain."""
+        """They are for coefficients of a gradient's direction, and no cure at the edge of a domain."""
         model, grid, method = self._model, self._given.grid, self._method
         if method != Method(tolerance=method.tolerance, max_dt=method.max_dt):
             return False
-        if self._system.derivation.polynomial or self._system.edges or self._stepper.ill_posed_start:
+        form = self._system.form
+        slopes = [channel.symbol for channel in form.channels if channel.derivative.order]
+        if degree(form.remainder, slopes) < np.inf or self._system.edges or self._stepper.ill_posed_start:
             return False
         try:
             check_method(model, grid, Method("etdrk4"))

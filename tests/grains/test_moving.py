@@ -240,7 +240,7 @@ def test_grains_of_an_obstacle_potential_move_within_their_bounds(moves):
         "fields": {"eta": {"count": 6, "bounds": [0, 1]}},
         "constraints": ["sum(i, eta[i]) == 1"],
     }
-    result = run({"model": model, "time.t_end": 10, "time.tolerance": 1e-2, "grid.tolerance": 0.9})
+    result = run({"model": model, "time.t_end": 20, "time.tolerance": 1e-2, "grid.tolerance": 0.9})
     assert result.status == "completed" and moves and (result.energy.diff("time") < 0).all()
     assert result.eta.min() >= 0 and abs(result.eta.sum("eta_index") - 1).max() < 1e-9
     xr.testing.assert_equal(*(analysis.domains(each).number for each in (result, result.eta)))

@@ -64,7 +64,7 @@ CASES = {
     "resonance": held("p", "u*p + grad2(p)/2 - 2*pi^2*p^2"),
     "doubling": bad("model.", "limit", "a60", definitions=chain(60, "{0}*{0} + {0}")),
     "doubling functions": bad("model.", "limit", "a30", definitions=chain(30, "sin({0}) + cos({0})")),
-    "squaring": bad("model.", "limit", "a12", definitions=chain(12, "({0} + 1)^2")),
+    "squaring": bad("initial", "outside its domain", "a12", definitions=chain(12, "({0} + 1)^2")),
     "derivatives": bad("model.", "limit|order", "a6^2", definitions=chain(6, "grad2({0})*u")),
     "long chain": bad("model.", "limit", "a2000^2", definitions=chain(2000, "{0} + 1")),
     "doubling parameters": bad(

@@ -159,7 +159,7 @@ def test_outputs_follow_a_fall_back_on_finite_volumes(tmp_path, steps, assert_sa
     density = "c*log(c) + (1 - c)*log(1 - c) + 14*c*(1 - c) + grad2(c)/2"
     run_file = {
         "model": model_with(density, {"c": {"conserved": True, "mobility": "c*(1 - c)"}}),
-        "grid": {"shape": 32, "length": 16},
+        "grid": {"shape": 32, "length": 16, "refine": False},
         "initial": "0.5 + 0.01*cos(pi*x/8)",
         "time": {"t_end": 20},
         "output": {"times": {"every": 1}, "snapshots": {"every": 1}},

@@ -118,7 +118,8 @@ def run(steps):
 # The first run imports modules, which empties the caches of isinstance. The second fills them again.
 run(50)
 run(50)
-for steps in (50, 5000):
+# Python keeps up to 2,000 freed tuples of each size, so even the short run has more steps than that.
+for steps in (2500, 7500):
     gc.collect()
     tracemalloc.start()
     run(steps)

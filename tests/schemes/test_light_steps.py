@@ -21,6 +21,7 @@ FACETS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:the stabiliser of etdrk2")
 def test_they_follow_the_flow_and_lower_its_energy():
     result = heq.run(FACETS)
     fine = heq.run(FACETS, overrides={"time.scheme": "etdrk2", "time.dt": 1e-6})

@@ -201,6 +201,14 @@ def test_the_first_thin_layer_at_a_wall_counts_against_the_whole_motion(points):
     assert int(result.computed_on.item().split()[0]) <= 96
 
 
+def test_a_series_that_is_added_later_comes_from_the_finer_grid():
+    output = {"times": [0, 150, 300], "snapshots": [0, 150, 300]}
+    heq.run(DROPLET | {"output": output}, "out.zarr")
+    series = {"total": "integral(0.02^2/2*grad2(phi) + (phi^2 - 1)^2/4)"}
+    added = heq.run(DROPLET | {"output": output | {"series": series}}, "out.zarr")
+    np.testing.assert_allclose(added.total, added.energy, rtol=1e-6)
+
+
 def test_a_stop_is_found_on_the_finer_grid():
     result = run(DROPLET, time__stop="area < 0.6", time__t_end=1000)
     assert result.stopped_at == pytest.approx(300 * (result.area[0].item() - 0.6) / LOST_AREA, rel=0.03)
