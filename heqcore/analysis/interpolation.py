@@ -1,4 +1,7 @@
-"""One run's state at the points of another's grid."""
+"""One run's state at the points of another's grid.
+
+Inside a mask this is of third order, and a reference that lacks some of the material is refused.
+"""
 
 import itertools
 

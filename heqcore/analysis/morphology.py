@@ -1,4 +1,7 @@
-"""The shape of a pattern: its phase fraction and roughness, its droplets and grains, and their interfaces."""
+"""The shape of a pattern: its phase fraction and roughness, its droplets and grains, and their interfaces.
+
+If a swept key has the name of a variable of ``domains``, such as radius, the variable is domain_radius.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,7 @@
-"""The structure factor of a field, and the length scale that it implies."""
+"""The structure factor of a field, and the length scale that it implies.
+
+Inside a mask, the weakest values are scatter, and may be 0.
+"""
 
 import numpy as np
 import scipy.fft

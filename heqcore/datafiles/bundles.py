@@ -1,4 +1,8 @@
-"""NumPy's, HDF5's and MATLAB's files, in which the arrays beside the data may be its times and positions."""
+"""NumPy's, HDF5's and MATLAB's files, in which the arrays beside the data may be its times and positions.
+
+Coordinates may be lines or meshes. Lines of equal length are refused, since they do not show whether
+``np.meshgrid`` has transposed the data.
+"""
 
 import contextlib
 import re

@@ -1,4 +1,8 @@
-"""The one way from a user's file to an array. No reader unpickles, or follows a link to another file."""
+"""The one way from a user's file to an array. No reader unpickles, or follows a link to another file.
+
+Arrays that are too large and XML entities are refused. In NetCDF and MATLAB files, a link to another file
+earns a warning.
+"""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""PNG and TIFF images, and stacks of them, with x to the right, y upward and the pages along z."""
+"""PNG and TIFF images, and stacks of them, with x to the right, y upward and the pages along z.
+
+A TIFF that stores white as 0 is read as a viewer shows it, and one saved from booleans has true as 1. Both
+warn until ``invert`` is set.
+"""
 
 import logging
 import math

@@ -1,4 +1,8 @@
-"""A field's values along one axis, taken from some points to others."""
+"""A field's values along one axis, taken from some points to others.
+
+A smooth field is resampled by a Fourier or cosine series, or by a spline if it slopes at a wall. A sharp or
+noisy one is refined by monotone cubics, and coarsened by cell means.
+"""
 
 from typing import Any, NamedTuple
 

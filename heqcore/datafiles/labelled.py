@@ -1,4 +1,11 @@
-"""A DataArray laid on the grid: its dimensions in the order x, y, z, and its points ascending."""
+"""A DataArray laid on the grid: its dimensions in the order x, y, z, and its points ascending.
+
+The order is found from the dimensions' names; from the CF attributes axis, standard_name, units and
+positive, or else a long_name with the word x, y or z; from another coordinate along the dimension, such as
+x(i); and from sizes and ranges, if only one order fits the grid. An array with no names at all keeps its
+stored order, with a warning. A run also warns if these signs disagree, or if a coordinate is uneven or has
+duplicates.
+"""
 
 import itertools
 import re

@@ -1,4 +1,9 @@
-"""NetCDF and HDF5 files: what they may not hold, and how they mark a cell that has no data."""
+"""NetCDF and HDF5 files: what they may not hold, and how they mark a cell that has no data.
+
+Cells that are unwritten, hold _FillValue or missing_value, or violate valid_range, valid_min or valid_max
+are gaps. In 8- and 16-bit data that uses its whole range, the value for unwritten cells only earns a
+warning.
+"""
 
 import importlib.util
 from collections.abc import Iterator

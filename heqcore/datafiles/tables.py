@@ -1,4 +1,9 @@
-"""The forms of a table: a row for each x and a column for each y, perhaps labelled, or a list of points."""
+"""The forms of a table: a row for each x and a column for each y, perhaps labelled, or a list of points.
+
+A list's header may have units, be a comment, or use i,j,k or ParaView's Points:0. Text may stand above the
+table, and it and the comments may be in any code page. With ``resample``, a first row or column that counts
+0, 1, 2, ... is taken as labels, with a warning. Columns named out of order, such as y1,y10,y2, are refused.
+"""
 
 import math
 import re

@@ -2,6 +2,9 @@
 
 These are a model's means, its eliminated fields, and the unknowns that are not late. The solver does not
 iterate on them: they are found anew, by a few passes over the points, wherever the channels have changed.
+
+The time and the means are the same at all points. They stand only under the root variable, whose slope has
+their share, so the energy laws stay exact.
 """
 
 from typing import Any

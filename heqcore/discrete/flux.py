@@ -1,4 +1,8 @@
-"""The rate Gμ on any space, with mobilities that may vary from place to place."""
+"""The rate Gμ on any space, with mobilities that may vary from place to place.
+
+On either space, a conserved field's mobility is taken on the faces between points, where an array parameter
+has the mean of its two values.
+"""
 
 from collections.abc import Sequence
 from functools import partial

@@ -2,6 +2,9 @@
 
 Nothing here writes to the solver's arrays, so looking cannot change a run. On finite volumes an expression is
 averaged over each cell's corners, as the free energy is, before anything else is done with it.
+
+On finite volumes, dx(u) is the centred difference, and grad2(u) the mean of the squared differences across a
+cell's faces. Beside a wall they reach to its value, or are extrapolated from inside.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""What is added to the rates Gμ: the sources, the reservoirs' inflow, and the present step's noise."""
+"""What is added to the rates Gμ: the sources, the reservoirs' inflow, and the present step's noise.
+
+Their work follows the scheme's own linear combinations, as a field does.
+"""
 
 from functools import partial
 

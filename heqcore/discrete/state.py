@@ -1,4 +1,8 @@
-"""The state Ψ, held in both spaces, and what is measured on it."""
+"""The state Ψ, held in both spaces, and what is measured on it.
+
+Coefficients and values follow the same linear combinations. So an extrapolated guess needs no transform,
+and the mean of a conserved field is never touched.
+"""
 
 import copy
 import math

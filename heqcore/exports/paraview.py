@@ -1,4 +1,8 @@
-"""Snapshots as VTK files, which ParaView and VisIt open."""
+"""Snapshots as VTK files, which ParaView and VisIt open.
+
+They are written one snapshot at a time, so a result need not fit in memory. VTK hides the outside of a mask
+(vtkGhostType), so material that is one point thick shows only as points.
+"""
 
 import base64
 import re

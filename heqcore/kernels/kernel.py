@@ -1,4 +1,9 @@
-"""Calling a kernel: specialising it to its arguments, on a device."""
+"""Calling a kernel: specialising it to its arguments, on a device.
+
+Arguments that travel together form a ``Record``. A ``Gather`` reads other points, such as a cell's
+neighbours. A kernel that treats each field alone is declared ``in_chunks``, so that a hundred fields reuse
+the code for four. Arithmetic is in double precision, unless the call says ``single=True``.
+"""
 
 import functools
 import struct

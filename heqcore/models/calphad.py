@@ -2,6 +2,8 @@
 
 pycalphad reads the file and builds the energy. From then on a model holds only the formulas, so they are what
 names a run, and neither a worker nor a stored result needs the file.
+
+The formula's parts are named G_1, G_2 and so on, after the definition G.
 """
 
 import functools

@@ -3,6 +3,8 @@
 The product rule would turn a divergence into terms whose discrete sum is not 0. Finite volumes take the
 difference of its flux on the faces instead, and a closed face passes none. Along a radius, a divergence is
 written as dx(x*F)/x or dx(x^2*F)/x^2, and its feed has the value F.
+
+A factor that varies multiplies the difference. Derivatives within the flux follow the chain rule.
 """
 
 from collections import defaultdict

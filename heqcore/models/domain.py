@@ -1,4 +1,8 @@
-"""The edges of a free energy's domain."""
+"""The edges of a free energy's domain.
+
+A conserved field may start exactly on an edge where the energy has a limit. Those points move 1e-12 of the
+way to the field's mean.
+"""
 
 import functools
 from collections.abc import Iterator

@@ -2,6 +2,8 @@
 
 The rest of the solver then sees the energy of the other fields only. Its forces are the partial derivatives,
 since the density is stationary in what was eliminated, and its curvatures are Schur complements.
+
+Where the density does not depend on such a field, as in an absent phase, the field keeps its last value.
 """
 
 import functools

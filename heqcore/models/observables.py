@@ -1,4 +1,8 @@
-"""What a user asks to see of a run, as expressions: series, derived fields, and the test that stops it."""
+"""What a user asks to see of a run, as expressions: series, derived fields, and the test that stops it.
+
+A chain of series that each use a later one is limited to 12. A derived field that another output uses may
+have 2,000 parts when written out.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence

@@ -1,4 +1,8 @@
-"""A model's expressions, in terms of channels, the position, arrays, the time and means."""
+"""A model's expressions, in terms of channels, the position, arrays, the time and means.
+
+Definitions and families are written out as they are read. A long sum, or the base of a high power, stays
+one ``Shared`` piece.
+"""
 
 import contextlib
 import functools

@@ -7,6 +7,10 @@ faces already.
 
 All of this is written into the density, with measures of the wall that are 0 elsewhere. So the forces, the
 energy law and the solver's matrix follow as for any other term.
+
+Where all walls lie along the axes, they are mirrors for a level field. A wall energy whose curvature is
+over κ/h acts on the nearest cell, at first order. One that depends on a field with no gradient term earns a
+warning, since nothing sets the width of its wall layer.
 """
 
 from collections.abc import Collection, Mapping, Sequence

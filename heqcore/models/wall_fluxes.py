@@ -1,4 +1,8 @@
-"""What passes through walls: the flux of a source, a given flux, or the inflow from a reservoir."""
+"""What passes through walls: the flux of a source, a given flux, or the inflow from a reservoir.
+
+A reservoir's work is its potential times the inflow. If that potential is infinite, as for c log c at the
+value 0, the nearest cell's stands in for it.
+"""
 
 import itertools
 from collections.abc import Collection, Iterator, Sequence

@@ -1,4 +1,8 @@
-"""A model's equations with the terms of its walls."""
+"""A model's equations with the terms of its walls.
+
+They are terms of the density and the sources, times measures of the wall that are 0 elsewhere. Only a
+reservoir's inflow, which needs μ, is added apart.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence

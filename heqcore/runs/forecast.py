@@ -1,4 +1,7 @@
-"""Saying early that a run will take very long."""
+"""Saying early that a run will take very long.
+
+Adaptive steps can grow by many decades, so such a run gives no forecast in its first tenth.
+"""
 
 import logging
 import math

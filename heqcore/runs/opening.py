@@ -1,4 +1,9 @@
-"""``open_result``: any run or sweep by its path, finished or not."""
+"""``open_result``: any run or sweep by its path, finished or not.
+
+Where a finished result has newer work beside it, an interrupted sweep's work opens only if it adds runs and
+changes none. An unfinished result has what was recorded until about a second ago, or until the last step if
+that took longer.
+"""
 
 import os
 import warnings

@@ -1,4 +1,7 @@
-"""The state at any time within the last step, from its collocation polynomial."""
+"""The state at any time within the last step, from its collocation polynomial.
+
+Output between steps comes from here or from a side step, so more output never changes the steps.
+"""
 
 import math
 

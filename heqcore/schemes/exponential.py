@@ -2,6 +2,14 @@
 
 They step the fields themselves, with no auxiliary variable, and have no energy law. So each step is seen to
 lower the true energy, or is taken again.
+
+The stabiliser follows the state: it is the middle of the energy's range of curvature, and at least 0.65
+times the largest, or all of that where fields are coupled. A step is taken again with a stronger one or, if
+adaptive, shorter. A run warns if its energy outruns the work of its sources, or if its stabiliser holds it
+back. With noise, the work is inferred from the energy and checks nothing.
+
+Output between steps is interpolated to the scheme's order, and ``iterations`` counts the stages. With
+etdrk2, Cahn-Hilliard takes 96 bytes a point.
 """
 
 import contextlib

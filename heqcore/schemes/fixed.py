@@ -1,4 +1,8 @@
-"""Steps of one size."""
+"""Steps of one size.
+
+Side steps, and the first steps of a multistep scheme, use ICN up to order 2, and above that Radau IIA of at
+least the scheme's order.
+"""
 
 import contextlib
 import copy

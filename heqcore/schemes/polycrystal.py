@@ -1,4 +1,8 @@
-"""A family whose grains are followed through a run, and moved between its members before they meet."""
+"""A family whose grains are followed through a run, and moved between its members before they meet.
+
+Before a step, two alike members change places around a grain, in all that the step reads. Empty members are
+left out of the model; if one is needed, the run starts again.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Annotated

@@ -1,4 +1,9 @@
-"""Whether a run needs another grid, and which."""
+"""Whether a run needs another grid, and which.
+
+Every few steps, one pass over the state estimates the error in space. The ``Judge`` settles a doubt by a
+few steps on a finer grid. If the grid is too coarse, the ``Driver`` moves its inputs to a finer one and
+raises ``StartedAgain``.
+"""
 
 import math
 from dataclasses import dataclass, replace

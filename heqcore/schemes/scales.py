@@ -1,4 +1,9 @@
-"""What each field's error is measured against."""
+"""What each field's error is measured against.
+
+Nothing in a step compares two fields' sizes, since they may have any units. Each field's error counts
+against its own fluctuation. One that dies away is let go at 1e-5 of its peak, unless the run is *thorough*.
+If a field that was let go can grow, the ``Integrator`` repeats the run thoroughly.
+"""
 
 import numpy as np
 

@@ -2,6 +2,8 @@
 
 Within a step they are unknowns like any other. This is for the start, for a switch in time, and for the end
 of a step that is not itself a stage, as with Gauss.
+
+Solving again after a Gauss, CN or BDF step moves the energy by the square of the step's error.
 """
 
 import contextlib

@@ -4,6 +4,9 @@ Each adds a matrix of rank one to every stage's Jacobian. Its force is the mean'
 times the mean's variation v. If w were computed from each iterate, K would amplify every error in it. So
 the weights are unknowns of their own, as Lagrange multipliers would be, and each correction solves for them
 by block elimination. The solution is the same, and the iterations do not depend on K.
+
+A stiff source in a mean needs steps that resolve it, unless that is the field's own mean(u) on a spectral
+grid.
 """
 
 from typing import Annotated

@@ -1,4 +1,9 @@
-"""The cells of a grid, and which of them share a face."""
+"""The cells of a grid, and which of them share a face.
+
+Cells know each other only through a table of neighbours, in which a wall is a closed face. So stencils and
+multigrid do not assume a box, and a mask is a mesh with cells missing. A coarse cell is split where a thin
+wall cuts it.
+"""
 
 import functools
 import itertools

@@ -4,6 +4,9 @@ A cell has its exact volume, and a face its exact area. So the Laplacian of r² 
 face at the centre, which has no area, needs no condition. The two corners of a cell along the radius share
 its volume unevenly, such that the corners beside a face add up to that face's area. So a squared gradient has
 the same energy whether it is summed over the corners or over the faces.
+
+Adjoints are taken in these weights, and a kernel's sums use them through ``weighted_by``. The sizes that
+control a step do not.
 """
 
 import numpy as np

@@ -1,4 +1,9 @@
-"""Nonlocal operators, which multiply each mode of a field by a function of its wave vector."""
+"""Nonlocal operators, which multiply each mode of a field by a function of its wave vector.
+
+In a model, such an operator is a multiplier of a channel's derivative.
+
+It uses the exact wavenumbers on finite volumes too, unless no transform applies (see ``poisson``).
+"""
 
 from collections.abc import Sequence
 

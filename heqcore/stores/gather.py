@@ -1,4 +1,9 @@
-"""The runs of a sweep as one set of arrays, filled a piece at a time, on disk or in memory."""
+"""The runs of a sweep as one set of arrays, filled a piece at a time, on disk or in memory.
+
+A run with fewer axes is constant along the rest, and one that nothing drives has a ``work`` of 0. A series
+is NaN in the runs that lack it. Where runs give it different texts, its attribute ``expression`` has them
+all, with semicolons between.
+"""
 
 import functools
 import json

@@ -1,4 +1,10 @@
-"""The dimension that a swept key becomes: its name and its labels."""
+"""The dimension that a swept key becomes: its name and its labels.
+
+Joined keys share the dimension of the first. If its values repeat, the dimension is named for all, as
+epsilon_shape, with labels such as "0.1, 64x64". Numbers are labelled by the decimal that is meant. Labels
+keep the order written, but a union sorts its numbers. A key that neither a mapping nor the file gives is
+NaN.
+"""
 
 import os
 import re

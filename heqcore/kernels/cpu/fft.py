@@ -2,6 +2,9 @@
 
 The common ones on large grids are compiled for this processor. The others are ducc0's, or SciPy's where ducc0
 is absent.
+
+Compiled transforms need even lengths with no prime factor above 7. ducc0 is under the GPL, and is absent on
+Windows.
 """
 
 import itertools

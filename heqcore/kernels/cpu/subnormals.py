@@ -3,6 +3,8 @@
 An x86 processor is about a hundred times slower on such subnormal numbers, and a field's tail passes through
 them on its way to 0. The processor's mode is set and put back around each compiled pass, on whichever thread
 runs it, so no other code ever sees it.
+
+A run does without this mode if its model has a logarithm, a root or a pole.
 """
 
 import functools

@@ -1,4 +1,8 @@
-"""Which runs have the split iteration."""
+"""Which runs have the split iteration.
+
+Such a run has one auxiliary variable for all nonlinear terms. The paper's q drifts within a step by enough
+to push a slow interface, which makes the same steps 4 to 10 times less accurate.
+"""
 
 import math
 
