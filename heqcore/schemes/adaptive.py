@@ -37,6 +37,8 @@ LONGEST_GUESS = 10.0
 # A field that follows a slow current is exact at the stages of any step, and only its polynomial errs. So
 # where a current may flow, the filter may shrink an error by no more than this.
 SLAVED_TRUST = 10.0
+# How much a step damps the fields' own motion changes slowly, so it need be known only after this many.
+DAMPINGS_EVERY = 4
 
 
 class Rate(NamedTuple):
@@ -185,7 +187,8 @@ class AdaptiveSteps(Stepper):
         )
         if self._chooser.is_pressed and not guess.last_dt:  # That rate knows nothing of the bounds.
             defect = replace(defect, at_start=self._at_start - np.eye(len(self._b))[0], rate_factor=0.0)
-        errors, dampings = stages.estimate_error(problem, defect, rate.coefficients, last_slopes)
+        is_due = not guess.last_dt or self.history.count % DAMPINGS_EVERY == 0
+        errors, dampings = stages.estimate_error(problem, defect, rate.coefficients, last_slopes, is_due)
         if stages.responses and (steered := stages.responses.steered):  # No stiffness damps their means.
             slopes, speeds = map(self.system.space.means, (problem.slopes.coefficients, rate.coefficients))
             gaps = self._gamma * abs(defect.at_start @ slopes - defect.rate_factor * speeds)

@@ -118,7 +118,12 @@ class SpectralStages(Stages):
         ]
 
     def estimate_error(
-        self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
+        self,
+        problem: Problem,
+        defect: Defect,
+        rate: np.ndarray,
+        last_slopes: np.ndarray | None,
+        with_dampings: bool = False,
     ) -> ErrorEstimate:
         self._preconditioner.tune(problem)
         return self._filter(defect, problem.slopes.coefficients, rate, last_slopes)

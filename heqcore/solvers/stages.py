@@ -132,7 +132,7 @@ class ErrorEstimate(NamedTuple):
     errors: np.ndarray
     """The root-mean-square error of each field."""
     dampings: np.ndarray
-    """The factor by which the filter shrinks each field's own motion in the step; NaN if it has none."""
+    """The factor by which the filter shrinks each field's own motion in the step; NaN if it is unknown."""
 
 
 class _Evaluation(NamedTuple):
@@ -273,11 +273,17 @@ class Stages(ABC):
 
     @abstractmethod
     def estimate_error(
-        self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
+        self,
+        problem: Problem,
+        defect: Defect,
+        rate: np.ndarray,
+        last_slopes: np.ndarray | None,
+        with_dampings: bool = False,
     ) -> ErrorEstimate:
         """The error of a solved step: its defect, filtered so that stiff modes count less.
 
         ``last_slopes`` are given if ``rate`` is not their polynomial's slope, as with Gauss.
+        Dampings that cost a solve are found only ``with_dampings``.
         """
 
     @abstractmethod

@@ -103,20 +103,26 @@ def _assemble(
     """
     number, fields = Evaluator({sympy.Dummy(): dt}), pattern.fields
     entries: dict[Any, Any] = defaultdict(float)
+
+    def mobility(c: int | sympy.Expr) -> Any:
+        if isinstance(c, int) and at_points is not None:
+            return at_points[c].sum() / at_points.shape[1]
+        return number(c)
+
     for field, stage in np.ndindex(fields, len(masses)):
         share = (
             dt * traces[linearisation.equilibria.index(field)] if field in linearisation.equilibria else 1.0
         )
         entries[field, pattern.masses[field], stage, None] = share * masses[stage] * mass_units[stage, field]
-    for kind, row, column, c, sign_of_term, along, timed, faces in linearisation.terms:
+    for kind, row, column, c, sign_of_term, along, timed, faces, rate in linearisation.terms:
         unit = (
             np.ones(len(units))
             if linearisation.units[column] is None
             else units[:, linearisation.units[column]]
         )
-        own, factor = (row, column, None, None), sign_of_term * (dt if timed else 1.0)
-        if kind == "rate" and at_points is not None:
-            values = [at_points[c].sum() / at_points.shape[1]]
+        own, factor = (row, column, None, None), sign_of_term * (dt if timed else 1.0) * mobility(rate)
+        if kind == "rate":
+            values = [mobility(c)]
         elif kind != "flux":
             values = list(curvatures[:, c]) if isinstance(c, int) else [number(c)] * len(units)
         if kind in ("cell", "rate"):

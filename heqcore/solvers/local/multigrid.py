@@ -18,8 +18,13 @@ Beyond = Annotated[np.ndarray, Axes("face", "stage", "unknown", "point")]
 PerChild = Annotated[np.ndarray, Axes("child", "point")]
 
 
-def _block(pattern: Pattern, matrix: Matrix, beyond: Beyond, right: Unknowns) -> tuple[Any, np.ndarray]:
-    """A cell's equations for its own unknowns, as sparse rows and their right sides."""
+def _block(
+    pattern: Pattern, matrix: Matrix, beyond: Beyond | None, right: Unknowns
+) -> tuple[Any, np.ndarray]:
+    """A cell's equations for its own unknowns, as sparse rows and their right sides.
+
+    With nothing ``beyond``, its neighbours' unknowns are still 0.
+    """
     block: dict[Any, Any] = defaultdict(lambda: defaultdict(float))
     right = right.copy()
     for stage in range(pattern.stages):
@@ -28,12 +33,13 @@ def _block(pattern: Pattern, matrix: Matrix, beyond: Beyond, right: Unknowns) ->
                 block[row][column] += value
             else:
                 block[row][column] -= value
-                right[row] -= value * beyond[face][column]
+                if beyond is not None:
+                    right[row] -= value * beyond[face][column]
     return block, right
 
 
 @Kernel
-def _relax(x: Unknowns, beyond: Beyond, matrix: Matrix, right: Unknowns, *, pattern: Pattern) -> None:
+def _relax(x: Unknowns, beyond: Beyond | None, matrix: Matrix, right: Unknowns, *, pattern: Pattern) -> None:
     """Gaussian elimination, with the definitions first. Their pivots are 1, and the rest are dissipative."""
     block, right = _block(pattern, matrix, beyond, right)
     order = sorted(block, key=lambda unknown: (unknown[1] < pattern.fields, unknown))
@@ -121,14 +127,18 @@ class Multigrid:
             return fine.x[..., part], beyond, fine.matrix[..., part], fine.right[..., part]
 
         sweep = [_relax.bind(*arrays(colour), **common).run for colour in fine.colours]
-        self._cycle += sweep
+        x, _, matrix, right = arrays(fine.colours[0])
+        self._cycle += [_relax.bind(x, None, matrix, right, **common).run, *sweep[1:]]
         long = np.array(fine.mesh.shape) > 1
         if not long.any():
             return
         # Sweeps smooth only along the axes whose cells are closest.
         merging = long & (spacing < 1.5 * spacing[long].min())
-        coarse, parents, children, present, outward = _coarser(fine, merging)
-        parents, children = upload(parents), upload(children)
+        merged, parents = fine.mesh.merged(tuple(np.flatnonzero(merging)))
+        coarse = Level(merged, pattern, fine.kind, fine.device)
+        children, present = _children(fine, coarse, parents, np.arange(fine.mesh.cells))
+        outward = _outward(fine, parents, merging, children, present)
+        children, present = upload(children), _staggered(present, fine)
         for copy in range(pattern.copies):
             gathered = (Gather(array[copy], children, 2) for array in (fine.matrix, fine.weights))
             outs = coarse.matrix[copy], coarse.weights[copy]
@@ -140,37 +150,40 @@ class Multigrid:
         if unsolved.stop:
             parts = residuals[..., unsolved], *arrays(unsolved), fine.weights[..., unsolved]
             self._cycle.append(_residual.bind(*parts, **common).run)
-        sources = Gather(residuals, children, 2), present, coarse.weights
+        children, present = _children(fine, coarse, parents, np.flatnonzero(fine.places < unsolved.stop))
+        sources = Gather(residuals, upload(children), 2), _staggered(present, fine), coarse.weights
         self._cycle.append(_restrict.bind(coarse.right, coarse.x, *sources, device=coarse.device).run)
         self._descend(coarse, spacing * (1 + merging))
         if len(fine.colours) > 1:
-            correction = Gather(coarse.x, parents[later])
+            correction = Gather(coarse.x, upload(coarse.places[parents[fine.cells[later]]]))
             self._cycle.append(_prolong.bind(fine.x[..., later], correction, device=fine.device).run)
         self._cycle += sweep
 
 
-def _coarser(
-    fine: Level, merging: np.ndarray
-) -> tuple[Level, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The level with pairs of cells merged along some axes, and each fine place's parent there.
-
-    Then, for each coarse place: those of its children, whether each is present, and the share of each child's
-    links that goes into its own.
-    """
-    mesh, (merged, parents) = fine.mesh, fine.mesh.merged(tuple(np.flatnonzero(merging)))
-    coarse = Level(merged, fine.pattern, fine.kind, fine.device)
-    order, counts = np.lexsort((*mesh.places, parents)), np.bincount(parents)
-    ranks = np.empty(mesh.cells, int)
-    ranks[order] = np.arange(mesh.cells) - np.repeat(counts.cumsum() - counts, counts)
-    children = np.full((max(2**mesh.ndim, 1 << int(ranks.max()).bit_length()), merged.cells), -1)
-    children[ranks, parents] = np.arange(mesh.cells)
+def _children(
+    fine: Level, coarse: Level, parents: np.ndarray, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each coarse place, the places of its children among the ``cells``, and whether each is present."""
+    order = cells[np.lexsort((*fine.mesh.places[:, cells], parents[cells]))]
+    counts = np.bincount(parents[cells], minlength=coarse.mesh.cells)
+    ranks = np.arange(len(cells)) - np.repeat(counts.cumsum() - counts, counts)
+    # A power of two, so that the levels share their compiled kernels
+    children = np.full((1 << int(ranks.max(initial=0)).bit_length(), coarse.mesh.cells), -1, np.int32)
+    children[ranks, parents[order]] = fine.places[order]
     children = children.take(coarse.cells, 1)
-    is_present = children >= 0
-    children = np.where(children < 0, children.max(axis=0), children)
-    crosses = parents[mesh.neighbours.reshape(2 * mesh.ndim, -1)] != parents
+    return np.where(children < 0, children.max(axis=0, initial=0), children), children >= 0
+
+
+def _outward(
+    fine: Level, parents: np.ndarray, merging: np.ndarray, children: np.ndarray, present: np.ndarray
+) -> np.ndarray:
+    """The share of each child's links that goes into its parent's."""
+    crosses = parents[fine.mesh.neighbours.reshape(fine.pattern.faces, -1)] != parents
     shares = np.repeat(1 / (1 + merging), 2)[:, None].astype(np.float32)
-    present = fine.device.staggered_rows((len(children),), len(coarse.cells), np.float32)
-    outward = fine.device.staggered_rows((len(children), 2 * mesh.ndim), len(coarse.cells), np.float32)
-    fine.device.write(present, is_present)
-    fine.device.write(outward, (shares * crosses)[:, children].swapaxes(0, 1) * is_present[:, None])
-    return coarse, coarse.places[parents[fine.cells]], fine.places[children], present, outward
+    return _staggered((shares * crosses)[:, fine.cells[children]].swapaxes(0, 1) * present[:, None], fine)
+
+
+def _staggered(array: np.ndarray, level: Level) -> np.ndarray:
+    rows = level.device.staggered_rows(array.shape[:-1], array.shape[-1], np.float32)
+    level.device.write(rows, array)
+    return rows

@@ -257,13 +257,20 @@ class LocalStages(Stages):
             self.system.device.map(np.multiply, out, out, volumes)
 
     def estimate_error(
-        self, problem: Problem, defect: Defect, rate: np.ndarray, last_slopes: np.ndarray | None
+        self,
+        problem: Problem,
+        defect: Defect,
+        rate: np.ndarray,
+        last_slopes: np.ndarray | None,
+        with_dampings: bool = False,
     ) -> ErrorEstimate:
         slopes, device = problem.slopes.coefficients, self.system.device
         _defects(
             self.flux.rates, slopes, rate, self._factors, defect=defect, moving=self.moving, device=device
         )
         errors = np.sqrt(self._filtered_squares(defect, of_step=bool(defect.at_start.any())))
+        if not with_dampings:
+            return ErrorEstimate(errors, np.full_like(errors, np.nan))
         # With the last slope in the place of the defect
         motion = replace(defect, at_start=np.eye(len(self.a))[-1] / defect.gamma, rate_factor=0.0)
         _defects(

@@ -3,6 +3,7 @@
 For each field, u₀ is its change and uₗ₊₁ = Δuₗ, up to the highest Laplacian in the energy. With H the
 energy's second variation in those and in their gradients, pₗ = (Hu)ₗ + Δpₗ₊₁, and p₀ is the change of μ.
 Each unknown has one row. That of u₀ is the stage equation, and the others are the definitions above.
+Where only a field's own rate has its p₀, and no derivative of it, the definition is put in its place.
 
 This only preconditions, so it may leave things out: cross terms between two axes, the direction of a
 derivative such as ∂²/∂x², and how a mobility changes with the fields.
@@ -61,6 +62,8 @@ class Term(NamedTuple):
     """Whether it is also multiplied by Δt."""
     faces: int = 0
     """The set of weights on the faces: 0 for those of a flux, and otherwise 1 + an index of ``closures``."""
+    mobility: int | sympy.Expr = sympy.S.One
+    """A further factor: a number, or an index into the mobilities at the points."""
 
 
 @dataclass(frozen=True)
@@ -240,6 +243,18 @@ def _add_holds(entries: dict[tuple[Part, Part], sympy.Expr], system: System, cou
         entries[Part(field), Part(field)] = entries.get((Part(field), Part(field)), 0) + hold_of(field)
 
 
+def _put_in(terms: list[Term]) -> Iterator[Term]:
+    """Each p₀ with a negative number gives way to its definition."""
+    uses = [term for term in terms if term.column < 0]
+    for term in (term for term in terms if term.column >= 0):
+        if term.row >= 0:
+            yield term
+        for use in (
+            use for use in uses if use.column == term.row and (use.kind == "rate" or not use.c.is_zero)
+        ):
+            yield term._replace(row=use.row, factor=-use.factor * term.factor, timed=True, mobility=use.c)
+
+
 def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool, held: bool) -> Linearisation:
     """With N ``frozen``, for a linear scheme, and with any fields ``held`` on their bounds.
 
@@ -268,7 +283,10 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool, held:
 
     numbers = itertools.count(fields)
     u = [[field, *itertools.islice(numbers, top)] for field, top in enumerate(tops)]
-    p = [list(itertools.islice(numbers, top + 1))[::-1] for top in tops]
+    has_own_rate = not (form.cross_mobilities or form.feedback or form.reservoirs)
+    p = [list(itertools.islice(numbers, top))[::-1] for top in tops]
+    for field in range(fields):  # A negative number marks one that is to be put in.
+        p[field].insert(0, ~field if has_own_rate and not conserved[field] else next(numbers))
     one, axes = sympy.S.One, range(ndim)
     terms = [Term("cell", row, row, one) for row in range(fields, next(numbers))]
     unknowns = fields + len(terms)
@@ -333,7 +351,7 @@ def linearise(system: System, stages: int, frozen: bool, for_sweeps: bool, held:
         weights=tuple(map(weights.get, range(unknowns))),
         conserved=conserved,
         curvatures=tuple(curvatures),
-        terms=tuple(terms),
+        terms=tuple(_put_in(terms)),
         couples_fields=couples,
         factored=factored,
         profiles=profiles,
