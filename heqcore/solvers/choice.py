@@ -37,6 +37,8 @@ EXPECTED_ITERATIONS, EXPECTED_TO_ROUND_OFF = 8, 24
 LEAST_FOURIER_ITERATIONS = 3
 # The local iteration has more to set up at each step, so it aims at this many times the iterations.
 LOCAL_ALLOWANCE = 2.0
+# No shorter step makes an equilibrium field easier to solve for, so while it converges it has this many.
+EQUILIBRIUM_ITERATIONS = 150
 # At each local step, the Fourier iteration's cost fades by this factor, so that it is tried again.
 FADING = 0.99
 # The hidden error is a worst case, and is mostly far above the true one, so a fixed step's tolerance for it
@@ -171,7 +173,9 @@ class Chooser:
                 experience.family = LOCAL
         if self._is_local:
             contraction = experience.contractions[LOCAL].item()
-            outcome = self._noted(self._local.solve(problem, accuracy._replace(contraction=contraction)))
+            limit = max(accuracy.limit, EQUILIBRIUM_ITERATIONS * bool(self.system.form.equilibria))
+            longer = accuracy._replace(limit=limit, contraction=contraction)
+            outcome = self._noted(self._local.solve(problem, longer))
 
         if not outcome.solved or is_stale(problem, self.system):
             measure_round_off(problem, outcome.stages)

@@ -250,7 +250,7 @@ def _put_in(terms: list[Term]) -> Iterator[Term]:
         if term.row >= 0:
             yield term
         for use in (
-            use for use in uses if use.column == term.row and (use.kind == "rate" or not use.c.is_zero)
+            use for use in uses if use.column == term.row and (isinstance(use.c, int) or not use.c.is_zero)
         ):
             yield term._replace(row=use.row, factor=-use.factor * term.factor, timed=True, mobility=use.c)
 
