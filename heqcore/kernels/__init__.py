@@ -6,6 +6,7 @@ from heqcore.kernels.caching import cached_method
 from heqcore.kernels.changes import Changing
 from heqcore.kernels.choice import choose_device, gpu_index
 from heqcore.kernels.chunks import chunks_of, in_chunks, side_by_side
+from heqcore.kernels.complex_numbers import Complex, squared_modulus, times, turned
 from heqcore.kernels.cpu import HOST, Cpu
 from heqcore.kernels.device import Band, Call, Device, Operation, Workspace, padded, perform
 from heqcore.kernels.kernel import Kernel
@@ -20,6 +21,7 @@ __all__ = [
     "Band",
     "Call",
     "Changing",
+    "Complex",
     "Cpu",
     "Device",
     "Evaluator",
@@ -48,5 +50,8 @@ __all__ = [
     "perform",
     "side_by_side",
     "smaller",
+    "squared_modulus",
+    "times",
+    "turned",
     "where_less",
 ]

@@ -134,7 +134,10 @@ class Device(ABC):
 
     @abstractmethod
     def bind_kernel(self, loop: Callable[[int], Loop], arrays: Sequence[Any], single: bool) -> Call:
-        """``loop`` traces the kernel for a number of lanes. It is in ``single`` or in double precision."""
+        """``loop`` traces the kernel for a number of lanes, or for 2 in place of 1 if it reads them in pairs.
+
+        It is in ``single`` or in double precision.
+        """
 
     @abstractmethod
     def bind_transform(

@@ -109,7 +109,8 @@ class Kernel:
 
     def _compile(self, shapes: tuple[Any, ...], keywords: tuple[Any, ...], single: bool, width: int) -> Loop:
         with compiling():
-            return Loop(self._function, shapes, dict(keywords), width, single)
+            loop = Loop(self._function, shapes, dict(keywords), width, single)
+        return self._loop(shapes, keywords, single, 2) if width == 1 and loop.in_pairs else loop
 
 
 def _layout(argument: Positional) -> PerPoint | Gathered | Group | None:

@@ -114,7 +114,7 @@ class Loop:
         single: bool = False,
     ) -> None:
         self._trace = trace = Trace(width, single)
-        self._wide = f"<{width} x double>"
+        self.width, self._wide = width, f"<{width} x double>"
         self.setup: list[str] = []
         self._carried: list[str] = []
         self._stores: list[tuple[np.ndarray, tuple[int, ...], Value, str, int]] = []
@@ -144,6 +144,7 @@ class Loop:
         # Optimising a loop over hundreds of arrays takes seconds, and gains nothing: it waits on memory.
         vast = len(trace.lines) > _LONG_BODY and len(self._stores) > _MANY_ROWS and not _branches(trace.lines)
         self.declarations, self.is_worth_optimising = sorted(trace.declarations), not vast
+        self.in_pairs = trace.in_pairs
 
     def passes(self, step: int | str) -> list[str]:
         """The blocks from ``body``, which makes at least one pass, to the label ``exit``."""

@@ -30,6 +30,8 @@ class Trace:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
         self.literals: dict[float, Value] = {}
+        self.in_pairs = False
+        """Whether it reads each point's partner, and so needs an even ``width``."""
         self._names: dict[str, str] = {}
 
     def literal(self, number: float) -> Any:
@@ -75,6 +77,16 @@ class Trace:
             f"{self.type} {self.operand(chosen)}, {self.type} {self.operand(otherwise)}"
         )
 
+    def turned(self, value: "Value") -> "Value":
+        """Take each pair of points as a complex number, and multiply it by i."""
+        self.in_pairs, lanes = True, range(self.width)
+        partners = ", ".join(f"i32 {lane ^ 1}" for lane in lanes)
+        swap = (
+            f"shufflevector {self.type} {value.name}, {self.type} poison, <{self.width} x i32> <{partners}>"
+        )
+        signs = ", ".join(f"{self.item} {1.0 if lane % 2 else -1.0}" for lane in lanes)
+        return self.emit(swap) * Value(self, f"<{signs}>")
+
     def intrinsic(self, function: str, *arguments: Any) -> "Value":
         """One of LLVM's own functions of floats."""
         name = f"@llvm.{function}.v{self.width}f{32 if self.single else 64}"
@@ -107,6 +119,15 @@ class Value:
     def __init__(self, trace: Trace, name: str) -> None:
         self.trace = trace
         self.name = name
+
+    imag = 0.0
+
+    @property
+    def real(self) -> "Value":
+        return self
+
+    def conjugate(self) -> "Value":
+        return self
 
     def __add__(self, other: Any) -> Any:
         if not isinstance(other, Value | Real):

@@ -84,8 +84,8 @@ class CompiledCall(Call):
         self._sums = np.zeros((max(1, self._shared), len(first.totals)))
         start, stride, layout = address(self._sums), self._sums.strides[0], f"{4 + len(words)}q"
         self._parts = [
-            (_machine_code(each, width), struct.pack(layout, start + row * stride, *span, *words))
-            for each, (width, row, *span) in zip(loops, ranges, strict=True)
+            (_machine_code(each, each.width), struct.pack(layout, start + row * stride, *span, *words))
+            for each, (_, row, *span) in zip(loops, ranges, strict=True)
         ]
         self.results = first.results(self._sums[0])
 

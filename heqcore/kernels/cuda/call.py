@@ -68,7 +68,9 @@ class CudaCall(Call):
         self._driver, self._literals, self.buffers = launcher.driver, loop.literals, []
         self._kernel, self._joining = launcher.loaded(loop)
         count, words = len(loop.totals), HEAD_WORDS + loop.words + loop.constants
-        self._blocks = min(max(-(-points // THREADS), 1), MOST_SUMMING_BLOCKS if count else MOST_BLOCKS)
+        self._blocks = min(
+            max(-(-points // (THREADS * loop.width)), 1), MOST_SUMMING_BLOCKS if count else MOST_BLOCKS
+        )
         self._words = launcher.scratch(words) if 8 * words > LARGEST_PARAMETER else None
         self._sums, partial = np.zeros(0), 0
         if count:

@@ -76,7 +76,7 @@ def kernel_source(loop: Loop, words: int) -> str:
     If they are too many for a parameter, that is their address instead.
     """
     fits = 8 * words <= LARGEST_PARAMETER
-    totals = list(enumerate(loop.totals))
+    totals, wide = list(enumerate(loop.totals)), f"<{loop.width} x double>"
     lines = [
         *(_SHARED, *loop.declarations, _head(words if fits else 1)),
         "%words = getelementptr i64, ptr %parameter, i64 0" if fits else _word("words", "ptr", 0),
@@ -85,19 +85,26 @@ def kernel_source(loop: Loop, words: int) -> str:
         f"%constants = getelementptr i64, ptr %table, i64 {loop.words}",
         *loop.setup,
         f"%before = mul i64 %block, {THREADS}",
-        "%begin = add i64 %before, %thread",
+        "%index = add i64 %before, %thread",
+        f"%begin = mul i64 %index, {loop.width}",
         f"%threads = mul i64 %blocks, {THREADS}",
+        f"%stride = mul i64 %threads, {loop.width}",
         "%works = icmp slt i64 %begin, %end",
         "br i1 %works, label %body, label %exit",
-        *loop.passes("%threads"),
+        *loop.passes("%stride"),
     ]
     for slot, (name, start) in totals:
-        lines.append(f"%own{slot} = phi <1 x double> [splat ({constant(start)}), %entry], [{name}, %latch]")
+        lines.append(f"%own{slot} = phi {wide} [splat ({constant(start)}), %entry], [{name}, %latch]")
     for slot, (_, start) in totals:
-        lines.append(f"%scalar{slot} = extractelement <1 x double> %own{slot}, i32 0")
-        lines.append(f"%joined{slot} = call double @over_warp(double %scalar{slot}, {constant(start)})")
+        lanes = [f"%lane{slot}.{lane}" for lane in range(loop.width)]
+        lines += [f"{name} = extractelement {wide} %own{slot}, i32 {at}" for at, name in enumerate(lanes)]
+        if loop.in_pairs:
+            both = ", ".join(f"double {name}" for name in lanes)
+            lines.append(f"%both{slot} = call double @join({both}, {constant(start)})")
+        own = f"%both{slot}" if loop.in_pairs else lanes[0]
+        lines.append(f"%joined{slot} = call double @over_warp(double {own}, {constant(start)})")
     lines += ["br i1 %leads, label %report, label %return", "report:"]
-    lines += [f"%warp = udiv i64 %begin, {WARP}", f"%warps = udiv i64 %threads, {WARP}"]
+    lines += [f"%warp = udiv i64 %index, {WARP}", f"%warps = udiv i64 %threads, {WARP}"]
     for slot, _ in totals:
         lines += [
             f"%row{slot} = mul i64 %warps, {slot}",
