@@ -1,4 +1,4 @@
-"""L and G on a spectral space, where both are diagonal."""
+"""L and G on a spectral space, where both act on each mode alone."""
 
 import functools
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from heqcore.kernels import (
     HOST,
     Axes,
     Call,
+    Complex,
     Device,
     Kernel,
     Min,
@@ -22,11 +23,13 @@ from heqcore.kernels import (
     Total,
     in_chunks,
     perform,
+    times,
     where_less,
 )
-from heqcore.models.linear import pair_of
+from heqcore.models.cross_terms import Entries, add_entries, eliminate_beyond, fields_of
+from heqcore.models.linear import is_diagonal
 from heqcore.models.quadratize import Quadratized
-from heqcore.space import IDENTITY
+from heqcore.space import IDENTITY, Derivative
 from heqcore.space.spectral import Spectral
 
 # A wave counts toward what is unresolved by its squared share of the top wavenumber, squared so often.
@@ -50,15 +53,25 @@ class Symbols(Record):
     """Of L between each of some ``Pairs`` of fields."""
 
 
-Pairs = tuple[tuple[int, int], ...]
+Pairs = tuple[tuple[int, int, bool], ...]
+"""Two fields for each row of symbols, and whether it is the imaginary part of their entry or the real."""
+
+
+def entries_of(pairs: Pairs, symbols: Any) -> Entries:
+    """At the mode that a kernel is tracing."""
+    entries = Entries()
+    for (first, second, is_imaginary), symbol in zip(pairs, symbols, strict=True):
+        part = Complex(0.0, symbol) if is_imaginary else symbol
+        entries[first, second] = entries.get((first, second), 0.0) + part
+    return entries
 
 
 def times_linear(linear: FieldModes, cross: CrossModes, pairs: Pairs, modes: np.ndarray) -> np.ndarray:
     """L times the fields along the last axis of ``modes``."""
     product = linear * modes
-    for symbol, (first, second) in zip(cross, pairs, strict=True):
-        product[..., first] += symbol * modes[..., second]
-        product[..., second] += symbol * modes[..., first]
+    for (first, second), entry in entries_of(pairs, cross).items():
+        product[..., first] += times(entry, modes[..., second])
+        product[..., second] += times(entry.conjugate(), modes[..., first])
     return product
 
 
@@ -68,7 +81,7 @@ def resistance(conductance: Any) -> Any:
 
 
 def _quadratic(linear: FieldModes, cross: CrossModes, pairs: Pairs, modes: np.ndarray, weight: Any) -> Any:
-    crossed = (2 * symbol * modes[i] * modes[j] for symbol, (i, j) in zip(cross, pairs, strict=True))
+    crossed = (times(2 * entry * modes[i], modes[j]) for (i, j), entry in entries_of(pairs, cross).items())
     return (linear * (weight * modes * modes)).sum() + weight * sum(crossed)
 
 
@@ -146,6 +159,21 @@ def _weighted_squares(
     return {"squares": np.outer([square, square * reach, top], weights[()] * coefficients**2)}
 
 
+@Kernel
+def _follow(
+    out: Annotated[np.ndarray, Axes("row", "mode")],
+    coefficients: FieldModes,
+    responses: CrossModes,
+    *,
+    pairs: Pairs,
+    rows: tuple[int, ...],
+) -> None:
+    fields = [*coefficients, *[0.0] * (len(out) - len(coefficients))]
+    for (follower, field), response in entries_of(pairs, responses).items():
+        fields[follower] += times(response, coefficients[field])
+    out[list(rows)] = fields
+
+
 class SpectralOperators(Operators):
     """The paper's Section 4. Integrals are sums over the modes, by Parseval's identity."""
 
@@ -154,14 +182,8 @@ class SpectralOperators(Operators):
     ) -> None:
         self.space, self._energy, self._channels = space, energy, energy.form.channels
         device, linear = space.device, space.device.rows((len(conserved),), space.size)
-        self._fill_linear(linear, device)
-        self._holds = False
-        crossed = {m: pair_of(m) for m in energy.modal if len({channel.field for channel in pair_of(m)}) == 2}
-        self.pairs: Pairs = tuple(sorted({(left.field, right.field) for left, right in crossed.values()}))
-        cross = HOST.rows((len(self.pairs),), space.size)
-        for monomial, (left, right) in crossed.items():
-            symbol = space.product_symbol(left.derivative, right.derivative)
-            cross[self.pairs.index((left.field, right.field))] += energy.modal[monomial] * symbol
+        self._holds, entries = False, self._fill_linear(linear, device)
+        self.pairs, cross = self._as_rows({(i, j): entry for (i, j), entry in entries.items() if i < j})
 
         conductance = device.rows((len(conserved),), space.size)
         squares = space.squared_wavenumbers() if any(conserved) else None
@@ -193,15 +215,60 @@ class SpectralOperators(Operators):
         """Each field's least of L, among the modes that have a weight."""
         return _least(self.symbols.linear, weights, device=self.space.device)["least"]
 
-    def _fill_linear(self, linear: np.ndarray, device: Device) -> None:
-        energy, sums = self._energy, [0.0] * len(linear)
-        for terms, by_parts in ((energy.spectral, True), (energy.stabiliser, False), (energy.modal, True)):
-            for monomial, value in terms.items():
-                (field, left), (other, right) = pair_of(monomial)
-                if field == other:
-                    sums[field] = sums[field] + 2 * value * self.space.product_factor(left, right, by_parts)
-        for row, symbol in zip(linear, sums, strict=True):
-            self.space.fill(row, symbol, device)
+    def _entries(self) -> Entries:
+        """With any condensed fields. A square is integrated by parts, unless it is borrowed."""
+        energy, entries = self._energy, Entries()
+
+        def factor(by_parts: bool, left: Derivative, right: Derivative) -> Any:
+            symbol = self.space.product_factor(left, right, by_parts)
+            return 1j * symbol if (left.order + right.order) % 2 else symbol
+
+        squares = {m: value for m, value in energy.condensed.items() if is_diagonal(m)}
+        others = {m: value for m, value in energy.condensed.items() if m not in squares}
+        for terms, by_parts in (
+            *((energy.spectral, True), (energy.stabiliser, False)),
+            *(({m: value}, len(fields_of(m)) == 1) for m, value in energy.modal.items()),
+            *((energy.crossed, False), (squares, True), (others, False)),
+        ):
+            add_entries(entries, terms, functools.partial(factor, by_parts))
+        return entries
+
+    def _fill_linear(self, linear: np.ndarray, device: Device) -> Entries:
+        """With the diagonal of the entries that it returns."""
+        eliminate_beyond(entries := self._entries(), len(linear))
+        for field, row in enumerate(linear):
+            self.space.fill(row, np.real(entries.get((field, field), 0.0)), device)
+        return entries
+
+    def _as_rows(self, entries: Entries) -> tuple[Pairs, np.ndarray]:
+        """On the host."""
+        parts = {
+            (first, second, is_imaginary): part
+            for (first, second), entry in sorted(entries.items())
+            for is_imaginary, part in ((False, np.real(entry)), (True, np.imag(entry)))
+            if np.any(part)
+        }
+        rows = HOST.rows((len(parts),), self.space.size)
+        for row, part in zip(rows, parts.values(), strict=True):
+            self.space.fill(row, part, HOST)
+        return tuple(parts), rows
+
+    @functools.cached_property
+    def _responses(self) -> tuple[Pairs, np.ndarray]:
+        pairs, rows = self._as_rows(eliminate_beyond(self._entries(), len(self.own))[0])
+        return pairs, self.space.device.upload(rows)
+
+    def add_condensed(self, out: np.ndarray, coefficients: np.ndarray, rows: list[int]) -> None:
+        """Write the fields, and then the condensed ones that follow from them, to these ``rows``."""
+        pairs, responses = self._responses
+        _follow(out, coefficients, responses, pairs=pairs, rows=tuple(rows), device=self.space.device)
+
+    @functools.cached_property
+    def mean_responses(self) -> Entries:
+        """The factors from the fields' means to those of the condensed ones."""
+        pairs, responses = self._responses
+        means = zip(pairs, self.space.means(responses).tolist(), strict=True)
+        return {(first, second): mean for (first, second, is_imaginary), mean in means if not is_imaginary}
 
     def hold_shortest_waves(self, curvatures: np.ndarray) -> None:
         """A first derivative drops the Nyquist mode, so a chequerboard would cost no gradient energy."""
@@ -224,7 +291,7 @@ class SpectralOperators(Operators):
 
     def _quadratic(self, means: np.ndarray, other_modes: np.ndarray) -> np.ndarray:
         pairs = zip(self._mean_cross, self.pairs, strict=True)
-        crossed = sum(symbol * means[..., first] * means[..., second] for symbol, (first, second) in pairs)
+        crossed = sum(symbol * means[..., first] * means[..., second] for symbol, (first, second, _) in pairs)
         return (other_modes + means**2 @ self.own) / 2 + crossed
 
     def _norms(self, coefficients: np.ndarray, sums: Sums) -> Norms:

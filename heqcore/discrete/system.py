@@ -1,6 +1,7 @@
 """A model on a grid: the paper's semi-discrete system Ψ' = N_d(Ψ) B_d Ψ."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import weakref
@@ -19,11 +20,12 @@ from heqcore.discrete.spectral import SpectralOperators
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.transfers import bind_to_values
 from heqcore.discrete.walls import Walls, measure_on
-from heqcore.kernels import HOST, Device, Operation, Sums
+from heqcore.kernels import HOST, Device, Operation, Sums, perform
 from heqcore.models import GradientFlow
 from heqcore.models.channels import Channel
 from heqcore.models.derivation import Derivation
 from heqcore.models.domain import edges_of, needs_tails
+from heqcore.models.flow import condensation_of
 from heqcore.space import IDENTITY, Grid
 from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
@@ -94,7 +96,7 @@ class System:
         """``arrays`` are the values of the array parameters. With no ``material``, it fills the box."""
         self.model, self.grid, self.derivation, self.arrays = model, grid, derivation, arrays or {}
         self.form = form = derivation.energy.form
-        self.fields = len(model.members)
+        self.fields, self.condensation = len(model.members), condensation_of(model)
         device = device if needs_tails(form) else device.flushing()
         self.space, self.operators = _discretise(model, grid, derivation, device, material)
         self.material, self.walls = material, Walls(self.space, derivation)
@@ -205,6 +207,34 @@ class System:
     def on_shape(self, shape: tuple[int, ...], device: Device) -> "System":
         """The same model in the same box, with other points. Its constants are still to be set."""
         return System(self.model, dataclasses.replace(self.grid, shape=shape), self.derivation, device)
+
+    @property
+    def whole(self) -> "System":
+        """For output, with any equilibrium fields that this system has condensed."""
+        return self._whole[0] if self.condensation else self
+
+    @functools.cached_property
+    def _whole(self) -> tuple["System", State]:
+        assert self.condensation
+        model = self.condensation.whole
+        whole = System(model, self.grid, model.derive_on(self.grid), self.device, self.arrays)
+        return whole, whole.allocate(slopes=True)
+
+    def in_whole(self, state: State) -> State:
+        """The same state in the ``whole`` system, until the next call."""
+        if not self.condensation:
+            return state
+        assert isinstance(self.operators, SpectralOperators)
+        whole, out = self._whole
+        self.operators.add_condensed(out.coefficients, state.coefficients, self.condensation.rows)
+        for row, (field, derivative) in enumerate(whole.form.channels):
+            if (
+                own := Channel(self.condensation.rows.index(field))
+            ) in self.form.channels and derivative == IDENTITY:
+                self.device.copy(out.values[row], state.values[self.form.channels.index(own)])
+            elif derivative == IDENTITY:  # No output reads the others.
+                perform(self.space.bind_inverse(out.coefficients[field], out.values[row]))
+        return out
 
     def fill_values(self, state: State) -> None:
         """Compute the channels of a state, or of a stack of them, from its coefficients."""
@@ -334,11 +364,18 @@ class System:
             self.space.match_mass(coefficients[field], wanted, by_piece=not self.model.keeps_mean[field])
 
     def means(self, state: State, reading: Reading) -> np.ndarray:
-        """Of the model's own fields."""
+        """Of the model's own fields, with any condensed ones."""
         means = reading.means.copy()
         for field, row in zip(self.form.eliminated, self.form.eliminated_rows, strict=True):
             means[field] = self.space.average(self.space.total(state.values[row]))
-        return self.in_model_basis(means)
+        if not self.condensation:
+            return self.in_model_basis(means)
+        assert isinstance(self.operators, SpectralOperators)
+        rows, of_whole = self.condensation.rows, np.zeros(len(self.condensation.rows))
+        of_whole[rows[: self.fields]] = means
+        for (follower, field), response in self.operators.mean_responses.items():
+            of_whole[rows[follower]] += response * means[field]
+        return of_whole
 
     def in_model_basis(self, fields: np.ndarray) -> np.ndarray:
         return fields if self.derivation.basis is None else self.derivation.basis @ fields

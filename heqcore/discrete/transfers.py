@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 
 from heqcore.discrete.arrays import Modes
-from heqcore.kernels import Axes, Kernel, Operation
+from heqcore.kernels import Axes, Kernel, Operation, turned
 from heqcore.models.channels import Channel
 from heqcore.models.form import Form
 from heqcore.space.interface import Space
@@ -20,7 +20,7 @@ TermModes = Annotated[np.ndarray, Axes("term", "mode")]
 
 @Kernel
 def _combine(out: Modes, symbols: TermModes, *parts: Modes) -> None:
-    out[...] = sum(symbol * part[()] for symbol, part in zip(symbols, parts, strict=True))
+    out[...] = turned(sum(symbol * part[()] for symbol, part in zip(symbols, parts, strict=True)))
 
 
 @Kernel
@@ -30,7 +30,7 @@ def _spread(
     """Each term goes to the part in its place, and adds to it if that is ``kept``."""
     for index, part in enumerate(parts):
         own = sum(symbol for symbol, place in zip(symbols, places, strict=True) if place == index)
-        part[...] = int(kept[index]) * part[()] + own * total[()]
+        part[...] = int(kept[index]) * part[()] - own * turned(total[()])
 
 
 def _symbols(space: Spectral, terms: list[tuple[Channel, float]]) -> np.ndarray:
@@ -50,7 +50,7 @@ def bind_to_values(form: Form, space: Space, coefficients: np.ndarray, values: n
         for fields, out in zip(coefficients, values[:, row], strict=True):
             parts = (fields[term.field] for term, _ in terms)
             operations.append(_combine.bind(total, symbols, *parts, device=space.device).run)
-            operations += [space.bind_times(total, 1j), *space.bind_inverse(total, out)]
+            operations += space.bind_inverse(total, out)
     return operations
 
 
@@ -82,6 +82,6 @@ def bind_to_potentials(
         for force, stage in zip(forces[:, row], out, strict=True):
             parts = (stage[field] for field in dict.fromkeys(fields))
             call = _spread.bind(total, symbols, *parts, places=places, kept=kept, device=space.device)
-            operations += [*space.bind_forward(force, total), space.bind_times(total, -1j), call.run]
+            operations += [*space.bind_forward(force, total), call.run]
         written.update(fields)
     return operations

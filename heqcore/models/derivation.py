@@ -62,6 +62,7 @@ class Derivation:
             return 0 * groups
         links: list[tuple[sympy.Expr, tuple[int, ...]]]
         links = [(term, ()) for term in sympy.Add.make_args(equations.density)]
+        links += [(sympy.S.Zero, tuple(self.energy.form.tied))] if equations.condensed else []
         links += [(constraint.gap, ()) for constraint in equations.limits.constraints]
         links += [(source, (field,)) for field, source in enumerate(equations.sources)]
         links += [(entry, pair) for pair, entry in np.ndenumerate(equations.matrix) if entry != 0]

@@ -15,7 +15,7 @@ from heqcore.models.feedback import Feedback, Unknown, inflow_symbol
 from heqcore.models.limits import Limits
 from heqcore.models.linear import of_field, split_derivatives, stiffness
 from heqcore.models.mobility import Kind, diagonalise, in_basis
-from heqcore.models.polynomials import degree
+from heqcore.models.polynomials import Monomials, degree
 from heqcore.models.wall_fluxes import Reservoir
 from heqcore.models.walls import Patch
 from heqcore.space import IDENTITY, Grid
@@ -68,6 +68,8 @@ class Equations:
     feedback: Feedback | None = None
     """It has the late means, which are then not among the ``means``. Late terms are in no ``sources``."""
     limits: Limits = Limits()  # noqa: RUF009
+    condensed: Monomials | None = None
+    """The terms of any equilibrium fields that have left the model. Their indices follow the others'."""
 
     def printer(self, ndim: int, latex: bool = False) -> Printer:
         names = [from_level(name, self.datum.level(name)) for name in self.names]

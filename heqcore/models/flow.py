@@ -5,13 +5,15 @@ import functools
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from heqcore.errors import InputError
 from heqcore.models.channels import Channel
 from heqcore.models.closures import spectral_obstacles
+from heqcore.models.condensation import condense
+from heqcore.models.cross_terms import cross_terms_in
 from heqcore.models.datum import Datum
 from heqcore.models.derivation import Derivation, derive
 from heqcore.models.description import describe
@@ -54,6 +56,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
     """
 
     _frozen = False
+    _condensation: "Condensation | None" = None
 
     def __init__(
         self,
@@ -127,6 +130,7 @@ class GradientFlow(metaclass=FreezesWhenMade):
         third = r"\b[dk]?z\b" if "convolve" in written else r"\bd?z\b"
         self._shown_ndim = 3 if re.search(third, written) else 2
         self._needs_grid |= any(feed.derivative.order for feed in self._shown.equations.feeds)
+        self._has_cross_terms = bool(cross_terms_in(self._shown.energy.form.remainder))
 
     @property
     def _shown(self) -> Derivation:
@@ -183,7 +187,10 @@ class GradientFlow(metaclass=FreezesWhenMade):
     ) -> Derivation:
         """The quadratized model on ``grid``; see ``quadratize`` for the other arguments."""
         lent = tuple((curvatures or {}).items())
-        return _derived(self, grid.ndim, grid if self._needs_grid or grid.power else None, kind, lent)
+        needs_grid = (
+            self._needs_grid or grid.power or (self._has_cross_terms and grid.method != "finite_volume")
+        )
+        return _derived(self, grid.ndim, grid if needs_grid else None, kind, lent)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, GradientFlow) and self._definition == other._definition
@@ -271,6 +278,39 @@ def about(model: GradientFlow, datum: Datum) -> GradientFlow:
     return moved
 
 
+class Condensation(NamedTuple):
+    """Where a condensed model comes from."""
+
+    whole: GradientFlow
+    ordered: GradientFlow
+    """The same with its equilibrium fields last."""
+    rows: list[int]
+    """The place in the whole model of each field of that."""
+
+
+def condensation_of(model: GradientFlow) -> Condensation | None:
+    return model._condensation
+
+
+def condensed(model: GradientFlow, grid: Grid) -> GradientFlow:
+    """The model without its equilibrium fields, if steps on this grid can do without them."""
+    texts = model._texts
+    if not model.equilibrium_names or grid.method == "finite_volume" or texts.matrix is not None:
+        return model
+    fields, ordered = tuple(sorted(texts.fields, key=lambda field: field.equilibrium)), model
+    if fields != texts.fields:
+        ordered = copy.copy(model)
+        ordered._texts, ordered._definition = texts._replace(fields=fields), f"{model._definition} ordered"
+    if not (equations := _condensed(ordered, grid)):
+        return model
+    rows, smaller = list(map(model.members.index, members_of(fields))), copy.copy(model)
+    for name in ("members", "conserved", "keeps_mean", "_mobilities"):
+        vars(smaller)[name] = tuple(getattr(model, name)[row] for row in rows[: len(equations.names)])
+    smaller._condensation = Condensation(model, ordered, rows)
+    smaller._definition = f"{model._definition} condensed"
+    return smaller
+
+
 # Equal models share these.
 @functools.lru_cache(maxsize=256)
 def _read(model: GradientFlow, ndim: int, grid: Grid | None) -> Equations:
@@ -278,8 +318,20 @@ def _read(model: GradientFlow, ndim: int, grid: Grid | None) -> Equations:
 
 
 @functools.lru_cache(maxsize=256)
+def _condensed(model: GradientFlow, grid: Grid) -> Equations | None:
+    return condense(_read(model, grid.ndim, grid))
+
+
+@functools.lru_cache(maxsize=256)
 def _derived(
     model: GradientFlow, ndim: int, grid: Grid | None, kind: str, curvatures: tuple[Any, ...]
 ) -> Derivation:
     given_matrix = model._texts.matrix is not None or bool(model._texts.constraints)
-    return derive(_read(model, ndim, grid), given_matrix, kind, dict(curvatures))
+    if model._condensation:
+        equations = _condensed(model._condensation.ordered, grid)
+    elif grid and not (model._needs_grid or grid.power):  # Only its cross terms need the grid.
+        equations = replace(_read(model, ndim, None), grid=grid)
+    else:
+        equations = _read(model, ndim, grid)
+    assert equations
+    return derive(equations, given_matrix, kind, dict(curvatures))

@@ -79,6 +79,8 @@ class Form:
     feedback: Feedback | None = None
     """With this, all ``drives`` are evaluated after μ. Their late terms are not in the ``sources``."""
     limits: Limits = Limits()  # noqa: RUF009
+    tied: frozenset[int] = frozenset()
+    """The fields that L couples to another one that moves."""
 
     def __hash__(self) -> int:
         return hash(self.remainder)  # Taken at every kernel call; SymPy keeps this one.
@@ -264,9 +266,9 @@ class Form:
 
     @functools.cached_property
     def coupled_channels(self) -> frozenset[Channel]:
-        """Those with a mixed second derivative, which can cancel any of their own curvature."""
+        """Those with a mixed second derivative, here or in L, which can cancel any of their own curvature."""
         pairs = zip(self.forces, self.channels, strict=True)
-        return frozenset(channel for force, channel in pairs if set(channels_in(force)) - {channel})
+        return frozenset(c for force, c in pairs if set(channels_in(force)) - {c} or c.field in self.tied)
 
     @functools.cached_property
     def couplings(self) -> list[tuple[Channel, Channel]]:

@@ -24,6 +24,7 @@ from heqcore.models.channels import (
     wall_measures_in,
 )
 from heqcore.models.companions import Companion, find_companions
+from heqcore.models.cross_terms import fields_of, split_cross
 from heqcore.models.divergences import Feed, combined, early_and_late
 from heqcore.models.elimination import Elimination, Undetermined
 from heqcore.models.equations import Equations
@@ -50,7 +51,8 @@ class Quadratized:
     The stabiliser is borrowed from the pointwise remainder, so it must be discretised as that is,
     with first derivatives that drop the Nyquist mode. ``wells`` says that every nonlinear term is a
     completed square, as in the paper. Only on a spectral grid does L have ``modal`` terms too: nonlocal
-    ones, and those of an equilibrium field with another, in which L need not be positive.
+    ones, and those of an equilibrium field with another, in which L need not be positive. There it also has
+    the ``crossed`` terms of the fields that move, and the effect of any ``condensed`` ones.
     """
 
     spectral: Monomials
@@ -58,10 +60,12 @@ class Quadratized:
     form: Form
     wells: bool
     modal: Monomials
+    crossed: Monomials
+    condensed: Monomials
 
     @property
     def linear_density(self) -> sympy.Expr:
-        return total(self.spectral) + total(self.stabiliser) + total(self.modal)
+        return total(self.spectral) + total(self.stabiliser) + total(self.modal) + total(self.crossed)
 
 
 class _Terms(NamedTuple):
@@ -138,6 +142,27 @@ def _stabiliser(equations: Equations, spectral: Monomials, modal: Monomials) -> 
     return monomials(total(stabiliser), *lifts)
 
 
+def _take_cross_terms(
+    equations: Equations, terms: _Terms, stabiliser: Monomials
+) -> tuple[_Terms, Monomials, Monomials]:
+    """The terms that are left, the stabiliser, and the cross terms that go to L."""
+    grid = equations.grid
+    if not grid or grid.method == "finite_volume" or equations.linear is not None or equations.auxiliary:
+        return terms, stabiliser, {}
+    moves = [
+        None if kind.equilibrium else any(row)
+        for kind, row in zip(equations.kinds, equations.matrix != 0, strict=True)
+    ]
+    known = [terms.spectral, stabiliser, terms.modal]
+    crossed, lifts = split_cross(terms.pointwise + terms.plain, known, equations.condensed or {}, moves, grid)
+    pointwise, plain = (
+        sympy.Add(*(term for term in sympy.Add.make_args(part) if term.as_coeff_Mul()[1] not in crossed))
+        for part in (terms.pointwise, terms.plain)
+    )
+    stabiliser = monomials(total(stabiliser), total(lifts)) if lifts else stabiliser
+    return terms._replace(pointwise=pointwise, plain=plain), stabiliser, crossed
+
+
 def _as_quadratic(
     term: sympy.Expr, variables: Auxiliaries, only_in_root: set[sympy.Symbol]
 ) -> sympy.Expr | None:
@@ -195,6 +220,7 @@ def quadratize(equations: Equations, kind: str, curvatures: Mapping[Channel, flo
     only_in_root = {TIME, *unknowns, *symbols_of(equations.means, equations.unknowns)}
     terms = _sort_terms(equations, equilibria, set(unknowns))
     stabiliser = _stabiliser(equations, terms.spectral, terms.modal)
+    terms, stabiliser, crossed = _take_cross_terms(equations, terms, stabiliser)
     given = (*auxiliary, terms.pointwise) if auxiliary else (linear or sympy.S.Zero,)
     if all_symbols(*given) & only_in_root:
         key = "auxiliary" if auxiliary else "linear"
@@ -250,6 +276,8 @@ def quadratize(equations: Equations, kind: str, curvatures: Mapping[Channel, flo
 
     varying, cross_mobilities = _varying_mobilities(equations)
     sources, feeds, balanced = _sources(equations)
+    count, condensed = len(equations.names), equations.condensed or {}
+    links = *map(fields_of, crossed), fields_of(*condensed) & {*range(count)}
     form = Form(
         channels=(),
         variables=tuple(variables.symbols.values()),
@@ -276,10 +304,10 @@ def quadratize(equations: Equations, kind: str, curvatures: Mapping[Channel, flo
         unknowns=tuple(unknown for unknown in equations.unknowns if not is_late(unknown.symbol)),
         feedback=equations.feedback,
         limits=equations.limits,
+        tied=frozenset(field for link in links if len(link) > 1 for field in link),
     )
-    return Quadratized(
-        terms.spectral, stabiliser, _with_channels(form, len(equations.names)), wells, terms.modal
-    )
+    form = _with_channels(form, count)
+    return Quadratized(terms.spectral, stabiliser, form, wells, terms.modal, crossed, condensed)
 
 
 def _varying_mobilities(

@@ -171,6 +171,15 @@ def _restore_earlier(stepper: Stepper, stored: Mapping[str, np.ndarray]) -> None
     if moved := _IF_SPECTRAL in arrays and system.space.name != "spectral":
         arrays |= {name: modes_to_cells(system, stored[name]) for name in _COEFFICIENTS & stored.keys()}
     known = own.keys() & arrays.keys()
+    if system.condensation:
+        rows = system.condensation.rows
+        per_field = {
+            name
+            for name in known
+            if (arrays[name].shape, own[name].shape) == ((len(rows),), (system.fields,))
+        }
+        arrays |= {name: arrays[name][rows[: system.fields]] for name in per_field}
+        arrays |= {name: arrays[name][..., rows[: system.fields], :] for name in _COEFFICIENTS & known}
     # A number may since have become one for each field.
     fitting = {name: arrays[name] for name in known if arrays[name].shape in (own[name].shape, ())}
     constants = {name: own[name].copy() for name in _OF_THE_FORM}

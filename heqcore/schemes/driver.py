@@ -16,7 +16,7 @@ from heqcore.errors import DivergedError, InputError
 from heqcore.kernels import HOST, Device
 from heqcore.models import GradientFlow
 from heqcore.models.datum import Datum
-from heqcore.models.flow import about
+from heqcore.models.flow import about, condensation_of, condensed
 from heqcore.models.observables import Formulas
 from heqcore.models.packing import Packing, pack
 from heqcore.models.polynomials import degree
@@ -155,7 +155,7 @@ class Driver:
             return
         system = self._system
         is_bounded = bool(system.edges or system.varying)
-        self._inputs = given.on(finer_grid(given.grid, shape), system.conserves, is_bounded)
+        self._inputs = given.on(finer_grid(given.grid, shape), system.whole.conserves, is_bounded)
 
     def _start(self, shape: tuple[int, ...], fallback: str = "") -> None:
         """With the warning of a ``fallback``, it is on finite volumes throughout."""
@@ -178,6 +178,9 @@ class Driver:
         model, method = about(self._model, self._datum), method or self._method
         grid = self._volumes if fallen_back else self._grid
         fields = self._shifted(self._inputs.fields, -1)
+        model = model if self._polycrystals else condensed(model, grid)
+        if condensation := condensation_of(model):
+            fields = fields[condensation.rows[: len(model.members)]]
         system, fields, overdamping = discretise(
             model, grid, method, fields, self._device, self._inputs.arrays, self._inputs.material
         )
@@ -210,7 +213,8 @@ class Driver:
 
     def _on_base_grid(self, state: State) -> tuple[System, State]:
         grids = self._stepper.grids
-        return (grids.given, grids.on_given_grid(state)) if grids else (self._system, state)
+        system, state = (grids.given, grids.on_given_grid(state)) if grids else (self._system, state)
+        return system.whole, system.in_whole(state)
 
     @property
     def _system(self) -> System:

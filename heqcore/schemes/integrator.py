@@ -35,6 +35,11 @@ class Sample(NamedTuple):
     series: list[float]
 
 
+def _moving(system: System, fields: np.ndarray) -> np.ndarray:
+    following = [*system.form.equilibria, *system.form.eliminated]
+    return np.delete(fields, following, axis=0) if 0 < len(following) < len(fields) else fields
+
+
 class Integrator(Driver):
     """What a run reads of its steps, in the model's own fields and on the given points."""
 
@@ -66,7 +71,7 @@ class Integrator(Driver):
         """From a finer grid. A conserved field keeps its mean."""
         system, refinement = self._system, Refinement(self._given.grid, self._grid)
         values = refinement.at_coarse_points(fields, by_series=not system.space.keeps_tails)
-        means = np.where(system.conserves, system.grid.mean(fields), np.nan)
+        means = np.where(system.whole.conserves, system.grid.mean(fields), np.nan)
         values = with_means(self._given.masked(values), means, self._given.grid, most=LARGEST_MENDING)
         return self._given_confinement.in_box(values) if self._stepper.confine else values
 
@@ -116,7 +121,7 @@ class Integrator(Driver):
 
     def _system_on(self, shape: tuple[int, ...]) -> System:
         """The given points, or those that decide the result."""
-        system = self._system
+        system = self._system.whole
         inputs = self._inputs if shape == self._grid.shape else self._given
         if system.grid.shape != shape:
             grid = replace(inputs.grid, method=system.grid.method, dealias=system.grid.dealias)
@@ -139,11 +144,7 @@ class Integrator(Driver):
     def moving_fields(self) -> np.ndarray:
         """A row of cells for each of the solver's fields as it is now, but for those in equilibrium."""
         system, state = self._on_base_grid(self._stepper.history.state())
-        return self._moving(system.on_cells(state))
-
-    def _moving(self, fields: np.ndarray) -> np.ndarray:
-        following = [*self._system.form.equilibria, *self._system.form.eliminated]
-        return np.delete(fields, following, axis=0) if 0 < len(following) < len(fields) else fields
+        return _moving(system, system.on_cells(state))
 
     def stays_at_rest(self, t: float, t_end: float) -> bool:
         """Whether fields that are at rest from ``t`` on have nothing ahead that would rouse them."""
@@ -157,7 +158,7 @@ class Integrator(Driver):
 
     def round_off_sizes(self) -> np.ndarray:
         """What the round-off of each of the ``moving_fields`` is in proportion to."""
-        return self._moving(np.array(self._system.sizes(self._stepper.history.reading)))
+        return _moving(self._system, np.array(self._system.sizes(self._stepper.history.reading)))
 
     def warnings(self) -> list[str]:
         """Reasons to doubt the run so far."""

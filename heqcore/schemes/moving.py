@@ -17,19 +17,24 @@ def move(old: Stepper, new: Stepper) -> None:
     same_space = system.space.name == old.system.space.name
     same_method = same_space and type(new) is type(old)
     kept = _OF_THE_RUN | ({"watch"} if same_space else set())  # So that a stall shows, whatever the steps.
-    new.memory.load(
-        {
-            name: array
-            for name, array in old.memory.arrays().items()
-            if not name.endswith(_ON_THE_GRID)
-            if same_method or name in kept or name.partition(".")[0] in kept
-        }
-    )
+    arrays = {
+        name: array
+        for name, array in old.memory.arrays().items()
+        if not name.endswith(_ON_THE_GRID)
+        if same_method or name in kept or name.partition(".")[0] in kept
+    }
+    if condensation := old.system.condensation if system.fields > old.system.fields else None:
+        for name, own in new.memory.arrays().items():  # Finite volumes step the condensed fields too.
+            if name in arrays and own.shape != arrays[name].shape:
+                own[..., condensation.rows[: old.system.fields]] = arrays.pop(name)
+    new.memory.load(arrays)
     for back in range(min(history.depth, history.count)):
         state, source = history.state(back), old.history.state(back)
         if same_method:
             copy_modes(system, state.coefficients, old.system, source.coefficients)
             system.fill_values(state)
+        elif condensation:
+            system.set_fields(old.system.whole.on_cells(old.system.in_whole(source)), state)
         else:
             system.set_fields(old.system.on_cells(source), state)
     if same_method and guess and old.memory.guess:

@@ -111,9 +111,8 @@ class Chooser:
             if splits:
                 self._spectral.insert(0, SplitSolver(*parts))
         self._has_both = bool(self._spectral) and may_solve_locally(system.model, system.grid, a)
-        is_plain = self._has_both and system.derivation.polynomial and not system.has_flux
-        crossed = order_of_cross_terms(system) if is_plain else 0
-        self._has_both &= crossed <= HIGHEST_CROSSED
+        crossed = order_of_cross_terms(system) if self._has_both and not system.has_flux else 0
+        self._has_both &= crossed <= HIGHEST_CROSSED or not system.derivation.polynomial
         self.may_be_local = self._has_both or not self._spectral
         self._local_cost = LOCAL_COST if system.grid.ndim > 1 else LOCAL_COST_ON_ONE_AXIS
         if splits and system.derivation.polynomial:

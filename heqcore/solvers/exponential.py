@@ -4,6 +4,8 @@ At each mode the rate R is split at z = Δt |G| (L + σ), where the *stabiliser*
 of the pointwise energy, as in the Fourier preconditioner. What is left is explicit: the *force*
 F_j = Δt R(U_j) + z (U_j − u) at the stage U_j. The next stage is u + Σ_j a_j(z) F_j. Written so, a step keeps
 every mass and every state of rest exactly, whatever the stabiliser.
+
+Where constant cross terms make z a matrix, the forces are held in its eigenvectors.
 """
 
 import math
@@ -84,6 +86,10 @@ def _phis(x: Any, count: int) -> list[Any]:
     return [where_less(abs(x), SERIES_REACH, *pair) for pair in zip(near[::-1], far, strict=False)]
 
 
+def _bounded(zs: np.ndarray, stiffness: Stiffness) -> np.ndarray:
+    return np.array([maximum(z, stiffness.least) for z in zs])
+
+
 @Kernel
 def _pointwise(
     out: Channels,
@@ -127,15 +133,17 @@ def _next_stage(
     The ``drains`` are the negatives of the sources and the noise.
     """
     stage, weight, held = len(earlier), weights[()], list(assumed.layout.equilibria)
-    present, zs = out.copy() if stage else base, np.array(assumed.diagonal(symbols, products))
+    present, basis = out.copy() if stage else base, assumed.eigenbasis(symbols, products)
+    zs = _bounded(basis.values, assumed)
     mu = newest + times_linear(symbols.linear, symbols.cross, assumed.layout.pairs, present)
     friction = assumed.rates * symbols.conductance * mu
     fed = 0 * mu if drains is None or kept is None else -dt * kept[()] * drains
-    forces = np.array([*earlier, fed - friction + (zs * (present - base) if stage else 0)])
-    forces[:, held] = friction[held] = 0.0
-    changes = np.array(
-        [table.row(stage, table.nodes[stage], z) @ f for z, f in zip(zs, forces.T, strict=True)]
+    forces = np.array(
+        [*earlier, basis.into(fed - friction) + (zs * basis.into(present - base) if stage else 0)]
     )
+    forces[:, held] = friction[held] = 0.0
+    rows = (table.row(stage, table.nodes[stage], z) for z in zs)
+    changes = basis.out_of(np.array([row @ own for row, own in zip(rows, forces.T, strict=True)]))
     out[...] = base + changes
     out[held] = present[held]
     sums = {"works": weight * mu * fed, "dissipations": weight * mu * friction} if drains is not None else {}
@@ -143,7 +151,9 @@ def _next_stage(
         newest[...] = forces[-1]
         return sums
     least_zs = np.array(replace(softest, least=-1e300).diagonal(symbols, products))
-    free = forces[0] / np.array([1 + maximum(z, 0.0) for z in least_zs])
+    if assumed.layout.blocks:
+        least_zs = basis.changed_by(least_zs - assumed.diagonal(symbols, products))
+    free = basis.out_of(forces[0] / np.array([1 + maximum(z, 0.0) for z in least_zs]))
     least_zs[held] = 0.0
     squares = weight * np.array([changes, out - present, free]) ** 2
     return sums | {"squares": squares, "growths": Max(-least_zs)}
@@ -163,10 +173,13 @@ def _between(
     assumed: Stiffness,
 ) -> None:
     """The last force is not kept, since it follows from the step's end."""
-    for field, z in enumerate(assumed.diagonal(symbols, products)):
+    basis = assumed.eigenbasis(symbols, products)
+    changes = basis.into(end - start)
+    for field, z in enumerate(_bounded(basis.values, assumed)):
         part, whole, own = table.row(-1, share, z), table.row(-1, 1.0, z), forces[:, field]
-        last = (end[field] - start[field] - sum(whole[:-1] * own)) / whole[-1]
-        out[field] = start[field] + sum(part[:-1] * own) + part[-1] * last
+        last = (changes[field] - sum(whole[:-1] * own)) / whole[-1]
+        changes[field] = sum(part[:-1] * own) + part[-1] * last
+    out[...] = start + basis.out_of(changes)
 
 
 class Motion(NamedTuple):

@@ -5,8 +5,8 @@ of the pointwise energy. As in a simplified Newton iteration, it is inverted thr
 tableau (Hairer and Wanner, Solving Ordinary Differential Equations II, Section IV.8).
 
 Fields that a quadratic term with a constant coefficient ties together form a *block*, whose z is a matrix.
-A term of odd order, such as u ∂v, has an imaginary entry. A kernel sees a real or an imaginary part alone,
-so such a block is solved as a real one of twice the size, for the fields x and for ix.
+A term of odd order, such as u ∂v, has an imaginary entry. Most such terms are in L, and the others in the
+pointwise remainder.
 """
 
 import bisect
@@ -19,12 +19,25 @@ import numpy as np
 import scipy.linalg
 
 from heqcore.discrete.arrays import PerChannel, PerField, PerStage, StageMatrix
-from heqcore.discrete.spectral import Pairs, SpectralOperators, Symbols
+from heqcore.discrete.spectral import Pairs, SpectralOperators, Symbols, entries_of
 from heqcore.discrete.system import System
-from heqcore.kernels import Axes, Number, Record, Value, cached_method, chunks_of, maximum
+from heqcore.kernels import (
+    Axes,
+    Complex,
+    Number,
+    Record,
+    Value,
+    cached_method,
+    chunks_of,
+    maximum,
+    times,
+    turned,
+)
 from heqcore.models.channels import Channel, channels_in
+from heqcore.models.cross_terms import MAX_BLOCK, blocks_of
 from heqcore.models.form import Form
-from heqcore.solvers.mode_matrix import ModeMatrix, eliminate
+from heqcore.models.linear import pair_of
+from heqcore.solvers.mode_matrix import Eigenbasis, ModeMatrix, eliminate
 from heqcore.solvers.stages import Problem
 from heqcore.space import IDENTITY, Derivative, Grid
 from heqcore.space.spectral import has_product_symbol
@@ -32,8 +45,8 @@ from heqcore.space.spectral import has_product_symbol
 Pair = tuple[Channel, Channel]
 Products = Annotated[np.ndarray, Axes("product", "mode")]
 
-# A block's work grows with the cube of its fields, and a kernel's length with all the fields.
-MAX_BLOCK, MAX_FIELDS = 6, 12
+# With more fields, a kernel that took the remainder's cross terms too would be too long.
+MAX_FIELDS = 12
 
 
 @dataclass(frozen=True)
@@ -43,12 +56,10 @@ class Layout:
     channels: tuple[Channel, ...]
     equilibria: tuple[int, ...]
     pairs: Pairs
-    couplings: tuple[tuple[int, int, int], ...]
-    """The two fields of each, and its product."""
+    couplings: Pairs
+    coupling_products: tuple[int, ...]
     sinks: tuple[tuple[int, int], ...]
     """The field of each, and its product."""
-    twists: tuple[tuple[int, int, int], ...]
-    """The couplings whose symbol is i times their product."""
     blocks: tuple[tuple[int, ...], ...]
 
 
@@ -61,7 +72,6 @@ class Stiffness(Record):
     """Δt times the mobility."""
     shifts: PerChannel
     couplings: Annotated[np.ndarray, Axes("coupling")]
-    twists: Annotated[np.ndarray, Axes("twist")]
     sinks: Annotated[np.ndarray, Axes("sink")]
     """Times Δt."""
     least: Number
@@ -73,12 +83,10 @@ class Stiffness(Record):
         layout, shifted, squares = self.layout, list(symbols.linear), iter(symbols.squared_derivatives)
         for (field, derivative), shift in zip(layout.channels, self.shifts, strict=True):
             shifted[field] = shifted[field] + (shift if derivative == IDENTITY else shift * next(squares))
-        cross: dict[tuple[int, int], Any] = dict(zip(layout.pairs, symbols.cross, strict=True))
-        for (first, second, product), coupling in zip(layout.couplings, self.couplings, strict=True):
-            if first == second:
-                shifted[first] = shifted[first] + 2 * coupling * products[product]
-            else:
-                cross[first, second] = cross.get((first, second), 0.0) + coupling * products[product]
+        couplings = self.couplings * products[list(layout.coupling_products)]
+        cross = entries_of(layout.pairs + layout.couplings, [*symbols.cross, *couplings])
+        for field in range(len(shifted)):
+            shifted[field] = shifted[field] + 2 * cross.pop((field, field), 0.0)
         return ModeMatrix(shifted, cross, layout.equilibria)
 
     def diagonal(self, symbols: Symbols, products: Products) -> list[Value]:
@@ -91,24 +99,18 @@ class Stiffness(Record):
 
     def block(self, fields: tuple[int, ...], symbols: Symbols, products: Products) -> tuple[Any, list[Value]]:
         """The matrix z of a block, and each field's own z when the others follow it."""
-        real, imaginary = np.zeros((2, len(self.rates), len(self.rates)), object)
-        for pair, entry in self.matrix(symbols, products).entries.items():
-            real[pair] = entry
-        for (first, second, product), twist in zip(self.layout.twists, self.twists, strict=True):
-            imaginary[first, second] += twist * products[product]
-            imaginary[second, first] -= twist * products[product]
-        rates = (self.rates * symbols.conductance)[:, None]
-        real, imaginary = rates * real, rates * imaginary
-        np.fill_diagonal(real, [z + self.pole for z in self.diagonal(symbols, products)])
-        shifted, imaginary = (part[np.ix_(fields, fields)] for part in (real, imaginary))
-        if any(first in fields for first, _, _ in self.layout.twists):
-            shifted = np.kron(shifted, np.eye(2)) + np.kron(imaginary, [[0, 1], [-1, 0]])
-        units = np.eye(len(shifted), dtype=object)
-        inverse = eliminate(shifted, units, self.pole + self.least)
-        compliances = inverse.diagonal()[:: len(shifted) // len(fields)]
-        return shifted - units * self.pole, [
-            maximum(1 / each - self.pole, self.least) for each in compliances
-        ]
+        entries, rates = self.matrix(symbols, products).entries, self.rates * symbols.conductance
+        shifted = np.array([[rates[i] * entries.get((i, j), 0.0) for j in fields] for i in fields], object)
+        np.fill_diagonal(shifted, np.array(self.diagonal(symbols, products))[list(fields)] + self.pole)
+        units = np.eye(len(fields), dtype=object)
+        compliances = eliminate(shifted, units, self.pole + self.least).diagonal()
+        own = [maximum(1 / each.real - self.pole, self.least) for each in compliances]
+        return shifted - units * self.pole, own
+
+    def eigenbasis(self, symbols: Symbols, products: Products) -> Eigenbasis:
+        """Of z."""
+        entries, rates = self.matrix(symbols, products).entries, self.rates * symbols.conductance
+        return Eigenbasis(self.diagonal(symbols, products), rates, entries, self.layout.blocks)
 
     def at(self, symbols: Symbols, products: Products) -> list[Value]:
         """Each field's z, with the others following it."""
@@ -166,42 +168,61 @@ class SchurForm(Record):
         return self.rotation @ x
 
     def solve_block(self, right: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The same for a matrix z, with a column of ``right`` for each of its rows."""
-        triangle, x = self.triangle, self.rotation.T @ right
-        end = len(x)
+        """The same for a matrix z, with a column of ``right`` for each of its rows.
+
+        A diagonal block of two stages acts as a complex number on the first plus i times the second. That i
+        is also the modes' own, so a complex z needs the conjugate number too.
+        """
+        triangle, x, unit = self.triangle, self.rotation.T @ right, np.eye(len(z))
+        end, is_complex = len(x), any(isinstance(entry, Complex) for entry in z.flat)
         for size in reversed(self.blocks):
-            own = slice(end - size, end)
-            known = x[own] - triangle[own, end:] @ x[end:] @ z.T
-            matrix = np.eye(known.size) + np.kron(triangle[own, own], z)
-            x[own], end = eliminate(matrix, known.ravel()).reshape(size, -1), end - size
+            i, j = end - size, end - 1
+            known = [x[row] - times(z, triangle[row, end:] @ x[end:]).sum(axis=1) for row in range(i, end)]
+            # Each part of a mode solves for the multiple of it whose real part that is.
+            whole = np.array([[Complex(v, -turned(v)) if is_complex else v for v in row] for row in known])
+            if size == 1:
+                x[i] = [each.real for each in eliminate(unit + triangle[i, i] * z, whole[0])[:, 0]]
+            else:
+                scale, signs = (-triangle[i, j] / triangle[j, i]) ** 0.5, (1, -1)[: 1 + is_complex]
+                x[i:end] = 0.0
+                for sign in signs:
+                    number = Complex(triangle[i, i], sign * scale * triangle[j, i])
+                    both = eliminate(unit + z * number, whole[0] + whole[1] * Complex(0.0, sign * scale))[
+                        :, 0
+                    ]
+                    x[i] += [each.real * (1 / len(signs)) for each in both]
+                    x[j] += [each.imag * (sign / len(signs) / scale) for each in both]
+            end = i
         return self.rotation @ x
 
 
 @functools.lru_cache(maxsize=64)
-def _constant_terms(form: Form, grid: Grid) -> tuple[dict[Pair, bool], tuple[tuple[int, ...], ...]]:
-    """The cross terms to take mode by mode, each with whether it is imaginary; and the blocks they form."""
-    blocks = np.arange(1 + form.channels[-1].field)
+def _constant_terms(
+    form: Form, grid: Grid, pairs: Pairs
+) -> tuple[dict[Pair, bool], tuple[tuple[int, ...], ...]]:
+    """The remainder's cross terms to take mode by mode, each with whether it is imaginary; and the blocks.
+
+    Those also have the ``pairs`` of L.
+    """
     terms = {
         (left, right): imaginary
-        for (left, right), entry in (form.cross_terms.items() if len(blocks) <= MAX_FIELDS else ())
+        for (left, right), entry in (form.cross_terms.items() if form.channels[-1].field < MAX_FIELDS else ())
         if entry.is_number
         for imaginary in (False, True)[: 1 + (left.field != right.field)]
         if has_product_symbol(left.derivative, right.derivative, grid, imaginary)
     }
-    for left, right in terms:
-        blocks[blocks == blocks[right.field]] = blocks[left.field]
-    sizes = np.bincount(blocks)
-    taken = {
-        pair: imaginary for pair, imaginary in terms.items() if sizes[blocks[pair[0].field]] <= MAX_BLOCK
-    }
-    members = (tuple(np.flatnonzero(blocks == block).tolist()) for block in range(len(sizes)))
-    return taken, tuple(fields for fields in members if 1 < len(fields) <= MAX_BLOCK)
+    tied = [(first, second) for first, second, _ in pairs if {first, second} <= form.tied]
+    blocks = blocks_of([*tied, *((left.field, right.field) for left, right in terms)])
+    crowded = {field for block in blocks if len(block) > MAX_BLOCK for field in block}
+    taken = {pair: imaginary for pair, imaginary in terms.items() if pair[0].field not in crowded}
+    blocks = blocks_of([*tied, *((left.field, right.field) for left, right in taken)])
+    return taken, tuple(block for block in blocks if len(block) > 1)
 
 
 def order_of_cross_terms(system: System) -> int:
-    """The most derivatives that one of those terms has. A nonlocal operator counts as one."""
-    terms = _constant_terms(system.form, system.grid)[0]
-    return max((sum(d.order or d != IDENTITY for _, d in pair) for pair in terms), default=0)
+    """The most derivatives that a constant one has. A nonlocal operator counts as one."""
+    pairs = *_constant_terms(system.form, system.grid, ())[0], *map(pair_of, system.derivation.energy.crossed)
+    return max((sum(d.order or d != IDENTITY for _, d in pair) for pair in pairs), default=0)
 
 
 class Group(NamedTuple):
@@ -233,18 +254,15 @@ class FourierPreconditioner:
         def product(left: Derivative, right: Derivative) -> int:
             return derivatives.setdefault((left, right), len(derivatives))
 
-        def placed(pairs: list[Pair]) -> tuple[tuple[int, int, int], ...]:
-            return tuple((a.field, b.field, product(a.derivative, b.derivative)) for a, b in pairs)
-
-        constant, blocks = _constant_terms(form, system.grid)
-        real, twists = ([pair for pair in constant if constant[pair] == kind] for kind in (False, True))
-        self._constant = real, twists
-        pairs = [*(form.couplings[index] for index in self._couplings), *real]
+        constant, blocks = _constant_terms(form, system.grid, operators.pairs)
+        self._constant, pairs = list(constant), {form.couplings[i]: False for i in self._couplings} | constant
+        self.has_pointwise_derivatives = any(c.derivative != IDENTITY for pair in constant for c in pair)
+        """Whether it takes any from the remainder's constant cross terms."""
         layout = Layout(
             *(form.channels, form.equilibria, operators.pairs),
-            couplings=placed(pairs),
+            couplings=tuple((a.field, b.field, imaginary) for (a, b), imaginary in pairs.items()),
+            coupling_products=tuple(product(a.derivative, b.derivative) for a, b in pairs),
             sinks=tuple((field, product(IDENTITY, derivative)) for field, derivative in form.sinks),
-            twists=placed(twists),
             blocks=blocks,
         )
         self._products = system.device.rows((len(derivatives),), operators.space.size)
@@ -254,13 +272,17 @@ class FourierPreconditioner:
         # Two reactions that feed each other can cancel each other's damping.
         fed = form.fed_fields if len(form.fed_fields) > 1 else []
         self._sure_sinks = np.array([field not in fed for field, _ in form.sinks])
-        sizes = system.fields, len(form.channels), len(pairs), len(twists), len(form.sinks)
+        sizes = system.fields, len(form.channels), len(pairs), len(form.sinks)
         pole = 1 / max(float(self.schur.radius), 0.1)
         self.assumed, self.softest = (
             Stiffness(layout, *map(np.zeros, sizes), least, pole)  # type: ignore[call-arg]
             for least in (-pole / 2, 0.0)
         )
-        chunks = [slice(0, system.fields)] if form.equilibria or constant else chunks_of(system.fields)
+        chunks = (
+            [slice(0, system.fields)]
+            if form.equilibria or constant or form.tied
+            else chunks_of(system.fields)
+        )
         self.groups = [self._group(fields, operators.symbols) for fields in chunks]
         self.of_equilibria = np.isin([channel.field for channel in form.channels], form.equilibria)
         self._tuned: Problem | None = None
@@ -299,13 +321,11 @@ class FourierPreconditioner:
         return Group(fields, Symbols(*parts, symbols.cross), self._products, assumed, softest)
 
     @cached_method
-    def _coefficients(self, frozen: bool) -> list[list[float]]:
-        """Of the real and the imaginary constant terms. A linear scheme has none that are under a root."""
+    def _coefficients(self, frozen: bool) -> list[float]:
+        """Of the remainder's constant terms. A linear scheme has none that are under a root."""
         form = self._system.form
-        entries = (
-            [(form.frozen_curvature if frozen else form.curvature)(*p) for p in ps] for ps in self._constant
-        )
-        return [[float(entry) if entry.is_number else 0.0 for entry in part] for part in entries]
+        entries = ((form.frozen_curvature if frozen else form.curvature)(*pair) for pair in self._constant)
+        return [float(entry) if entry.is_number else 0.0 for entry in entries]
 
     def tune(self, problem: Problem) -> None:
         if problem is self._tuned:
@@ -318,10 +338,9 @@ class FourierPreconditioner:
         np.multiply(assumed.rates, self._surely_stiff, softest.rates)
         if system.form.equilibria:
             assumed.shifts[self.of_equilibria] = softest.shifts[self.of_equilibria] = mean[self.of_equilibria]
-        if assumed.couplings.size or assumed.twists.size:
-            real, twists = self._coefficients(problem.frozen is not None)
-            assumed.couplings[:] = softest.couplings[:] = [*problem.couplings[1, self._couplings], *real]
-            assumed.twists[:] = softest.twists[:] = twists
+        if assumed.couplings.size:
+            constant = self._coefficients(problem.frozen is not None)
+            assumed.couplings[:] = softest.couplings[:] = [*problem.couplings[1, self._couplings], *constant]
         if system.form.sinks:
             sinks = problem.dt * problem.reading.sinks
             assumed.sinks[:] = self._sink_signs * sinks[1 if problem.shifts is None else 2]

@@ -1,7 +1,5 @@
 """The stage equations on a spectral space, at one transform pair for each stage and channel."""
 
-import functools
-
 import numpy as np
 
 from heqcore.discrete.arrays import FieldModes, Modes, PerStage, StageMatrix, StageModes
@@ -11,13 +9,7 @@ from heqcore.discrete.state import State
 from heqcore.discrete.system import System
 from heqcore.kernels import Call, Kernel, Number, Operation, Sums, cached_method, maximum, side_by_side
 from heqcore.solvers.error_filter import ErrorFilter
-from heqcore.solvers.preconditioner import (
-    FourierPreconditioner,
-    Products,
-    SchurForm,
-    Stiffness,
-    order_of_cross_terms,
-)
+from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
 
 
@@ -31,7 +23,6 @@ def _correction(
     symbols: Symbols,
     products: Products,
     kept: Modes | None,
-    turned: StageModes | None,
     *,
     a: StageMatrix,
     scales: PerStage | None,
@@ -44,8 +35,6 @@ def _correction(
 
     With ``rates``, which hold −Gμ and any sources, ``potentials`` is all of μ. The hidden error is what the
     correction would gain if z were that of the ``softest`` point, in place of the ``assumed`` one.
-
-    Imaginary couplings need i times the residual as ``turned``. Without it, the residual is written as it is.
     """
     layout, matrix = assumed.layout, assumed.matrix(symbols, products)
     if rates is None or kept is None:
@@ -59,9 +48,6 @@ def _correction(
             relief = relieved[:, field] - potentials[:, field]
             residuals[:, field] -= assumed.rates[field] * symbols.conductance[field] * relief
     residuals = residuals - slopes
-    if layout.twists and turned is None and out is not None:
-        out[...] = residuals
-        return {}
     hidden, in_blocks = np.zeros(len(base), object), {field for block in layout.blocks for field in block}
     stiffnesses = zip(softest.at(symbols, products), assumed.at(symbols, products), strict=True)
     for field, (least_z, z) in enumerate(stiffnesses):
@@ -73,10 +59,9 @@ def _correction(
         if field not in in_blocks:
             residuals[:, field] = schur.solve_shifted(residuals[:, field], z)
     for block in layout.blocks:
-        matrix_z, right = assumed.block(block, symbols, products)[0], residuals[:, block]
-        if turned is not None and len(matrix_z) > len(block):
-            right = np.stack([right, turned[:, block]], axis=-1).reshape(len(right), -1)
-        residuals[:, block] = schur.solve_block(right, matrix_z)[:, :: len(matrix_z) // len(block)]
+        residuals[:, block] = schur.solve_block(
+            residuals[:, block], assumed.block(block, symbols, products)[0]
+        )
     matrix.follow(relieved, residuals, schur.inverse)
     corrected = slopes + residuals
     if out is None:
@@ -161,29 +146,6 @@ class SpectralStages(Stages):
         self, base: np.ndarray, slopes: np.ndarray, out: np.ndarray | None, flux: Flux | None
     ) -> tuple[Call, Operation]:
         """The call that has the results, and all that is to be run."""
-        turned = self._turned if self._preconditioner.assumed.layout.twists else None
-        call = self._bind_pass(base, slopes, out, flux, turned)
-        space, operations = self.operators.space, list[Operation]([call.run])
-        if turned is not None:
-            residuals = self._bind_pass(base, slopes, turned, flux, None)
-            operations = [residuals.run, space.bind_times(turned, 1j), call.run]
-        if order_of_cross_terms(self.system):
-            # The part that stands for no real field feels no pointwise term, and would be overcorrected.
-            operations += space.bind_make_real(slopes if out is None else out)
-        return call, self.system.device.chain(operations) if len(operations) > 1 else call.run
-
-    @functools.cached_property
-    def _turned(self) -> np.ndarray:
-        return self.system.device.rows(self.shape[:-1], self.shape[-1])
-
-    def _bind_pass(
-        self,
-        base: np.ndarray,
-        slopes: np.ndarray,
-        out: np.ndarray | None,
-        flux: Flux | None,
-        turned: np.ndarray | None,
-    ) -> Call:
         calls = []
         for fields, symbols, products, assumed, softest in self._preconditioner.groups:
             stacks = out, self.potentials, flux.rates if flux else None, slopes
@@ -191,7 +153,6 @@ class SpectralStages(Stages):
                 *(None if stack is None else stack[:, fields] for stack in stacks),
                 *(base[fields], symbols, products),
                 self.operators.space.kept if flux else None,
-                turned,
                 a=self.a,
                 scales=self.scales,
                 dt=self._dt,
@@ -201,4 +162,9 @@ class SpectralStages(Stages):
                 device=self.system.device,
             )
             calls.append(call)
-        return side_by_side(calls, ["squares"])
+        call = side_by_side(calls, ["squares"])
+        if not self._preconditioner.has_pointwise_derivatives:
+            return call, call.run
+        # The part that stands for no real field feels no pointwise term, and would be overcorrected.
+        make_real = self.operators.space.bind_make_real(slopes if out is None else out)
+        return call, self.system.device.chain([call.run, *make_real])

@@ -24,12 +24,12 @@ def multiplier_at(multiplier: str, waves: Sequence[np.ndarray | float]) -> np.nd
     return evaluate(multiplier or "1", names | {"k": np.sqrt(sum(np.square(wave) for wave in waves))})
 
 
-def sample_waves(grid: Grid) -> list[np.ndarray]:
+def sample_waves(grid: Grid, density: int = 600) -> list[np.ndarray]:
     """Some of the grid's wave vectors, of all lengths and directions, however large the grid is."""
     axes = []
     for points, length, boundary in zip(grid.shape, grid.length, grid.boundary, strict=True):
         top = points // 2 if boundary == "periodic" else points - 1
-        modes = np.unique(np.geomspace(1, top + 1, 600 // grid.ndim**2).round()) - 1
+        modes = np.unique(np.geomspace(1, top + 1, density // grid.ndim**2).round()) - 1
         axes.append(np.pi / length * (2 * np.union1d(-modes, modes) if boundary == "periodic" else modes))
     return list(np.meshgrid(*axes, indexing="ij", sparse=True))
 

@@ -328,10 +328,6 @@ class Spectral(Space):
         self.device.write(symbols, [self.flat(weight * self._first[axis]) for axis, weight in terms])
         return symbols
 
-    def bind_times(self, coefficients: np.ndarray, factor: complex) -> Operation:
-        modes = self._view(coefficients)
-        return partial(self.device.map, np.multiply, modes, modes, factor)
-
     def _bind_between_walls(
         self, source: np.ndarray, out: np.ndarray, axis: int, odd: bool, forward: bool
     ) -> list[Operation]:

@@ -36,6 +36,10 @@ ELECTRODE = {
     "fields": {"c": {"conserved": True}, "T": {"source": "rate(c)*mu(c)"}},
     "unknowns": {"V": "inflow(c) == 1", "e": "mean(e - c) == t"},
 }
+TWISTED = {
+    "free_energy": "u^4 + v^4 + grad2(u) + grad2(v) + u*dx(v) + (dx(p) - u)^2 + dy(p)^2",
+    "fields": {"u": {}, "v": {"conserved": True}, "p": {"equilibrium": True}},
+}
 SLOW = pytest.mark.slow
 QUENCH = MIXTURE | {
     "grid": {"shape": [64, 64], "refine": False, "length": 64},
@@ -93,6 +97,12 @@ def assert_close(first, second, share):
                 "time": {"t_end": 0.2, "dt": 0.1, "scheme": "radau3"},
             },
             id="unknowns",
+            marks=SLOW,
+        ),
+        pytest.param({"model": TWISTED, "initial": {"u": "rand()", "v": "rand()"}}, id="blocks"),
+        pytest.param(
+            {"model": TWISTED, "initial": {"u": "rand()", "v": "rand()"}, "time.scheme": "etdrk2"},
+            id="exponential blocks",
             marks=SLOW,
         ),
         pytest.param(

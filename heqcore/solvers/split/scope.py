@@ -30,7 +30,7 @@ def may_split(derivation: Derivation, grid: Grid) -> bool:
         )
         and form.channels == tuple(map(Channel, range(len(mobilities))))
         and sum(bool(mobility.is_zero) for mobility in mobilities) <= len(form.limits.constraints)
-        and not derivation.groups.any()
+        and not (derivation.groups.any() or form.tied)
         and grid.method != "finite_volume"
         and may_split_on(grid.shape)
     )
