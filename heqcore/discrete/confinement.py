@@ -15,7 +15,20 @@ from heqcore.discrete.arrays import Positions
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
 from heqcore.errors import InputError
-from heqcore.kernels import Axes, Evaluator, Kernel, Max, Sums, larger, perform, smaller, where_less
+from heqcore.kernels import (
+    Axes,
+    Call,
+    Evaluator,
+    Kernel,
+    Max,
+    Operation,
+    Sums,
+    cached_method,
+    larger,
+    perform,
+    smaller,
+    where_less,
+)
 from heqcore.models.channels import Channel
 from heqcore.models.form import Form
 
@@ -88,13 +101,24 @@ class Confinement:
         if not (move := self._confine()):
             return False
         if move > 100 * ROUND_OFF or space.keeps_tails:
-            for field, cells in zip(self._fields, self._cells, strict=True):
-                perform(space.bind_from_cells(cells, state.coefficients[field]))
+            perform(self._bind_coefficients(state))
         if move > 100 * ROUND_OFF and len(self._rows) < len(system.form.channels):
             system.fill_values(state)
         for cells, row in zip(self._cells, self._rows, strict=True):
             device.copy(space.blocks(state.values[row]), cells)
         return move > 100 * ROUND_OFF
+
+    @cached_method
+    def _bind_coefficients(self, state: State) -> list[Operation]:
+        pairs, space = zip(self._fields, self._cells, strict=True), self._system.space
+        return [
+            op for field, cells in pairs for op in space.bind_from_cells(cells, state.coefficients[field])
+        ]
+
+    @cached_method
+    def _bind_pass(self, source: np.ndarray) -> Call:
+        arrays = self._cells, self._rooms, source, self._positions
+        return _project.bind(*arrays, form=self._system.form, device=self._system.device)
 
     def on_host(self, cells: np.ndarray) -> np.ndarray:
         """The same for a row of cells for each field."""
@@ -119,10 +143,8 @@ class Confinement:
         return first
 
     def _pass(self, source: np.ndarray) -> float:
-        system = self._system
-        sums = _project(
-            self._cells, self._rooms, source, self._positions, form=system.form, device=system.device
-        )
+        (call := self._bind_pass(source)).run()
+        system, sums = self._system, call.results
         sizes = np.full(system.fields, 1e-300)
         sizes[self._fields] += sums["sizes"]
         self._sizes = np.take(system.shared(sizes.tolist()), self._fields)
