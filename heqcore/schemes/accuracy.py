@@ -31,6 +31,8 @@ LAST_SHARE = 0.1
 EQUILIBRIUM_SLACK = 10.0
 # While a faint seed grows, the solver's error must stay below it, and so is held to this share of its usual.
 SEEDED_SHARE = 1e-5
+# The kinks at a bound make a step's end less accurate, so its solve may err this many times more.
+KINKED_SLACK = 10.0
 
 
 class Tolerances:
@@ -39,6 +41,7 @@ class Tolerances:
         self._system, tolerance = system, method.tolerance
         self.of_step = tolerance * min(1.0, BALANCED_TOLERANCE / tolerance) ** (1 / 3)
         self.of_solve = method.solver_tolerance or SOLVER_SHARE * tolerance
+        self._slack = 1.0 if method.solver_tolerance else KINKED_SLACK
         self._hidden = max(tolerance, self.of_solve / SOLVER_SHARE)
         self._unstable_share = min(max(math.sqrt(tolerance / ROUGH_TOLERANCE), LEAST_UNSTABLE_SHARE), 1.0)
 
@@ -62,6 +65,7 @@ class Tolerances:
             patience=6,
             amplifications=(memory.amplifications * problem.dt).tolist(),
             keeps_every_digit=bool(growth.seeds),
+            slack=1.0 if growth.guards_seeds else self._slack,
         )
 
     def for_step(self, reading: Reading, initial: Reading | None, is_last: bool) -> np.ndarray:

@@ -46,6 +46,8 @@ class Accuracy(NamedTuple):
     """Whether to do without single precision, whose noise would swamp a faint seed."""
     contraction: float = 1.0
     """By how much a first iteration has lately cut the error. It lets an easy solve stop after one."""
+    slack: float = 1.0
+    """The error may be up to this many times larger in a step whose kinks make a larger one anyway."""
 
     def allowed(self, slopes: list[float]) -> list[float]:
         """The root-mean-square error of each field, if its slopes are of this size."""

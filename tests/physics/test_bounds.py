@@ -40,6 +40,23 @@ def test_a_point_meets_its_bound_on_time(energy, settings, start, exact):
     assert result.error.max() < 2e-6
 
 
+@pytest.mark.parametrize("t_end", [3, 4.35, 5.25, 5.7])
+def test_points_that_land_together_are_within_a_few_tolerances_between_steps(t_end):
+    model, times = heq.GradientFlow("u", {"u": {"bounds": [0, None]}}), np.linspace(0.5, 1.5, 101)
+    series = {"error": "mean((u - max(1 + 5*(x > 5) - t, 0))^2)"}
+    result = simulate(model, line(points=4), "1 + 5*(x > 5)", t_end=t_end, times=times, series=series)
+    assert result.error.max() ** 0.5 < 5e-4 * 2.5  # That is the fluctuation.
+
+
+def test_points_that_land_one_by_one_share_their_steps():
+    """A uniform force lowers a ramp onto its bound, so each of the 4096 points has its own kink."""
+    model, grid = heq.GradientFlow("u", {"u": {"bounds": [0, None]}}), line(KINDS[3], 4096, 1)
+    series = {"error": "mean((u - max(x - t, 0))^2)", "scale": "mean(u^2) - mean(u)^2"}
+    result = simulate(model, grid, "x", t_end=0.5, series=series)
+    assert (result.error / result.scale).max() ** 0.5 < 2e-4
+    assert result.steps < 100
+
+
 def front_error(cells, **time):
     """A front of u' = u'' − 1 with u ≥ 0, at the speed 1."""
     exact = "exp(-max(x - t, 0)) - 1 + max(x - t, 0)"

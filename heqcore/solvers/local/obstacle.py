@@ -46,8 +46,11 @@ from heqcore.solvers.stages import Problem
 TOUCH = 1e-13
 # A multiplier has settled once it changes by less than this share.
 SLIGHT = 1e-5
-# The error of a step in which a field reaches a bound before the first stage, as a share of the way there
-LANDING_ERROR = 0.3
+# Where a field meets or leaves a bound, its polynomial errs by these shares of its moves up to the first and
+# the last stage; by the third figure if it lands before the first. The worst instant has five times as much.
+OF_FIRST_MOVE, OF_LAST_MOVE, OF_EARLY_LANDING = 0.06, 0.02, 0.2
+# A solve may err by this share of what the kinks do.
+SHARE_OF_KINKS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +164,8 @@ def _split(
     obstacle: Obstacle,
 ) -> Sums:
     """The slopes, the multipliers and the matrix's curvatures, from the ``unknowns`` c⁻¹(Z − base)."""
-    slopes[...], changes, pressures = unknowns, 0.0, np.zeros(slopes.shape[1], object)
+    slopes[...], changes = unknowns, 0.0
+    pressures, kinks = np.zeros((2, slopes.shape[1]), object)
     for group in _groups(obstacle.form, base, positions):
         fields, stiffnesses = group.fields, obstacle.stiffnesses[group.fields]
         # With no λ yet, a conserved field is best taken as held: its λ reaches across the bulk at once.
@@ -181,7 +185,10 @@ def _split(
         slopes[:, fields] = obstacle.from_reach @ allowed
         multipliers[:, fields] = stiffnesses * (wanted - allowed)
         pressures[fields] = ((wanted - allowed) ** 2).sum(axis=0)
-    return {"changes": changes, "pressures": pressures}
+        free = _free(holds[:, fields])
+        first = (OF_FIRST_MOVE * free[0] + OF_EARLY_LANDING * (1 - free[0])) * allowed[0]
+        kinks[fields] = (1 - free.prod(axis=0)) * (first**2 + (OF_LAST_MOVE * allowed[-1]) ** 2)
+    return {"changes": changes, "pressures": pressures, "kinks": kinks}
 
 
 def _free(holds: np.ndarray) -> np.ndarray:
@@ -270,16 +277,16 @@ def _as_slopes(out: StageCells, correction: StageCells, holds: StageCells, *, ob
 
 
 @Kernel
-def _errors(
-    moves: StageCells, holds: StageCells, slopes: StageCells, *, weights: PerStage, first: PerStage
-) -> Sums:
-    """A held field has no error, unless it landed where no stage saw it move: within the ``first`` slopes."""
-    free = _free(holds)
-    return {"squares": (weights @ (free * moves)) ** 2 + (1 - free[0]) * (first @ slopes) ** 2}
+def _errors(moves: StageCells, holds: StageCells, *, weights: PerStage) -> Sums:
+    """The filter's ``weights`` cancel between the stages, so they serve only where none of those is held."""
+    return {"squares": _free(holds).prod(axis=0) * (weights @ moves) ** 2}
 
 
 class ObstacleStages(LocalStages):
     """The ``cells`` hold the unknowns c⁻¹(Z − base) during a solve, and ``allowed`` the slopes."""
+
+    sums: Sums
+    """Those of the last ``split``."""
 
     def __init__(self, system: System, a: np.ndarray, linear: bool, reach: np.ndarray) -> None:
         shape, cells, conserved = (len(a), system.fields), system.space.cells, system.model.conserved
@@ -331,10 +338,10 @@ class ObstacleStages(LocalStages):
         arrays = *(a if a is None else a[..., :cells] for a in arrays), base.values[:, :cells]
         return kernel.bind(*arrays, system.positions[:, :cells], obstacle=self.obstacle, device=system.device)
 
-    def split(self, base: State) -> Sums:
+    def split(self, base: State) -> None:
         call = self.bind(_split, base, self.allowed, self.multipliers, self._next_holds, self.cells)
         call.run()
-        return call.results
+        self.sums = call.results
 
     def take_up_holds(self) -> None:
         self.system.device.copy(self._holds, self._next_holds)
@@ -383,9 +390,8 @@ class ObstacleStages(LocalStages):
         return self.residuals
 
     def error_squares(self, moves: np.ndarray, weights: np.ndarray, of_step: bool) -> np.ndarray:
-        first = LANDING_ERROR * self.a[0] * of_step
-        arrays = moves, self._holds, self.allowed
-        return _errors(*arrays, weights=weights, first=first, device=self.system.device)["squares"]
+        smooth = _errors(moves, self._holds, weights=weights, device=self.system.device)["squares"]
+        return smooth + of_step * self.sums["kinks"]
 
 
 class ObstacleSolver(LocalSolver):
@@ -405,7 +411,10 @@ class ObstacleSolver(LocalSolver):
         stages.tune(problem)
         stages.bind(_guess, problem.base, stages.cells, self._last).run()
         stages.split(problem.base)
-        return accuracy._replace(scales=stages.system.shared(accuracy.scales))
+        scales = stages.system.shared(accuracy.scales)
+        kinks = SHARE_OF_KINKS * np.sqrt(stages.sums["kinks"] / stages.system.space.cells)
+        slacks = np.fmin(np.fmax(kinks / scales / accuracy.of_scale, 1.0), accuracy.slack)
+        return accuracy._replace(scales=scales, factors=(slacks * accuracy.factors).tolist())
 
     def _correct(self, problem: Problem, iteration: int) -> list[list[float]]:
         if self._stale:
@@ -415,8 +424,8 @@ class ObstacleSolver(LocalSolver):
 
     def _update(self, problem: Problem, units: list[float] | None) -> None:
         super()._update(problem, units)
-        self._sums = self.stages.split(problem.base)
-        self._stale |= bool(self._sums["changes"])
+        self.stages.split(problem.base)
+        self._stale |= bool(self.stages.sums["changes"])
 
     def _accept(self, problem: Problem, accuracy: Accuracy, sizes: list[list[float]]) -> bool:
         stages, space = self.stages, self.stages.system.space
@@ -425,6 +434,6 @@ class ObstacleSolver(LocalSolver):
         # A field that lands on a bound loses energy there too.
         landing = space.total(stages.multipliers, stages.allowed).sum(axis=1) / space.cells
         stages.dissipations += landing / problem.dt
-        pushes = np.sqrt(stages.to_mean_square * self._sums["pressures"])
+        pushes = np.sqrt(stages.to_mean_square * stages.sums["pressures"])
         self.pressure = float((pushes / np.maximum(accuracy.allowed(sizes[1]), 1e-300)).max())
         return True
