@@ -21,7 +21,7 @@ model:
     above: (1 + sin(pi*max(min(y/w, 0.5), -0.5)))/2
   fields: {a: {bounds: [0, 1]}, b: {bounds: [0, 1]}, c: {bounds: [0, 1]}}
   constraints: [a + b + c == 1]
-grid: {shape: [96, 64], length: [96, 64], origin: [-48, -32], boundary: no_flux}
+grid: {shape: [120, 80], length: [96, 64], origin: [-48, -32], boundary: no_flux}
 initial: {a: (1 - disc)*above, b: (1 - disc)*(1 - above), c: disc}
 time: {t_end: 200}
 output:

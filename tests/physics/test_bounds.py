@@ -237,7 +237,7 @@ def test_latent_heat_follows_the_rate_that_the_bounds_allow():
 def test_the_lens_of_the_gallery_shrinks_at_the_rate_of_youngs_angle():
     result = heq.run(LENS)
     assert float(result.area.sel(time=50) - result.area.sel(time=150)) / 100 == pytest.approx(
-        LENS_RATE, rel=0.02
+        LENS_RATE, rel=0.01
     )
     assert distance(result.a + result.b + result.c, 1) < 1e-14
     assert min(result[name].min() for name in "abc") == 0
