@@ -14,6 +14,7 @@ from heqcore.space.finite_volume import FiniteVolume
 from heqcore.space.interface import Space
 from heqcore.space.mesh import LOW
 from heqcore.space.slopes import lenders
+from heqcore.space.surfaces import SIDES
 
 
 def measure_on(space: Space, measure: WallMeasure, array: Callable[[sympy.Symbol], np.ndarray]) -> np.ndarray:
@@ -63,7 +64,11 @@ class Walls:
         loose = self._derivation.free_fields.keys() & free_fields(equations, space.grid)
         fields = displacement(equations, loose, space.grid.ndim)
         anchors = [sorted(wall for held, wall in self._terms.anchors if held == field) for field in fields]
-        return Body(space, fields, anchors) if fields else None
+        sides = {
+            wall for wall, (axis, _) in SIDES.items() if "no_flux" in space.grid.boundary[axis : axis + 1]
+        }
+        is_clamped = sides and not space.mesh.masked and all(sides <= set(held) for held in anchors)
+        return Body(space, fields, anchors) if fields and not is_clamped else None
 
     def remove_free_motions(self, stack: np.ndarray) -> None:
         """Take off the constants and the rotations that the energy leaves free, in a stack of states."""
