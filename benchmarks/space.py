@@ -18,7 +18,7 @@ from benchmarks.timing import cached, header, row, simulate, use_one_core
 from heqcore.schemes.refining import Judge
 from heqcore.space.resampling import resample
 
-TOLERANCE, JUDGING_SEED = 0.05, 3
+TOLERANCE, JUDGING_SEED = 0.05, 4
 # Points in a unit of length for a converged run: spectral, and of finite volumes where it must have those
 SPECTRAL_DENSITY, VOLUMES_DENSITY = 3.0, 6.0
 # A staircase is of first order, and at the density above still 2% off.
@@ -75,7 +75,7 @@ def judge(flow: RunFile) -> Verdict:
 
 def study(
     seed: Annotated[
-        int, typer.Option(help="The thresholds were set on the runs of seeds 0 to 2.")
+        int, typer.Option(help="The thresholds were set on the runs of seeds 0 to 3.")
     ] = JUDGING_SEED,
     runs: int = 200,
 ) -> None:

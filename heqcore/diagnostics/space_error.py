@@ -59,6 +59,8 @@ class SpaceError:
         """The part of its static error that even the largest factor leaves."""
         self.tried_at = self.tried_share = 0.0
         """The time of the last trial, and what the estimate alone came to then."""
+        self.tried_reaches = np.full(fields, np.inf)
+        """Each field's path then, or its fluctuation if that was larger."""
         self.least_motions, self.build_up = np.zeros((2, fields))
         """The second is the power of the time with which a field's fluctuation is being built up, or 0."""
 
@@ -160,9 +162,14 @@ class SpaceError:
         """What it would be with no trial, since the last."""
         return float(((self.untried_drifts + self.statics) / self.motions(time_left)).max())
 
+    def note_trial(self, time_left: float) -> None:
+        """Before it is made, whatever comes of it."""
+        self.tried_share = self.untried_share(time_left)
+        self.tried_reaches[:] = np.maximum(self.paths, self.least_motions / LEAST_MOTION)
+
     def correct(self, statics: np.ndarray, drift_rates: np.ndarray, time_left: float) -> None:
         """By what a trial has measured for each field."""
-        motions, self.tried_share = self.motions(time_left), self.untried_share(time_left)
+        motions = self.motions(time_left)
         for part, (measured, own) in enumerate([(statics, self.statics), (drift_rates, self.drift_rates)]):
             self.factors[part] = (self._counted * measured / motions).max() / max(
                 (own / motions).max(), 1e-300

@@ -23,7 +23,7 @@ from heqcore.space.grid import DEFAULT_TOLERANCE
 
 # An estimate above this share of the tolerance is put to a trial: on a spectral grid, and on finite volumes.
 DOUBT, DOUBT_ON_VOLUMES = 0.12, 0.5
-# It is tried again once it has grown by this factor.
+# It is tried again once it has grown by this factor; or the fields' motion, if only the trial has excused it.
 RETRIAL = 3.0
 # Above this share of the tolerance, a run that may refine is looked at after every step.
 WATCH = 0.05
@@ -96,10 +96,9 @@ class Judge:
         if refines and self._needs_trial(stepper, time_left):
             duration = max(rest, stepper.tally.step_size, TRIAL_SHARE * memory.t)
             present = replace(inputs, grid=stepper.system.grid)
+            estimate.note_trial(time_left)
             if measured := try_finer_grid(stepper, self.method, present, self.device, duration):
                 estimate.correct(*measured, time_left)
-            else:
-                estimate.tried_share = estimate.untried_share(time_left)
         share = estimate.share(time_left)
         if refines and share > WATCH * self.tolerance:
             estimate.next_look = 0
@@ -114,6 +113,9 @@ class Judge:
         if estimate.settling.any():  # A trial would show the roughness of the start.
             return False
         if estimate.share(time_left) > self.tolerance:
+            return True
+        is_outdated = (estimate.paths > RETRIAL * estimate.tried_reaches).any()
+        if is_outdated and estimate.untried_share(time_left) > self.tolerance:
             return True
         # A mask's staircase is of first order.
         doubt = DOUBT_ON_VOLUMES if system.space.keeps_tails and not system.material else DOUBT

@@ -201,6 +201,18 @@ def test_the_first_thin_layer_at_a_wall_counts_against_the_whole_motion(points):
     assert int(result.computed_on.item().split()[0]) <= 96
 
 
+def test_a_trial_on_a_faint_pattern_does_not_excuse_the_grown_one():
+    """While the flow is nearly linear, any grid that holds its waves is exact."""
+    model = heq.GradientFlow("(u + lap(u))^2/2 - 0.289*u^2/2 + u^4/4", fields={"u": {"conserved": True}})
+    seed = "0.27 + 0.3*exp(-((x - 14)^2 + (y - 12)^2)/30)*(cos(sqrt(3)/2*x)*cos(y/2) - cos(y)/2)"
+    coarse, fine = (
+        heq.simulate(model, heq.Grid(shape, [29.02, 25.13]), seed, t_end=33.5).u.values
+        for shape in ([12, 10], [60, 50])
+    )
+    first, last = fine[[0, -1], ::5, ::5]
+    assert abs(coarse[-1] - last).mean() < 0.05 * abs(last - first).mean()
+
+
 def test_a_series_that_is_added_later_comes_from_the_finer_grid():
     output = {"times": [0, 150, 300], "snapshots": [0, 150, 300]}
     heq.run(DROPLET | {"output": output}, "out.zarr")
