@@ -7,7 +7,17 @@ from heqcore.discrete.flux import Flux
 from heqcore.discrete.spectral import SpectralOperators, Symbols, times_linear
 from heqcore.discrete.state import State
 from heqcore.discrete.system import System
-from heqcore.kernels import Call, Kernel, Number, Operation, Sums, cached_method, maximum, side_by_side
+from heqcore.kernels import (
+    Call,
+    Kernel,
+    Number,
+    Operation,
+    Sums,
+    cached_method,
+    maximum,
+    perform,
+    side_by_side,
+)
 from heqcore.solvers.error_filter import ErrorFilter
 from heqcore.solvers.preconditioner import FourierPreconditioner, Products, SchurForm, Stiffness
 from heqcore.solvers.stages import Defect, ErrorEstimate, Problem, Stages
@@ -73,7 +83,8 @@ def _correction(
 
 @Kernel
 def _damp(coefficients: FieldModes, symbols: Symbols, products: Products, *, assumed: Stiffness) -> None:
-    coefficients[...] = coefficients / (1 + abs(np.array(assumed.at(symbols, products))))
+    basis = assumed.eigenbasis(symbols, products)
+    coefficients[...] = basis.out_of(basis.into(coefficients) * (1 / (1 + abs(basis.values))))
 
 
 class SpectralStages(Stages):
@@ -114,8 +125,16 @@ class SpectralStages(Stages):
         return self._filter(defect, problem.slopes.coefficients, rate, last_slopes)
 
     def damp(self, problem: Problem, coefficients: np.ndarray) -> None:
-        for fields, symbols, products, assumed, _ in self._preconditioner.groups:
-            _damp(coefficients[fields], symbols, products, assumed=assumed, device=self.system.device)
+        perform(self._bind_damping(coefficients))
+
+    @cached_method
+    def _bind_damping(self, coefficients: np.ndarray) -> list[Operation]:
+        return [
+            _damp.bind(
+                coefficients[fields], symbols, products, assumed=assumed, device=self.system.device
+            ).run
+            for fields, symbols, products, assumed, _ in self._preconditioner.groups
+        ]
 
     def respond(self, problem: Problem, stage: int, potentials: np.ndarray, out: np.ndarray) -> None:
         self._preconditioner.tune(problem)
