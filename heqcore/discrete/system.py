@@ -221,19 +221,19 @@ class System:
         return whole, whole.allocate(slopes=True)
 
     def in_whole(self, state: State) -> State:
-        """The same state in the ``whole`` system, until the next call."""
+        """The same fields in the ``whole`` system, until the next call."""
         if not self.condensation:
             return state
         assert isinstance(self.operators, SpectralOperators)
         whole, out = self._whole
         self.operators.add_condensed(out.coefficients, state.coefficients, self.condensation.rows)
-        for row, (field, derivative) in enumerate(whole.form.channels):
-            if (
-                own := Channel(self.condensation.rows.index(field))
-            ) in self.form.channels and derivative == IDENTITY:
-                self.device.copy(out.values[row], state.values[self.form.channels.index(own)])
-            elif derivative == IDENTITY:  # No output reads the others.
-                perform(self.space.bind_inverse(out.coefficients[field], out.values[row]))
+        for row, (field, derivative) in zip(out.values, whole.form.channels, strict=True):
+            if derivative != IDENTITY:  # An output takes its derivatives from the coefficients.
+                continue
+            if (own := Channel(self.condensation.rows.index(field))) in self.form.channels:
+                self.device.copy(row, state.values[self.form.channels.index(own)])
+            else:
+                perform(self.space.bind_inverse(out.coefficients[field], row))
         return out
 
     def fill_values(self, state: State) -> None:

@@ -5,7 +5,7 @@ they tie together form a *block*. What keeps L ≥ 0 there is borrowed from the 
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,15 @@ import sympy
 
 from heqcore.models.channels import Channel, channels_in
 from heqcore.models.linear import is_diagonal, pair_of
-from heqcore.models.polynomials import Monomials, total
+from heqcore.models.polynomials import Monomials
 from heqcore.space import IDENTITY, Derivative, Grid
 from heqcore.space.multipliers import multiplier_at, sample_waves
 from heqcore.space.spectral import has_product_symbol
 
 Entries = dict[tuple[int, int], Any]
 """Of a matrix between the fields. Each is a function of the wavenumbers."""
+Moves = list[bool | None]
+"""Whether each field has a mobility, or None for one in equilibrium."""
 
 # A block's work grows with the cube of its fields, and a kernel's length with all the fields.
 MAX_BLOCK, MAX_FIELDS = 6, 24
@@ -27,6 +29,7 @@ MAX_BLOCK, MAX_FIELDS = 6, 24
 NULL_PIVOT = 1e-11
 # A block must need no more for waves so many times shorter than the grid's, or its top order is indefinite.
 SHORTER = 30.0
+# The density of the sample of waves at which a block is judged
 SAMPLES = 160
 
 
@@ -113,49 +116,52 @@ def sampled(parts: Iterable[Monomials], grid: Grid, scale: float = 1.0) -> Entri
     return entries
 
 
-def _lifts(entries: Entries, fields: Collection[int], units: np.ndarray | None = None) -> np.ndarray:
-    """What these fields' block must gain on its diagonal, in proportion to the ``units`` or to its sizes."""
-    parts = np.broadcast_arrays(*(entries.get((i, j), 0.0) for i in fields for j in fields))
-    matrices = np.stack(parts, axis=-1).reshape(-1, len(fields), len(fields))
-    if units is None:
-        units = abs(matrices).mean(axis=0).diagonal()
+def _lifts(
+    parts: list[Monomials], moves: Moves, grid: Grid, scale: float = 1.0, units: np.ndarray | None = None
+) -> np.ndarray:
+    """What each field's diagonal must gain for a block of these terms to be positive.
+
+    That is in proportion to the ``units``, or else to the diagonal's size, so the fields may have any units.
+    """
+    eliminate_beyond(entries := sampled(parts, grid, scale), len(moves))
+    fields, lifts = sorted({field for field, _ in entries if moves[field]}), np.zeros(len(moves))
+    if not fields:
+        return lifts
+    rows = np.broadcast_arrays(*(entries.get((i, j), 0.0) for i in fields for j in fields))
+    matrices = np.stack(rows, axis=-1).reshape(-1, len(fields), len(fields))
+    units = abs(matrices).mean(axis=0).diagonal() if units is None else units[fields]
     if not units.all():
-        return np.full(len(fields), np.inf if np.triu(matrices, 1).any() else 0.0)
+        return lifts + (np.inf if np.triu(matrices, 1).any() else 0.0)
     values = np.linalg.eigvalsh(matrices / np.outer(units**0.5, units**0.5))
-    return units * max(0.0, -values[:, 0].min(where=values[:, 0] < -NULL_PIVOT * values[:, -1], initial=0.0))
+    lifts[fields] = -units * values[:, 0].min(where=values[:, 0] < -NULL_PIVOT * values[:, -1], initial=0.0)
+    return lifts
 
 
 def split_cross(
-    density: sympy.Expr, known: list[Monomials], condensed: Monomials, moves: list[bool | None], grid: Grid
+    density: sympy.Expr, known: list[Monomials], condensed: Monomials, moves: Moves, grid: Grid
 ) -> tuple[Monomials, Monomials]:
     """The density's cross terms that go to L, and the squares that then keep it positive.
 
-    L has the ``known`` and the ``condensed`` terms already. ``moves`` says whether each field has a mobility,
-    or is None for one in equilibrium. A block's terms stay if that saves no transform, or if the shortest
-    waves would need ever larger squares.
+    L has the ``known`` and the ``condensed`` terms already. A block's terms stay in the density if to move
+    them saves no transform, or if shorter waves would need ever larger squares.
     """
-    own, count = {field for field, moving in enumerate(moves) if moving is not None}, len(moves)
-    found = cross_terms_in(density) if count <= MAX_FIELDS else {}
+    own = {field for field, moving in enumerate(moves) if moving is not None}
+    found = cross_terms_in(density) if len(moves) <= MAX_FIELDS else {}
     found = {m: value for m, value in found.items() if fields_of(m) <= own and has_symbol(m, grid)}
-    others = set(channels_in(*(t for t in sympy.Add.make_args(density) if t.as_coeff_Mul()[1] not in found)))
-    taken, squares = Monomials(), Monomials()
-    for block in blocks_of([*map(fields_of, found), *filter(None, [fields_of(*condensed) & own])]):
-        inside = [{m: v for m, v in terms.items() if fields_of(m) <= {*block}} for terms in (found, *known)]
-        inside.append(condensed if fields_of(*condensed) & {*block} else {})
-        moving = [field for field in block if moves[field]]
-
-        def lifts(parts: list[Monomials], scale: float = 1.0, units: Any = None, moving: Any = moving) -> Any:
-            eliminate_beyond(entries := sampled(parts, grid, scale), count)
-            return _lifts(entries, moving, units) if moving else np.zeros(0)
-
-        saves = any(c.derivative != IDENTITY and c not in others for c in channels_in(total(inside[0])))
-        needed = lifts(inside) if saves and len(block) <= MAX_BLOCK else np.array([np.inf])
-        if np.isfinite(needed).all() and not (
-            needed.any() and (lifts(inside, SHORTER, needed) > 2 * needed).any()
-        ):
-            taken |= inside[0]
-        else:
-            needed = lifts(inside[1:]) if inside[-1] else np.zeros(0)
-        pairs = zip(moving, needed.tolist(), strict=False)
-        squares |= {Channel(field).symbol ** 2: lift / 2 for field, lift in pairs if 0 < lift < np.inf}
-    return taken, squares
+    others = channels_in(*(t for t in sympy.Add.make_args(density) if t.as_coeff_Mul()[1] not in found))
+    taken, lifts, loading = Monomials(), np.zeros(len(moves)), fields_of(*condensed) & own
+    for block in map(set, blocks_of(filter(None, [*map(fields_of, found), loading]))):
+        terms, *parts = ({m: v for m, v in each.items() if fields_of(m) <= block} for each in (found, *known))
+        parts += [condensed] if loading & block else []
+        saves = any(c.derivative != IDENTITY and c not in others for c in channels_in(*terms))
+        if saves and len(block) <= MAX_BLOCK:
+            needed = _lifts([terms, *parts], moves, grid)
+            if not needed.any() or (
+                np.isfinite(needed).all()
+                and (_lifts([terms, *parts], moves, grid, SHORTER, needed) <= 2 * needed).all()
+            ):
+                taken, lifts = taken | terms, lifts + needed
+                continue
+        if loading & block:
+            lifts += np.nan_to_num(_lifts(parts, moves, grid), posinf=0.0)
+    return taken, {Channel(field).symbol ** 2: lift / 2 for field, lift in enumerate(lifts.tolist()) if lift}

@@ -21,7 +21,8 @@ SHALLOW_DEPTH = 2
 def may_split(derivation: Derivation, grid: Grid) -> bool:
     """Whether μ is L plus a function of the fields at each point, and nothing else moves them.
 
-    Its solves are proved by the energy of all fields together, so these must be one system.
+    Its solves are proved by the energy of all fields together, so these must be one system. Where L ties
+    them together, a split by blocks gained a quarter on a ternary alloy, and lost sixfold on amplitudes.
     """
     form, mobilities = derivation.energy.form, derivation.mobilities
     return (
