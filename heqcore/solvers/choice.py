@@ -24,8 +24,8 @@ from heqcore.solvers.stages import Problem, Stages
 SPECTRAL, LOCAL = 0, 1
 # A local iteration costs this many Fourier ones; on one axis, where it factorises, the second figure.
 LOCAL_COST, LOCAL_COST_ON_ONE_AXIS = 2.2, 8.0
-# A polynomial energy has both only if it couples fields, which makes multigrid dearer.
-LOCAL_COST_IF_COUPLED = 3.0
+# Fields that the energy couples fill each cell's block, which makes multigrid dearer.
+LOCAL_COST_IF_COUPLED = 5.0
 # Differences miss how constant cross terms of derivatives cancel the fields' own, so local solves often fail.
 # Beyond this order of such a term, they are not worth trying.
 LOCAL_COST_IF_CROSSED, HIGHEST_CROSSED = 6.0, 2
@@ -115,8 +115,8 @@ class Chooser:
         self._has_both &= crossed <= HIGHEST_CROSSED or not system.derivation.polynomial
         self.may_be_local = self._has_both or not self._spectral
         self._local_cost = LOCAL_COST if system.grid.ndim > 1 else LOCAL_COST_ON_ONE_AXIS
-        if splits and system.derivation.polynomial:
-            self._local_cost = LOCAL_COST_IF_COUPLED
+        if len({channel.field for channel in system.form.coupled_channels}) > 1:
+            self._local_cost = max(self._local_cost, LOCAL_COST_IF_COUPLED)
         if crossed:
             self._local_cost = max(self._local_cost, LOCAL_COST_IF_CROSSED)
         if system.form.limits.can_stray and system.form.cross_mobilities:

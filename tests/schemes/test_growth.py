@@ -188,3 +188,18 @@ def test_a_droplet_shrinks_beside_a_concentration_in_si_units():
     assert beside.stopped_at > 72 and beside.mean_phi[-1] == pytest.approx(
         float(alone.mean_phi[-1]), abs=1e-6
     )
+
+
+def test_the_growth_of_a_crystals_amplitude_is_found():
+    """Its two fields have a soft and a stiff combination at each wave, of which the soft grows at 0.2."""
+    energy = "(lap(a) - 2*dx(b))^2 + (lap(b) + 2*dx(a))^2 + (a^2 + b^2 - 0.05)^2"
+    run_file = {
+        "model": {"free_energy": energy, "fields": {"a": {}, "b": {}}},
+        "grid": {"shape": [64, 64], "length": 120, "origin": -60},
+        "initial": {"a": "0.1*exp(-(hypot(x, y)/15)^4)", "b": 0},
+        "time": {"t_end": 100},
+    }
+    integrator = resolve(read_document(run_file)).integrator(1)
+    while integrator.t < 5:
+        integrator.step(100)
+    assert 0.15 < integrator._stepper.memory.growth.rate < 0.21
