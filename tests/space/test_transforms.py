@@ -39,6 +39,7 @@ def test_transforms_are_those_of_scipy(shape, kind):
     for name, exact in (
         ("rfft", scipy.fft.rfftn(values, norm="forward")),
         ("dct", scipy.fft.dctn(values, norm="forward")),
+        ("dst", scipy.fft.dstn(values, norm="forward")),
     ):
         modes = transformed(name, True, values, np.empty_like(exact), axes)
         assert abs(modes - exact).max() < error * abs(exact).max()

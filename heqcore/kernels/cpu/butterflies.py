@@ -1,4 +1,4 @@
-"""Fourier and cosine transforms of one line, as passes for a ``LineKernel``.
+"""Fourier, cosine and sine transforms of one line, as passes for a ``LineKernel``.
 
 The complex transform is Cooley and Tukey's, by decimation in frequency. A real line is taken as a complex one
 of half the length, and a cosine transform is that of a reordered real line, as in Makhoul, IEEE Trans.
@@ -7,6 +7,7 @@ Acoust. Speech Signal Process. 28 (1980). Signs and scales are those of ``Device
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -178,3 +179,28 @@ def real_passes(length: int, forward: bool, cosine: bool) -> list[Pass]:
         return [first, *passes[:-1], _to_places(passes[-1], frequencies, order)]
     last = Pass(_separate, _numbers(frequencies.argsort()[modes % half]), stored, constants)
     return [passes[0]._replace(reads=order[passes[0].reads]), *passes[1:], last]
+
+
+@functools.cache
+def _with_signs(function: Callable[..., Any], of_reads: bool) -> Callable[[list[Any], list[Any]], list[Any]]:
+    def signed(numbers: list[Any], constants: list[Any]) -> list[Any]:
+        """The constants begin with a sign for each number."""
+        signs, others = constants[: len(numbers)], constants[len(numbers) :]
+        if of_reads:
+            return function(list(map(operator.mul, numbers, signs)), others)
+        return list(map(operator.mul, function(numbers, others), signs))
+
+    return signed
+
+
+def sine_passes(length: int, forward: bool) -> list[Pass]:
+    """The sines of a line are the cosines, in reverse, of that line with every other sign changed."""
+    first, *middle, last = real_passes(length, forward, cosine=True)
+
+    def signed(outer: Pass, places: np.ndarray) -> Pass:
+        constants = np.hstack([(-1.0) ** places, outer.constants])
+        return outer._replace(function=_with_signs(outer.function, forward), constants=constants)
+
+    if forward:
+        return [signed(first, first.reads), *middle, last._replace(writes=length - 1 - last.writes)]
+    return [first._replace(reads=length - 1 - first.reads), *middle, signed(last, last.writes)]

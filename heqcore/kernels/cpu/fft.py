@@ -13,7 +13,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from heqcore.kernels.cpu.butterflies import complex_passes, radices, real_passes
+from heqcore.kernels.cpu.butterflies import complex_passes, radices, real_passes, sine_passes
 from heqcore.kernels.cpu.lines import Layout, LineKernel, lines_along
 from heqcore.kernels.cpu.routines import bind_copy
 from heqcore.kernels.cpu.team import together
@@ -72,7 +72,10 @@ def _is_large(array: np.ndarray) -> bool:
 
 @lru_cache(maxsize=64)
 def _compile(name: str, forward: bool, length: int, source: Layout, out: Layout) -> LineKernel:
-    passes = complex_passes(length, forward) if name == "fft" else real_passes(length, forward, name == "dct")
+    if name in ("rfft", "dct"):
+        passes = real_passes(length, forward, cosine=name == "dct")
+    else:
+        passes = (complex_passes if name == "fft" else sine_passes)(length, forward)
     return LineKernel(passes, source, out)
 
 
@@ -81,7 +84,7 @@ def _bind_axis(
 ) -> list[Operation]:
     length, lanes = (source if forward else out).shape[axis], Layout.of(source).lanes
     if not (
-        name in ("fft", "rfft", "dct")
+        name in ("fft", "rfft", "dct", "dst")
         and _is_large(source)
         and SHORTEST_LINE <= length <= LONGEST_LINE
         and (radices(length) if name == "fft" else length % 2 == 0 and radices(length // 2))
