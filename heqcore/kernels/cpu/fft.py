@@ -25,7 +25,7 @@ except ImportError:
     ducc = None
 
 # On fewer numbers than this, a run is usually over before compiling has paid.
-LEAST_COMPILED = 12_000
+LEAST_COMPILED = 4_000
 # A block of lines must fit on a thread's stack, and have work enough for its calls.
 SHORTEST_LINE, LONGEST_LINE = 8, 2048
 
