@@ -1,4 +1,4 @@
-# PFHub benchmark 3: dendritic growth. This takes about 20 minutes
+# PFHub benchmark 3: dendritic growth. This takes half an hour
 #
 #   heq run pfhub_3.yaml -o pfhub_3.zarr
 #   heq plot pfhub_3.zarr -o pfhub_3.png --field phi
