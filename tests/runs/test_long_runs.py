@@ -33,7 +33,11 @@ def forecasts(position, seconds=4000):
 def test_a_forecast_speaks_early_and_again_only_with_worse_news():
     assert forecasts(lambda seconds: seconds / 1e5) == [(5, pytest.approx(1e5 - 5))]
     (_, first), (when, second) = forecasts(lambda seconds: min(seconds, 20) / 1e5 + seconds / 1e8)
-    assert when == 40 and second > 100 * first
+    assert when == 80 and second > 100 * first
+
+
+def test_steps_that_collapse_for_a_moment_give_no_forecast():
+    assert forecasts(lambda seconds: (min(seconds, 10) + max(seconds - 20, 0)) / 600 + seconds / 1e9) == []
 
 
 def test_a_short_run_or_one_that_gathers_pace_gets_no_forecast():
