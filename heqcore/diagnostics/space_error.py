@@ -13,11 +13,15 @@ import math
 
 import numpy as np
 
+from heqcore.discrete.confinement import kinks
 from heqcore.discrete.state import Reading, State
 from heqcore.discrete.system import System
 
 # The static error over the size of what is unresolved, and the ripple's energy over that of it
 STATIC, RIPPLE = 2.0, 0.5
+# Where a field leaves a bound, its curvature jumps, and the ripple falls only as a power of the spacing. This
+# is its energy over that of the second difference there: on a spectral grid, and on finite volumes.
+KINK, KINK_ON_VOLUMES = 0.0015, 0.003
 # A trial scales the static error by at most this factor.
 LARGEST_FACTOR = 30.0
 # It takes the drift before it as at most so many times as fast as that which it has measured.
@@ -118,6 +122,9 @@ class SpaceError:
         # A conserved field must carry its mass over a distance to move an interface.
         ease = np.where(system.model.conserved, gradients / np.maximum(reading.fluctuations**2, 1e-300), 1.0)
         ripples = RIPPLE * (of_gradients + abs(of_values)) * unresolved
+        ripples += (
+            (KINK_ON_VOLUMES if system.space.keeps_tails else KINK) * of_gradients * kinks(system, state)
+        )
         forces = ripples * math.pi / max(system.grid.spacing) / np.sqrt(np.maximum(gradients, 1e-300))
         self.speeds[:], self.pinning_rates[:] = moved / elapsed, counted * mobilities * ease * forces
         # A ripple that is weaker than the driving force slows a front only to second order.

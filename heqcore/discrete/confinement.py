@@ -179,6 +179,19 @@ def on_bounds(system: System, state: State) -> np.ndarray:
     return found
 
 
+def kinks(system: System, state: State) -> np.ndarray:
+    """Each field's squared second differences where it leaves a bound, summed and divided by all cells."""
+    found, space = np.zeros(system.fields), system.space
+    if not system.form.limits.bounds:
+        return found
+    fields, held = space.to_box(system.on_cells(state)), space.to_box(on_bounds(system, state)) == 1
+    for axis in range(1, fields.ndim):
+        values, touches = np.moveaxis(fields, axis, -1), np.moveaxis(held, axis, -1)
+        leaves = ~touches[..., 1:-1] & (touches[..., :-2] | touches[..., 2:])
+        found += np.nansum((leaves * np.diff(values, 2) ** 2).reshape(system.fields, -1), axis=1)
+    return found / space.cells
+
+
 class Faces:
     """The ways in which a state can move while it stays on the bounds that it touches, and on its simplices.
 

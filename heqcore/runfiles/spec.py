@@ -203,7 +203,7 @@ class RunSpec:
 
     @functools.cached_property
     def _material_cells(self) -> int | None:
-        material = None if self.mask is None else self._read_material(lambda doubt: None)
+        material = None if self.mask is None else self.read_material(lambda doubt: None)
         return int(material.inside.sum()) if material else None
 
     def state_bytes(self) -> int:
@@ -247,7 +247,7 @@ class RunSpec:
         """Reasons to doubt that the initial fields and the arrays are what the user meant."""
         return self._read_inputs().warnings
 
-    def _read_material(self, warn: Warn) -> Material | None:
+    def read_material(self, warn: Warn) -> Material | None:
         """This comes before all other reading, so it refuses a grid that is too large for that."""
         with self.document.locating("grid.shape"):
             check_fit(4 * self.state_bytes(), f"a grid of shape {self.grid.shape}")
@@ -258,7 +258,7 @@ class RunSpec:
 
     def _read_inputs(self) -> _Inputs:
         doubts: list[str] = []
-        arrays, material = {}, self._read_material(doubts.append)
+        arrays, material = {}, self.read_material(doubts.append)
         inside = material.inside if material else None
         for name, array in self.arrays.items():
             with self.document.locating(f"model.parameters.{name}"):

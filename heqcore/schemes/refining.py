@@ -41,6 +41,8 @@ SPECTRAL_GAIN = 4.0
 SPECTRAL_ATTEMPTS = 3
 # A smooth formula counts as a rough start for at most this share of the run.
 SETTLING_SHARE = 0.05
+# A field with this dispersion changes within one cell.
+JUMP = 0.3
 # A crawl has this many steps, and this share of failures.
 CRAWL_STEPS, CRAWL_FAILURES = 100, 0.1
 
@@ -112,6 +114,10 @@ class Judge:
         estimate, system = stepper.memory.space_error, stepper.system
         if estimate.settling.any():  # A trial would show the roughness of the start.
             return False
+        # On a curved constraint, as for a unit vector, a wall that has shrunk to a jump rests on every grid.
+        is_curved = not all(constraint.is_linear for constraint in system.form.limits.constraints)
+        if is_curved and self.is_smooth and estimate.dispersions.max() > JUMP:
+            return False
         if estimate.share(time_left) > self.tolerance:
             return True
         is_outdated = (estimate.paths > RETRIAL * estimate.tried_reaches).any()
@@ -128,7 +134,7 @@ class Judge:
     def _sufficient_shape(self, stepper: Stepper) -> Shape:
         estimate = stepper.memory.space_error
         excess = estimate.share(0.0) / (AIM * self.tolerance)
-        if stepper.system.space.keeps_tails:
+        if stepper.system.space.keeps_tails or stepper.system.form.limits.bounds:
             factor = math.sqrt(excess)
         else:
             factor = max(1 + math.log(excess) / SPECTRAL_GAIN * (0.5 + estimate.dispersions.max()), 1.25)

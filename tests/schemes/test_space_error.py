@@ -281,3 +281,50 @@ def test_a_chosen_shape_holds_a_start_that_is_finer_than_the_model():
 def test_a_start_with_points_of_its_own_needs_a_shape(initial):
     with pytest.raises(heq.InputError, match=r"give a shape, since initial has"):
         run(DROPLET | {"grid": {"length": [2, 2]}, "initial": initial})
+
+
+@pytest.mark.parametrize(
+    ("points", "method"), [(200, "finite_volume"), pytest.param(280, None, marks=pytest.mark.slow)]
+)
+def test_a_front_between_bounds_does_not_pin(points, method):
+    model = heq.GradientFlow("0.03^2/2*grad2(u) + (1 - u^2)/2 - 0.004*u", {"u": {"bounds": [-1, 1]}})
+    grid = heq.Grid(points, 2, boundary="no_flux", method=method)
+    result = heq.simulate(model, grid, "sin(max(min((0.5 - x)/0.03, pi/2), -pi/2))", t_end=1000)
+    assert change(result.mean_u) == pytest.approx(4 / np.pi * 0.03 * 0.004 * 1000, rel=0.05)
+
+
+def test_a_wall_in_a_unit_vector_that_shrinks_to_a_jump_is_refined():
+    model = heq.GradientFlow(
+        "0.02^2/2*(grad2(a) + grad2(b)) + b^2/2 - 0.01*a", {"a": {}, "b": {}}, constraints=["a^2 + b^2 == 1"]
+    )
+    start = {"a": "tanh((0.5 - x)/0.02)", "b": "sech((0.5 - x)/0.02)"}
+    result = heq.simulate(
+        model, heq.Grid(64, 2, boundary="no_flux", method="finite_volume"), start, t_end=1000
+    )
+    assert change(result.mean_a) == pytest.approx(0.02 * 0.01 * 1000, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("length", "initial", "source", "mask", "mass"),
+    [
+        ([1, 1], "hypot(x - 0.5, y - 0.5) < 0.03", 0, None, np.pi * 0.03**2),
+        ([1], 0, "exp(-((x - 0.5)/0.002)^2)/1e-3", None, 0.002 * np.sqrt(np.pi)),
+        ([1], 0, "where(x < 0.01 and c < 10, 1e3, where(c > 0, 0, 1e-9*x))", None, 0.01),
+        ([1], 1, 0, "abs(x - 0.5) < 0.005", 0.01),
+    ],
+)
+def test_a_chosen_shape_holds_a_small_grain_a_narrow_source_and_a_thin_mask(
+    length, initial, source, mask, mass
+):
+    model = heq.GradientFlow("c^2/2", {"c": {"conserved": True, "mobility": 1e-3, "source": source}})
+    grid = heq.Grid(length=length, mask=mask, refine=False)
+    result = heq.simulate(model, grid, initial, t_end=1e-3, series={"mass": "integral(c)"})
+    assert result.mass[-1] == pytest.approx(mass, rel=0.2 if mask else 0.1)
+
+
+def test_a_chosen_shape_holds_the_boundaries_between_grains():
+    energy = "sum(i, p[i]^4/4 - p[i]^2/2 + grad2(p[i])/2) + 1.5*sum(i, sum(j, (j > i)*p[i]^2*p[j]^2))"
+    model = {"free_energy": energy, "fields": {"p": {"count": 2}}}
+    given = {"model": model, "grid": {"length": [400]}, "initial": {"voronoi": 2}, "time": {"t_end": 1}}
+    # About p = 0, waves up to k = 1 grow.
+    assert resolve(read_document(given)).grid.shape[0] > 2 * 400 / np.pi
