@@ -195,11 +195,14 @@ def _against_finer(values: xr.DataArray, measure: Norm, along: str) -> xr.DataAr
         found = np.full(len(steps), np.nan)
         for own in np.flatnonzero(finer >= 0):
             coarse, fine = stack[own], stack[finer[own]]
-            if moved:
+            # Runs that were given no shape have each chosen their own.
+            if moved or (np.isnan(coarse) != np.isnan(fine)).any():
                 run, truth = (measurable(layout, stack[at], codes[at], name) for at in (own, finer[own]))
+                if not moved and run and truth and run.grid.shape == truth.grid.shape:
+                    raise InputError(
+                        f"the runs along {along} have different masks, so they cannot be compared"
+                    )
                 found[own] = _distance(run, truth, measure)
-            elif (np.isnan(coarse) != np.isnan(fine)).any():
-                raise InputError(f"the runs along {along} have different masks, so they cannot be compared")
             elif gap := measurable(layout, coarse - fine, codes[own], name):
                 found[own] = measure(gap)
         return found

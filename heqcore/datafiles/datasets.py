@@ -135,8 +135,9 @@ def _own_points(state: "xr.DataArray", sweep: "xr.Dataset") -> "xr.DataArray":
     """A state without the members and the points that only other runs of its sweep have."""
     keys = ",".join(str(each.attrs.get("key", "")) for each in sweep.coords.values()).split(",")
     keys = [key.strip() for key in keys]
-    regridded = any(key.startswith("grid") and not key.startswith(_SAME_POINTS) for key in keys)
     grid = json.loads(sweep.attrs.get("run_file", "{}")).get("grid", {})
+    regridded = any(key.startswith("grid") and not key.startswith(_SAME_POINTS) for key in keys)
+    regridded |= bool(grid) and "shape" not in grid  # Each run has then chosen its own.
     masked = "mask" in grid or any(key.startswith("grid.mask") for key in keys)
     present = (state := state.load()).notnull()
     for dim in state.dims:

@@ -73,3 +73,18 @@ def test_one_axis_may_be_swept_by_its_index(client):
     (along,) = result.status.dims
     order = analysis.observed_order(analysis.error(result, along=along), along=along)
     assert order[1] == pytest.approx(2, abs=0.03)
+
+
+def test_runs_that_chose_their_shapes_are_compared_along_the_grids_tolerance(client):
+    spec = {
+        "model": {"fields": {"u": {}}, "free_energy": "(grad2(u) - u^2)/2"},
+        "grid": {"length": ["40*pi"], "method": "finite_volume", "refine": False},
+        "initial": "cos(x/2)",
+        "time": {"scheme": "gauss4", "dt": 0.025, "t_end": END},
+        "sweep": {"grid.tolerance": [0.1, 0.001]},
+    }
+    result = heq.sweep(spec, client).sel(snapshot=END)
+    spacings = 40 * np.pi / result.u.count("x").values
+    exact = np.exp(END * (1 - (2 * np.sin(spacings / 4) / spacings) ** 2))
+    errors = analysis.error(result, along="tolerance", norm="max")
+    assert errors.sel({"tolerance": 0.1}) == pytest.approx(exact[0] - exact[1], rel=1e-3)

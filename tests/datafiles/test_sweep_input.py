@@ -38,3 +38,20 @@ def test_one_run_of_a_sweep(read, tmp_path, client):
             read("sweep.zarr", coarse, **keys)
     blocks = ({"file": "sweep.zarr", "select": {"epsilon": value, "shape": "12x6"}} for value in (0.25, 0.5))
     assert len({fingerprint(resolve_source("c", b, "c", fine, tmp_path))["file"] for b in blocks}) == 2
+
+
+@pytest.mark.parametrize("mask", [None, "abs(x - 3) < 2.9"])
+def test_one_run_of_a_sweep_whose_runs_chose_their_shapes(read, client, mask):
+    spec = {
+        "model": {"free_energy": "u^2/2", "fields": {"u": {}}, "parameters": {"n": 1}},
+        "grid": {"length": ["2*pi"], "mask": mask},
+        "initial": "cos(n*x)",
+        "time": {"t_end": 0.01, "dt": 0.01, "scheme": "lcn"},
+        "sweep": {"model.parameters.n": [1, 40]},
+    }
+    result = heq.sweep(spec, client, output="sweep.zarr", progress=False)
+    grid = Grid(**heq.run_file(result.sel(n=1))["grid"])
+    assert grid.shape[0] < result.sizes["x"]
+    found = read("sweep.zarr", grid, select={"n": 1}, snapshot=0)
+    inside = abs((x := grid.coordinates()["x"]) - 3) < 2.9
+    assert_allclose(found[inside], np.cos(x[inside]), atol=1e-14)
