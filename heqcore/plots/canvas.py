@@ -16,7 +16,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from heqcore.analysis.selection import label, partial_note
+from heqcore.analysis.selection import label, partial_note, warnings_note
+from heqcore.errors import TOO_COARSE
 from heqcore.files import file_kind, whole_file
 
 # What draws one panel
@@ -109,6 +110,8 @@ def headline(figure: Figure, result: xr.Dataset, notes: list[str]) -> None:
             if "key" in key.attrs and not key.ndim
         ]
         notes = [f"Partial result: {partial}" + (f" (shown: {', '.join(fixed)})" if fixed else ""), *notes]
+    if TOO_COARSE in (warning := warnings_note(result)):
+        notes = [*notes, f"{warning[0].upper()}{warning[1:]}."]
     if lines := [textwrap.fill(note, int(13 * figure.get_figwidth())) for note in notes]:
         figure.suptitle(literal("\n".join(lines)), color="firebrick")
 

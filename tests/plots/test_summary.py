@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import heqcore as heq
 from heqcore import plots
 from heqcore.errors import InputError
 
@@ -72,3 +73,10 @@ def test_what_is_not_a_result_is_refused_with_the_cure(make_run, draw):
         draw("run.zarr")
     with pytest.raises(InputError, match="field="):
         draw(make_run().phi)
+
+
+def test_a_grid_that_is_too_coarse_is_said_in_the_picture():
+    start = "tanh((0.3 - abs(x - 1))/0.03)"
+    with pytest.warns(heq.HeqWarning, match="too coarse"):
+        run = heq.simulate(heq.AllenCahn(0.02), heq.Grid(32, 2, refine=False), start, t_end=100)
+    assert "the grid may be too coarse" in plots.overview(run).get_suptitle()
