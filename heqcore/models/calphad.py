@@ -50,6 +50,8 @@ def gibbs_energy(
     for element, value in block["fractions"].items():
         given[f"{prefix}x_{element.upper()}"] = value, f"{key}.fractions.{element}"
     texts = {part: _text(value, place) for part, (value, place) in given.items()}
+    if not names_in(temperature := texts[f"{prefix}T"]) and number(temperature) <= 0:
+        raise InputError("the temperature is in kelvin, and must be above 0", f"{key}.temperature")
     elements = tuple(sorted(element.upper() for element in block["fractions"]))
     fixed = frozenset(part for part, text in texts.items() if names_in(text) <= set(parameters))
     try:

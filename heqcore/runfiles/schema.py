@@ -36,7 +36,7 @@ def _conservation(value: Any) -> bool | str:
 
 
 def _shown(given: Any) -> str:
-    return repr(given)[:60] if isinstance(given, str | float | None) else f"a {type(given).__name__}"
+    return repr(given)[:60] if isinstance(given, str | int | float | None) else f"a {type(given).__name__}"
 
 
 _NUMBERS = {"type": "array", "items": NUMBER_SCHEMA}

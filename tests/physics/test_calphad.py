@@ -166,6 +166,7 @@ def test_a_sweep_takes_the_keys_of_a_definition():
         ("1 - c", "c", "line 9.*add up to 1"),
         ("temperature: T", "temprature: T", "line 10.*did you mean 'temperature'"),
         ("temperature: T", "temperature: T +", "line 10.*ends too soon"),
+        ("temperature: T", "temperature: -20", "line 10.*in kelvin"),
         ("      temperature: T\n", "", "line 6.*has no temperature"),
     ],
 )
