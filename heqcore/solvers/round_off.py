@@ -14,10 +14,11 @@ from heqcore.models.channels import Channel, partial
 from heqcore.models.elimination import round_off
 from heqcore.solvers.rates import Rates
 from heqcore.solvers.stages import Defect, Problem, Stages
+from heqcore.space import IDENTITY
 
 # The fields are moved by this share of their peak size: enough to change how they round, and so little that
-# the curvature of the rates does not show.
-JITTER = 1e-12
+# the curvature of the rates does not show. It is at most the second figure's share of their present size.
+JITTER, LARGEST_JITTER = 1e-12, 1e-3
 # The share of its size by which that moves a field in a step, if it has no round-off but its own
 OWN_NOISE = 2e-16
 # Less than this many times a field's own round-off is within the margins that the solvers leave.
@@ -39,7 +40,7 @@ def measure_round_off(problem: Problem, stages: Stages) -> None:
     lone = system.fields == 1 and not system.form.driven
     if (lone and sizes[0] > SHRUNK * system.constants.peak_sizes[0]) or not np.triu(stages.a).any():
         return
-    noises = np.fmax(_of_rates(problem, stages), _of_sources(problem, system) + _of_squares(problem, system))
+    noises = np.fmax(_of_rates(problem, stages), _of_sources(problem, system) + _of_forces(problem, system))
     if system.form.equilibria:
         noises[list(system.form.equilibria)] = _of_equilibria(problem, system)
     noises[~(np.isfinite(noises) & (noises > MARGIN * sizes))] = 0
@@ -50,7 +51,7 @@ def _of_rates(problem: Problem, stages: Stages) -> np.ndarray:
     """Their second difference is all round-off. A step damps it as it does any error."""
     system, base, reading = stages.system, problem.base, problem.reading
     shares = JITTER * np.fmax(1.0, system.constants.peak_sizes / np.maximum(reading.sizes, 1e-200))
-    change = np.minimum(shares, 1e-3)[:, None] * system.device.download(base.coefficients)
+    change = np.minimum(shares, LARGEST_JITTER)[:, None] * system.device.download(base.coefficients)
     rates, noise, device = Rates(system), np.zeros_like(change), system.device
     for side, weight in ((-1, 1), (1, 1), (0, -2)):
         nearby = rates.moved(base, side * change, problem.t)
@@ -76,12 +77,19 @@ def _of_sources(problem: Problem, system: System) -> np.ndarray:
     return noises
 
 
-def _of_squares(problem: Problem, system: System) -> np.ndarray:
-    """A well's completed square leaves a constant force, which the square's own cancels only to round-off."""
+def _of_forces(problem: Problem, system: System) -> np.ndarray:
+    """A well's completed square leaves a constant force, which the square's own cancels only to round-off.
+
+    And a field that has all but vanished is jittered by too little to change how its force's terms round.
+    """
     form, forces = system.form, np.zeros(system.fields)
     for field in range(system.fields):
         force = partial(form.density, Channel(field).symbol)
         forces[field] = abs(force) if force.is_number and not system.model.conserved[field] else 0.0
+    has_vanished = LARGEST_JITTER * problem.reading.sizes < JITTER * system.constants.peak_sizes
+    for (field, derivative), force in zip(form.channels, form.forces, strict=True):
+        if has_vanished[field] and derivative == IDENTITY:
+            forces[field] += 0.1 * np.nan_to_num(system.evaluate(problem.base.values, round_off(force))).min()
     rates = problem.dt * system.mobilities_of(problem.reading)[1]
     return forces * rates / (1 + rates * typical_stiffnesses(system, problem.reading))
 

@@ -37,7 +37,9 @@ class TestSoundRuns:
         assert result.steps > 8000
         assert abs(result.u[-1]).max() < 1e-10
 
-    @pytest.mark.parametrize("settings", [{}, {"tolerance": 1e-10}, {"dt": 1}])
+    @pytest.mark.parametrize(
+        "settings", [{}, {"tolerance": 1e-10}, *({"dt": dt} for dt in (0.75, 1, 1.25, 2))]
+    )
     @pytest.mark.parametrize("energy", ["(u - v)^2 + u^2 + grad2(u)", "exp(u) - u + cosh(v)"])
     def test_fields_die_away_to_nothing(self, energy, settings):
         model = heq.GradientFlow(energy, {"u": {}, "v": {}})
