@@ -34,6 +34,10 @@ SLIGHT = 0.01
 # A start has settled once the shortest waves have had so many decay times, and its dispersion is either below
 # the first figure or falls more slowly than the last figure's power of the time.
 ROUGH, DECAY_TIMES, FALLING = 0.02, 10.0, 0.2
+# A field was at rest if its path up to the last look is less than this share of the present one.
+AT_REST = 1e-9
+# A fluctuation below this share of a field's size is round-off.
+LEVEL = 1e-12
 # The state is looked at whenever the count of steps or the time has grown by these shares.
 LOOK_BY_STEPS, LOOK_BY_TIME = 1 / 16, 1.0
 
@@ -68,6 +72,8 @@ class SpaceError:
         self.least_motions, self.build_up = np.zeros((2, fields))
         """The second is the power of the time with which a field's fluctuation is being built up, or 0."""
 
+        self.onsets = np.zeros(fields)
+        """The time from which that counts: 0, or that of the first look after the field left its rest."""
         self.slight_motions = np.zeros(fields)
         """For a field whose own is slight, that with the energy of the others'."""
 
@@ -104,6 +110,8 @@ class SpaceError:
         before, elapsed, moved = self.looked_at, t - self.looked_at, self.paths - self.looked_paths
         if not elapsed > 0:
             return
+        wakes = (before > 0) & (self.looked_paths < AT_REST * self.paths)
+        self.onsets[wakes] = t
         self.looked_at, self.looked_paths[:] = t, self.paths
         self.next_look = count + 4 + int(LOOK_BY_STEPS * count)
         gradients, unresolved, dispersions = operators.roughness(state.coefficients)
@@ -118,24 +126,27 @@ class SpaceError:
         self.settling &= self._counted & (decays > 0) & ((decays < DECAY_TIMES) | is_falling)
         if is_overdue:
             self.settling &= bool(system.form.wall_measures) & (decays < 1)
-        self.dispersions[:], counted = dispersions, self._counted & ~self.settling
+        self.dispersions[:], counted = dispersions, self._counted & ~self.settling & ~wakes
         # A conserved field must carry its mass over a distance to move an interface.
         ease = np.where(system.model.conserved, gradients / np.maximum(reading.fluctuations**2, 1e-300), 1.0)
         ripples = RIPPLE * (of_gradients + abs(of_values)) * unresolved
-        ripples += (
-            (KINK_ON_VOLUMES if system.space.keeps_tails else KINK) * of_gradients * kinks(system, state)
-        )
+        # The values have round-off of their own, even where the waves are 0.
+        bends = np.minimum(kinks(system, state), 4 * gradients * max(system.grid.spacing) ** 2)
+        ripples += (KINK_ON_VOLUMES if system.space.keeps_tails else KINK) * of_gradients * bends
         forces = ripples * math.pi / max(system.grid.spacing) / np.sqrt(np.maximum(gradients, 1e-300))
         self.speeds[:], self.pinning_rates[:] = moved / elapsed, counted * mobilities * ease * forces
         # A ripple that is weaker than the driving force slows a front only to second order.
         held = np.minimum(1.0, self.pinning_rates / np.maximum(self.speeds, 1e-300))
-        self.drift_rates[:] = held * self.pinning_rates + counted * dispersions * self.speeds
+        has_waves = reading.fluctuations > LEVEL * reading.sizes
+        self.drift_rates[:] = held * self.pinning_rates + counted * has_waves * dispersions * self.speeds
         self.statics[:] = counted * STATIC * np.sqrt(unresolved)
         self.untried_drifts += elapsed * self.drift_rates
         sizes = np.maximum(system.sizes(reading), system.constants.peak_sizes)
         least_motions = np.maximum(LEAST_MOTION * reading.fluctuations, ROUND_OFF * sizes)
-        powers = np.log(least_motions / self.least_motions) / math.log(t / before) if before else 1.0
-        self.build_up[:] = np.clip(powers, 0.0, 1.0)
+        powers = np.log(least_motions / self.least_motions) / np.log(
+            (t - self.onsets) / (before - self.onsets)
+        )
+        self.build_up[:] = np.where(before > self.onsets, np.clip(powers, 0.0, 1.0), 1.0)
         self.least_motions[:] = least_motions
         # Fields have their own units, but the energy that couples them says which of them hardly moves at
         # all.
@@ -155,7 +166,8 @@ class SpaceError:
 
         So the first thin layer at a wall, which no grid resolves, counts against all that is to be built up.
         """
-        growth = (1 + time_left / (self.looked_at or math.inf)) ** self.build_up
+        ages = self.looked_at - self.onsets
+        growth = (1 + time_left / np.where(ages > 0, ages, math.inf)) ** self.build_up
         ahead = np.minimum(time_left * self.speeds, growth * self.least_motions / LEAST_MOTION)
         return np.maximum(self.paths + ahead, np.maximum(self.least_motions, self.slight_motions) + 1e-300)
 

@@ -32,6 +32,8 @@ from heqcore.solvers.stages import ITERATES, Defect, Problem, Stages
 ENERGY_ROUND_OFF = 4e-15
 # A model that depends on the time may be at rest only for now, so it starts with this share of the run.
 TIMED_START = 1e-4
+# So many steps may be refused before the time has left 0 by more than round-off.
+EARLY_REJECTIONS = 10
 # The slopes of a step this many times shorter are no guess for the next.
 LONGEST_GUESS = 10.0
 # A field that follows a slow current is exact at the stages of any step, and only its polynomial errs. So
@@ -176,7 +178,7 @@ class AdaptiveSteps(Stepper):
 
         blur = NEAR_SWITCH * problem.t / problem.dt if self._windows or self._chooser.is_pressed else 0.0
         self.memory.scales.expect(problem.reading, problem.slopes.coefficients, blur)
-        measure_round_off(problem, outcome.stages)
+        measure_round_off(problem, outcome.stages, self._chooser.pushes(outcome))
         return Attempt(error, None, outcome, scales)
 
     def _estimate_errors(self, problem: Problem, stages: Stages, rate: Rate) -> np.ndarray:
@@ -238,7 +240,9 @@ class AdaptiveSteps(Stepper):
         memory.watch.violations += failure.violation is not None
         controller.reject(problem.dt, error if error is None else max(error, 1.0))
         controller.dt = min(controller.dt, memory.growth.longest)
-        if not controller.dt >= max(1e-13 * memory.t, 1e-30 * t_end):
+        # A landmark just after the start may have made the steps shorter than any failure has.
+        is_early = memory.t > 0 and self.tally.rejections < EARLY_REJECTIONS and memory.t < 1e-28 * t_end
+        if not (is_early or controller.dt >= max(1e-13 * memory.t, 1e-30 * t_end)):
             violation = failure.violation or self._chooser.stages.find_violation(problem)
             symptom = violation.text if violation else failure
             raise self.diverged(f"{symptom}, even with Δt = {problem.dt:.3g}", self.diagnose(violation))

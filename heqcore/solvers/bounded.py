@@ -13,6 +13,7 @@ from heqcore.models.form import Form
 from heqcore.solvers.choice import Chooser, Experience
 from heqcore.solvers.interface import Accuracy, Outcome
 from heqcore.solvers.local.obstacle import ObstacleSolver, ObstacleStages
+from heqcore.solvers.round_off import measure_round_off
 from heqcore.solvers.stages import Problem, Stages
 
 # The usual solvers are tried again once the bounds push by less than this share of a solve's error.
@@ -97,8 +98,20 @@ class BoundedChooser(Chooser):
         accuracy = accuracy._replace(contraction=experience.contractions[-1].item())
         if (outcome := self._obstacle.solve(problem, accuracy)).solved:
             self.system.device.copy(self._last, self._obstacle.stages.multipliers[-1])
+        elif np.any((pushes := self.pushes(outcome)) > problem.reading.sizes):
+            # A field that is held at 0 has no size of its own, but has the round-off of the force on it.
+            measure_round_off(problem, outcome.stages, pushes)
         experience.pressure = self._obstacle.pressure if outcome.solved else 1.0
         return self._noted(outcome)
+
+    def pushes(self, outcome: Outcome) -> np.ndarray | float:
+        if not self.is_pressed:
+            return 0.0
+        stages, download = self._obstacle.stages, self.system.device.download
+        # The multipliers of a failed solve are sound only where they have one point each to hold.
+        is_held = np.equal(outcome.slopes, 0) & np.logical_not(self.system.model.conserved)
+        multipliers = np.where(is_held[:, None], download(stages.multipliers[-1]), download(self._last))
+        return abs(multipliers).max(axis=1) / stages.obstacle.stiffnesses
 
     def _is_clear(self, problem: Problem, accuracy: Accuracy, outcome: Outcome) -> bool:
         """Whether the solution passes no bound by more than its own error."""

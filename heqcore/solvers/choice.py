@@ -135,6 +135,10 @@ class Chooser:
         """Whether the last solve was against bounds."""
         return False
 
+    def pushes(self, outcome: Outcome) -> np.ndarray | float:
+        """By how much any bounds held each field back in the last solve."""
+        return 0.0
+
     @property
     def _is_local(self) -> bool:
         return self.experience.family == LOCAL or not self._spectral

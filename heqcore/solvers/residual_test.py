@@ -79,6 +79,7 @@ class ResidualTest:
         dissipations: PerStage,
         works: PerStage,
         share: float = LARGEST_SHARE,
+        slack: float = 0.0,
     ) -> bool:
         """Whether the mean of μ·K at each stage is Δt times that of μ·(Gμ + S), as the equations imply.
 
@@ -93,7 +94,7 @@ class ResidualTest:
         stiffness = problem.dt * source_stiffness(system, reading)
         allowed = share * (sum(dissipations) + sum(map(abs, works))) + floor * scale * (1 + stiffness)
         gaps = (abs(sum(parts) - work) for *parts, work in zip(changes, dissipations, works, strict=True))
-        if (excess := sum(gaps) - allowed) <= 0:
+        if (excess := sum(gaps) - allowed - slack) <= 0:
             return True
         slopes = problem.slopes.coefficients
         sizes = np.sqrt(system.space.mean_products(slopes, slopes).max(axis=0))

@@ -34,15 +34,16 @@ def is_stale(problem: Problem, system: System) -> bool:
     return bool(noises.any() and ((noises > 0) & (problem.reading.sizes < STALE * sizes_then)).any())
 
 
-def measure_round_off(problem: Problem, stages: Stages) -> None:
-    """After ``stages`` have worked on the ``problem``."""
+def measure_round_off(problem: Problem, stages: Stages, pushes: np.ndarray | float = 0.0) -> None:
+    """After ``stages`` have worked on the ``problem``. Any bounds hold the fields back by the ``pushes``."""
     system, sizes = stages.system, problem.reading.sizes
     lone = system.fields == 1 and not system.form.driven
     if (lone and sizes[0] > SHRUNK * system.constants.peak_sizes[0]) or not np.triu(stages.a).any():
         return
     noises = np.fmax(_of_rates(problem, stages), _of_sources(problem, system) + _of_forces(problem, system))
+    noises = np.fmax(noises, pushes)
     if system.form.equilibria:
-        noises[list(system.form.equilibria)] = _of_equilibria(problem, system)
+        noises[list(system.form.equilibria)] = _of_equilibria(problem, system, pushes)
     noises[~(np.isfinite(noises) & (noises > MARGIN * sizes))] = 0
     system.constants.round_off[:] = noises, sizes
 
@@ -94,9 +95,9 @@ def _of_forces(problem: Problem, system: System) -> np.ndarray:
     return forces * rates / (1 + rates * typical_stiffnesses(system, problem.reading))
 
 
-def _of_equilibria(problem: Problem, system: System) -> np.ndarray:
+def _of_equilibria(problem: Problem, system: System, pushes: np.ndarray | float) -> np.ndarray:
     """They have no rates. A field cannot pull on one by more than would give both the same energy."""
     roots = np.sqrt(typical_stiffnesses(system, problem.reading))
-    pulls = roots * np.maximum(problem.reading.sizes, system.constants.peak_sizes)
+    pulls = roots * np.maximum(np.maximum(problem.reading.sizes, system.constants.peak_sizes), pushes)
     groups = system.derivation.groups
     return np.array([pulls[groups == groups[field]].max() / roots[field] for field in system.form.equilibria])

@@ -303,3 +303,39 @@ def test_a_sum_that_a_matrix_keeps_must_be_declared():
     fields = {"a": {"bounds": [0, 1]}, "b": {"bounds": [0, 1]}}
     with pytest.raises(heq.InputError, match="give that sum under constraints"):
         heq.GradientFlow("a*b", fields, mobility_matrix=[[1, -1], [-1, 1]])
+
+
+@pytest.mark.parametrize("time", [{}, {"dt": 0.1, "scheme": "bdf2"}], ids=str)
+def test_a_field_that_is_pressed_onto_zero_everywhere_stays_there(time):
+    model = heq.GradientFlow("(2 + cos(2*pi*x))*c + grad2(c)", {"c": {"bounds": [0, None]}})
+    result = heq.simulate(model, heq.Grid(32, 1), 0, t_end=1, **time)
+    assert result.status == "completed" and not result.c.any()
+
+
+DAMAGE = "(1 + 0.1*cos(2*pi*x))*0.4*d + 0.001*grad2(d)"
+
+
+@pytest.mark.parametrize("time", [{}, pytest.param({"dt": 0.05}, marks=slow)], ids=str)
+def test_a_growing_load_does_no_damage_below_its_threshold(time):
+    fields = {"d": {"bounds": [0, 1]}, "u": {"equilibrium": True}}
+    model = heq.GradientFlow(f"(1 - d)^2*(dx(u) + t/2)^2/2 + {DAMAGE}", fields)
+    result = heq.simulate(model, heq.Grid(32, 1), {"d": 0}, t_end=1, **time)
+    assert 0 <= result.d.min() <= result.d.max() < 1e-15 and result.energy[-1] == pytest.approx(1 / 8)
+
+
+def test_damage_that_sets_in_late_at_one_point_forces_no_finer_grid():
+    model = heq.GradientFlow(f"(1 - d)^2*t^2/8 + {DAMAGE}", {"d": {"bounds": [0, 1], "mobility": 20}})
+    given, fine = (heq.simulate(model, heq.Grid(n, 1, refine=n == 32), 0, t_end=1.6) for n in (32, 128))
+    assert given.computed_on == "32 spectral"
+    assert given.mean_d[-1] == pytest.approx(float(fine.mean_d[-1]), rel=1e-3) and fine.mean_d[-1] > 0.2
+
+
+def test_an_empty_phase_adds_no_error_in_space():
+    model = heq.GradientFlow(
+        "sum(i, p[i]*(1 - p[i]) + 0.1*grad2(p[i]))",
+        {"p": {"count": 3, "bounds": [0, 1]}},
+        {"s": "(1 + sin(pi*max(min(5 - x, 0.5), -0.5)))/2"},
+        constraints=["sum(i, p[i]) == 1"],
+    )
+    grid = heq.Grid(1000, 20, boundary="no_flux", refine=False)
+    assert heq.simulate(model, grid, {"p": "(i == 1)*s + (i == 2)*(1 - s)"}, t_end=0.2).space_error < 0.05

@@ -44,8 +44,8 @@ from heqcore.solvers.stages import Problem
 
 # A field is on a bound within this share of its size.
 TOUCH = 1e-13
-# A multiplier has settled once it changes by less than this share.
-SLIGHT = 1e-5
+# A multiplier has settled once it changes by less than this share, and is then right to the second.
+SLIGHT, UNSETTLED = 1e-5, 1e-4
 # Where a field meets or leaves a bound, its polynomial errs by these shares of its moves up to the first and
 # the last stage; by the third figure if it lands before the first. The worst instant has five times as much.
 OF_FIRST_MOVE, OF_LAST_MOVE, OF_EARLY_LANDING = 0.06, 0.02, 0.2
@@ -428,12 +428,16 @@ class ObstacleSolver(LocalSolver):
         self._stale |= bool(self.stages.sums["changes"])
 
     def _accept(self, problem: Problem, accuracy: Accuracy, sizes: list[list[float]]) -> bool:
-        stages, space = self.stages, self.stages.system.space
+        stages, system, space = self.stages, self.stages.system, self.stages.system.space
+        pushes = np.sqrt(stages.to_mean_square * stages.sums["pressures"])
+        # A field that is held everywhere dissipates nothing, but for what its multipliers leave unsettled.
+        unsettled = np.equal(sizes[1], 0) * UNSETTLED * stages.obstacle.stiffnesses * pushes
+        mobilities = system.mobilities_of(problem.reading)[2] * system.operators.mobility_norms
+        self.balance_slack = problem.dt * float(mobilities @ unsettled**2)
         if not super()._accept(problem, accuracy, sizes):
             return False
         # A field that lands on a bound loses energy there too.
         landing = space.total(stages.multipliers, stages.allowed).sum(axis=1) / space.cells
         stages.dissipations += landing / problem.dt
-        pushes = np.sqrt(stages.to_mean_square * stages.sums["pressures"])
         self.pressure = float((pushes / np.maximum(accuracy.allowed(sizes[1]), 1e-300)).max())
         return True

@@ -121,7 +121,7 @@ class LocalSolver(Iteration):
     """Its number of iterations depends neither on the grid nor on how widely the coefficients range."""
 
     stages: LocalStages
-    balance_share = LARGEST_SHARE
+    balance_share, balance_slack = LARGEST_SHARE, 0.0
 
     def __init__(self, stages: LocalStages, test: ResidualTest) -> None:
         self.stages, self._test, system = stages, test, stages.system
@@ -224,5 +224,11 @@ class LocalSolver(Iteration):
         changes = space.mean_products(stages.potentials, problem.slopes.coefficients) @ stages.moving
         works = problem.dt * stages.sources.powers(stages.potentials)
         return self._test.balances(
-            problem, accuracy, changes, problem.dt * stages.dissipations, works, self.balance_share
+            problem,
+            accuracy,
+            changes,
+            problem.dt * stages.dissipations,
+            works,
+            self.balance_share,
+            self.balance_slack,
         )
