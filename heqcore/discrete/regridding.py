@@ -4,7 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from heqcore.discrete.state import State
 from heqcore.discrete.system import System
+from heqcore.kernels import perform
 from heqcore.space.spectral import Spectral
 
 
@@ -20,6 +22,18 @@ def copy_modes(system: System, out: np.ndarray, other: System, source: np.ndarra
     """Fill these coefficients from those on the ``other`` spectral grid, as far as both have the modes."""
     for own, others in shared_modes(system, out, other, source):
         system.device.copy(own, others)
+
+
+def copy_drifts(system: System, out: State, other: System, source: State) -> None:
+    """Give the auxiliary fields of ``out`` the gaps from their definitions that those of ``source`` have."""
+    first, gaps, own = len(system.form.channels), other.allocate(), system.allocate()
+    other.relax(gaps, source, -1.0)
+    for row, gap in zip(out.values[first:], gaps.values[first:], strict=True):
+        perform(other.space.bind_forward(gap, gaps.coefficients[0]))
+        copy_modes(system, own.coefficients[:1], other, gaps.coefficients[:1])
+        perform(system.space.bind_inverse(own.coefficients[0], row))
+    system.device.copy(own.values[:first], out.values[:first])
+    system.relax(out, own, 1.0)
 
 
 def modes_to_cells(system: System, coefficients: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ from heqcore.schemes.adaptive import AdaptiveSteps
 from heqcore.schemes.clock import FROM_ZERO, Clock
 from heqcore.schemes.costs import memory_bytes, splits
 from heqcore.schemes.exponential import ExponentialSteps, check_exponential
-from heqcore.schemes.fixed import FixedSteps
+from heqcore.schemes.fixed import STIFF_STABILISER, FixedSteps
+from heqcore.schemes.fixed_grids import FixedGrids, fixed_shapes
 from heqcore.schemes.grids import CoarseGrids, OtherGrid, coarse_shapes
 from heqcore.schemes.growth_limit import Revival
 from heqcore.schemes.inputs import Formulated, Inputs
@@ -187,16 +188,21 @@ class Driver:
         stepper: Stepper
         if method.exponential:
             stepper = ExponentialSteps(system, method, self._seed)
-        elif method.adaptive:
-            stepper = self._adaptive(system)
+        elif method.adaptive or overdamping <= STIFF_STABILISER:
+            stepper = self._stepper_for(system)
         else:
             stepper = FixedSteps(system, method, overdamping, self._seed)
         stepper.start(fields)
         stepper.may_give_way = _may_fall_back(system) and not method.exponential
         return stepper
 
-    def _adaptive(self, system: System) -> Stepper:
+    def _stepper_for(self, system: System) -> Stepper:
+        """One that may move between grids."""
         given = replace(system.grid, shape=self._grid.shape)
+        if not self._method.adaptive:
+            shapes = [] if self._polycrystals else fixed_shapes(system, given, self._method)
+            fixed = FixedGrids(system, [given.shape, *shapes], self._device, self._method) if shapes else None
+            return FixedSteps(system, self._method, seed=self._seed, grids=fixed)
         if not splits(system.model, given, self._method):
             return AdaptiveSteps(system, self._method, False, None)
         shapes = [] if self._polycrystals else coarse_shapes(system, given, self._method)
@@ -352,8 +358,10 @@ class Driver:
             except OtherGrid as other:
                 shape = other.shape
             finally:
-                self.tally.transforms += round(share * (transforms.count - before))
-            move(self._stepper, stepper := self._adaptive(self._system.on_shape(shape, self._device)))
+                # A step on a coarse grid may have less than one, so they are rounded up and down in turn.
+                turn = self.tally.steps % 16 / 16 if share < 1 and not self.adaptive else 0.5
+                self.tally.transforms += int(share * (transforms.count - before) + turn)
+            move(self._stepper, stepper := self._stepper_for(self._system.on_shape(shape, self._device)))
             self._use(stepper)
 
     def _repeat_thoroughly(self, t_end: float) -> None:
@@ -432,7 +440,7 @@ class Driver:
                     light = LightSteps(longest=float(state["light.longest"]))
                     self._use(self._started(False, light.method(self._method)))
                 if shape != self._system.grid.shape:
-                    self._use(self._adaptive(self._system.on_shape(shape, self._device)))
+                    self._use(self._stepper_for(self._system.on_shape(shape, self._device)))
                 checkpoint.restore_solver(self._stepper, state)
         except StepFailure as failure:
             raise InputError(

@@ -16,6 +16,8 @@ from heqcore.discrete.noise import Noise
 from heqcore.discrete.room import follow_offset, raise_offset
 from heqcore.discrete.state import History, Reading, State
 from heqcore.discrete.system import System
+from heqcore.errors import DivergedError
+from heqcore.schemes.fixed_grids import FixedGrids
 from heqcore.schemes.formulas import Formula, bdf, crank_nicolson
 from heqcore.schemes.memory import FixedMemory
 from heqcore.schemes.method import Method, step_time
@@ -57,11 +59,19 @@ class FixedSteps(Stepper):
     """
 
     memory: FixedMemory
+    grids: FixedGrids | None
 
-    def __init__(self, system: System, method: Method, overdamping: float = 1.0, seed: int = 0) -> None:
+    def __init__(
+        self,
+        system: System,
+        method: Method,
+        overdamping: float = 1.0,
+        seed: int = 0,
+        grids: FixedGrids | None = None,
+    ) -> None:
         """``overdamping`` is a linear scheme's stabiliser over the energy's curvature in the bulk."""
         super().__init__(system, memory := FixedMemory(system, method), Settler(system))
-        self._method, self._dt, self._overdamping = method, method.dt or 0.0, overdamping
+        self._method, self._dt, self._overdamping, self.grids = method, method.dt or 0.0, overdamping, grids
         formula, tableau, self.spare = method.formula, method.tableau, system.allocate()
         self._steps = formula.steps if formula else 1
         self._tolerance = method.solver_tolerance or SOLVER_TOLERANCE
@@ -122,11 +132,12 @@ class FixedSteps(Stepper):
         self.check_progress(t_end)
         self._check_stabiliser(t_end)
         start, end = step_time(history.count - 1, dt), step_time(history.count, dt)
-        if self.memory.t - start > ON_STEP * dt:
-            self.tally.steps -= 1  # The side step that ended a shorter run is not part of this one.
+        # The side step that ended a shorter run is not part of this one.
+        side_steps = int(self.memory.t - start > ON_STEP * dt)
         if end - t_end > ON_STEP * dt:
             if t_end - start > ON_STEP * dt:
                 step = self._side_step(t_end, 0)
+                self.tally.steps -= side_steps
                 self.record(
                     *(step, self.spare),
                     t_end - start,
@@ -137,9 +148,10 @@ class FixedSteps(Stepper):
 
         earliest = step_time(max(0, history.count - self._steps), dt)
         started, out = history.count >= self._steps and not self._has_switch(earliest, end), history.state(-1)
-        step = self._take(self.engine if started else self._one_step, dt, out, 0)
+        step = self._take_on_some_grid(self.engine if started else self._one_step, out)
         before = self.memory.lyapunov if started else history.reading.modified_energy
         reading, after = self._relax(step, out, before, self._two_level and started)
+        self.tally.steps -= side_steps
         self.record(step, out, dt, after - before)
         self.memory.watch.count(dt)
         self.memory.lyapunov = float(
@@ -147,6 +159,20 @@ class FixedSteps(Stepper):
         )
         self.push(reading)
         self.memory.t = t_end if t_end - end <= ON_STEP * dt else end
+
+    def _take_on_some_grid(self, engine: Multistep | RungeKutta, out: State) -> Step:
+        """Raises OtherGrid if it is not this one. Only the given grid can show that a run diverges."""
+        if not (grids := self.grids):
+            return self._take(engine, self._dt, out, 0)
+        grids.before_step(self.memory, self._tolerance)
+        try:
+            step = self._take(engine, self._dt, out, 0)
+        except DivergedError:
+            if grids.is_coarse:
+                grids.leave(self.memory)
+            raise
+        grids.after_step(self.memory, self._tolerance, step)
+        return step
 
     def renew(self) -> None:
         super().renew()

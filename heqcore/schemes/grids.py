@@ -16,7 +16,7 @@ from heqcore.discrete.state import State
 from heqcore.discrete.system import System
 from heqcore.kernels import Device, cached_method
 from heqcore.schemes.accuracy import SOLVER_SHARE
-from heqcore.schemes.memory import AdaptiveMemory
+from heqcore.schemes.memory import AdaptiveMemory, Memory
 from heqcore.schemes.method import Method
 from heqcore.schemes.step import Step
 from heqcore.solvers.local.memory import may_solve_locally
@@ -45,6 +45,14 @@ class OtherGrid(Exception):
         self.shape = shape
 
 
+def scaled_shapes(grid: Grid, shares: tuple[float, ...]) -> list[Shape]:
+    shapes = (
+        tuple(min(points, int(_SIDES[np.abs(_SIDES - share * points).argmin()])) for points in grid.shape)
+        for share in shares
+    )
+    return list(dict.fromkeys(shapes))
+
+
 def coarse_shapes(system: System, grid: Grid, method: Method) -> list[Shape]:
     """Ever coarser than ``grid``, for a run with the split solver whose model is simple enough to check."""
     assert method.tableau
@@ -55,12 +63,12 @@ def coarse_shapes(system: System, grid: Grid, method: Method) -> list[Shape]:
     )
     if grid.size < LEAST_POINTS or not (is_simple and system.derivation.polynomial):
         return []
-    shapes = (
-        tuple(min(points, int(_SIDES[np.abs(_SIDES - share * points).argmin()])) for points in grid.shape)
-        for share in SIDE_SHARES
-    )
     largest = LARGEST_SHARE[grid.ndim] * grid.size
-    return [shape for shape in dict.fromkeys(shapes) if math.prod(shape) <= largest and may_split_on(shape)]
+    return [
+        shape
+        for shape in scaled_shapes(grid, SIDE_SHARES)
+        if math.prod(shape) <= largest and may_split_on(shape)
+    ]
 
 
 class CoarseGrids:
@@ -137,6 +145,6 @@ class CoarseGrids:
         if lags or not (whole <= allowed).all():
             self._leave(memory, self._shapes[self._shapes.index(self._shape) - 1])
 
-    def _leave(self, memory: AdaptiveMemory, finer: Shape) -> None:
+    def _leave(self, memory: Memory, finer: Shape) -> None:
         memory.course.next_look = memory.history.count * 3 // 2 + 4
         raise OtherGrid(finer)

@@ -109,6 +109,8 @@ class FixedMemory(Memory):
         super().__init__(system, method, StallWatch(None, None))
         self.lyapunov = 0.0
         """The energy that the scheme's theorem is about."""
+        self.compared_at, self.compared_paths = 0.0, np.zeros(system.fields)
+        """When a coarse grid was last compared with a finer one, and how far each field had moved by then."""
 
 
 class AdaptiveMemory(Memory):

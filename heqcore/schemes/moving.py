@@ -1,6 +1,7 @@
 """Moving a run to other points, to finite volumes, or to another kind of step."""
 
-from heqcore.discrete.regridding import copy_modes
+from heqcore.discrete.regridding import copy_drifts, copy_modes
+from heqcore.schemes.fixed import FixedSteps
 from heqcore.schemes.stepper import Stepper
 
 # What is true of the run whatever its method. All else was learnt on one kind of grid, and suits only that.
@@ -42,4 +43,8 @@ def move(old: Stepper, new: Stepper) -> None:
             system, guess.last_slopes.coefficients, old.system, old.memory.guess.last_slopes.coefficients
         )
         guess.has_last_values = False
-    new.renew()
+    if not (same_method and isinstance(new, FixedSteps)):
+        return new.renew()
+    system.operators.hold_shortest_waves(system.constants.gradient_curvatures)
+    for back in range(min(history.depth, history.count)):  # The drift is part of a fixed scheme's state.
+        copy_drifts(system, history.state(back), old.system, old.history.state(back))
