@@ -45,7 +45,7 @@ class Forecast:
             return None
         pace, before = (position - self._last_position) / (seconds - self._last_seconds), self._pace
         self._last_seconds, self._last_position, self._pace, self._due = seconds, position, pace, 2 * seconds
-        # While the steps are growing fast, or have just collapsed in some event, the present pace says little.
+        # While the steps are growing fast, or have just collapsed, the present pace says little.
         if not before / 10 < pace < 2 * before:
             return None
         left = (self._end - position) / pace
