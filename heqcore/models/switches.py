@@ -20,6 +20,8 @@ _LEVELS = np.array([-25.0, -9, -3, -1, 0, 1, 3, 9, 25])
 # A switch whose time depends on the position counts at each of up to this many distinct places. Beyond that,
 # and for a pulse, a few places stand for all.
 MAX_PLACES, FEW_PLACES = 1024, 7
+# A point of an outline within this share of a search is its start itself, where t² only rounds to 0.
+AT_START = 1e-20
 PULSES = (sympy.exp, sympy.tanh, sympy.cosh, sympy.erf, sympy.atan)
 _STEPS = (sympy.floor, sympy.ceiling)
 # Uneven, so that no period can hide between them
@@ -102,7 +104,10 @@ class Switches:
             # Up to an inner landmark, the outer functions are plain enough to sample.
             until, wanted = end, False
             for marker in self._markers.values():
-                if (found := _first_change(marker.function, start, until)) is not None:
+                found = _first_change(marker.function, start, until)
+                if found is not None and not marker.sharp and found - start < AT_START * (until - start):
+                    found = _first_change(marker.function, found, until)
+                if found is not None:
                     wanted = marker.sharp or smooth or (wanted and found == until)
                     until = found
             if wanted:

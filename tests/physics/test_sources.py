@@ -265,3 +265,10 @@ def test_a_switch_wakes_a_field_that_has_died_away(scheme):
     model = heq.GradientFlow("c^2/2 + grad2(c)/2", {"c": {"source": "t > 200"}})
     result = simulate(model, heq.Grid(8, 1), "sin(2*pi*x)", t_end=201, scheme=scheme)
     assert distance(result.c[-1], 1 - np.exp(-1)) < 1e-4
+
+
+def test_a_pulse_that_is_centred_on_the_start_costs_no_tiny_steps():
+    model = heq.GradientFlow("u^2/2", {"u": {"source": "u + t*tanh(t^2)"}})
+    result = heq.simulate(model, heq.Grid(4, 1), 1, t_end=3)
+    assert result.mean_u[-1] == pytest.approx(1 + np.log(np.cosh(9)) / 2, rel=1e-4)
+    assert result.steps < 40
