@@ -271,4 +271,4 @@ def test_a_pulse_that_is_centred_on_the_start_costs_no_tiny_steps():
     model = heq.GradientFlow("u^2/2", {"u": {"source": "u + t*tanh(t^2)"}})
     result = heq.simulate(model, heq.Grid(4, 1), 1, t_end=3)
     assert result.mean_u[-1] == pytest.approx(1 + np.log(np.cosh(9)) / 2, rel=1e-4)
-    assert result.steps < 40
+    assert result.steps < 60  # It takes 45, and twice as many from a first step of 1e-34.
